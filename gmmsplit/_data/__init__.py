@@ -1,0 +1,1 @@
+"""Tables: reading them, taking columns from them, and checking their order in time."""

@@ -1,0 +1,181 @@
+"""One view of a pandas frame, a Polars frame or a mapping of columns."""
+
+import re
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._errors import DataError, listing, unknown_name
+from .._types import Array
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+NUMBER_LIKE = re.compile(r"[\s$€£¥(+\-\u2212]*[.,]?\d[\d.,'\u2019\s]*(?:[eE][-+]?\d+)?[\s$€£¥%)]*")
+"""A number in any of the ways that people write one."""
+
+
+class Table:
+    """Named columns of equal length. Rows are counted by position, from 0."""
+
+    def __init__(self, data: Any) -> None:
+        import pandas as pd
+
+        if isinstance(data, pd.DataFrame):
+            columns = list(data.items())
+        elif hasattr(data, "get_columns"):
+            columns = [(column.name, _from_polars(column)) for column in data.get_columns()]
+        elif isinstance(data, Mapping):
+            columns = list(data.items())
+        else:
+            raise DataError(
+                f"data must be a pandas or Polars frame, or a mapping of columns, not {type(data).__name__}. "
+                "To read a file, use gmmsplit.read_table(path)."
+            )
+        self.index = data.index if isinstance(data, pd.DataFrame) else None
+        self._columns = {str(name): column for name, column in columns}
+        names = [str(name) for name, _ in columns]
+        self._repeated = {name for name in self._columns if len(names) > len(self._columns) and names.count(name) > 1}
+        shapes = {name: np.shape(column) for name, column in self._columns.items()}
+        lengths = {shape[0] if shape else None for shape in shapes.values()}
+        if len(lengths) > 1 or None in lengths:
+            found = listing(f"{name} {shape}" for name, shape in shapes.items())
+            raise DataError(f"The columns must all have the same length, but their shapes are: {found}.")
+        self.length: int = next(iter(lengths), 0) or 0
+        if not self.length:
+            raise DataError("The data has no rows.")
+
+    @property
+    def names(self) -> list[str]:
+        return list(self._columns)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._columns
+
+    def series(self, name: str) -> "pd.Series":
+        """The column as it was given, indexed by position."""
+        import pandas as pd
+
+        if name not in self._columns:
+            raise unknown_name("column", name, self._columns)
+        if name in self._repeated:
+            raise DataError(f"More than one column is named {name!r}. Rename or drop the others.")
+        column = self._columns[name]
+        if np.ndim(column) != 1:
+            raise DataError(f"Column {name!r} has shape {np.shape(column)}. Give one value for each row.")
+        return pd.Series(column).reset_index(drop=True)
+
+    def is_label(self, name: str) -> bool:
+        """Whether the column holds categories, or text in which no value looks like a number.
+
+        Any other column counts as numeric, so that `numeric` reports its stray text.
+        """
+        import pandas as pd
+
+        column = self.series(name)
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            return True
+        if pd.api.types.is_numeric_dtype(column) or column.dtype.kind in "mM":
+            return False
+        values = column.dropna().unique()
+        return len(values) > 0 and not any(
+            isinstance(value, bool | np.bool_) or NUMBER_LIKE.fullmatch(str(value)) for value in values
+        )
+
+    def numeric(self, name: str) -> Array:
+        """A copy of the column as floats, with NaN for missing values."""
+        import pandas as pd
+
+        column = self.series(name)
+        if column.dtype.kind in "mMc" or isinstance(column.dtype, pd.PeriodDtype):
+            raise DataError(f"Column {name!r} holds {column.dtype} values. Convert it to real numbers.")
+        if not pd.api.types.is_numeric_dtype(column):
+            numbers = pd.to_numeric(column.astype(object), errors="coerce")
+            stray = np.flatnonzero(numbers.isna() & column.notna())
+            if stray.size:
+                raise DataError(
+                    f"Column {name!r} must be numeric, but row {stray[0]} (counting from 0) holds "
+                    f"{column[stray[0]]!r}. Correct it or mark it as missing; if the column holds categories, "
+                    f"use dummies (C({name}) in an IV formula)."
+                )
+            column = numbers
+        return np.array(column.to_numpy(dtype=float, na_value=np.nan))
+
+    def codes(self, column: Any, what: str = "A column") -> Array:
+        """Integer codes for the distinct values of a column, named or given, with -1 for missing."""
+        import pandas as pd
+
+        table, name = self.holding(column, what)
+        return np.asarray(pd.factorize(table.series(name))[0])
+
+    def holding(self, column: Any, what: str) -> tuple["Table", str]:
+        """A table and a name for a column that was given either by its name or as values."""
+        if isinstance(column, str):
+            return self, column
+        if np.shape(column) != (self.length,):
+            raise DataError(
+                f"{what} must name a column, or have one value for each of the data's {self.length} rows, "
+                f"but its shape is {np.shape(column)}."
+            )
+        return Table({what: self._aligned(column)}), what
+
+    def _aligned(self, values: Any) -> Any:
+        """A pandas series with the data's row labels in another order is matched by label."""
+        import pandas as pd
+
+        if not isinstance(values, pd.Series) or self.index is None or values.index.equals(self.index):
+            return values
+        same_rows = len(values) == self.length and values.index.is_unique and self.index.isin(values.index).all()
+        return values.reindex(self.index) if same_rows else values
+
+    def mask(self, values: Any, what: str) -> Array:
+        """A user's boolean mask over the rows."""
+        import pandas as pd
+
+        mask = np.asarray(self._aligned(values))
+        if mask.shape != (self.length,):
+            raise DataError(
+                f"{what} must be a boolean mask with one entry for each of the data's {self.length} rows, "
+                f"but its shape is {mask.shape}."
+            )
+        if mask.dtype != bool and (pd.isna(mask).any() or not np.isin(mask, (0, 1)).all()):
+            raise DataError(f"{what} must hold only True and False, with no missing values.")
+        return mask.astype(bool)
+
+
+def _from_polars(column: Any) -> Any:
+    import pandas as pd
+
+    values = column.to_numpy()
+    is_category = str(column.dtype).startswith(("Categorical", "Enum"))
+    return pd.Categorical(values) if is_category else values
+
+
+def shifted(values: Array, lag: int) -> Array:
+    """Values moved `lag` rows later along the last axis (earlier if negative), padded with NaN."""
+    if lag == 0:
+        return values
+    result = np.full(values.shape, np.nan)
+    if lag > 0:
+        result[..., lag:] = values[..., :-lag]
+    else:
+        result[..., :lag] = values[..., -lag:]
+    return result
+
+
+def is_sorted(values: Array) -> bool:
+    """Whether values that are not all the same only ever rise, or only ever fall."""
+    return bool(values[0] != values[-1] and ((values[1:] >= values[:-1]).all() or (values[1:] <= values[:-1]).all()))
+
+
+def check_finite(name: str, values: Array, rows: Array) -> None:
+    """Refuse infinite or undefined values; `rows` gives each value's position in the data."""
+    bad = np.flatnonzero(~np.isfinite(values))
+    if bad.size:
+        kind = "infinite" if np.isinf(values[bad[0]]) else "undefined (NaN)"
+        raise DataError(
+            f"{name} is {kind} in row {rows[bad[0]]} (counting from 0), and not finite in {bad.size} rows in "
+            "all. Correct the data, mark those values as missing, or leave the rows out with sample=."
+        )

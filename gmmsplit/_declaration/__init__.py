@@ -1,0 +1,1 @@
+"""What a user declares: expressions, formulas, parameters, covariances and splits."""

@@ -1,0 +1,114 @@
+"""The functions that expressions may call, and the compilation of expressions to NumPy."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.special
+import sympy
+
+
+class logistic(sympy.Function):
+    """Kept whole, because 1 / (1 + exp(-x)) and its derivative overflow."""
+
+    def fdiff(self, argindex: int = 1) -> Any:
+        return logistic(self.args[0]) * logistic(-self.args[0])
+
+
+class normcdf(sympy.Function):
+    def fdiff(self, argindex: int = 1) -> Any:
+        return normpdf(self.args[0])
+
+
+class normpdf(sympy.Function):
+    def fdiff(self, argindex: int = 1) -> Any:
+        return -self.args[0] * self
+
+
+class signum(sympy.Function):
+    def fdiff(self, argindex: int = 1) -> Any:
+        return sympy.S.Zero
+
+
+class magnitude(sympy.Function):
+    """The absolute value of a real number. SymPy's own allows for complex ones."""
+
+    def fdiff(self, argindex: int = 1) -> Any:
+        return signum(self.args[0])
+
+
+class larger(sympy.Function):
+    def fdiff(self, argindex: int = 1) -> Any:
+        return (1 + signum(self.args[argindex - 1] - self.args[2 - argindex])) / 2
+
+
+def _opaque(name: str, derivative: Callable[[Any], Any]) -> Any:
+    """A function that SymPy can differentiate but never tries to simplify, which can take minutes."""
+    members = {"fdiff": lambda self, argindex=1: derivative(self.args[0]), "__module__": __name__}
+    return type(name, (sympy.Function,), members)
+
+
+exp = _opaque("exp", lambda x: exp(x))
+log = _opaque("log", lambda x: 1 / x)
+log1p = _opaque("log1p", lambda x: 1 / (1 + x))
+expm1 = _opaque("expm1", lambda x: exp(x))
+sin = _opaque("sin", lambda x: cos(x))
+cos = _opaque("cos", lambda x: -sin(x))
+sinh = _opaque("sinh", lambda x: cosh(x))
+cosh = _opaque("cosh", lambda x: sinh(x))
+tanh = _opaque("tanh", lambda x: 1 - tanh(x) ** 2)
+arctan = _opaque("arctan", lambda x: 1 / (1 + x**2))
+arcsinh = _opaque("arcsinh", lambda x: 1 / sympy.sqrt(1 + x**2))
+# The logarithm in the derivative of x**a. It is taken as 0 at x = 0, where that derivative is 0.
+log_of_base = _opaque("log_of_base", lambda x: 1 / x)
+normppf = _opaque("normppf", lambda x: 1 / normpdf(normppf(x)))
+erf = _opaque("erf", lambda x: number(2 / np.sqrt(np.pi)) * exp(-(x**2)))
+
+UNARY: dict[str, Callable[[Any], Any]] = {
+    **{f.__name__: f for f in (exp, log, log1p, expm1, sin, cos, sinh, cosh, tanh, arctan, arcsinh, erf)},
+    "ln": log,
+    "log10": lambda x: log(x) * number(1 / np.log(10)),
+    "sqrt": sympy.sqrt,
+    "abs": magnitude,
+    "sign": signum,
+    "tan": lambda x: sin(x) / cos(x),
+    "atan": arctan,
+    "asinh": arcsinh,
+    "logistic": logistic,
+    "expit": logistic,
+    "normcdf": normcdf,
+    "normpdf": normpdf,
+}
+BINARY: dict[str, Callable[[Any, Any], Any]] = {"max": larger, "min": lambda x, y: -larger(-x, -y)}
+
+NUMERIC: dict[str, Callable[..., Any]] = {
+    **{
+        f.__name__: getattr(np, f.__name__)
+        for f in (exp, log, log1p, expm1, sin, cos, sinh, cosh, tanh, arctan, arcsinh)
+    },
+    "log_of_base": lambda x: np.log(np.where(x == 0, 1.0, x)),
+    "normppf": scipy.special.ndtri,
+    "erf": scipy.special.erf,
+    "logistic": scipy.special.expit,
+    "normcdf": scipy.special.ndtr,
+    "normpdf": lambda x: np.exp(-0.5 * np.square(x)) / np.sqrt(2 * np.pi),
+    "signum": np.sign,
+    "magnitude": np.abs,
+    "larger": np.maximum,
+}
+
+
+def number(value: float) -> Any:
+    """A SymPy number that prints back to the same float."""
+    return sympy.Integer(int(value)) if abs(value) < 1e6 and value == int(value) else sympy.Float(value, 17)
+
+
+def compile_expressions(symbols: Sequence[Any], expressions: Sequence[Any]) -> Callable[..., list[Any]]:
+    """A NumPy function of the symbols' values that shares work between the expressions.
+
+    The generated code holds none of the user's text: symbols are renamed, and numbers are floats.
+    """
+    safe = {symbol: sympy.Symbol(f"v{position}") for position, symbol in enumerate(symbols)}
+    renamed = [sympy.sympify(expression).xreplace(safe) for expression in expressions]
+    functions = {**NUMERIC, "sqrt": np.sqrt}
+    return sympy.lambdify(list(safe.values()), renamed, [functions, "scipy"], cse=True, docstring_limit=0)

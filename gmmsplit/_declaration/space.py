@@ -1,0 +1,83 @@
+"""The parameters' names and the space in which they are searched."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import _limits
+from .._errors import SpecificationError, unknown_name
+from .._numerics.search import spread_points
+from .._types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """Named parameters in a box, or, if the bounds are infinite, on the whole real line."""
+
+    names: tuple[str, ...]
+    low: Array
+    high: Array
+
+    @classmethod
+    def declared(cls, params: Any) -> "Space":
+        if isinstance(params, str) or not isinstance(params, Iterable):
+            raise SpecificationError(
+                f"params must map each name to (low, high), or be a list of names, not {params!r}."
+            )
+        names = tuple(str(name) for name in params)
+        if not names or len(set(names)) < len(names):
+            raise SpecificationError(f"params needs at least one name, and none twice; got {list(names)}.")
+        _limits.check_limit("parameters", len(names), _limits.PARAMETERS, "In IV, controls do not count.")
+        if not isinstance(params, Mapping):
+            return cls(names, np.full(len(names), -np.inf), np.full(len(names), np.inf))
+        low, high = np.array([_bounds(str(name), pair) for name, pair in params.items()]).T
+        return cls(names, low, high)
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    @property
+    def bounded(self) -> bool:
+        return bool(np.isfinite(self.low).all())
+
+    def position(self, name: object) -> int:
+        if str(name) not in self.names:
+            raise unknown_name("parameter", str(name), self.names)
+        return self.names.index(str(name))
+
+    def select(self, positions: Iterable[int]) -> "Space":
+        kept = list(positions)
+        return Space(tuple(self.names[j] for j in kept), self.low[kept], self.high[kept])
+
+    def others(self, positions: Iterable[int]) -> list[int]:
+        taken = set(positions)
+        return [j for j in range(len(self)) if j not in taken]
+
+    def probes(self) -> Array:
+        """Unremarkable points at which to examine the moments.
+
+        Wide boxes often overflow, so some points crowd towards the centre and towards zero.
+        """
+        spread = spread_points(13, len(self))[1:]
+        if not self.bounded:
+            return 4 * spread - 2
+        points = self.low + spread * (self.high - self.low)
+        centre, nearest_zero = (self.low + self.high) / 2, np.clip(0, self.low, self.high)
+        anchors = np.tile([centre, nearest_zero], (6, 1))
+        reach = np.repeat([0.3, 0.05, 0.002, 1.0], [4, 2, 2, 4])[:, None]
+        return np.asarray(anchors + reach * (points - anchors))
+
+
+def _bounds(name: str, pair: Any) -> tuple[float, float]:
+    try:
+        low, high = (float(bound) for bound in pair)
+    except (TypeError, ValueError):
+        raise SpecificationError(f"The bounds of {name!r} must be a pair (low, high), not {pair!r}.") from None
+    if not (np.isfinite(high - low) and low < high):
+        raise SpecificationError(
+            f"The bounds of {name!r} must be finite with low < high, not {pair!r}. For moments that are "
+            "linear in the parameters, give params as a list of names to search the whole real line."
+        )
+    return low, high

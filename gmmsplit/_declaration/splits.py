@@ -1,0 +1,65 @@
+"""The choices for `split=`, and the masks that they stand for."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .. import _limits
+from .._errors import check_count, check_fraction, unknown_name
+from .._types import Array
+
+
+@dataclass(frozen=True)
+class Split:
+    """How rows divide into a testing sample and a sample that supplies the weights.
+
+    Build one with `ordered`, `random` or `repeated`. `share` is the testing sample's. With a cluster
+    covariance, whole clusters take the place of rows.
+    """
+
+    kind: str
+    share: float = 0.5
+    seed: int = 0
+    n: int = 1
+
+    def __post_init__(self) -> None:
+        if self.kind not in ("ordered", "random", "repeated"):
+            raise unknown_name("kind of split", self.kind, ("ordered", "random", "repeated"))
+        check_fraction("share", self.share)
+        check_count("seed", self.seed, 0)
+        _limits.check_limit("splits", check_count("n", self.n, 1), _limits.REPEATED_SPLITS, "About 25 suffice.")
+
+    @classmethod
+    def ordered(cls, share: float = 0.5) -> "Split":
+        """The first `floor(n * (1 - share))` of the n rows give the weights, and the rest test."""
+        return cls("ordered", share)
+
+    @classmethod
+    def random(cls, share: float = 0.5, seed: int = 0) -> "Split":
+        """A seeded random division, for independent rows or clusters."""
+        return cls("random", share, seed)
+
+    @classmethod
+    def repeated(cls, n: int, seed: int = 0, *, share: float = 0.5) -> "Split":
+        """`n` random splits, combined by twice their median p-value. For independent rows or clusters."""
+        return cls("repeated", share, seed, n)
+
+    def __str__(self) -> str:
+        kind = f"{self.n} random splits" if self.kind == "repeated" else self.kind
+        seed = "" if self.kind == "ordered" else f", seed {self.seed}"
+        return f"{kind}, testing share {self.share:g}{seed}"
+
+
+def testing_masks(split: Split, unit: Array) -> list[Array]:
+    """For each split, which rows are in the testing sample.
+
+    `unit` numbers each row's cluster, or the row itself, from 0 in order of first appearance.
+    """
+    count = int(unit.max()) + 1
+    # The nudge keeps 100 * (1 - 0.9), which is 9.999..., from rounding down to 9.
+    weighting = math.floor(count * (1 - split.share) + 1e-9)
+    if split.kind == "ordered":
+        return [unit >= weighting]
+    generator = np.random.default_rng(split.seed)
+    return [(generator.permutation(count) >= weighting)[unit] for _ in range(split.n)]

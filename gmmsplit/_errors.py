@@ -1,0 +1,69 @@
+"""The package's errors and its one warning class."""
+
+import difflib
+import numbers
+import os
+import sys
+import warnings
+from collections.abc import Iterable
+from types import FrameType
+
+
+class GmmsplitError(ValueError):
+    """The base of every error that gmmsplit raises on purpose."""
+
+
+class DataError(GmmsplitError):
+    """The data cannot be read, or cannot support the model."""
+
+
+class SpecificationError(GmmsplitError):
+    """The model, or the question asked of it, is not well defined."""
+
+
+class NumericalError(GmmsplitError):
+    """A statistic is undefined where it was asked for, or an optimiser did not converge."""
+
+
+class GmmsplitWarning(UserWarning):
+    """Something about a result that its reader should know."""
+
+
+def warn(message: str) -> None:
+    """Issue a `GmmsplitWarning` that points at the user's own line."""
+    package = os.path.dirname(__file__) + os.sep
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, GmmsplitWarning, stacklevel=level)
+
+
+def listing(names: Iterable[object], most: int = 12) -> str:
+    """Join names for a message, cutting a long list short."""
+    texts = [str(name) for name in names]
+    rest = f" and {len(texts) - most} more" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + rest
+
+
+def unknown_name(kind: str, name: object, known: Iterable[str]) -> SpecificationError:
+    """The error for a name that is not among `known`, with the nearest one as a suggestion."""
+    choices = list(known)
+    by_lower_case = {choice.lower(): choice for choice in choices}
+    close = difflib.get_close_matches(str(name).lower()[:100], by_lower_case, n=1)
+    hint = f"Did you mean {by_lower_case[close[0]]!r}?" if close else f"Choose from: {listing(choices)}."
+    return SpecificationError(f"Unknown {kind} {name!r}. {hint}")
+
+
+def check_fraction(name: str, value: object) -> float:
+    """`value` as a float strictly between 0 and 1."""
+    if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
+        raise SpecificationError(f"{name} must be a number strictly between 0 and 1, not {value!r}.")
+    return float(value)
+
+
+def check_count(name: str, value: object, least: int) -> int:
+    """`value` as a whole number no smaller than `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise SpecificationError(f"{name} must be a whole number, at least {least}, not {value!r}.")
+    return int(value)

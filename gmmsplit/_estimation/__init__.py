@@ -1,0 +1,1 @@
+"""Point estimates and measures of the strength of identification."""

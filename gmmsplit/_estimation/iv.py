@@ -1,0 +1,62 @@
+"""Estimators for one linear equation: 2SLS, LIML and the split-sample estimator."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._errors import NumericalError
+from .._numerics.linalg import gram, relative_eigenvalues
+from .._numerics.quadratic import least_direction
+from .._summaries.samples import Samples
+from .._summaries.source import WHOLE, MomentSource
+from .gmm import Estimate, Estimator, sandwich
+
+
+def two_stage_least_squares(estimator: Estimator) -> Estimate:
+    """The J statistic is the efficient one: Sargan's under homoskedasticity, and otherwise Hansen's."""
+    estimate = estimator.report(estimator.one_step, np.eye(estimator.source.moments))
+    try:
+        return replace(estimate, j_statistic=estimator.two_step().j_statistic)
+    except NumericalError:
+        return replace(estimate, j_statistic=None)
+
+
+def liml(estimator: Estimator) -> Estimate:
+    source = estimator.source
+    basis = source.fixed_basis(source.samples.whole)
+    # In the basis's coordinates the total sum of squares is the identity.
+    explained, total = gram(basis.means.swapaxes(1, 2)), np.eye(basis.means.shape[1])[None]
+    with np.errstate(all="ignore"):
+        share = relative_eigenvalues(explained, total)[0, 0]
+        b = np.linalg.solve(basis.triangle[0], least_direction(explained, total)[0])
+        params = -b[1:] / b[0]
+    if not np.isfinite(params).all():
+        raise NumericalError("The LIML estimate is infinite or not unique: the instruments explain nothing.")
+    summary, regressors = estimator.at(params), basis.triangle[:, :, 1:]
+    # The k-class bread X'(I - kappa M)X / n, with kappa = 1 / (1 - share).
+    bread = (gram(summary.jacobian) - share * gram(regressors))[0] / (1 - share)
+    j_statistic = float(np.sum(summary.standardized_mean**2))
+    covariance = sandwich(summary, summary.jacobian[0], bread, source)
+    if source.scalar:  # the classical form, sigma^2 (X'(I - kappa M)X)^-1
+        covariance = covariance @ bread @ np.linalg.inv(gram(summary.jacobian)[0])
+    return Estimate(params, covariance, j_statistic if np.isfinite(j_statistic) else None)
+
+
+def ussiv(source: MomentSource) -> Estimate:
+    """Angrist and Krueger's (1995) unbiased split-sample IV: the other sample's first stage is the instrument."""
+    samples: Samples = source.samples.structural()
+    if source.first_stage is not None:
+        weights = source.first_stage[0]
+    else:
+        testing, weighting = samples.halves(0)
+        first_stage = source.fixed_basis(weighting).means[0].T @ source.fixed_basis(weighting).triangle[0, :, 1:]
+        weights = testing.bases.coordinates[0] @ weighting.bases.recipe[0] @ first_stage
+        samples.whole = testing.with_residuals(reduced_form=False)
+    tested, who = MomentSource(source.residuals, source.space, samples), np.zeros(1, dtype=int)
+    origin = tested.at(np.zeros((1, len(source.space))), who, 0).summary(WHOLE)
+    bread = weights.T @ origin.jacobian[0]
+    lengths = np.outer(np.linalg.norm(weights, axis=0), np.linalg.norm(origin.jacobian[0], axis=0))
+    if not lengths.all() or np.linalg.cond(bread / lengths) > 1e12:
+        raise NumericalError("USSIV is undefined: the fitted regressors are unrelated to the actual ones.")
+    params = -np.linalg.solve(bread, weights.T @ origin.mean[0, :, 0])
+    return Estimate(params, sandwich(tested.at(params[None], who, 0).summary(WHOLE), weights, bread, tested), None)

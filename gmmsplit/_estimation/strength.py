@@ -1,0 +1,72 @@
+"""First-stage statistics for one linear equation, in the F forms and with the divisors of Stata's ivreg2."""
+
+import numpy as np
+
+from .._numerics.linalg import cholesky, gram, relative_eigenvalues, solve_triangular
+from .._numerics.quadratic import least_direction
+from .._summaries.source import MomentSource
+from .._summaries.terms import Basis
+from .._types import Array
+
+
+class FirstStage:
+    """A combination of the endogenous regressors is a vector of weights on them."""
+
+    def __init__(self, source: MomentSource) -> None:
+        sample = source.samples.whole.with_residuals(reduced_form=True)
+        assert source.separation is not None
+        columns = source.separation.basis(np.zeros((1, len(source.space))), np.zeros(1, dtype=int))
+        self._basis = Basis(sample, columns[:, 1:])
+        self._triangle = self._basis.triangle[0]
+        self._explained = self._basis.means[0].T
+        self._instruments, self._regressors = self._explained.shape
+        self._effective_rows = float(sample.n)
+        if sample.clusters is not None:
+            self._effective_rows *= sample.dof / (sample.n - 1) * (sample.clusters - 1) / sample.clusters
+        elif not sample.homoskedastic:
+            self._effective_rows = sample.dof
+
+    def _covariance(self, coordinates: Array) -> Array:
+        return np.einsum("a,b,abij->ij", coordinates, coordinates, self._basis.covariance(False)[0])
+
+    def _wald(self, coordinates: Array, directions: Array | None = None) -> float:
+        """The Wald statistic for the first-stage coefficients of a combination, along some directions."""
+        directions = np.eye(self._instruments) if directions is None else directions
+        mean = directions.T @ self._explained @ coordinates
+        covariance = directions.T @ self._covariance(coordinates) @ directions
+        if np.trace(covariance) < 1e-20 * mean @ mean:
+            return np.inf  # the instruments fit this combination exactly
+        with np.errstate(all="ignore"):
+            return float(self._effective_rows * np.sum(solve_triangular(cholesky(covariance[None]), mean[None, :, None]) ** 2))
+
+    def first_stage_f(self, regressor: int) -> float:
+        return self._wald(self._triangle[:, regressor]) / self._instruments
+
+    def conditional_f(self, regressor: int) -> float:
+        """Sanderson and Windmeijer (2016): the F for what is left after 2SLS on the other regressors."""
+        own, others = self._triangle[:, regressor], np.delete(self._triangle, regressor, axis=1)
+        others = others / np.linalg.norm(others, axis=0)
+        left = own - others @ np.linalg.lstsq(self._explained @ others, self._explained @ own)[0]
+        return self._wald(left) / (self._instruments - self._regressors + 1)
+
+    def cragg_donald_f(self) -> float:
+        with np.errstate(all="ignore"):
+            roots = relative_eigenvalues(gram(self._explained[None]), self._basis.error_covariance)
+        return float(self._basis.sample.n * roots[0, 0] / self._instruments)
+
+    def kleibergen_paap_f(self) -> float:
+        """The rk Wald statistic for the least explained combination, where the others explain nothing."""
+        if self._regressors == 1:
+            return self.first_stage_f(0)
+        with np.errstate(all="ignore"):
+            weakest = least_direction(gram(self._explained[None]), np.eye(self._regressors)[None])[0]
+        others = np.linalg.qr(weakest[:, None], mode="complete")[0][:, 1:]
+        directions = np.linalg.qr(self._explained @ others, mode="complete")[0][:, self._regressors - 1 :]
+        return self._wald(weakest, directions) / self._instruments
+
+    def effective_f(self) -> float | None:
+        """Montiel Olea and Pflueger (2013), which is defined for one regressor."""
+        if self._regressors > 1:
+            return None
+        with np.errstate(divide="ignore"):
+            return float(self._effective_rows * np.sum(self._explained**2) / np.trace(self._covariance(np.ones(1))))

@@ -1,0 +1,1 @@
+"""Confidence sets, from inverting a rule."""

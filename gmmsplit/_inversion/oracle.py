@@ -1,0 +1,66 @@
+"""A rule as inversion uses it: in parallel pieces, with a memory of where searches ended."""
+
+import numpy as np
+
+from .._numerics.lines import Reading
+from .._numerics.parallel import Runner
+from .._subsets.rule import Judgement, Rule
+from .._summaries.charts import Chart
+from .._types import Array
+
+# Fixed sizes, so that the pieces, and with them the results, do not depend on the number of workers.
+_SEARCHES_IN_PIECE = 24
+_POINTS_IN_PIECE = 4096
+
+
+class Oracle:
+    """Reads the rule's gap at points of the unit cube, which `chart` maps to nulls."""
+
+    def __init__(self, rule: Rule, chart: Chart, runner: Runner) -> None:
+        self.rule, self.chart, self._runner = rule, chart, runner
+        self._visited: list[Array] = []
+        self._solutions: list[Array] = []
+        self.rejected_despite_undefined = False
+
+    def nulls(self, coordinates: Array) -> Array:
+        return self.chart.place(np.zeros(len(coordinates), dtype=int), coordinates)
+
+    def coordinates(self, nulls: Array) -> Array:
+        return self.chart.locate(np.zeros(len(nulls), dtype=int), nulls)
+
+    def read(self, coordinates: Array) -> Reading:
+        found = self.judge(coordinates)
+        return found.gap, *found.signals
+
+    def judge(self, coordinates: Array, thorough: bool = False) -> Judgement:
+        nulls, hints, rule = self.nulls(coordinates), self._neighbouring_solutions(coordinates), self.rule
+        size = _SEARCHES_IN_PIECE * (4 if hints is None or hints.shape[2] == 1 else 1) if rule.searches else _POINTS_IN_PIECE
+        starts = range(0, len(nulls), size)
+        pieces = [(nulls[j : j + size], None if hints is None else hints[j : j + size]) for j in starts]
+
+        def judge_piece(piece: tuple[Array, Array | None]) -> Judgement:
+            return rule.judge(piece[0], np.zeros(len(piece[0]), dtype=int), piece[1], thorough)
+
+        parts = self._runner.map(judge_piece, pieces, [len(piece[0]) for piece in pieces], "threads")
+        gap = np.concatenate([part.gap for part in parts])
+        solutions = [part.solution for part in parts if part.solution is not None]
+        if solutions:
+            self._visited.append(coordinates)
+            self._solutions.extend(solutions)
+        self.rejected_despite_undefined |= any((part.met_undefined & (part.gap > 0)).any() for part in parts)
+        signals = tuple(np.concatenate(each) for each in zip(*(part.signals for part in parts), strict=True))
+        on_bound = np.concatenate([np.broadcast_to(part.on_bound, len(part.gap)) for part in parts])
+        return Judgement(gap, signals, on_bound=on_bound)
+
+    def _neighbouring_solutions(self, coordinates: Array) -> Array | None:
+        """For each point, the solutions at the nearest points visited; the latest among equals."""
+        if not self._visited:
+            return None
+        visited, solutions = np.vstack(self._visited)[::-1], np.vstack(self._solutions)[::-1]
+        if coordinates.shape[1] == 1:
+            order = np.argsort(visited[:, 0], kind="stable")
+            above = np.searchsorted(visited[order, 0], coordinates[:, 0])
+            return solutions[order[np.clip(above[:, None] + [-1, 0], 0, len(order) - 1)]]
+        from scipy.spatial import KDTree
+
+        return np.asarray(solutions[KDTree(visited).query(coordinates, k=[1, 2])[1]])

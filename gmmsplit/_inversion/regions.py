@@ -1,0 +1,204 @@
+"""Confidence regions for two parameters.
+
+Each of a stack of lines is inverted like a one-parameter set, which finds pieces however thin they are
+along the line. Lines are then added wherever the pieces change in number or bend, and through any
+accepted point that crossing lines or a descent along the valleys turn up.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._numerics.descent import Goal, descend
+from .._numerics.lines import Samples, sample_crossings
+from .._types import Array
+from .critical_surface import with_interpolated_critical_values
+from .intervals import runs
+from .oracle import Oracle
+from .shape import Shape, alike, between
+
+
+@dataclass(frozen=True)
+class _Settings:
+    lines: int
+    nodes: int
+    accuracy: float
+    """The error allowed in an end, as a share of its piece's width, before the band is halved once more."""
+    most_lines: int
+
+
+_FINE = _Settings(lines=65, nodes=33, accuracy=4e-3, most_lines=6000)
+_COARSE = _Settings(lines=17, nodes=13, accuracy=4e-2, most_lines=300)
+
+
+@dataclass(frozen=True)
+class PlaneSet:
+    """Shapes whose levels are the first coordinate of the oracle's chart."""
+
+    accepted: Shape
+    undefined: Shape
+    all_undefined: bool
+    reaches_edge: bool
+    unresolved: bool
+    critical_value_error: float | None
+
+
+def invert_plane(oracle: Oracle, seeds: Array, bounded: bool) -> PlaneSet:
+    settings = _COARSE if oracle.rule.searches else _FINE
+    error = with_interpolated_critical_values(oracle) if oracle.rule.simulated else None
+    stack = _Stack(oracle, settings, bounded)
+    levels = np.linspace(0, 1, settings.lines)
+    samples = stack.add(levels, [np.empty(0)] * len(levels))
+    witnesses = np.vstack([oracle.coordinates(seeds), _across(oracle, settings), _downhill(oracle, samples, levels)])
+    witnesses = witnesses[np.isfinite(witnesses).all(axis=1)]
+    inside = oracle.read(witnesses)[0] <= 0 if len(witnesses) else np.empty(0, dtype=bool)
+    for _ in range(4):
+        stack.refine()
+        shape, nulls = stack.shapes()[0], oracle.nulls(witnesses)
+        wrong = witnesses[np.array([shape.contains(*null) for null in nulls], dtype=bool) != inside]
+        if not len(wrong):
+            break
+        fresh = np.unique(wrong[:, 0])
+        stack.add(fresh, [witnesses[witnesses[:, 0] == level, 1] for level in fresh])
+    return PlaneSet(*stack.shapes(), bool(np.isnan(samples.value).all()), stack.reaches_edge(), stack.unresolved, error)
+
+
+def _across(oracle: Oracle, settings: _Settings) -> Array:
+    """The middles of the accepted and rejected stretches of lines in the other direction."""
+    places = np.linspace(0, 1, settings.lines // 2 + 1)
+    line, position = np.divmod(np.arange(len(places) * settings.nodes), settings.nodes)
+    samples = sample_crossings(
+        lambda line, x: oracle.read(np.column_stack([x, places[line]])), line, position / (settings.nodes - 1), 1e-5, oracle.rule.noise
+    )
+    accepted = runs(samples, oracle.rule.noise)[0]
+    line, same = accepted[:, 0].astype(int), np.diff(accepted[:, 0]) == 0
+    middles = np.r_[accepted[:, 1:].mean(axis=1), ((accepted[:-1, 2] + accepted[1:, 1]) / 2)[same]]
+    return np.column_stack([middles, places[np.r_[line, line[1:][same]]]])
+
+
+def _downhill(oracle: Oracle, samples: Samples, levels: Array) -> Array:
+    """Where the score's valleys lead, from their lowest rejected points: islands between the lines."""
+    minima = samples.local_minima()
+    minima = minima.take(np.flatnonzero(minima.value > 0))
+    if len(samples.reading) == 1 or oracle.rule.searches or not len(minima.line):
+        return np.empty((0, 2))
+    starts = np.column_stack([levels[minima.line], minima.position])[np.argsort(minima.value)[:150]]
+    with np.errstate(all="ignore"):
+        points, _ = descend(
+            lambda _, x: oracle.read(x)[1:2], np.arange(len(starts)), starts, Goal(), newton=False, iterations=15, tolerance=1e-3
+        )
+    return points[np.unique(np.round(points, 4), axis=0, return_index=True)[1]]
+
+
+class _Stack:
+    """The lines inverted so far, by level. Levels and intervals are in the cube's coordinates."""
+
+    def __init__(self, oracle: Oracle, settings: _Settings, bounded: bool) -> None:
+        self._oracle, self._settings, self._bounded = oracle, settings, bounded
+        self._cube: dict[float, tuple[Array, Array]] = {}
+        self._values: dict[float, tuple[Array, Array]] = {}
+        self._level_values: dict[float, float] = {}
+        self._settled: set[tuple[float, float]] = set()
+        self.unresolved = False
+
+    def add(self, levels: Array, hints: list[Array]) -> Samples:
+        nodes = [np.r_[np.linspace(0, 1, self._settings.nodes), hint] for hint in hints]
+        line = np.repeat(np.arange(len(levels)), [len(each) for each in nodes])
+        samples = sample_crossings(
+            lambda line, x: self._oracle.read(np.column_stack([levels[line], x])),
+            line,
+            np.concatenate(nodes),
+            1e-5 if self._oracle.rule.searches else 1e-8,
+            self._oracle.rule.noise,
+        )
+        self.unresolved |= samples.unresolved()
+        in_cube, in_values = [], []
+        for table in runs(samples, self._oracle.rule.noise):
+            ends = table[:, 1:]
+            values = self._oracle.nulls(np.column_stack([np.repeat(levels[table[:, 0].astype(int)], 2), ends.ravel()]))
+            values = values[:, 1].reshape(-1, 2)
+            if not self._bounded:
+                values = np.where(ends == 0, -np.inf, np.where(ends == 1, np.inf, values))
+            cuts = np.searchsorted(table[:, 0], np.arange(1, len(levels)))
+            in_cube.append(np.split(ends, cuts))
+            in_values.append(np.split(values, cuts))
+        keys = levels.tolist()
+        self._cube.update(zip(keys, zip(*in_cube, strict=True), strict=True))
+        self._values.update(zip(keys, zip(*in_values, strict=True), strict=True))
+        self._level_values.update(zip(keys, self._oracle.nulls(np.column_stack([levels, levels]))[:, 0], strict=True))
+        return samples
+
+    def refine(self) -> None:
+        """Subdivide bands until each is thin, or its middle lies where its two sides predict."""
+        while True:
+            levels = sorted(self._cube)
+            height, width = self._extent(levels)
+            least_band = max(height * self._settings.accuracy**2, 1e-10)
+            bands = [
+                band for band in zip(levels, levels[1:], strict=False) if band not in self._settled and self._is_open(band, least_band)
+            ]
+            if not bands:
+                return
+            if len(levels) + len(bands) > self._settings.most_lines:
+                self.unresolved = True
+                return
+            # A change in the number of pieces has to be located, which quarters do in half the rounds.
+            inner = [np.linspace(*band, 3 if self._alike(*band) else 5)[1:-1] for band in bands]
+            fresh = np.concatenate(inner)
+            sides = [band for band, each in zip(bands, inner, strict=True) for _ in each]
+            self.add(fresh, [self._hints(band, level) for band, level in zip(sides, fresh, strict=True)])
+            for (low, high), (middle, *others) in zip(bands, inner, strict=True):
+                if not others and self._as_predicted(low, middle, high, width, least_band):
+                    self._settled.update([(low, middle), (middle, high)])
+
+    def _is_open(self, band: tuple[float, float], least_band: float) -> bool:
+        if not any(len(part) for level in band for part in self._cube[level]):
+            return False
+        only_undefined = not any(len(self._cube[level][0]) for level in band)
+        return band[1] - band[0] > (max(least_band, 2e-3) if only_undefined else least_band)
+
+    def _extent(self, levels: list[float]) -> tuple[float, float]:
+        """The accepted set's height and width; the height reaches to the empty lines beside it."""
+        filled = [j for j, level in enumerate(levels) if len(self._cube[level][0])]
+        if not filled:
+            return 1.0, 1.0
+        ends = np.vstack([self._cube[levels[j]][0] for j in filled])
+        return levels[min(filled[-1] + 1, len(levels) - 1)] - levels[max(filled[0] - 1, 0)], float(np.ptp(ends))
+
+    def _alike(self, *levels: float) -> bool:
+        return all(alike(self._values[levels[0]][0], self._values[level][0]) for level in levels[1:])
+
+    def _predict(self, low: float, level: float, high: float) -> Array:
+        """The accepted intervals at a level, in the cube, by interpolating the values at two others."""
+        value = self._oracle.nulls(np.array([[level, 0.5]]))[0, 0]
+        share = (value - self._level_values[low]) / (self._level_values[high] - self._level_values[low])
+        ends = between(self._values[low][0], self._values[high][0], share).ravel()
+        ends = np.clip(ends, -1e150, 1e150)
+        return self._oracle.coordinates(np.column_stack([np.full(len(ends), value), ends]))[:, 1].reshape(-1, 2)
+
+    def _hints(self, band: tuple[float, float], level: float) -> Array:
+        """The middles of the pieces, and of the spaces between them, that the band's sides suggest."""
+        sides = [self._cube[side][0] for side in band]
+        ends = [between(*sides, (level - band[0]) / (band[1] - band[0]))] if self._alike(*band) else sides
+        return np.concatenate([(each.ravel()[1:] + each.ravel()[:-1]) / 2 for each in ends])
+
+    def _as_predicted(self, low: float, middle: float, high: float, width: float, least_band: float) -> bool:
+        if not self._alike(low, middle, high):
+            return False
+        found, sides = self._cube[middle][0], (self._cube[low][0], self._cube[high][0])
+        predicted = (sides[0] + sides[1]) / 2 if self._bounded else self._predict(low, middle, high)
+        allowed = self._settings.accuracy * np.clip(np.diff(found), 1e-4 * width, width / 8)
+        # Where the boundary runs nearly along the lines, a large error in an end is a small distance.
+        allowed = allowed + least_band * np.abs(sides[1] - sides[0]) / (high - low)
+        return bool((np.abs(predicted - found) <= allowed).all())
+
+    def shapes(self) -> tuple[Shape, Shape]:
+        levels = sorted(self._cube)
+        values, distinct = np.unique([self._level_values[level] for level in levels], return_index=True)
+        accepted, undefined = (Shape(values, tuple(self._values[levels[j]][part] for j in distinct)) for part in (0, 1))
+        return accepted, undefined
+
+    def reaches_edge(self) -> bool:
+        return any(
+            len(ends) and (level in (0, 1) or ends[0, 0] == 0 or ends[-1, 1] == 1) for level, (ends, _) in self._cube.items()
+        )

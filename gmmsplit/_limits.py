@@ -1,0 +1,19 @@
+"""Limits on input, far above real use, so that a mistake is refused at once instead of hanging."""
+
+from ._errors import SpecificationError
+
+EXPRESSION_CHARACTERS = 10_000
+EXPRESSION_DEPTH = 24
+EXPRESSION_TERMS = 2_000
+EXPONENT = 1_000_000
+MOMENTS = 2_000
+PARAMETERS = 100
+CONTROLS = 5_000
+POINTS = 50_000_000
+REPEATED_SPLITS = 1_000
+
+
+def check_limit(what: str, count: int, limit: int, remedy: str) -> None:
+    """Refuse a count that is past its limit."""
+    if count > limit:
+        raise SpecificationError(f"Too many {what}: {count:,}, and the limit is {limit:,}. {remedy}")

@@ -1,0 +1,1 @@
+"""The public models, which put the other stages together."""

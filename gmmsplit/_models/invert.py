@@ -1,0 +1,213 @@
+"""From a request for a confidence set to its result: the way to invert, and what to say about it."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._errors import NumericalError, warn
+from .._inversion.intervals import LineSet, invert_line
+from .._inversion.oracle import Oracle
+from .._inversion.quadrics import closed_intervals, quadric
+from .._inversion.regions import invert_plane
+from .._numerics.parallel import Runner
+from .._numerics.search import spread_points
+from .._reports import notes
+from .._reports.base import Provenance
+from .._reports.sets import ConfidenceRegion, ConfidenceSet, Curve, Plane
+from .._subsets.procedure import Procedure
+from .._subsets.rule import Rule
+from .._summaries.charts import FAR_NUISANCE, FAR_TESTED, AngleChart, BoxChart, Chart
+from .._summaries.source import MomentSource
+from .._types import Array, Interval
+
+if TYPE_CHECKING:  # it imports SymPy, which linear IV otherwise never needs
+    from .._inversion.functions import ParameterFunction
+
+_ONE = np.zeros(1, dtype=int)
+
+
+class Inversion:
+    """`remarks` apply to the procedure itself; `provenance` is read once the splits have been built."""
+
+    def __init__(self, procedure: Procedure, runner: Runner, remarks: list[str], provenance: Callable[[], Provenance]) -> None:
+        self._procedure, self._runner, self._remarks, self._provenance = procedure, runner, remarks, provenance
+        self._source, self._space = procedure.test.source, procedure.test.source.space
+
+    def _chart(self, tested: list[int], far: float) -> Chart:
+        if self._space.bounded:
+            return BoxChart(self._space.low[tested], self._space.high[tested])
+        assert self._source.geometry is not None
+        geometry = self._source.geometry.without(self._space.others(tested))
+        directions = np.eye(len(tested))[None][:, :, np.argsort(np.argsort(tested))]
+        return replace(geometry.chart(np.zeros((1, len(tested))), directions, _ONE, far), reach=np.inf)
+
+    def _seeds(self, rule: Rule) -> Array:
+        seeds = rule.seeds()
+        return np.empty((0, len(self._space))) if seeds is None else seeds
+
+    def of_parameter(self, name: str, function: "ParameterFunction | None" = None) -> ConfidenceSet:
+        """The set for the one tested parameter, or its image under a function."""
+        tested, rule = self._procedure.restriction.tested, self._procedure.rule()
+        oracle = Oracle(rule, self._chart(tested, FAR_TESTED), self._runner)
+        closed = closed_intervals(self._procedure)
+        found = LineSet(closed, []) if closed is not None else invert_line(oracle, self._seeds(rule)[:, tested], self._space.bounded)
+        edges = (float(self._space.low[tested[0]]), float(self._space.high[tested[0]])) if self._space.bounded else ()
+        touches = any(end in edges for interval in found.intervals for end in interval)
+        curve = _curve(rule, oracle.chart, found.intervals)
+        if function is None:
+            return self._line_result(name, found, oracle, touches, edges, Curve(curve), [])
+        intervals, partial = function.image(found.intervals)
+        image = replace(found, intervals=intervals, undefined=function.image(found.undefined)[0])
+        edges = tuple(function.along(np.array(edges)).tolist()) if touches else ()
+        mapped = Curve(lambda: _mapped_curve(function, *curve(), intervals))
+        return self._line_result(name, image, oracle, touches, edges, mapped, [notes.FUNCTION_UNDEFINED] * partial)
+
+    def of_function(self, name: str, function: "ParameterFunction") -> ConfidenceSet:
+        """The values of a function of several parameters that some accepted point gives it."""
+        rule = self._procedure.rule_for_function(function.restrictions())
+        seeds = self._seeds(rule)
+        everything = self._chart(list(range(len(self._space))), 3.0)
+        typical = function(everything.place(np.zeros(64, dtype=int), spread_points(64, len(self._space))))
+        if not np.isfinite(typical).any():
+            raise NumericalError(f"{name} is undefined at every parameter value tried.")
+        low, middle, high = np.quantile(typical[np.isfinite(typical)], [0.25, 0.5, 0.75])
+        chart = AngleChart(np.array([[middle]]), np.array([[[high - low or 1.0]]]), FAR_NUISANCE, np.inf)
+        oracle = Oracle(rule, chart, self._runner)
+        found = invert_line(oracle, function(seeds)[:, None] if len(seeds) else np.empty((0, 1)), False)
+        # A value that the function cannot take has no solution, which is not a failure of the statistic.
+        found = replace(found, undefined=found.undefined if not found.intervals else [])
+        touches = found.nuisance_on_bound and self._space.bounded
+        return self._line_result(name, found, oracle, touches, (), Curve(_curve(rule, chart, found.intervals)), [])
+
+    def _line_result(
+        self, name: str, found: LineSet, oracle: Oracle, touches: bool, edges: tuple[float, ...], curve: Curve, remarks: list[str]
+    ) -> ConfidenceSet:
+        whole_range = (min(edges), max(edges)) if edges else (-np.inf, np.inf)
+        if found.undefined == [whole_range]:
+            raise NumericalError(f"The statistic is undefined at every value of {name}. {notes.UNDEFINED_CAUSES}")
+        unbounded, on_bound = bool(np.isinf(found.intervals).any()), found.nuisance_on_bound and self._space.bounded
+        # Two rays are one piece that passes through infinity.
+        pieces = len(found.intervals) - (len(found.intervals) > 1 and int(np.isinf(found.intervals).sum()) == 2)
+        remarks = [
+            *remarks,
+            *[notes.SEVERAL_PIECES] * (len(found.intervals) > 1),
+            *[notes.K_PIECES] * (pieces > 1 and self._procedure.test.method == "k" and self._procedure.treatment != "robins"),
+            *[notes.ENDS_ON_NUISANCE_BOUND] * on_bound,
+        ]
+        common = self._common(oracle, not found.intervals, unbounded, touches, bool(found.undefined), found.unresolved, remarks)
+        return ConfidenceSet(
+            **common,
+            name=name,
+            intervals=tuple(found.intervals),
+            undefined=tuple(found.undefined),
+            nuisance_on_bound=on_bound,
+            _edges=edges,
+            _curve=curve,
+        )
+
+    def of_pair(self) -> ConfidenceRegion:
+        procedure, bounded = self._procedure, self._space.bounded
+        asked = procedure.restriction.tested
+        # Lines run along the parameter that costs least to vary: the one that no basis depends on.
+        separation = self._source.separation if isinstance(self._source, MomentSource) else None
+        swapped = bounded and separation is not None and asked[1] in separation.outer and asked[0] not in separation.outer
+        tested = asked[::-1] if swapped else asked
+        rule = replace(procedure, restriction=replace(procedure.restriction, tested=tested)).rule()
+        chart = self._chart(tested, 1e3 if procedure.restriction.nuisance else FAR_NUISANCE)
+        oracle = Oracle(rule, chart, self._runner)
+        found = invert_plane(oracle, self._seeds(rule)[:, tested], bounded)
+        names = (self._space.names[asked[0]], self._space.names[asked[1]])
+        if found.all_undefined:
+            raise NumericalError(f"The statistic is undefined at every value of {names}. {notes.UNDEFINED_CAUSES}")
+
+        extent = found.accepted.extent(infinite_edges=not bounded)
+        extent = extent[::-1] if swapped and extent else extent
+        exact, unbounded = quadric(procedure), found.reaches_edge and not bounded
+        area = exact.area() if exact else np.inf if unbounded else found.accepted.area()
+        if isinstance(chart, AngleChart):
+            window, centre = _window(chart, extent), chart.centre[0]
+        else:
+            low, high = self._space.low[asked], self._space.high[asked]
+            window, centre = ((low[0], high[0]), (low[1], high[1])), None
+        remarks = [] if found.critical_value_error is None else [notes.interpolated(found.critical_value_error)]
+        undefined_area = found.undefined.area()
+        return ConfidenceRegion(
+            **self._common(oracle, extent is None, unbounded, found.reaches_edge and bounded, undefined_area > 0, found.unresolved, remarks),
+            names=names,
+            area=area,
+            undefined_area=undefined_area,
+            extent=extent,
+            _plane=Plane(found.accepted, found.undefined, swapped, window, centre, exact),
+        )
+
+    def _common(
+        self, oracle: Oracle, empty: bool, unbounded: bool, touches: bool, undefined: bool, unresolved: bool, remarks: list[str]
+    ) -> dict[str, Any]:
+        procedure = self._procedure
+        doubts = [
+            *[notes.PARTLY_UNDEFINED] * undefined,
+            *[notes.NUISANCE_UNDEFINED] * oracle.rejected_despite_undefined,
+            *[notes.UNRESOLVED] * unresolved,
+        ]
+        for doubt in doubts:
+            warn(doubt)
+        shape = [
+            *[notes.empty(procedure.test.method, procedure.treatment, self._space.bounded)] * (empty and not undefined),
+            *[notes.UNBOUNDED] * unbounded,
+            *[notes.TOUCHES_BOUNDS] * touches,
+        ]
+        return {
+            "method": procedure.test.method,
+            "variant": procedure.test.variant,
+            "nuisance": procedure.treatment,
+            "alpha": procedure.alpha,
+            "touches_bounds": touches,
+            "provenance": self._provenance(),
+            "notes": (*shape, *remarks, *doubts, *self._remarks),
+        }
+
+
+def _span(ends: list[float], chart: Chart, axis: int = 0) -> Interval:
+    """The range to show: the bounds, or else the finite ends with a margin, leaving out any that are remote."""
+    if isinstance(chart, BoxChart):
+        return float(chart.low[axis]), float(chart.high[axis])
+    assert isinstance(chart, AngleChart)
+    centre, scale = chart.centre[0, axis], np.linalg.norm(chart.scale[0, axis])
+    near = [end for end in ends if abs(end - centre) < 12 * scale]
+    if len(near) < max(2, len(ends)):
+        near += [centre - 2 * scale, centre + 2 * scale]
+    margin = 0.4 * (max(near) - min(near))
+    return float(min(near) - margin), float(max(near) + margin)
+
+
+def _window(chart: AngleChart, extent: tuple[Interval, Interval] | None) -> tuple[Interval, Interval]:
+    return _span(list(extent[0]) if extent else [], chart, 0), _span(list(extent[1]) if extent else [], chart, 1)
+
+
+def _curve(rule: Rule, chart: Chart, intervals: list[Interval]) -> Callable[[], tuple[Array, Array]]:
+    def compute() -> tuple[Array, Array]:
+        low, high = _span([end for interval in intervals for end in interval], chart)
+        count = 60 if rule.searches or rule.simulated else 300
+        grids = [np.linspace(*np.clip(interval, low, high), count // 2 + 1) for interval in intervals]
+        values = np.unique(np.concatenate([np.linspace(low, high, count), *grids]))
+        return values, rule.outcome(values[:, None], np.zeros(len(values), dtype=int), thorough=False).pvalue
+
+    return compute
+
+
+def _mapped_curve(function: "ParameterFunction", values: Array, pvalues: Array, intervals: list[Interval]) -> tuple[Array, Array]:
+    """Each value of the function has the largest p-value among the parameter values that give it."""
+    images = function.along(values)
+    usable = np.isfinite(images)
+    ends = [end for interval in intervals for end in interval if np.isfinite(end)]
+    low, high = np.quantile(images[usable], [0.1, 0.9]) if usable.any() else (0.0, 1.0)
+    low, high = min([low, *ends]), max([high, *ends])
+    grid = np.unique(np.r_[np.linspace(low - (high - low) / 10, high + (high - low) / 10, 400), ends])
+    with np.errstate(all="ignore"):
+        share = (grid[:, None] - images[:-1]) / np.diff(images)
+        # A step against the function's slope has jumped across a pole.
+        continuous = np.diff(images) * function.slope((values[1:] + values[:-1]) / 2) > 0
+        along = np.where((share >= 0) & (share <= 1) & continuous, pvalues[:-1] + share * np.diff(pvalues), np.nan)
+    return grid, np.fmax.reduce(along, axis=1)

@@ -1,0 +1,197 @@
+"""Linear instrumental-variables models."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._data.table import Table
+from .._data.timeline import has_time_index
+from .._declaration.covariances import Robust
+from .._declaration.formula import INTERCEPT, Formula
+from .._declaration.space import Space
+from .._errors import DataError, GmmsplitError, SpecificationError, listing, warn
+from .._estimation import iv as estimators
+from .._estimation.gmm import Estimate
+from .._moments.residuals import LinearResiduals
+from .._summaries.design import Design
+from .._summaries.sample import Sample
+from .._summaries.samples import check_size
+from .._summaries.source import MomentSource, Source
+from .._types import Array
+from .iv_data import Variables, build_matrices, shift_values
+from .model import Model
+from .rows import Rows, Splitting
+
+
+class IV(Model):
+    """A linear model, `"y ~ 1 + control + [endogenous ~ instrument]"`, with the same methods as `GMM`.
+
+    Its parameters are the coefficients of the endogenous regressors, on the whole real line; controls are
+    partialled out. There is an intercept unless `0 +` removes it. A formula can run Python, as in
+    statsmodels, so do not pass one from a source that you do not trust.
+
+    `cov`, `split` and `sample` are as in `GMM`. `weights` (a column's name, or values) weight each row's
+    squared error. `absorb` names one or more columns of fixed effects. `auxiliary` is a second frame,
+    without the outcome, whose first stage supplies the split-sample weights.
+    """
+
+    _ESTIMATORS = ("2sls", "liml", "ussiv", *Model._ESTIMATORS)
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        cov: Any = "robust",
+        split: Any = None,
+        sample: Any = None,
+        weights: Any = None,
+        absorb: Any = None,
+        auxiliary: Any = None,
+    ) -> None:
+        self._formula = parsed = formula if isinstance(formula, Formula) else Formula.parse(formula)
+        self._options = {"cov": cov, "split": split, "sample": sample, "weights": weights, "absorb": absorb, "auxiliary": auxiliary}
+        table = Table(data)
+        variables = Variables(parsed, table, weights, absorb, with_outcome=True)
+        self._rows = rows = Rows(table, variables.missing, sample, cov, lagged=bool(parsed.shifts), wanted=variables.wanted)
+        parts = [(variables, rows.used)]
+        if auxiliary is None:
+            in_order = rows.dependent or has_time_index(table)
+            self._splitting = rows.splitting(split, variables.sortable(rows.used, parsed), ordered_by_default=in_order)
+        else:
+            parts.append(self._auxiliary_part(auxiliary))
+            description = f"two samples; first stage from {len(parts[1][1]):,} auxiliary rows"
+            self._splitting = Splitting([], description, False, None)
+        matrices = build_matrices(parsed, parts)
+        self._terms, self._title = matrices.terms, f"IV regression of {matrices.outcome_name}"
+        self._space = Space.declared(list(matrices.names))
+        design = replace(matrices.designs[0], cluster=rows.cluster)
+        columns = np.vstack([matrices.outcome, matrices.endogenous[0].T])[None]
+        self._source = self._full = self._linear_source(columns, design)
+        self._notes = self._describe(design, self._full.samples.whole)
+        if auxiliary is not None:
+            self._full.first_stage = self._auxiliary_first_stage(matrices.designs[1], matrices.endogenous[1])
+        self._finish()
+
+    @classmethod
+    def from_arrays(cls, y: Any, endog: Any, instruments: Any, exog: Any = None, **options: Any) -> "IV":
+        """A model from arrays, series or frames. No constant is added; the options are those of `IV`.
+
+        Columns keep their names. Unnamed ones are `x0`, `x1`, ... (endogenous), `z0`, ... and `w0`, ...
+        """
+        import pandas as pd
+
+        columns: dict[str, Any] = {}
+        groups = {"y": y, "x": endog, "z": instruments, "w": exog}
+        indexes = [part.index for part in groups.values() if isinstance(part, pd.Series | pd.DataFrame)]
+        if any(len(index) == len(indexes[0]) and not index.equals(indexes[0]) for index in indexes):
+            raise DataError("The pandas inputs have different row labels. Align them, or pass plain arrays.")
+        terms = {}
+        for prefix, part in groups.items():
+            names = []
+            for name, values in _named_columns(part, prefix):
+                while name in columns and not pd.Series(columns[name]).equals(pd.Series(values)):
+                    name += "_"
+                columns[name] = values
+                names.append(f"`{name}`")
+            terms[prefix] = " + ".join(names)
+            if prefix != "w" and not names:
+                raise SpecificationError("from_arrays needs an outcome, endogenous regressors and instruments.")
+        table = Table(columns)
+        data = pd.DataFrame({name: table.series(name) for name in columns})
+        formula: Any = Formula(terms["y"], f"0 + {terms['w']}" if terms["w"] else "0", terms["x"], terms["z"], {})
+        return cls(formula, data.set_axis(indexes[0]) if indexes else data, **options)
+
+    def _linear_source(self, columns: Array, design: Design) -> MomentSource:
+        samples = self._splitting.samples(design, self._rows, 1, len(self._space))
+        return MomentSource(LinearResiduals(columns[:, :, None]), self._space, samples)
+
+    def _describe(self, design: Design, whole: Sample) -> list[str]:
+        redundant = [(j, name) for j, name in enumerate(design.names) if not whole.bases.independent[j]]
+        instruments = [name for j, name in redundant if j >= design.controls]
+        controls = [name for j, name in redundant if j < design.controls and name != INTERCEPT]
+        remarks = []
+        if instruments:
+            remarks.append(f"Dropped redundant instruments, collinear with others or with the controls: {listing(instruments)}.")
+            warn(remarks[0])
+        if controls:
+            remarks.append(f"Dropped redundant controls: {listing(controls)}.")
+        if design.effects is not None:
+            remarks.append(f"Absorbed {whole.bases.absorber.rank:,} fixed effects.")
+        return remarks + ["Rows are weighted."] * (design.weights is not None)
+
+    def _auxiliary_part(self, auxiliary: Any) -> tuple[Variables, Array]:
+        options = self._options
+        if options["split"] is not None:
+            raise SpecificationError("With auxiliary data the two samples are the split. Leave out split=.")
+        if not isinstance(options["weights"], str | None):
+            raise SpecificationError("With auxiliary data, weights must name a column that both frames have.")
+        try:
+            variables = Variables(self._formula, Table(auxiliary), options["weights"], options["absorb"], with_outcome=False)
+        except GmmsplitError as error:
+            raise type(error)(f"In the auxiliary data: {error}") from None
+        if not variables.complete_rows().size:
+            raise DataError("Every row of the auxiliary data has a missing value.")
+        return variables, variables.complete_rows()
+
+    def _auxiliary_first_stage(self, design: Design, endogenous: Array) -> Array:
+        """The auxiliary sample's first-stage coefficients, as weights on the main sample's moments."""
+        sample, main = Sample(design, np.arange(design.n), Robust()), self._full.samples.whole.bases
+        check_size(sample.n, "rows", main.instruments.size, sample.partialled, "auxiliary sample")
+        lost = np.array(design.names)[design.controls :][(main.independent & ~sample.bases.independent)[design.controls :]]
+        if lost.size:
+            self._notes.append(f"Dropped instruments that are redundant within the auxiliary sample: {listing(lost)}.")
+            warn(self._notes[-1])
+        coefficients = sample.instruments.means(sample.prepare(endogenous.T[None])).swapaxes(1, 2)
+        return np.asarray(main.coordinates @ sample.bases.recipe @ coefficients)
+
+    def _estimate(self, estimator: str) -> Estimate:
+        if estimator == "ussiv":
+            if len(self._splitting.masks) > 1:
+                raise SpecificationError("USSIV is an estimate from one split. Use Split.random() or Split.ordered().")
+            return estimators.ussiv(self._full)
+        if estimator in ("2sls", "liml"):
+            return (estimators.liml if estimator == "liml" else estimators.two_stage_least_squares)(self._estimator)
+        return super()._estimate(estimator)
+
+    def _with_data(self, data: Any) -> "IV":
+        formula: Any = self._formula
+        return IV(formula, data, **self._options)
+
+    def _stacked(self, columns: Mapping[str, Array]) -> Source | None:
+        design, shifts = self._full.samples.design, self._formula.shifts
+        plain = all(term in (INTERCEPT, *columns, *shifts) for term in self._terms)
+        if not plain or self._full.first_stage is not None or design.effects is not None:
+            return None
+        if not self._full.samples.whole.bases.independent.all():
+            return None
+
+        def values(term: str) -> Array:
+            if term == INTERCEPT:
+                return np.ones((1, design.n))
+            found = shift_values(shifts[term], list(columns), columns.__getitem__) if term in shifts else columns[term]
+            return found if design.n == found.shape[1] else found[:, self._rows.used]
+
+        cut = 1 + len(self._space)
+        exogenous = np.stack(np.broadcast_arrays(*map(values, self._terms[cut:])), axis=2)
+        endogenous = np.stack(np.broadcast_arrays(*map(values, self._terms[:cut]), exogenous[:, :, 0])[:-1], axis=1)
+        return self._linear_source(endogenous, replace(design, columns=exogenous[0] if len(exogenous) == 1 else exogenous, cell=None))
+
+
+def _named_columns(part: Any, prefix: str) -> list[tuple[str, Any]]:
+    if part is None:
+        return []
+    if hasattr(part, "columns") or isinstance(part, Mapping):
+        table = Table(part)
+        labels = list(getattr(part, "columns", part))
+        pairs = [(label, table.series(str(label))) for label in labels]
+    elif np.ndim(part) == 1:
+        pairs = [(getattr(part, "name", None), part)]
+    elif np.ndim(part) == 2:
+        pairs = [(None, column) for column in np.transpose(part)]
+    else:
+        raise DataError(f"Arrays must have one or two dimensions, with a row for each observation, not shape {np.shape(part)}.")
+    default = "y" if prefix == "y" and len(pairs) == 1 else prefix + "{}"
+    return [(label.replace("`", "'") if isinstance(label, str) and label else default.format(j), values) for j, (label, values) in enumerate(pairs)]

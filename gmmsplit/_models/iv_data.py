@@ -1,0 +1,203 @@
+"""From a formula and one or two tables to the matrices of a linear model."""
+
+import re
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .. import _limits
+from .._data.table import Table, check_finite, shifted
+from .._declaration import formula as formulas
+from .._declaration.formula import INTERCEPT, Formula
+from .._errors import DataError, SpecificationError
+from .._summaries.design import Design
+from .._summaries.spans import dense
+from .._types import Array
+
+# Below this many rows, collapsing equal rows into cells, or keeping dummies sparse, saves nothing.
+LEAST_ROWS_FOR_CELLS = 10_000
+
+
+class Variables:
+    """The columns that a formula uses, with weights and fixed effects, over all of one table's rows."""
+
+    def __init__(self, formula: Formula, table: Table, weights: Any, absorb: Any, *, with_outcome: bool) -> None:
+        import pandas as pd
+
+        text = " + ".join([formula.outcome] * with_outcome + [formula.controls, formula.endogenous, formula.instruments])
+        self.columns: dict[str, Any] = {}
+        for name in formulas.variables(text, [*table.names, *formula.shifts]):
+            if name in formula.shifts:
+                self.columns[name] = shift_values(formula.shifts[name], table.names, table.numeric)
+            elif table.is_label(name) or (table.series(name).dtype.kind not in "biuf" and formulas.only_as_category(name, text)):
+                self.columns[name] = pd.Categorical(table.series(name))
+            else:
+                self.columns[name] = table.numeric(name)
+        self.missing = {repr(formula.label(name)): np.asarray(pd.isna(values)) for name, values in self.columns.items()}
+        self.weights: Array | None = None
+        self.wanted: Array | bool = True
+        if weights is not None:
+            holder, name = table.holding(weights, "weights")
+            self.weights = holder.numeric(name)
+            if (bad := (self.weights < 0) | np.isinf(self.weights)).any():
+                raise DataError(f"Weights must be finite and not negative, but row {bad.argmax()} has {self.weights[bad][0]}.")
+            self.missing["the weights"], self.wanted = np.isnan(self.weights), self.weights != 0
+        self.effects = [table.codes(effect, "absorb") for effect in _effects(absorb)]
+        self.missing.update({f"absorbed effect {j}": codes < 0 for j, codes in enumerate(self.effects)})
+
+    def complete_rows(self) -> Array:
+        return np.flatnonzero(self.wanted & ~np.logical_or.reduce(list(self.missing.values())))
+
+    def sortable(self, rows: Array, formula: Formula) -> dict[str, Array]:
+        return {formula.label(name): getattr(values, "codes", values)[rows] for name, values in self.columns.items()}
+
+
+def _effects(absorb: Any) -> list[Any]:
+    if absorb is None or isinstance(absorb, str):
+        return [] if absorb is None else [absorb]
+    if hasattr(absorb, "columns"):
+        return [absorb[name] for name in absorb.columns]
+    if isinstance(absorb, list | tuple) and all(isinstance(each, str) or np.ndim(each) == 1 for each in absorb):
+        return list(absorb)
+    return list(np.transpose(absorb)) if np.ndim(absorb) == 2 else [absorb]
+
+
+def shift_values(call: str, names: list[str], column: Any) -> Array:
+    """A call of lag, lead or diff. `column` gives a column's values, with or without an axis of replications."""
+    from .._declaration.parser import Reader, leaves_of
+    from .._moments.symbolic import Formulas
+
+    expression = Reader((), names).read(re.sub(r"\bnp\.|\bI(?=\()", "", call))
+    raw = {leaf: shifted(column(leaf.column), leaf.lag) for leaf in leaves_of([expression])}
+    if not raw:
+        raise SpecificationError(f"{call} in the formula uses no column.")
+    stacks = {leaf: np.atleast_2d(values) for leaf, values in raw.items()}
+    count, rows = max(values.shape for values in stacks.values())
+    values = Formulas((), [expression])(np.empty((count, 0)), np.arange(count), stacks, rows)[:, 0]
+    # Only a missing input makes a missing value. Any other NaN becomes infinite, and is reported as a fault.
+    absent = np.logical_or.reduce([np.broadcast_to(np.isnan(each), values.shape) for each in stacks.values()])
+    values = np.where(absent, np.nan, np.where(np.isnan(values), np.inf, values))
+    return values if any(each.ndim == 2 for each in raw.values()) else values[0]
+
+
+@dataclass(frozen=True)
+class Matrices:
+    outcome: Array
+    outcome_name: str
+    endogenous: list[Array]
+    """One n x p matrix for each table."""
+    names: tuple[str, ...]
+    designs: list[Design]
+    terms: list[str]
+    """The formula's own names for the outcome, the endogenous regressors and the design's columns."""
+
+
+def build_matrices(formula: Formula, parts: list[tuple[Variables, Array]]) -> Matrices:
+    """Evaluate the formula on the given rows of the main table and of any auxiliary one.
+
+    The tables are stacked first, so that both get the same columns for the same categories.
+    """
+    main, main_rows = parts[0]
+    frame = _frame([(variables.columns, rows) for variables, rows in parts], list(parts[-1][0].columns), formula)
+    outcome_frame = _frame([(main.columns, main_rows)], formulas.variables(formula.outcome, list(main.columns)), formula)
+    positions = np.concatenate([rows for _, rows in parts])
+    # An outcome stored as categories of numbers is still a number.
+    outcome_frame = outcome_frame.apply(lambda column: Table({str(column.name): column}).numeric(str(column.name)) if _numeric_categories(column) else column)
+    outcome, outcome_terms = formulas.materialize(f"0 + {formula.outcome}", outcome_frame, sparse=False)
+    if len(outcome_terms) != 1 or outcome_terms[0].endswith("]"):
+        raise SpecificationError(f"The outcome {formula.label(formula.outcome)!r} must be one numeric column.")
+
+    exogenous = f"{formula.controls} + {formula.instruments}"
+    cell, first = _cells(frame[formulas.variables(exogenous, list(frame))], main.effects, main_rows) if len(parts) == 1 and formulas.is_row_by_row(exogenous) else (None, None)
+    distinct = frame if first is None else frame.iloc[first]
+    sparse = len(distinct) >= LEAST_ROWS_FOR_CELLS
+    _check_levels(distinct, exogenous)
+    controls, control_terms = formulas.materialize(formula.controls, distinct, sparse=sparse)
+    has_constant = INTERCEPT in control_terms or bool(main.effects) or any(term.endswith("]") for term in control_terms)
+
+    def beside_controls(part: str, rows: Any, sparse: bool) -> tuple[Any, list[str]]:
+        """Categories lose their first level when the controls hold a constant."""
+        matrix, terms = formulas.materialize(f"{int(has_constant)} + {part}", rows, sparse=sparse)
+        drop = int(has_constant and terms[:1] == [INTERCEPT] and (INTERCEPT in control_terms or "1" not in re.split(r"[\s+]+", part)))
+        return matrix[:, drop:], terms[drop:]
+
+    endogenous, endogenous_terms = beside_controls(formula.endogenous, frame, False)
+    instruments, instrument_terms = beside_controls(formula.instruments, distinct, sparse)
+    _limits.check_limit("instruments", len(instrument_terms), _limits.MOMENTS, "Use fewer.")
+    _limits.check_limit("controls", len(control_terms), _limits.CONTROLS, "Use absorb= for fixed effects.")
+    if not endogenous_terms:
+        raise SpecificationError("The formula has no endogenous regressor that varies.")
+    columns = _side_by_side(controls, instruments)
+    terms = [*outcome_terms, *endogenous_terms, *control_terms, *instrument_terms]
+    labels = [formula.label(term) for term in terms]
+    for matrix, names, where in (
+        (outcome, labels[:1], main_rows),
+        (endogenous, labels[1:], positions),
+        (columns, labels[1 + len(endogenous_terms) :], positions if first is None else positions[first]),
+    ):
+        for j in np.flatnonzero(~np.isfinite(np.asarray(abs(matrix).sum(axis=0)).ravel())):
+            check_finite(repr(names[j]), dense(matrix[:, [j]]).ravel(), where)
+
+    whole = Design(columns, tuple(labels[1 + len(endogenous_terms) :]), len(control_terms), positions, cell)
+    designs, cuts = [], np.cumsum([0, *(len(rows) for _, rows in parts)])
+    for (variables, rows), start, stop in zip(parts, cuts, cuts[1:], strict=False):
+        weights = None if variables.weights is None else variables.weights[rows] / variables.weights[rows].mean()
+        effects = np.array([codes[rows] for codes in variables.effects]) if variables.effects else None
+        own = columns if len(parts) == 1 else columns[start:stop]
+        designs.append(replace(whole, columns=own, time=rows, weights=weights, effects=effects))
+    names = tuple(labels[1 : 1 + len(endogenous_terms)])
+    return Matrices(outcome[:, 0], labels[0], np.split(endogenous, cuts[1:-1]), names, designs, terms)
+
+
+def _numeric_categories(column: Any) -> bool:
+    return hasattr(column, "cat") and column.cat.categories.dtype.kind in "biuf"
+
+
+def _frame(parts: list[tuple[dict[str, Any], Array]], names: list[str], formula: Formula) -> Any:
+    import pandas as pd
+
+    columns: dict[str, Any] = {}
+    for name in names:
+        pieces = [source[name][rows] for source, rows in parts]
+        if all(isinstance(piece, np.ndarray) for piece in pieces):
+            for piece, (_, rows) in zip(pieces, parts, strict=True):
+                check_finite(f"Column {formula.label(name)!r}", piece, rows)
+            columns[name] = np.concatenate(pieces)
+        elif len(pieces) == 1:
+            columns[name] = pieces[0].remove_unused_categories()
+        else:
+            columns[name] = pd.Categorical(np.concatenate([np.asarray(piece, dtype=object) for piece in pieces]))
+    return pd.DataFrame(columns, index=pd.RangeIndex(sum(len(rows) for _, rows in parts)), copy=False)
+
+
+def _cells(frame: Any, effects: list[Array], rows: Array) -> tuple[Array | None, Array | None]:
+    """Each row's cell of equal rows, and one row of each cell; or None where few rows repeat."""
+    import pandas as pd
+
+    if len(frame) < LEAST_ROWS_FOR_CELLS:
+        return None, None
+    cell = np.zeros(len(frame), dtype=np.int64)
+    for values in [*(frame[name] for name in frame), *(codes[rows] for codes in effects)]:
+        codes, levels = pd.factorize(values)
+        cell, cells = pd.factorize(cell * len(levels) + codes)
+        if len(cells) > len(frame) // 4:
+            return None, None
+    first = np.empty(cell.max() + 1, dtype=int)
+    first[cell[::-1]] = np.arange(len(cell))[::-1]
+    return cell, first
+
+
+def _check_levels(frame: Any, text: str) -> None:
+    """Refuse an identifier or a continuous variable as categories before its dummies fill the memory."""
+    for name in formulas.variables(text, list(frame)):
+        if hasattr(frame[name], "cat") or formulas.only_as_category(name, text):
+            _limits.check_limit(f"categories of {name!r}", frame[name].nunique(), _limits.CONTROLS, "Use absorb= for fixed effects.")
+
+
+def _side_by_side(left: Any, right: Any) -> Any:
+    if isinstance(left, np.ndarray) and isinstance(right, np.ndarray):
+        return np.hstack([left, right])
+    import scipy.sparse
+
+    return scipy.sparse.hstack([scipy.sparse.csr_array(left), scipy.sparse.csr_array(right)], format="csr")

@@ -1,0 +1,383 @@
+"""The questions that can be asked of any model."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
+from typing import Any, overload
+
+import numpy as np
+from scipy import special
+
+from .. import _limits
+from .._errors import DataError, NumericalError, SpecificationError, check_fraction, listing, unknown_name, warn
+from .._estimation.gmm import Estimate, Estimator
+from .._estimation.strength import FirstStage
+from .._numerics.linalg import independent_columns
+from .._numerics.parallel import Runner
+from .._reports import notes
+from .._reports.base import METHOD_LABELS, ByName, Provenance, aligned, assignments, by_name, provenance_rows, wrapped
+from .._reports.results import Diagnostics, Fit, JTest, TestResult
+from .._reports.sets import ConfidenceRegion, ConfidenceSet
+from .._reports.summary import Summary, explain
+from .._statistics.clr import rank_roots
+from .._statistics.joint import JointTest
+from .._subsets.procedure import Procedure
+from .._summaries.source import MomentSource, Source
+from .._types import Array
+from .invert import Inversion
+from .rows import Rows, Splitting
+
+
+class Model:
+    """The methods that `GMM` and `IV` share."""
+
+    _ESTIMATORS: tuple[str, ...] = ("two-step", "iterated", "cue")
+
+    _title: str
+    _rows: Rows
+    _splitting: Splitting
+    _notes: list[str]
+    _full: MomentSource
+    """All the parameters, for estimation."""
+    _source: Source
+    """Without the strong parameters, for tests."""
+
+    def _finish(self) -> None:
+        """Check what only the assembled model shows."""
+        source, names = self._full, self._full.space.names
+        _limits.check_limit("moments", source.moments, _limits.MOMENTS, "Weak-identification tests need far fewer.")
+        if source.moments < len(names):
+            raise SpecificationError(
+                f"There are fewer moments ({source.moments}, after dropping any that are redundant) than parameters "
+                f"({len(names)}: {listing(names)}). Add instruments or moments, or fix some parameters."
+            )
+        if source.geometry is not None and not source.space.bounded:
+            columns = np.roll(source.residuals.columns[0], -1, axis=0)  # type: ignore[attr-defined]
+            columns = columns * (1 if source.samples.design.weights is None else np.sqrt(source.samples.design.weights))
+            sizes = np.sqrt(np.sum(columns**2, axis=(1, 2)))
+            independent = independent_columns(np.roll(source.geometry.root[0], -1, axis=1), sizes, 1e-11)
+            if not independent[:-1].all():
+                raise SpecificationError(
+                    f"Not identified: {listing(np.array(names)[~independent[:-1]])}. Its regressor is collinear with "
+                    "the other regressors or the controls; remove one of them."
+                )
+            if not independent[-1]:
+                raise DataError("The regressors and controls fit the outcome exactly, so there is nothing to test.")
+        if self._splitting.explicit and source.first_stage is None:
+            self._source.samples.halves(0)
+
+    def _with_data(self, data: Any) -> "Model":
+        """The same declaration on other data."""
+        raise NotImplementedError
+
+    def _stacked(self, columns: Mapping[str, Array]) -> Source | None:
+        """A source over replications (columns are replications x rows), if the declaration allows one."""
+        raise NotImplementedError
+
+    @property
+    def params(self) -> tuple[str, ...]:
+        """The names of the parameters that can be tested: all but the strong ones."""
+        return self._source.space.names
+
+    @property
+    def provenance(self) -> Provenance:
+        """The covariance, the split, the rows and moments in use, and what was dropped."""
+        return self._provenance(True)
+
+    def _provenance(self, with_split: bool) -> Provenance:
+        if not with_split:
+            return self._rows.provenance(None, self._source.moments, self._notes)
+        caution = [self._splitting.caution] if self._splitting.caution else []
+        remarks = [*self._notes, *caution, *self._source.samples.notes]
+        return self._rows.provenance(self._splitting.description, self._source.moments, remarks)
+
+    def __repr__(self) -> str:
+        rows = [("Parameters", listing(self._full.space.names)), *provenance_rows(self.provenance)]
+        return "\n".join([self._title, *aligned(rows), *wrapped(self._notes)])
+
+    def _position(self, name: object) -> int:
+        if str(name) in self._full.space.names and str(name) not in self.params:
+            raise SpecificationError(
+                f"{str(name)!r} is declared strong, so it is concentrated out of every test. Use fit() for its "
+                "estimate and standard error, or remove it from strong=."
+            )
+        return self._source.space.position(name)
+
+    def _procedure(
+        self,
+        tested: list[int],
+        method: str,
+        nuisance: str | None = None,
+        alpha: float = 0.05,
+        first_step_alpha: float | None = None,
+        variant: str | None = None,
+        small_sample: bool = False,
+        source: Source | None = None,
+    ) -> Procedure:
+        test = JointTest(source or self._source, method, variant, small_sample)
+        return Procedure.choose(test, tested, nuisance, alpha, first_step_alpha)
+
+    @staticmethod
+    def _remarks(procedure: Procedure, small_sample: bool) -> list[str]:
+        if not procedure.size_is_guaranteed:
+            warn(notes.PLUGIN)
+        has_f = procedure.test.small_sample and procedure.test.pivotal and procedure.treatment != "conditional"
+        return [notes.PLUGIN] * (not procedure.size_is_guaranteed) + [notes.NO_F_DISTRIBUTION] * (small_sample and not has_f)
+
+    def _null(self, null: Any) -> dict[str, Any]:
+        if not hasattr(null, "items") or not len(null):
+            raise SpecificationError(f"The null must map parameter names to values, such as {{{self.params[0]!r}: 0}}.")
+        return {str(name): value for name, value in null.items()}
+
+    def test(
+        self,
+        null: Mapping[str, float],
+        *,
+        method: str,
+        nuisance: str | None = None,
+        alpha: float = 0.05,
+        first_step_alpha: float | None = None,
+        variant: str | None = None,
+        small_sample: bool = False,
+    ) -> TestResult:
+        """Test that the parameters named in `null` take those values, whatever the others are.
+
+        `method` is "s" (or "ar"), "k", "clr", "split" or "css". `nuisance` is how the other parameters are
+        treated: "robins", "projection", "plugin" or "conditional"; the default is valid under any
+        identification. `alpha` is the overall level, of which a Robins test spends `first_step_alpha`
+        (by default a fifth) on its first step. `variant` gives a paper's own formula, and `small_sample`
+        uses F critical values where they exist.
+        """
+        values = self._null(null)
+        tested = [self._position(name) for name in values]
+        point = finite_numbers(list(values.values()), "The null's values")
+        if point.shape != (len(tested),):
+            raise SpecificationError("The null takes one number for each parameter. For many points, use statistic().")
+        procedure = self._procedure(tested, method, nuisance, alpha, first_step_alpha, variant, small_sample)
+        remarks = self._remarks(procedure, small_sample)
+        outcome = procedure.rule().outcome(point[None], np.zeros(1, dtype=int))
+        statistic, pvalue = float(outcome.statistic[0]), float(outcome.pvalue[0])
+        critical = float(np.ravel(outcome.critical_value())[0])
+        if np.isnan([statistic, pvalue, critical]).any() or (np.isinf(statistic) and outcome.first_step is None):
+            raise NumericalError(
+                f"The {METHOD_LABELS[procedure.test.method]} statistic is undefined at "
+                f"{assignments(by_name(values, point))}. {notes.UNDEFINED_CAUSES}"
+            )
+        space, others = self._source.space, procedure.restriction.nuisance
+        on_bound = bool(np.any(outcome.on_bound))
+        remarks += [remark for remark, applies in outcome.flags.items() if np.any(applies)]
+        remarks += [notes.NUISANCE_ON_BOUND if space.bounded else notes.NUISANCE_AT_INFINITY] * on_bound
+        remarks += [notes.REPEATED] * (procedure.splits > 1)
+        if statistic > critical and np.any(outcome.met_undefined):
+            remarks.append(notes.NUISANCE_UNDEFINED)
+            warn(notes.NUISANCE_UNDEFINED)
+        return TestResult(
+            null=by_name(values, point),
+            statistic=statistic,
+            pvalue=pvalue,
+            critical_value=critical,
+            reject=statistic > critical,
+            df=outcome.df,
+            alpha=procedure.alpha,
+            method=procedure.test.method,
+            variant=variant,
+            nuisance=procedure.treatment,
+            nuisance_value=by_name((space.names[j] for j in others), outcome.points[0, others]),
+            nuisance_on_bound=on_bound,
+            first_step_alpha=procedure.first_step_alpha,
+            first_step_statistic=None if outcome.first_step is None else float(outcome.first_step[0]),
+            provenance=self._provenance(procedure.test.uses_split),
+            notes=tuple(remarks),
+        )
+
+    def statistic(self, points: Any, *, method: str, variant: str | None = None) -> Array:
+        """The joint statistic at each row of an N x p array, whose columns follow `params`.
+
+        A frame or mapping is matched by name. Where the statistic is undefined the result is NaN, with a warning.
+        """
+        procedure = self._procedure(list(range(len(self.params))), method, variant=variant)
+        grid = self._points(points)
+        if not len(grid):
+            return np.empty(0)
+        test, who = procedure.test, np.broadcast_to(0, len(grid))
+        by_split = [
+            self._source.map(lambda batch: (test.evaluate(batch).statistic,), grid, who, split)[0]
+            for split in range(procedure.splits)
+        ]
+        statistic = by_split[0] if len(by_split) == 1 else np.quantile(by_split, 0.5, axis=0, method="higher")
+        if (undefined := ~np.isfinite(statistic)).any():
+            statistic[undefined] = np.nan
+            warn(f"The statistic is undefined (NaN) at {undefined.sum()} of {len(grid)} points. {notes.UNDEFINED_CAUSES}")
+        return statistic
+
+    def _points(self, points: Any) -> Array:
+        size = len(self.params)
+        labels = list(points) if isinstance(points, Mapping) else list(getattr(points, "columns", []))
+        if labels and all(isinstance(label, str) for label in labels):
+            if sorted(map(self._position, labels)) != list(range(size)):
+                raise SpecificationError(f"points needs one column for each parameter: {listing(self.params)}.")
+            points = np.column_stack([points[name] for name in self.params])
+        _limits.check_limit("points", len(points) if hasattr(points, "__len__") else 1, _limits.POINTS, "Pass them in parts.")
+        grid = finite_numbers(points, "points")
+        if grid.ndim < 2 and (size == 1 or grid.size in (0, size)):
+            grid = grid.reshape(-1, size)
+        if grid.ndim != 2 or grid.shape[1] != size:
+            raise SpecificationError(f"points must have shape N x {size}, for {listing(self.params)}, not {grid.shape}.")
+        return grid
+
+    @overload
+    def confidence_set(self, name: str, *, method: str, **options: Any) -> ConfidenceSet: ...
+
+    @overload
+    def confidence_set(self, name: list[str] | tuple[str, str], *, method: str, **options: Any) -> ConfidenceRegion: ...
+
+    def confidence_set(  # type: ignore[misc]
+        self,
+        name: Any,
+        *,
+        method: str,
+        nuisance: str | None = None,
+        alpha: float = 0.05,
+        first_step_alpha: float | None = None,
+        variant: str | None = None,
+        small_sample: bool = False,
+        n_jobs: int = 1,
+        progress: bool = True,
+    ) -> ConfidenceSet | ConfidenceRegion:
+        """The values that `test` does not reject, with coverage at least `1 - alpha`.
+
+        `name` is a parameter, a list of two, or an expression in the parameters such as "1 / gamma". The
+        other options are those of `test`. Work that takes over two seconds shows its `progress`.
+        """
+        names = [name] if isinstance(name, str) or not isinstance(name, Iterable) else list(name)
+        if len(set(names)) != len(names) or len(names) not in (1, 2):
+            raise SpecificationError(f"A confidence set is for one parameter or two different ones, not {listing(names) or 'none'}.")
+        function, label = None, str(names[0])
+        if len(names) == 1 and label not in self._full.space.names and not label.isidentifier():
+            from .._inversion.functions import ParameterFunction
+
+            for position in ParameterFunction(names[0], self._full.space).involved:
+                self._position(self._full.space.names[position])
+            function = ParameterFunction(names[0], self._source.space)
+        tested = function.involved if function else [self._position(each) for each in names]
+        procedure = self._procedure(tested, method, nuisance, alpha, first_step_alpha, variant, small_sample)
+        remarks = self._remarks(procedure, small_sample)
+        with Runner(n_jobs, progress, f"{METHOD_LABELS[procedure.test.method]} set for {listing(names)}", "points") as runner:
+            inversion = Inversion(procedure, runner, remarks, lambda: self._provenance(procedure.test.uses_split))
+            if len(names) == 2:
+                return inversion.of_pair()
+            if function is not None and len(tested) > 1:
+                return inversion.of_function(label, function)
+            return inversion.of_parameter(label, function)
+
+    @cached_property
+    def _estimator(self) -> Estimator:
+        return Estimator(self._full)
+
+    def _estimate(self, estimator: str) -> Estimate:
+        return {"two-step": self._estimator.two_step, "iterated": self._estimator.iterated, "cue": self._estimator.cue}[estimator]()
+
+    def fit(self, estimator: str | None = None) -> Fit:
+        """Estimate by "two-step", "iterated" or "cue"; for `IV` also "2sls", "liml" or "ussiv".
+
+        The default is "two-step" for `GMM` and "2sls" for `IV`. A failure to converge raises `NumericalError`.
+        """
+        name = self._ESTIMATORS[0] if estimator is None else str(estimator).lower()
+        if name not in self._ESTIMATORS:
+            raise unknown_name("estimator", estimator, self._ESTIMATORS)
+        with np.errstate(all="ignore"):
+            estimate = self._estimate(name)
+        names, df = self._full.space.names, self._full.moments - len(self._full.space)
+        on_bound = () if estimate.on_bound is None else tuple(np.array(names)[estimate.on_bound].tolist())
+        remarks = []
+        if on_bound:
+            remarks.append(
+                f"The estimate of {listing(on_bound)} lies on a bound, so it is not an interior optimum, and the standard "
+                "errors and the J test do not apply. Widen the bounds, or rely on the robust sets."
+            )
+            warn(remarks[0])
+        j_test = None
+        if (statistic := estimate.j_statistic) is not None:
+            j_test = JTest(statistic, float(special.chdtrc(df, statistic)) if df else np.nan, df)
+        return Fit(
+            estimator=name,
+            params=by_name(names, estimate.params),
+            std_errors=by_name(names, np.sqrt(np.diag(estimate.covariance))),
+            covariance=ByName((row, by_name(names, values)) for row, values in zip(names, estimate.covariance, strict=True)),
+            j_test=j_test,
+            on_bound=on_bound,
+            provenance=self._provenance(name == "ussiv"),
+            notes=tuple(remarks),
+        )
+
+    def diagnostics(self) -> Diagnostics:
+        """How strongly the parameters are identified. The robust tests are valid whatever this shows."""
+        source, provenance = self._source, self._provenance(False)
+        if isinstance(source, MomentSource) and source.geometry is not None and source.residuals.count == 1:
+            stage, each = FirstStage(source), range(len(self.params))
+            return Diagnostics(
+                provenance,
+                first_stage_f=by_name(self.params, map(stage.first_stage_f, each)),
+                conditional_f=by_name(self.params, map(stage.conditional_f, each)),
+                cragg_donald_f=stage.cragg_donald_f(),
+                kleibergen_paap_f=stage.kleibergen_paap_f(),
+                effective_f=stage.effective_f(),
+            )
+        with np.errstate(all="ignore"):
+            summary = self._estimator.at(self._estimator.two_step().params)
+            rank = rank_roots(summary, summary.adjusted_jacobian())[0, 0] / self._source.moments
+        remark = "The rank F has no critical value, and is taken at a two-step estimate that is itself unreliable if it is small."
+        return Diagnostics(provenance, (remark,), rank_f=float(rank))
+
+    def summary(
+        self,
+        methods: Sequence[str] | None = None,
+        *,
+        params: Sequence[str] | None = None,
+        estimator: str | None = None,
+        alpha: float = 0.05,
+        **options: Any,
+    ) -> Summary:
+        """Estimates, Wald intervals and robust sets side by side, with diagnostics and caveats.
+
+        `methods` defaults to all five for one parameter, and to s, k and split for more. `params` picks
+        parameters, or functions of them. Other options go to `confidence_set`.
+        """
+        alpha = check_fraction("alpha", alpha)
+        chosen = _listed(methods) or (["s", "k", "clr", "split", "css"] if len(self.params) == 1 else ["s", "k", "split"])
+        if methods is None and self._source.first_stage is not None:
+            chosen = [method for method in chosen if method != "css"]
+        names = _listed(params) or list(self._full.space.names)
+        remarks, sets = [], []
+        for method in chosen:
+            for name in names:
+                if name in self._full.space.names and name not in self.params:
+                    continue
+                try:
+                    sets.append(self.confidence_set(name, method=method, alpha=alpha, **options))
+                except (DataError, NumericalError) as error:
+                    if methods is not None:
+                        raise
+                    remarks.append(f"There is no {METHOD_LABELS[method]} set. {error}")
+        fit, diagnostics = None, None
+        try:
+            fit = self.fit(estimator)
+            diagnostics = self.diagnostics()
+        except NumericalError as error:
+            remarks.append(f"There {'are no diagnostics' if fit else 'is no estimate'}. {error}")
+        provenance = self._provenance(any(result.provenance.split for result in [*sets, *([fit] if fit else [])]))
+        remarks = [*explain(sets, fit, alpha), *(fit.notes if fit else ()), *remarks, *provenance.notes]
+        return Summary(self._title, tuple(names), alpha, fit, tuple(sets), diagnostics, provenance, tuple(dict.fromkeys(remarks)))
+
+
+def _listed(names: Sequence[str] | None) -> list[str]:
+    return [] if names is None else list(dict.fromkeys([names] if isinstance(names, str) else names))
+
+
+def finite_numbers(values: Any, what: str) -> Array:
+    try:
+        numbers = np.asarray(values, dtype=float)
+    except (TypeError, ValueError):
+        raise SpecificationError(f"{what} must be numbers.") from None
+    if not np.isfinite(numbers).all():
+        raise SpecificationError(f"{what} must be finite, with no NaN.")
+    return numbers

@@ -1,0 +1,169 @@
+"""Rejection rates by simulation, with the package's own tests."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._data.table import Table
+from .._declaration.covariances import Cluster
+from .._errors import DataError, GmmsplitError, GmmsplitWarning, NumericalError, SpecificationError, check_count, listing, warn
+from .._numerics.parallel import Runner
+from .._reports.base import ByName
+from .._reports.simulation import Simulation
+from .._summaries.source import Source
+from .._types import Array
+from .model import Model, finite_numbers
+
+_TEST_OPTIONS = ("method", "nuisance", "alpha", "first_step_alpha", "variant", "small_sample")
+# A batch holds about this many numbers of data, and never depends on the number of workers.
+_BATCH_ENTRIES = 2_000_000
+_LARGEST_BATCH = 2500
+
+
+def simulate(
+    generate: Callable[..., Any],
+    model: Model,
+    tests: Any,
+    null: Mapping[str, Any],
+    *,
+    replications: int = 1000,
+    alpha: float = 0.05,
+    seed: int = 0,
+    vectorized: bool = False,
+    n_jobs: int = 1,
+    progress: bool = True,
+) -> Simulation:
+    """How often each test rejects `null` on simulated data.
+
+    `generate(rng)` returns one data set, using only the NumPy generator that it is given. With `vectorized`,
+    `generate(rng, size)` returns a mapping of size x n columns instead, and of length-n columns for
+    whatever is held fixed. `model` is a `GMM` or `IV` on one such data set, and serves as the declaration.
+
+    `tests` is a list of methods, or a mapping from labels to the options of `model.test`. A value of `null`
+    may be a sequence, which gives a power curve: each value is tested on the same data sets.
+    """
+    if not isinstance(model, Model):
+        raise SpecificationError("model must be a GMM or IV, built on one data set like those that generate returns.")
+    replications, values = check_count("replications", replications, 1), model._null(null)
+    try:
+        nulls = np.column_stack(np.broadcast_arrays(*(finite_numbers(value, "The null's values").ravel() for value in values.values())))
+    except ValueError as error:
+        raise error if isinstance(error, GmmsplitError) else SpecificationError("The null's sequences differ in length.") from None
+    study = _Study(generate, vectorized, model, [model._position(name) for name in values], _options(tests, alpha), nulls)
+    for options in study.tests.values():
+        model._procedure(study.tested, **options)  # a bad option should fail now, not in a worker
+
+    entries = model.provenance.rows_used * (model.provenance.moments + len(model.params) + 2)
+    size = int(np.clip(_BATCH_ENTRIES // entries, 1, min(_LARGEST_BATCH, max(50, replications // 4))))
+    sizes = [min(size, replications - start) for start in range(0, replications, size)]
+    seeds = np.random.SeedSequence(check_count("seed", seed, 0)).spawn(len(sizes))
+    with Runner(n_jobs, progress, "Simulating", "replications", replications) as runner:
+        counts = np.sum(runner.map(study.run, list(zip(seeds, sizes, strict=True)), sizes, "processes"), axis=0)
+    rejected, undefined = counts
+    if undefined.any():
+        failing = [label for label, row in zip(study.tests, undefined, strict=True) if row.any()]
+        warn(f"{listing(failing)}: undefined in up to {undefined.max()} replications, which the rates leave out.")
+    with np.errstate(invalid="ignore"):
+        rates = rejected / (replications - undefined)
+        errors = np.sqrt(rates * (1 - rates) / (replications - undefined))
+
+    def by_test(table: Array) -> ByName[Any]:
+        return ByName(zip(study.tests, map(tuple, table.tolist()), strict=True))
+
+    tested = ByName(zip(values, map(tuple, nulls.T.tolist()), strict=True))
+    return Simulation(tested, by_test(rates), by_test(errors), by_test(undefined), replications, alpha, seed, model.provenance)
+
+
+def _options(tests: Any, alpha: float) -> dict[str, dict[str, Any]]:
+    named = tests if isinstance(tests, Mapping) else {str(test): test for test in ([tests] if isinstance(tests, str) else tests)}
+    options = {str(label): {"alpha": alpha, **(test if isinstance(test, Mapping) else {"method": test})} for label, test in named.items()}
+    if not options or any("method" not in each or set(each) - set(_TEST_OPTIONS) for each in options.values()):
+        raise SpecificationError(
+            f"tests must be a list of methods, or map labels to options with a 'method'. The options are: {listing(_TEST_OPTIONS)}."
+        )
+    return options
+
+
+@dataclass(frozen=True)
+class _Study:
+    generate: Callable[..., Any]
+    vectorized: bool
+    model: Model
+    tested: list[int]
+    tests: dict[str, dict[str, Any]]
+    nulls: Array
+
+    def run(self, batch: tuple[np.random.SeedSequence, int]) -> Array:
+        """Counts of rejections, and of undefined tests: 2 x tests x nulls."""
+        seed, size = batch
+        data_set, columns = self._draw(np.random.default_rng(seed), size)
+        verdicts = np.full((len(self.tests), len(self.nulls), size), np.nan)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", GmmsplitWarning)  # the model has given them once already
+            first = self.model._with_data(data_set(0))
+            if first.params != self.model.params:
+                raise SpecificationError(f"On the generated data the parameters are {listing(first.params)}, unlike the model's.")
+            source = first._stacked(columns) if _same_layout(first, columns) else None
+            if source is not None and source.replications == size:
+                verdicts = self._verdicts(source)
+            # One at a time, where a batch is impossible or met a singular matrix.
+            for index in np.flatnonzero(np.isnan(verdicts).any(axis=(0, 1))):
+                try:
+                    verdicts[:, :, index] = self._verdicts(self.model._with_data(data_set(index))._source)[:, :, 0]
+                except (DataError, NumericalError):
+                    if not index:
+                        raise
+        return np.array([(verdicts > 0).sum(axis=2), np.isnan(verdicts).sum(axis=2)])
+
+    def _verdicts(self, source: Source) -> Array:
+        who = np.arange(source.replications)
+        rules = [self.model._procedure(self.tested, **options, source=source).rule() for options in self.tests.values()]
+        pieces = [np.array_split(who, -(-len(who) // 250)) if rule.searches else [who] for rule in rules]
+        return np.array(
+            [
+                [np.concatenate([rule.verdict(np.tile(null, (len(part), 1)), part) for part in parts]) for null in self.nulls]
+                for rule, parts in zip(rules, pieces, strict=True)
+            ]
+        )
+
+    def _draw(self, rng: np.random.Generator, size: int) -> tuple[Callable[[int], Any], dict[str, Array]]:
+        """A function giving each data set, and the columns as (size or 1) x n arrays where that is possible."""
+        if self.vectorized:
+            drawn = self.generate(rng, size)
+            arrays = {str(name): np.asarray(column) for name, column in drawn.items()} if isinstance(drawn, Mapping) else {}
+            if not arrays or any(values.shape[:-1] not in ((), (size,)) for values in arrays.values()):
+                raise DataError(f"With vectorized=True, generate must return a mapping of columns of shape ({size}, n) or (n,).")
+
+            def data_set(index: int) -> Any:
+                return {name: values[index] if values.ndim == 2 else values for name, values in arrays.items()}
+
+            return data_set, {name: np.atleast_2d(values) for name, values in arrays.items()}
+        sets = [self.generate(rng) for _ in range(size)]
+        first = Table(sets[0])
+        try:
+            stacks = {name: np.array([np.asarray(each[name]) for each in sets]) for name in first.names}
+        except (KeyError, ValueError):  # the data sets differ in length or in their columns
+            stacks = {}
+        return sets.__getitem__, {name: values[:1] if (values == values[0]).all() else values for name, values in stacks.items()}
+
+
+def _same_layout(model: Model, columns: dict[str, Array]) -> bool:
+    """Whether every replication has the first one's missing values, clusters and weights.
+
+    On success, the columns that are numbers have been converted to floats, and the others removed.
+    """
+    cov = model._rows.cov
+    shared = [cov.column if isinstance(cov, Cluster) else None, getattr(model, "_options", {}).get("weights")]
+    if any(isinstance(name, str) and len(columns.get(name, ())) != 1 for name in shared):
+        return False
+    for name, values in list(columns.items()):
+        if values.dtype.kind not in "biuf":
+            del columns[name]
+            continue
+        columns[name] = values = values.astype(float, copy=False)
+        if not np.isfinite(values.sum()) and (np.isnan(values) != np.isnan(values[0])).any():
+            return False
+    return bool(columns)

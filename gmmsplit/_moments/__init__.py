@@ -1,0 +1,1 @@
+"""Residuals and their derivatives, row by row, from any kind of declaration."""

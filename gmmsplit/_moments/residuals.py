@@ -1,0 +1,138 @@
+"""The interface that every declaration of moments is reduced to, and its simple implementations.
+
+A model has m residuals, p parameters and n rows. Each moment is a residual times an instrument; a
+model without instruments has the constant as its only one. `who` gives each point's replication in a
+simulation, where data has a leading axis of replications; ordinary data is replication 0 of one.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._types import Array
+
+
+@dataclass(frozen=True)
+class Separation:
+    """Residuals and derivatives written as sums of `coefficient(theta) * basis(row)`.
+
+    The basis may depend on the `outer` parameters. Its cross-products are then computed once for
+    each value of those, and the rest of a point's cost does not grow with the number of rows.
+    """
+
+    outer: tuple[int, ...]
+    size: int
+    leading: int
+    """The residuals use only this many of the basis functions; the rest are for derivatives."""
+    basis: Callable[[Array, Array], Array]
+    """From points and `who`, an array of points x size x n."""
+    coefficients: Callable[[Array], Array]
+    """From points, an array of size x (1 + p) x m x points: residuals first, then each derivative."""
+
+
+class Residuals(ABC):
+    count: int
+    replications: int = 1
+    linear: bool = False
+    separation: Separation | None = None
+
+    @abstractmethod
+    def values(self, points: Array, who: Array) -> Array:
+        """An array of points x m x n."""
+
+    @abstractmethod
+    def derivatives(self, points: Array, who: Array) -> Array:
+        """An array of points x p x m x n."""
+
+
+def for_replications(stack: Array, who: Array) -> Array:
+    """Each point's entry of a stack over replications. A stack of one is left to broadcast."""
+    return stack if len(stack) == 1 else stack[who]
+
+
+class LinearResiduals(Residuals):
+    """Residuals `y - X theta`, from `columns` of shape replications x (1 + p) x m x n, with y first."""
+
+    linear = True
+
+    def __init__(self, columns: Array) -> None:
+        self.columns = columns
+        self.replications, self.count = len(columns), columns.shape[2]
+        flat = columns.reshape(len(columns), -1, columns.shape[3])
+        self._used = np.flatnonzero(flat.any(axis=(0, 2)))
+        self.separation = Separation((), len(self._used), len(self._used), self._basis, self._coefficients)
+
+    @classmethod
+    def of(cls, residuals: Residuals, parameters: int) -> "LinearResiduals":
+        origin, who = np.zeros((residuals.replications, parameters)), np.arange(residuals.replications)
+        parts = [residuals.values(origin, who)[:, None], -residuals.derivatives(origin, who)]
+        return cls(np.concatenate(parts, axis=1))
+
+    def values(self, points: Array, who: Array) -> Array:
+        columns = for_replications(self.columns, who)
+        return columns[:, 0] - np.einsum("...j,...jmn->...mn", points, columns[:, 1:])
+
+    def derivatives(self, points: Array, who: Array) -> Array:
+        slopes = -for_replications(self.columns, who)[:, 1:]
+        return np.broadcast_to(slopes, (len(points), *slopes.shape[1:]))
+
+    def _basis(self, points: Array, who: Array) -> Array:
+        columns = for_replications(self.columns, who)
+        return columns.reshape(len(columns), -1, columns.shape[3])[:, self._used]
+
+    def _coefficients(self, points: Array) -> Array:
+        column, residual = np.divmod(self._used, self.count)
+        term, slope = np.arange(len(column)), column > 0
+        table = np.zeros((len(column), 1 + points.shape[1], self.count, len(points)))
+        table[term, 0, residual] = np.vstack([np.ones(len(points)), -points.T])[column]
+        table[term[slope], column[slope], residual[slope]] = -1
+        return table
+
+
+class Restricted(Residuals):
+    """Some of another model's residuals, with the parameters that are not `free` set to zero."""
+
+    def __init__(self, base: Residuals, parameters: int, free: list[int], kept: list[int]) -> None:
+        self._base, self._parameters, self._free, self._kept = base, parameters, free, kept
+        self.count, self.linear, self.replications = len(kept), base.linear, base.replications
+        if (inner := base.separation) is not None:
+            outer = tuple(free.index(j) for j in inner.outer if j in free)
+            self.separation = Separation(outer, inner.size, inner.leading, self._basis, self._coefficients)
+
+    def _expand(self, points: Array) -> Array:
+        full = np.zeros((len(points), self._parameters))
+        full[:, self._free] = points
+        return full
+
+    def values(self, points: Array, who: Array) -> Array:
+        return self._base.values(self._expand(points), who)[:, self._kept]
+
+    def derivatives(self, points: Array, who: Array) -> Array:
+        return self._base.derivatives(self._expand(points), who)[:, self._free][:, :, self._kept]
+
+    def _basis(self, points: Array, who: Array) -> Array:
+        assert self._base.separation is not None
+        return self._base.separation.basis(self._expand(points), who)
+
+    def _coefficients(self, points: Array) -> Array:
+        assert self._base.separation is not None
+        table = self._base.separation.coefficients(self._expand(points))
+        return table[:, [0, *(1 + j for j in self._free)]][:, :, self._kept]
+
+
+class Products(Residuals):
+    """Chosen products of residuals and instruments (n x L), as the residuals of a model without any."""
+
+    def __init__(self, base: Residuals, instruments: Array, kept: Array) -> None:
+        self._base = base
+        self._residual, instrument = np.nonzero(kept)
+        self._factors = instruments.T[instrument]
+        self.count, self.linear = len(instrument), base.linear
+
+    def values(self, points: Array, who: Array) -> Array:
+        return self._base.values(points, who)[:, self._residual] * self._factors
+
+    def derivatives(self, points: Array, who: Array) -> Array:
+        return self._base.derivatives(points, who)[:, :, self._residual] * self._factors

@@ -1,0 +1,63 @@
+"""What the residuals, evaluated at a few probe points, reveal about a model."""
+
+import numpy as np
+
+from .._declaration.space import Space
+from .._errors import SpecificationError, listing
+from .._numerics.linalg import independent_columns
+from .._types import Array
+from .residuals import Residuals
+
+_MOST_ENTRIES = 5_000_000
+
+
+class Probe:
+    """Residuals and derivatives at those of the space's probe points where they are finite."""
+
+    def __init__(self, residuals: Residuals, space: Space, rows: Array) -> None:
+        self._space = space
+        found, bad_rows = [], np.ones(len(rows), dtype=bool)
+        for point in space.probes():
+            values = residuals.values(point[None], np.zeros(1, dtype=int))[0]
+            bad_rows &= ~np.isfinite(values).all(axis=0)
+            if np.isfinite(values).all():
+                found.append((np.abs(values).max(), point, values))
+            if len(found) > 2 and len(found) * values.size > _MOST_ENTRIES:
+                break
+        if not found:
+            where = f", in row {rows[bad_rows.argmax()]} (counting from 0) among others" if bad_rows.any() else ""
+            raise SpecificationError(
+                f"The moments are not finite at any of the parameter values tried{where}. Look for the log or "
+                "power of a value that is not positive, a division by zero, or bounds so wide that they overflow."
+            )
+        mildest = sorted(found, key=lambda entry: entry[0])[:4]
+        self.points = np.array([point for _, point, _ in mildest])
+        self.values = np.array([values for _, _, values in mildest])
+        self.derivatives = residuals.derivatives(self.points, np.zeros(len(mildest), dtype=int))
+
+    def check_parameters_matter(self) -> None:
+        idle = [name for j, name in enumerate(self._space.names) if not self.derivatives[:, j].any()]
+        if idle:
+            raise SpecificationError(
+                f"The moments do not vary with {listing(idle)}: the derivative is zero wherever it was tried. "
+                "Remove it from params, or make the moments a smooth function of it."
+            )
+
+    def fixed_regressor(self, parameter: int) -> Array | None:
+        """For a single residual, the parameter's derivative if that is the same at every point."""
+        slopes = self.derivatives[:, parameter, 0]
+        same = len(slopes) > 1 and np.abs(slopes - slopes[0]).max() <= 1e-8 * np.abs(slopes[0]).max()
+        return slopes[0] if same and self.values.shape[1] == 1 else None
+
+    def independent_moments(self, instruments: Array) -> Array:
+        """An m x L mask of the products that are not, at every point, combinations of earlier ones."""
+        keep = np.zeros(self.values.shape[1] * instruments.shape[1], dtype=bool)
+        for values in self.values:
+            # Scaling rows and columns keeps exact dependence, and stops a few large rows from feigning it.
+            values = values / np.maximum(np.abs(values).max(axis=1, keepdims=True), 1e-300)
+            values = values / np.maximum(np.abs(values).max(axis=0), 1e-300)
+            products = (values.T[:, :, None] * instruments[:, None, :]).reshape(len(instruments), -1)
+            keep |= independent_columns(np.linalg.qr(products, mode="r"), np.linalg.norm(products, axis=0))
+            if keep.all():
+                break
+        return keep.reshape(-1, instruments.shape[1])

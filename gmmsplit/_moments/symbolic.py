@@ -1,0 +1,135 @@
+"""Residuals given as SymPy expressions: their derivatives, and their separation into sums of products."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import sympy
+
+from .._declaration.functions import compile_expressions, log_of_base
+from .._declaration.parser import Leaf, leaf_symbol, leaves_of, parameter_symbol
+from .._types import Array
+from .residuals import Residuals, Separation, for_replications
+
+
+class Formulas:
+    """Expressions compiled for batches of points."""
+
+    def __init__(self, parameters: Sequence[str], expressions: Sequence[Any]) -> None:
+        self._parameters, self._expressions = tuple(parameters), tuple(expressions)
+        self.leaves = leaves_of(expressions)
+
+    def __call__(self, points: Array, who: Array, columns: Mapping[Leaf, Array], rows: int) -> Array:
+        """An array of points x expressions x rows. Columns are replications x rows."""
+        function = _compiled(self._parameters, self._expressions)
+        data = [for_replications(columns[leaf], who) for leaf in self.leaves]
+        result = np.empty((len(points), len(self._expressions), rows))
+        with np.errstate(all="ignore"):
+            for position, values in enumerate(function(*points.T[:, :, None], *data)):
+                result[:, position] = values
+        return result
+
+
+@functools.lru_cache(maxsize=256)
+def _compiled(parameters: tuple[str, ...], expressions: tuple[Any, ...]) -> Any:
+    symbols = [*map(parameter_symbol, parameters), *map(leaf_symbol, leaves_of(expressions))]
+    return compile_expressions(symbols, expressions)
+
+
+class SymbolicResiduals(Residuals):
+    def __init__(
+        self, expressions: Sequence[Any], parameters: Sequence[str], columns: Mapping[Leaf, Array], rows: int
+    ) -> None:
+        self.expressions, self.count = tuple(expressions), len(expressions)
+        self._columns, self._rows = columns, rows
+        self.replications = max((len(column) for column in columns.values()), default=1)
+        symbols = tuple(map(parameter_symbol, parameters))
+        derivatives, basis, leading, table = _analyse(self.expressions, symbols)
+        self._values, self._derivatives = Formulas(parameters, expressions), Formulas(parameters, derivatives)
+        self.linear = not any(derivative.has(*symbols) for derivative in derivatives)
+        outer = tuple(j for j, symbol in enumerate(symbols) if any(term.has(symbol) for term in basis))
+        if len(outer) < len(symbols):
+            self._basis_formulas = Formulas(parameters, basis)
+            self._entries = tuple(np.array(list(table)).T)
+            self._coefficient_formulas = Formulas(parameters, list(table.values()))
+            self.separation = Separation(outer, len(basis), leading, self._basis, self._coefficients)
+
+    def values(self, points: Array, who: Array) -> Array:
+        return self._values(points, who, self._columns, self._rows)
+
+    def derivatives(self, points: Array, who: Array) -> Array:
+        flat = self._derivatives(points, who, self._columns, self._rows)
+        return flat.reshape(len(points), -1, self.count, self._rows)
+
+    def _basis(self, points: Array, who: Array) -> Array:
+        return self._basis_formulas(points, who, self._columns, self._rows)
+
+    def _coefficients(self, points: Array) -> Array:
+        assert self.separation is not None
+        table = np.zeros((self.separation.size, (1 + points.shape[1]) * self.count, len(points)))
+        table[self._entries] = self._coefficient_formulas(points, np.empty(0), {}, 1)[:, :, 0].T
+        return table.reshape(len(table), -1, self.count, len(points))
+
+
+@functools.lru_cache(maxsize=64)
+def _analyse(
+    expressions: tuple[Any, ...], symbols: tuple[Any, ...]
+) -> tuple[list[Any], list[Any], int, dict[tuple[int, int], Any]]:
+    """The derivatives, the basis, how much of it the residuals use, and (basis, expression) coefficients."""
+    derivatives = [differentiate(expression, symbol) for symbol in symbols for expression in expressions]
+    basis: dict[Any, int] = {}
+    table, leading = {}, 0
+    for position, expression in enumerate([*expressions, *derivatives]):
+        for term, coefficient in _separate(expression, frozenset(symbols)).items():
+            table[basis.setdefault(term, len(basis)), position] = coefficient
+        if position < len(expressions):
+            leading = len(basis)
+    return derivatives, list(basis), leading, table
+
+
+def differentiate(expression: Any, symbol: Any) -> Any:
+    """The chain rule, applied directly.
+
+    SymPy's `diff` writes the derivative of x**a as a x**a / x, which is NaN at zero, and spends
+    most of its time on assumptions that real, finite arguments do not need.
+    """
+    if not expression.has(symbol):
+        return sympy.S.Zero
+    if expression.is_Symbol:
+        return sympy.S.One
+    arguments = expression.args
+    if expression.is_Add:
+        partials = [sympy.S.One] * len(arguments)
+    elif expression.is_Mul:
+        partials = [sympy.Mul(*arguments[:j], *arguments[j + 1 :]) for j in range(len(arguments))]
+    elif expression.is_Pow:
+        base, exponent = arguments
+        partials = [exponent * base ** (exponent - 1), expression * log_of_base(base)]
+    else:
+        partials = [expression.fdiff(j + 1) for j in range(len(arguments))]
+    pairs = zip(partials, arguments, strict=True)
+    return sympy.Add(*(partial * differentiate(inner, symbol) for partial, inner in pairs if inner.has(symbol)))
+
+
+def _separate(expression: Any, parameters: frozenset[Any]) -> dict[Any, Any]:
+    """Write an expression as a sum of `coefficient * term`, with no data in the coefficients."""
+    if expression.free_symbols <= parameters:
+        return {sympy.S.One: expression}
+    if not expression.free_symbols & parameters or not (expression.is_Add or expression.is_Mul):
+        return {expression: sympy.S.One}
+    parts = [_separate(argument, parameters) for argument in expression.args]
+    terms: dict[Any, Any] = {}
+    if expression.is_Add:
+        for part in parts:
+            for term, coefficient in part.items():
+                terms[term] = terms.get(term, 0) + coefficient
+        return terms
+    # Multiplying out two sums, as in (x - a) * (y - b), would cancel digits when means are large.
+    sums = [j for j, part in enumerate(parts) if len(part) > 1]
+    if len(sums) > 1:
+        parts = [{expression.args[j]: sympy.S.One} if j in sums else part for j, part in enumerate(parts)]
+    terms = {sympy.S.One: sympy.S.One}
+    for part in parts:
+        terms = {h * g: a * b for h, a in terms.items() for g, b in part.items()}
+    return terms

@@ -1,0 +1,157 @@
+"""Recovering SymPy expressions from a callable, by running it on symbolic rows.
+
+A traced callable is as fast as a symbolic declaration. Anything that the trace cannot follow, such
+as a comparison or a call into compiled code, raises, and the callable is then called directly.
+"""
+
+import contextlib
+import operator
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import sympy
+
+from .._declaration import functions
+from .._declaration.parser import Leaf, leaf_symbol, parameter_symbol
+
+# Past this, the callable is probably looping, or working on captured arrays row by row.
+_LARGEST_EXPRESSION = 600
+_MOST_OPERATIONS = 3000
+
+_OPERATIONS: dict[str, Callable[..., Any]] = {
+    **functions.UNARY,
+    "add": operator.add,
+    "subtract": operator.sub,
+    "multiply": operator.mul,
+    "divide": operator.truediv,
+    "power": operator.pow,
+    "float_power": operator.pow,
+    "negative": operator.neg,
+    "positive": operator.pos,
+    "square": lambda x: x**2,
+    "reciprocal": lambda x: 1 / x,
+    "absolute": functions.magnitude,
+    "maximum": functions.BINARY["max"],
+    "minimum": functions.BINARY["min"],
+    "ndtr": functions.normcdf,
+}
+
+
+class _Untraceable(Exception):
+    pass
+
+
+def _apply(name: str, *operands: Any) -> Any:
+    traced = [operand for operand in operands if isinstance(operand, _Scalar)]
+    values = [x.expression if isinstance(x, _Scalar) else functions.number(float(x)) for x in operands]
+    size = 1 + sum(operand.size for operand in traced)
+    if not traced or size > _LARGEST_EXPRESSION or next(traced[0].budget, None) is None:
+        raise _Untraceable
+    return _Scalar(_OPERATIONS[name](*values), size, traced[0].budget)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return type(value)(_plain(item) for item in value)
+    if isinstance(value, _Scalar):
+        return np.array(value, dtype=object)
+    return value.view(np.ndarray) if isinstance(value, _Rows) else value
+
+
+def _wrapped(value: Any) -> Any:
+    return value.view(_Rows) if isinstance(value, np.ndarray) and value.dtype == object else value
+
+
+def _dispatch(ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+    """Route NumPy's and SciPy's elementwise functions to their symbolic counterparts."""
+    target = options.pop("out", None)
+    if method == "__call__" and ufunc.__name__ in _OPERATIONS and not options:
+        result = np.frompyfunc(lambda *xs: _apply(ufunc.__name__, *xs), ufunc.nin, 1)(*_plain(inputs))
+    else:
+        result = getattr(ufunc, method)(*_plain(inputs), **options)
+    if target is not None:
+        target[0][...] = result
+        return target[0]
+    return _wrapped(result)
+
+
+def _operator(name: str, reflected: bool = False) -> Callable[..., Any]:
+    def method(*operands: Any) -> Any:
+        ordered = operands[::-1] if reflected else operands
+        if any(isinstance(operand, np.ndarray) for operand in operands):
+            return _dispatch(getattr(np, name), "__call__", *ordered)
+        return _apply(name, *ordered)
+
+    return method
+
+
+class _Scalar:
+    """One symbolic number."""
+
+    def __init__(self, expression: Any, size: int, budget: Any) -> None:
+        self.expression, self.size, self.budget = expression, size, budget
+
+    __add__, __radd__ = _operator("add"), _operator("add", True)
+    __sub__, __rsub__ = _operator("subtract"), _operator("subtract", True)
+    __mul__, __rmul__ = _operator("multiply"), _operator("multiply", True)
+    __truediv__, __rtruediv__ = _operator("divide"), _operator("divide", True)
+    __pow__, __rpow__ = _operator("power"), _operator("power", True)
+    __neg__, __pos__, __abs__ = _operator("negative"), _operator("positive"), _operator("absolute")
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        return _dispatch(ufunc, method, *inputs, **options)
+
+    def __getattr__(self, name: str) -> Any:
+        # On plain object arrays, np.exp(x) calls each element's own exp().
+        if name not in functions.UNARY:
+            raise AttributeError(name)
+        return lambda: _apply(name, self)
+
+    def _refuse(self, *others: Any) -> bool:
+        raise _Untraceable  # a branch on a value would record only one of its paths
+
+    __bool__ = __eq__ = __ne__ = _refuse
+
+
+class _Rows(np.ndarray):
+    """An object array of `_Scalar`, which stays one through NumPy's functions."""
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        return _dispatch(ufunc, method, *inputs, **options)
+
+    def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
+        return _wrapped(function(*_plain(args), **options))
+
+
+def trace(
+    function: Callable[..., Any],
+    parameters: Sequence[str],
+    columns: Sequence[str],
+    present: Callable[[dict[str, Any]], Any],
+) -> list[Any] | None:
+    """The callable's residuals as expressions in one row, or None if it is not a formula of that kind.
+
+    `present` wraps the symbolic columns as the callable's `data` argument.
+    """
+    budget = iter(range(_MOST_OPERATIONS))
+
+    def symbolic(symbols: Sequence[Any]) -> Any:
+        return _wrapped(np.array([_Scalar(symbol, 1, budget) for symbol in symbols], dtype=object))
+
+    # The second row shows up any dependence of one row on another, such as a mean or a difference.
+    pairs = {name: (leaf_symbol(Leaf(name, 0)), sympy.Dummy()) for name in columns}
+    data = present({name: symbolic(pair) for name, pair in pairs.items()})
+    # Any failure here only means that the callable will be called directly instead.
+    with contextlib.suppress(Exception), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        output = np.asarray(function(symbolic([parameter_symbol(name) for name in parameters]), data))
+        if len(output) != 2:
+            return None
+        first, second = ([entry.expression for entry in row] for row in output.reshape(2, -1))
+        if [expression.xreplace(dict(pairs.values())) for expression in first] == second and not any(
+            expression.atoms(sympy.Dummy) for expression in first
+        ):
+            return first
+    return None

@@ -1,0 +1,1 @@
+"""Batched linear algebra, scans and optimisers that know nothing of econometrics."""

@@ -1,0 +1,194 @@
+"""Linear algebra on stacks of matrices, with one leading batch axis.
+
+A singular or non-finite matrix gives NaN for its own entry of the batch and never raises.
+
+For many small matrices, LAPACK's cost per call dominates. The functions here then loop over the
+few rows and vectorise across the batch, which is laid out last in memory (see `batch_last`).
+"""
+
+import numpy as np
+import scipy.linalg
+
+from .._types import Array
+
+# A pivot this small, relative to its diagonal entry, leaves fewer than four correct digits.
+_SINGULAR_PIVOT = 1e-12
+# Gram-Schmidt loses digits in proportion to this ratio, not to its square.
+_DEPENDENT_COLUMN = 1e-13
+
+
+def runs_across_batch(count: int, size: int) -> bool:
+    """Whether `count` matrices of order `size` are best handled with the batch last in memory."""
+    return size <= 16 and count >= 12 * size
+
+
+def batch_last(stack: Array) -> Array:
+    """A view of the stack with the batch axis last, copied only if that axis is not contiguous."""
+    moved = stack.transpose(*range(1, stack.ndim), 0)
+    return moved if moved.strides[-1] in (0, moved.itemsize) else np.ascontiguousarray(moved)
+
+
+def batch_first(stack: Array) -> Array:
+    """Undo `batch_last`, as a view."""
+    return stack.transpose(stack.ndim - 1, *range(stack.ndim - 1))
+
+
+def transpose(stack: Array) -> Array:
+    return stack.swapaxes(-1, -2)
+
+
+def squared_norm(vectors: Array) -> Array:
+    return np.einsum("ni,ni->n", vectors, vectors)
+
+
+def multiply(left: Array, right: Array) -> Array:
+    """Matrix products; either stack may have a batch of one."""
+    count = max(len(left), len(right))
+    if not runs_across_batch(count, max(*left.shape[1:], right.shape[2])):
+        return left @ right
+    if len(left) == 1:
+        return batch_first(np.tensordot(left[0], batch_last(right), axes=1))
+    return batch_first(np.einsum("ij...,jk...->ik...", batch_last(left), batch_last(right)))
+
+
+def gram(columns: Array) -> Array:
+    return multiply(transpose(columns), columns)
+
+
+def cholesky(matrices: Array) -> Array:
+    """Lower Cholesky factors. The test for singularity does not depend on the rows' units."""
+    count, size, _ = matrices.shape
+    if runs_across_batch(count, size):
+        return batch_first(_cholesky_across_batch(batch_last(matrices)))
+    try:
+        factors = np.linalg.cholesky(matrices)
+    except np.linalg.LinAlgError:
+        factors = np.empty(matrices.shape)
+        for index, matrix in enumerate(matrices):
+            factor, failure = scipy.linalg.lapack.dpotrf(matrix, lower=True)
+            factors[index] = np.nan if failure else factor
+    pivots = np.einsum("nii->ni", factors) ** 2
+    factors[~np.all(pivots > _SINGULAR_PIVOT * np.einsum("nii->ni", matrices), axis=1)] = np.nan
+    return factors
+
+
+def _cholesky_across_batch(matrices: Array) -> Array:
+    factors = np.zeros(matrices.shape)
+    for j in range(len(matrices)):
+        column = matrices[j:, j] - np.einsum("imn,mn->in", factors[j:, :j], factors[j, :j])
+        pivot = np.where(column[0] > _SINGULAR_PIVOT * np.abs(matrices[j, j]), column[0], np.nan)
+        np.multiply(column, 1 / np.sqrt(pivot), out=factors[j:, j])
+    return factors
+
+
+def solve_triangular(factors: Array, right: Array, *, transposed: bool = False) -> Array:
+    """Solve `L x = right`, or `L' x = right`, for lower triangular `L`."""
+    count, size, _ = factors.shape
+    if runs_across_batch(count, size):
+        lower, target = batch_last(factors), batch_last(right)
+        solution = np.empty((size, right.shape[2], count))
+        for i in reversed(range(size)) if transposed else range(size):
+            known = slice(i + 1, None) if transposed else slice(i)
+            row = lower[known, i] if transposed else lower[i, known]
+            rest = target[i] - np.einsum("mn,mcn->cn", row, solution[known])
+            np.divide(rest, lower[i, i], out=solution[i])
+        return batch_first(solution)
+    right = np.broadcast_to(right, (count, *right.shape[1:]))
+    solution = np.full(right.shape, np.nan)
+    usable = np.isfinite(factors[:, -1, -1])
+    if size <= 16:
+        matrices = factors[usable]
+        solution[usable] = np.linalg.solve(transpose(matrices) if transposed else matrices, right[usable])
+        return solution
+    for index in np.flatnonzero(usable):
+        # The transpose is in Fortran order, which spares LAPACK a copy.
+        solution[index], _ = scipy.linalg.lapack.dtrtrs(factors[index].T, right[index], trans=not transposed)
+    return solution
+
+
+def orthonormalize(columns: Array) -> Array:
+    """Gram-Schmidt: the first j columns of the result span the first j of the input.
+
+    Unlike Householder's QR, the signs vary continuously with the input, which scans rely on.
+    """
+    basis = np.array(columns, order="K")
+    for j in range(basis.shape[2]):
+        column = basis[:, :, j]
+        before = squared_norm(column)
+        for _ in range(2):  # a second pass restores orthogonality after heavy cancellation
+            for i in range(j):
+                column -= basis[:, :, i] * np.einsum("ni,ni->n", basis[:, :, i], column)[:, None]
+        after = squared_norm(column) if j else before
+        column /= np.sqrt(np.where(after > _DEPENDENT_COLUMN**2 * before, after, np.nan))[:, None]
+    return basis
+
+
+def eigh(matrices: Array) -> tuple[Array, Array]:
+    """Ascending eigenvalues and eigenvectors of symmetric matrices."""
+    usable = np.isfinite(matrices).all(axis=(1, 2))
+    values, vectors = np.full(matrices.shape[:2], np.nan), np.full(matrices.shape, np.nan)
+    values[usable], vectors[usable] = np.linalg.eigh(matrices[usable])
+    return values, vectors
+
+
+def eigenvalues(matrices: Array) -> Array:
+    """Ascending eigenvalues of symmetric matrices."""
+    if matrices.shape[1] == 1:
+        return matrices[:, 0]
+    if matrices.shape[1] > 2:
+        return eigh(matrices)[0]
+    first, off, second = matrices[:, 0, 0], matrices[:, 0, 1], matrices[:, 1, 1]
+    middle, radius = (first + second) / 2, np.hypot((first - second) / 2, off)
+    return np.stack([middle - radius, middle + radius], axis=1)
+
+
+def symmetric_power(matrices: Array, power: float, floor: float) -> Array:
+    """A power of symmetric matrices, after raising their eigenvalues to at least `floor`."""
+    values, vectors = eigh(matrices)
+    return (vectors * np.maximum(values, floor)[:, None, :] ** power) @ transpose(vectors)
+
+
+def inverse_root(matrices: Array) -> Array:
+    """Symmetric inverse square roots of positive definite matrices."""
+    size = matrices.shape[1]
+    if size == 1:
+        return np.where(matrices > 0, matrices, np.nan) ** -0.5
+    if size > 2:
+        values, vectors = eigh(matrices)
+        values = np.where(values > 1e-14 * values[:, -1:], values, np.nan)
+        return (vectors / np.sqrt(values)[:, None, :]) @ transpose(vectors)
+    first, off, second = matrices[:, 0, 0], matrices[:, 0, 1], matrices[:, 1, 1]
+    determinant = first * second - off * off
+    root = np.sqrt(np.where(determinant > _SINGULAR_PIVOT * first * second, determinant, np.nan))
+    scale = 1 / (root * np.sqrt(first + second + 2 * root))
+    return batch_first(np.array([[second + root, -off], [-off, first + root]]) * scale)
+
+
+def relative_eigenvalues(matrices: Array, metrics: Array) -> Array:
+    """Ascending roots x of `det(matrices - x metrics) = 0`, for positive semidefinite pairs.
+
+    Their sum must be positive definite. A singular metric gives an infinite root.
+    """
+    factors = cholesky(matrices + metrics)
+
+    def shares(part: Array) -> Array:
+        half = solve_triangular(factors, part)
+        return np.maximum(eigenvalues(solve_triangular(factors, transpose(half))), 0)
+
+    # The two sets of shares sum to one. Computing both keeps small and large roots accurate.
+    return shares(matrices) / shares(metrics)[:, ::-1]
+
+
+def independent_columns(matrix: Array, norms: Array, tolerance: float = 1e-9) -> Array:
+    """A mask of the columns that are not combinations of earlier ones, relative to `norms`."""
+    basis = np.zeros((min(matrix.shape), len(matrix)))
+    keep = np.zeros(matrix.shape[1], dtype=bool)
+    rank = 0
+    for j, column in enumerate(matrix.T):
+        for _ in range(2):
+            column = column - (basis[:rank] @ column) @ basis[:rank]
+        length = np.linalg.norm(column)
+        if length > tolerance * norms[j] and rank < len(basis):
+            basis[rank], keep[j] = column / length, True
+            rank += 1
+    return keep

@@ -1,0 +1,152 @@
+"""Adaptive sampling of a function along many lines at once.
+
+A statistic is the squared length of a smooth score vector. Between two samples where the statistic
+is large, that vector may still swing past zero and leave a valley far thinner than the spacing.
+So a function reports such vectors, its *signals*, with its values, and an interval is subdivided
+for as long as the signals or the local curvature leave room for a hidden dip.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._types import Array
+from .linalg import squared_norm
+
+Reading = tuple[Array, ...]
+"""The values at some points (NaN where undefined), followed by any signals."""
+
+LineFunction = Callable[[Array, Array], Reading]
+"""Takes each point's line number and its position, between 0 and 1, on that line."""
+
+_QUARTERS = np.array([0.25, 0.5, 0.75])
+# Interpolation errors are estimated from neighbouring samples, so they are inflated before use.
+_SAFETY = 3.0
+_MOST_ROUNDS = 60
+# Only a function that is rough everywhere needs more than this on one line.
+_MOST_SAMPLES_PER_LINE = 4000
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Points sorted by line and then by position, with the function's reading at each."""
+
+    line: Array
+    position: Array
+    reading: Reading
+
+    @property
+    def value(self) -> Array:
+        return self.reading[0]
+
+    def take(self, index: Array) -> "Samples":
+        return Samples(self.line[index], self.position[index], tuple(part[index] for part in self.reading))
+
+    def local_minima(self) -> "Samples":
+        value = np.where(np.isnan(self.value), np.inf, self.value)
+        new_line = self.line[1:] != self.line[:-1]
+        below_previous = np.r_[True, new_line | (value[1:] < value[:-1])]
+        below_next = np.r_[new_line | (value[:-1] <= value[1:]), True]
+        return self.take(np.flatnonzero(below_previous & below_next & np.isfinite(value)))
+
+    def unresolved(self) -> bool:
+        """Whether sampling stopped at its budget on some line."""
+        return bool(np.bincount(self.line).max() >= _MOST_SAMPLES_PER_LINE)
+
+
+def sample_crossings(function: LineFunction, line: Array, position: Array, tolerance: float, noise: float = 1e-10) -> Samples:
+    """Sample until every change between negative, positive and undefined is located.
+
+    Where the sign changes, the secant between the two samples then finds the root to `tolerance`, or as
+    well as the `noise` in the function's values allows: sampling any closer would find false crossings.
+    """
+
+    def propose(samples: Samples) -> tuple[Array, Array]:
+        value, width = samples.value, np.diff(samples.position)
+        left, right = value[:-1], value[1:]
+        bend = _bend(samples, value[:, None])
+        crossing = ((left <= 0) != (right <= 0)) & np.isfinite(left + right)
+        # The root lies within `slack` of the secant's, as a share of the interval.
+        secant = left / (left - right)
+        slack = bend * secant * (1 - secant) / np.abs(left - right)
+        converging = crossing & (bend < 0.5 * np.abs(left - right))
+        around_root = secant[:, None] + np.minimum(slack, 0.25)[:, None] * np.array([-1.0, 0.0, 1.0])
+        shares = np.where(converging[:, None], around_root, _QUARTERS)
+        inexact = (slack * width > tolerance) & (slack * np.abs(left - right) > noise)
+        refine = np.where(converging, inexact, crossing | _may_cross(samples, value))
+        refine &= np.fmax(np.abs(left), np.abs(right)) > 5 * noise
+        refine |= np.isfinite(left) != np.isfinite(right)
+        return refine & (width > tolerance), shares
+
+    return _refine(function, line, position, propose, _MOST_ROUNDS)
+
+
+def sample_minima(function: LineFunction, line: Array, position: Array, slack: float, rounds: int) -> Samples:
+    """Sample until nothing lower than each line's least value, less `slack`, can be hidden."""
+
+    def propose(samples: Samples) -> tuple[Array, Array]:
+        least = np.full(samples.line[-1] + 1, np.inf)
+        np.fmin.at(least, samples.line, samples.value)
+        refine = _may_cross(samples, samples.value - least[samples.line] + slack)
+        return refine, np.broadcast_to(_QUARTERS, (len(refine), 3))
+
+    return _refine(function, line, position, propose, rounds)
+
+
+def _refine(
+    function: LineFunction,
+    line: Array,
+    position: Array,
+    propose: Callable[[Samples], tuple[Array, Array]],
+    rounds: int,
+) -> Samples:
+    """Add the points that `propose` asks for: which intervals, and where in each."""
+    active = _merge([Samples(line, position, function(line, position))])
+    finished = []
+    for _ in range(rounds):
+        with np.errstate(all="ignore"):
+            refine, shares = propose(active)
+        affordable = np.bincount(active.line) < _MOST_SAMPLES_PER_LINE
+        index = np.flatnonzero(refine & (np.diff(active.line) == 0) & affordable[active.line[1:]])
+        low, high = active.position[index, None], active.position[index + 1, None]
+        fresh = low + shares[index] * (high - low)
+        inside = (fresh > low) & (fresh < high)
+        if not inside.any():
+            break
+        line, position = np.broadcast_to(active.line[index, None], fresh.shape)[inside], fresh[inside]
+        busy = np.bincount(line, minlength=len(affordable))[active.line] > 0
+        finished.append(active.take(~busy))
+        active = _merge([active.take(busy), Samples(line, position, function(line, position))])
+    return _merge([*finished, active])
+
+
+def _merge(parts: list[Samples]) -> Samples:
+    line = np.concatenate([part.line for part in parts])
+    position = np.concatenate([part.position for part in parts])
+    reading = tuple(np.concatenate(pieces) for pieces in zip(*(part.reading for part in parts), strict=True))
+    order = np.lexsort((position, line))
+    distinct = np.r_[True, (np.diff(line[order]) != 0) | (np.diff(position[order]) != 0)]
+    return Samples(line, position, reading).take(order[distinct])
+
+
+def _bend(samples: Samples, curve: Array) -> Array:
+    """For each interval, a bound B such that `curve` stays within B s (1 - s) of its chord."""
+    width = np.where(np.diff(samples.line) == 0, np.diff(samples.position), np.nan)
+    slope = np.diff(curve, axis=0) / width[:, None]
+    curvature = np.sqrt(squared_norm(np.diff(slope, axis=0))) / (width[1:] + width[:-1])
+    curvature = np.where(np.isfinite(curvature), curvature, 0)
+    return _SAFETY * np.maximum(np.r_[0, curvature], np.r_[curvature, 0]) * width**2
+
+
+def _may_cross(samples: Samples, height: Array) -> Array:
+    """Whether `height` may pass through zero inside each interval whose ends share a sign."""
+    left, right = height[:-1], height[1:]
+    bend = _bend(samples, height[:, None])
+    for signal in samples.reading[1:]:
+        length = np.sqrt(squared_norm(signal))
+        # Even a straight chord comes nearer to the origin than its ends do.
+        swing = 2.5 * squared_norm(np.diff(signal, axis=0)) / (length[1:] + length[:-1])
+        bend = np.fmax(bend, np.where(left > 0, swing + _bend(samples, signal), 0))
+    # A chord less B s (1 - s) reaches zero exactly when B exceeds this.
+    return bend > (np.sqrt(np.abs(left)) + np.sqrt(np.abs(right))) ** 2

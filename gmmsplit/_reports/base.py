@@ -1,0 +1,145 @@
+"""What all results share: immutability, provenance and printing."""
+
+import html
+import textwrap
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from .._types import Interval
+
+_Value = TypeVar("_Value")
+
+METHOD_LABELS = {"s": "S", "k": "K", "clr": "CLR", "split": "Split-sample", "css": "CSS"}
+_TREATMENT_LABELS = {"robins": "Robins", "plugin": "plug-in"}
+
+
+class ByName(Mapping[str, _Value], Generic[_Value]):
+    """A read-only mapping that can be pickled and hashed."""
+
+    def __init__(self, pairs: Iterable[tuple[str, _Value]] = ()) -> None:
+        self._values = dict(pairs)
+
+    def __getitem__(self, name: str) -> _Value:
+        return self._values[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def __hash__(self) -> int:
+        return hash(frozenset(self._values.items()))
+
+    def __repr__(self) -> str:
+        return repr(self._values)
+
+
+def by_name(names: Iterable[str], values: Iterable[float]) -> ByName[float]:
+    return ByName(zip(names, map(float, values), strict=True))
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """The sample and the conventions behind a result."""
+
+    covariance: str
+    split: str | None
+    """None if the result uses no split."""
+    rows_used: int
+    rows_dropped: int
+    """For missing values, including those that lags and leads create."""
+    rows_excluded: int
+    """By `sample=`, or by a weight of zero."""
+    moments: int
+    """After dropping redundant ones, and net of those that controls and strong parameters use up."""
+    notes: tuple[str, ...] = ()
+
+
+def provenance_rows(provenance: Provenance) -> list[tuple[str, str]]:
+    rows = f"{provenance.rows_used:,} used, {provenance.rows_dropped:,} dropped for missing values"
+    rows += f", {provenance.rows_excluded:,} outside the sample" if provenance.rows_excluded else ""
+    split = [("Split", provenance.split)] if provenance.split else []
+    return [("Covariance", provenance.covariance), *split, ("Moments", str(provenance.moments)), ("Rows", rows)]
+
+
+class Result:
+    """Prints a title, labelled values and notes, in a terminal or a notebook."""
+
+    provenance: Provenance
+    notes: tuple[str, ...]
+
+    def _title(self) -> str:
+        raise NotImplementedError
+
+    def _rows(self) -> list[tuple[str, str]]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        rows = self._rows() + provenance_rows(self.provenance)
+        return "\n".join([self._title(), *aligned(rows), *wrapped(self.notes + self.provenance.notes)])
+
+    def _repr_html_(self) -> str:
+        rows = html_rows(self._rows() + provenance_rows(self.provenance))
+        return f"<div><b>{html.escape(self._title())}</b>{rows}{html_notes(self.notes + self.provenance.notes)}</div>"
+
+
+def aligned(rows: list[tuple[str, str]]) -> list[str]:
+    width = max(len(label) for label, _ in rows)
+    return [f"  {label:<{width}}  {value}" for label, value in rows]
+
+
+def wrapped(notes: Iterable[str]) -> list[str]:
+    return [textwrap.fill(note, 100, initial_indent="* ", subsequent_indent="  ") for note in notes]
+
+
+def escape_html(text: str) -> str:
+    # A notebook would read the text between two dollar signs as mathematics, unless an element parts them.
+    return html.escape(text).replace("$", "<span>$</span>")
+
+
+def html_rows(rows: list[tuple[str, str]]) -> str:
+    cell = ' style="text-align:left"'
+    body = "".join(f"<tr><th{cell}>{escape_html(label)}</th><td{cell}>{escape_html(value)}</td></tr>" for label, value in rows)
+    return f"<table>{body}</table>"
+
+
+def html_notes(notes: Iterable[str]) -> str:
+    items = "".join(f"<li>{escape_html(note)}</li>" for note in notes)
+    return f"<ul>{items}</ul>" if items else ""
+
+
+def method_label(method: str, nuisance: str | None, variant: str | None) -> str:
+    details = [_TREATMENT_LABELS.get(detail, detail) for detail in (nuisance, variant) if detail]
+    return METHOD_LABELS[method] + (f" ({', '.join(details)})" if details else "")
+
+
+def number(value: float, digits: int = 4) -> str:
+    if 10**digits <= abs(value) < 1e7:
+        return f"{value:.0f}"
+    return f"{value + 0.0:.{digits}g}"
+
+
+def percent(share: float) -> str:
+    return f"{100 * share:.10g}%"
+
+
+def assignments(values: Mapping[str, float]) -> str:
+    return ", ".join(f"{name} = {number(value, 6)}" for name, value in values.items())
+
+
+def interval_text(intervals: Iterable[Interval], digits: int = 4, edges: Iterable[float] = ()) -> str:
+    """A union of intervals, with as many more digits as tell the ends apart. `edges` are marked with *."""
+    ends = [end for interval in intervals for end in interval]
+    if not ends:
+        return "empty"
+    while digits < 15 and len({number(end, digits) for end in ends}) < len(set(ends)):
+        digits += 1
+    texts = [number(end, digits) + "*" * (end in edges and bool(np.isfinite(end))) for end in ends]
+    return " U ".join(
+        f"{'(' if low == '-inf' else '['}{low}, {high}{')' if high == 'inf' else ']'}"
+        for low, high in zip(texts[::2], texts[1::2], strict=True)
+    )

@@ -1,0 +1,51 @@
+"""What a reader needs to be told about a result, in plain words."""
+
+PLUGIN = (
+    "A plug-in test assumes that the other parameters are strongly identified. If they are weak it can "
+    "reject too often: its size is not guaranteed. Use nuisance='robins' or 'projection' for that."
+)
+NO_F_DISTRIBUTION = "This test has no small-sample F distribution here, so its usual critical value was used."
+REPEATED = "The statistic is the median split's, against its critical value at half the level; its p-value is doubled."
+NUISANCE_ON_BOUND = "The deciding value of the other parameters lies on a bound. Wider bounds could change the result."
+NUISANCE_AT_INFINITY = "The deciding value of the other parameters is at infinity; the one shown is merely far out."
+ENDS_ON_NUISANCE_BOUND = (
+    "An end of the set is decided by a value of the other parameters that lies on their bounds. Wider "
+    "bounds for them could enlarge the set."
+)
+NUISANCE_UNDEFINED = (
+    "The statistic is undefined (an overflow or a singular matrix) at some values of the other parameters. "
+    "Rejections rest on the remaining values."
+)
+PARTLY_UNDEFINED = (
+    "The statistic is undefined (an overflow or a singular matrix) on part of the range. Those values are "
+    "left out of the set, but were not rejected."
+)
+FUNCTION_UNDEFINED = "The function is undefined at some accepted values of its parameter, which the set leaves out."
+UNRESOLVED = "The statistic is too rough to trace fully, so the set's boundary is approximate."
+UNBOUNDED = (
+    "The set is unbounded: the data cannot rule out arbitrarily large values. That is the mark of weak "
+    "identification, and the set should be reported as it is."
+)
+TOUCHES_BOUNDS = "The set reaches the edge of the search, and may go on beyond it. Widen the bounds to find out."
+SEVERAL_PIECES = "The set has several pieces. Report them all: the values between them are rejected."
+K_PIECES = "K is zero at every turning point of S, so a piece may surround a worst fit. Compare the S or CLR set."
+UNDEFINED_CAUSES = (
+    "The moments overflow, their covariance is singular (an exact fit, or instruments that are non-zero in "
+    "very few rows or clusters), or the Jacobian has lost rank."
+)
+
+
+def empty(method: str, nuisance: str | None, bounded: bool) -> str:
+    where = "within the bounds " if bounded else ""
+    tests_fit = method == "s" or (method == "k" and nuisance == "robins")
+    cause = (
+        "This test also checks the overidentifying restrictions, so that is evidence against the model"
+        + (" or the bounds" if bounded else "")
+        if tests_fit
+        else "The model may be misspecified" + (", or the bounds too narrow" if bounded else "")
+    )
+    return f"The set is empty: every value {where}is rejected. {cause}; it is not a precise estimate."
+
+
+def interpolated(error: float) -> str:
+    return f"Critical values are interpolated between simulated ones; the last check erred by at most {error:.2g}."

@@ -1,0 +1,136 @@
+"""The results of tests, estimation and diagnostics."""
+
+from dataclasses import dataclass
+
+from scipy import special
+
+from .._errors import check_fraction
+from .._types import Interval
+from .base import ByName, Provenance, Result, assignments, method_label, number, percent
+
+ESTIMATOR_LABELS = {
+    "cue": "Continuously updated GMM",
+    "two-step": "Two-step GMM",
+    "iterated": "Iterated GMM",
+    "2sls": "2SLS",
+    "liml": "LIML",
+    "ussiv": "USSIV",
+}
+
+
+@dataclass(frozen=True, repr=False)
+class TestResult(Result):
+    """The outcome of `model.test`. The test rejects when the statistic exceeds the critical value."""
+
+    __test__ = False  # for pytest, which would take this for a class of tests
+
+    null: ByName[float]
+    statistic: float
+    pvalue: float
+    critical_value: float
+    reject: bool
+    df: int
+    alpha: float
+    method: str
+    variant: str | None
+    nuisance: str | None
+    """How the other parameters were treated; None if there are none."""
+    nuisance_value: ByName[float]
+    """The values of the other parameters that decided the test."""
+    nuisance_on_bound: bool
+    first_step_alpha: float | None
+    first_step_statistic: float | None
+    provenance: Provenance
+    notes: tuple[str, ...]
+
+    def _title(self) -> str:
+        return f"{method_label(self.method, self.nuisance, self.variant)} test of {assignments(self.null)}"
+
+    def _rows(self) -> list[tuple[str, str]]:
+        rows = [
+            ("Statistic", f"{number(self.statistic, 6)} ({self.df} df)"),
+            ("Critical value", number(self.critical_value, 6)),
+            ("p-value", number(self.pvalue)),
+            ("Decision", f"{'reject' if self.reject else 'do not reject'} at {percent(self.alpha)}"),
+        ]
+        if self.first_step_alpha is not None:
+            rows.append(("First step", f"at {percent(self.first_step_alpha)}, which is the least possible p-value"))
+        if self.nuisance_value:
+            rows.append(("Decided at", assignments(self.nuisance_value)))
+        return rows
+
+
+@dataclass(frozen=True)
+class JTest:
+    """The test of overidentifying restrictions. With none of those, `df` is 0 and `pvalue` is NaN."""
+
+    statistic: float
+    pvalue: float
+    df: int
+
+    def __str__(self) -> str:
+        if not self.df:
+            return "none: the model is exactly identified"
+        return f"{number(self.statistic)} ({self.df} df), p-value {number(self.pvalue, 3)}"
+
+
+@dataclass(frozen=True, repr=False)
+class Fit(Result):
+    """The outcome of `model.fit`. Standard errors, Wald intervals and J assume strong identification."""
+
+    estimator: str
+    params: ByName[float]
+    std_errors: ByName[float]
+    covariance: ByName[ByName[float]]
+    j_test: JTest | None
+    """None for USSIV, and where the moments' covariance is singular."""
+    on_bound: tuple[str, ...]
+    provenance: Provenance
+    notes: tuple[str, ...]
+
+    def wald_intervals(self, alpha: float = 0.05) -> ByName[Interval]:
+        """Each estimate plus and minus a normal quantile times its standard error."""
+        quantile = -float(special.ndtri(check_fraction("alpha", alpha) / 2))
+        return ByName(
+            (name, (value - quantile * self.std_errors[name], value + quantile * self.std_errors[name]))
+            for name, value in self.params.items()
+        )
+
+    def _title(self) -> str:
+        return f"{ESTIMATOR_LABELS[self.estimator]} estimates (standard errors)"
+
+    def _rows(self) -> list[tuple[str, str]]:
+        rows = [(name, f"{number(value, 6)} ({number(self.std_errors[name])})") for name, value in self.params.items()]
+        return rows + ([("J test", str(self.j_test))] if self.j_test else [])
+
+
+@dataclass(frozen=True, repr=False)
+class Diagnostics(Result):
+    """The strength of identification. A statistic that does not apply to the model is None, or empty."""
+
+    provenance: Provenance
+    notes: tuple[str, ...] = ()
+    first_stage_f: ByName[float] = ByName()
+    conditional_f: ByName[float] = ByName()
+    """Sanderson and Windmeijer's F for each regressor, given the others."""
+    cragg_donald_f: float | None = None
+    kleibergen_paap_f: float | None = None
+    effective_f: float | None = None
+    rank_f: float | None = None
+    """Beyond linear IV: the CLR test's rank statistic at the estimate, over the number of moments."""
+
+    def _title(self) -> str:
+        return "Strength of identification"
+
+    def _rows(self) -> list[tuple[str, str]]:
+        kind = "homoskedastic" if self.provenance.covariance == "homoskedastic" else "robust"
+        conditional = self.conditional_f if len(self.conditional_f) > 1 else {}
+        values = [
+            *((f"First-stage F ({kind}), {name}", value) for name, value in self.first_stage_f.items()),
+            *((f"Sanderson-Windmeijer conditional F ({kind}), {name}", value) for name, value in conditional.items()),
+            ("Cragg-Donald Wald F (homoskedastic)", self.cragg_donald_f),
+            (f"Kleibergen-Paap rk Wald F ({kind})", self.kleibergen_paap_f),
+            (f"Montiel Olea-Pflueger effective F ({kind})", self.effective_f),
+            ("Jacobian rank F, at the estimate", self.rank_f),
+        ]
+        return [(label, number(value)) for label, value in values if value is not None]

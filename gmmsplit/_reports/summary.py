@@ -1,0 +1,192 @@
+"""Estimates, Wald intervals and robust sets side by side, in each output format."""
+
+import dataclasses
+import json
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._types import Interval
+from .._version import __version__
+from . import latex
+from .base import METHOD_LABELS, Provenance, aligned, escape_html, html_notes, html_rows, interval_text, method_label, number, percent, provenance_rows, wrapped
+from .results import ESTIMATOR_LABELS, Diagnostics, Fit
+from .sets import ConfidenceSet
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+JSON_FORMAT_VERSION = 1
+_TEXT_WIDTH = 100
+# An efficient test contradicts a Wald interval by rejecting this share of it; another, by leaving only this share.
+_CONTRADICTION = 0.25
+
+
+@dataclass(frozen=True, repr=False)
+class Summary:
+    """The outcome of `model.summary`. `fit` and `diagnostics` are None if they could not be computed."""
+
+    title: str
+    params: tuple[str, ...]
+    alpha: float
+    fit: Fit | None
+    sets: tuple[ConfidenceSet, ...]
+    diagnostics: Diagnostics | None
+    provenance: Provenance
+    notes: tuple[str, ...]
+
+    def _wald(self, name: str) -> Interval | None:
+        return self.fit.wald_intervals(self.alpha).get(name) if self.fit else None
+
+    def _table(self, digits: int) -> tuple[list[str], list[list[str]]]:
+        """Row labels, and a column of cells for each parameter."""
+        cells: dict[str, dict[str, str]] = {}
+        level = percent(1 - self.alpha)
+        for name in self.params:
+            if self.fit and (wald := self._wald(name)):
+                for label, text in (
+                    (f"{ESTIMATOR_LABELS[self.fit.estimator]} estimate", number(self.fit.params[name], digits)),
+                    ("Standard error", f"({number(self.fit.std_errors[name], digits)})"),
+                    (f"{level} Wald", interval_text([wald], digits)),
+                ):
+                    cells.setdefault(label, {})[name] = text
+        for found in self.sets:
+            label = f"{level} {method_label(found.method, found.nuisance, found.variant)}"
+            cells.setdefault(label, {})[found.name] = interval_text(found.intervals, digits, found._edges)
+        return list(cells), [[row.get(name, "") for row in cells.values()] for name in self.params]
+
+    def _details(self) -> list[tuple[str, str]]:
+        j_test = [("J test", str(self.fit.j_test))] if self.fit and self.fit.j_test and self.fit.j_test.df else []
+        return [*(self.diagnostics._rows() if self.diagnostics else []), *j_test, *provenance_rows(self.provenance)]
+
+    def to_text(self, digits: int = 4) -> str:
+        from statsmodels.iolib.table import SimpleTable
+
+        labels, columns = self._table(digits)
+        blocks: list[list[int]] = [[]]
+        room = free = _TEXT_WIDTH - max(map(len, labels), default=0)
+        for position, (name, column) in enumerate(zip(self.params, columns, strict=True)):
+            width = 3 + max(map(len, [name, *column]))
+            if width > free and blocks[-1]:
+                blocks, free = [*blocks, []], room
+            blocks[-1].append(position)
+            free -= width
+        style = {"colsep": "   ", "data_aligns": "l", "header_align": "l", "table_dec_above": "-"}
+        tables = [
+            SimpleTable(
+                list(zip(*(columns[j] for j in block), strict=True)), [self.params[j] for j in block], labels, txt_fmt=style
+            ).as_text()
+            for block in blocks
+            if labels
+        ]
+        lines = [self.title, *tables, *aligned(self._details()), "", *wrapped(self.notes)]
+        return "\n".join(line.rstrip() for line in "\n".join(lines).splitlines()).rstrip()
+
+    def to_html(self, digits: int = 4) -> str:
+        labels, columns = self._table(digits)
+        header = "".join(f"<th>{escape_html(name)}</th>" for name in ("", *self.params))
+        body = "".join(
+            f'<tr><th style="text-align:left">{escape_html(label)}</th>'
+            + "".join(f"<td>{cell.replace(' U ', ' &cup; ').replace('inf', '&infin;')}</td>" for cell in cells)
+            + "</tr>"
+            for label, *cells in zip(labels, *columns, strict=True)
+        )
+        table = f"<table><thead><tr>{header}</tr></thead><tbody>{body}</tbody></table>"
+        return f"<div><b>{escape_html(self.title)}</b>{table}{html_rows(self._details())}{html_notes(self.notes)}</div>"
+
+    def to_latex(self, digits: int = 4) -> str:
+        """A `table` environment that needs no LaTeX package."""
+        return latex.table(self.title, self.params, *self._table(digits), self._details(), self.notes)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """One row for each interval. An empty set has one row, with NaN for `low` and `high`."""
+        import pandas as pd
+
+        rows = []
+        for name in self.params:
+            wald = self._wald(name)
+            estimate = (self.fit.params[name], self.fit.std_errors[name]) if self.fit and wald else (np.nan, np.nan)
+            rows += [(name, *estimate, "wald", None, *wald, False, False)] if wald else []
+            for found in (found for found in self.sets if found.name == name):
+                for interval in found.intervals or [(np.nan, np.nan)]:
+                    rows.append((name, *estimate, found.method, found.nuisance, *interval, found.is_empty, found.touches_bounds))
+        columns = ["parameter", "estimate", "std_error", "method", "nuisance", "low", "high", "is_empty", "touches_bounds"]
+        return pd.DataFrame(rows, columns=columns)
+
+    def to_json(self) -> str:
+        """Strict JSON. Infinities are the strings "inf" and "-inf", and NaN is null."""
+        fit = None if self.fit is None else {**_plain(self.fit), "wald_intervals": _plain(self.fit.wald_intervals(self.alpha))}
+        sets = [{**_plain(found), "is_empty": found.is_empty, "is_unbounded": found.is_unbounded} for found in self.sets]
+        document = {"format_version": JSON_FORMAT_VERSION, "gmmsplit_version": __version__, **_plain(self)}
+        document.update(fit=fit, sets=sets, provenance=_plain(self.provenance))
+        return json.dumps(document, indent=2, allow_nan=False)
+
+    def plot(self, ax: Any = None) -> Any:
+        """The methods' p-value curves, in one panel for each parameter. Returns the axes."""
+        from .plots import new_panels, plot
+
+        names = [name for name in self.params if any(found.name == name for found in self.sets)]
+        axes = new_panels(max(len(names), 1)) if ax is None else np.ravel(ax)
+        for panel, name in zip(axes, names, strict=False):
+            plot([found for found in self.sets if found.name == name], panel)
+        return axes
+
+    def __repr__(self) -> str:
+        return self.to_text()
+
+    def _repr_html_(self) -> str:
+        return self.to_html()
+
+
+def _plain(value: Any) -> Any:
+    if dataclasses.is_dataclass(value):
+        names = [each.name for each in dataclasses.fields(value) if each.name[0] != "_" and each.name != "provenance"]
+        return {name: _plain(getattr(value, name)) for name in names}
+    if hasattr(value, "items"):
+        return {name: _plain(item) for name, item in value.items()}
+    if isinstance(value, tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, float) and not np.isfinite(value):
+        return None if np.isnan(value) else str(value)
+    return value
+
+
+def explain(sets: list[ConfidenceSet], fit: Fit | None, alpha: float) -> list[str]:
+    """Each remark once, with the sets to which it applies; then the Wald intervals that they contradict."""
+    concerned: dict[str, dict[str, list[str]]] = {}
+    for found in sets:
+        for note in found.notes:
+            concerned.setdefault(note, {}).setdefault(found.name, []).append(METHOD_LABELS[found.method])
+    notes = [
+        "; ".join(f"{', '.join(methods)} for {name}" for name, methods in by_name.items()) + f". {note}"
+        for note, by_name in concerned.items()
+    ]
+    if any(end in found._edges for found in sets for interval in found.intervals for end in interval):
+        notes.append("An end marked * is a bound of the search, not a value at which the test starts to reject.")
+    contradicted = []
+    for name, wald in fit.wald_intervals(alpha).items() if fit else ():
+        own = [found for found in sets if found.name == name]
+        against = [METHOD_LABELS[found.method] for found in own if _contradicts(found, wald)]
+        contradicted += [f"{name} (by {', '.join(against)})"] if against else []
+    if contradicted:
+        notes.append(
+            f"The robust sets contradict the Wald interval for {', '.join(contradicted)}: they reject much of it, or "
+            "reach far beyond it. Wald intervals are reliable only under strong identification; report the robust sets."
+        )
+    return notes
+
+
+def _contradicts(found: ConfidenceSet, wald: Interval) -> bool:
+    low, high = wald
+    if found.is_empty or found.undefined:
+        return False
+    edges = found._edges or (-np.inf, np.inf)
+    low, high = max(low, min(edges)), min(high, max(edges))
+    shared = sum(max(0.0, min(high, end) - max(low, start)) for start, end in found.intervals)
+    # S, split and projections are wider than Wald, or centred elsewhere, even under strong identification.
+    efficient = found.method in ("k", "clr", "css") and found.nuisance != "projection"
+    if shared < (high - low) * (1 - _CONTRADICTION if efficient else _CONTRADICTION):
+        return True
+    length = sum(end - start for start, end in found.intervals)
+    return (found.method != "k" or len(found.intervals) == 1) and length > (high - low) * (2 if efficient else 5)

@@ -1,0 +1,1 @@
+"""Joint test statistics and their reference distributions."""

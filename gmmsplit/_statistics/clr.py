@@ -1,0 +1,116 @@
+"""The conditional likelihood ratio statistic and its conditional distribution."""
+
+from functools import cache
+
+import numpy as np
+from scipy import special
+
+from .._numerics.linalg import cholesky, eigh, gram, multiply, relative_eigenvalues, solve_triangular, transpose
+from .._numerics.search import spread_points
+from .._summaries.summary import ScalarSummary, Summary
+from .._types import Array
+from .references import Conditional, chi_square_log_density, chi_square_reach, end_clustered_nodes
+
+# An infinite root, from a direction without noise, is held here so that arithmetic stays finite.
+_LARGEST_ROOT = 1e18
+
+
+def quasi_likelihood_ratio(s: Array, k: Array, r: Array) -> Array:
+    """`(S - r + sqrt((S - r)^2 + 4 K r)) / 2`, in a form that does not cancel when r is large."""
+    root = np.sqrt((s - r) ** 2 + 4 * k * r)
+    return np.where(r > s, 2 * k * r / (root + r - s), (s - r + root) / 2)
+
+
+def rank_roots(summary: Summary, jacobian: Array) -> Array:
+    """Ascending measures of how far the adjusted Jacobian is from rank deficiency: N x p.
+
+    For one parameter this is its Wald statistic. For more, they are the roots of `n D'G^-1 D` relative
+    to the Jacobian's noise given the moments, averaged over moments. That is exact under
+    homoskedasticity, and never depends on units, order or the instruments' basis.
+    """
+    count, moments, parameters = jacobian.shape
+    if isinstance(summary, ScalarSummary):
+        whitened = summary.whiten(jacobian)
+        cross = summary.errors("q", "f") / summary.variance
+        noise = summary.errors("q", "q") / summary.variance - cross * transpose(cross)
+        return np.minimum(relative_eigenvalues(summary.n * gram(whitened), noise), _LARGEST_ROOT)
+    factor = cholesky(summary.block("f", "f", True)[:, 0, :, 0])
+    whitener = solve_triangular(factor, np.eye(moments)[None])
+    whitened = multiply(whitener, jacobian)
+    cross = whitener[:, None] @ summary.block("q", "f", True)[:, :, :, 0] @ transpose(whitener)[:, None]
+    variance = summary.block("q", "q", True)
+    if parameters > 1:
+        noise = np.einsum("njalb,nab->njl", variance, gram(whitener)) - np.einsum("njab,nlab->njl", cross, cross)
+        return np.minimum(relative_eigenvalues(summary.n * gram(whitened), noise / moments), _LARGEST_ROOT)
+    total = whitener @ variance[:, 0, :, 0] @ transpose(whitener)
+    noise = total - cross[:, 0] @ transpose(cross[:, 0])
+    factor = cholesky(noise)
+    roots = np.sum(solve_triangular(factor, whitened) ** 2, axis=1)
+    if (singular := np.isnan(roots[:, 0])).any():
+        # A combination of derivatives that has no noise pins the rank down, unless it is also zero.
+        values, vectors = eigh(noise[singular])
+        size = np.einsum("nii->n", total[singular]) + gram(whitened[singular])[:, 0, 0]
+        parts = (transpose(vectors) @ whitened[singular])[:, :, 0] ** 2
+        roots[singular, 0] = np.sum(parts / np.maximum(values, 1e-13 * size[:, None]), axis=1)
+    return np.minimum(summary.n * roots, _LARGEST_ROOT)
+
+
+def joint_roots(summary: ScalarSummary, jacobian: Array) -> Array:
+    """The roots of the moments and the Jacobian together. In linear IV the least is S at LIML."""
+    columns = np.sqrt(summary.n) * summary.whiten(np.concatenate([summary.mean, jacobian], axis=2))
+    cross = summary.errors("q", "f") / summary.variance
+    noise = np.zeros((len(columns), columns.shape[2], columns.shape[2]))
+    noise[:, 0, 0], noise[:, 1:, 1:] = 1, summary.errors("q", "q") / summary.variance - cross * transpose(cross)
+    return np.minimum(relative_eigenvalues(gram(columns), noise), _LARGEST_ROOT)
+
+
+class CLRReference(Conditional):
+    """The statistic's distribution given `roots`, when K and J = S - K are independent chi-squares.
+
+    With one column of roots it is that of the quasi-likelihood ratio. With one for each parameter it
+    is that of Moreira's statistic, which also depends on the direction of the score.
+    """
+
+    def __init__(self, df: int, overidentified: int, roots: Array) -> None:
+        self.df, self._extra, self._roots, self.count = df, overidentified, roots, len(roots)
+
+    def limits(self, alpha: float) -> tuple[float, float]:
+        return float(special.chdtri(self.df, alpha)), float(special.chdtri(self.df + self._extra, alpha))
+
+    def tail(self, statistic: Array, index: Array) -> Array:
+        """Integrates over J along the curve on which the statistic equals z.
+
+        With direction u of the score and roots r, that curve is K = z / sum(u r / (r - x)) and
+        J = x + z - K, for x from 0 to the least root.
+        """
+        roots = np.maximum(self._roots[index], 1e-200)
+        z, least = np.maximum(statistic, 1e-200)[:, None], roots[:, :1]
+        nodes, weights = end_clustered_nodes(40 + 4 * int(np.sqrt(self._extra)))
+        top = np.minimum(least, chi_square_reach(0, self._extra))
+        x = top * nodes
+        ratios = roots[:, :, None] / (roots[:, :, None] - x[:, None])
+        directions = _directions(roots.shape[1])
+        total = np.zeros(len(z))
+        for direction in directions:
+            # `excess` is the sum less one, computed so that it stays accurate as x goes to zero.
+            excess = np.einsum("j,njx->nx", direction, ratios / roots[:, :, None]) * x
+            growth = np.einsum("j,njx->nx", direction, ratios**2 / roots[:, :, None])
+            density = np.exp(chi_square_log_density(self._extra, x + z * excess / (1 + excess)))
+            stretch = 1 + z * growth / (1 + excess) ** 2
+            total += (density * stretch * special.chdtrc(self.df, z / (1 + excess)) * top) @ weights
+        integral = total / len(directions) + special.chdtrc(self._extra, (z + least)[:, 0])
+        return np.clip(integral, special.chdtrc(self.df, z[:, 0]), special.chdtrc(self.df + self._extra, z[:, 0]))
+
+
+@cache
+def _directions(dimension: int) -> Array:
+    """Squared coordinates of points spread evenly over the unit sphere."""
+    if dimension == 1:
+        return np.ones((1, 1))
+    if dimension == 2:
+        shares = np.sin((np.arange(12) + 0.5) * np.pi / 24) ** 2
+        return np.column_stack([shares, 1 - shares])
+    squares = special.ndtri((1 + spread_points(192 // dimension + 1, dimension)) / 2) ** 2
+    # Cycling the coordinates gives each of them exactly the right mean.
+    squares = np.vstack([np.roll(squares, shift, axis=1) for shift in range(dimension)])
+    return np.asarray(squares / squares.sum(axis=1, keepdims=True))

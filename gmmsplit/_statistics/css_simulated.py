@@ -1,0 +1,175 @@
+"""The bound on the CSS statistic in general GMM, by simulating its limit.
+
+Each half of the sample contributes Gaussian moments phi and Jacobian noise Phi, and the limit is
+`|U(Lambda + Phi_2)' phi_1 + U(Lambda + Phi_1)' phi_2|^2 / 2`, with U the polar factor. The strength
+Lambda is unknown, so the bound is the largest quantile over Lambda = 0, over Lambdas that identify
+some parameters strongly, and the chi-squared. That is a numerical search, not a proof.
+"""
+
+from collections.abc import Callable
+from functools import cached_property, lru_cache
+
+import numpy as np
+from scipy import special
+
+from .._numerics.linalg import batch_first, cholesky, gram, inverse_root, multiply, solve_triangular, symmetric_power, transpose
+from .._summaries.summary import Summary
+from .._types import Array
+from .css_exact import clip_css_pvalue, css_limits
+from .references import Reference
+
+# Each block pairs every one of its first halves with every one of its second halves. Pairs cost far
+# less than halves do, and are nearly as informative as independent ones.
+_BLOCKS, _HALVES_IN_BLOCK = 96, 24
+_SEED = 20081201
+
+
+class SimulatedCSSReference(Reference):
+    """`scaling` is the N x p x p matrix that the statistic applied to the Jacobian."""
+
+    def __init__(self, summary: Summary, scaling: Array) -> None:
+        self._summary, self._scaling = summary, scaling
+        self.df = scaling.shape[1]
+
+    def pvalue(self, statistic: Array) -> Array:
+        def largest_tail(draws: Array, index: int) -> float:
+            ordered = np.sort(draws, axis=1)
+            # Counting the statistic as a draw keeps the p-value above zero; interpolating keeps it continuous.
+            tails = np.arange(draws.shape[1], 0, -1) / (draws.shape[1] + 1)
+            return max(float(np.interp(statistic[index], row, tails)) for row in ordered)
+
+        return clip_css_pvalue(self._each(largest_tail, np.isfinite(statistic)), statistic, self.df)
+
+    def critical_value(self, alpha: float, wanted: Array | None = None) -> Array:
+        low, high = css_limits(self.df, alpha)
+
+        def largest_quantile(draws: Array, index: int) -> float:
+            position = max((1 - alpha) * (draws.shape[1] + 1) - 1, 0)
+            if position >= draws.shape[1] - 1:
+                return high
+            rank, share = int(position), position % 1
+            draws.partition(rank, axis=1)
+            return float(np.max((1 - share) * draws[:, rank] + share * draws[:, rank + 1 :].min(axis=1)))
+
+        wanted = np.ones(len(self._scaling), dtype=bool) if wanted is None else wanted
+        return np.clip(self._each(largest_quantile, wanted), low, high)
+
+    def gap(self, statistic: Array, alpha: float) -> Array:
+        return gap_within_limits(statistic, self.df, alpha, lambda wanted: self.critical_value(alpha, wanted))
+
+    def _each(self, measure: Callable[[Array, int], float], wanted: Array) -> Array:
+        result = np.full(len(wanted), np.nan)
+        for index in np.flatnonzero(wanted):
+            draws = self._limit_draws(index)
+            if draws is not None:
+                result[index] = measure(draws, int(index))
+        return result
+
+    @cached_property
+    def _orientation(self) -> Array | None:
+        return self._summary.ingredients.orientation()
+
+    def _limit_draws(self, index: int) -> Array | None:
+        """Draws of the limit at one point, one row for each Lambda tried; None if it is undefined."""
+        summary, scaling = self._summary, self._scaling[index]
+        covariance = summary.block("f", "f", True)[index, 0, :, 0]
+        moments, parameters = len(covariance), self.df
+        turn = np.eye(moments) if self._orientation is None else self._orientation[index % len(self._orientation)]
+        factor = cholesky((turn.T @ covariance @ turn)[None])
+        whitener = solve_triangular(factor, turn.T[None])[0]
+        mixer = np.kron(scaling.T, whitener)
+        cross = mixer @ summary.block("q", "f", True)[index].reshape(-1, moments) @ whitener.T
+        total = mixer @ summary.block("q", "q", True)[index].reshape(len(mixer), -1) @ mixer.T
+        if not np.isfinite(total).all():
+            return None
+        # The floor gives a derivative that has no noise a random direction, as an exogenous one has.
+        floor = 1e-9 * np.trace(total) / len(total) + 1e-13
+        noise = symmetric_power((total - cross @ cross.T)[None], 0.5, floor)[0]
+        normals = _normals(moments * (1 + parameters))
+        phi = normals[:moments]
+        jacobian = (np.hstack([cross, noise]) @ normals).reshape(parameters, moments, -1)
+        polar_factors = [_polar(jacobian)]
+        estimate = whitener @ summary.jacobian[index] @ scaling
+        for strong, directions in _partly_strong(cross.reshape(parameters, moments, moments), total, floor, estimate):
+            polar_factors.append(_polar_with_strong(jacobian, strong, directions))
+        return np.array([_paired_statistics(factor, phi) for factor in polar_factors])
+
+
+def gap_within_limits(statistic: Array, parameters: int, alpha: float, critical: Callable[[Array], Array]) -> Array:
+    """A continuous gap that asks for critical values only where their limits leave the answer open."""
+    low, high = np.sqrt(css_limits(parameters, alpha)) * [0.98, 1.02]
+    root, half = np.sqrt(statistic), (high - low) / 2
+    inside = (root > low) & (root < high)
+    cut = np.sqrt(critical(inside))
+    stretched = half * (root - cut) / np.where(root < cut, cut - low, high - cut)
+    return np.where(inside, stretched, root - (low + half))
+
+
+def _partly_strong(cross: Array, total: Array, floor: float, estimate: Array) -> list[tuple[Array, Array]]:
+    """Candidates for the worst case: strongly identified parameters (p x s), and their moments (k x s).
+
+    The least endogenous combinations of parameters are made strong, which leaves the most endogenous
+    weak. Their moments are those that matter least to that endogeneity, or those the sample points to.
+    """
+    parameters, moments, _ = cross.shape
+    if parameters == 1:
+        return []
+    noise = np.einsum("jala->jl", total.reshape(parameters, moments, parameters, moments))
+    unit = symmetric_power(noise[None], -0.5, floor * moments)[0]
+    combinations = unit @ np.linalg.eigh(unit @ np.einsum("jab,lab->jl", cross, cross) @ unit)[1]
+    candidates = []
+    for count in sorted({1, parameters // 2, parameters - 1}):
+        # The combinations left weak are orthogonal to the strong ones, by the polar factor's definition.
+        weak = np.linalg.qr(combinations[:, count:], mode="complete")[0]
+        strong = weak[:, parameters - count :]
+        endogenous = np.einsum("jab,jw->wab", cross, combinations[:, count:])
+        endogenous = endogenous + transpose(endogenous)
+        idle = np.linalg.eigh(np.einsum("wab,wcb->ac", endogenous, endogenous) + _tie_breaker(moments))[1][:, :count]
+        sampled = np.linalg.svd(estimate @ strong, full_matrices=False)
+        sampled = sampled.U @ sampled.Vh
+        # An eigenvector's sign is arbitrary, so it is made to agree with the sample's.
+        candidates += [(strong, idle * np.where(np.sum(idle * sampled, axis=0) < 0, -1, 1)), (strong, sampled)]
+    return candidates
+
+
+def _tie_breaker(moments: int) -> Array:
+    """Under homoskedasticity all moments are alike; without this, rounding would choose among them."""
+    return 1e-8 * np.diag(np.arange(moments))
+
+
+def _polar(jacobian: Array) -> Array:
+    """The polar factor of each draw. Both are parameters x moments x draws."""
+    columns = transpose(batch_first(jacobian))
+    return np.asarray(multiply(columns, inverse_root(gram(columns))).transpose(2, 1, 0))
+
+
+def _polar_with_strong(jacobian: Array, strong: Array, directions: Array) -> Array:
+    """The polar factor's limit as Lambda grows along `directions strong'`."""
+    weak = np.linalg.qr(strong, mode="complete")[0][:, strong.shape[1] :]
+    rest = np.tensordot(weak.T, jacobian, axes=1)
+    rest -= directions @ (directions.T @ rest)
+    # The statistic does not depend on the parameters' basis, so the factor stays in this one.
+    fixed = np.broadcast_to(directions.T[:, :, None], (directions.shape[1], *jacobian.shape[1:]))
+    return np.concatenate([fixed, _polar(rest)])
+
+
+def _paired_statistics(polar: Array, phi: Array) -> Array:
+    parameters, moments, _ = polar.shape
+    polar = polar.reshape(parameters, moments, 2, _BLOCKS, _HALVES_IN_BLOCK).transpose(2, 0, 3, 1, 4)
+    phi = phi.reshape(moments, 2, _BLOCKS, _HALVES_IN_BLOCK).transpose(1, 2, 0, 3)
+    sums = transpose(phi[0]) @ polar[1]
+    sums += transpose(polar[0]) @ phi[1]
+    sums = sums.reshape(parameters, -1)
+    return np.nan_to_num(np.einsum("jn,jn->n", sums, sums) / 2, copy=False, nan=np.inf)
+
+
+@lru_cache(maxsize=4)
+def _normals(size: int) -> Array:
+    """Fixed draws, size x halves, with their second moments and lengths made exact to cut the error."""
+    halves = 2 * _BLOCKS * _HALVES_IN_BLOCK
+    draws = np.random.default_rng(_SEED).standard_normal((size, halves))
+    if size <= halves // 8:
+        draws = np.linalg.solve(np.linalg.cholesky(draws @ draws.T / halves), draws)
+    lengths = np.linalg.norm(draws, axis=0)
+    quantiles = np.sqrt(special.chdtri(size, 1 - (np.argsort(np.argsort(lengths)) + 0.5) / halves))
+    return np.asarray(draws * quantiles / lengths)

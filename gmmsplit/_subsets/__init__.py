@@ -1,0 +1,1 @@
+"""Rules that decide a null hypothesis, with or without nuisance parameters."""

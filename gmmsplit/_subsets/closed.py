@@ -1,0 +1,177 @@
+"""Subset rules in homoskedastic linear IV, where S and split are ratios of quadratic forms.
+
+With b = (1, -theta), the residual is `[y, X] b`. A null leaves b free in a subspace, so projection is an
+eigenvalue problem, and the Robins test asks whether two quadrics meet. No search is needed.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from .._moments.residuals import for_replications
+from .._numerics.linalg import gram, multiply, orthonormalize, relative_eigenvalues, solve_triangular, symmetric_power, transpose
+from .._numerics.quadratic import form, least_direction, least_ratio_subject_to
+from .._statistics.gkm import GKMReference
+from .._statistics.joint import JointTest
+from .._statistics.references import ChiSquare, Reference
+from .._summaries.source import TESTING, WEIGHTING, WHOLE, MomentSource, Source
+from .._types import Array
+from .restriction import Restriction
+from .rule import Judgement, Outcome, Rule
+from .searched import TwoSteps
+
+# A minimum at infinity is reported as a nuisance value this far out, in units of the residual's size.
+_FARTHEST = 1e8
+
+
+def has_closed_forms(source: Source) -> bool:
+    return isinstance(source, MomentSource) and source.scalar and not source.space.bounded
+
+
+class Ratio:
+    """A statistic `|scores b|^2 / |noise b|^2`, for each replication.
+
+    For split, the leading rows of `scores` are those of the nuisance parameters. Otherwise it is S.
+    """
+
+    def __init__(self, test: JointTest, restriction: Restriction, split: int) -> None:
+        assert isinstance(test.source, MomentSource)
+        self._source, self._test, self.restriction, self._split = test.source, test, restriction, split
+        role = TESTING if test.method == "split" else test.role
+        self.size = self._source.fixed_basis(self._source.sample(role, split)).triangle
+        self.scores = self._explained(role)
+        if test.method == "split":
+            self.scores = transpose(orthonormalize(self._weights()[:, :, restriction.order])) @ self.scores
+        elif self.scores.shape[1] > self.scores.shape[2]:
+            self.scores = np.linalg.qr(self.scores, mode="r")
+        self.noise = self._noise(role)
+
+    def _explained(self, role: str) -> Array:
+        basis = self._source.fixed_basis(self._source.sample(role, self._split))
+        return np.asarray(np.sqrt(basis.sample.n) * transpose(basis.means) @ basis.triangle)
+
+    def _weights(self) -> Array:
+        if self._source.first_stage is not None:
+            return self._source.first_stage
+        testing, weighting = self._source.samples.halves(self._split)
+        return np.asarray(testing.bases.coordinates @ (weighting.bases.recipe @ self._explained(WEIGHTING)[:, :, 1:]))
+
+    def _noise(self, role: str) -> Array:
+        variant, splits = self._test.variant, self._test.method == "split"
+        if variant == "crrz2007" and splits:
+            return self.size
+        basis = self._source.fixed_basis(self._source.sample(WHOLE if variant == "wright2008" else role, self._split))
+        root = symmetric_power(basis.error_covariance, 0.5, 0.0) @ basis.triangle
+        return np.asarray(root * np.sqrt(basis.sample.dof / basis.sample.n) if variant == "crrz2007" else root)
+
+    def well_conditioned(self, columns: Array, who: Array) -> Array:
+        """Recombine columns of b-space, each with earlier ones, so that their residuals are orthonormal."""
+        images = multiply(for_replications(self.size, who), columns)
+        triangle = multiply(transpose(images), orthonormalize(images))
+        return transpose(solve_triangular(triangle, transpose(columns)))
+
+    def subspace(self, nulls: Array, who: Array) -> Array:
+        """A basis of the b that each null allows. Only its last column involves y."""
+        tested, nuisance = self.restriction.tested, self.restriction.nuisance
+        columns = np.zeros((1 + len(tested) + len(nuisance), 1 + len(nuisance), len(nulls)))
+        columns[[1 + j for j in nuisance], np.arange(len(nuisance))] = 1
+        columns[0, -1], columns[[1 + j for j in tested], -1] = 1, -nulls.T
+        return self.well_conditioned(columns.transpose(2, 0, 1), who)
+
+    def forms(self, subspace: Array, who: Array) -> tuple[Array, Array, Array]:
+        """On the subspace: the numerator of the nuisance rows, that of the others, and the denominator."""
+        scores = multiply(for_replications(self.scores, who), subspace)
+        cut = len(self.restriction.nuisance)
+        return gram(scores[:, :cut]), gram(scores[:, cut:]), gram(multiply(for_replications(self.noise, who), subspace))
+
+    def points(self, nulls: Array, subspace: Array, direction: Array) -> tuple[Array, Array]:
+        """The parameters for directions in the subspace, and which of them are at infinity."""
+        infinite = np.abs(direction[:, -1]) < 1 / _FARTHEST
+        direction = np.column_stack([direction[:, :-1], np.where(infinite, 1 / _FARTHEST, direction[:, -1])])
+        b = np.einsum("nij,nj->ni", subspace, direction)
+        points = -b[:, 1:] / b[:, :1]
+        points[:, self.restriction.tested] = nulls
+        return points, infinite
+
+    def estimate(self, nulls: Array, who: Array) -> Array:
+        """The restricted USSIV estimate for split, and the restricted LIML estimate otherwise."""
+        with np.errstate(all="ignore"):
+            subspace = self.subspace(nulls, who)
+            first, rest, noise = self.forms(subspace, who)
+            direction = least_direction(first if self._test.method == "split" else first + rest, noise)
+            return self.points(nulls, subspace, direction)[0]
+
+
+class ClosedRule(Rule):
+    def __init__(self, ratio: Ratio) -> None:
+        self.ratio = ratio
+
+    @cached_property
+    def _estimate(self) -> Array:
+        """Where the statistic's numerator is least: 2SLS or USSIV."""
+        scores = self.ratio.scores[0]
+        return np.linalg.lstsq(scores[:, 1:], scores[:, 0])[0][None] if np.isfinite(scores).all() else np.empty((0, 0))
+
+    def seeds(self) -> Array | None:
+        return self._estimate if self._estimate.size else None
+
+
+class LeastRoot(ClosedRule):
+    """The statistic's minimum over the nuisance parameters, against `reference`.
+
+    Without one it is compared with the conditional quantile of Guggenberger, Kleibergen and Mavroeidis.
+    """
+
+    def __init__(self, ratio: Ratio, alpha: float, df: int, reference: ChiSquare | None) -> None:
+        super().__init__(ratio)
+        self._alpha, self._df, self.reference = alpha, df, reference
+
+    def _roots(self, subspace: Array, who: Array) -> tuple[Array, Reference]:
+        first, rest, noise = self.ratio.forms(subspace, who)
+        roots = relative_eigenvalues(first + rest, noise)
+        return roots[:, 0], self.reference or GKMReference(self._df, roots[:, -1])
+
+    def judge(self, nulls: Array, who: Array, hints: Array | None = None, thorough: bool = False) -> Judgement:
+        with np.errstate(all="ignore"):
+            statistic, reference = self._roots(self.ratio.subspace(nulls, who), who)
+            return Judgement(reference.gap(statistic, self._alpha))
+
+    def verdict(self, nulls: Array, who: Array) -> Array:
+        with np.errstate(all="ignore"):
+            statistic, reference = self._roots(self.ratio.subspace(nulls, who), who)
+            return reference.verdict(statistic, self._alpha)
+
+    def outcome(self, nulls: Array, who: Array, thorough: bool = True) -> Outcome:
+        with np.errstate(all="ignore"):
+            subspace = self.ratio.subspace(nulls, who)
+            statistic, reference = self._roots(subspace, who)
+            first, rest, noise = self.ratio.forms(subspace, who)
+            points, infinite = self.ratio.points(nulls, subspace, least_direction(first + rest, noise))
+        pvalue = reference.pvalue(statistic)
+        return Outcome(statistic, pvalue, lambda: reference.critical_value(self._alpha), self._df, points, infinite)
+
+
+class MeetingQuadrics(ClosedRule):
+    """The Robins test: Chaudhuri, Richardson, Robins and Zivot (2010), (4.7)."""
+
+    def __init__(self, ratio: Ratio, steps: TwoSteps) -> None:
+        super().__init__(ratio)
+        self._steps = steps
+
+    def _solve(self, subspace: Array, who: Array) -> tuple[Array, Array, Array]:
+        first, rest, noise = self.ratio.forms(subspace, who)
+        direction, least = least_ratio_subject_to(rest, noise, first - self._steps.first_limit * noise)
+        return direction, least, form(first, direction) / form(noise, direction)
+
+    def judge(self, nulls: Array, who: Array, hints: Array | None = None, thorough: bool = False) -> Judgement:
+        with np.errstate(all="ignore"):
+            least = self._solve(self.ratio.subspace(nulls, who), who)[1]
+        return Judgement(np.sqrt(least) - np.sqrt(self._steps.second_limit))
+
+    def outcome(self, nulls: Array, who: Array, thorough: bool = True) -> Outcome:
+        with np.errstate(all="ignore"):
+            subspace = self.ratio.subspace(nulls, who)
+            direction, least, first_step = self._solve(subspace, who)
+            points, infinite = self.ratio.points(nulls, subspace, direction)
+        return replace(self._steps.outcome(least, first_step, points), on_bound=infinite)

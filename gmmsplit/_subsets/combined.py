@@ -1,0 +1,135 @@
+"""Rules made of other rules: over repeated splits, and over the values that give a function's value."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from .._numerics.descent import Goal
+from .._statistics.joint import JointTest
+from .._types import Array
+from .restriction import Restriction, Slices
+from .rule import Judgement, Outcome, Rule
+from .searched import SearchRule
+
+
+def _pick(values: list[Array | bool | float], choice: Array) -> Array:
+    """For each null, the value from the rule that `choice` names."""
+    stacked = np.stack([value if np.ndim(value) else np.full(len(choice), value) for value in values])
+    return np.asarray(stacked[choice, np.arange(len(choice))])
+
+
+def _chosen_outcome(outcomes: list[Outcome], choice: Array) -> Outcome:
+    steps = [outcome.first_step for outcome in outcomes if outcome.first_step is not None]
+    return Outcome(
+        _pick([outcome.statistic for outcome in outcomes], choice),
+        _pick([outcome.pvalue for outcome in outcomes], choice),
+        lambda: _pick([o.critical_value() if j in choice else np.nan for j, o in enumerate(outcomes)], choice),
+        outcomes[0].df,
+        _pick([outcome.points for outcome in outcomes], choice),
+        _pick([outcome.on_bound for outcome in outcomes], choice),
+        _pick([outcome.met_undefined for outcome in outcomes], choice),
+        _pick(list(steps), choice) if steps else None,
+        {remark: _pick([outcome.flags[remark] for outcome in outcomes], choice) for remark in outcomes[0].flags},
+    )
+
+
+def _all_seeds(rules: list[Rule]) -> Array | None:
+    seeds = [found for rule in rules if (found := rule.seeds()) is not None]
+    return np.vstack(seeds) if seeds else None
+
+
+class Repeated(Rule):
+    """Twice the median p-value of rules that each run at half the level, one for each split.
+
+    By Markov's inequality at most alpha of samples see half the splits reject at alpha / 2, whatever
+    their dependence. With an even number, the median is the lower of the middle two.
+    """
+
+    def __init__(self, rules: list[Rule]) -> None:
+        self._rules, self._rank = rules, (len(rules) - 1) // 2
+        self.searches, self.simulated, self.noise = rules[0].searches, rules[0].simulated, rules[0].noise
+        if self.simulated:
+            self.critical_limits = rules[0].critical_limits
+
+    def _median(self, strength: Array) -> tuple[Array, Array]:
+        """The split with the median evidence against each null, and where any split was undefined."""
+        return np.argsort(-strength, axis=0, kind="stable")[self._rank], np.isnan(strength).any(axis=0)
+
+    def judge(self, nulls: Array, who: Array, hints: Array | None = None, thorough: bool = False) -> Judgement:
+        found = [rule.judge(nulls, who, hints, thorough) for rule in self._rules]
+        choice, undefined = self._median(np.array([each.gap for each in found]))
+        solutions = [each.solution for each in found if each.solution is not None]
+        return Judgement(
+            np.where(undefined, np.nan, _pick([each.gap for each in found], choice)),
+            # A fixed few of the splits' scores are enough to reveal where the valleys run.
+            tuple(signal for each in found[:3] for signal in each.signals),
+            _pick(list(solutions), choice) if solutions else None,
+            _pick([each.on_bound for each in found], choice),
+            _pick([each.met_undefined for each in found], choice),
+        )
+
+    def verdict(self, nulls: Array, who: Array) -> Array:
+        verdicts = np.array([rule.verdict(nulls, who) for rule in self._rules])
+        choice, undefined = self._median(verdicts)
+        return np.where(undefined, np.nan, _pick(list(verdicts), choice))
+
+    def outcome(self, nulls: Array, who: Array, thorough: bool = True) -> Outcome:
+        outcomes = [rule.outcome(nulls, who, thorough) for rule in self._rules]
+        choice, undefined = self._median(-np.array([outcome.pvalue for outcome in outcomes]))
+        median = _chosen_outcome(outcomes, choice)
+        return replace(median, pvalue=np.where(undefined, np.nan, np.minimum(1, 2 * median.pvalue)))
+
+    def seeds(self) -> Array | None:
+        return _all_seeds(self._rules[:5])
+
+    def critical_values(self, nulls: Array) -> Array:
+        return self._rules[0].critical_values(nulls)  # they depend on the whole sample alone
+
+    def using(self, critical_values: Callable[[Array], Array]) -> "Repeated":
+        return Repeated([rule.using(critical_values) for rule in self._rules])
+
+
+class AnyAccepts(Rule):
+    """Accept where any of the rules does. They cover different parts of the same null."""
+
+    searches = True
+
+    def __init__(self, rules: list[Rule]) -> None:
+        self._rules, self.noise = rules, rules[0].noise
+
+    def judge(self, nulls: Array, who: Array, hints: Array | None = None, thorough: bool = False) -> Judgement:
+        found = [rule.judge(nulls, who, None, thorough) for rule in self._rules]
+        choice = np.nan_to_num([each.gap for each in found], nan=np.inf).argmin(axis=0)
+        gap, on_bound = _pick([each.gap for each in found], choice), _pick([each.on_bound for each in found], choice)
+        return Judgement(gap, on_bound=on_bound)
+
+    def outcome(self, nulls: Array, who: Array, thorough: bool = True) -> Outcome:
+        outcomes = [rule.outcome(nulls, who, thorough) for rule in self._rules]
+        return _chosen_outcome(outcomes, np.nan_to_num([outcome.pvalue for outcome in outcomes], nan=-1).argmax(axis=0))
+
+    def seeds(self) -> Array | None:
+        return _all_seeds(self._rules[:1])
+
+
+class Nested(SearchRule):
+    """Accept a function's value if `inner`, a rule for its parameters, accepts any point that gives it."""
+
+    goal = Goal(radius=10.0)
+
+    def __init__(self, test: JointTest, restriction: Restriction, inner: Rule) -> None:
+        super().__init__(test, replace(restriction, nuisance=[]), 0)
+        self._inner = inner
+
+    def residuals(self, points: Array, who: Array) -> tuple[Array, ...]:
+        gap = self._inner.judge(points[:, self.restriction.tested], who).gap
+        return (np.maximum(gap + self.goal.radius, 0)[:, None],)
+
+    def outcome(self, nulls: Array, who: Array, thorough: bool = True) -> Outcome:
+        slices = Slices(self.source, self.restriction, nulls, who)
+        points = slices.points(slices.everyone, self.minimize(slices, None, thorough).points[:, 0])
+        return self._inner.outcome(points[:, self.restriction.tested], who, thorough)
+
+    def joint_minima(self) -> Array:
+        seeds = self._inner.seeds()
+        return np.empty((0, len(self.source.space))) if seeds is None else seeds

@@ -1,0 +1,104 @@
+"""What a null hypothesis fixes, and the space that is left to search."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._numerics.descent import Objective
+from .._summaries.charts import FAR_NUISANCE, Chart
+from .._summaries.source import Source
+from .._types import Array
+
+# A solved parameter that is outside its bounds by a millionth of their width adds this to a residual.
+_PENALTY_PER_MILLIONTH = 1.0
+
+
+@dataclass(frozen=True)
+class Restriction:
+    """The null fixes the `tested` parameters; or, with `solve`, a function of them.
+
+    `solve` gives the `pivot` parameter from the function's values and the other parameters.
+    """
+
+    tested: list[int]
+    nuisance: list[int]
+    pivot: int | None = None
+    solve: Callable[[Array, Array], Array] | None = None
+
+    @property
+    def order(self) -> list[int]:
+        return [*self.nuisance, *self.tested]
+
+    @property
+    def free(self) -> list[int]:
+        return self.nuisance if self.solve is None else [j for j in self.order if j != self.pivot]
+
+    def points(self, nulls: Array, free_values: Array | float, size: int) -> Array:
+        points = np.zeros((len(nulls), size))
+        points[:, self.free] = free_values
+        if self.solve is None:
+            points[:, self.tested] = nulls
+        else:
+            points[:, self.pivot] = self.solve(nulls[:, 0], points)
+        return points
+
+
+class Slices:
+    """For each null of a batch, the points that satisfy it, laid over the unit cube."""
+
+    def __init__(self, source: Source, restriction: Restriction, nulls: Array, who: Array) -> None:
+        self._source, self._restriction, self._nulls, self.who = source, restriction, nulls, who
+        self.everyone, self.dimension = np.arange(len(nulls)), len(restriction.free)
+        with np.errstate(all="ignore"):
+            self.chart = self._chart()
+
+    def _chart(self) -> Chart:
+        source, restriction, size = self._source, self._restriction, len(self._source.space)
+        if restriction.solve is None or source.space.bounded:
+            return source.chart(restriction.free, restriction.points(self._nulls, 0.0, size), self.who, FAR_NUISANCE)
+        # The surface is replaced by its tangent at least squares, which serves only to set the scale.
+        assert source.geometry is not None
+        whole = source.geometry.chart(np.zeros((1, size)), np.eye(size)[None], self.who[:1], FAR_NUISANCE)
+        anchor, steps = whole.centre[0, restriction.free], 1e-3 * np.linalg.norm(whole.scale[0], axis=1)[restriction.free]
+        middle = restriction.points(self._nulls, anchor, size)
+        moved = [restriction.points(self._nulls, anchor + step, size) for step in np.diag(steps)]
+        directions = np.stack([points - middle for points in moved], axis=2) / steps
+        origins = middle - directions @ anchor
+        curved = ~np.isfinite(origins).all(axis=1)
+        origins[curved], directions[curved] = 0, np.eye(size)[:, restriction.free]
+        return source.geometry.chart(origins, directions, self.who, FAR_NUISANCE)
+
+    def points(self, problem: Array, coordinates: Array) -> Array:
+        values = self.chart.place(problem, coordinates)
+        return self._restriction.points(self._nulls[problem], values, len(self._source.space))
+
+    def on_bound(self, coordinates: Array) -> Array:
+        """Whether each null's solution lies on the edge of the search."""
+        edge = ((coordinates < 1e-9) | (coordinates > 1 - 1e-9)).any(axis=1)
+        space, pivot = self._source.space, self._restriction.pivot
+        if pivot is None or not space.bounded:
+            return np.asarray(edge)
+        share = (self.points(self.everyone, coordinates)[:, pivot] - space.low[pivot]) / (space.high - space.low)[pivot]
+        return np.asarray(edge | (share < 1e-5) | (share > 1 - 1e-5))
+
+    def objective(self, residuals: Callable[[Array, Array], tuple[Array, ...]]) -> Objective:
+        """A function of points and `who`, as a function on the cube."""
+        space = self._source.space
+
+        def on_cube(problem: Array, coordinates: Array) -> tuple[Array, ...]:
+            points = self.points(problem, coordinates)
+            if self._restriction.solve is None or not space.bounded:
+                return residuals(points, self.who[problem])
+            inside = np.clip(points, space.low, space.high)
+            excess = np.abs((points - inside) / (space.high - space.low)).sum(axis=1, keepdims=True)
+            main, *others = residuals(inside, self.who[problem])
+            return np.hstack([main, 1e6 * _PENALTY_PER_MILLIONTH * excess]), *others
+
+        return on_cube
+
+    def default_hints(self) -> Array:
+        """The centre and the point nearest zero, where a wide box is least likely to overflow."""
+        centre = np.full((len(self.everyone), self.dimension), 0.5)
+        hints = np.stack([centre, self.chart.locate(self.everyone, np.zeros(centre.shape))], axis=1)
+        return hints if self.dimension > 1 else hints[:, :0]

@@ -1,0 +1,132 @@
+"""The interface of a rule that decides null hypotheses, and the rule for the whole parameter vector."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .._statistics.css_exact import css_limits
+from .._statistics.joint import JointTest
+from .._summaries.source import Batch
+from .._types import Array
+
+
+@dataclass(frozen=True)
+class Judgement:
+    """What inversion needs at a batch of nulls. A gap is negative to accept, and NaN if undefined."""
+
+    gap: Array
+    signals: tuple[Array, ...] = ()
+    solution: Array | None = None
+    """Where a search ended, in its cube, as a hint for neighbouring nulls."""
+    on_bound: Array | bool = False
+    met_undefined: Array | bool = False
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What a test reports at a batch of nulls."""
+
+    statistic: Array
+    pvalue: Array
+    critical_value: Callable[[], Array | float]
+    """Called only when wanted, since a p-value curve has no use for it."""
+    df: int
+    points: Array
+    """The nulls together with the nuisance values that decided them."""
+    on_bound: Array | bool = False
+    met_undefined: Array | bool = False
+    first_step: Array | None = None
+    flags: dict[str, Array] = field(default_factory=dict)
+    """Remarks for the reader, each with the nulls to which it applies."""
+
+
+class Rule(ABC):
+    """Nulls are N x q arrays of the tested values; `who` gives each one's replication."""
+
+    searches: bool = False
+    """Whether each null costs a numerical search."""
+    noise: float = 1e-10
+    """About how far a gap is from its exact value."""
+    simulated: bool = False
+    """Whether `critical_values` and `using` apply: a joint test whose critical values are simulated."""
+    critical_limits: tuple[float, float]
+
+    @abstractmethod
+    def judge(self, nulls: Array, who: Array, hints: Array | None = None, thorough: bool = False) -> Judgement: ...
+
+    @abstractmethod
+    def outcome(self, nulls: Array, who: Array, thorough: bool = True) -> Outcome: ...
+
+    def verdict(self, nulls: Array, who: Array) -> Array:
+        """Numbers with the sign of the gap, by the cheapest way."""
+        return self.judge(nulls, who).gap
+
+    def seeds(self) -> Array | None:
+        """Values of all the parameters that are likely to be accepted, however thin the set."""
+        return None
+
+    def critical_values(self, nulls: Array) -> Array:
+        raise NotImplementedError
+
+    def using(self, critical_values: Callable[[Array], Array]) -> "Rule":
+        """The rule with cheaper critical values in place of the simulated ones."""
+        raise NotImplementedError
+
+
+class JointRule(Rule):
+    """`tested` orders all the parameters as the nulls give them."""
+
+    def __init__(self, test: JointTest, tested: list[int], alpha: float, split: int) -> None:
+        self._test, self._alpha, self._split = test, alpha, split
+        self._to_model_order = np.argsort(tested)
+        self._surrogate: Callable[[Array], Array] | None = None
+        self.simulated, self.critical_limits = test.simulated, css_limits(len(tested), alpha)
+
+    def _map(self, function: Callable[[Batch], tuple[Array, ...]], nulls: Array, who: Array) -> tuple[Array, ...]:
+        return self._test.source.map(function, nulls[:, self._to_model_order], who, self._split)
+
+    def judge(self, nulls: Array, who: Array, hints: Array | None = None, thorough: bool = False) -> Judgement:
+        def read(batch: Batch) -> tuple[Array, ...]:
+            found = self._test.evaluate(batch)
+            if self._surrogate is not None:
+                return np.sqrt(found.statistic), found.score
+            return found.reference.gap(found.statistic, self._alpha), found.score
+
+        gap, score = self._map(read, nulls, who)
+        if self._surrogate is not None:
+            gap -= np.sqrt(self._surrogate(nulls))
+        return Judgement(np.where(np.isfinite(gap), gap, np.nan), (score,))
+
+    def verdict(self, nulls: Array, who: Array) -> Array:
+        def read(batch: Batch) -> tuple[Array, ...]:
+            found = self._test.evaluate(batch)
+            return (found.reference.verdict(found.statistic, self._alpha),)
+
+        return self._map(read, nulls, who)[0]
+
+    def outcome(self, nulls: Array, who: Array, thorough: bool = True) -> Outcome:
+        def read(batch: Batch) -> tuple[Array, ...]:
+            found = self._test.evaluate(batch)
+            return found.statistic, found.reference.pvalue(found.statistic), np.full(len(found.score), found.reference.df)
+
+        statistic, pvalue, df = self._map(read, nulls, who)
+        points = nulls[:, self._to_model_order]
+        return Outcome(statistic, pvalue, lambda: self._critical_values(nulls, who), int(df[0]), points)
+
+    def _critical_values(self, nulls: Array, who: Array) -> Array:
+        def read(batch: Batch) -> tuple[Array, ...]:
+            found = self._test.evaluate(batch)
+            return (np.broadcast_to(found.reference.critical_value(self._alpha), len(found.score)),)
+
+        return self._map(read, nulls, who)[0]
+
+    def critical_values(self, nulls: Array) -> Array:
+        return self._critical_values(nulls, np.zeros(len(nulls), dtype=int))
+
+    def using(self, critical_values: Callable[[Array], Array]) -> "JointRule":
+        rule = copy.copy(self)
+        rule._surrogate, rule.simulated = critical_values, False
+        return rule

@@ -1,0 +1,1 @@
+"""Batches of moment summaries: all that a statistic may know about the rows."""

@@ -1,0 +1,68 @@
+"""Weighted removal of fixed effects, without forming their dummies densely."""
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.csgraph
+import scipy.sparse.linalg
+
+from .._errors import NumericalError
+from .._types import Array
+
+# Up to this many levels beside the largest effect, the projection is direct and its rank exact.
+_MOST_DIRECT_LEVELS = 2000
+
+
+class Absorber:
+    """Projects series off some sets of dummies. Series and dummies are both multiplied by `scale`."""
+
+    def __init__(self, effects: Array, scale: Array) -> None:
+        rows = np.arange(len(scale))
+        dummies = []
+        for codes in effects:
+            level = np.unique(codes, return_inverse=True)[1]
+            length = np.sqrt(np.bincount(level, scale**2))
+            dummies.append(scipy.sparse.csr_array((scale / length[level], (rows, level))))
+        dummies.sort(key=lambda matrix: -matrix.shape[1])
+        # One effect's dummies are orthonormal, so the largest is removed exactly, by group means.
+        self._largest = dummies[0]
+        self._rest = scipy.sparse.hstack(dummies[1:], format="csr") if len(dummies) > 1 else None
+        self._inverse: Array | None = None
+        self.rank: int = self._largest.shape[1]
+        if self._rest is None:
+            return
+        overlap = self._largest.T @ self._rest
+        if self._rest.shape[1] <= _MOST_DIRECT_LEVELS:
+            values, vectors = np.linalg.eigh((self._rest.T @ self._rest - overlap.T @ overlap).toarray())
+            kept = values > 1e-11
+            self._inverse = (vectors[:, kept] / values[kept]) @ vectors[:, kept].T
+            self.rank += int(kept.sum())
+            return
+        # Each connected group of levels costs one dummy: exact for two effects, an upper bound for more.
+        for matrix in dummies[1:]:
+            links = scipy.sparse.block_array([[None, self._largest.T @ matrix], [matrix.T @ self._largest, None]])
+            self.rank += matrix.shape[1] - scipy.sparse.csgraph.connected_components(links, directed=False)[0]
+
+    def __call__(self, h: Array) -> Array:
+        columns = self._demean(h.reshape(-1, h.shape[-1]).T)
+        if self._rest is not None and self._inverse is not None:
+            for _ in range(2):  # the second pass recovers the digits that normal equations lose
+                columns = columns - self._demean(self._rest @ (self._inverse @ (self._rest.T @ columns)))
+        elif self._rest is not None:
+            columns = np.column_stack([self._iterate(column) for column in columns.T])
+        return columns.T.reshape(h.shape)
+
+    def _demean(self, columns: Array) -> Array:
+        return np.asarray(columns - self._largest @ (self._largest.T @ columns))
+
+    def _iterate(self, column: Array) -> Array:
+        rest = self._rest
+        assert rest is not None
+        operator = scipy.sparse.linalg.LinearOperator(
+            rest.shape, matvec=lambda x: self._demean(rest @ x), rmatvec=lambda y: rest.T @ self._demean(y)
+        )
+        solution, reason, *_ = scipy.sparse.linalg.lsmr(
+            operator, column, atol=1e-14, btol=1e-14, conlim=0, maxiter=20_000
+        )
+        if reason == 7:
+            raise NumericalError("Absorbing the fixed effects did not converge. Absorb fewer, or coarser, ones.")
+        return np.asarray(column - operator @ solution)

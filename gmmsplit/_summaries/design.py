@@ -1,0 +1,112 @@
+"""The part of a model that does not depend on its parameters, and its orthonormal bases by sample."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from .._numerics.linalg import cholesky, independent_columns, solve_triangular, transpose
+from .._types import Array
+from .spans import CellSpan, DenseSpan, Span, dense, row_blocks
+
+# Larger designs of more than a few columns are left as cells, or sparse.
+MOST_DENSE_ENTRIES = 4_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """Controls and instruments, with the weights, fixed effects, clusters and times of the n rows."""
+
+    columns: Any
+    """Controls, then instruments: rows or cells by columns (dense or sparse), or a stack of replications."""
+    names: tuple[str, ...]
+    controls: int
+    time: Array
+    """Each row's position in the user's data."""
+    cell: Array | None = None
+    weights: Array | None = None
+    effects: Array | None = None
+    cluster: Array | None = None
+
+    @property
+    def n(self) -> int:
+        return len(self.time)
+
+
+@dataclass(frozen=True, eq=False)
+class Bases:
+    """A sample's controls, and its instruments with those controls partialled out."""
+
+    controls: Span
+    instruments: Span
+    absorber: Any
+    independent: Array
+    """Which of the design's columns are not combinations of earlier ones in this sample."""
+    recipe: Array
+    """The basis in terms of the design's instruments: batch x instruments x L."""
+    coordinates: Array
+    """The design's instruments in terms of the basis: batch x L x instruments."""
+
+
+def orthonormal_bases(design: Design, rows: Array) -> Bases:
+    n = len(rows)
+    scale = np.ones(n) if design.weights is None else np.sqrt(design.weights[rows])
+    if design.columns.ndim == 3:
+        return _stacked_bases(design.columns[:, rows] * scale[:, None], design.controls)
+    used, first, cell = np.unique(
+        rows if design.cell is None else design.cell[rows], return_index=True, return_inverse=True
+    )
+    cells = design.columns if len(used) == design.columns.shape[0] else design.columns[used]
+    mass = np.sqrt(np.bincount(cell, scale**2))
+    norms = np.sqrt((cells * cells).T @ mass**2)
+    absorber = None
+    if design.effects is not None:
+        from .absorb import Absorber
+
+        absorber = Absorber(design.effects[:, rows], scale)
+        by_cell = absorber if design.cell is None else Absorber(design.effects[:, rows[first]], mass)
+        cells = (by_cell(dense(cells).T * mass) / mass).T
+
+    width = cells.shape[1]
+    triangle = np.zeros((0, width))
+    for block in row_blocks(*cells.shape):
+        triangle = np.linalg.qr(np.vstack([triangle, dense(cells[block]) * mass[block, None]]), mode="r")
+    independent = independent_columns(triangle, norms)
+    rotation, kept_triangle = np.linalg.qr(triangle[:, independent])
+    transform = np.zeros((width, len(kept_triangle)))
+    if independent.any():
+        transform[independent] = scipy.linalg.solve_triangular(kept_triangle, np.eye(len(kept_triangle))) * np.sqrt(n)
+    controls = int(independent[: design.controls].sum())
+
+    def span(part: Array) -> Span:
+        if n * width <= MOST_DENSE_ENTRIES or (width <= 16 and design.cell is None):
+            return DenseSpan((cells @ part)[cell] * scale[:, None])
+        from scipy.sparse import csr_array
+
+        return CellSpan(csr_array((scale, cell, np.arange(n + 1))), cells, part)
+
+    return Bases(
+        span(transform[:, :controls]),
+        span(transform[:, controls:]),
+        absorber,
+        independent,
+        transform[None, design.controls :, controls:],
+        (rotation.T @ triangle)[None, controls:, design.controls :] / np.sqrt(n),
+    )
+
+
+def _stacked_bases(columns: Array, controls: int) -> Bases:
+    """Bases for each replication of a simulation. A singular replication gives NaN."""
+    _, n, width = columns.shape
+    factor = cholesky(transpose(columns) @ columns / n)
+    transform = transpose(solve_triangular(factor, np.eye(width)[None]))
+    basis = columns @ transform
+    return Bases(
+        DenseSpan(basis[:, :, :controls]),
+        DenseSpan(basis[:, :, controls:]),
+        None,
+        np.ones(width, dtype=bool),
+        transform[:, controls:, controls:],
+        transpose(factor)[:, controls:, controls:],
+    )

@@ -1,0 +1,57 @@
+"""Kernel weighting of series over time, for HAC covariances."""
+
+import numpy as np
+
+from .._declaration.covariances import HAC
+from .._types import Array
+from .spans import times
+
+# Up to this many rows, one matrix product beats the Fourier transform.
+_MOST_DENSE_ROWS = 500
+
+
+def kernel_weights(cov: HAC, distance: Array) -> Array:
+    """The weight of the autocovariance at each distance in time."""
+    assert cov.lags is not None
+    x = np.abs(distance) / (cov.lags + 1)
+    if cov.kernel == "bartlett":
+        return np.maximum(1 - x, 0)
+    if cov.kernel == "parzen":
+        return np.where(x <= 0.5, 1 - 6 * x**2 * (1 - x), 2 * np.maximum(1 - x, 0) ** 3)
+    angle = np.maximum(6 * np.pi * x / 5, 1e-2)
+    exact = 3 * (np.sin(angle) / angle - np.cos(angle)) / angle**2
+    return np.where(angle > 1e-2, exact, 1 - (6 * np.pi * x / 5) ** 2 / 10)  # the exact form cancels near 0
+
+
+class Smoother:
+    """Multiplies series by the matrix of kernel weights. Rows keep their `time`, gaps included."""
+
+    def __init__(self, cov: HAC, time: Array) -> None:
+        self._time = time - time[0]
+        self._matrix = None
+        if len(time) <= _MOST_DENSE_ROWS:
+            self._matrix = kernel_weights(cov, time[:, None] - time)
+            return
+        import scipy.fft
+
+        span = int(self._time[-1]) + 1
+        weights = np.trim_zeros(kernel_weights(cov, np.arange(span)), "b")
+        self._length = scipy.fft.next_fast_len(span + len(weights), real=True)
+        # With both sides of the kernel, counting lag 0 once.
+        self._spectrum = 2 * scipy.fft.rfft(weights, self._length).real - 1
+
+    def __call__(self, series: Array) -> Array:
+        if self._matrix is not None:
+            return times(series, self._matrix)
+        import scipy.fft
+
+        flat = series.reshape(-1, series.shape[-1])
+        smoothed = np.empty(flat.shape)
+        step = max(1, 500_000 // self._length)
+        for start in range(0, len(flat), step):
+            block = flat[start : start + step]
+            padded = np.zeros((len(block), self._length))
+            padded[:, self._time] = block
+            filtered = scipy.fft.irfft(scipy.fft.rfft(padded) * self._spectrum, self._length)
+            smoothed[start : start + step] = filtered[:, self._time]
+        return smoothed.reshape(series.shape)

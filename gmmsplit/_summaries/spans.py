@@ -1,0 +1,137 @@
+"""Orthonormal bases (Z'Z = n I) for the instruments or the controls of one sample.
+
+Statistics do not change when instruments are recombined, so they are computed in such a basis, which
+is the best conditioned. Series `h` have shape batch x columns x n throughout.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._numerics.linalg import transpose
+from .._types import Array
+
+_BLOCK_ENTRIES = 4_000_000
+
+
+def row_blocks(rows: int, columns: int) -> list[slice]:
+    """Slices of rows that are small enough to hold densely."""
+    step = max(_BLOCK_ENTRIES // max(columns, 1), 2 * columns)
+    return [slice(start, start + step) for start in range(0, rows, step)]
+
+
+def dense(matrix: Any) -> Array:
+    return np.asarray(matrix.toarray() if hasattr(matrix, "toarray") else matrix)
+
+
+def times(series: Array, matrix: Any) -> Array:
+    """`series @ matrix`, as a single product when the matrix is shared by the whole batch."""
+    if matrix.ndim == 3:
+        return np.asarray(series @ matrix)
+    flat = series.reshape(-1, series.shape[-1]) @ matrix
+    return np.asarray(flat).reshape(*series.shape[:-1], matrix.shape[1])
+
+
+@dataclass(frozen=True, eq=False)
+class DenseSpan:
+    """A basis held as an n x L matrix, or as one such matrix for each replication."""
+
+    matrix: Array
+
+    @property
+    def size(self) -> int:
+        return self.matrix.shape[-1]
+
+    def take(self, who: Array) -> "DenseSpan":
+        return self if self.matrix.ndim == 2 else DenseSpan(self.matrix[who])
+
+    def means(self, h: Array) -> Array:
+        return times(h, self.matrix) / h.shape[-1]
+
+    def fitted(self, coefficients: Array) -> Array:
+        return times(coefficients, transpose(self.matrix))
+
+    def series(self, h: Array) -> Array:
+        """Each series times each instrument: batch x columns x L x n."""
+        return h[:, :, None] * self._by_instrument
+
+    def cluster_sums(self, h: Array, membership: Any) -> Array:
+        return times(self.series(h), membership)
+
+    def prefers_grams(self, left: int, right: int) -> bool:
+        """Whether `weighted_grams` beats forming the series, for so many columns on each side."""
+        return self.matrix.ndim == 2 and left * right < (left + right) * self.size
+
+    def weighted_grams(self, weights: Array) -> Array:
+        """The means of `weight z z'`: batch x columns x L x L."""
+        if self.matrix.ndim == 2 and self.matrix.size * self.size <= _BLOCK_ENTRIES:
+            grams = times(weights, self._outer_products).reshape(*weights.shape[:2], self.size, self.size)
+        else:
+            columns = [self.series(weights[:, [j]])[:, 0] @ self.matrix for j in range(weights.shape[1])]
+            grams = np.stack(columns, axis=1)
+        return grams / weights.shape[-1]
+
+    @cached_property
+    def _by_instrument(self) -> Array:
+        return np.ascontiguousarray(transpose(self.matrix))[..., None, :, :]
+
+    @cached_property
+    def _outer_products(self) -> Array:
+        return (self.matrix[:, :, None] * self.matrix[:, None, :]).reshape(len(self.matrix), -1)
+
+
+@dataclass(frozen=True, eq=False)
+class CellSpan:
+    """The basis `membership @ cells @ transform`, which is never formed whole.
+
+    `cells` holds the distinct rows of the raw columns, and may be sparse. The sparse `membership`
+    sends each row to its cell, scaled by the root of its weight.
+    """
+
+    membership: Any
+    cells: Any
+    transform: Array
+
+    @property
+    def size(self) -> int:
+        return self.transform.shape[1]
+
+    def take(self, who: Array) -> "CellSpan":
+        return self
+
+    def means(self, h: Array) -> Array:
+        return times(times(h, self.membership), self.cells) @ self.transform / h.shape[-1]
+
+    def fitted(self, coefficients: Array) -> Array:
+        return times(times(coefficients @ self.transform.T, self.cells.T), self.membership.T)
+
+    def series(self, h: Array) -> Array:
+        return h[:, :, None] * self.fitted(np.eye(self.size))
+
+    def cluster_sums(self, h: Array, membership: Any) -> Array:
+        sums = [
+            (membership.T @ self.membership.multiply(column[:, None]) @ self.cells @ self.transform).T
+            for column in h.reshape(-1, h.shape[-1])
+        ]
+        return np.reshape(sums, (*h.shape[:2], self.size, -1))
+
+    def prefers_grams(self, left: int, right: int) -> bool:
+        return True
+
+    def weighted_grams(self, weights: Array) -> Array:
+        by_cell = times(weights, self.membership.power(2))
+        grams = np.zeros((*weights.shape[:2], self.size, self.size))
+        for rows in row_blocks(*self.cells.shape):
+            block = self.cells[rows] @ self.transform
+            for index in np.ndindex(weights.shape[:2]):
+                grams[index] += (block.T * by_cell[index][rows]) @ block
+        return grams / weights.shape[-1]
+
+
+Span = DenseSpan | CellSpan
+
+
+def residualize(h: Array, span: Span) -> Array:
+    return h - span.fitted(span.means(h))

@@ -1,0 +1,180 @@
+"""The narrow waist: what one sample says about the moments at a batch of N points.
+
+With k moments and p parameters, `mean` is N x k x 1 and `jacobian` N x k x p. G is the long-run
+covariance of the moments f, V_qf that of their derivatives q with f, and V_qq that of q.
+Everything is computed when it is first asked for.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._numerics.linalg import cholesky, gram, multiply, solve_triangular, transpose
+from .._types import Array
+
+Block = Callable[[str, str, bool], Array]
+"""From two kinds ("f" or "q") and whether to centre, an array N x (1 or p) x k x (1 or p) x k."""
+
+
+@dataclass(frozen=True)
+class Ingredients:
+    """What a summary is made from. The callables put off the work."""
+
+    n: int
+    dof: int
+    mean: Callable[[], Array]
+    jacobian: Callable[[], Array]
+    orientation: Callable[[], Array | None]
+
+
+class Summary(ABC):
+    def __init__(self, ingredients: Ingredients) -> None:
+        self.ingredients = ingredients
+        self.n, self.dof = ingredients.n, ingredients.dof
+
+    @cached_property
+    def mean(self) -> Array:
+        return self.ingredients.mean()
+
+    @cached_property
+    def jacobian(self) -> Array:
+        return self.ingredients.jacobian()
+
+    @cached_property
+    def standardized_mean(self) -> Array:
+        """The vector whose squared length is the S statistic."""
+        return np.sqrt(self.n) * self.whiten(self.mean)
+
+    @abstractmethod
+    def whiten(self, columns: Array) -> Array:
+        """`L^-1 columns`, where G = L L'."""
+
+    @abstractmethod
+    def as_weights(self, whitened: Array) -> Array:
+        """`L'^-1 whitened`, so that `as_weights(whiten(x))` is `G^-1 x`."""
+
+    @abstractmethod
+    def times_covariance(self, weights: Array) -> Array:
+        """`G weights`."""
+
+    @abstractmethod
+    def adjusted_jacobian(self) -> Array:
+        """The Jacobian less its regression on the mean: `vec D - V_qf G^-1 f`."""
+
+    @abstractmethod
+    def jacobian_noise(self) -> Array:
+        """The p x p matrix of `tr(G^-1 V_qq[j, l])`, with V_qq centred."""
+
+    @abstractmethod
+    def block(self, left: str, right: str, centered: bool) -> Array:
+        """See `Block`."""
+
+    @abstractmethod
+    def reduce(self, moments: Array, parameters: Array) -> "Summary":
+        """The summary of `moments' f`, with Jacobian `moments' D parameters`. `moments` is orthonormal."""
+
+    def _reduced_ingredients(self, moments: Array, parameters: Array) -> Ingredients:
+        rows = transpose(moments)
+        return Ingredients(
+            self.n, self.dof, lambda: rows @ self.mean, lambda: rows @ self.jacobian @ parameters, lambda: None
+        )
+
+
+class GeneralSummary(Summary):
+    """Any covariance, held as full blocks."""
+
+    def __init__(self, ingredients: Ingredients, block: Block, centered: bool) -> None:
+        super().__init__(ingredients)
+        self._block, self._centered = block, centered
+        self._blocks: dict[tuple[str, str, bool], Array] = {}
+
+    def block(self, left: str, right: str, centered: bool) -> Array:
+        key = (left, right, centered)
+        if key not in self._blocks:
+            self._blocks[key] = self._block(*key)
+        return self._blocks[key]
+
+    @cached_property
+    def _covariance(self) -> Array:
+        return self.block("f", "f", self._centered)[:, 0, :, 0]
+
+    @cached_property
+    def _factor(self) -> Array:
+        return cholesky(self._covariance)
+
+    def whiten(self, columns: Array) -> Array:
+        return solve_triangular(self._factor, columns)
+
+    def as_weights(self, whitened: Array) -> Array:
+        return solve_triangular(self._factor, whitened, transposed=True)
+
+    def times_covariance(self, weights: Array) -> Array:
+        return multiply(self._covariance, weights)
+
+    def adjusted_jacobian(self) -> Array:
+        weights = self.as_weights(self.standardized_mean)[:, :, 0] / np.sqrt(self.n)
+        return self.jacobian - np.einsum("njab,nb->naj", self.block("q", "f", self._centered)[:, :, :, 0], weights)
+
+    def jacobian_noise(self) -> Array:
+        precision = gram(self.whiten(np.eye(self.mean.shape[1])[None]))
+        return np.einsum("njalb,nab->njl", self.block("q", "q", True), precision)
+
+    def reduce(self, moments: Array, parameters: Array) -> "GeneralSummary":
+        def block(left: str, right: str, centered: bool) -> Array:
+            blocks = self.block(left, right, centered).swapaxes(2, 3)
+            blocks = transpose(moments)[:, None, None] @ blocks @ moments[:, None, None]
+            if left == "q":
+                blocks = np.einsum("nji,njlab->nilab", parameters, blocks)
+            if right == "q":
+                blocks = np.einsum("nli,njlab->njiab", parameters, blocks)
+            return blocks.swapaxes(2, 3)
+
+        return GeneralSummary(self._reduced_ingredients(moments, parameters), block, self._centered)
+
+
+class ScalarSummary(Summary):
+    """One homoskedastic residual with orthonormal instruments: every block is a multiple of I.
+
+    `errors` gives those multiples, N x (1 or p) x (1 or p). No k x k matrix is needed.
+    """
+
+    def __init__(
+        self, ingredients: Ingredients, errors: Callable[[str, str], Array], mean_square: Callable[[], Array]
+    ) -> None:
+        super().__init__(ingredients)
+        self.errors, self.mean_square = errors, mean_square
+
+    @cached_property
+    def variance(self) -> Array:
+        """N x 1 x 1; undefined where the instruments fit the residual exactly."""
+        variance = self.errors("f", "f")
+        return np.where(variance > 1e-24 * self.mean_square()[:, None, None], variance, np.nan)
+
+    def whiten(self, columns: Array) -> Array:
+        return columns / np.sqrt(self.variance)
+
+    def as_weights(self, whitened: Array) -> Array:
+        return self.whiten(whitened)
+
+    def times_covariance(self, weights: Array) -> Array:
+        return weights * self.variance
+
+    def adjusted_jacobian(self) -> Array:
+        return self.jacobian - self.mean * (transpose(self.errors("q", "f")) / self.variance)
+
+    def jacobian_noise(self) -> Array:
+        return self.mean.shape[1] * self.errors("q", "q") / self.variance
+
+    def block(self, left: str, right: str, centered: bool) -> Array:
+        return self.errors(left, right)[:, :, None, :, None] * np.eye(self.mean.shape[1])[:, None, :]
+
+    def reduce(self, moments: Array, parameters: Array) -> "ScalarSummary":
+        def errors(left: str, right: str) -> Array:
+            block = self.errors(left, right)
+            block = transpose(parameters) @ block if left == "q" else block
+            return block @ parameters if right == "q" else block
+
+        return ScalarSummary(self._reduced_ingredients(moments, parameters), errors, self.mean_square)

@@ -1,0 +1,148 @@
+"""Means and covariances of the moments ("f") and their derivatives ("q") at a batch of points.
+
+`RowTerms` passes over the rows for each point. `SeparableTerms` combines the cross-products of a
+basis that many points share. With a series' columns a (m for "f", p m for "q") and L instruments,
+means are points x a x L, and covariances points x a x L x b x L.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+
+from .._moments.residuals import for_replications
+from .._numerics.linalg import batch_first, orthonormalize, runs_across_batch, transpose
+from .._types import Array
+from .sample import Sample
+
+
+class Terms(Protocol):
+    def mean(self, kind: str) -> Array: ...
+
+    def covariance(self, left: str, right: str, centered: bool) -> Array: ...
+
+    def error_covariance(self, left: str, right: str) -> Array:
+        """The homoskedastic covariance of the series themselves: points x a x b."""
+
+    def mean_square(self) -> Array:
+        """The mean of the squared residuals."""
+
+
+class RowTerms:
+    """`evaluate` gives the series of one kind over all the model's rows."""
+
+    def __init__(self, sample: Sample, evaluate: Callable[[str], Array]) -> None:
+        self._sample, self._evaluate = sample, evaluate
+        self._prepared: dict[str, Array] = {}
+        self._noises: dict[str, Array] = {}
+
+    def _series(self, kind: str) -> Array:
+        if kind not in self._prepared:
+            self._prepared[kind] = self._sample.prepare(self._evaluate(kind))
+        return self._prepared[kind]
+
+    def _noise(self, kind: str) -> Array:
+        if kind not in self._noises:
+            self._noises[kind] = self._sample.noise(self._series(kind))
+        return self._noises[kind]
+
+    def mean(self, kind: str) -> Array:
+        return self._sample.instruments.means(self._series(kind))
+
+    def covariance(self, left: str, right: str, centered: bool) -> Array:
+        return self._sample.covariance(self._noise(left), self._noise(right), centered).swapaxes(2, 3)
+
+    def error_covariance(self, left: str, right: str) -> Array:
+        return self._sample.error_covariance(self._noise(left), self._noise(right))
+
+    def mean_square(self) -> Array:
+        return np.mean(self._series("f") ** 2, axis=(1, 2))
+
+
+class Basis:
+    """Basis series (tiles x size x rows) in one sample, and their cross-products.
+
+    They are orthonormalised first. Large means and collinear columns then cancel in the coefficients,
+    as they would in the residuals themselves, and not in squares, which would lose twice the digits.
+    """
+
+    def __init__(self, sample: Sample, series: Array) -> None:
+        self.sample = sample
+        columns, triangle = np.linalg.qr(transpose(sample.prepare(series)))
+        self.series = np.ascontiguousarray(transpose(columns)) * np.sqrt(sample.n)
+        self.triangle = triangle / np.sqrt(sample.n)
+        self._covariances: dict[bool, Array] = {}
+
+    @cached_property
+    def means(self) -> Array:
+        return self.sample.instruments.means(self.series)
+
+    @cached_property
+    def noise(self) -> Array:
+        return self.sample.noise(self.series)
+
+    @cached_property
+    def error_covariance(self) -> Array:
+        return self.sample.error_covariance(self.noise, self.noise)
+
+    def covariance(self, centered: bool) -> Array:
+        if centered not in self._covariances:
+            self._covariances[centered] = np.ascontiguousarray(self.sample.covariance(self.noise, self.noise, centered))
+        return self._covariances[centered]
+
+
+class SeparableTerms:
+    """Points come in equal tiles, each of which uses the entry of `basis` that `tile` names.
+
+    `table` is size x (1 + p) x m x points. With a `pivot` order, each derivative is made orthonormal to
+    the residuals and to earlier derivatives; see `Batch.for_score`.
+    """
+
+    def __init__(self, basis: Basis, tile: Array, table: Array, leading: int, pivot: list[int] | None) -> None:
+        self._basis, self._tile = basis, tile
+        size, columns, residuals, self._count = table.shape
+        by_tile = table.reshape(size, columns * residuals, len(tile), -1).transpose(2, 0, 1, 3)
+        self._width = by_tile.shape[3]
+        weights = self._of(basis.triangle) @ by_tile.reshape(len(tile), size, -1)
+        weights = weights.reshape(len(tile), -1, columns, residuals, self._width)
+        if pivot is not None:
+            order = [0, *(1 + j for j in pivot)]
+            moved = weights.transpose(0, 4, 1, 3, 2)
+            moved[..., order] = orthonormalize(moved[..., order].reshape(self._count, -1, columns)).reshape(moved.shape)
+        derivatives = weights[:, :, 1:].reshape(*weights.shape[:2], -1, self._width)
+        self._weights = {"f": weights[:, :leading, 0], "q": derivatives}
+
+    def _of(self, stack: Array) -> Array:
+        return for_replications(stack, self._tile)
+
+    def mean(self, kind: str) -> Array:
+        weights = self._weights[kind]
+        tiles, size, columns, width = weights.shape
+        means = transpose(self._of(self._basis.means)[:, :size]) @ weights.reshape(tiles, size, -1)
+        return batch_first(means.reshape(tiles, -1, columns, width).transpose(2, 1, 0, 3).reshape(columns, -1, self._count))
+
+    def covariance(self, left: str, right: str, centered: bool) -> Array:
+        return self._combine(self._basis.covariance(centered), left, right)
+
+    def error_covariance(self, left: str, right: str) -> Array:
+        return self._combine(self._basis.error_covariance[..., None, None], left, right)[:, :, 0, :, 0]
+
+    def mean_square(self) -> Array:
+        return np.sum(self._weights["f"] ** 2, axis=1).mean(axis=1).ravel()
+
+    def _combine(self, products: Array, left: str, right: str) -> Any:
+        first, second = self._weights[left], self._weights[right]
+        (tiles, size, a, width), (_, other_size, b, _) = first.shape, second.shape
+        products = self._of(products[:, :size, :other_size])
+        span = products.shape[-1]
+        if runs_across_batch(self._count, span * self._weights["f"].shape[2]) and a * b * size * other_size <= 1000:
+            # One matrix product for each tile, whose result already has the points last.
+            pairs = (first[:, :, None, :, None] * second[:, None, :, None]).reshape(tiles, size * other_size, -1)
+            blocks = transpose(products.reshape(len(products), size * other_size, -1)) @ pairs
+            blocks = blocks.reshape(tiles, span, span, a, b, width).transpose(3, 1, 4, 2, 0, 5)
+            return batch_first(np.ascontiguousarray(blocks).reshape(a, span, b, span, -1))
+        half = first.transpose(0, 3, 2, 1).reshape(tiles, -1, size) @ products.reshape(len(products), size, -1)
+        second = second.transpose(0, 3, 2, 1).reshape(self._count, 1, b, other_size)
+        blocks = second @ half.reshape(self._count, a, other_size, -1)
+        return blocks.reshape(-1, a, b, span, span).swapaxes(2, 3)
