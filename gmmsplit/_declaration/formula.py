@@ -15,7 +15,9 @@ from .._types import Array
 INTERCEPT = "Intercept"
 
 _QUOTED = r"""`[^`]*`|'[^']*'|"[^"]*\""""
-_NAME = re.compile(r"""`([^`]+)`|Q\(["']([^"']+)["']\)|'[^']*'|"[^"]*"|(?<![\w.])([^\W\d][\w.]*)(?![\w.]|\s*(?:\(|=(?!=)))""")
+_NAME = re.compile(
+    r"""`([^`]+)`|Q\(["']([^"']+)["']\)|'[^']*'|"[^"]*"|(?<![\w.])([^\W\d][\w.]*)(?![\w.]|\s*(?:\(|=(?!=)))"""
+)
 _CALL = re.compile(rf"{_QUOTED}|([^\W\d][\w.]*)\s*\(")
 _SHIFT = re.compile(r"(?<![\w.`])(?:lag|lead|diff)\s*\(")
 _PLAIN_TERM = re.compile(r"\s*(?:`([^`]+)`|([^\W\d]\w*|[01]))\s*(?:\+|$)")
@@ -41,7 +43,14 @@ class Formula:
         _check_limits(text)
         shifts: dict[str, str] = {}
         while match := _SHIFT.search(_blank_quotes(text)):
-            end = next(j for j, _, depth in _structure(text) if j >= match.end() and depth == _depth_at(text, match.start())) + 1
+            end = (
+                next(
+                    j
+                    for j, _, depth in _structure(text)
+                    if j >= match.end() and depth == _depth_at(text, match.start())
+                )
+                + 1
+            )
             call = text[match.start() : end]
             key = next((key for key, known in shifts.items() if known == call), f"shifted_{len(shifts)}_")
             shifts[key], text = call, text[: match.start()] + key + text[end:]
@@ -97,7 +106,9 @@ def plain_terms(part: str) -> list[str] | None:
     if position < len(part) or part.rstrip().endswith("+"):
         return None
     constants = [term for term in terms if term in ("+1", "+0")]
-    return [INTERCEPT] * (constants[-1:] == ["+1"]) + list(dict.fromkeys(term for term in terms if term not in constants))
+    return [INTERCEPT] * (constants[-1:] == ["+1"]) + list(
+        dict.fromkeys(term for term in terms if term not in constants)
+    )
 
 
 def materialize(part: str, frame: Any, *, sparse: bool) -> tuple[Any, list[str]]:

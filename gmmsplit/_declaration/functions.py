@@ -48,21 +48,21 @@ def _opaque(name: str, derivative: Callable[[Any], Any]) -> Any:
     return type(name, (sympy.Function,), members)
 
 
-exp = _opaque("exp", lambda x: exp(x))
-log = _opaque("log", lambda x: 1 / x)
-log1p = _opaque("log1p", lambda x: 1 / (1 + x))
-expm1 = _opaque("expm1", lambda x: exp(x))
-sin = _opaque("sin", lambda x: cos(x))
-cos = _opaque("cos", lambda x: -sin(x))
-sinh = _opaque("sinh", lambda x: cosh(x))
-cosh = _opaque("cosh", lambda x: sinh(x))
-tanh = _opaque("tanh", lambda x: 1 - tanh(x) ** 2)
-arctan = _opaque("arctan", lambda x: 1 / (1 + x**2))
-arcsinh = _opaque("arcsinh", lambda x: 1 / sympy.sqrt(1 + x**2))
+exp: Any = _opaque("exp", lambda x: exp(x))
+log: Any = _opaque("log", lambda x: 1 / x)
+log1p: Any = _opaque("log1p", lambda x: 1 / (1 + x))
+expm1: Any = _opaque("expm1", lambda x: exp(x))
+sin: Any = _opaque("sin", lambda x: cos(x))
+cos: Any = _opaque("cos", lambda x: -sin(x))
+sinh: Any = _opaque("sinh", lambda x: cosh(x))
+cosh: Any = _opaque("cosh", lambda x: sinh(x))
+tanh: Any = _opaque("tanh", lambda x: 1 - tanh(x) ** 2)
+arctan: Any = _opaque("arctan", lambda x: 1 / (1 + x**2))
+arcsinh: Any = _opaque("arcsinh", lambda x: 1 / sympy.sqrt(1 + x**2))
 # The logarithm in the derivative of x**a. It is taken as 0 at x = 0, where that derivative is 0.
-log_of_base = _opaque("log_of_base", lambda x: 1 / x)
-normppf = _opaque("normppf", lambda x: 1 / normpdf(normppf(x)))
-erf = _opaque("erf", lambda x: number(2 / np.sqrt(np.pi)) * exp(-(x**2)))
+log_of_base: Any = _opaque("log_of_base", lambda x: 1 / x)
+normppf: Any = _opaque("normppf", lambda x: 1 / normpdf(normppf(x)))
+erf: Any = _opaque("erf", lambda x: number(2 / np.sqrt(np.pi)) * exp(-(x**2)))
 
 UNARY: dict[str, Callable[[Any], Any]] = {
     **{f.__name__: f for f in (exp, log, log1p, expm1, sin, cos, sinh, cosh, tanh, arctan, arcsinh, erf)},

@@ -99,7 +99,9 @@ class Estimator:
             summary = self.at(np.zeros(self._size))
             jacobian = whitener @ summary.jacobian[0]
             lengths = np.linalg.norm(jacobian, axis=0) + 1e-300
-            return np.asarray(-np.linalg.lstsq(jacobian / lengths, whitener @ summary.mean[0, :, 0], rcond=1e-14)[0] / lengths)
+            return np.asarray(
+                -np.linalg.lstsq(jacobian / lengths, whitener @ summary.mean[0, :, 0], rcond=1e-14)[0] / lengths
+            )
         params, finished = starts[0] if starts else np.empty(0), False
         for wide in (True,) if globally else (False, True):
             params, finished = self._newton(whitener, self._search(whitener, starts, name) if wide else params)
@@ -115,16 +117,23 @@ class Estimator:
         chart = self.source.chart(list(range(size)), np.zeros((1, size)), _ONE, FAR_NUISANCE)
         if whitener is self._identity:
             # The search's tolerances suit a statistic, so give the objective about that scale.
-            squares = self._map(lambda summary: np.einsum("nii->n", summary.block("f", "f", False)[:, 0, :, 0]), self.source.space.probes())
+            squares = self._map(
+                lambda summary: np.einsum("nii->n", summary.block("f", "f", False)[:, 0, :, 0]),
+                self.source.space.probes(),
+            )
             whitener = whitener / np.sqrt(np.nanmin(squares) / len(whitener) + 1e-300)
 
         def residuals(summary: Summary) -> Array:
-            return (summary.standardized_mean if whitener is None else np.sqrt(summary.n) * whitener @ summary.mean)[:, :, 0]
+            return (summary.standardized_mean if whitener is None else np.sqrt(summary.n) * whitener @ summary.mean)[
+                :, :, 0
+            ]
 
         hints = np.array([np.zeros(size), *starts])
         hints = np.vstack([np.full((1, size), 0.5), chart.locate(np.zeros(len(hints), dtype=int), hints)])
         effort = Effort(257 if size == 1 else 81, max(2, 64 // size**2), max(2, 48 // size**2), 6)
-        minima = search(lambda problem, x: (self._map(residuals, chart.place(problem, x)),), hints[None], Goal(), effort)
+        minima = search(
+            lambda problem, x: (self._map(residuals, chart.place(problem, x)),), hints[None], Goal(), effort
+        )
         best = minima.points[:, 0]
         if not np.isfinite(minima.merit[0, 0]):
             raise NumericalError(f"The {name} objective is undefined at every point tried.")
@@ -155,7 +164,11 @@ class Estimator:
                 if not free.any():
                     return params, True
                 # Steps are measured against the gradient's own sampling noise.
-                weights = summary.as_weights(summary.whiten(summary.jacobian)) if whitener is None else whitener.T @ whitener @ summary.jacobian
+                weights = (
+                    summary.as_weights(summary.whiten(summary.jacobian))
+                    if whitener is None
+                    else whitener.T @ whitener @ summary.jacobian
+                )
                 weights = weights[:, :, free]
                 noise = cholesky(transpose(weights) @ summary.times_covariance(weights) / summary.n)
                 distance = np.linalg.norm(solve_triangular(noise, slope[None, free, None]))
@@ -182,5 +195,9 @@ def sandwich(summary: Summary, weights: Array, bread: Array, source: MomentSourc
         raise NumericalError(f"The estimate has no standard errors: the fit is exact, or overflows. {_ADVICE}")
     if source.samples.whole.homoskedastic:
         # The textbook divisor: rows less coefficients.
-        return np.asarray(covariance * summary.n / (summary.dof + len(weights) / source.residuals.count - len(bread) / source.residuals.count))
+        return np.asarray(
+            covariance
+            * summary.n
+            / (summary.dof + len(weights) / source.residuals.count - len(bread) / source.residuals.count)
+        )
     return np.asarray(covariance)

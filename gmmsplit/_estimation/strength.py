@@ -37,7 +37,9 @@ class FirstStage:
         if np.trace(covariance) < 1e-20 * mean @ mean:
             return np.inf  # the instruments fit this combination exactly
         with np.errstate(all="ignore"):
-            return float(self._effective_rows * np.sum(solve_triangular(cholesky(covariance[None]), mean[None, :, None]) ** 2))
+            return float(
+                self._effective_rows * np.sum(solve_triangular(cholesky(covariance[None]), mean[None, :, None]) ** 2)
+            )
 
     def first_stage_f(self, regressor: int) -> float:
         return self._wald(self._triangle[:, regressor]) / self._instruments

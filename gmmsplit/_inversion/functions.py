@@ -84,7 +84,10 @@ class ParameterFunction:
 
         signs = np.sign(self.along(grid, part))
         crossings = np.flatnonzero(signs[1:] * signs[:-1] < 0)
-        roots = [brentq(lambda x: self.along(np.array([x]), part)[0], grid[j], grid[j + 1], xtol=1e-300, maxiter=2000) for j in crossings]
+        roots = [
+            brentq(lambda x: self.along(np.array([x]), part)[0], grid[j], grid[j + 1], xtol=1e-300, maxiter=2000)
+            for j in crossings
+        ]
         isolated = (signs == 0) & (np.r_[1, signs[:-1]] != 0)
         return [*roots, *grid[isolated].tolist()]
 
@@ -112,7 +115,9 @@ class ParameterFunction:
         if abs(nearest_value - near) > max(0.9 * abs(near - far), 1e-6 * abs(near)):
             return float(np.copysign(np.inf, nearest_value - near))
         at_end = self.along(np.array([end]))[0]
-        return float(at_end if abs(at_end - nearest_value) <= abs(near - nearest_value) + 1e-12 * abs(at_end) else nearest_value)
+        return float(
+            at_end if abs(at_end - nearest_value) <= abs(near - nearest_value) + 1e-12 * abs(at_end) else nearest_value
+        )
 
     def restrictions(self) -> list[Restriction]:
         """The null `function = value`, solved for a parameter. With bounds every such parameter is used,
@@ -192,7 +197,13 @@ def _grid(low: float, high: float) -> Array:
     """Points from low to high, both evenly spaced and at every scale around zero."""
     start, stop = max(low, -1e15), min(high, 1e15)
     scales = 1e-9 * np.sinh(np.linspace(np.arcsinh(start / 1e-9), np.arcsinh(stop / 1e-9), _GRID))
-    return np.sort(np.clip(np.r_[np.linspace(start, stop, _GRID), scales[1:-1], 0.0 if start < 0 < stop else (start + stop) / 2], start, stop))
+    return np.sort(
+        np.clip(
+            np.r_[np.linspace(start, stop, _GRID), scales[1:-1], 0.0 if start < 0 < stop else (start + stop) / 2],
+            start,
+            stop,
+        )
+    )
 
 
 def union(intervals: list[Interval]) -> list[Interval]:

@@ -1,11 +1,13 @@
 """Confidence sets for one parameter, by scanning its whole range."""
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
 from .._numerics.lines import Samples, sample_crossings
 from .._types import Array, Interval
+from .critical_surface import with_interpolated_critical_values
 from .oracle import Oracle
 
 _ACCEPTED, _REJECTED, _UNDEFINED = 0, 1, 2
@@ -50,21 +52,15 @@ def _without_false_breaks(state: Array, value: Array, same_line: Array, noise: f
 def invert_line(oracle: Oracle, seeds: Array, bounded: bool) -> LineSet:
     """`seeds` are values that are probably accepted. Without bounds, the line's ends stand for infinity."""
     rule = oracle.rule
-    nodes = 49 if rule.searches else 129 if rule.simulated else 513
-    start = np.r_[np.linspace(0, 1, nodes), oracle.coordinates(seeds)[:, 0]]
-    start = start[np.isfinite(start)]
-    # This matters only at a jump, which a search is too slow to pin down to the last digit.
-    tolerance = 1e-10 if rule.searches else 1e-14
-    on_bound = False
-    for _ in range(4):
-        samples = sample_crossings(lambda _, x: oracle.read(x[:, None]), np.zeros(len(start), dtype=int), start, tolerance, rule.noise)
-        accepted, undefined = runs(samples, rule.noise)
-        if not rule.searches:
-            break
-        missed, on_bound = _check_thoroughly(oracle, samples, accepted)
+    start = np.r_[np.linspace(0, 1, 49 if rule.searches else 129), oracle.coordinates(seeds)[:, 0]]
+    start, on_bound = start[np.isfinite(start)], False
+    samples = _with_few_simulations(oracle, start) if rule.simulated else _scan(oracle, start)
+    for _ in range(3 * rule.searches):
+        missed, on_bound = _check_thoroughly(oracle, samples, runs(samples, rule.noise)[0])
         if not missed.size:
             break
         start = np.r_[start, missed]
+        samples = _scan(oracle, start)
 
     def as_intervals(table: Array) -> list[Interval]:
         ends = table[:, 1:].reshape(-1, 1)
@@ -73,7 +69,44 @@ def invert_line(oracle: Oracle, seeds: Array, bounded: bool) -> LineSet:
             values = np.where(ends == 0, -np.inf, np.where(ends == 1, np.inf, values))
         return [(float(low), float(high)) for low, high in values.reshape(-1, 2)]
 
+    accepted, undefined = runs(samples, rule.noise)
     return LineSet(as_intervals(accepted), as_intervals(undefined), on_bound, samples.unresolved())
+
+
+def _scan(oracle: Oracle, start: Array) -> Samples:
+    # The tolerance matters only at a jump, which a search is too slow to pin down to the last digit.
+    tolerance = 1e-10 if oracle.rule.searches else 1e-14
+    line = np.zeros(len(start), dtype=int)
+    return sample_crossings(lambda _, x: oracle.read(x[:, None]), line, start, tolerance, oracle.rule.noise)
+
+
+def _with_few_simulations(oracle: Oracle, start: Array) -> Samples:
+    """Scan with interpolated critical values, then find each end with simulated ones.
+
+    Where the interpolation's error could change the set's shape, every critical value is simulated instead.
+    """
+    from scipy.optimize import brentq
+
+    exact = oracle.rule
+    doubt = 0.02 + with_interpolated_critical_values(oracle, 1) / 2
+    samples = _scan(oracle, start)
+    oracle.rule = exact
+    gap = cache(lambda x: float(oracle.read(np.array([[x]]))[0][0]))
+    clear = np.flatnonzero(~(np.abs(samples.value) < doubt))
+    position, value = list(samples.position[clear]), list(samples.value[clear])
+    if not clear.size or clear[0] or clear[-1] < len(samples.value) - 1:
+        return _scan(oracle, start)
+    for left, right in zip(clear, clear[1:], strict=False):
+        low, high, signs = *samples.position[[left, right]], np.sign(samples.value[[left, right]])
+        if signs.prod() < 0 and (np.sign([gap(low), gap(high)]) == signs).all():
+            root = brentq(gap, low, high, xtol=1e-9 * (high - low) + 1e-16)
+            # A pair of samples that straddle the root, so that the secant between them lands on it.
+            position += [np.nextafter(root, 0), np.nextafter(root, 1)]
+            value += list(signs)
+        elif signs.prod() < 0 or right > left + 1:
+            return _scan(oracle, start)
+    order = np.argsort(position)
+    return Samples(np.zeros(len(order), dtype=int), np.array(position)[order], (np.array(value)[order],))
 
 
 def _check_thoroughly(oracle: Oracle, samples: Samples, accepted: Array) -> tuple[Array, bool]:

@@ -34,7 +34,11 @@ class Oracle:
 
     def judge(self, coordinates: Array, thorough: bool = False) -> Judgement:
         nulls, hints, rule = self.nulls(coordinates), self._neighbouring_solutions(coordinates), self.rule
-        size = _SEARCHES_IN_PIECE * (4 if hints is None or hints.shape[2] == 1 else 1) if rule.searches else _POINTS_IN_PIECE
+        size = (
+            _SEARCHES_IN_PIECE * (4 if hints is None or hints.shape[2] == 1 else 1)
+            if rule.searches
+            else _POINTS_IN_PIECE
+        )
         starts = range(0, len(nulls), size)
         pieces = [(nulls[j : j + size], None if hints is None else hints[j : j + size]) for j in starts]
 

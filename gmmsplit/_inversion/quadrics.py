@@ -57,9 +57,8 @@ def quadric(procedure: Procedure) -> Quadric | None:
     """The set as a quadric in the tested parameters, if it is one."""
     test, treatment = procedure.test, procedure.treatment
     just_identified = test.method in ("k", "clr") and test.source.moments == len(test.in_order) and test.variant is None
-    is_ratio = (
-        (test.method == "s" and treatment != "conditional")
-        or ((test.method == "split" or just_identified) and treatment in (None, "projection"))
+    is_ratio = (test.method == "s" and treatment != "conditional") or (
+        (test.method == "split" or just_identified) and treatment in (None, "projection")
     )
     if not (has_closed_forms(test.source) and is_ratio and procedure.splits == 1):
         return None
@@ -71,7 +70,9 @@ def quadric(procedure: Procedure) -> Quadric | None:
     if cut and np.linalg.eigvalsh(form[:cut, :cut])[0] <= 0:
         # Far enough along some direction of the nuisance parameters, every null is accepted.
         return Quadric(-np.eye(len(coordinates)), coordinates)
-    return Quadric(form[cut:, cut:] - form[cut:, :cut] @ np.linalg.solve(form[:cut, :cut], form[:cut, cut:]), coordinates)
+    return Quadric(
+        form[cut:, cut:] - form[cut:, :cut] @ np.linalg.solve(form[:cut, :cut], form[:cut, cut:]), coordinates
+    )
 
 
 def closed_intervals(procedure: Procedure) -> list[Interval] | None:
@@ -82,7 +83,10 @@ def closed_intervals(procedure: Procedure) -> list[Interval] | None:
             return [] if least > 0 else _WHOLE_LINE
         return _arc(found.coordinates, axes[:, 0], axes[:, 1], np.sqrt(-least / most))
     test = procedure.test
-    if not (has_closed_forms(test.source) and test.method in ("k", "clr") and len(test.in_order) == 1) or test.uses_split:
+    if (
+        not (has_closed_forms(test.source) and test.method in ("k", "clr") and len(test.in_order) == 1)
+        or test.uses_split
+    ):
         return None
     numerator, denominator, coordinates = _conditioned_forms(procedure)
     if not np.linalg.eigvalsh(denominator)[0] > 1e-9:
@@ -98,7 +102,10 @@ def closed_intervals(procedure: Procedure) -> list[Interval] | None:
     if (np.sqrt(most) - np.sqrt(least)) ** 2 <= critical:
         return _WHOLE_LINE
     root = np.sqrt((spread + critical) ** 2 - 4 * critical * most)
-    near, far = 2 * critical * most / (spread * (spread + critical + root)), 2 * critical * least / (spread * (spread - critical + root))
+    near, far = (
+        2 * critical * most / (spread * (spread + critical + root)),
+        2 * critical * least / (spread * (spread - critical + root)),
+    )
     pieces = _arc(coordinates, axes[:, 0], axes[:, 1], np.sqrt(near / (1 - near)))
     return sorted(pieces + _arc(coordinates, axes[:, 1], axes[:, 0], np.sqrt(far / (1 - far))))
 

@@ -45,7 +45,7 @@ class PlaneSet:
 
 def invert_plane(oracle: Oracle, seeds: Array, bounded: bool) -> PlaneSet:
     settings = _COARSE if oracle.rule.searches else _FINE
-    error = with_interpolated_critical_values(oracle) if oracle.rule.simulated else None
+    error = with_interpolated_critical_values(oracle, 2) if oracle.rule.simulated else None
     stack = _Stack(oracle, settings, bounded)
     levels = np.linspace(0, 1, settings.lines)
     samples = stack.add(levels, [np.empty(0)] * len(levels))
@@ -68,7 +68,11 @@ def _across(oracle: Oracle, settings: _Settings) -> Array:
     places = np.linspace(0, 1, settings.lines // 2 + 1)
     line, position = np.divmod(np.arange(len(places) * settings.nodes), settings.nodes)
     samples = sample_crossings(
-        lambda line, x: oracle.read(np.column_stack([x, places[line]])), line, position / (settings.nodes - 1), 1e-5, oracle.rule.noise
+        lambda line, x: oracle.read(np.column_stack([x, places[line]])),
+        line,
+        position / (settings.nodes - 1),
+        1e-5,
+        oracle.rule.noise,
     )
     accepted = runs(samples, oracle.rule.noise)[0]
     line, same = accepted[:, 0].astype(int), np.diff(accepted[:, 0]) == 0
@@ -85,7 +89,13 @@ def _downhill(oracle: Oracle, samples: Samples, levels: Array) -> Array:
     starts = np.column_stack([levels[minima.line], minima.position])[np.argsort(minima.value)[:150]]
     with np.errstate(all="ignore"):
         points, _ = descend(
-            lambda _, x: oracle.read(x)[1:2], np.arange(len(starts)), starts, Goal(), newton=False, iterations=15, tolerance=1e-3
+            lambda _, x: oracle.read(x)[1:2],
+            np.arange(len(starts)),
+            starts,
+            Goal(),
+            newton=False,
+            iterations=15,
+            tolerance=1e-3,
         )
     return points[np.unique(np.round(points, 4), axis=0, return_index=True)[1]]
 
@@ -135,7 +145,9 @@ class _Stack:
             height, width = self._extent(levels)
             least_band = max(height * self._settings.accuracy**2, 1e-10)
             bands = [
-                band for band in zip(levels, levels[1:], strict=False) if band not in self._settled and self._is_open(band, least_band)
+                band
+                for band in zip(levels, levels[1:], strict=False)
+                if band not in self._settled and self._is_open(band, least_band)
             ]
             if not bands:
                 return
@@ -179,7 +191,7 @@ class _Stack:
     def _hints(self, band: tuple[float, float], level: float) -> Array:
         """The middles of the pieces, and of the spaces between them, that the band's sides suggest."""
         sides = [self._cube[side][0] for side in band]
-        ends = [between(*sides, (level - band[0]) / (band[1] - band[0]))] if self._alike(*band) else sides
+        ends = [between(sides[0], sides[1], (level - band[0]) / (band[1] - band[0]))] if self._alike(*band) else sides
         return np.concatenate([(each.ravel()[1:] + each.ravel()[:-1]) / 2 for each in ends])
 
     def _as_predicted(self, low: float, middle: float, high: float, width: float, least_band: float) -> bool:
@@ -200,5 +212,6 @@ class _Stack:
 
     def reaches_edge(self) -> bool:
         return any(
-            len(ends) and (level in (0, 1) or ends[0, 0] == 0 or ends[-1, 1] == 1) for level, (ends, _) in self._cube.items()
+            len(ends) and (level in (0, 1) or ends[0, 0] == 0 or ends[-1, 1] == 1)
+            for level, (ends, _) in self._cube.items()
         )

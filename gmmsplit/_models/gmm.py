@@ -58,19 +58,29 @@ class GMM(Model):
 
         self._space = space = Space.declared(params)
         table, self._notes = Table(data), []
-        self._declaration = (moments, params, {"instruments": instruments, "cov": cov, "split": split, "strong": strong, "sample": sample})
+        self._declaration = (
+            moments,
+            params,
+            {"instruments": instruments, "cov": cov, "split": split, "strong": strong, "sample": sample},
+        )
         self._strong = sorted({space.position(name) for name in _as_list(strong, "strong", may_be_empty=True)})
         if len(self._strong) == len(space):
-            raise SpecificationError("Every parameter is declared strong, which leaves none to test. Use fit() without strong=.")
+            raise SpecificationError(
+                "Every parameter is declared strong, which leaves none to test. Use fit() without strong=."
+            )
         is_function = callable(moments) and not hasattr(moments, "free_symbols")
         declared = [] if is_function else _as_list(moments, "moments")
         instrument_texts = ["1"] if instruments is None else _as_list(instruments, "instruments")
         _limits.check_limit("moments", max(len(declared), 1) * len(instrument_texts), _limits.MOMENTS, "Use fewer.")
         reader = Reader(space.names, table.names)
-        expressions, self._instruments = ([reader.read(text) for text in texts] for texts in (declared, instrument_texts))
+        expressions, self._instruments = (
+            [reader.read(text) for text in texts] for texts in (declared, instrument_texts)
+        )
         for text, expression in zip(instrument_texts, self._instruments, strict=True):
             if len(expression.free_symbols) > len(leaves_of([expression])):
-                raise SpecificationError(f"The instrument {str(text)!r} depends on a parameter. Put it in the moments instead.")
+                raise SpecificationError(
+                    f"The instrument {str(text)!r} depends on a parameter. Put it in the moments instead."
+                )
 
         read = columns_read(moments, table, space) if is_function else []
         leaves = leaves_of([*expressions, *self._instruments])
@@ -78,14 +88,20 @@ class GMM(Model):
         missing = {_describe(leaf): np.isnan(values) for leaf, values in columns.items()}
         missing.update({_describe(Leaf(name, 0)): table.series(name).isna().to_numpy() for name in read})
         self._rows = rows = Rows(table, missing, sample, cov, lagged=any(leaf.lag for leaf in leaves))
-        if instruments is None and (isinstance(rows.cov, Homoskedastic) or (isinstance(rows.cov, Robust) and rows.cov.reduced_form)):
-            raise SpecificationError(f"A {rows.cov} covariance needs residuals and instruments apart. Give instruments=.")
+        if instruments is None and (
+            isinstance(rows.cov, Homoskedastic) or (isinstance(rows.cov, Robust) and rows.cov.reduced_form)
+        ):
+            raise SpecificationError(
+                f"A {rows.cov} covariance needs residuals and instruments apart. Give instruments=."
+            )
         given = Columns(table, rows.used)
         columns = {leaf: values[rows.used] for leaf, values in columns.items()}
         columns.update({Leaf(name, 0): given[name] for name in read if given[name].dtype != object})
         for leaf, values in columns.items():
             check_finite(f"Column {leaf.column!r}", values, rows.used - leaf.lag)
-        self._splitting = rows.splitting(split, {leaf.column: values for leaf, values in columns.items()}, ordered_by_default=True)
+        self._splitting = rows.splitting(
+            split, {leaf.column: values for leaf, values in columns.items()}, ordered_by_default=True
+        )
 
         stacks = {leaf: values[None] for leaf, values in columns.items()}
         matrix = self._instrument_values(stacks)[0]
@@ -98,7 +114,9 @@ class GMM(Model):
         else:
             residuals = SymbolicResiduals(expressions, space.names, stacks, len(rows.used))
         self._expressions = getattr(residuals, "expressions", None)
-        labels = [repr(str(text)) for text in declared] or [f"column {j} of the function" for j in range(residuals.count)]
+        labels = [repr(str(text)) for text in declared] or [
+            f"column {j} of the function" for j in range(residuals.count)
+        ]
         self._title = "GMM" + (f": {str(declared[0])}" if len(declared) == 1 and len(str(declared[0])) < 80 else "")
         self._analyse(residuals, Design(matrix, names, 0, rows.used, cluster=rows.cluster), labels)
         self._finish()
@@ -140,18 +158,33 @@ class GMM(Model):
         self._batchable = bool(kept[self._kept].all())
         if not self._batchable:
             names = np.array(design.names)[bases.independent]
-            self._report(f"Dropped redundant moments: {listing(f'{labels[r]} times {names[j]}' for r, j in np.argwhere(~kept))}.")
+            self._report(
+                f"Dropped redundant moments: {listing(f'{labels[r]} times {names[j]}' for r, j in np.argwhere(~kept))}."
+            )
             if isinstance(rows.cov, Robust) and rows.cov.reduced_form:
                 raise SpecificationError("A reduced-form covariance needs every residual times every instrument.")
             residuals = Products(residuals, design.columns[:, bases.independent], kept)
-            self._kept, design = list(range(residuals.count)), replace(design, columns=np.ones((design.n, 1)), names=("1",))
+            self._kept, design = (
+                list(range(residuals.count)),
+                replace(design, columns=np.ones((design.n, 1)), names=("1",)),
+            )
         elif len(self._kept) < residuals.count:
             self._report(f"Dropped redundant moments: {listing(np.delete(labels, self._kept))}.")
-        self._controls = {j: column for j in self._strong if self._batchable and (column := _in_span(probe.fixed_regressor(j), bases.instruments)) is not None}
+        self._controls = {
+            j: column
+            for j in self._strong
+            if self._batchable and (column := _in_span(probe.fixed_regressor(j), bases.instruments)) is not None
+        }
         if self._strong:
-            self._notes.append(f"Declared well identified, and concentrated out: {listing(space.names[j] for j in self._strong)}.")
+            self._notes.append(
+                f"Declared well identified, and concentrated out: {listing(space.names[j] for j in self._strong)}."
+            )
         self._full = self._restricted_source(residuals, design, [])
-        self._source = self._test_source(residuals, design, np.array(list(self._controls.values())).T) if self._strong else self._full
+        self._source = (
+            self._test_source(residuals, design, np.array(list(self._controls.values())).T)
+            if self._strong
+            else self._full
+        )
 
     def _restricted_source(self, residuals: Residuals, design: Design, controls: list[int]) -> MomentSource:
         free = self._space.others(controls)
@@ -159,7 +192,9 @@ class GMM(Model):
             residuals = Restricted(residuals, len(self._space), free, self._kept)
         if residuals.linear and not isinstance(residuals, LinearResiduals):
             residuals = LinearResiduals.of(residuals, len(free))
-        return MomentSource(residuals, self._space.select(free), self._splitting.samples(design, self._rows, residuals.count, len(free)))
+        return MomentSource(
+            residuals, self._space.select(free), self._splitting.samples(design, self._rows, residuals.count, len(free))
+        )
 
     def _test_source(self, residuals: Residuals, design: Design, controls: Array) -> Source:
         """A strong parameter on a regressor that the instruments span is partialled out, exactly as a
@@ -167,7 +202,9 @@ class GMM(Model):
         if self._controls:
             names = (*(self._space.names[j] for j in self._controls), *design.names)
             shape = np.broadcast_shapes(controls.shape[:-1], design.columns.shape[:-1])
-            columns = np.concatenate([np.broadcast_to(part, (*shape, part.shape[-1])) for part in (controls, design.columns)], axis=-1)
+            columns = np.concatenate(
+                [np.broadcast_to(part, (*shape, part.shape[-1])) for part in (controls, design.columns)], axis=-1
+            )
             if columns.ndim == 3:  # stacked bases do not drop columns, so leave out those that the controls span
                 kept = self._source.samples.whole.bases.independent
                 columns, names = columns[:, :, kept], tuple(np.array(names)[kept])
@@ -197,7 +234,9 @@ class GMM(Model):
         if self._controls:
             slopes = residuals.derivatives(np.tile(self._space.probes()[0], (len(everyone), 1)), everyone)
             controls = slopes[:, list(self._controls), 0].swapaxes(1, 2)
-        return self._test_source(residuals, replace(design, columns=matrix[0] if len(matrix) == 1 else matrix), controls)
+        return self._test_source(
+            residuals, replace(design, columns=matrix[0] if len(matrix) == 1 else matrix), controls
+        )
 
 
 def _as_list(value: Any, what: str, may_be_empty: bool = False) -> list[Any]:

@@ -31,7 +31,9 @@ _ONE = np.zeros(1, dtype=int)
 class Inversion:
     """`remarks` apply to the procedure itself; `provenance` is read once the splits have been built."""
 
-    def __init__(self, procedure: Procedure, runner: Runner, remarks: list[str], provenance: Callable[[], Provenance]) -> None:
+    def __init__(
+        self, procedure: Procedure, runner: Runner, remarks: list[str], provenance: Callable[[], Provenance]
+    ) -> None:
         self._procedure, self._runner, self._remarks, self._provenance = procedure, runner, remarks, provenance
         self._source, self._space = procedure.test.source, procedure.test.source.space
 
@@ -52,7 +54,11 @@ class Inversion:
         tested, rule = self._procedure.restriction.tested, self._procedure.rule()
         oracle = Oracle(rule, self._chart(tested, FAR_TESTED), self._runner)
         closed = closed_intervals(self._procedure)
-        found = LineSet(closed, []) if closed is not None else invert_line(oracle, self._seeds(rule)[:, tested], self._space.bounded)
+        found = (
+            LineSet(closed, [])
+            if closed is not None
+            else invert_line(oracle, self._seeds(rule)[:, tested], self._space.bounded)
+        )
         edges = (float(self._space.low[tested[0]]), float(self._space.high[tested[0]])) if self._space.bounded else ()
         touches = any(end in edges for interval in found.intervals for end in interval)
         curve = _curve(rule, oracle.chart, found.intervals)
@@ -82,7 +88,14 @@ class Inversion:
         return self._line_result(name, found, oracle, touches, (), Curve(_curve(rule, chart, found.intervals)), [])
 
     def _line_result(
-        self, name: str, found: LineSet, oracle: Oracle, touches: bool, edges: tuple[float, ...], curve: Curve, remarks: list[str]
+        self,
+        name: str,
+        found: LineSet,
+        oracle: Oracle,
+        touches: bool,
+        edges: tuple[float, ...],
+        curve: Curve,
+        remarks: list[str],
     ) -> ConfidenceSet:
         whole_range = (min(edges), max(edges)) if edges else (-np.inf, np.inf)
         if found.undefined == [whole_range]:
@@ -93,10 +106,13 @@ class Inversion:
         remarks = [
             *remarks,
             *[notes.SEVERAL_PIECES] * (len(found.intervals) > 1),
-            *[notes.K_PIECES] * (pieces > 1 and self._procedure.test.method == "k" and self._procedure.treatment != "robins"),
+            *[notes.K_PIECES]
+            * (pieces > 1 and self._procedure.test.method == "k" and self._procedure.treatment != "robins"),
             *[notes.ENDS_ON_NUISANCE_BOUND] * on_bound,
         ]
-        common = self._common(oracle, not found.intervals, unbounded, touches, bool(found.undefined), found.unresolved, remarks)
+        common = self._common(
+            oracle, not found.intervals, unbounded, touches, bool(found.undefined), found.unresolved, remarks
+        )
         return ConfidenceSet(
             **common,
             name=name,
@@ -112,7 +128,9 @@ class Inversion:
         asked = procedure.restriction.tested
         # Lines run along the parameter that costs least to vary: the one that no basis depends on.
         separation = self._source.separation if isinstance(self._source, MomentSource) else None
-        swapped = bounded and separation is not None and asked[1] in separation.outer and asked[0] not in separation.outer
+        swapped = (
+            bounded and separation is not None and asked[1] in separation.outer and asked[0] not in separation.outer
+        )
         tested = asked[::-1] if swapped else asked
         rule = replace(procedure, restriction=replace(procedure.restriction, tested=tested)).rule()
         chart = self._chart(tested, 1e3 if procedure.restriction.nuisance else FAR_NUISANCE)
@@ -134,7 +152,15 @@ class Inversion:
         remarks = [] if found.critical_value_error is None else [notes.interpolated(found.critical_value_error)]
         undefined_area = found.undefined.area()
         return ConfidenceRegion(
-            **self._common(oracle, extent is None, unbounded, found.reaches_edge and bounded, undefined_area > 0, found.unresolved, remarks),
+            **self._common(
+                oracle,
+                extent is None,
+                unbounded,
+                found.reaches_edge and bounded,
+                undefined_area > 0,
+                found.unresolved,
+                remarks,
+            ),
             names=names,
             area=area,
             undefined_area=undefined_area,
@@ -143,7 +169,14 @@ class Inversion:
         )
 
     def _common(
-        self, oracle: Oracle, empty: bool, unbounded: bool, touches: bool, undefined: bool, unresolved: bool, remarks: list[str]
+        self,
+        oracle: Oracle,
+        empty: bool,
+        unbounded: bool,
+        touches: bool,
+        undefined: bool,
+        unresolved: bool,
+        remarks: list[str],
     ) -> dict[str, Any]:
         procedure = self._procedure
         doubts = [
@@ -190,14 +223,16 @@ def _curve(rule: Rule, chart: Chart, intervals: list[Interval]) -> Callable[[], 
     def compute() -> tuple[Array, Array]:
         low, high = _span([end for interval in intervals for end in interval], chart)
         count = 60 if rule.searches or rule.simulated else 300
-        grids = [np.linspace(*np.clip(interval, low, high), count // 2 + 1) for interval in intervals]
-        values = np.unique(np.concatenate([np.linspace(low, high, count), *grids]))
+        grids = [np.linspace(max(start, low), min(stop, high), count // 2 + 1) for start, stop in intervals]
+        values = np.unique(np.clip(np.concatenate([np.linspace(low, high, count), *grids]), low, high))
         return values, rule.outcome(values[:, None], np.zeros(len(values), dtype=int), thorough=False).pvalue
 
     return compute
 
 
-def _mapped_curve(function: "ParameterFunction", values: Array, pvalues: Array, intervals: list[Interval]) -> tuple[Array, Array]:
+def _mapped_curve(
+    function: "ParameterFunction", values: Array, pvalues: Array, intervals: list[Interval]
+) -> tuple[Array, Array]:
     """Each value of the function has the largest p-value among the parameter values that give it."""
     images = function.along(values)
     usable = np.isfinite(images)

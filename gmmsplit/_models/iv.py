@@ -52,10 +52,19 @@ class IV(Model):
         auxiliary: Any = None,
     ) -> None:
         self._formula = parsed = formula if isinstance(formula, Formula) else Formula.parse(formula)
-        self._options = {"cov": cov, "split": split, "sample": sample, "weights": weights, "absorb": absorb, "auxiliary": auxiliary}
+        self._options = {
+            "cov": cov,
+            "split": split,
+            "sample": sample,
+            "weights": weights,
+            "absorb": absorb,
+            "auxiliary": auxiliary,
+        }
         table = Table(data)
         variables = Variables(parsed, table, weights, absorb, with_outcome=True)
-        self._rows = rows = Rows(table, variables.missing, sample, cov, lagged=bool(parsed.shifts), wanted=variables.wanted)
+        self._rows = rows = Rows(
+            table, variables.missing, sample, cov, lagged=bool(parsed.shifts), wanted=variables.wanted
+        )
         parts = [(variables, rows.used)]
         if auxiliary is None:
             in_order = rows.dependent or has_time_index(table)
@@ -114,7 +123,9 @@ class IV(Model):
         controls = [name for j, name in redundant if j < design.controls and name != INTERCEPT]
         remarks = []
         if instruments:
-            remarks.append(f"Dropped redundant instruments, collinear with others or with the controls: {listing(instruments)}.")
+            remarks.append(
+                f"Dropped redundant instruments, collinear with others or with the controls: {listing(instruments)}."
+            )
             warn(remarks[0])
         if controls:
             remarks.append(f"Dropped redundant controls: {listing(controls)}.")
@@ -129,7 +140,9 @@ class IV(Model):
         if not isinstance(options["weights"], str | None):
             raise SpecificationError("With auxiliary data, weights must name a column that both frames have.")
         try:
-            variables = Variables(self._formula, Table(auxiliary), options["weights"], options["absorb"], with_outcome=False)
+            variables = Variables(
+                self._formula, Table(auxiliary), options["weights"], options["absorb"], with_outcome=False
+            )
         except GmmsplitError as error:
             raise type(error)(f"In the auxiliary data: {error}") from None
         if not variables.complete_rows().size:
@@ -140,7 +153,9 @@ class IV(Model):
         """The auxiliary sample's first-stage coefficients, as weights on the main sample's moments."""
         sample, main = Sample(design, np.arange(design.n), Robust()), self._full.samples.whole.bases
         check_size(sample.n, "rows", main.instruments.size, sample.partialled, "auxiliary sample")
-        lost = np.array(design.names)[design.controls :][(main.independent & ~sample.bases.independent)[design.controls :]]
+        lost = np.array(design.names)[design.controls :][
+            (main.independent & ~sample.bases.independent)[design.controls :]
+        ]
         if lost.size:
             self._notes.append(f"Dropped instruments that are redundant within the auxiliary sample: {listing(lost)}.")
             warn(self._notes[-1])
@@ -177,7 +192,9 @@ class IV(Model):
         cut = 1 + len(self._space)
         exogenous = np.stack(np.broadcast_arrays(*map(values, self._terms[cut:])), axis=2)
         endogenous = np.stack(np.broadcast_arrays(*map(values, self._terms[:cut]), exogenous[:, :, 0])[:-1], axis=1)
-        return self._linear_source(endogenous, replace(design, columns=exogenous[0] if len(exogenous) == 1 else exogenous, cell=None))
+        return self._linear_source(
+            endogenous, replace(design, columns=exogenous[0] if len(exogenous) == 1 else exogenous, cell=None)
+        )
 
 
 def _named_columns(part: Any, prefix: str) -> list[tuple[str, Any]]:
@@ -192,6 +209,11 @@ def _named_columns(part: Any, prefix: str) -> list[tuple[str, Any]]:
     elif np.ndim(part) == 2:
         pairs = [(None, column) for column in np.transpose(part)]
     else:
-        raise DataError(f"Arrays must have one or two dimensions, with a row for each observation, not shape {np.shape(part)}.")
+        raise DataError(
+            f"Arrays must have one or two dimensions, with a row for each observation, not shape {np.shape(part)}."
+        )
     default = "y" if prefix == "y" and len(pairs) == 1 else prefix + "{}"
-    return [(label.replace("`", "'") if isinstance(label, str) and label else default.format(j), values) for j, (label, values) in enumerate(pairs)]
+    return [
+        (label.replace("`", "'") if isinstance(label, str) and label else default.format(j), values)
+        for j, (label, values) in enumerate(pairs)
+    ]

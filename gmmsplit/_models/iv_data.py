@@ -25,12 +25,16 @@ class Variables:
     def __init__(self, formula: Formula, table: Table, weights: Any, absorb: Any, *, with_outcome: bool) -> None:
         import pandas as pd
 
-        text = " + ".join([formula.outcome] * with_outcome + [formula.controls, formula.endogenous, formula.instruments])
+        text = " + ".join(
+            [formula.outcome] * with_outcome + [formula.controls, formula.endogenous, formula.instruments]
+        )
         self.columns: dict[str, Any] = {}
         for name in formulas.variables(text, [*table.names, *formula.shifts]):
             if name in formula.shifts:
                 self.columns[name] = shift_values(formula.shifts[name], table.names, table.numeric)
-            elif table.is_label(name) or (table.series(name).dtype.kind not in "biuf" and formulas.only_as_category(name, text)):
+            elif table.is_label(name) or (
+                table.series(name).dtype.kind not in "biuf" and formulas.only_as_category(name, text)
+            ):
                 self.columns[name] = pd.Categorical(table.series(name))
             else:
                 self.columns[name] = table.numeric(name)
@@ -41,7 +45,9 @@ class Variables:
             holder, name = table.holding(weights, "weights")
             self.weights = holder.numeric(name)
             if (bad := (self.weights < 0) | np.isinf(self.weights)).any():
-                raise DataError(f"Weights must be finite and not negative, but row {bad.argmax()} has {self.weights[bad][0]}.")
+                raise DataError(
+                    f"Weights must be finite and not negative, but row {bad.argmax()} has {self.weights[bad][0]}."
+                )
             self.missing["the weights"], self.wanted = np.isnan(self.weights), self.weights != 0
         self.effects = [table.codes(effect, "absorb") for effect in _effects(absorb)]
         self.missing.update({f"absorbed effect {j}": codes < 0 for j, codes in enumerate(self.effects)})
@@ -100,16 +106,26 @@ def build_matrices(formula: Formula, parts: list[tuple[Variables, Array]]) -> Ma
     """
     main, main_rows = parts[0]
     frame = _frame([(variables.columns, rows) for variables, rows in parts], list(parts[-1][0].columns), formula)
-    outcome_frame = _frame([(main.columns, main_rows)], formulas.variables(formula.outcome, list(main.columns)), formula)
+    outcome_frame = _frame(
+        [(main.columns, main_rows)], formulas.variables(formula.outcome, list(main.columns)), formula
+    )
     positions = np.concatenate([rows for _, rows in parts])
     # An outcome stored as categories of numbers is still a number.
-    outcome_frame = outcome_frame.apply(lambda column: Table({str(column.name): column}).numeric(str(column.name)) if _numeric_categories(column) else column)
+    outcome_frame = outcome_frame.apply(
+        lambda column: (
+            Table({str(column.name): column}).numeric(str(column.name)) if _numeric_categories(column) else column
+        )
+    )
     outcome, outcome_terms = formulas.materialize(f"0 + {formula.outcome}", outcome_frame, sparse=False)
     if len(outcome_terms) != 1 or outcome_terms[0].endswith("]"):
         raise SpecificationError(f"The outcome {formula.label(formula.outcome)!r} must be one numeric column.")
 
     exogenous = f"{formula.controls} + {formula.instruments}"
-    cell, first = _cells(frame[formulas.variables(exogenous, list(frame))], main.effects, main_rows) if len(parts) == 1 and formulas.is_row_by_row(exogenous) else (None, None)
+    cell, first = (
+        _cells(frame[formulas.variables(exogenous, list(frame))], main.effects, main_rows)
+        if len(parts) == 1 and formulas.is_row_by_row(exogenous)
+        else (None, None)
+    )
     distinct = frame if first is None else frame.iloc[first]
     sparse = len(distinct) >= LEAST_ROWS_FOR_CELLS
     _check_levels(distinct, exogenous)
@@ -119,7 +135,11 @@ def build_matrices(formula: Formula, parts: list[tuple[Variables, Array]]) -> Ma
     def beside_controls(part: str, rows: Any, sparse: bool) -> tuple[Any, list[str]]:
         """Categories lose their first level when the controls hold a constant."""
         matrix, terms = formulas.materialize(f"{int(has_constant)} + {part}", rows, sparse=sparse)
-        drop = int(has_constant and terms[:1] == [INTERCEPT] and (INTERCEPT in control_terms or "1" not in re.split(r"[\s+]+", part)))
+        drop = int(
+            has_constant
+            and terms[:1] == [INTERCEPT]
+            and (INTERCEPT in control_terms or "1" not in re.split(r"[\s+]+", part))
+        )
         return matrix[:, drop:], terms[drop:]
 
     endogenous, endogenous_terms = beside_controls(formula.endogenous, frame, False)
@@ -146,8 +166,8 @@ def build_matrices(formula: Formula, parts: list[tuple[Variables, Array]]) -> Ma
         effects = np.array([codes[rows] for codes in variables.effects]) if variables.effects else None
         own = columns if len(parts) == 1 else columns[start:stop]
         designs.append(replace(whole, columns=own, time=rows, weights=weights, effects=effects))
-    names = tuple(labels[1 : 1 + len(endogenous_terms)])
-    return Matrices(outcome[:, 0], labels[0], np.split(endogenous, cuts[1:-1]), names, designs, terms)
+    parameters = tuple(labels[1 : 1 + len(endogenous_terms)])
+    return Matrices(outcome[:, 0], labels[0], np.split(endogenous, cuts[1:-1]), parameters, designs, terms)
 
 
 def _numeric_categories(column: Any) -> bool:
@@ -192,7 +212,9 @@ def _check_levels(frame: Any, text: str) -> None:
     """Refuse an identifier or a continuous variable as categories before its dummies fill the memory."""
     for name in formulas.variables(text, list(frame)):
         if hasattr(frame[name], "cat") or formulas.only_as_category(name, text):
-            _limits.check_limit(f"categories of {name!r}", frame[name].nunique(), _limits.CONTROLS, "Use absorb= for fixed effects.")
+            _limits.check_limit(
+                f"categories of {name!r}", frame[name].nunique(), _limits.CONTROLS, "Use absorb= for fixed effects."
+            )
 
 
 def _side_by_side(left: Any, right: Any) -> Any:

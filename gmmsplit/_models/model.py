@@ -121,7 +121,9 @@ class Model:
         if not procedure.size_is_guaranteed:
             warn(notes.PLUGIN)
         has_f = procedure.test.small_sample and procedure.test.pivotal and procedure.treatment != "conditional"
-        return [notes.PLUGIN] * (not procedure.size_is_guaranteed) + [notes.NO_F_DISTRIBUTION] * (small_sample and not has_f)
+        return [notes.PLUGIN] * (not procedure.size_is_guaranteed) + [notes.NO_F_DISTRIBUTION] * (
+            small_sample and not has_f
+        )
 
     def _null(self, null: Any) -> dict[str, Any]:
         if not hasattr(null, "items") or not len(null):
@@ -206,7 +208,9 @@ class Model:
         statistic = by_split[0] if len(by_split) == 1 else np.quantile(by_split, 0.5, axis=0, method="higher")
         if (undefined := ~np.isfinite(statistic)).any():
             statistic[undefined] = np.nan
-            warn(f"The statistic is undefined (NaN) at {undefined.sum()} of {len(grid)} points. {notes.UNDEFINED_CAUSES}")
+            warn(
+                f"The statistic is undefined (NaN) at {undefined.sum()} of {len(grid)} points. {notes.UNDEFINED_CAUSES}"
+            )
         return statistic
 
     def _points(self, points: Any) -> Array:
@@ -216,12 +220,16 @@ class Model:
             if sorted(map(self._position, labels)) != list(range(size)):
                 raise SpecificationError(f"points needs one column for each parameter: {listing(self.params)}.")
             points = np.column_stack([points[name] for name in self.params])
-        _limits.check_limit("points", len(points) if hasattr(points, "__len__") else 1, _limits.POINTS, "Pass them in parts.")
+        _limits.check_limit(
+            "points", len(points) if hasattr(points, "__len__") else 1, _limits.POINTS, "Pass them in parts."
+        )
         grid = finite_numbers(points, "points")
         if grid.ndim < 2 and (size == 1 or grid.size in (0, size)):
             grid = grid.reshape(-1, size)
         if grid.ndim != 2 or grid.shape[1] != size:
-            raise SpecificationError(f"points must have shape N x {size}, for {listing(self.params)}, not {grid.shape}.")
+            raise SpecificationError(
+                f"points must have shape N x {size}, for {listing(self.params)}, not {grid.shape}."
+            )
         return grid
 
     @overload
@@ -250,7 +258,9 @@ class Model:
         """
         names = [name] if isinstance(name, str) or not isinstance(name, Iterable) else list(name)
         if len(set(names)) != len(names) or len(names) not in (1, 2):
-            raise SpecificationError(f"A confidence set is for one parameter or two different ones, not {listing(names) or 'none'}.")
+            raise SpecificationError(
+                f"A confidence set is for one parameter or two different ones, not {listing(names) or 'none'}."
+            )
         function, label = None, str(names[0])
         if len(names) == 1 and label not in self._full.space.names and not label.isidentifier():
             from .._inversion.functions import ParameterFunction
@@ -261,7 +271,9 @@ class Model:
         tested = function.involved if function else [self._position(each) for each in names]
         procedure = self._procedure(tested, method, nuisance, alpha, first_step_alpha, variant, small_sample)
         remarks = self._remarks(procedure, small_sample)
-        with Runner(n_jobs, progress, f"{METHOD_LABELS[procedure.test.method]} set for {listing(names)}", "points") as runner:
+        with Runner(
+            n_jobs, progress, f"{METHOD_LABELS[procedure.test.method]} set for {listing(names)}", "points"
+        ) as runner:
             inversion = Inversion(procedure, runner, remarks, lambda: self._provenance(procedure.test.uses_split))
             if len(names) == 2:
                 return inversion.of_pair()
@@ -274,7 +286,9 @@ class Model:
         return Estimator(self._full)
 
     def _estimate(self, estimator: str) -> Estimate:
-        return {"two-step": self._estimator.two_step, "iterated": self._estimator.iterated, "cue": self._estimator.cue}[estimator]()
+        return {"two-step": self._estimator.two_step, "iterated": self._estimator.iterated, "cue": self._estimator.cue}[
+            estimator
+        ]()
 
     def fit(self, estimator: str | None = None) -> Fit:
         """Estimate by "two-step", "iterated" or "cue"; for `IV` also "2sls", "liml" or "ussiv".
@@ -291,8 +305,8 @@ class Model:
         remarks = []
         if on_bound:
             remarks.append(
-                f"The estimate of {listing(on_bound)} lies on a bound, so it is not an interior optimum, and the standard "
-                "errors and the J test do not apply. Widen the bounds, or rely on the robust sets."
+                f"The estimate of {listing(on_bound)} lies on a bound, so it is not an interior optimum, and the "
+                "standard errors and the J test do not apply. Widen the bounds, or rely on the robust sets."
             )
             warn(remarks[0])
         j_test = None
@@ -302,7 +316,9 @@ class Model:
             estimator=name,
             params=by_name(names, estimate.params),
             std_errors=by_name(names, np.sqrt(np.diag(estimate.covariance))),
-            covariance=ByName((row, by_name(names, values)) for row, values in zip(names, estimate.covariance, strict=True)),
+            covariance=ByName(
+                (row, by_name(names, values)) for row, values in zip(names, estimate.covariance, strict=True)
+            ),
             j_test=j_test,
             on_bound=on_bound,
             provenance=self._provenance(name == "ussiv"),
@@ -325,7 +341,7 @@ class Model:
         with np.errstate(all="ignore"):
             summary = self._estimator.at(self._estimator.two_step().params)
             rank = rank_roots(summary, summary.adjusted_jacobian())[0, 0] / self._source.moments
-        remark = "The rank F has no critical value, and is taken at a two-step estimate that is itself unreliable if it is small."
+        remark = "The rank F has no critical value. It is taken at the two-step estimate, which may itself mislead."
         return Diagnostics(provenance, (remark,), rank_f=float(rank))
 
     def summary(
@@ -343,7 +359,9 @@ class Model:
         parameters, or functions of them. Other options go to `confidence_set`.
         """
         alpha = check_fraction("alpha", alpha)
-        chosen = _listed(methods) or (["s", "k", "clr", "split", "css"] if len(self.params) == 1 else ["s", "k", "split"])
+        chosen = _listed(methods) or (
+            ["s", "k", "clr", "split", "css"] if len(self.params) == 1 else ["s", "k", "split"]
+        )
         if methods is None and self._source.first_stage is not None:
             chosen = [method for method in chosen if method != "css"]
         names = _listed(params) or list(self._full.space.names)
@@ -366,7 +384,9 @@ class Model:
             remarks.append(f"There {'are no diagnostics' if fit else 'is no estimate'}. {error}")
         provenance = self._provenance(any(result.provenance.split for result in [*sets, *([fit] if fit else [])]))
         remarks = [*explain(sets, fit, alpha), *(fit.notes if fit else ()), *remarks, *provenance.notes]
-        return Summary(self._title, tuple(names), alpha, fit, tuple(sets), diagnostics, provenance, tuple(dict.fromkeys(remarks)))
+        return Summary(
+            self._title, tuple(names), alpha, fit, tuple(sets), diagnostics, provenance, tuple(dict.fromkeys(remarks))
+        )
 
 
 def _listed(names: Sequence[str] | None) -> list[str]:

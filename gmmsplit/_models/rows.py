@@ -21,7 +21,14 @@ class Rows:
     """`missing` maps a description of each input to where it is missing, over all the table's rows."""
 
     def __init__(
-        self, table: Table, missing: dict[str, Array], sample: Any, cov: Any, *, lagged: bool, wanted: Array | bool = True
+        self,
+        table: Table,
+        missing: dict[str, Array],
+        sample: Any,
+        cov: Any,
+        *,
+        lagged: bool,
+        wanted: Array | bool = True,
     ) -> None:
         self._table = table
         cov = as_covariance(cov)
@@ -50,12 +57,16 @@ class Rows:
         if split is None:
             split = Split.ordered() if ordered_by_default and self.cluster is None else Split.random()
         if isinstance(split, str):
-            raise SpecificationError(f"split takes Split.ordered(), Split.random(), Split.repeated(n) or a mask, not {split!r}.")
+            raise SpecificationError(
+                f"split takes Split.ordered(), Split.random(), Split.repeated(n) or a mask, not {split!r}."
+            )
         caution = None
         if not isinstance(split, Split):
             masks = [self._table.mask(split, "split")[self.used]]
             if self.cluster is not None and np.intersect1d(self.cluster[masks[0]], self.cluster[~masks[0]]).size:
-                raise SpecificationError("The split mask divides a cluster, so its two sides would be dependent. Keep clusters whole.")
+                raise SpecificationError(
+                    "The split mask divides a cluster, so its two sides would be dependent. Keep clusters whole."
+                )
         else:
             masks = testing_masks(split, np.arange(count) if self.cluster is None else self.cluster)
             caution = self._caution(split, variables, explicit)
@@ -65,7 +76,9 @@ class Rows:
 
     def _caution(self, split: Split, variables: dict[str, Array], explicit: bool) -> str | None:
         if split.kind != "ordered" and self.dependent and self.cluster is None:
-            problem = "With HAC, lags or leads the rows are dependent, so a random split is not valid. Use Split.ordered()."
+            problem = (
+                "With HAC, lags or leads the rows are dependent, so a random split is not valid. Use Split.ordered()."
+            )
             if split.kind == "repeated":
                 raise SpecificationError(problem)
             return problem
@@ -93,7 +106,9 @@ class Splitting:
     caution: str | None
 
     def samples(self, design: Design, rows: Rows, residuals: int, parameters: int) -> Samples:
-        return Samples(design, rows.cov, self.masks, residuals, parameters, partial(warn, self.caution) if self.caution else None)
+        return Samples(
+            design, rows.cov, self.masks, residuals, parameters, partial(warn, self.caution) if self.caution else None
+        )
 
 
 def _by_first_appearance(codes: Array) -> Array:

@@ -9,7 +9,16 @@ import numpy as np
 
 from .._data.table import Table
 from .._declaration.covariances import Cluster
-from .._errors import DataError, GmmsplitError, GmmsplitWarning, NumericalError, SpecificationError, check_count, listing, warn
+from .._errors import (
+    DataError,
+    GmmsplitError,
+    GmmsplitWarning,
+    NumericalError,
+    SpecificationError,
+    check_count,
+    listing,
+    warn,
+)
 from .._numerics.parallel import Runner
 from .._reports.base import ByName
 from .._reports.simulation import Simulation
@@ -49,10 +58,16 @@ def simulate(
         raise SpecificationError("model must be a GMM or IV, built on one data set like those that generate returns.")
     replications, values = check_count("replications", replications, 1), model._null(null)
     try:
-        nulls = np.column_stack(np.broadcast_arrays(*(finite_numbers(value, "The null's values").ravel() for value in values.values())))
+        nulls = np.column_stack(
+            np.broadcast_arrays(*(finite_numbers(value, "The null's values").ravel() for value in values.values()))
+        )
     except ValueError as error:
-        raise error if isinstance(error, GmmsplitError) else SpecificationError("The null's sequences differ in length.") from None
-    study = _Study(generate, vectorized, model, [model._position(name) for name in values], _options(tests, alpha), nulls)
+        raise (
+            error if isinstance(error, GmmsplitError) else SpecificationError("The null's sequences differ in length.")
+        ) from None
+    study = _Study(
+        generate, vectorized, model, [model._position(name) for name in values], _options(tests, alpha), nulls
+    )
     for options in study.tests.values():
         model._procedure(study.tested, **options)  # a bad option should fail now, not in a worker
 
@@ -74,15 +89,24 @@ def simulate(
         return ByName(zip(study.tests, map(tuple, table.tolist()), strict=True))
 
     tested = ByName(zip(values, map(tuple, nulls.T.tolist()), strict=True))
-    return Simulation(tested, by_test(rates), by_test(errors), by_test(undefined), replications, alpha, seed, model.provenance)
+    return Simulation(
+        tested, by_test(rates), by_test(errors), by_test(undefined), replications, alpha, seed, model.provenance
+    )
 
 
 def _options(tests: Any, alpha: float) -> dict[str, dict[str, Any]]:
-    named = tests if isinstance(tests, Mapping) else {str(test): test for test in ([tests] if isinstance(tests, str) else tests)}
-    options = {str(label): {"alpha": alpha, **(test if isinstance(test, Mapping) else {"method": test})} for label, test in named.items()}
+    named = (
+        tests
+        if isinstance(tests, Mapping)
+        else {str(test): test for test in ([tests] if isinstance(tests, str) else tests)}
+    )
+    options = {
+        str(label): {"alpha": alpha, **(test if isinstance(test, Mapping) else {"method": test})}
+        for label, test in named.items()
+    }
     if not options or any("method" not in each or set(each) - set(_TEST_OPTIONS) for each in options.values()):
         raise SpecificationError(
-            f"tests must be a list of methods, or map labels to options with a 'method'. The options are: {listing(_TEST_OPTIONS)}."
+            f"tests must list methods, or map labels to a 'method' and its options: {listing(_TEST_OPTIONS)}."
         )
     return options
 
@@ -105,12 +129,14 @@ class _Study:
             warnings.simplefilter("ignore", GmmsplitWarning)  # the model has given them once already
             first = self.model._with_data(data_set(0))
             if first.params != self.model.params:
-                raise SpecificationError(f"On the generated data the parameters are {listing(first.params)}, unlike the model's.")
+                raise SpecificationError(
+                    f"On the generated data the parameters are {listing(first.params)}, unlike the model's."
+                )
             source = first._stacked(columns) if _same_layout(first, columns) else None
             if source is not None and source.replications == size:
                 verdicts = self._verdicts(source)
             # One at a time, where a batch is impossible or met a singular matrix.
-            for index in np.flatnonzero(np.isnan(verdicts).any(axis=(0, 1))):
+            for index in np.flatnonzero(np.isnan(verdicts).any(axis=(0, 1))).tolist():
                 try:
                     verdicts[:, :, index] = self._verdicts(self.model._with_data(data_set(index))._source)[:, :, 0]
                 except (DataError, NumericalError):
@@ -124,7 +150,10 @@ class _Study:
         pieces = [np.array_split(who, -(-len(who) // 250)) if rule.searches else [who] for rule in rules]
         return np.array(
             [
-                [np.concatenate([rule.verdict(np.tile(null, (len(part), 1)), part) for part in parts]) for null in self.nulls]
+                [
+                    np.concatenate([rule.verdict(np.tile(null, (len(part), 1)), part) for part in parts])
+                    for null in self.nulls
+                ]
                 for rule, parts in zip(rules, pieces, strict=True)
             ]
         )
@@ -133,9 +162,13 @@ class _Study:
         """A function giving each data set, and the columns as (size or 1) x n arrays where that is possible."""
         if self.vectorized:
             drawn = self.generate(rng, size)
-            arrays = {str(name): np.asarray(column) for name, column in drawn.items()} if isinstance(drawn, Mapping) else {}
+            arrays = (
+                {str(name): np.asarray(column) for name, column in drawn.items()} if isinstance(drawn, Mapping) else {}
+            )
             if not arrays or any(values.shape[:-1] not in ((), (size,)) for values in arrays.values()):
-                raise DataError(f"With vectorized=True, generate must return a mapping of columns of shape ({size}, n) or (n,).")
+                raise DataError(
+                    f"With vectorized=True, generate must return a mapping of columns of shape ({size}, n) or (n,)."
+                )
 
             def data_set(index: int) -> Any:
                 return {name: values[index] if values.ndim == 2 else values for name, values in arrays.items()}
@@ -147,7 +180,9 @@ class _Study:
             stacks = {name: np.array([np.asarray(each[name]) for each in sets]) for name in first.names}
         except (KeyError, ValueError):  # the data sets differ in length or in their columns
             stacks = {}
-        return sets.__getitem__, {name: values[:1] if (values == values[0]).all() else values for name, values in stacks.items()}
+        return sets.__getitem__, {
+            name: values[:1] if (values == values[0]).all() else values for name, values in stacks.items()
+        }
 
 
 def _same_layout(model: Model, columns: dict[str, Array]) -> bool:

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._declaration.space import Space
 from .._errors import SpecificationError, listing
-from .._numerics.linalg import independent_columns
+from .._numerics.linalg import independent_columns, triangular_factor
 from .._types import Array
 from .residuals import Residuals
 
@@ -57,7 +57,7 @@ class Probe:
             values = values / np.maximum(np.abs(values).max(axis=1, keepdims=True), 1e-300)
             values = values / np.maximum(np.abs(values).max(axis=0), 1e-300)
             products = (values.T[:, :, None] * instruments[:, None, :]).reshape(len(instruments), -1)
-            keep |= independent_columns(np.linalg.qr(products, mode="r"), np.linalg.norm(products, axis=0))
+            keep |= independent_columns(triangular_factor(products), np.linalg.norm(products, axis=0))
             if keep.all():
                 break
         return keep.reshape(-1, instruments.shape[1])

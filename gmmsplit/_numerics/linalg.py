@@ -86,7 +86,7 @@ def solve_triangular(factors: Array, right: Array, *, transposed: bool = False) 
     count, size, _ = factors.shape
     if runs_across_batch(count, size):
         lower, target = batch_last(factors), batch_last(right)
-        solution = np.empty((size, right.shape[2], count))
+        solution: Array = np.empty((size, right.shape[2], count))
         for i in reversed(range(size)) if transposed else range(size):
             known = slice(i + 1, None) if transposed else slice(i)
             row = lower[known, i] if transposed else lower[i, known]
@@ -104,6 +104,11 @@ def solve_triangular(factors: Array, right: Array, *, transposed: bool = False) 
         # The transpose is in Fortran order, which spares LAPACK a copy.
         solution[index], _ = scipy.linalg.lapack.dtrtrs(factors[index].T, right[index], trans=not transposed)
     return solution
+
+
+def triangular_factor(matrices: Array) -> Array:
+    """The R of a QR decomposition, of one matrix or a stack."""
+    return np.asarray(np.linalg.qr(matrices, mode="r"))
 
 
 def orthonormalize(columns: Array) -> Array:

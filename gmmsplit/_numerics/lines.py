@@ -55,7 +55,9 @@ class Samples:
         return bool(np.bincount(self.line).max() >= _MOST_SAMPLES_PER_LINE)
 
 
-def sample_crossings(function: LineFunction, line: Array, position: Array, tolerance: float, noise: float = 1e-10) -> Samples:
+def sample_crossings(
+    function: LineFunction, line: Array, position: Array, tolerance: float, noise: float = 1e-10
+) -> Samples:
     """Sample until every change between negative, positive and undefined is located.
 
     Where the sign changes, the secant between the two samples then finds the root to `tolerance`, or as

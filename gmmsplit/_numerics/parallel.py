@@ -1,6 +1,5 @@
 """Running independent pieces of work, with a progress bar once they prove slow."""
 
-import numbers
 import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
@@ -20,7 +19,7 @@ class Runner:
     """
 
     def __init__(self, n_jobs: int, progress: bool, label: str, unit: str, total: int | None = None) -> None:
-        if isinstance(n_jobs, bool) or not isinstance(n_jobs, numbers.Integral) or n_jobs == 0:
+        if isinstance(n_jobs, bool) or not hasattr(n_jobs, "__index__") or n_jobs == 0:
             raise SpecificationError(f"n_jobs must be a number of workers, or -1 for all, not {n_jobs!r}.")
         self._n_jobs = int(n_jobs)
         self._show_after = time.monotonic() + _QUIET_SECONDS if progress else float("inf")

@@ -34,7 +34,9 @@ def least_ratio_subject_to(numerators: Array, denominators: Array, constraints: 
     for _ in range(50):
         shifted = numerators - np.where(np.isfinite(ratio), ratio, 0)[:, None, None] * denominators
         plane = _dual_plane(shifted / np.linalg.norm(shifted, axis=(1, 2), keepdims=True), constraints)
-        restricted = [multiply(transpose(plane), multiply(matrix, plane)) for matrix in (numerators, denominators, constraints)]
+        restricted = [
+            multiply(transpose(plane), multiply(matrix, plane)) for matrix in (numerators, denominators, constraints)
+        ]
         within, found = _least_in_plane(*restricted)
         better, unfinished = found < ratio, (found < ratio * (1 - 1e-11) - 1e-13).any()
         direction[better], ratio[better] = np.einsum("nij,nj->ni", plane, within)[better], found[better]
@@ -69,7 +71,9 @@ def _null_directions(first: Array, off: Array, second: Array) -> list[Array]:
 
 def _least_in_plane(numerators: Array, denominators: Array, constraints: Array | None = None) -> tuple[Array, Array]:
     """In two dimensions the optimum is a stationary direction or lies on the constraint's boundary."""
-    (a, b, c), (d, e, f) = ((matrix[:, 0, 0], matrix[:, 0, 1], matrix[:, 1, 1]) for matrix in (numerators, denominators))
+    (a, b, c), (d, e, f) = (
+        (matrix[:, 0, 0], matrix[:, 0, 1], matrix[:, 1, 1]) for matrix in (numerators, denominators)
+    )
     candidates = _null_directions(a * e - b * d, (a * f - c * d) / 2, b * f - c * e)
     allowed: list[Array | bool] = [True, True]
     if constraints is not None:

@@ -48,9 +48,7 @@ def spread_points(count: int, dimension: int) -> Array:
     return (0.5 + np.outer(np.arange(count), root ** -np.arange(1.0, dimension + 1))) % 1
 
 
-def search(
-    objective: Objective, hints: Array, goal: Goal, effort: Effort, enough: float = -np.inf
-) -> Minima:
+def search(objective: Objective, hints: Array, goal: Goal, effort: Effort, enough: float = -np.inf) -> Minima:
     """Minimise each problem's merit, or bring it below `enough`.
 
     `hints` (problems x any number x dimension) are extra starting points.
@@ -108,9 +106,7 @@ def _descend_all(
     return points, merit
 
 
-def _scan(
-    objective: Objective, count: int, dimension: int, goal: Goal, effort: Effort
-) -> tuple[Array, Array, Array]:
+def _scan(objective: Objective, count: int, dimension: int, goal: Goal, effort: Effort) -> tuple[Array, Array, Array]:
     """The local minima along lines parallel to the axes, padded to a rectangle by problem."""
     lines = 1 if dimension == 1 else effort.lines * dimension
     nodes = effort.nodes if dimension == 1 else max(5, 2 * int(np.sqrt(effort.nodes)) - 1)

@@ -103,7 +103,9 @@ def escape_html(text: str) -> str:
 
 def html_rows(rows: list[tuple[str, str]]) -> str:
     cell = ' style="text-align:left"'
-    body = "".join(f"<tr><th{cell}>{escape_html(label)}</th><td{cell}>{escape_html(value)}</td></tr>" for label, value in rows)
+    body = "".join(
+        f"<tr><th{cell}>{escape_html(label)}</th><td{cell}>{escape_html(value)}</td></tr>" for label, value in rows
+    )
     return f"<table>{body}</table>"
 
 

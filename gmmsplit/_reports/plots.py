@@ -100,7 +100,16 @@ def _draw_curve(ax: "Axes", found: ConfidenceSet, earlier: int, color: Any, dash
     ax.plot(values, pvalues, color=color, linestyle=dashes, linewidth=1.5, label=label, gid=_MARK)
     if not earlier:
         ax.axhline(found.alpha, color="0.5", linewidth=0.7, zorder=1)
-        ax.annotate(percent(found.alpha), (1, found.alpha), xycoords=ax.get_yaxis_transform(), xytext=(3, 0), textcoords="offset points", va="center", fontsize="small", color="0.3")
+        ax.annotate(
+            percent(found.alpha),
+            (1, found.alpha),
+            xycoords=ax.get_yaxis_transform(),
+            xytext=(3, 0),
+            textcoords="offset points",
+            va="center",
+            fontsize="small",
+            color="0.3",
+        )
     height, (left, right) = -0.045 * (earlier + 1), (values[0], values[-1])
     for low, high in found.intervals:
         ends = np.clip([low, high], left, right)
@@ -115,7 +124,9 @@ def _draw_curve(ax: "Axes", found: ConfidenceSet, earlier: int, color: Any, dash
     ax.set_yticks(np.linspace(0, 1, 6))
 
 
-def _draw_region(ax: "Axes", found: ConfidenceRegion, earlier: int, color: Any, dashes: Any, hatch: str, label: str) -> None:
+def _draw_region(
+    ax: "Axes", found: ConfidenceRegion, earlier: int, color: Any, dashes: Any, hatch: str, label: str
+) -> None:
     from matplotlib.collections import LineCollection
     from matplotlib.colors import to_rgba
     from matplotlib.patches import Rectangle
@@ -130,9 +141,16 @@ def _draw_region(ax: "Axes", found: ConfidenceRegion, earlier: int, color: Any, 
     edges = [_finite(edge[:, ::-1] if plane.swapped else edge, plane) for edge in plane.accepted.boundary()]
     ax.add_collection(LineCollection(edges, colors=[color], linestyles=[dashes], linewidths=1.2), autolim=False)
     # This stands for the region in the legend, with both its fill and its outline.
-    ax.add_artist(Rectangle(window[:, 0], 0, 0, **{**fill, "edgecolor": color}, linestyle=dashes, label=label, gid=_MARK))
+    ax.add_artist(
+        Rectangle(tuple(window[:, 0]), 0, 0, **{**fill, "edgecolor": color}, linestyle=dashes, label=label, gid=_MARK)
+    )
     if found.undefined_area:
-        _fill(ax, plane, plane.outlines(plane.undefined), {"facecolor": "none", "edgecolor": "0.6", "hatch": "xx", "label": "undefined"})
+        _fill(
+            ax,
+            plane,
+            plane.outlines(plane.undefined),
+            {"facecolor": "none", "edgecolor": "0.6", "hatch": "xx", "label": "undefined"},
+        )
     ax.set_xlim(*window[0])
     ax.set_ylim(*window[1])
 

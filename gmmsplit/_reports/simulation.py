@@ -34,7 +34,9 @@ class Simulation(Result):
         rows = [
             (test, *values)
             for test in self.rates
-            for values in zip(*self.nulls.values(), self.rates[test], self.std_errors[test], self.undefined[test], strict=True)
+            for values in zip(
+                *self.nulls.values(), self.rates[test], self.std_errors[test], self.undefined[test], strict=True
+            )
         ]
         return pd.DataFrame(rows, columns=["test", *self.nulls, "rate", "std_error", "undefined"])
 
@@ -49,7 +51,14 @@ class Simulation(Result):
         for position, test in enumerate(self.rates):
             color, dashes, _ = STYLES[position % len(STYLES)]
             rates, errors = np.array(self.rates[test])[order], np.array(self.std_errors[test])[order]
-            axes.plot(values, rates, color=color, linestyle=dashes, marker="o" if len(values) == 1 else "", label=as_text(test))
+            axes.plot(
+                values,
+                rates,
+                color=color,
+                linestyle=dashes,
+                marker="o" if len(values) == 1 else "",
+                label=as_text(test),
+            )
             axes.fill_between(values, rates - 2 * errors, rates + 2 * errors, color=color, alpha=0.15, linewidth=0)
         axes.axhline(self.alpha, color="0.5", linewidth=0.7, zorder=1)
         axes.set(xlabel=f"{as_text(name)} under the null", ylabel="Rejection rate", ylim=(0, 1.02))

@@ -10,7 +10,20 @@ import numpy as np
 from .._types import Interval
 from .._version import __version__
 from . import latex
-from .base import METHOD_LABELS, Provenance, aligned, escape_html, html_notes, html_rows, interval_text, method_label, number, percent, provenance_rows, wrapped
+from .base import (
+    METHOD_LABELS,
+    Provenance,
+    aligned,
+    escape_html,
+    html_notes,
+    html_rows,
+    interval_text,
+    method_label,
+    number,
+    percent,
+    provenance_rows,
+    wrapped,
+)
 from .results import ESTIMATOR_LABELS, Diagnostics, Fit
 from .sets import ConfidenceSet
 
@@ -75,7 +88,10 @@ class Summary:
         style = {"colsep": "   ", "data_aligns": "l", "header_align": "l", "table_dec_above": "-"}
         tables = [
             SimpleTable(
-                list(zip(*(columns[j] for j in block), strict=True)), [self.params[j] for j in block], labels, txt_fmt=style
+                list(zip(*(columns[j] for j in block), strict=True)),
+                [self.params[j] for j in block],
+                labels,
+                txt_fmt=style,
             ).as_text()
             for block in blocks
             if labels
@@ -103,21 +119,39 @@ class Summary:
         """One row for each interval. An empty set has one row, with NaN for `low` and `high`."""
         import pandas as pd
 
-        rows = []
+        rows: list[tuple[Any, ...]] = []
         for name in self.params:
             wald = self._wald(name)
             estimate = (self.fit.params[name], self.fit.std_errors[name]) if self.fit and wald else (np.nan, np.nan)
             rows += [(name, *estimate, "wald", None, *wald, False, False)] if wald else []
             for found in (found for found in self.sets if found.name == name):
                 for interval in found.intervals or [(np.nan, np.nan)]:
-                    rows.append((name, *estimate, found.method, found.nuisance, *interval, found.is_empty, found.touches_bounds))
-        columns = ["parameter", "estimate", "std_error", "method", "nuisance", "low", "high", "is_empty", "touches_bounds"]
+                    rows.append(
+                        (name, *estimate, found.method, found.nuisance, *interval, found.is_empty, found.touches_bounds)
+                    )
+        columns = [
+            "parameter",
+            "estimate",
+            "std_error",
+            "method",
+            "nuisance",
+            "low",
+            "high",
+            "is_empty",
+            "touches_bounds",
+        ]
         return pd.DataFrame(rows, columns=columns)
 
     def to_json(self) -> str:
         """Strict JSON. Infinities are the strings "inf" and "-inf", and NaN is null."""
-        fit = None if self.fit is None else {**_plain(self.fit), "wald_intervals": _plain(self.fit.wald_intervals(self.alpha))}
-        sets = [{**_plain(found), "is_empty": found.is_empty, "is_unbounded": found.is_unbounded} for found in self.sets]
+        fit = (
+            None
+            if self.fit is None
+            else {**_plain(self.fit), "wald_intervals": _plain(self.fit.wald_intervals(self.alpha))}
+        )
+        sets = [
+            {**_plain(found), "is_empty": found.is_empty, "is_unbounded": found.is_unbounded} for found in self.sets
+        ]
         document = {"format_version": JSON_FORMAT_VERSION, "gmmsplit_version": __version__, **_plain(self)}
         document.update(fit=fit, sets=sets, provenance=_plain(self.provenance))
         return json.dumps(document, indent=2, allow_nan=False)

@@ -30,10 +30,14 @@ def rank_roots(summary: Summary, jacobian: Array) -> Array:
     """
     count, moments, parameters = jacobian.shape
     if isinstance(summary, ScalarSummary):
-        whitened = summary.whiten(jacobian)
-        cross = summary.errors("q", "f") / summary.variance
-        noise = summary.errors("q", "q") / summary.variance - cross * transpose(cross)
-        return np.minimum(relative_eigenvalues(summary.n * gram(whitened), noise), _LARGEST_ROOT)
+        explained, noise = _pencil(summary)
+        # The combinations that are uncorrelated with the residual, from a Householder reflection. Regressing
+        # on the residual instead would lose every digit where the reduced form is nearly singular.
+        normal = noise[:, :, :1] / np.linalg.norm(noise[:, :, :1], axis=1, keepdims=True)
+        normal[:, 0] += 1
+        basis = np.eye(1 + parameters)[:, 1:] - normal * transpose(normal[:, 1:] / normal[:, :1])
+        explained, noise = (multiply(transpose(basis), multiply(part, basis)) for part in (explained, noise))
+        return np.minimum(relative_eigenvalues(explained, noise), _LARGEST_ROOT)
     factor = cholesky(summary.block("f", "f", True)[:, 0, :, 0])
     whitener = solve_triangular(factor, np.eye(moments)[None])
     whitened = multiply(whitener, jacobian)
@@ -55,13 +59,18 @@ def rank_roots(summary: Summary, jacobian: Array) -> Array:
     return np.minimum(summary.n * roots, _LARGEST_ROOT)
 
 
-def joint_roots(summary: ScalarSummary, jacobian: Array) -> Array:
+def joint_roots(summary: ScalarSummary) -> Array:
     """The roots of the moments and the Jacobian together. In linear IV the least is S at LIML."""
-    columns = np.sqrt(summary.n) * summary.whiten(np.concatenate([summary.mean, jacobian], axis=2))
-    cross = summary.errors("q", "f") / summary.variance
-    noise = np.zeros((len(columns), columns.shape[2], columns.shape[2]))
-    noise[:, 0, 0], noise[:, 1:, 1:] = 1, summary.errors("q", "q") / summary.variance - cross * transpose(cross)
-    return np.minimum(relative_eigenvalues(gram(columns), noise), _LARGEST_ROOT)
+    return np.minimum(relative_eigenvalues(*_pencil(summary)), _LARGEST_ROOT)
+
+
+def _pencil(summary: ScalarSummary) -> tuple[Array, Array]:
+    """The explained cross-products and the error covariance of the residual and its derivatives, rescaled."""
+    explained = summary.n * gram(np.concatenate([summary.mean, summary.jacobian], axis=2))
+    cross = summary.errors("q", "f")
+    noise = np.block([[summary.variance, transpose(cross)], [cross, summary.errors("q", "q")]])
+    scale = np.einsum("nii->ni", explained / summary.n + noise)[:, :, None] ** -0.5
+    return scale * explained * transpose(scale), scale * noise * transpose(scale)
 
 
 class CLRReference(Conditional):

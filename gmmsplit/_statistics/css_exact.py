@@ -35,7 +35,9 @@ class ExactCSSReference(Conditional):
         nodes, weights = _half_line_nodes()
         mass = weights * np.interp(nodes, _FINE_GRID, density)
         shift = rho[over_y] * nodes
-        both_signs = special.ndtr((shift - x[over_y]) / spread[over_y]) + special.ndtr((-shift - x[over_y]) / spread[over_y])
+        both_signs = special.ndtr((shift - x[over_y]) / spread[over_y]) + special.ndtr(
+            (-shift - x[over_y]) / spread[over_y]
+        )
         result[over_y] = both_signs @ mass / mass.sum()
         normal = np.linspace(-8, 8, 65)
         needed = (x[~over_y] - spread[~over_y] * normal) / rho[~over_y]

@@ -12,7 +12,16 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy import special
 
-from .._numerics.linalg import batch_first, cholesky, gram, inverse_root, multiply, solve_triangular, symmetric_power, transpose
+from .._numerics.linalg import (
+    batch_first,
+    cholesky,
+    gram,
+    inverse_root,
+    multiply,
+    solve_triangular,
+    symmetric_power,
+    transpose,
+)
 from .._summaries.summary import Summary
 from .._types import Array
 from .css_exact import clip_css_pvalue, css_limits
@@ -48,8 +57,14 @@ class SimulatedCSSReference(Reference):
             if position >= draws.shape[1] - 1:
                 return high
             rank, share = int(position), position % 1
-            draws.partition(rank, axis=1)
-            return float(np.max((1 - share) * draws[:, rank] + share * draws[:, rank + 1 :].min(axis=1)))
+            largest = low
+            for row in draws:
+                # Only draws near or above the best quantile so far can matter, and they are few.
+                tail = row[row > 0.95 * largest]
+                if (place := rank - (len(row) - len(tail))) >= 0:
+                    below, above = np.partition(tail, (place, place + 1))[place : place + 2]
+                    largest = max(largest, (1 - share) * below + share * above)
+            return largest
 
         wanted = np.ones(len(self._scaling), dtype=bool) if wanted is None else wanted
         return np.clip(self._each(largest_quantile, wanted), low, high)
@@ -59,10 +74,10 @@ class SimulatedCSSReference(Reference):
 
     def _each(self, measure: Callable[[Array, int], float], wanted: Array) -> Array:
         result = np.full(len(wanted), np.nan)
-        for index in np.flatnonzero(wanted):
+        for index in np.flatnonzero(wanted).tolist():
             draws = self._limit_draws(index)
             if draws is not None:
-                result[index] = measure(draws, int(index))
+                result[index] = measure(draws, index)
         return result
 
     @cached_property
@@ -83,16 +98,17 @@ class SimulatedCSSReference(Reference):
         if not np.isfinite(total).all():
             return None
         # The floor gives a derivative that has no noise a random direction, as an exogenous one has.
-        floor = 1e-9 * np.trace(total) / len(total) + 1e-13
+        estimate = whitener @ summary.jacobian[index] @ scaling
+        floor = 1e-9 * np.trace(total) / len(total) + 1e-13 * np.sum(estimate**2)
         noise = symmetric_power((total - cross @ cross.T)[None], 0.5, floor)[0]
         normals = _normals(moments * (1 + parameters))
-        phi = normals[:moments]
+        phi = normals[:moments] / np.sqrt(2)  # which halves the statistic, as its definition does
         jacobian = (np.hstack([cross, noise]) @ normals).reshape(parameters, moments, -1)
         polar_factors = [_polar(jacobian)]
-        estimate = whitener @ summary.jacobian[index] @ scaling
         for strong, directions in _partly_strong(cross.reshape(parameters, moments, moments), total, floor, estimate):
             polar_factors.append(_polar_with_strong(jacobian, strong, directions))
-        return np.array([_paired_statistics(factor, phi) for factor in polar_factors])
+        # A draw that is singular by chance is dropped, by giving it no weights.
+        return np.array([_paired_statistics(np.where(np.isnan(factor), 0, factor), phi) for factor in polar_factors])
 
 
 def gap_within_limits(statistic: Array, parameters: int, alpha: float, critical: Callable[[Array], Array]) -> Array:
@@ -160,7 +176,7 @@ def _paired_statistics(polar: Array, phi: Array) -> Array:
     sums = transpose(phi[0]) @ polar[1]
     sums += transpose(polar[0]) @ phi[1]
     sums = sums.reshape(parameters, -1)
-    return np.nan_to_num(np.einsum("jn,jn->n", sums, sums) / 2, copy=False, nan=np.inf)
+    return np.asarray(np.einsum("jn,jn->n", sums, sums))
 
 
 @lru_cache(maxsize=4)

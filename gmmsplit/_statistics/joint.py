@@ -5,7 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._errors import SpecificationError, unknown_name
-from .._numerics.linalg import cholesky, gram, inverse_root, multiply, orthonormalize, solve_triangular, squared_norm, transpose
+from .._numerics.linalg import (
+    cholesky,
+    gram,
+    inverse_root,
+    multiply,
+    orthonormalize,
+    solve_triangular,
+    squared_norm,
+    transpose,
+)
 from .._summaries.source import TESTING, WEIGHTING, WHOLE, Batch, Source
 from .._summaries.summary import ScalarSummary, Summary
 from .._types import Array
@@ -76,7 +85,9 @@ class JointTest:
             return ChiSquare(df)
         testing = self.role == TESTING or (self.method == "split" and self.variant != "wright2008")
         samples = self.source.samples
-        return ChiSquare(df, (samples.halves(split)[0] if testing and self.source.first_stage is None else samples.whole).dof)
+        return ChiSquare(
+            df, (samples.halves(split)[0] if testing and self.source.first_stage is None else samples.whole).dof
+        )
 
     def evaluate(self, batch: Batch) -> Evaluation:
         if self.method == "css":
@@ -120,7 +131,7 @@ class JointTest:
             statistic = quasi_likelihood_ratio(s, k, roots[:, 0])
             return Evaluation(statistic, score, CLRReference(df, overidentified, roots[:, :1]))
         # With several homoskedastic parameters the formula only bounds the likelihood ratio, so use that itself.
-        joint = joint_roots(summary, jacobian)
+        joint = joint_roots(summary)
         if df < len(order):  # for one tested parameter, Kleibergen's (2021) conditioning statistic
             roots = np.maximum(joint[:, 0] + joint[:, 1] - s, 0)[:, None] if df == 1 else roots[:, :1]
         return Evaluation(np.maximum(s - joint[:, 0], 0), score, CLRReference(df, overidentified, roots))
@@ -158,20 +169,19 @@ class JointTest:
     def _css(self, batch: Batch) -> Evaluation:
         """Wright's (2008) sum of the two directions' standardised scores."""
         whole, parameters = batch.summary(WHOLE), len(self.in_order)
-        information = gram(whole.whiten(whole.jacobian)) + whole.jacobian_noise()
-        if self.variant == "wright2008":
-            scaling = np.eye(parameters) / np.sqrt(np.einsum("njj->n", information))[:, None, None]
-        else:
+        scaling = np.eye(parameters)[None]
+        if parameters > 1 and self.variant != "wright2008":  # for one parameter it would cancel
             # Any root of the information gives the same statistic. This one, in the order of the names,
             # also gives the same simulation draws whatever the parameters' units and order.
+            information = gram(whole.whiten(whole.jacobian)) + whole.jacobian_noise()
             by_name = np.argsort(self.source.space.names)
-            factor = cholesky(information[:, by_name][:, :, by_name])
-            scaling = transpose(solve_triangular(factor, np.eye(parameters)[None, by_name]))
+            scaling = transpose(solve_triangular(cholesky(information[:, by_name][:, :, by_name]), scaling[:, by_name]))
         total = np.zeros(1)
         for tested, weighted in ((TESTING, WEIGHTING), (WEIGHTING, TESTING)):
             score, variance = self._split_score(batch, tested, weighted, self.in_order, scaling)
             total = total + multiply(inverse_root(variance), score)[:, :, 0] / np.sqrt(2)
         if self.simulated:
+            scaling = np.broadcast_to(scaling, (len(total), parameters, parameters))
             return Evaluation(squared_norm(total), total, SimulatedCSSReference(whole, scaling))
         assert isinstance(whole, ScalarSummary)
         # The floor makes the correlation zero for a regressor that the instruments fit exactly.

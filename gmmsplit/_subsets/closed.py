@@ -10,7 +10,16 @@ from functools import cached_property
 import numpy as np
 
 from .._moments.residuals import for_replications
-from .._numerics.linalg import gram, multiply, orthonormalize, relative_eigenvalues, solve_triangular, symmetric_power, transpose
+from .._numerics.linalg import (
+    gram,
+    multiply,
+    orthonormalize,
+    relative_eigenvalues,
+    solve_triangular,
+    symmetric_power,
+    transpose,
+    triangular_factor,
+)
 from .._numerics.quadratic import form, least_direction, least_ratio_subject_to
 from .._statistics.gkm import GKMReference
 from .._statistics.joint import JointTest
@@ -44,7 +53,7 @@ class Ratio:
         if test.method == "split":
             self.scores = transpose(orthonormalize(self._weights()[:, :, restriction.order])) @ self.scores
         elif self.scores.shape[1] > self.scores.shape[2]:
-            self.scores = np.linalg.qr(self.scores, mode="r")
+            self.scores = triangular_factor(self.scores)
         self.noise = self._noise(role)
 
     def _explained(self, role: str) -> Array:

@@ -54,7 +54,7 @@ class Repeated(Rule):
 
     def _median(self, strength: Array) -> tuple[Array, Array]:
         """The split with the median evidence against each null, and where any split was undefined."""
-        return np.argsort(-strength, axis=0, kind="stable")[self._rank], np.isnan(strength).any(axis=0)
+        return np.argsort(-strength, axis=0, kind="stable")[self._rank], np.isnan(strength.sum(axis=0))
 
     def judge(self, nulls: Array, who: Array, hints: Array | None = None, thorough: bool = False) -> Judgement:
         found = [rule.judge(nulls, who, hints, thorough) for rule in self._rules]

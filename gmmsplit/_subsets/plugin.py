@@ -77,7 +77,9 @@ class Plugin(SearchRule):
             at_roots = slices.points(problem, minima.points[is_root])
             statistic[is_root] = self.map(lambda batch: (self._evaluate(batch).statistic,), at_roots, who[problem])[0]
             best = minima.points[slices.everyone, np.nan_to_num(statistic, nan=np.inf).argmin(axis=1)]
-        return Estimates(slices.points(slices.everyone, best), best, slices.on_bound(best), minima.met_undefined, unsolved)
+        return Estimates(
+            slices.points(slices.everyone, best), best, slices.on_bound(best), minima.met_undefined, unsolved
+        )
 
     def judge(self, nulls: Array, who: Array, hints: Array | None = None, thorough: bool = False) -> Judgement:
         def read(batch: Batch) -> tuple[Array, ...]:

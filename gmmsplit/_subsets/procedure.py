@@ -42,7 +42,9 @@ class Procedure:
             return cls(test, restriction, None, alpha, None)
         treatment = treatment or _default_treatment(test)
         if treatment == "robins":
-            first_step_alpha = alpha / 5 if first_step_alpha is None else check_fraction("first_step_alpha", first_step_alpha)
+            first_step_alpha = (
+                alpha / 5 if first_step_alpha is None else check_fraction("first_step_alpha", first_step_alpha)
+            )
             if first_step_alpha >= alpha:
                 raise SpecificationError(
                     f"first_step_alpha ({first_step_alpha}) is a part of alpha ({alpha}), and must be smaller. "

@@ -60,7 +60,10 @@ class Slices:
         # The surface is replaced by its tangent at least squares, which serves only to set the scale.
         assert source.geometry is not None
         whole = source.geometry.chart(np.zeros((1, size)), np.eye(size)[None], self.who[:1], FAR_NUISANCE)
-        anchor, steps = whole.centre[0, restriction.free], 1e-3 * np.linalg.norm(whole.scale[0], axis=1)[restriction.free]
+        anchor, steps = (
+            whole.centre[0, restriction.free],
+            1e-3 * np.linalg.norm(whole.scale[0], axis=1)[restriction.free],
+        )
         middle = restriction.points(self._nulls, anchor, size)
         moved = [restriction.points(self._nulls, anchor + step, size) for step in np.diag(steps)]
         directions = np.stack([points - middle for points in moved], axis=2) / steps

@@ -110,7 +110,11 @@ class JointRule(Rule):
     def outcome(self, nulls: Array, who: Array, thorough: bool = True) -> Outcome:
         def read(batch: Batch) -> tuple[Array, ...]:
             found = self._test.evaluate(batch)
-            return found.statistic, found.reference.pvalue(found.statistic), np.full(len(found.score), found.reference.df)
+            return (
+                found.statistic,
+                found.reference.pvalue(found.statistic),
+                np.full(len(found.score), found.reference.df),
+            )
 
         statistic, pvalue, df = self._map(read, nulls, who)
         points = nulls[:, self._to_model_order]

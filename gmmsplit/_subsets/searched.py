@@ -97,7 +97,11 @@ class Projection(SearchRule):
         self._joint = JointRule(test, test.in_order, alpha, split)
         self._alpha = alpha
         self._reference = self.chi_square(df)
-        radius = np.sqrt(self._reference.critical_value(alpha)) if test.pivotal else normal_score(np.array(alpha), np.array(0))
+        radius = (
+            np.sqrt(self._reference.critical_value(alpha))
+            if test.pivotal
+            else normal_score(np.array(alpha), np.array(0))
+        )
         self.goal = Goal(float(radius))
 
     def residuals(self, points: Array, who: Array) -> tuple[Array, ...]:
@@ -129,7 +133,9 @@ class Robins(SearchRule):
     Chaudhuri, Richardson, Robins and Zivot (2010), (4.3). With K, the first step uses S.
     """
 
-    def __init__(self, test: JointTest, restriction: Restriction, split: int, alpha: float, first_step_alpha: float) -> None:
+    def __init__(
+        self, test: JointTest, restriction: Restriction, split: int, alpha: float, first_step_alpha: float
+    ) -> None:
         super().__init__(test, restriction, split)
         self._steps = TwoSteps(test, restriction, split, alpha, first_step_alpha)
         self.goal = Goal(np.sqrt(self._steps.second_limit), np.sqrt(self._steps.first_limit))
@@ -165,7 +171,9 @@ class Robins(SearchRule):
 class TwoSteps:
     """The levels and reference distributions of a Robins test."""
 
-    def __init__(self, test: JointTest, restriction: Restriction, split: int, alpha: float, first_step_alpha: float) -> None:
+    def __init__(
+        self, test: JointTest, restriction: Restriction, split: int, alpha: float, first_step_alpha: float
+    ) -> None:
         first_df = test.source.moments if test.method == "k" else len(restriction.nuisance)
         self._second, self._first_step_alpha = test.chi_square(len(restriction.tested), split), first_step_alpha
         self.first_limit = test.chi_square(first_df, split).critical_value(first_step_alpha)

@@ -64,7 +64,9 @@ class SimulatedProjection(SearchRule):
         """A pattern search, which is not misled by the fine roughness of simulated values."""
 
         def measure(points: Array, who: Array) -> tuple[Array, ...]:
-            value = 1 - self._joint.outcome(points, who).pvalue if by_pvalue else self._joint.judge(points, who).gap + 100
+            value = (
+                1 - self._joint.outcome(points, who).pvalue if by_pvalue else self._joint.judge(points, who).gap + 100
+            )
             return (value[:, None],)
 
         def lengths(residuals: tuple[Array, ...]) -> Array:
@@ -105,7 +107,9 @@ class SimulatedProjection(SearchRule):
         squares = root(np.vstack([centre, centre + steps, centre + steps[first] + steps[second]])) ** 2
         single, double = squares[1 : 1 + len(centre)], squares[1 + len(centre) :]
         hessian = np.zeros(axes.shape)
-        mixed = (double - single[first] - single[second] + squares[0]) / (np.diag(steps)[first] * np.diag(steps)[second])
+        mixed = (double - single[first] - single[second] + squares[0]) / (
+            np.diag(steps)[first] * np.diag(steps)[second]
+        )
         hessian[first, second] = hessian[second, first] = np.nan_to_num(mixed, posinf=0, neginf=0)
         curvatures, directions = np.linalg.eigh(hessian)
         return np.asarray((directions * np.minimum(0.04, np.sqrt(0.5 / np.abs(curvatures)))).T)

@@ -45,7 +45,9 @@ class ConcentratedSource(Source):
         def standardized_means(problem: Array, coordinates: Array) -> tuple[Array, ...]:
             trial = full[problem]
             trial[:, self.strong] = chart.place(problem, coordinates)
-            return self.base.map(lambda batch: (batch.summary(role).standardized_mean[:, :, 0],), trial, who[problem], split)
+            return self.base.map(
+                lambda batch: (batch.summary(role).standardized_mean[:, :, 0],), trial, who[problem], split
+            )
 
         everyone = np.arange(len(points))
         nearest_zero = chart.locate(everyone, np.zeros((len(points), len(self.strong))))
@@ -100,5 +102,5 @@ class _ConcentratedBatch(Batch):
         half = solve_triangular(factor, transpose(whitened[:, :, strong]) @ whitened[:, :, free])
         paths = np.zeros((len(jacobian), jacobian.shape[2], len(free)))
         paths[:, free], paths[:, strong] = np.eye(len(free)), -solve_triangular(factor, half, transposed=True)
-        moments = np.where(np.isfinite(paths).all(axis=(1, 2))[:, None, None], moments, np.nan)
+        moments = np.where(np.isfinite(paths).all(axis=(1, 2), keepdims=True), moments, np.nan)
         return moments, full.reduce(moments, paths)

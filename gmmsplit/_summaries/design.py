@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from .._numerics.linalg import cholesky, independent_columns, solve_triangular, transpose
+from .._numerics.linalg import cholesky, independent_columns, solve_triangular, transpose, triangular_factor
 from .._types import Array
 from .spans import CellSpan, DenseSpan, Span, dense, row_blocks
 
@@ -71,7 +71,7 @@ def orthonormal_bases(design: Design, rows: Array) -> Bases:
     width = cells.shape[1]
     triangle = np.zeros((0, width))
     for block in row_blocks(*cells.shape):
-        triangle = np.linalg.qr(np.vstack([triangle, dense(cells[block]) * mass[block, None]]), mode="r")
+        triangle = triangular_factor(np.vstack([triangle, dense(cells[block]) * mass[block, None]]))
     independent = independent_columns(triangle, norms)
     rotation, kept_triangle = np.linalg.qr(triangle[:, independent])
     transform = np.zeros((width, len(kept_triangle)))

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._declaration.space import Space
 from .._moments.residuals import LinearResiduals, Residuals, for_replications
-from .._numerics.linalg import multiply, transpose
+from .._numerics.linalg import multiply, transpose, triangular_factor
 from .._types import Array
 from .charts import BoxChart, Chart, Geometry
 from .sample import Sample
@@ -111,7 +111,7 @@ class MomentSource(Source):
             return None
         columns = self.residuals.columns
         prepared = self.samples.whole.prepare(columns.reshape(len(columns), -1, columns.shape[3]))
-        return Geometry(np.linalg.qr(transpose(prepared.reshape(len(prepared), columns.shape[1], -1)), mode="r"))
+        return Geometry(triangular_factor(transpose(prepared.reshape(len(prepared), columns.shape[1], -1))))
 
     def sample(self, role: str, split: int) -> Sample:
         if role == WHOLE or self.first_stage is not None:
@@ -123,7 +123,9 @@ class MomentSource(Source):
         assert self.separation is not None
         if sample not in self._bases:
             everyone = np.arange(self.replications)
-            self._bases[sample] = Basis(sample, self.separation.basis(np.zeros((len(everyone), len(self.space))), everyone))
+            self._bases[sample] = Basis(
+                sample, self.separation.basis(np.zeros((len(everyone), len(self.space))), everyone)
+            )
         return self._bases[sample]
 
     def at(self, points: Array, who: Array, split: int) -> "MomentBatch":

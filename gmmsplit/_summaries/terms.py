@@ -120,7 +120,9 @@ class SeparableTerms:
         weights = self._weights[kind]
         tiles, size, columns, width = weights.shape
         means = transpose(self._of(self._basis.means)[:, :size]) @ weights.reshape(tiles, size, -1)
-        return batch_first(means.reshape(tiles, -1, columns, width).transpose(2, 1, 0, 3).reshape(columns, -1, self._count))
+        return batch_first(
+            means.reshape(tiles, -1, columns, width).transpose(2, 1, 0, 3).reshape(columns, -1, self._count)
+        )
 
     def covariance(self, left: str, right: str, centered: bool) -> Array:
         return self._combine(self._basis.covariance(centered), left, right)

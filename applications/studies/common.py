@@ -1,0 +1,51 @@
+"""What the simulation studies share: their options, and Markdown tables of rejection rates."""
+
+import argparse
+import warnings
+
+import numpy as np
+
+import gmmsplit as gs
+
+
+def parse_options(description, draws):
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--draws", type=int, default=draws, help="replications (default: %(default)s)")
+    parser.add_argument("--jobs", type=int, default=-1, help="parallel workers (default: all)")
+    return parser.parse_args()
+
+
+def first_data_set(generate):
+    drawn = generate(np.random.default_rng(0), 1)
+    return {name: values[0] if values.ndim == 2 else values for name, values in drawn.items()}
+
+
+def rates(generate, declare, tests, null, options):
+    """Percentages of rejections by test, one for each null. Every study uses the seed 0."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", gs.GmmsplitWarning)  # an undefined statistic must not pass unseen
+        model = declare(first_data_set(generate))
+        result = gs.simulate(
+            generate, model, tests, null, replications=options.draws, vectorized=True, n_jobs=options.jobs
+        )
+    return {test: 100 * np.array(values) for test, values in result.rates.items()}
+
+
+def print_row(*cells):
+    print(
+        "| " + " | ".join(f"{cell:.1f}" if isinstance(cell, float) else str(cell) for cell in cells) + " |", flush=True
+    )
+
+
+def print_header(*cells):
+    print()
+    print_row(*cells)
+    print("|" + "---|" * len(cells))
+
+
+def autoregression(shocks, persistence):
+    """A stationary AR(1) along the last axis, with the shocks' own variance."""
+    series = shocks.copy()
+    for t in range(1, shocks.shape[-1]):
+        series[..., t] = persistence * series[..., t - 1] + np.sqrt(1 - persistence**2) * shocks[..., t]
+    return series

@@ -1,0 +1,87 @@
+"""The size and power of subset tests, with the nuisance parameter unidentified, weak and strong."""
+
+from functools import partial
+
+import numpy as np
+from common import autoregression, parse_options, print_header, print_row, rates
+
+import gmmsplit as gs
+
+LIMIT = 6.0
+ROWS, INSTRUMENTS = 300, ["z0", "z1", "z2", "z3"]
+# The nuisance regressor's concentration parameter for each instrument. The tested regressor's is 10.
+STRENGTHS = {"unidentified": 0.0, "weak": 1.0, "strong": 200.0}
+VALID = {
+    "Robins split": {"method": "split", "nuisance": "robins"},
+    "Robins K": {"method": "k", "nuisance": "robins"},
+    **{
+        f"projection {method}": {"method": method, "nuisance": "projection"}
+        for method in ("s", "k", "clr", "split", "css")
+    },
+}
+USSIV = {"USSIV": {"method": "split", "nuisance": "plugin"}}
+
+
+def economy(rng, size, strength, nonlinear):
+    """w is highly endogenous. The linear model's instruments and errors are serially correlated."""
+    draws = rng.standard_normal((7, size, ROWS))
+    error, x_noise, w_noise, *z = draws if nonlinear else autoregression(draws, 0.3)
+    x = np.sqrt(10 / ROWS) * sum(z) + 0.1 * error + np.sqrt(1 - 0.1**2) * x_noise
+    w = np.sqrt(strength / ROWS) * (z[0] - z[1] + z[2] - z[3]) + 0.95 * error + np.sqrt(1 - 0.95**2) * w_noise
+    y = 0.5 + x + (4 * np.exp(w / 4) if nonlinear else w) + error
+    return {"y": y, "x": x, "w": w} | dict(zip(INSTRUMENTS, z, strict=True))
+
+
+def model(data, nonlinear, strong=()):
+    instruments = ["1", *INSTRUMENTS]
+    if nonlinear:
+        residual = "y - 0.5 - beta * x - 4 * exp(gamma * w / 4)"
+        # With no constant among the instruments, nothing but they can identify gamma.
+        return gs.GMM(residual, data, {"beta": (-4, 6), "gamma": (-2, 3)}, instruments=INSTRUMENTS, strong=strong)
+    names = ["alpha", "beta", "gamma"]
+    return gs.GMM(
+        "y - alpha - beta * x - gamma * w",
+        data,
+        names,
+        instruments=instruments,
+        cov=gs.HAC(4),
+        strong=["alpha", *strong],
+    )
+
+
+def main():
+    options = parse_options(__doc__, 2000)
+    kinds = {"Nonlinear, robust": True, "Linear, HAC": False}
+    worst = 0.0
+    print_header("Size: model", "gamma", *VALID, *USSIV)
+    for kind, nonlinear in kinds.items():
+        for label, strength in STRENGTHS.items():
+            generate = partial(economy, strength=strength, nonlinear=nonlinear)
+            found = rates(generate, partial(model, nonlinear=nonlinear), VALID | USSIV, {"beta": 1}, options)
+            print_row(kind, label, *(values[0] for values in found.values()))
+            worst = max(worst, *(found[test][0] for test in VALID))
+
+    methods = ["s", "k", "clr", "split", "css"]
+    print_header('Size with strong=["gamma"]: model', *methods)
+    for kind, nonlinear in kinds.items():
+        generate = partial(economy, strength=STRENGTHS["strong"], nonlinear=nonlinear)
+        found = rates(generate, partial(model, nonlinear=nonlinear, strong=["gamma"]), methods, {"beta": 1}, options)
+        print_row(kind, *(values[0] for values in found.values()))
+        worst = max(worst, *(values[0] for values in found.values()))
+
+    compared = {name: VALID[name] for name in ("Robins split", "projection split", "Robins K", "projection k")}
+    nulls = [0.4, 0.7, 1.3, 1.6]
+    print_header("Power with gamma strong: model", "null (truth 1)", *compared)
+    for kind, nonlinear in kinds.items():
+        generate = partial(economy, strength=STRENGTHS["strong"], nonlinear=nonlinear)
+        options.draws, draws = max(options.draws // 4, 1), options.draws
+        found = rates(generate, partial(model, nonlinear=nonlinear), compared, {"beta": nulls}, options)
+        options.draws = draws
+        for j, null in enumerate(nulls):
+            print_row(kind, str(null), *(values[j] for values in found.values()))
+    print(f"\nThe largest size among the valid tests is {worst:.2f}%; the limit is {LIMIT}%.")
+    return int(worst > LIMIT)
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())

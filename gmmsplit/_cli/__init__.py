@@ -1,0 +1,5 @@
+"""The `gmmsplit` command."""
+
+from .run import main
+
+__all__ = ["main"]

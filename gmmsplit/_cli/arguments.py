@@ -1,0 +1,151 @@
+"""The command line's options, and the library's arguments that they stand for."""
+
+import argparse
+from typing import Any, NoReturn
+
+from .._declaration.covariances import HAC, Cluster, Robust
+from .._declaration.splits import Split
+from .._errors import SpecificationError
+from .._version import __version__
+
+FORMATS = ("text", "latex", "html", "csv", "json")
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise SpecificationError(f"{message[0].upper()}{message[1:]}. See '{self.prog} --help'.")
+
+
+def parser() -> argparse.ArgumentParser:
+    top = _Parser(
+        prog="gmmsplit", description="Estimates and confidence sets that stay valid under weak identification."
+    )
+    top.add_argument("--version", action="version", version=f"gmmsplit {__version__}")
+    commands = top.add_subparsers(dest="command", required=True)
+    iv = commands.add_parser(
+        "iv",
+        help="a linear IV regression",
+        epilog="A formula can run Python, so use only formulas that you trust.",
+        allow_abbrev=False,
+    )
+    gmm = commands.add_parser("gmm", help="a model given by moment conditions", allow_abbrev=False)
+    for command in (iv, gmm):
+        command.add_argument("data", metavar="DATA", help="a CSV, TSV, Stata, Excel or Parquet file")
+    iv.add_argument("formula", metavar="FORMULA", help='such as "y ~ control + [x ~ z1 + z2]"')
+    iv.add_argument("--weights", metavar="COLUMN", help="weights on the squared errors")
+    iv.add_argument("--absorb", action="append", metavar="COLUMN", help="fixed effects; may be repeated")
+    iv.add_argument("--auxiliary", metavar="FILE", help="a second sample, without the outcome, for the first stage")
+    repeated: dict[str, Any] = {"action": "append", "metavar": "EXPRESSION"}
+    gmm.add_argument("--moment", required=True, help="a residual or moment; may be repeated", **repeated)
+    gmm.add_argument("--instrument", help="an instrument, 1 for the constant; may be repeated", **repeated)
+    gmm.add_argument(
+        "--param",
+        action="append",
+        required=True,
+        metavar="NAME=LOW:HIGH",
+        help="a parameter and its bounds; may be repeated. Linear moments need only NAME",
+    )
+    gmm.add_argument(
+        "--strong", action="append", metavar="NAME", help="a well-identified parameter, to concentrate out"
+    )
+    for command in (iv, gmm):
+        _add_shared_options(command)
+    return top
+
+
+def _add_shared_options(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("covariance and sample").add_argument
+    add("--cov", choices=["robust", "homoskedastic", "hac", "cluster"], help="default: robust")
+    add("--cluster", metavar="COLUMN", help="cluster by this column")
+    add("--lags", type=int, metavar="N", help="HAC lags (default: from the sample size)")
+    add("--kernel", metavar="NAME", help="HAC kernel: bartlett (default), parzen or qs")
+    add("--center", action="store_true", help="centre the moments in a robust or HAC covariance")
+    add("--reduced-form", action="store_true", help="robust covariance from reduced-form residuals, as in weakiv")
+    add("--sample", metavar="COLUMN", help="use only the rows where this column is 1")
+    add("--split", choices=["ordered", "random", "repeated"], help="default: ordered for gmm and time series")
+    add("--share", type=float, help="the testing sample's share of a split (default: 0.5)")
+    add("--seed", type=int, help="of a random or repeated split (default: 0)")
+    add("--repeats", type=int, metavar="N", help="of a repeated split (default: 25)")
+    add = command.add_argument_group("inference").add_argument
+    add("--method", "--methods", action="extend", nargs="+", metavar="NAME", help="any of s, k, clr, split, css")
+    add("--nuisance", metavar="NAME", help="robins, projection, plugin or conditional")
+    add("--level", type=float, default=95, help="the confidence level, as 95 or 0.95 (default: 95)")
+    add("--estimator", metavar="NAME", help="two-step, iterated or cue; for iv also 2sls, liml or ussiv")
+    add("--report", action="append", metavar="NAME", help="a parameter, or a function of them (default: each one)")
+    add("--small-sample", action="store_true", help="F critical values where they exist")
+    add("--jobs", type=int, default=1, metavar="N", help="parallel workers, -1 for all")
+    add = command.add_argument_group("output").add_argument
+    add("--format", choices=FORMATS, help="default: from the name of --output, or else text")
+    add("-o", "--output", metavar="FILE", help="write the table here instead of to standard output")
+    add("--digits", type=int, default=4, choices=range(1, 16), metavar="N", help="significant digits (default: 4)")
+    add("--plot", metavar="FILE", help="save p-value curves as .png, .pdf or .svg")
+    add("--region", nargs=2, metavar="NAME", help="plot the joint regions of two parameters instead")
+    add("--quiet", action="store_true", help="show no progress bar")
+    add = command.add_argument_group("reading files, where detection is not enough").add_argument
+    add("--sheet", metavar="NAME", help="of an Excel workbook")
+    add("--delimiter", metavar="CHARACTER", help="between fields; 'tab' for a tab")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ','")
+    add("--encoding", metavar="NAME", help="such as cp1250")
+    add("--missing", action="append", default=[], metavar="MARK", help="another mark of a missing value")
+    add("--text", action="append", default=[], metavar="COLUMN", help="a column to leave as text")
+
+
+def covariance(options: argparse.Namespace) -> Any:
+    is_hac = options.lags is not None or options.kernel is not None
+    kind = options.cov or ("cluster" if options.cluster else "hac" if is_hac else "robust")
+    given = {
+        "--cluster": (options.cluster, ["cluster"]),
+        "--lags or --kernel": (is_hac, ["hac"]),
+        "--center": (options.center, ["robust", "hac"]),
+        "--reduced-form": (options.reduced_form, ["robust"]),
+    }
+    for flag, (value, kinds) in given.items():
+        if value and kind not in kinds:
+            raise SpecificationError(f"{flag} does not apply to a {kind} covariance.")
+    if kind == "cluster":
+        if not options.cluster:
+            raise SpecificationError("Name the column of clusters with --cluster COLUMN.")
+        return Cluster(options.cluster)
+    if kind == "hac":
+        return HAC(options.lags, options.kernel or "bartlett", options.center)
+    return Robust(options.center, options.reduced_form) if kind == "robust" else kind
+
+
+def split(options: argparse.Namespace) -> Split | None:
+    kind = options.split or (
+        "repeated" if options.repeats is not None else "random" if options.seed is not None else None
+    )
+    if kind is None:
+        if options.share is not None:
+            raise SpecificationError("--share needs --split ordered, random or repeated.")
+        return None
+    if (options.repeats is not None and kind != "repeated") or (options.seed is not None and kind == "ordered"):
+        raise SpecificationError(
+            f"--repeats is for a repeated split, and --seed for a random or repeated one; this one is {kind}."
+        )
+    repeats = 1 if kind != "repeated" else 25 if options.repeats is None else options.repeats
+    return Split(kind, 0.5 if options.share is None else options.share, options.seed or 0, repeats)
+
+
+def alpha(options: argparse.Namespace) -> float:
+    level = options.level / 100 if options.level > 1 else options.level
+    if not 0.5 <= level < 1:
+        raise SpecificationError(
+            f"--level is a confidence level of at least 50%, such as 95 or 0.95, not {options.level:g}."
+        )
+    return float(round(1 - level, 12))
+
+
+def parameters(options: argparse.Namespace) -> Any:
+    pairs = [[part.strip() for part in text.split("=", 1)] for text in options.param]
+    names = [pair[0] for pair in pairs]
+    if all(len(pair) == 1 for pair in pairs) or len(set(names)) < len(names):
+        return names  # the model reports a name that is given twice
+    bounds = {}
+    for text, (name, *rest) in zip(options.param, pairs, strict=True):
+        try:
+            low, high = map(float, "".join(rest).split(":"))
+        except ValueError:
+            raise SpecificationError(f"--param takes NAME=LOW:HIGH, such as gamma=-20:200, not {text!r}.") from None
+        bounds[name] = (low, high)
+    return bounds

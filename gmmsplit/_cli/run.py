@@ -1,0 +1,159 @@
+"""Running a command: results to standard output, and everything else to standard error."""
+
+import argparse
+import io
+import os
+import re
+import shutil
+import sys
+import uuid
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from .._data.reading import read_file
+from .._data.table import Table
+from .._errors import GmmsplitError, SpecificationError
+from .._models.gmm import GMM
+from .._models.iv import IV
+from .._models.model import Model
+from .._reports.plots import plot
+from .._reports.summary import Summary
+from . import arguments
+
+_FORMAT_BY_SUFFIX = {".tex": "latex", ".html": "html", ".htm": "html", ".csv": "csv", ".json": "json"}
+_IMAGE_SUFFIXES = (".png", ".pdf", ".svg", ".eps")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Returns 0 on success, 2 for bad input, and 1 for any other failure."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")  # a console that lacks a name's letters
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", UserWarning)
+            warnings.showwarning = lambda message, *rest, **more: print(f"warning: {message}", file=sys.stderr)
+            _run(arguments.parser().parse_args(argv))
+    except BrokenPipeError:
+        sys.stdout = io.StringIO()  # the reader has gone, so Python must not flush to it again on exit
+        return 1
+    except KeyboardInterrupt:
+        print("gmmsplit: interrupted", file=sys.stderr)
+        return 130
+    except (GmmsplitError, OSError) as error:
+        print(f"gmmsplit: error: {error}", file=sys.stderr)
+        return 2
+    except Exception as error:  # a traceback is of no use to someone who works in Stata or R
+        print(f"gmmsplit: error: unexpected {type(error).__name__}: {error}", file=sys.stderr)
+        return 1
+    return 0
+
+
+def _run(options: argparse.Namespace) -> None:
+    _check_destinations(options)
+    alpha = arguments.alpha(options)
+    methods = (
+        [name for text in options.method for name in re.split(r"[,\s]+", text) if name] if options.method else None
+    )
+    model = _model(options)
+    shared = {
+        "nuisance": options.nuisance,
+        "small_sample": options.small_sample,
+        "n_jobs": options.jobs,
+        "progress": not options.quiet,
+    }
+    summary = model.summary(methods, params=options.report, estimator=options.estimator, alpha=alpha, **shared)
+    kind = options.format or _FORMAT_BY_SUFFIX.get(Path(options.output or "").suffix.lower(), "text")
+    table = _render(summary, kind, options.digits)
+    files = {Path(options.output): table.encode()} if options.output else {}
+    if options.plot:
+        import matplotlib
+
+        matplotlib.use("agg")
+        if options.region:
+            used = dict.fromkeys(found.method for found in summary.sets)
+            axes = plot(
+                [model.confidence_set(list(options.region), method=method, alpha=alpha, **shared) for method in used],
+                panels=True,
+            )
+        else:
+            axes = summary.plot()
+        image = io.BytesIO()
+        axes[0].figure.savefig(image, format=Path(options.plot).suffix[1:].lower(), dpi=200)
+        files[Path(options.plot)] = image.getvalue()
+    _replace_files(files)
+    if kind == "csv":  # the other formats carry the notes themselves
+        for note in summary.notes:
+            print(f"note: {note}", file=sys.stderr)
+    if not options.output:
+        print(table, end="", flush=True)
+
+
+def _model(options: argparse.Namespace) -> Model:
+    shared = {"cov": arguments.covariance(options), "split": arguments.split(options)}
+    params = arguments.parameters(options) if options.command == "gmm" else None
+    data = _read(options.data, options)
+    if options.sample:
+        shared["sample"] = Table(data).numeric(options.sample)
+    if options.command == "gmm":
+        return GMM(options.moment, data, params, instruments=options.instrument, strong=options.strong or (), **shared)
+    auxiliary = _read(options.auxiliary, options) if options.auxiliary else None
+    return IV(options.formula, data, weights=options.weights, absorb=options.absorb, auxiliary=auxiliary, **shared)
+
+
+def _read(path: str, options: argparse.Namespace) -> Any:
+    """Stray text matters only in the columns that the model uses as numbers."""
+    keys = ("formula", "moment", "instrument", "weights", "sample")
+    values = [getattr(options, key, None) or [] for key in keys]
+    mentioned = " ".join(value if isinstance(value, str) else " ".join(value) for value in values)
+
+    def may_stay_text(name: str) -> bool:
+        return name in options.text or not re.search(rf"(?<!\w){re.escape(name)}(?!\w)", mentioned)
+
+    reading = {key: getattr(options, key) for key in ("sheet", "delimiter", "decimal", "encoding", "missing")}
+    return read_file(path, may_stay_text, **reading)
+
+
+def _render(summary: Summary, kind: str, digits: int) -> str:
+    if kind == "csv":
+        return str(summary.to_frame().to_csv(index=False, lineterminator="\n"))
+    if kind == "json":
+        return summary.to_json() + "\n"
+    return {"text": summary.to_text, "latex": summary.to_latex, "html": summary.to_html}[kind](digits) + "\n"
+
+
+def _check_destinations(options: argparse.Namespace) -> None:
+    """Find a bad destination before the work is done, and never let an output replace an input."""
+    if options.region and not options.plot:
+        raise SpecificationError("--region needs --plot FILE.")
+    if options.plot and Path(options.plot).suffix.lower() not in _IMAGE_SUFFIXES:
+        raise SpecificationError(f"The name of --plot must end in one of {', '.join(_IMAGE_SUFFIXES)}.")
+    taken = [Path(path).expanduser().resolve() for path in (options.data, getattr(options, "auxiliary", None)) if path]
+    for path in (Path(path) for path in (options.output, options.plot) if path):
+        if path.resolve() in taken:
+            raise SpecificationError(f"{path} is already the data or another output. Choose another name.")
+        if path.is_dir() or not path.resolve().parent.is_dir():
+            raise SpecificationError(f"Cannot write {path}: it is a folder, or its folder does not exist.")
+        taken.append(path.resolve())
+
+
+def _replace_files(files: dict[Path, bytes]) -> None:
+    """Write every file in full beside its destination, and only then move each into place."""
+    drafts = {}
+    try:
+        for path, content in files.items():
+            if path.exists() and not path.is_file():  # a pipe or a device, which must not be replaced
+                path.write_bytes(content)
+                continue
+            target = path.resolve()
+            drafts[target] = draft = target.with_name(f".{uuid.uuid4().hex}.part")
+            draft.write_bytes(content)
+            if target.exists():
+                shutil.copymode(target, draft)
+        for target, draft in drafts.items():
+            os.replace(draft, target)
+    finally:
+        for draft in drafts.values():
+            draft.unlink(missing_ok=True)
