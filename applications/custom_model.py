@@ -19,7 +19,12 @@ def wage_model(**options):
     return gs.GMM(
         residual,
         gs.datasets.load("mroz"),  # women without a wage are dropped, and counted
-        params={"constant": (-3, 3), "schooling": (-0.2, 0.4), "experience": (-0.2, 0.2), "curvature": (-0.5, 0.5)},
+        params={
+            "constant": (-1.5, 2),
+            "schooling": (-0.1, 0.25),
+            "experience": (-0.05, 0.1),
+            "curvature": (-0.2, 0.1),
+        },
         instruments=["1", "exper", "exper^2", "fatheduc", "motheduc", "huseduc"],
         split=gs.Split.random(),  # a cross-section has no order to respect
         **options,
@@ -31,7 +36,7 @@ def main():
     print(model.fit("cue"), end="\n\n")
     # These assume nothing about how well the other three parameters are identified.
     print(model.test({"schooling": 0}, method="k"), end="\n\n")
-    print(model.summary(["k", "split"], params=["schooling"]))
+    print(model.summary(["s", "k", "split"], params=["schooling"]))
 
 
 if __name__ == "__main__":

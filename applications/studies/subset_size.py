@@ -22,11 +22,11 @@ VALID = {
 USSIV = {"USSIV": {"method": "split", "nuisance": "plugin"}}
 
 
-def economy(rng, size, strength, nonlinear):
+def economy(rng, size, strength, nonlinear, rows=ROWS):
     """w is highly endogenous. The linear model's instruments and errors are serially correlated."""
-    draws = rng.standard_normal((7, size, ROWS))
+    draws = rng.standard_normal((7, size, rows))
     error, x_noise, w_noise, *z = draws if nonlinear else autoregression(draws, 0.3)
-    x = np.sqrt(10 / ROWS) * sum(z) + 0.1 * error + np.sqrt(1 - 0.1**2) * x_noise
+    x = np.sqrt(10 / rows) * sum(z) + 0.1 * error + np.sqrt(1 - 0.1**2) * x_noise
     w = np.sqrt(strength / ROWS) * (z[0] - z[1] + z[2] - z[3]) + 0.95 * error + np.sqrt(1 - 0.95**2) * w_noise
     y = 0.5 + x + (4 * np.exp(w / 4) if nonlinear else w) + error
     return {"y": y, "x": x, "w": w} | dict(zip(INSTRUMENTS, z, strict=True))
@@ -70,15 +70,16 @@ def main():
         worst = max(worst, *(values[0] for values in found.values()))
 
     compared = {name: VALID[name] for name in ("Robins split", "projection split", "Robins K", "projection k")}
-    nulls = [0.4, 0.7, 1.3, 1.6]
-    print_header("Power with gamma strong: model", "null (truth 1)", *compared)
+    nulls = [0.4, 1.6]
+    print_header("Power with gamma strong: model", "n", "null (truth 1)", *compared)
+    options.draws = max(options.draws // 4, 1)
     for kind, nonlinear in kinds.items():
-        generate = partial(economy, strength=STRENGTHS["strong"], nonlinear=nonlinear)
-        options.draws, draws = max(options.draws // 4, 1), options.draws
-        found = rates(generate, partial(model, nonlinear=nonlinear), compared, {"beta": nulls}, options)
-        options.draws = draws
-        for j, null in enumerate(nulls):
-            print_row(kind, str(null), *(values[j] for values in found.values()))
+        # gamma's first-stage coefficients stay as they are, so it is ten times as strong in the larger sample.
+        for rows in (ROWS, 10 * ROWS):
+            generate = partial(economy, strength=STRENGTHS["strong"], nonlinear=nonlinear, rows=rows)
+            found = rates(generate, partial(model, nonlinear=nonlinear), compared, {"beta": nulls}, options)
+            for j, null in enumerate(nulls):
+                print_row(kind, rows, str(null), *(values[j] for values in found.values()))
     print(f"\nThe largest size among the valid tests is {worst:.2f}%; the limit is {LIMIT}%.")
     return int(worst > LIMIT)
 

@@ -7,8 +7,7 @@ import numpy as np
 from .._errors import NumericalError
 from .._numerics.linalg import gram, relative_eigenvalues
 from .._numerics.quadratic import least_direction
-from .._summaries.samples import Samples
-from .._summaries.source import WHOLE, MomentSource
+from .._summaries.source import TESTING, WHOLE, MomentSource
 from .gmm import Estimate, Estimator, sandwich
 
 
@@ -44,14 +43,8 @@ def liml(estimator: Estimator) -> Estimate:
 
 def ussiv(source: MomentSource) -> Estimate:
     """Angrist and Krueger's (1995) unbiased split-sample IV: the other sample's first stage is the instrument."""
-    samples: Samples = source.samples.structural()
-    if source.first_stage is not None:
-        weights = source.first_stage[0]
-    else:
-        testing, weighting = samples.halves(0)
-        first_stage = source.fixed_basis(weighting).means[0].T @ source.fixed_basis(weighting).triangle[0, :, 1:]
-        weights = testing.bases.coordinates[0] @ weighting.bases.recipe[0] @ first_stage
-        samples.whole = testing.with_residuals(reduced_form=False)
+    samples, weights = source.samples.structural(), source.first_stage_weights(0)[0]
+    samples.whole = source.sample(TESTING, 0).with_residuals(reduced_form=False)
     tested, who = MomentSource(source.residuals, source.space, samples), np.zeros(1, dtype=int)
     origin = tested.at(np.zeros((1, len(source.space))), who, 0).summary(WHOLE)
     bread = weights.T @ origin.jacobian[0]

@@ -7,7 +7,6 @@ parameter, K and CLR depend on it only through S, so their sets are made of S's 
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
 
 from .._statistics.clr import CLRReference
 from .._subsets.closed import Ratio, has_closed_forms
@@ -50,7 +49,7 @@ def _conditioned_forms(procedure: Procedure) -> tuple[Array, Array, Array]:
     cut = len(restriction.nuisance)
     triangle = basis[0, order][cut:, cut:]
     signs = np.diag(np.r_[-np.ones(len(restriction.tested)), 1])
-    return (first + rest)[0], noise[0], scipy.linalg.solve_triangular(triangle, signs, check_finite=False)
+    return (first + rest)[0], noise[0], np.linalg.solve(triangle, signs)
 
 
 def quadric(procedure: Procedure) -> Quadric | None:
@@ -92,7 +91,9 @@ def closed_intervals(procedure: Procedure) -> list[Interval] | None:
     if not np.linalg.eigvalsh(denominator)[0] > 1e-9:
         return None  # a singular reduced form has an infinite root
     # At an angle t from the first eigenvector, S = least + (most - least) sin^2 t.
-    (least, most), axes = scipy.linalg.eigh(numerator, denominator)
+    whitener = np.linalg.inv(np.linalg.cholesky(denominator))
+    (least, most), axes = np.linalg.eigh(whitener @ numerator @ whitener.T)
+    axes = whitener.T @ axes
     least, spread = max(least, 0), most - max(least, 0)
     if test.method == "clr":
         share = _clr_limit(test.source.moments, most, spread, procedure.alpha) / spread

@@ -15,7 +15,7 @@ from .._numerics.parallel import Runner
 from .._numerics.search import spread_points
 from .._reports import notes
 from .._reports.base import Provenance
-from .._reports.sets import ConfidenceRegion, ConfidenceSet, Curve, Plane
+from .._reports.sets import ConfidenceRegion, ConfidenceSet, Curve, CurvePoints, Plane
 from .._subsets.procedure import Procedure
 from .._subsets.rule import Rule
 from .._summaries.charts import FAR_NUISANCE, FAR_TESTED, AngleChart, BoxChart, Chart
@@ -67,7 +67,7 @@ class Inversion:
         intervals, partial = function.image(found.intervals)
         image = replace(found, intervals=intervals, undefined=function.image(found.undefined)[0])
         edges = tuple(function.along(np.array(edges)).tolist()) if touches else ()
-        mapped = Curve(lambda: _mapped_curve(function, *curve(), intervals))
+        mapped = Curve(lambda: _mapped_curve(function, curve(), intervals))
         return self._line_result(name, image, oracle, touches, edges, mapped, [notes.FUNCTION_UNDEFINED] * partial)
 
     def of_function(self, name: str, function: "ParameterFunction") -> ConfidenceSet:
@@ -219,30 +219,35 @@ def _window(chart: AngleChart, extent: tuple[Interval, Interval] | None) -> tupl
     return _span(list(extent[0]) if extent else [], chart, 0), _span(list(extent[1]) if extent else [], chart, 1)
 
 
-def _curve(rule: Rule, chart: Chart, intervals: list[Interval]) -> Callable[[], tuple[Array, Array]]:
-    def compute() -> tuple[Array, Array]:
+def _curve(rule: Rule, chart: Chart, intervals: list[Interval]) -> Callable[[], CurvePoints]:
+    def compute() -> CurvePoints:
         low, high = _span([end for interval in intervals for end in interval], chart)
         count = 60 if rule.searches or rule.simulated else 300
-        grids = [np.linspace(max(start, low), min(stop, high), count // 2 + 1) for start, stop in intervals]
-        values = np.unique(np.clip(np.concatenate([np.linspace(low, high, count), *grids]), low, high))
-        return values, rule.outcome(values[:, None], np.zeros(len(values), dtype=int), thorough=False).pvalue
+        grids = [np.linspace(*np.clip(interval, low, high).tolist(), num=count // 2 + 1) for interval in intervals]
+        if isinstance(chart, AngleChart):  # tails, for when a wider set shares the axes
+            reach = (high - low) * np.geomspace(0.02, 100, count // 4)
+            grids += [low - reach, high + reach]
+        values = np.unique(np.concatenate([np.linspace(low, high, count), *grids]))
+        pvalues = rule.outcome(values[:, None], np.zeros(len(values), dtype=int), thorough=False).pvalue
+        return CurvePoints(values, pvalues, (low, high))
 
     return compute
 
 
-def _mapped_curve(
-    function: "ParameterFunction", values: Array, pvalues: Array, intervals: list[Interval]
-) -> tuple[Array, Array]:
+def _mapped_curve(function: "ParameterFunction", curve: CurvePoints, intervals: list[Interval]) -> CurvePoints:
     """Each value of the function has the largest p-value among the parameter values that give it."""
+    values, pvalues, window = curve
     images = function.along(values)
-    usable = np.isfinite(images)
+    shown = images[np.isfinite(images) & (values >= window[0]) & (values <= window[1])]
     ends = [end for interval in intervals for end in interval if np.isfinite(end)]
-    low, high = np.quantile(images[usable], [0.1, 0.9]) if usable.any() else (0.0, 1.0)
-    low, high = min([low, *ends]), max([high, *ends])
-    grid = np.unique(np.r_[np.linspace(low - (high - low) / 10, high + (high - low) / 10, 400), ends])
+    marks = [*ends, *(np.quantile(shown, [0.2, 0.8]) if shown.size else (0.0, 1.0))]
+    margin = 0.3 * (np.ptp(marks) or 1.0)
+    low, high = min(marks) - margin, max(marks) + margin
+    reach = margin * np.geomspace(0.05, 300, 100)
+    grid = np.unique(np.r_[np.linspace(low, high, 400), ends, low - reach, high + reach])
     with np.errstate(all="ignore"):
         share = (grid[:, None] - images[:-1]) / np.diff(images)
         # A step against the function's slope has jumped across a pole.
         continuous = np.diff(images) * function.slope((values[1:] + values[:-1]) / 2) > 0
         along = np.where((share >= 0) & (share <= 1) & continuous, pvalues[:-1] + share * np.diff(pvalues), np.nan)
-    return grid, np.fmax.reduce(along, axis=1)
+    return CurvePoints(grid, np.fmax.reduce(along, axis=1), (float(low), float(high)))

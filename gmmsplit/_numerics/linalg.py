@@ -7,7 +7,6 @@ few rows and vectorise across the batch, which is laid out last in memory (see `
 """
 
 import numpy as np
-import scipy.linalg
 
 from .._types import Array
 
@@ -15,6 +14,11 @@ from .._types import Array
 _SINGULAR_PIVOT = 1e-12
 # Gram-Schmidt loses digits in proportion to this ratio, not to its square.
 _DEPENDENT_COLUMN = 1e-13
+_CACHED_ENTRIES = 30_000
+
+# Batches make many temporary arrays of a few megabytes. glibc returns each to the system at once, and the
+# page faults then cost more than the arithmetic, until it has seen one large block freed. This is that block.
+np.empty(4_000_000)
 
 
 def runs_across_batch(count: int, size: int) -> bool:
@@ -63,9 +67,11 @@ def cholesky(matrices: Array) -> Array:
     try:
         factors = np.linalg.cholesky(matrices)
     except np.linalg.LinAlgError:
+        from scipy.linalg import lapack
+
         factors = np.empty(matrices.shape)
         for index, matrix in enumerate(matrices):
-            factor, failure = scipy.linalg.lapack.dpotrf(matrix, lower=True)
+            factor, failure = lapack.dpotrf(matrix, lower=True)
             factors[index] = np.nan if failure else factor
     pivots = np.einsum("nii->ni", factors) ** 2
     factors[~np.all(pivots > _SINGULAR_PIVOT * np.einsum("nii->ni", matrices), axis=1)] = np.nan
@@ -100,14 +106,21 @@ def solve_triangular(factors: Array, right: Array, *, transposed: bool = False) 
         matrices = factors[usable]
         solution[usable] = np.linalg.solve(transpose(matrices) if transposed else matrices, right[usable])
         return solution
+    from scipy.linalg import lapack
+
     for index in np.flatnonzero(usable):
         # The transpose is in Fortran order, which spares LAPACK a copy.
-        solution[index], _ = scipy.linalg.lapack.dtrtrs(factors[index].T, right[index], trans=not transposed)
+        solution[index], _ = lapack.dtrtrs(factors[index].T, right[index], trans=not transposed)
     return solution
 
 
 def triangular_factor(matrices: Array) -> Array:
-    """The R of a QR decomposition, of one matrix or a stack."""
+    """The R of a QR decomposition, of one matrix or a stack. A tall matrix is taken in blocks that fit in cache."""
+    step = max(_CACHED_ENTRIES // max(matrices.shape[-1], 1), 8 * matrices.shape[-1])
+    if matrices.shape[-2] > 2 * step:
+        starts = range(0, matrices.shape[-2], step)
+        blocks = [triangular_factor(matrices[..., start : start + step, :]) for start in starts]
+        return triangular_factor(np.concatenate(blocks, axis=-2))
     return np.asarray(np.linalg.qr(matrices, mode="r"))
 
 

@@ -96,7 +96,9 @@ def draw(found: Any, ax: "Axes | None", label: str | None, color: Any, legend: b
 
 def _draw_curve(ax: "Axes", found: ConfidenceSet, earlier: int, color: Any, dashes: Any, label: str) -> None:
     """The curve, with the set itself as a bar beneath it. An arrow marks an end that may go on."""
-    values, pvalues = found._curve.points()
+    values, pvalues, (left, right) = found._curve.points()
+    if earlier:
+        left, right = min(left, ax.get_xlim()[0]), max(right, ax.get_xlim()[1])
     ax.plot(values, pvalues, color=color, linestyle=dashes, linewidth=1.5, label=label, gid=_MARK)
     if not earlier:
         ax.axhline(found.alpha, color="0.5", linewidth=0.7, zorder=1)
@@ -110,16 +112,22 @@ def _draw_curve(ax: "Axes", found: ConfidenceSet, earlier: int, color: Any, dash
             fontsize="small",
             color="0.3",
         )
-    height, (left, right) = -0.045 * (earlier + 1), (values[0], values[-1])
-    for low, high in found.intervals:
-        ends = np.clip([low, high], left, right)
-        ax.plot(ends, [height, height], color=color, linestyle=dashes, linewidth=1.5)
-        for end, true_end, arrow in zip(ends, (low, high), "<>", strict=True):
-            goes_on = end != true_end or true_end in found._edges
-            marker = "|" if not goes_on else "<" if true_end < left else ">" if true_end > right else arrow
-            ax.plot([end], [height], color=color, marker=marker, markersize=5, clip_on=False)
-    for low, high in found.undefined:
-        ax.axvspan(max(low, left), min(high, right), facecolor="none", edgecolor="0.7", hatch="xx", linewidth=0)
+    height, far = -0.045 * (earlier + 1), 100 * (right - left)
+    for interval in found.intervals:
+        ax.plot(
+            np.clip(interval, left - far, right + far), [height, height], color=color, linestyle=dashes, linewidth=1.5
+        )
+        for end, arrow in zip(interval, "<>", strict=True):
+            if left < end < right:
+                ax.plot([end], [height], color=color, marker=arrow if end in found._edges else "|", markersize=6)
+            else:  # pinned to the side of the axes, which a later set may widen
+                side = int(end >= right)
+                ax.plot(
+                    [side], [height], color=color, marker="<>"[side], transform=ax.get_yaxis_transform(), clip_on=False
+                )
+    for low, high in np.clip(np.reshape(found.undefined, (-1, 2)), left - far, right + far):
+        ax.axvspan(low, high, facecolor="none", edgecolor="0.7", hatch="xx", linewidth=0)
+    ax.set_xlim(left, right)
     ax.set_ylim(height - 0.04, 1.03)
     ax.set_yticks(np.linspace(0, 1, 6))
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -16,17 +16,24 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+class CurvePoints(NamedTuple):
+    values: Array
+    pvalues: Array
+    window: Interval
+    """The part worth showing; the values go further."""
+
+
 class Curve:
     """Parameter values and their p-values, computed when first drawn or stored.
 
     Until then it holds the model, which may not be picklable; so pickling computes it.
     """
 
-    def __init__(self, compute: Callable[[], tuple[Array, Array]]) -> None:
-        self._compute: Callable[[], tuple[Array, Array]] | None = compute
-        self._points = (np.empty(0), np.empty(0))
+    def __init__(self, compute: Callable[[], CurvePoints]) -> None:
+        self._compute: Callable[[], CurvePoints] | None = compute
+        self._points = CurvePoints(np.empty(0), np.empty(0), (0.0, 1.0))
 
-    def points(self) -> tuple[Array, Array]:
+    def points(self) -> CurvePoints:
         if self._compute is not None:
             self._points, self._compute = self._compute(), None
         return self._points

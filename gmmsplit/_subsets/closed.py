@@ -16,15 +16,13 @@ from .._numerics.linalg import (
     orthonormalize,
     relative_eigenvalues,
     solve_triangular,
-    symmetric_power,
     transpose,
-    triangular_factor,
 )
 from .._numerics.quadratic import form, least_direction, least_ratio_subject_to
 from .._statistics.gkm import GKMReference
 from .._statistics.joint import JointTest
 from .._statistics.references import ChiSquare, Reference
-from .._summaries.source import TESTING, WEIGHTING, WHOLE, MomentSource, Source
+from .._summaries.source import TESTING, MomentSource, Source
 from .._types import Array
 from .restriction import Restriction
 from .rule import Judgement, Outcome, Rule
@@ -45,34 +43,20 @@ class Ratio:
     """
 
     def __init__(self, test: JointTest, restriction: Restriction, split: int) -> None:
-        assert isinstance(test.source, MomentSource)
-        self._source, self._test, self.restriction, self._split = test.source, test, restriction, split
-        role = TESTING if test.method == "split" else test.role
-        self.size = self._source.fixed_basis(self._source.sample(role, split)).triangle
-        self.scores = self._explained(role)
-        if test.method == "split":
-            self.scores = transpose(orthonormalize(self._weights()[:, :, restriction.order])) @ self.scores
-        elif self.scores.shape[1] > self.scores.shape[2]:
-            self.scores = triangular_factor(self.scores)
-        self.noise = self._noise(role)
-
-    def _explained(self, role: str) -> Array:
-        basis = self._source.fixed_basis(self._source.sample(role, self._split))
-        return np.asarray(np.sqrt(basis.sample.n) * transpose(basis.means) @ basis.triangle)
-
-    def _weights(self) -> Array:
-        if self._source.first_stage is not None:
-            return self._source.first_stage
-        testing, weighting = self._source.samples.halves(self._split)
-        return np.asarray(testing.bases.coordinates @ (weighting.bases.recipe @ self._explained(WEIGHTING)[:, :, 1:]))
-
-    def _noise(self, role: str) -> Array:
-        variant, splits = self._test.variant, self._test.method == "split"
-        if variant == "crrz2007" and splits:
-            return self.size
-        basis = self._source.fixed_basis(self._source.sample(WHOLE if variant == "wright2008" else role, self._split))
-        root = symmetric_power(basis.error_covariance, 0.5, 0.0) @ basis.triangle
-        return np.asarray(root * np.sqrt(basis.sample.dof / basis.sample.n) if variant == "crrz2007" else root)
+        source, splits = test.source, test.method == "split"
+        assert isinstance(source, MomentSource)
+        self._test, self.restriction = test, restriction
+        basis = source.fixed_basis(source.sample(TESTING if splits else test.role, split))
+        self.size = basis.triangle
+        if splits:
+            weights = orthonormalize(source.first_stage_weights(split)[:, :, restriction.order])
+            self.scores = transpose(weights) @ basis.explained
+        else:
+            self.scores = basis.explained_root
+        if test.variant == "crrz2007":
+            self.noise = self.size if splits else basis.error_root * np.sqrt(basis.sample.dof / basis.sample.n)
+        else:
+            self.noise = (source.fixed_basis(source.samples.whole) if test.variant else basis).error_root
 
     def well_conditioned(self, columns: Array, who: Array) -> Array:
         """Recombine columns of b-space, each with earlier ones, so that their residuals are orthonormal."""

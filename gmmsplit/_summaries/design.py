@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 
 from .._numerics.linalg import cholesky, independent_columns, solve_triangular, transpose, triangular_factor
 from .._types import Array
@@ -49,21 +48,28 @@ class Bases:
     """The design's instruments in terms of the basis: batch x L x instruments."""
 
 
+def as_index(rows: Array) -> slice | Array:
+    """Consecutive rows as a slice, which selects without copying."""
+    return slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] + 1 == len(rows) else rows
+
+
 def orthonormal_bases(design: Design, rows: Array) -> Bases:
     n = len(rows)
     scale = np.ones(n) if design.weights is None else np.sqrt(design.weights[rows])
     if design.columns.ndim == 3:
-        return _stacked_bases(design.columns[:, rows] * scale[:, None], design.controls)
-    used, first, cell = np.unique(
-        rows if design.cell is None else design.cell[rows], return_index=True, return_inverse=True
-    )
-    cells = design.columns if len(used) == design.columns.shape[0] else design.columns[used]
-    mass = np.sqrt(np.bincount(cell, scale**2))
-    norms = np.sqrt((cells * cells).T @ mass**2)
-    absorber = None
+        stack = design.columns[:, as_index(rows)]
+        return _stacked_bases(stack if design.weights is None else stack * scale[:, None], design.controls)
+    if design.cell is None:
+        first = cell = np.arange(n)
+        cells, mass = design.columns[as_index(rows)], scale
+    else:
+        used, first, cell = np.unique(design.cell[rows], return_index=True, return_inverse=True)
+        cells, mass = design.columns[used], np.sqrt(np.bincount(cell, scale**2))
+    absorber, norms = None, None
     if design.effects is not None:
         from .absorb import Absorber
 
+        norms = np.sqrt((cells * cells).T @ mass**2)  # before absorbing, which may leave only rounding
         absorber = Absorber(design.effects[:, rows], scale)
         by_cell = absorber if design.cell is None else Absorber(design.effects[:, rows[first]], mass)
         cells = (by_cell(dense(cells).T * mass) / mass).T
@@ -72,16 +78,16 @@ def orthonormal_bases(design: Design, rows: Array) -> Bases:
     triangle = np.zeros((0, width))
     for block in row_blocks(*cells.shape):
         triangle = triangular_factor(np.vstack([triangle, dense(cells[block]) * mass[block, None]]))
-    independent = independent_columns(triangle, norms)
+    independent = independent_columns(triangle, np.linalg.norm(triangle, axis=0) if norms is None else norms)
     rotation, kept_triangle = np.linalg.qr(triangle[:, independent])
     transform = np.zeros((width, len(kept_triangle)))
-    if independent.any():
-        transform[independent] = scipy.linalg.solve_triangular(kept_triangle, np.eye(len(kept_triangle))) * np.sqrt(n)
+    transform[independent] = np.linalg.inv(kept_triangle) * np.sqrt(n)
     controls = int(independent[: design.controls].sum())
 
     def span(part: Array) -> Span:
         if n * width <= MOST_DENSE_ENTRIES or (width <= 16 and design.cell is None):
-            return DenseSpan((cells @ part)[cell] * scale[:, None])
+            basis = cells @ part if design.cell is None else (cells @ part)[cell]
+            return DenseSpan(basis if design.weights is None else basis * scale[:, None])
         from scipy.sparse import csr_array
 
         return CellSpan(csr_array((scale, cell, np.arange(n + 1))), cells, part)

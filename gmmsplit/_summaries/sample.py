@@ -8,7 +8,7 @@ import numpy as np
 from .._declaration.covariances import HAC, Cluster, Covariance, Homoskedastic, Robust
 from .._numerics.linalg import eigh, transpose
 from .._types import Array
-from .design import Design, orthonormal_bases
+from .design import Design, as_index, orthonormal_bases
 from .kernels import Smoother
 from .spans import residualize
 
@@ -18,7 +18,7 @@ class Sample:
 
     def __init__(self, design: Design, rows: Array, cov: Covariance) -> None:
         self.n = len(rows)
-        self._rows = slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] + 1 == self.n else rows
+        self._rows = as_index(rows)
         self._scale = None if design.weights is None else np.sqrt(design.weights[rows])
         self.bases = orthonormal_bases(design, rows)
         self.controls, self.instruments = self.bases.controls, self.bases.instruments

@@ -21,6 +21,7 @@ WHOLE, TESTING, WEIGHTING = "whole", "testing", "weighting"
 # Arrays of about this many numbers stay near the processor's cache.
 _PIECE_ENTRIES = 1_500_000
 _MOST_POINTS_IN_PIECE = 4096
+_POINTS_GROUPED_AT_ONCE = 1 << 17
 # A basis costs about this many passes over the rows, so fewer points cannot repay it.
 _LEAST_POINTS_PER_BASIS = 6
 _LARGEST_VARYING_BASIS = 40
@@ -128,6 +129,14 @@ class MomentSource(Source):
             )
         return self._bases[sample]
 
+    def first_stage_weights(self, split: int) -> Array:
+        """For one linear residual: the other sample's first stage, as weights on the testing sample's moments."""
+        if self.first_stage is not None:
+            return self.first_stage
+        testing, weighting = self.samples.halves(split)
+        coefficients = weighting.bases.recipe @ self.fixed_basis(weighting).explained[:, :, 1:]
+        return np.asarray(testing.bases.coordinates @ coefficients)
+
     def at(self, points: Array, who: Array, split: int) -> "MomentBatch":
         """One batch of the points in their own order; `piece_size` of them fit in memory."""
         if self.separation is None or self.separation.outer:
@@ -146,8 +155,8 @@ class MomentSource(Source):
 
     def batches(self, points: Array, who: Array, split: int) -> Iterator[tuple[Array, Batch]]:
         # Grouping by blocks bounds its memory, and still finds most of a grid's shared values.
-        for start in range(0, len(points), 1 << 20):
-            block = slice(start, start + (1 << 20))
+        for start in range(0, len(points), _POINTS_GROUPED_AT_ONCE):
+            block = slice(start, start + _POINTS_GROUPED_AT_ONCE)
             tiles = self._tiles(points[block], who[block])
             if tiles is None:
                 stop = min(block.stop, len(points))

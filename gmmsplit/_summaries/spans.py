@@ -13,7 +13,8 @@ import numpy as np
 from .._numerics.linalg import transpose
 from .._types import Array
 
-_BLOCK_ENTRIES = 4_000_000
+_BLOCK_ENTRIES = 1_000_000
+_CACHED_ENTRIES = 200_000
 
 
 def row_blocks(rows: int, columns: int) -> list[slice]:
@@ -58,7 +59,7 @@ class DenseSpan:
         return h[:, :, None] * self._by_instrument
 
     def cluster_sums(self, h: Array, membership: Any) -> Array:
-        return times(self.series(h), membership)
+        return np.stack([times(self.series(h[:, [j]])[:, 0], membership) for j in range(h.shape[1])], axis=1)
 
     def prefers_grams(self, left: int, right: int) -> bool:
         """Whether `weighted_grams` beats forming the series, for so many columns on each side."""
@@ -66,11 +67,17 @@ class DenseSpan:
 
     def weighted_grams(self, weights: Array) -> Array:
         """The means of `weight z z'`: batch x columns x L x L."""
-        if self.matrix.ndim == 2 and self.matrix.size * self.size <= _BLOCK_ENTRIES:
+        if self.matrix.ndim == 2 and self.matrix.size * self.size <= _CACHED_ENTRIES:
             grams = times(weights, self._outer_products).reshape(*weights.shape[:2], self.size, self.size)
-        else:
-            columns = [self.series(weights[:, [j]])[:, 0] @ self.matrix for j in range(weights.shape[1])]
-            grams = np.stack(columns, axis=1)
+            return grams / weights.shape[-1]
+        grams = np.zeros(
+            (max(len(weights), len(self.matrix) * (self.matrix.ndim == 3)), weights.shape[1], self.size, self.size)
+        )
+        step = max(_CACHED_ENTRIES // (4 * self.size), 1000)
+        for start in range(0, weights.shape[-1], step):
+            block = DenseSpan(self.matrix[..., start : start + step, :])
+            for j in range(weights.shape[1]):
+                grams[:, j] += times(block.series(weights[:, [j], start : start + step])[:, 0], block.matrix)
         return grams / weights.shape[-1]
 
     @cached_property

@@ -12,7 +12,14 @@ from typing import Any, Protocol
 import numpy as np
 
 from .._moments.residuals import for_replications
-from .._numerics.linalg import batch_first, orthonormalize, runs_across_batch, transpose
+from .._numerics.linalg import (
+    batch_first,
+    orthonormalize,
+    runs_across_batch,
+    symmetric_power,
+    transpose,
+    triangular_factor,
+)
 from .._types import Array
 from .sample import Sample
 
@@ -85,6 +92,21 @@ class Basis:
     @cached_property
     def error_covariance(self) -> Array:
         return self.sample.error_covariance(self.noise, self.noise)
+
+    @cached_property
+    def explained(self) -> Array:
+        """The original series' coordinates on the instruments, times root n: tiles x L x size."""
+        return np.asarray(np.sqrt(self.sample.n) * transpose(self.means) @ self.triangle)
+
+    @cached_property
+    def explained_root(self) -> Array:
+        """A square root of `explained' explained`, with no more rows than columns."""
+        return triangular_factor(self.explained)
+
+    @cached_property
+    def error_root(self) -> Array:
+        """A square root of the original series' homoskedastic covariance."""
+        return np.asarray(symmetric_power(self.error_covariance, 0.5, 0.0) @ self.triangle)
 
     def covariance(self, centered: bool) -> Array:
         if centered not in self._covariances:

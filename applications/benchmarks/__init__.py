@@ -1,0 +1,1 @@
+"""Benchmarks, which applications/benchmark.py runs."""

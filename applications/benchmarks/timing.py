@@ -1,0 +1,56 @@
+"""Timing, and the rows of the benchmark's table."""
+
+import time
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Row:
+    work: str
+    ours: str = ""
+    beside: str = ""
+    result: str = ""
+    target: str = ""
+    met: bool | None = None
+
+    def __str__(self):
+        met = {True: "yes", False: "NO", None: "skipped"}[self.met]
+        return f"| {self.work} | {self.ours} | {self.beside} | {self.result} | {self.target} | {met} |"
+
+
+def best_of(repeats, work):
+    """The least time over some runs, which is the one least disturbed by other processes; and the result."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = work()
+        times.append(time.perf_counter() - start)
+    return min(times), result
+
+
+def duration(seconds):
+    for unit, scale in (("s", 1), ("ms", 1e3), ("µs", 1e6)):
+        if seconds * scale >= 0.5 or unit == "µs":
+            return f"{seconds * scale:.3g} {unit}"
+    raise AssertionError
+
+
+def faster(work, ours, peer, theirs, least):
+    ratio = theirs / ours
+    return Row(work, duration(ours), f"{peer}: {duration(theirs)}", f"{ratio:.1f}x faster", f"{least}x", ratio >= least)
+
+
+def at_most(work, ours, other, theirs, most):
+    ratio = ours / theirs
+    return Row(
+        work,
+        duration(ours),
+        f"{other}: {duration(theirs)}",
+        f"{ratio:.2f}x its time",
+        f"at most {most}x",
+        ratio <= most,
+    )
+
+
+def within(work, seconds, most):
+    return Row(work, duration(seconds), target=f"{most} s", met=seconds <= most)

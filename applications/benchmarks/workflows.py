@@ -1,0 +1,54 @@
+"""Whole jobs: regions, Robins sets, the papers' tables, and importing the package."""
+
+import subprocess
+import sys
+import tempfile
+from functools import partial
+from pathlib import Path
+
+from ccapm import euler_model
+from custom_model import wage_model
+
+import gmmsplit as gs
+
+from .timing import at_most, best_of, within
+
+
+def regions(options):
+    def region(method):
+        return euler_model(gs.datasets.load("ccapm")).confidence_set(["delta", "gamma"], method=method, progress=False)
+
+    yield at_most(
+        "CCAPM region, `css`",
+        best_of(5, partial(region, "css"))[0],
+        "`split`",
+        best_of(5, partial(region, "split"))[0],
+        5,
+    )
+
+
+def robins(options):
+    for method in ("split", "k"):
+        model = euler_model(gs.datasets.load("ccapm"))
+        seconds, _ = best_of(1, partial(model.confidence_set, "gamma", method=method, progress=False))
+        yield within(f"Robins `{method}` set for gamma, CCAPM", seconds, 5)
+        seconds, _ = best_of(1, partial(wage_model().confidence_set, "schooling", method=method, progress=False))
+        yield within(f"Robins `{method}` set for one of four parameters", seconds, 60)
+
+
+def _python(*arguments):
+    subprocess.run([sys.executable, *arguments], check=True, stdout=subprocess.DEVNULL)
+
+
+def tables(options):
+    script = Path(__file__).parents[1] / "replicate.py"
+    with tempfile.TemporaryDirectory() as folder:
+        seconds, _ = best_of(1, partial(_python, script, "--tables", "--output", folder))
+    yield within("All the papers' tables, full replication counts", seconds, 180)
+
+
+def imports(options):
+    ours, theirs = (
+        best_of(10, partial(_python, "-c", f"import {names}"))[0] for names in ("gmmsplit", "numpy, scipy.linalg")
+    )
+    yield at_most("`import gmmsplit`", ours, "`import numpy, scipy.linalg`", theirs, 2)

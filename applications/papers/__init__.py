@@ -1,0 +1,1 @@
+"""Replications of the four papers, which applications/replicate.py runs."""
