@@ -223,7 +223,9 @@ def _curve(rule: Rule, chart: Chart, intervals: list[Interval]) -> Callable[[], 
     def compute() -> CurvePoints:
         low, high = _span([end for interval in intervals for end in interval], chart)
         count = 60 if rule.searches or rule.simulated else 300
-        grids = [np.linspace(*np.clip(interval, low, high).tolist(), num=count // 2 + 1) for interval in intervals]
+        grids = [
+            np.linspace(ends[0], ends[1], count // 2 + 1) for ends in (np.clip(each, low, high) for each in intervals)
+        ]
         if isinstance(chart, AngleChart):  # tails, for when a wider set shares the axes
             reach = (high - low) * np.geomspace(0.02, 100, count // 4)
             grids += [low - reach, high + reach]

@@ -1,0 +1,96 @@
+import json
+import subprocess
+import sys
+
+import pytest
+from numpy.testing import assert_allclose
+
+import gmmsplit as gs
+from gmmsplit._cli import main
+from tests.examples import EULER, EULER_INSTRUMENTS, euler, iv, linear_data
+
+FORMULA = "y ~ control + [x0 ~ z0 + z1 + z2 + z3]"
+
+
+@pytest.fixture(autouse=True)
+def files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    linear_data().to_stata("data.dta", write_index=False)
+    gs.datasets.load("ccapm").to_csv("ccapm.csv", index=False, sep=";", decimal=",")
+
+
+@pytest.mark.parametrize(
+    ("flags", "options"),
+    [
+        ([], {}),
+        (
+            ["--cov", "homoskedastic", "--split", "ordered", "--share", "0.7"],
+            {"cov": "homoskedastic", "split": gs.Split.ordered(0.7)},
+        ),
+        (
+            ["--cluster", "group", "--repeats", "3", "--seed", "4"],
+            {"cov": gs.Cluster("group"), "split": gs.Split.repeated(3, 4)},
+        ),
+        (["--lags", "2", "--kernel", "parzen", "--center"], {"cov": gs.HAC(2, "parzen", True)}),
+        (["--reduced-form", "--absorb", "group"], {"cov": gs.Robust(reduced_form=True), "absorb": "group"}),
+    ],
+)
+def test_iv_prints_what_the_library_gives(capsys, flags, options):
+    assert main(["iv", "data.dta", FORMULA, "--method", "k,split", "--level", "90", "--format", "json", *flags]) == 0
+    assert capsys.readouterr().out == iv(linear_data(), **options).summary(["k", "split"], alpha=0.1).to_json() + "\n"
+
+
+def test_gmm_writes_a_table_and_a_plot(tmp_path, capsys):
+    model = [
+        word
+        for flag, texts in (("--moment", EULER), ("--instrument", EULER_INSTRUMENTS))
+        for text in texts
+        for word in (flag, text)
+    ]
+    flags = "--param delta=0.6:2 --param gamma=-20:200 --method s -o out.json --plot out.png --region delta gamma"
+    assert main(["gmm", "ccapm.csv", *model, *flags.split()]) == 0
+    assert not capsys.readouterr().out and (tmp_path / "out.png").read_bytes().startswith(b"\x89PNG")
+    stored = json.loads((tmp_path / "out.json").read_text())["sets"][1]["intervals"]
+    assert_allclose(stored, euler().confidence_set("gamma", method="s").intervals)
+
+
+def test_warnings_go_to_standard_error():
+    formula = FORMULA.replace("z3", "z3 + I(2 * z3)")
+    run = subprocess.run(
+        [sys.executable, "-m", "gmmsplit", "iv", "data.dta", formula, "--format", "csv"], capture_output=True, text=True
+    )
+    assert run.returncode == 0 and run.stdout.startswith("parameter,estimate") and "Dropped" not in run.stdout
+    assert run.stderr.startswith("warning: Dropped redundant instruments")
+
+
+def test_stray_text_matters_only_in_a_column_that_is_used(capsys):
+    linear_data().assign(code=["7b", *range(239)]).to_csv("stray.csv", index=False)
+    assert main(["iv", "stray.csv", FORMULA, "--method", "s"]) == 0
+    assert main(["iv", "stray.csv", FORMULA + " + code"]) == 2
+    assert "'code' is numeric, but line 2" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["iv", "absent.csv", FORMULA], "Cannot read"),
+        (["iv", "data.dta", "y ~ contrl + [x0 ~ z0]"], "Did you mean 'control'"),
+        (["iv", "data.dta", FORMULA, "--method", "wald"], "Unknown method"),
+        (["iv", "data.dta", FORMULA, "--level", "5"], "--level"),
+        (["iv", "data.dta", FORMULA, "--cov", "cluster"], "--cluster"),
+        (["iv", "data.dta", FORMULA, "--cov", "robust", "--lags", "2"], "does not apply"),
+        (["iv", "data.dta", FORMULA, "--plot", "absent/a.png"], "folder"),
+        (["iv", "data.dta", FORMULA, "--plot", "a.png", "--region", "x0", "x9"], "Unknown parameter"),
+        (["iv", "data.dta", FORMULA, "-o", "data.dta"], "already the data"),
+        (["iv", "data.dta"], "required"),
+        (["gmm", "data.dta", "--moment", "y - b * x0", "--param", "b=1"], "LOW:HIGH"),
+        (["gmm", "data.dta", "--moment", "9**9**9**9", "--param", "b"], "too large"),
+    ],
+)
+def test_bad_input_gets_one_line_and_damages_no_file(tmp_path, capsys, words, message):
+    (tmp_path / "old.txt").write_text("earlier results")
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    assert main([*words[:1], "-o", "old.txt", *words[1:]]) == 2
+    output = capsys.readouterr()
+    assert message in output.err and output.err.count("\n") == 1 and not output.out
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before

@@ -1,0 +1,68 @@
+"""The statistics written out one point at a time, sharing no code with the package."""
+
+import numpy as np
+from numpy.linalg import inv
+from scipy.linalg import sqrtm
+
+
+def long_run(a, b, weight=lambda lag: lag == 0, center=False, time=None, cluster=None):
+    if center:
+        a, b = a - a.mean(axis=0), b - b.mean(axis=0)
+    time = np.arange(len(a)) if time is None else time
+    weights = weight(np.abs(time[:, None] - time)) if cluster is None else cluster[:, None] == cluster
+    return a.T @ weights @ b / len(a)
+
+
+def statistics(f, q, testing, center=False, wright=False, **options):
+    """f is n x k and q is n x k x p. Per-row options (time, cluster) are cut down with the rows."""
+    n, k, p = q.shape
+
+    def cov(a, b, rows=slice(None), centered=center):
+        own = {name: value[rows] if isinstance(value, np.ndarray) else value for name, value in options.items()}
+        return long_run(a[rows], b[rows], center=centered, **own)
+
+    mean, jacobian, precision = f.mean(axis=0), q.mean(axis=0), inv(cov(f, f))
+    adjusted = np.column_stack([jacobian[:, j] - cov(q[:, :, j], f) @ precision @ mean for j in range(p)])
+    score = adjusted.T @ precision @ mean
+    found = {"s": n * mean @ precision @ mean, "k": n * score @ inv(adjusted.T @ precision @ adjusted) @ score}
+    if p == 1:
+        cross = cov(q[:, :, 0], f, centered=True)
+        variance = cov(q[:, :, 0], q[:, :, 0], centered=True) - cross @ inv(cov(f, f, centered=True)) @ cross.T
+        r = found["r"] = n * adjusted[:, 0] @ inv(variance) @ adjusted[:, 0]
+        found["clr"] = (found["s"] - r + np.sqrt((found["s"] - r) ** 2 + 4 * found["k"] * r)) / 2
+
+    def split_score(one):
+        weights = inv(cov(f, f, ~one)) @ q[~one].mean(axis=0)
+        return np.sqrt(one.sum()) * weights.T @ f[one].mean(axis=0), weights.T @ cov(
+            f, f, ~one if wright else one
+        ) @ weights
+
+    g, omega = split_score(testing)
+    noise = [[np.trace(precision @ cov(q[:, :, j], q[:, :, m], centered=True)) for m in range(p)] for j in range(p)]
+    a = np.eye(p) if wright else inv(sqrtm(jacobian.T @ precision @ jacobian + noise))
+    total = sum(inv(sqrtm(a @ variance @ a)) @ a @ each for each, variance in map(split_score, (testing, ~testing)))
+    return found | {"split": g @ inv(omega) @ g, "css": total @ total / 2}
+
+
+def residual_maker(values, controls):
+    return values - controls @ np.linalg.lstsq(controls, values)[0]
+
+
+def projection(values, onto):
+    return values - residual_maker(values, onto)
+
+
+def split_sample_forms(y, x, z, testing, controls=None):
+    """Chaudhuri et al.'s (2010) pieces in the testing sample: y, X, the other sample's fit of X, and M_Z / dof."""
+    halves = []
+    for rows in (testing, ~testing):
+        halves.append(
+            [part[rows] if controls is None else residual_maker(part[rows], controls[rows]) for part in (y, x, z)]
+        )
+    (y1, x1, z1), (_, x2, z2) = halves
+    dof = (
+        len(y1)
+        - np.linalg.matrix_rank(z1, 1e-8)
+        - (0 if controls is None else np.linalg.matrix_rank(controls[testing]))
+    )
+    return y1, x1, z1 @ np.linalg.lstsq(z2, x2, rcond=1e-10)[0], residual_maker(np.eye(len(y1)), z1) / dof

@@ -1,0 +1,121 @@
+import dataclasses
+import json
+import pickle
+import shutil
+import subprocess
+import xml.dom.minidom
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import gmmsplit as gs
+from tests.examples import euler, iv, linear_data, names
+
+AWKWARD = "p_1 % & <b> $γ$ #{~^\\}"
+
+
+def awkward_summary():
+    data = linear_data(p=2, strength=0.15)
+    endogenous = data[["x0", "x1"]].set_axis([AWKWARD, "[x]"], axis=1)
+    return gs.IV.from_arrays(
+        data["y"].rename("a<b_c"), endogenous, data[names(data, "z")], cov="homoskedastic"
+    ).summary()
+
+
+def test_results_are_immutable_and_picklable_and_say_what_made_them():
+    data = linear_data(p=2, strength=1)
+    model = gs.GMM(
+        lambda t, d: d["y"] - 2 - d["control"] - t[0] * d["x0"] - t[1] * d["x1"],
+        data,
+        ["a", "b"],
+        instruments=names(data, "z"),
+    )
+    line, region = model.confidence_set("a", method="split"), model.confidence_set(["a", "b"], method="split")
+    for result in (
+        model.test({"a": 1}, method="split"),
+        line,
+        region,
+        model.fit(),
+        model.diagnostics(),
+        model.summary(["s"]),
+    ):
+        copy = pickle.loads(pickle.dumps(result))
+        assert copy == result and repr(copy) == repr(result)
+        for text in (repr(result), result._repr_html_()):
+            assert "robust" in text and "240 used, 0 dropped" in text
+        with pytest.raises(dataclasses.FrozenInstanceError):
+            result.notes = ()
+    assert "ordered" in repr(line) and (1, 1) in pickle.loads(pickle.dumps(region))
+    assert_allclose(pickle.loads(pickle.dumps(line)).plot().lines[0].get_xydata(), line.plot().lines[0].get_xydata())
+    with pytest.raises(TypeError):
+        model.fit().params["a"] = 0
+
+
+def test_every_format_carries_the_same_sets():
+    summary = iv(linear_data(2, strength=0.05)).summary()
+    frame, document = summary.to_frame(), json.loads(summary.to_json(), parse_constant=pytest.fail)
+    assert any(found.is_unbounded for found in summary.sets) and document["format_version"] == 1
+    for found, stored in zip(summary.sets, document["sets"], strict=True):
+        assert_allclose(np.array(stored["intervals"], dtype=float), found.intervals)
+        assert_allclose(frame[frame["method"] == found.method][["low", "high"]], found.intervals)
+        for end in filter(np.isfinite, np.ravel(found.intervals)):
+            assert all(f"{end:.4g}" in text for text in (summary.to_text(), summary.to_html(), summary.to_latex()))
+    assert document["fit"]["params"] == summary.fit.params
+
+
+def test_summary_explains_what_needs_explaining():
+    weak, strong, bounded = (
+        " ".join(each.summary().notes)
+        for each in (iv(linear_data(2, strength=0.05)), iv(linear_data(n=2000, strength=1)), euler())
+    )
+    assert "unbounded" in weak and "contradict the Wald" in weak
+    assert "unbounded" not in strong and "contradict" not in strong
+    assert "empty" in bounded and "edge of the search" in bounded
+
+
+def test_summary_survives_a_sample_too_small_to_split():
+    summary = iv(linear_data(n=11)).summary()
+    assert [found.method for found in summary.sets] == ["s", "k", "clr"] and "too small" in repr(summary)
+
+
+def test_names_stay_text():
+    summary = awkward_summary()
+    page = xml.dom.minidom.parseString(summary.to_html().replace("&cup;", "U").replace("&infin;", "inf"))
+    assert len(page.getElementsByTagName("b")) == 1  # the title's own
+    assert AWKWARD in repr(summary) and AWKWARD in json.loads(summary.to_json())["params"]
+    assert r"p\_1 \% \& \textless{}b\textgreater{} \$$\gamma$\$" in summary.to_latex()
+    summary.plot()[0].figure.canvas.draw()
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdflatex is not installed")
+def test_latex_compiles_within_the_page(tmp_path):
+    tables = "\n".join(summary.to_latex() for summary in (awkward_summary(), euler().summary()))
+    (tmp_path / "paper.tex").write_text(
+        f"\\documentclass{{article}}\\begin{{document}}\n{tables}\n\\end{{document}}", "utf-8"
+    )
+    run = subprocess.run(
+        ["pdflatex", "-interaction=nonstopmode", "paper.tex"], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert run.returncode == 0 and "Overfull" not in run.stdout
+
+
+@pytest.mark.parametrize("name", ["x0", "1 / x0"])
+def test_a_pvalue_curve_is_above_the_level_on_the_set(name):
+    model, ax = iv(linear_data(strength=0.2)), plt.subplots()[1]
+    sets = [model.confidence_set(name, method=method) for method in ("s", "k", "css")]
+    assert gs.plot(sets, ax) is ax
+    curves = [line for line in ax.lines if not line.get_label().startswith("_")]
+    assert len({str(line._unscaled_dash_pattern) for line in curves}) == 3  # apart in grey
+    for found, curve in zip(sets, curves, strict=True):
+        assert all((x in found) == (p > 0.05) for x, p in curve.get_xydata() if abs(p - 0.05) > 2e-3)
+
+
+def test_a_drawn_region_covers_its_own_points():
+    regions = [euler().confidence_set(["delta", "gamma"], method=method) for method in ("k", "split")]
+    assert [text.get_text() for text in gs.plot(regions).get_legend().get_texts()] == ["K", "Split-sample"]
+    points = np.random.default_rng(0).uniform([0.6, -20], [2, 200], (2000, 2))
+    for region, ax in zip(regions, gs.plot(regions, panels=True), strict=True):
+        assert list(ax.patches[0].get_path().contains_points(points)) == [point in region for point in points]
+        assert (ax.get_xlabel(), ax.get_ylim()) == ("delta", (-20, 200))

@@ -1,0 +1,72 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import optimize, stats
+
+import gmmsplit as gs
+from tests.examples import COVARIANCES, METHODS, all_statistics, euler, iv, linear_data
+
+INSTRUMENTS = ["1", "control", "z0", "z1", "z2", "z3"]
+
+
+@pytest.mark.parametrize("cov", COVARIANCES, ids=str)
+def test_iv_is_gmm_with_its_controls_strong(cov):
+    data = linear_data(p=2)
+    options = {"cov": cov, "split": gs.Split.ordered()}
+    gmm = gs.GMM(
+        "y - a - c * control - b0 * x0 - b1 * x1",
+        data,
+        ["a", "b0", "c", "b1"],
+        instruments=INSTRUMENTS,
+        strong=["a", "c"],
+        **options,
+    )
+    assert gmm.params == ("b0", "b1")
+    assert_allclose(all_statistics(gmm, [[1, 0.7]]), all_statistics(iv(data, **options), [[1, 0.7]]))
+    for method in ("s", "split", "css"):
+        expected = iv(data, **options).test({"x0": 0.8, "x1": 1}, method=method).pvalue
+        assert_allclose(gmm.test({"b0": 0.8, "b1": 1}, method=method).pvalue, expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize("cov", ["robust", gs.HAC(4)], ids=str)
+def test_concentrated_s_and_k_are_the_joint_ones_at_the_restricted_cue(cov):
+    joint, strong = euler(cov=cov), euler(cov=cov, strong=["delta"])
+    best = optimize.minimize_scalar(
+        lambda d: joint.statistic([[d, 10]], method="s")[0], bounds=(1.0, 1.08), options={"xatol": 1e-10}
+    )
+    result = strong.test({"gamma": 10}, method="s")
+    assert_allclose([result.statistic, result.critical_value], [best.fun, stats.chi2.isf(0.05, 7)], rtol=1e-7)
+    assert_allclose(strong.statistic([10], method="k"), joint.statistic([[best.x, 10]], method="k"), rtol=1e-4)
+
+
+def test_numerical_concentration_agrees_with_partialling_under_homoskedasticity():
+    """An intercept written as exp(a) has to be searched for, but is the same model."""
+    data, options = (
+        linear_data(n=4000),
+        {"cov": "homoskedastic", "strong": ["a"], "instruments": ["1", "z0", "z1", "z2"]},
+    )
+    searched = gs.GMM("y - control - exp(a) - b * x0", data, {"a": (-3, 3), "b": (0, 2)}, **options)
+    partialled = gs.GMM("y - control - a - b * x0", data, {"a": (-9, 9), "b": (0, 2)}, **options)
+    assert_allclose(all_statistics(searched, [0.9, 1.05]), all_statistics(partialled, [0.9, 1.05]), rtol=1e-6)
+    for method in METHODS:
+        pvalues = [model.test({"b": 0.95}, method=method).pvalue for model in (searched, partialled)]
+        assert_allclose(*pvalues, rtol=1e-5)
+
+
+def test_concentration_is_invariant_to_the_strong_parameters_form():
+    logged = euler(
+        [
+            text.replace("delta", "exp(d)")
+            for text in ("delta * stock * growth^-gamma - 1", "delta * bill * growth^-gamma - 1")
+        ],
+        params={"gamma": (-20, 200), "d": (np.log(0.6), np.log(2))},
+        strong="d",
+    )
+    assert_allclose(all_statistics(logged, [3, 30]), all_statistics(euler(strong=["delta"]), [3, 30]), rtol=1e-4)
+
+
+def test_a_strong_parameter_is_estimated_but_not_tested():
+    model = euler(strong=["delta"])
+    assert model.fit().params == euler().fit().params
+    with pytest.raises(gs.SpecificationError, match="declared strong"):
+        model.test({"delta": 1}, method="s")
