@@ -48,7 +48,7 @@ def problem(seed):
     data["y"] = 0.5 * data["x"] + evaluate(term, data, 1.2, -0.7) + rng.choice([0.1, 1]) * error * (1 + 0.3 * abs(z[0]))
     params = dict(list({"b": (-3, 3), "g": (-5, 5), "h": (-4, 4)}.items())[: 1 + dimension])
     model = gs.GMM(f"y - b * x - ({term})", data, params, instruments=["1", *(f"z{j}" for j in range(count))])
-    return model, data, term, derivatives, 0.5 + rng.choice([0, 0.1, 0.5]) * rng.standard_normal()
+    return model, data, term, derivatives, 0.5 + rng.choice([0, 0.3, 1, 2]) * rng.standard_normal()
 
 
 def statistics(data, term, derivatives, null, g, h):
@@ -84,7 +84,7 @@ def check(seed, density=1.0):
     sides = (
         [np.linspace(-5, 5, int(20_000 * density))]
         if len(derivatives) == 1
-        else [np.linspace(-b, b, int(250 * density)) for b in (5, 4)]
+        else [np.linspace(-b, b, 2 * int(125 * density)) for b in (5, 4)]
     )
     mesh = np.meshgrid(*sides)
     pieces = np.array_split(np.column_stack([mesh[0].ravel(), mesh[-1].ravel()]), 1 + mesh[0].size // 1000)

@@ -87,7 +87,7 @@ def _date_ticks(dates: Any) -> tuple[Array, float]:
         dates = dates.dt.to_timestamp()
     days = ((dates - dates.min()) / pd.Timedelta(days=1)).to_numpy(dtype=float, na_value=np.nan)
     # Daily data that never falls on a Sunday skips weekends and holidays by design.
-    return days, 4.0 if not (dates.dt.dayofweek == 6).any() and (days[np.isfinite(days)] % 1 == 0).all() else 0.0
+    return days, 4.0 if not (dates.dt.day_of_week == 6).any() and (days[np.isfinite(days)] % 1 == 0).all() else 0.0
 
 
 def _label_ticks(column: Any) -> tuple[Array, float] | None:

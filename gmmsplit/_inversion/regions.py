@@ -178,7 +178,8 @@ class _Stack:
         return levels[min(filled[-1] + 1, len(levels) - 1)] - levels[max(filled[0] - 1, 0)], float(np.ptp(ends))
 
     def _alike(self, *levels: float) -> bool:
-        return all(alike(self._values[levels[0]][0], self._values[level][0]) for level in levels[1:])
+        first, *others = (self._values[level] for level in levels)
+        return all(alike(first[part], other[part]) for other in others for part in (0, 1))
 
     def _predict(self, low: float, level: float, high: float) -> Array:
         """The accepted intervals at a level, in the cube, by interpolating the values at two others."""

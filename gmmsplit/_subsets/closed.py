@@ -33,7 +33,7 @@ _FARTHEST = 1e8
 
 
 def has_closed_forms(source: Source) -> bool:
-    return isinstance(source, MomentSource) and source.scalar and not source.space.bounded
+    return isinstance(source, MomentSource) and source.scalar and bool(source.separation) and not source.space.bounded
 
 
 class Ratio:

@@ -40,6 +40,6 @@ def load(name: str) -> "pd.DataFrame":
     if name not in _FILES_AND_CREDITS:
         raise _unknown_name("data set", name, _FILES_AND_CREDITS)
     file, credit = _FILES_AND_CREDITS[name]
-    frame = pd.read_csv(_Path(__file__).with_name(file), float_precision="round_trip")
+    frame = pd.read_csv(_Path(__file__).with_name(file))
     frame.attrs["credit"] = credit
     return frame

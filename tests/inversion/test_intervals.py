@@ -86,17 +86,21 @@ def test_projected_quadrics_match_the_search(seed, method):
     )
 
 
-def test_sets_match_ivmodels():
-    data = linear_data(strength=0.25)
+@pytest.mark.parametrize("strength", [0.1, 0.25, 1])
+def test_each_end_is_where_ivmodels_test_starts_to_reject(strength):
+    """Its own inversion can miss a piece of the K set, so its tests are the reference."""
+    data = linear_data(strength=strength)
     inputs = [data[columns].to_numpy() for columns in (names(data, "z"), ["x0"], "y")]
-    for method, invert in (
-        ("k", peer.inverse_lagrange_multiplier_test),
-        ("clr", peer.inverse_conditional_likelihood_ratio_test),
-    ):
-        expected = sorted(invert(*inputs, C=data[["control"]].to_numpy()).boundaries)
-        assert_allclose(
-            iv(data, cov="homoskedastic").confidence_set("x0", method=method).intervals, expected, rtol=1e-4
-        )
+    tests = {
+        "s": peer.anderson_rubin_test,
+        "k": peer.lagrange_multiplier_test,
+        "clr": peer.conditional_likelihood_ratio_test,
+    }
+    for method, test in tests.items():
+        ends = np.ravel(iv(data, cov="homoskedastic").confidence_set("x0", method=method, alpha=0.2).intervals)
+        pvalues = [test(*inputs, np.array([end]), C=data[["control"]].to_numpy())[1] for end in ends[np.isfinite(ends)]]
+        assert len(pvalues) >= 2
+        assert_allclose(pvalues, 0.2, atol=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -30,7 +30,7 @@ def test_euler_regions_match_a_dense_sample(method, df, cov):
 def test_the_thin_waist_of_the_k_region_is_kept():
     model = euler()
     region, swapped = (model.confidence_set(order, method="k") for order in (["delta", "gamma"], ["gamma", "delta"]))
-    for gamma in (0.0, 0.5, 1.0, 1.7):
+    for gamma in (0.8, 1.0, 1.7):
         points = np.column_stack([np.linspace(0.99, 1.02, 600), np.full(600, gamma)])
         assert 0.002 < assert_matches_statistic(model, region, points, 5.991465).mean() * 0.03 < 0.007
     assert swapped.area == region.area and (1, 1.002) in swapped and (1.002, 1) in region

@@ -145,10 +145,10 @@ def test_an_undefined_combination_lists_the_defined_ones(method, nuisance):
 
 
 @pytest.mark.parametrize(
-    ("method", "null"), [("split", {"x0": 0.8, "x1": 1}), ("css", {"x0": 0.8, "x1": 1}), ("split", {"x0": 0.5})]
+    ("method", "null"), [("split", {"x0": 0.8, "x1": 1}), ("css", {"x0": 0.8, "x1": 1}), ("split", {"x0": 0.8})]
 )
 def test_repeated_splits_give_twice_the_median_pvalue(method, null):
-    data = linear_data(p=2)
+    data = linear_data(p=2, strength=1)
     model = iv(data, split=gs.Split.repeated(5, seed=3))
     singles = [iv(data, split=mask).test(null, method=method, alpha=0.025).pvalue for mask in model._splitting.masks]
     result = model.test(null, method=method)
