@@ -44,6 +44,8 @@ def main():
     except gs.GmmsplitError as error:
         parser.exit(2, f"error: {error}\n")
     ax = summary.plot()[0]
+    if options.data:
+        ax.set_xlim(-0.05, 0.25)  # K's distant piece would squeeze the rest into a spike
     ax.set_xlabel("return to a year of schooling")
     ax.figure.savefig(options.output, dpi=130)
     print(f"Saved {options.output}")

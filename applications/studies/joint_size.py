@@ -71,6 +71,17 @@ def designs():
             )
 
 
+def harder_designs():
+    """Options and sample sizes under which the tests are not claimed to hold their size."""
+    for (label, generate, _, null), cov in zip(
+        designs(), (gs.Robust(center=True), gs.HAC(4, center=True)), strict=False
+    ):
+        yield f"{label}, centred", generate, partial(euler_model, cov=cov), null
+    generate = partial(irrelevant_instruments, rows=100, instruments=10)
+    for cov in ("homoskedastic", gs.Robust(reduced_form=True)):
+        yield f"Linear, n = 100, k = 10, {cov}", generate, partial(linear_model, endogenous="x", cov=cov), {"x": 0}
+
+
 def main():
     options = parse_options(__doc__, 5000)
     print_header("Design", *TESTS)
@@ -79,7 +90,10 @@ def main():
         found = rates(generate, declare, TESTS, null, options)
         print_row(label, *(values[0] for values in found.values()))
         worst = max(worst, *(found[method][0] for method in DEFAULTS))
-    print(f"\nThe largest default rate is {worst:.2f}%; the limit is {LIMIT}%.")
+    print_header("Design", *DEFAULTS)
+    for label, generate, declare, null in harder_designs():
+        print_row(label, *(values[0] for values in rates(generate, declare, DEFAULTS, null, options).values()))
+    print(f"\nIn the first table, the largest default rate is {worst:.2f}%; the limit is {LIMIT}%.")
     return int(worst > LIMIT)
 
 

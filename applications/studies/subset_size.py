@@ -27,17 +27,17 @@ def economy(rng, size, strength, nonlinear, rows=ROWS):
     draws = rng.standard_normal((7, size, rows))
     error, x_noise, w_noise, *z = draws if nonlinear else autoregression(draws, 0.3)
     x = np.sqrt(10 / rows) * sum(z) + 0.1 * error + np.sqrt(1 - 0.1**2) * x_noise
-    w = np.sqrt(strength / ROWS) * (z[0] - z[1] + z[2] - z[3]) + 0.95 * error + np.sqrt(1 - 0.95**2) * w_noise
-    y = 0.5 + x + (4 * np.exp(w / 4) if nonlinear else w) + error
+    w = np.sqrt(strength / ROWS) * (z[0] - z[1] + z[2] - z[3]) + 0.99 * error + np.sqrt(1 - 0.99**2) * w_noise
+    y = 0.5 + x + (10 * np.exp(w / 10) if nonlinear else w) + error
     return {"y": y, "x": x, "w": w} | dict(zip(INSTRUMENTS, z, strict=True))
 
 
 def model(data, nonlinear, strong=()):
     instruments = ["1", *INSTRUMENTS]
     if nonlinear:
-        residual = "y - 0.5 - beta * x - 4 * exp(gamma * w / 4)"
+        residual = "y - 0.5 - beta * x - 10 * exp(gamma * w / 10)"
         # With no constant among the instruments, nothing but they can identify gamma.
-        return gs.GMM(residual, data, {"beta": (-4, 6), "gamma": (-2, 3)}, instruments=INSTRUMENTS, strong=strong)
+        return gs.GMM(residual, data, {"beta": (-4, 6), "gamma": (-2, 4)}, instruments=INSTRUMENTS, strong=strong)
     names = ["alpha", "beta", "gamma"]
     return gs.GMM(
         "y - alpha - beta * x - gamma * w",

@@ -7,7 +7,6 @@ from .._errors import check_count, unknown_name
 
 # Newey and West's (1994) rates: the automatic number of lags is 4 (n / 100) ** rate.
 _KERNEL_RATES = {"bartlett": 2 / 9, "parzen": 4 / 25, "quadratic-spectral": 2 / 25}
-_KERNEL_ALIASES = {"qs": "quadratic-spectral", "quadratic_spectral": "quadratic-spectral"}
 
 
 @dataclass(frozen=True)
@@ -40,8 +39,8 @@ class HAC:
     def __post_init__(self) -> None:
         if self.lags is not None:
             object.__setattr__(self, "lags", check_count("lags", self.lags, 0))
-        kernel = str(self.kernel).lower()
-        kernel = _KERNEL_ALIASES.get(kernel, kernel)
+        kernel = str(self.kernel).lower().replace("_", "-").replace(" ", "-")
+        kernel = "quadratic-spectral" if kernel == "qs" else kernel
         if kernel not in _KERNEL_RATES:
             raise unknown_name("kernel", self.kernel, _KERNEL_RATES)
         object.__setattr__(self, "kernel", kernel)

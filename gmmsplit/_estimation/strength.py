@@ -34,7 +34,7 @@ class FirstStage:
         directions = np.eye(self._instruments) if directions is None else directions
         mean = directions.T @ self._explained @ coordinates
         covariance = directions.T @ self._covariance(coordinates) @ directions
-        if np.trace(covariance) < 1e-20 * mean @ mean:
+        if np.trace(covariance) < 1e-13 * mean @ mean:
             return np.inf  # the instruments fit this combination exactly
         with np.errstate(all="ignore"):
             return float(

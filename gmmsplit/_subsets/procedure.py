@@ -66,6 +66,10 @@ class Procedure:
         return self.treatment != "plugin" or (self.test.method == "s" and source.scalar and source.geometry is not None)
 
     def rule(self) -> Rule:
+        source = self.test.source
+        if self.test.uses_split and source.first_stage is None:
+            for split in range(self.splits):
+                source.samples.halves(split)  # here, since a parallel worker's errors and notes would be its own
         if self.splits == 1:
             return self._single(self.restriction, 0, 1.0)
         return Repeated([self._single(self.restriction, split, 0.5) for split in range(self.splits)])

@@ -181,6 +181,15 @@ def test_rank_statistics_match_their_formulas():
     assert_allclose(iv(data, cov="homoskedastic").diagnostics().kleibergen_paap_f, found.cragg_donald_f)
 
 
+def test_rank_statistics_match_statas_ivreg2():
+    path = STATSMODELS_TESTS / "griliches76.dta"
+    if not path.exists():
+        pytest.skip("this statsmodels does not ship ivreg2's example data")
+    formula = "lw ~ expr + tenure + rns + smsa + C(year) + [s + iq ~ med + kww + age + mrt]"
+    found = gs.IV(formula, gs.read_table(path)).diagnostics()
+    assert_allclose([found.cragg_donald_f, found.kleibergen_paap_f], [12.55161416131593, 11.46142788662503], rtol=1e-6)
+
+
 def test_yogo_first_stages(outside_data):
     data = gs.read_table(outside_data("yogo2004_usa_quarterly.csv"))
     found = [

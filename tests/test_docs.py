@@ -1,0 +1,57 @@
+"""Runs the manual's examples. A `text` block is the output of the Python block before it."""
+
+import os
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import gmmsplit as gs
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page):
+    return re.findall(r"^```(\w*)\n(.*?)^```", page.read_text("utf-8"), flags=re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+def test_examples_run_and_print_what_is_shown(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    namespace, printed = {}, None
+    for language, code in blocks(page):
+        if language == "python":
+            exec(compile(code, page.name, "exec"), namespace)
+            printed = capsys.readouterr().out
+        elif language == "text":
+            assert printed == code
+        elif language == "bash":
+            done = subprocess.run(["bash", "-ec", code], capture_output=True, text=True)
+            assert done.returncode == 0, done.stderr
+        else:
+            assert language == "sh"
+            check_long_commands(code)
+
+
+def check_long_commands(code):
+    """Installing, benchmarks and studies cannot run here, so only their scripts and flags are checked."""
+    for command in re.findall(r"python (applications/.*)", code):
+        script, *words = shlex.split(command, comments=True)
+        source = (ROOT / script).read_text("utf-8") + (ROOT / "applications/studies/common.py").read_text("utf-8")
+        assert all(f'"{word}"' in source for word in words if word.startswith("--")), command
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_reference_has_every_public_name():
+    reference = (ROOT / "docs" / "reference.md").read_text("utf-8")
+    assert [name for name in gs.__all__ if name[0] != "_" and f"`{name}" not in reference] == []
