@@ -106,19 +106,8 @@ def build_matrices(formula: Formula, parts: list[tuple[Variables, Array]]) -> Ma
     """
     main, main_rows = parts[0]
     frame = _frame([(variables.columns, rows) for variables, rows in parts], list(parts[-1][0].columns), formula)
-    outcome_frame = _frame(
-        [(main.columns, main_rows)], formulas.variables(formula.outcome, list(main.columns)), formula
-    )
     positions = np.concatenate([rows for _, rows in parts])
-    # An outcome stored as categories of numbers is still a number.
-    outcome_frame = outcome_frame.apply(
-        lambda column: (
-            Table({str(column.name): column}).numeric(str(column.name)) if _numeric_categories(column) else column
-        )
-    )
-    outcome, outcome_terms = formulas.materialize(f"0 + {formula.outcome}", outcome_frame, sparse=False)
-    if len(outcome_terms) != 1 or outcome_terms[0].endswith("]"):
-        raise SpecificationError(f"The outcome {formula.label(formula.outcome)!r} must be one numeric column.")
+    outcome, outcome_terms = _outcome(formula, main, main_rows)
 
     exogenous = f"{formula.controls} + {formula.instruments}"
     cell, first = (
@@ -130,16 +119,12 @@ def build_matrices(formula: Formula, parts: list[tuple[Variables, Array]]) -> Ma
     sparse = len(distinct) >= LEAST_ROWS_FOR_CELLS
     _check_levels(distinct, exogenous)
     controls, control_terms = formulas.materialize(formula.controls, distinct, sparse=sparse)
-    has_constant = INTERCEPT in control_terms or bool(main.effects) or any(term.endswith("]") for term in control_terms)
+    has_constant = INTERCEPT in control_terms or bool(main.effects) or _spans_constant(controls)
 
     def beside_controls(part: str, rows: Any, sparse: bool) -> tuple[Any, list[str]]:
         """Categories lose their first level when the controls hold a constant."""
         matrix, terms = formulas.materialize(f"{int(has_constant)} + {part}", rows, sparse=sparse)
-        drop = int(
-            has_constant
-            and terms[:1] == [INTERCEPT]
-            and (INTERCEPT in control_terms or "1" not in re.split(r"[\s+]+", part))
-        )
+        drop = int(has_constant and terms[:1] == [INTERCEPT])
         return matrix[:, drop:], terms[drop:]
 
     endogenous, endogenous_terms = beside_controls(formula.endogenous, frame, False)
@@ -170,8 +155,27 @@ def build_matrices(formula: Formula, parts: list[tuple[Variables, Array]]) -> Ma
     return Matrices(outcome[:, 0], labels[0], np.split(endogenous, cuts[1:-1]), parameters, designs, terms)
 
 
-def _numeric_categories(column: Any) -> bool:
-    return hasattr(column, "cat") and column.cat.categories.dtype.kind in "biuf"
+def _outcome(formula: Formula, variables: Variables, rows: Array) -> tuple[Array, list[str]]:
+    frame = _frame([(variables.columns, rows)], formulas.variables(formula.outcome, list(variables.columns)), formula)
+    for name, column in frame.items():
+        if hasattr(column, "cat") and column.cat.categories.dtype.kind in "biuf":
+            frame[name] = column.astype(float)  # an outcome stored as categories of numbers is still a number
+    outcome, terms = formulas.materialize(f"0 + {formula.outcome}", frame, sparse=False)
+    if len(terms) != 1 or any(
+        hasattr(column, "cat") and terms[0].startswith(f"{name}[") for name, column in frame.items()
+    ):
+        raise SpecificationError(f"The outcome {formula.label(formula.outcome)!r} must be one numeric column.")
+    return outcome, terms
+
+
+def _spans_constant(matrix: Any) -> bool:
+    """Whether some combination of the columns is constant, as a full set of dummies is."""
+    gram, ones = dense(matrix.T @ matrix), np.ones(matrix.shape[0])
+    if not gram.size or not np.isfinite(gram).all():
+        return False
+    scale = 1 / np.sqrt(np.diag(gram) + 1e-300)
+    coefficients = scale * np.linalg.lstsq(gram * np.outer(scale, scale), scale * (matrix.T @ ones))[0]
+    return bool(np.abs(matrix @ coefficients - ones).max() < 1e-7)
 
 
 def _frame(parts: list[tuple[dict[str, Any], Array]], names: list[str], formula: Formula) -> Any:

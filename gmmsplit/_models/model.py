@@ -5,24 +5,25 @@ from functools import cached_property
 from typing import Any, overload
 
 import numpy as np
-from scipy import special
 
 from .. import _limits
 from .._errors import DataError, NumericalError, SpecificationError, check_fraction, listing, unknown_name, warn
 from .._estimation.gmm import Estimate, Estimator
-from .._estimation.strength import FirstStage
+from .._moments.residuals import LinearResiduals
 from .._numerics.linalg import independent_columns
 from .._numerics.parallel import Runner
 from .._reports import notes
-from .._reports.base import METHOD_LABELS, ByName, Provenance, aligned, assignments, by_name, provenance_rows, wrapped
-from .._reports.results import Diagnostics, Fit, JTest, TestResult
+from .._reports.base import METHOD_LABELS, Provenance, aligned, by_name, provenance_rows, wrapped
+from .._reports.results import Diagnostics, Fit, TestResult
 from .._reports.sets import ConfidenceRegion, ConfidenceSet
 from .._reports.summary import Summary, explain
-from .._statistics.clr import rank_roots
 from .._statistics.joint import JointTest
 from .._subsets.procedure import Procedure
 from .._summaries.source import MomentSource, Source
 from .._types import Array
+from .decide import decide
+from .estimates import diagnose, fit_result
+from .inputs import as_points, null_by_name
 from .invert import Inversion
 from .rows import Rows, Splitting
 
@@ -50,18 +51,8 @@ class Model:
                 f"There are fewer moments ({source.moments}, after dropping any that are redundant) than parameters "
                 f"({len(names)}: {listing(names)}). Add instruments or moments, or fix some parameters."
             )
-        if source.geometry is not None and not source.space.bounded:
-            columns = np.roll(source.residuals.columns[0], -1, axis=0)  # type: ignore[attr-defined]
-            columns = columns * (1 if source.samples.design.weights is None else np.sqrt(source.samples.design.weights))
-            sizes = np.sqrt(np.sum(columns**2, axis=(1, 2)))
-            independent = independent_columns(np.roll(source.geometry.root[0], -1, axis=1), sizes, 1e-11)
-            if not independent[:-1].all():
-                raise SpecificationError(
-                    f"Not identified: {listing(np.array(names)[~independent[:-1]])}. Its regressor is collinear with "
-                    "the other regressors or the controls; remove one of them."
-                )
-            if not independent[-1]:
-                raise DataError("The regressors and controls fit the outcome exactly, so there is nothing to test.")
+        if isinstance(source.residuals, LinearResiduals) and not source.space.bounded:
+            _check_regressors(source, source.residuals)
         if self._splitting.explicit and source.first_stage is None:
             self._source.samples.halves(0)
 
@@ -125,11 +116,6 @@ class Model:
             small_sample and not has_f
         )
 
-    def _null(self, null: Any) -> dict[str, Any]:
-        if not hasattr(null, "items") or not len(null):
-            raise SpecificationError(f"The null must map parameter names to values, such as {{{self.params[0]!r}: 0}}.")
-        return {str(name): value for name, value in null.items()}
-
     def test(
         self,
         null: Mapping[str, float],
@@ -149,47 +135,14 @@ class Model:
         (by default a fifth) on its first step. `variant` gives a paper's own formula, and `small_sample`
         uses F critical values where they exist.
         """
-        values = self._null(null)
+        values = null_by_name(null, self.params)
         tested = [self._position(name) for name in values]
-        point = finite_numbers(list(values.values()), "The null's values")
-        if point.shape != (len(tested),):
+        point = np.concatenate(list(values.values()))
+        if any(value.size != 1 for value in values.values()):
             raise SpecificationError("The null takes one number for each parameter. For many points, use statistic().")
         procedure = self._procedure(tested, method, nuisance, alpha, first_step_alpha, variant, small_sample)
         remarks = self._remarks(procedure, small_sample)
-        outcome = procedure.rule().outcome(point[None], np.zeros(1, dtype=int))
-        statistic, pvalue = float(outcome.statistic[0]), float(outcome.pvalue[0])
-        critical = float(np.ravel(outcome.critical_value())[0])
-        if np.isnan([statistic, pvalue, critical]).any() or (np.isinf(statistic) and outcome.first_step is None):
-            raise NumericalError(
-                f"The {METHOD_LABELS[procedure.test.method]} statistic is undefined at "
-                f"{assignments(by_name(values, point))}. {notes.UNDEFINED_CAUSES}"
-            )
-        space, others = self._source.space, procedure.restriction.nuisance
-        on_bound = bool(np.any(outcome.on_bound))
-        remarks += [remark for remark, applies in outcome.flags.items() if np.any(applies)]
-        remarks += [notes.NUISANCE_ON_BOUND if space.bounded else notes.NUISANCE_AT_INFINITY] * on_bound
-        remarks += [notes.REPEATED] * (procedure.splits > 1)
-        if statistic > critical and np.any(outcome.met_undefined):
-            remarks.append(notes.NUISANCE_UNDEFINED)
-            warn(notes.NUISANCE_UNDEFINED)
-        return TestResult(
-            null=by_name(values, point),
-            statistic=statistic,
-            pvalue=pvalue,
-            critical_value=critical,
-            reject=statistic > critical,
-            df=outcome.df,
-            alpha=procedure.alpha,
-            method=procedure.test.method,
-            variant=variant,
-            nuisance=procedure.treatment,
-            nuisance_value=by_name((space.names[j] for j in others), outcome.points[0, others]),
-            nuisance_on_bound=on_bound,
-            first_step_alpha=procedure.first_step_alpha,
-            first_step_statistic=None if outcome.first_step is None else float(outcome.first_step[0]),
-            provenance=self._provenance(procedure.test.uses_split),
-            notes=tuple(remarks),
-        )
+        return decide(procedure, by_name(values, point), remarks, lambda: self._provenance(procedure.test.uses_split))
 
     def statistic(self, points: Any, *, method: str, variant: str | None = None) -> Array:
         """The joint statistic at each row of an N x p array, whose columns follow `params`.
@@ -197,7 +150,7 @@ class Model:
         A frame or mapping is matched by name. Where the statistic is undefined the result is NaN, with a warning.
         """
         procedure = self._procedure(list(range(len(self.params))), method, variant=variant)
-        grid = self._points(points)
+        grid = as_points(points, self.params, self._position)
         if not len(grid):
             return np.empty(0)
         test, who = procedure.test, np.broadcast_to(0, len(grid))
@@ -212,25 +165,6 @@ class Model:
                 f"The statistic is undefined (NaN) at {undefined.sum()} of {len(grid)} points. {notes.UNDEFINED_CAUSES}"
             )
         return statistic
-
-    def _points(self, points: Any) -> Array:
-        size = len(self.params)
-        labels = list(points) if isinstance(points, Mapping) else list(getattr(points, "columns", []))
-        if labels and all(isinstance(label, str) for label in labels):
-            if sorted(map(self._position, labels)) != list(range(size)):
-                raise SpecificationError(f"points needs one column for each parameter: {listing(self.params)}.")
-            points = np.column_stack([points[name] for name in self.params])
-        _limits.check_limit(
-            "points", len(points) if hasattr(points, "__len__") else 1, _limits.POINTS, "Pass them in parts."
-        )
-        grid = finite_numbers(points, "points")
-        if grid.ndim < 2 and (size == 1 or grid.size in (0, size)):
-            grid = grid.reshape(-1, size)
-        if grid.ndim != 2 or grid.shape[1] != size:
-            raise SpecificationError(
-                f"points must have shape N x {size}, for {listing(self.params)}, not {grid.shape}."
-            )
-        return grid
 
     @overload
     def confidence_set(self, name: str, *, method: str, **options: Any) -> ConfidenceSet: ...
@@ -300,49 +234,11 @@ class Model:
             raise unknown_name("estimator", estimator, self._ESTIMATORS)
         with np.errstate(all="ignore"):
             estimate = self._estimate(name)
-        names, df = self._full.space.names, self._full.moments - len(self._full.space)
-        on_bound = () if estimate.on_bound is None else tuple(np.array(names)[estimate.on_bound].tolist())
-        remarks = []
-        if on_bound:
-            remarks.append(
-                f"The estimate of {listing(on_bound)} lies on a bound, so it is not an interior optimum, and the "
-                "standard errors and the J test do not apply. Widen the bounds, or rely on the robust sets."
-            )
-            warn(remarks[0])
-        j_test = None
-        if (statistic := estimate.j_statistic) is not None:
-            j_test = JTest(statistic, float(special.chdtrc(df, statistic)) if df else np.nan, df)
-        return Fit(
-            estimator=name,
-            params=by_name(names, estimate.params),
-            std_errors=by_name(names, np.sqrt(np.diag(estimate.covariance))),
-            covariance=ByName(
-                (row, by_name(names, values)) for row, values in zip(names, estimate.covariance, strict=True)
-            ),
-            j_test=j_test,
-            on_bound=on_bound,
-            provenance=self._provenance(name == "ussiv"),
-            notes=tuple(remarks),
-        )
+        return fit_result(name, estimate, self._full, self._provenance(name == "ussiv"))
 
     def diagnostics(self) -> Diagnostics:
         """How strongly the parameters are identified. The robust tests are valid whatever this shows."""
-        source, provenance = self._source, self._provenance(False)
-        if isinstance(source, MomentSource) and source.geometry is not None and source.residuals.count == 1:
-            stage, each = FirstStage(source), range(len(self.params))
-            return Diagnostics(
-                provenance,
-                first_stage_f=by_name(self.params, map(stage.first_stage_f, each)),
-                conditional_f=by_name(self.params, map(stage.conditional_f, each)),
-                cragg_donald_f=stage.cragg_donald_f(),
-                kleibergen_paap_f=stage.kleibergen_paap_f(),
-                effective_f=stage.effective_f(),
-            )
-        with np.errstate(all="ignore"):
-            summary = self._estimator.at(self._estimator.two_step().params)
-            rank = rank_roots(summary, summary.adjusted_jacobian())[0, 0] / self._source.moments
-        remark = "The rank F has no critical value. It is taken at the two-step estimate, which may itself mislead."
-        return Diagnostics(provenance, (remark,), rank_f=float(rank))
+        return diagnose(self._source, self._estimator, self._provenance(False))
 
     def summary(
         self,
@@ -393,11 +289,17 @@ def _listed(names: Sequence[str] | None) -> list[str]:
     return [] if names is None else list(dict.fromkeys([names] if isinstance(names, str) else names))
 
 
-def finite_numbers(values: Any, what: str) -> Array:
-    try:
-        numbers = np.asarray(values, dtype=float)
-    except (TypeError, ValueError):
-        raise SpecificationError(f"{what} must be numbers.") from None
-    if not np.isfinite(numbers).all():
-        raise SpecificationError(f"{what} must be finite, with no NaN.")
-    return numbers
+def _check_regressors(source: MomentSource, residuals: LinearResiduals) -> None:
+    """A search without bounds takes its scale from the regressors and the outcome, so they must be independent."""
+    assert source.geometry is not None
+    weights = source.samples.design.weights
+    sizes = np.sqrt(np.sum(residuals.columns[0] ** 2 * (1 if weights is None else weights), axis=(1, 2)))
+    # The outcome goes last, so that a collinear regressor is not blamed on it.
+    independent = independent_columns(np.roll(source.geometry.root[0], -1, axis=1), np.roll(sizes, -1), 1e-11)
+    if not independent[:-1].all():
+        raise SpecificationError(
+            f"Not identified: {listing(np.array(source.space.names)[~independent[:-1]])}. Its regressor is collinear with "
+            "the other regressors or the controls; remove one of them."
+        )
+    if not independent[-1]:
+        raise DataError("The regressors and controls fit the outcome exactly, so there is nothing to test.")

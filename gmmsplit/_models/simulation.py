@@ -11,7 +11,6 @@ from .._data.table import Table
 from .._declaration.covariances import Cluster
 from .._errors import (
     DataError,
-    GmmsplitError,
     GmmsplitWarning,
     NumericalError,
     SpecificationError,
@@ -24,7 +23,8 @@ from .._reports.base import ByName
 from .._reports.simulation import Simulation
 from .._summaries.source import Source
 from .._types import Array
-from .model import Model, finite_numbers
+from .inputs import null_by_name
+from .model import Model
 
 _TEST_OPTIONS = ("method", "nuisance", "alpha", "first_step_alpha", "variant", "small_sample")
 # A batch holds about this many numbers of data, and never depends on the number of workers.
@@ -56,15 +56,10 @@ def simulate(
     """
     if not isinstance(model, Model):
         raise SpecificationError("model must be a GMM or IV, built on one data set like those that generate returns.")
-    replications, values = check_count("replications", replications, 1), model._null(null)
-    try:
-        nulls = np.column_stack(
-            np.broadcast_arrays(*(finite_numbers(value, "The null's values").ravel() for value in values.values()))
-        )
-    except ValueError as error:
-        raise (
-            error if isinstance(error, GmmsplitError) else SpecificationError("The null's sequences differ in length.")
-        ) from None
+    replications, values = check_count("replications", replications, 1), null_by_name(null, model.params)
+    if len({len(each) for each in values.values()} - {1}) > 1 or not all(map(len, values.values())):
+        raise SpecificationError("The null's sequences must all have the same length, and not be empty.")
+    nulls = np.column_stack(np.broadcast_arrays(*values.values()))
     study = _Study(
         generate, vectorized, model, [model._position(name) for name in values], _options(tests, alpha), nulls
     )

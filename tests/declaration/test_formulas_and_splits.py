@@ -7,21 +7,18 @@ import gmmsplit as gs
 from tests.examples import all_statistics, euler, iv, linear_data
 
 
-def testing_rows(model):
+def first_mask(model):
     return model._splitting.masks[0]
 
 
-testing_rows.__test__ = False
-
-
 def test_ordered_split_gives_the_first_rows_to_the_weights():
-    assert list(testing_rows(euler())) == [False] * 100 + [True] * 101
-    assert (~testing_rows(iv(linear_data(n=100), split=gs.Split.ordered(0.9)))).sum() == 10
+    assert list(first_mask(euler())) == [False] * 100 + [True] * 101
+    assert (~first_mask(iv(linear_data(n=100), split=gs.Split.ordered(0.9)))).sum() == 10
 
 
 def test_random_splits_are_seeded_and_local():
     data = linear_data()
-    first, again, other = (testing_rows(iv(data, split=gs.Split.random(0.75, seed))) for seed in (1, 1, 2))
+    first, again, other = (first_mask(iv(data, split=gs.Split.random(0.75, seed))) for seed in (1, 1, 2))
     assert first.sum() == 180 and (first == again).all() and (first != other).any()
 
 
@@ -79,6 +76,12 @@ def test_the_intercept_can_be_removed(formula):
     data = linear_data()
     arrays = gs.IV.from_arrays(data["y"].to_numpy(), data["x0"].to_numpy(), data[["z0", "z1"]].to_numpy())
     assert_allclose(all_statistics(gs.IV(formula, data), [[1]]), all_statistics(arrays, [[1]]))
+
+
+@pytest.mark.parametrize(("controls", "parameters"), [("C(period)", 1), ("one", 1), ("control:C(period)", 2)])
+def test_a_category_loses_a_level_only_beside_a_constant(controls, parameters):
+    data = linear_data().assign(one=1.0, period=np.arange(240) % 3, high=lambda frame: frame["x0"] > 0)
+    assert len(gs.IV(f"y ~ 0 + {controls} + [C(high) ~ z0 + z1 + z2]", data).params) == parameters
 
 
 @pytest.mark.parametrize(

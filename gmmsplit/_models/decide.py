@@ -1,0 +1,51 @@
+"""From a null hypothesis to the result of its test."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._errors import NumericalError, warn
+from .._reports import notes
+from .._reports.base import METHOD_LABELS, ByName, Provenance, assignments, by_name
+from .._reports.results import TestResult
+from .._subsets.procedure import Procedure
+
+
+def decide(
+    procedure: Procedure, null: ByName[float], remarks: list[str], provenance: Callable[[], Provenance]
+) -> TestResult:
+    """`remarks` apply to the procedure itself; `provenance` is read once the splits have been built."""
+    outcome = procedure.rule().outcome(np.array([list(null.values())]), np.zeros(1, dtype=int))
+    statistic, pvalue = float(outcome.statistic[0]), float(outcome.pvalue[0])
+    critical = float(np.ravel(outcome.critical_value())[0])
+    if np.isnan([statistic, pvalue, critical]).any() or (np.isinf(statistic) and outcome.first_step is None):
+        raise NumericalError(
+            f"The {METHOD_LABELS[procedure.test.method]} statistic is undefined at "
+            f"{assignments(null)}. {notes.UNDEFINED_CAUSES}"
+        )
+    space, others = procedure.test.source.space, procedure.restriction.nuisance
+    on_bound = bool(np.any(outcome.on_bound))
+    remarks += [remark for remark, applies in outcome.flags.items() if np.any(applies)]
+    remarks += [notes.NUISANCE_ON_BOUND if space.bounded else notes.NUISANCE_AT_INFINITY] * on_bound
+    remarks += [notes.REPEATED] * (procedure.splits > 1)
+    if statistic > critical and np.any(outcome.met_undefined):
+        remarks.append(notes.NUISANCE_UNDEFINED)
+        warn(notes.NUISANCE_UNDEFINED)
+    return TestResult(
+        null=null,
+        statistic=statistic,
+        pvalue=pvalue,
+        critical_value=critical,
+        reject=statistic > critical,
+        df=outcome.df,
+        alpha=procedure.alpha,
+        method=procedure.test.method,
+        variant=procedure.test.variant,
+        nuisance=procedure.treatment,
+        nuisance_value=by_name((space.names[j] for j in others), outcome.points[0, others]),
+        nuisance_on_bound=on_bound,
+        first_step_alpha=procedure.first_step_alpha,
+        first_step_statistic=None if outcome.first_step is None else float(outcome.first_step[0]),
+        provenance=provenance(),
+        notes=tuple(remarks),
+    )

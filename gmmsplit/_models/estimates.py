@@ -1,0 +1,58 @@
+"""From estimates and first stages to their results."""
+
+import numpy as np
+from scipy import special
+
+from .._errors import listing, warn
+from .._estimation.gmm import Estimate, Estimator
+from .._estimation.strength import FirstStage
+from .._reports.base import ByName, Provenance, by_name
+from .._reports.results import Diagnostics, Fit, JTest
+from .._statistics.clr import rank_roots
+from .._summaries.source import MomentSource, Source
+
+
+def fit_result(name: str, estimate: Estimate, source: Source, provenance: Provenance) -> Fit:
+    names, df = source.space.names, source.moments - len(source.space)
+    on_bound = () if estimate.on_bound is None else tuple(np.array(names)[estimate.on_bound].tolist())
+    remarks = []
+    if on_bound:
+        remarks.append(
+            f"The estimate of {listing(on_bound)} lies on a bound, so it is not an interior optimum, and the "
+            "standard errors and the J test do not apply. Widen the bounds, or rely on the robust sets."
+        )
+        warn(remarks[0])
+    j_test = None
+    if (statistic := estimate.j_statistic) is not None:
+        j_test = JTest(statistic, float(special.chdtrc(df, statistic)) if df else np.nan, df)
+    return Fit(
+        estimator=name,
+        params=by_name(names, estimate.params),
+        std_errors=by_name(names, np.sqrt(np.diag(estimate.covariance))),
+        covariance=ByName(
+            (row, by_name(names, values)) for row, values in zip(names, estimate.covariance, strict=True)
+        ),
+        j_test=j_test,
+        on_bound=on_bound,
+        provenance=provenance,
+        notes=tuple(remarks),
+    )
+
+
+def diagnose(source: Source, estimator: Estimator, provenance: Provenance) -> Diagnostics:
+    """`source` is the one that tests use, in which controls are partialled out."""
+    if isinstance(source, MomentSource) and source.geometry is not None and source.residuals.count == 1:
+        stage, each = FirstStage(source), range(len(source.space.names))
+        return Diagnostics(
+            provenance,
+            first_stage_f=by_name(source.space.names, map(stage.first_stage_f, each)),
+            conditional_f=by_name(source.space.names, map(stage.conditional_f, each)),
+            cragg_donald_f=stage.cragg_donald_f(),
+            kleibergen_paap_f=stage.kleibergen_paap_f(),
+            effective_f=stage.effective_f(),
+        )
+    with np.errstate(all="ignore"):
+        summary = estimator.at(estimator.two_step().params)
+        rank = rank_roots(summary, summary.adjusted_jacobian())[0, 0] / source.moments
+    remark = "The rank F has no critical value. It is taken at the two-step estimate, which may itself mislead."
+    return Diagnostics(provenance, (remark,), rank_f=float(rank))

@@ -1,0 +1,44 @@
+"""Checking the nulls and points that users pass."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from .. import _limits
+from .._errors import SpecificationError, listing
+from .._types import Array
+
+
+def finite_numbers(values: Any, what: str) -> Array:
+    try:
+        numbers = np.asarray(values, dtype=float)
+    except (TypeError, ValueError):
+        raise SpecificationError(f"{what} must be numbers.") from None
+    if not np.isfinite(numbers).all():
+        raise SpecificationError(f"{what} must be finite, with no NaN.")
+    return numbers
+
+
+def null_by_name(null: Any, params: tuple[str, ...]) -> dict[str, Array]:
+    if not hasattr(null, "items") or not len(null):
+        raise SpecificationError(f"The null must map parameter names to values, such as {{{params[0]!r}: 0}}.")
+    return {str(name): finite_numbers(value, "The null's values").ravel() for name, value in null.items()}
+
+
+def as_points(points: Any, params: tuple[str, ...], position: Callable[[str], int]) -> Array:
+    """An N x p array, from one, from a single point or parameter's values, or from named columns."""
+    size = len(params)
+    labels = list(points) if isinstance(points, Mapping) else list(getattr(points, "columns", []))
+    if labels and all(isinstance(label, str) for label in labels):
+        if sorted(map(position, labels)) != list(range(size)):
+            raise SpecificationError(f"points needs one column for each parameter: {listing(params)}.")
+        points = np.column_stack([points[name] for name in params])
+    count = len(points) if hasattr(points, "__len__") and getattr(points, "shape", None) != () else 1
+    _limits.check_limit("points", count, _limits.POINTS, "Pass them in parts.")
+    grid = finite_numbers(points, "points")
+    if grid.ndim < 2 and (size == 1 or grid.size in (0, size)):
+        grid = grid.reshape(-1, size)
+    if grid.ndim != 2 or grid.shape[1] != size:
+        raise SpecificationError(f"points must have shape N x {size}, for {listing(params)}, not {grid.shape}.")
+    return grid
