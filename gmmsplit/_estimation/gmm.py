@@ -117,18 +117,14 @@ class Estimator:
         chart = self.source.chart(list(range(size)), np.zeros((1, size)), _ONE, FAR_NUISANCE)
         if whitener is self._identity:
             # The search's tolerances suit a statistic, so give the objective about that scale.
-            squares = self._map(
-                lambda summary: np.einsum("nii->n", summary.block("f", "f", False)[:, 0, :, 0]),
-                self.source.space.probes(),
-            )
-            whitener = whitener / np.sqrt(np.nanmin(squares) / len(whitener) + 1e-300)
+            whitener = whitener / (np.nanmin(self._map(Summary.moment_scale, self.source.space.probes())) + 1e-300)
 
         def residuals(summary: Summary) -> Array:
             return (summary.standardized_mean if whitener is None else np.sqrt(summary.n) * whitener @ summary.mean)[
                 :, :, 0
             ]
 
-        hints = np.array([np.zeros(size), *starts])
+        hints = np.array([self.source.landmark.centre if self.source.space.bounded else np.zeros(size), *starts])
         hints = np.vstack([np.full((1, size), 0.5), chart.locate(np.zeros(len(hints), dtype=int), hints)])
         effort = Effort(257 if size == 1 else 81, max(2, 64 // size**2), max(2, 48 // size**2), 6)
         minima = search(

@@ -1,4 +1,4 @@
-"""Scalar functions of the parameters: the image of a set, or the null that the function has a value."""
+"""Scalar functions of the parameters, and the null that such a function has a given value."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,11 +11,14 @@ from .._declaration import functions
 from .._declaration.parser import Reader, parameter_symbol
 from .._declaration.space import Space
 from .._errors import SpecificationError
-from .._moments.symbolic import Formulas, differentiate
+from .._moments.symbolic import Formulas
 from .._subsets.restriction import Restriction
-from .._types import Array, Interval
+from .._types import Array
+from .images import Transformation
 
-_GRID = 4001
+_VALUE_NAME = "="  # which no parameter can be called
+_VALUE = parameter_symbol(_VALUE_NAME)
+_MOST_SOLUTIONS = 4
 
 # For each one-to-one function, its argument in terms of its value.
 _INVERSES: dict[Any, Callable[[Any], Any]] = {
@@ -33,122 +36,60 @@ _INVERSES: dict[Any, Callable[[Any], Any]] = {
 
 
 class ParameterFunction:
-    def __init__(self, text: Any, space: Space) -> None:
-        self._space, self._text = space, text
-        self._expression = Reader(space.names, ()).read(text)
+    def __init__(self, expression: Any, space: Space, text: str) -> None:
+        self._expression, self._space, self._text = expression, space, text
         self._symbols = [parameter_symbol(name) for name in space.names]
-        self.involved = [j for j, symbol in enumerate(self._symbols) if self._expression.has(symbol)]
+        self.involved = [j for j, symbol in enumerate(self._symbols) if expression.has(symbol)]
         if not self.involved:
             raise SpecificationError(f"{text!r} does not depend on any parameter.")
-        self._derivative = differentiate(self._expression, self._symbols[self.involved[0]])
 
-    def _evaluate(self, expression: Any, points: Array) -> Array:
-        return Formulas(self._space.names, [expression])(points, np.empty(0), {}, 1)[:, 0, 0]
+    @classmethod
+    def read(cls, source: Any, space: Space) -> "ParameterFunction":
+        return cls(Reader(space.names, ()).read(source), space, str(source))
 
     def __call__(self, points: Array) -> Array:
-        return self._evaluate(self._expression, points)
+        return Formulas(self._space.names, [self._expression])(points, np.empty(0), {}, 1)[:, 0, 0]
 
-    def along(self, values: Array, expression: Any = None) -> Array:
-        """A function of one parameter, or a part of it, at that parameter's values."""
-        points = np.zeros((len(values), len(self._space)))
-        points[:, self.involved[0]] = values
-        return self._evaluate(self._expression if expression is None else expression, points)
+    def decompose(self) -> tuple["ParameterFunction", Transformation]:
+        """The smallest part that holds every parameter, and the function of that part alone which completes it.
 
-    def slope(self, values: Array) -> Array:
-        return self.along(values, self._derivative)
+        The second has an exact image, however wildly it stretches: `exp(a + b)` needs a search for `a + b` only.
+        """
+        inner = self._symbols[self.involved[0]] if len(self.involved) == 1 else self._expression
+        while len(parts := [part for part in inner.args if part.free_symbols]) == 1:
+            inner = parts[0]
+        outer = self._expression.xreplace({inner: _VALUE})
+        return ParameterFunction(inner, self._space, self._text), Transformation(outer, _VALUE_NAME)
 
-    def image(self, intervals: list[Interval]) -> tuple[list[Interval], bool]:
-        """The image of a one-parameter set, and whether the function is undefined on part of it."""
-        pieces, undefined = [], False
-        for low, high in intervals:
-            grid = _grid(low, high)
-            breaks = sorted({low, high, *(root for part in self._singular_parts() for root in self._zeros(part, grid))})
-            for start, stop in zip(breaks, breaks[1:] or breaks, strict=False):
-                piece = self._range(start, stop)
-                undefined |= piece is None
-                pieces += [] if piece is None else [piece]
-        return union(pieces), undefined
-
-    def _singular_parts(self) -> list[Any]:
-        """Subexpressions at whose zeros the function may have a pole, a jump, or the edge of its domain."""
-        parts = []
-        for node in sympy.preorder_traversal(self._expression):
-            if node.is_Pow and not (node.exp.is_Integer and node.exp > 0):
-                parts.append(node.base)
-            elif node.func in (functions.log, functions.signum, functions.log1p):
-                parts.append(node.args[0] + (node.func == functions.log1p) * 1)
-        return [part for part in parts if part.free_symbols]
-
-    def _zeros(self, part: Any, grid: Array) -> list[float]:
-        from scipy.optimize import brentq
-
-        signs = np.sign(self.along(grid, part))
-        crossings = np.flatnonzero(signs[1:] * signs[:-1] < 0)
-        roots = [
-            brentq(lambda x: self.along(np.array([x]), part)[0], grid[j], grid[j + 1], xtol=1e-300, maxiter=2000)
-            for j in crossings
-        ]
-        isolated = (signs == 0) & (np.r_[1, signs[:-1]] != 0)
-        return [*roots, *grid[isolated].tolist()]
-
-    def _range(self, start: float, stop: float) -> Interval | None:
-        """The least and greatest values on a stretch where the function is continuous."""
-        grid = _grid(start, stop)
-        inner = grid[1:-1]
-        values = self.along(np.r_[inner, self._zeros(self._derivative, inner)])
-        if np.isnan(values).all():
-            return None
-        middle = float(inner[len(inner) // 2])
-        values = np.r_[values, self._limit(start, middle), self._limit(stop, middle)]
-        return float(np.nanmin(values)), float(np.nanmax(values))
-
-    def _limit(self, end: float, inside: float) -> float:
-        """The limit on approaching `end` from `inside`: infinite if the steps towards it stop shrinking."""
-        if np.isinf(end):
-            path = np.sign(end) * (1 + abs(inside)) * np.array([1e20, 1e40, 1e60])
-        else:
-            nearest = max(abs(end) * 1e-13, 1e-100)
-            path = end + np.sign(inside - end) * np.minimum(nearest * np.array([1e4, 1e2, 1]), abs(inside - end))
-        far, near, nearest_value = self.along(path)
-        if np.isinf(nearest_value):
-            return float(nearest_value)
-        if abs(nearest_value - near) > max(0.9 * abs(near - far), 1e-6 * abs(near)):
-            return float(np.copysign(np.inf, nearest_value - near))
-        at_end = self.along(np.array([end]))[0]
-        return float(
-            at_end if abs(at_end - nearest_value) <= abs(near - nearest_value) + 1e-12 * abs(at_end) else nearest_value
-        )
-
-    def restrictions(self) -> list[Restriction]:
-        """The null `function = value`, solved for a parameter. With bounds every such parameter is used,
-        since a search finds its own faces exactly but the solved parameter's only by a penalty."""
-        value, found = parameter_symbol("="), []
+    def restrictions(self, scale: float) -> list[Restriction]:
+        """The null `function = value`, solved for each parameter that it can be. One solution may leave a search
+        only a sliver where another leaves it room. `scale` is a typical change in the function."""
+        found = []
         for pivot in self.involved:
-            for solution in _solve(self._expression, value, self._symbols[pivot]):
-                solver = _Solver(Formulas([*self._space.names, "="], [solution]), self, pivot)
-                found.append(Restriction(self.involved, self._space.others(self.involved), pivot, solver))
-            if found and not self._space.bounded:
-                break
+            for solution in _solve(self._expression, _VALUE, self._symbols[pivot]):
+                solver = _Solver(Formulas([*self._space.names, _VALUE_NAME], [solution]), self, scale)
+                found.append(Restriction(self.involved, self._space.others(self.involved), pivot, solver, solver.miss))
         if not found:
             raise SpecificationError(
                 f"Cannot solve {self._text!r} for any one of its parameters. Rewrite the model with this function "
                 "as a parameter, or ask for the set of a simpler one."
             )
-        return found
+        return found[:_MOST_SOLUTIONS]
 
 
 @dataclass(frozen=True)
 class _Solver:
     formula: Formulas
     function: ParameterFunction
-    pivot: int
+    scale: float
 
     def __call__(self, values: Array, points: Array) -> Array:
-        solved = points.copy()
-        solved[:, self.pivot] = self.formula(np.column_stack([points, values]), np.empty(0), {}, 1)[:, 0, 0]
-        # Undoing a root or a power can give a point at which the function has another value.
-        wrong = ~(np.abs(self.function(solved) - values) <= 1e-3 * (np.abs(values) + 1e-6 * np.abs(points).sum(axis=1)))
-        return np.where(wrong, np.nan, solved[:, self.pivot])
+        return self.formula(np.column_stack([points, values]), np.empty(0), {}, 1)[:, 0, 0]
+
+    def miss(self, values: Array, points: Array) -> Array:
+        """Undoing a root or a power, or clipping to the bounds, can give a point with another value."""
+        share = np.abs(self.function(points) - values) / (np.abs(values) + self.scale)
+        return np.maximum(share - 1e-10, 0)
 
 
 def _solve(expression: Any, value: Any, symbol: Any) -> list[Any]:
@@ -189,28 +130,5 @@ def _solve_polynomial(equation: Any, symbol: Any) -> list[Any]:
     *square, linear, constant = polynomial.all_coeffs()
     if not square:
         return [-constant / linear]
-    root = sympy.sqrt(linear**2 - 4 * square[0] * constant)
+    root = sympy.sqrt(functions.magnitude(linear**2 - 4 * square[0] * constant))
     return [(-linear + sign * root) / (2 * square[0]) for sign in (1, -1)]
-
-
-def _grid(low: float, high: float) -> Array:
-    """Points from low to high, both evenly spaced and at every scale around zero."""
-    start, stop = max(low, -1e15), min(high, 1e15)
-    scales = 1e-9 * np.sinh(np.linspace(np.arcsinh(start / 1e-9), np.arcsinh(stop / 1e-9), _GRID))
-    return np.sort(
-        np.clip(
-            np.r_[np.linspace(start, stop, _GRID), scales[1:-1], 0.0 if start < 0 < stop else (start + stop) / 2],
-            start,
-            stop,
-        )
-    )
-
-
-def union(intervals: list[Interval]) -> list[Interval]:
-    merged: list[Interval] = []
-    for low, high in sorted(intervals):
-        if merged and low <= merged[-1][1]:
-            merged[-1] = (merged[-1][0], max(merged[-1][1], high))
-        else:
-            merged.append((low, high))
-    return merged

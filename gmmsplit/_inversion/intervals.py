@@ -28,7 +28,7 @@ def runs(samples: Samples, noise: float) -> tuple[Array, Array]:
     line, position, value = samples.line, samples.position, samples.value
     state = np.where(np.isnan(value), _UNDEFINED, np.where(value <= 0, _ACCEPTED, _REJECTED))
     same_line = line[1:] == line[:-1]
-    state = _without_false_breaks(state, value, same_line, noise)
+    state = _without_false_breaks(state, samples, noise)
     with np.errstate(all="ignore"):
         share = np.nan_to_num(value[:-1] / (value[:-1] - value[1:]), nan=0.5)
     border = position[:-1] + np.clip(share, 0, 1) * np.diff(position)
@@ -40,19 +40,21 @@ def runs(samples: Samples, noise: float) -> tuple[Array, Array]:
     return table[state[first] == _ACCEPTED], table[state[first] == _UNDEFINED]
 
 
-def _without_false_breaks(state: Array, value: Array, same_line: Array, noise: float) -> Array:
-    """Accept a rejected run between two accepted ones if it never rises clearly above the noise."""
+def _without_false_breaks(state: Array, samples: Samples, noise: float) -> Array:
+    """Accept a rejected run between two accepted ones if it is too faint or too short to be more than noise."""
+    same_line = np.diff(samples.line) == 0
     first = np.flatnonzero(np.r_[True, ~same_line | (state[1:] != state[:-1])])
     accepted, continues = state[first] == _ACCEPTED, np.r_[False, same_line][first]
     enclosed = continues & np.r_[False, accepted[:-1]] & np.r_[(continues & accepted)[1:], False]
-    faint = enclosed & (np.maximum.reduceat(value, first) < 10 * noise)
+    length = np.diff(np.r_[samples.position[first], 1]) + np.diff(samples.position, prepend=0)[first]
+    faint = enclosed & ((np.maximum.reduceat(samples.value, first) < 10 * noise) | (length < 1e-8))
     return np.where(np.repeat(faint, np.diff(np.r_[first, len(state)])), _ACCEPTED, state)
 
 
 def invert_line(oracle: Oracle, seeds: Array, bounded: bool) -> LineSet:
     """`seeds` are values that are probably accepted. Without bounds, the line's ends stand for infinity."""
     rule = oracle.rule
-    start = np.r_[np.linspace(0, 1, 49 if rule.searches else 129), oracle.coordinates(seeds)[:, 0]]
+    start = np.r_[np.linspace(0, 1, 65 if rule.searches else 129), oracle.coordinates(seeds)[:, 0]]
     start, on_bound = start[np.isfinite(start)], False
     samples = _with_few_simulations(oracle, start) if rule.simulated else _scan(oracle, start)
     for _ in range(3 * rule.searches):
@@ -77,7 +79,9 @@ def _scan(oracle: Oracle, start: Array) -> Samples:
     # The tolerance matters only at a jump, which a search is too slow to pin down to the last digit.
     tolerance = 1e-10 if oracle.rule.searches else 1e-14
     line = np.zeros(len(start), dtype=int)
-    return sample_crossings(lambda _, x: oracle.read(x[:, None]), line, start, tolerance, oracle.rule.noise)
+    return sample_crossings(
+        lambda _, x: oracle.read(x[:, None]), line, start, tolerance, oracle.rule.noise, not oracle.rule.searches
+    )
 
 
 def _with_few_simulations(oracle: Oracle, start: Array) -> Samples:

@@ -55,7 +55,7 @@ def _conditioned_forms(procedure: Procedure) -> tuple[Array, Array, Array]:
 def quadric(procedure: Procedure) -> Quadric | None:
     """The set as a quadric in the tested parameters, if it is one."""
     test, treatment = procedure.test, procedure.treatment
-    just_identified = test.method in ("k", "clr") and test.source.moments == len(test.in_order) and test.variant is None
+    just_identified = test.method in ("k", "clr") and test.source.moments == len(test.in_order) and not test.uses_split
     is_ratio = (test.method == "s" and treatment != "conditional") or (
         (test.method == "split" or just_identified) and treatment in (None, "projection")
     )

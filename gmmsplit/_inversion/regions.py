@@ -199,7 +199,7 @@ class _Stack:
         if not self._alike(low, middle, high):
             return False
         found, sides = self._cube[middle][0], (self._cube[low][0], self._cube[high][0])
-        predicted = (sides[0] + sides[1]) / 2 if self._bounded else self._predict(low, middle, high)
+        predicted = self._predict(low, middle, high)
         allowed = self._settings.accuracy * np.clip(np.diff(found), 1e-4 * width, width / 8)
         # Where the boundary runs nearly along the lines, a large error in an end is a small distance.
         allowed = allowed + least_band * np.abs(sides[1] - sides[0]) / (high - low)

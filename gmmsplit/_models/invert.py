@@ -22,8 +22,9 @@ from .._summaries.charts import FAR_NUISANCE, FAR_TESTED, AngleChart, BoxChart, 
 from .._summaries.source import MomentSource
 from .._types import Array, Interval
 
-if TYPE_CHECKING:  # it imports SymPy, which linear IV otherwise never needs
+if TYPE_CHECKING:  # they import SymPy, which linear IV otherwise never needs
     from .._inversion.functions import ParameterFunction
+    from .._inversion.images import Transformation
 
 _ONE = np.zeros(1, dtype=int)
 
@@ -39,7 +40,7 @@ class Inversion:
 
     def _chart(self, tested: list[int], far: float) -> Chart:
         if self._space.bounded:
-            return BoxChart(self._space.low[tested], self._space.high[tested])
+            return BoxChart(self._space.low[tested], self._space.high[tested], self._source.landmark.select(tested))
         assert self._source.geometry is not None
         geometry = self._source.geometry.without(self._space.others(tested))
         directions = np.eye(len(tested))[None][:, :, np.argsort(np.argsort(tested))]
@@ -49,43 +50,60 @@ class Inversion:
         seeds = rule.seeds()
         return np.empty((0, len(self._space))) if seeds is None else seeds
 
-    def of_parameter(self, name: str, function: "ParameterFunction | None" = None) -> ConfidenceSet:
-        """The set for the one tested parameter, or its image under a function."""
-        tested, rule = self._procedure.restriction.tested, self._procedure.rule()
-        oracle = Oracle(rule, self._chart(tested, FAR_TESTED), self._runner)
-        closed = closed_intervals(self._procedure)
-        found = (
-            LineSet(closed, [])
-            if closed is not None
-            else invert_line(oracle, self._seeds(rule)[:, tested], self._space.bounded)
-        )
-        edges = (float(self._space.low[tested[0]]), float(self._space.high[tested[0]])) if self._space.bounded else ()
-        touches = any(end in edges for interval in found.intervals for end in interval)
-        curve = _curve(rule, oracle.chart, found.intervals)
-        if function is None:
+    def of_scalar(self, name: str, function: "ParameterFunction | None") -> ConfidenceSet:
+        """The set for the one tested parameter, or for a function of the tested parameters."""
+        inner, outer = (None, None) if function is None else function.decompose()
+        if inner is not None and len(inner.involved) > 1:
+            oracle, found = self._scan_function(name, inner)
+            edges: tuple[float, ...] = ()
+            touches = found.nuisance_on_bound and self._space.bounded
+        else:
+            tested, rule = self._procedure.restriction.tested, self._procedure.rule()
+            oracle, closed = (
+                Oracle(rule, self._chart(tested, FAR_TESTED), self._runner),
+                closed_intervals(self._procedure),
+            )
+            found = (
+                LineSet(closed, [])
+                if closed is not None
+                else invert_line(oracle, self._seeds(rule)[:, tested], self._space.bounded)
+            )
+            edges = (
+                (float(self._space.low[tested[0]]), float(self._space.high[tested[0]])) if self._space.bounded else ()
+            )
+            touches = any(end in edges for interval in found.intervals for end in interval)
+        if found.undefined == [edges or (-np.inf, np.inf)]:
+            raise NumericalError(f"The statistic is undefined at every value of {name}. {notes.UNDEFINED_CAUSES}")
+        curve = _curve(oracle.rule, oracle.chart, found.intervals)
+        if outer is None or outer.is_identity:
             return self._line_result(name, found, oracle, touches, edges, Curve(curve), [])
-        intervals, partial = function.image(found.intervals)
-        image = replace(found, intervals=intervals, undefined=function.image(found.undefined)[0])
-        edges = tuple(function.along(np.array(edges)).tolist()) if touches else ()
-        mapped = Curve(lambda: _mapped_curve(function, curve(), intervals))
+        intervals, partial = outer.image(found.intervals)
+        image = replace(found, intervals=intervals, undefined=outer.image(found.undefined)[0])
+        edges = tuple(outer(np.array(edges)).tolist()) if touches else ()
+        mapped = Curve(lambda: _mapped_curve(outer, curve(), intervals))
         return self._line_result(name, image, oracle, touches, edges, mapped, [notes.FUNCTION_UNDEFINED] * partial)
 
-    def of_function(self, name: str, function: "ParameterFunction") -> ConfidenceSet:
+    def _scan_function(self, name: str, function: "ParameterFunction") -> tuple[Oracle, LineSet]:
         """The values of a function of several parameters that some accepted point gives it."""
-        rule = self._procedure.rule_for_function(function.restrictions())
-        seeds = self._seeds(rule)
-        everything = self._chart(list(range(len(self._space))), 3.0)
-        typical = function(everything.place(np.zeros(64, dtype=int), spread_points(64, len(self._space))))
+        size = len(self._space)
+        spread = spread_points(64, size)
+        if self._space.bounded:
+            centre, reach = self._source.landmark.centre, self._source.landmark.scale
+            typical = function(np.clip(centre + (2 * spread - 1) * reach, self._space.low, self._space.high))
+        else:
+            typical = function(self._chart(list(range(size)), 1.0).place(np.zeros(64, dtype=int), spread))
         if not np.isfinite(typical).any():
             raise NumericalError(f"{name} is undefined at every parameter value tried.")
-        low, middle, high = np.quantile(typical[np.isfinite(typical)], [0.25, 0.5, 0.75])
-        chart = AngleChart(np.array([[middle]]), np.array([[[high - low or 1.0]]]), FAR_NUISANCE, np.inf)
-        oracle = Oracle(rule, chart, self._runner)
+        low, middle, high = np.quantile(typical[np.isfinite(typical)], [0.1, 0.5, 0.9])
+        scale = float(high - low or 1.0)
+        rule = self._procedure.rule_for_function(function.restrictions(scale))
+        seeds = self._seeds(rule)
+        oracle = Oracle(
+            rule, AngleChart(np.array([[middle]]), np.array([[[scale]]]), FAR_NUISANCE, np.inf), self._runner
+        )
         found = invert_line(oracle, function(seeds)[:, None] if len(seeds) else np.empty((0, 1)), False)
         # A value that the function cannot take has no solution, which is not a failure of the statistic.
-        found = replace(found, undefined=found.undefined if not found.intervals else [])
-        touches = found.nuisance_on_bound and self._space.bounded
-        return self._line_result(name, found, oracle, touches, (), Curve(_curve(rule, chart, found.intervals)), [])
+        return oracle, replace(found, undefined=[]) if found.intervals else found
 
     def _line_result(
         self,
@@ -97,9 +115,6 @@ class Inversion:
         curve: Curve,
         remarks: list[str],
     ) -> ConfidenceSet:
-        whole_range = (min(edges), max(edges)) if edges else (-np.inf, np.inf)
-        if found.undefined == [whole_range]:
-            raise NumericalError(f"The statistic is undefined at every value of {name}. {notes.UNDEFINED_CAUSES}")
         unbounded, on_bound = bool(np.isinf(found.intervals).any()), found.nuisance_on_bound and self._space.bounded
         # Two rays are one piece that passes through infinity.
         pieces = len(found.intervals) - (len(found.intervals) > 1 and int(np.isinf(found.intervals).sum()) == 2)
@@ -236,10 +251,10 @@ def _curve(rule: Rule, chart: Chart, intervals: list[Interval]) -> Callable[[], 
     return compute
 
 
-def _mapped_curve(function: "ParameterFunction", curve: CurvePoints, intervals: list[Interval]) -> CurvePoints:
+def _mapped_curve(function: "Transformation", curve: CurvePoints, intervals: list[Interval]) -> CurvePoints:
     """Each value of the function has the largest p-value among the parameter values that give it."""
     values, pvalues, window = curve
-    images = function.along(values)
+    images = function(values)
     shown = images[np.isfinite(images) & (values >= window[0]) & (values <= window[1])]
     ends = [end for interval in intervals for end in interval if np.isfinite(end)]
     marks = [*ends, *(np.quantile(shown, [0.2, 0.8]) if shown.size else (0.0, 1.0))]

@@ -199,9 +199,9 @@ class Model:
         if len(names) == 1 and label not in self._full.space.names and not label.isidentifier():
             from .._inversion.functions import ParameterFunction
 
-            for position in ParameterFunction(names[0], self._full.space).involved:
+            for position in ParameterFunction.read(names[0], self._full.space).involved:
                 self._position(self._full.space.names[position])
-            function = ParameterFunction(names[0], self._source.space)
+            function = ParameterFunction.read(names[0], self._source.space)
         tested = function.involved if function else [self._position(each) for each in names]
         procedure = self._procedure(tested, method, nuisance, alpha, first_step_alpha, variant, small_sample)
         remarks = self._remarks(procedure, small_sample)
@@ -209,11 +209,7 @@ class Model:
             n_jobs, progress, f"{METHOD_LABELS[procedure.test.method]} set for {listing(names)}", "points"
         ) as runner:
             inversion = Inversion(procedure, runner, remarks, lambda: self._provenance(procedure.test.uses_split))
-            if len(names) == 2:
-                return inversion.of_pair()
-            if function is not None and len(tested) > 1:
-                return inversion.of_function(label, function)
-            return inversion.of_parameter(label, function)
+            return inversion.of_pair() if len(names) == 2 else inversion.of_scalar(label, function)
 
     @cached_property
     def _estimator(self) -> Estimator:
@@ -298,8 +294,8 @@ def _check_regressors(source: MomentSource, residuals: LinearResiduals) -> None:
     independent = independent_columns(np.roll(source.geometry.root[0], -1, axis=1), np.roll(sizes, -1), 1e-11)
     if not independent[:-1].all():
         raise SpecificationError(
-            f"Not identified: {listing(np.array(source.space.names)[~independent[:-1]])}. Its regressor is collinear with "
-            "the other regressors or the controls; remove one of them."
+            f"Not identified: {listing(np.array(source.space.names)[~independent[:-1]])}. Its regressor is "
+            "collinear with the other regressors or the controls; remove one of them."
         )
     if not independent[-1]:
         raise DataError("The regressors and controls fit the outcome exactly, so there is nothing to test.")

@@ -56,12 +56,18 @@ class Samples:
 
 
 def sample_crossings(
-    function: LineFunction, line: Array, position: Array, tolerance: float, noise: float = 1e-10
+    function: LineFunction,
+    line: Array,
+    position: Array,
+    tolerance: float,
+    noise: float = 1e-10,
+    follow_turns: bool = False,
 ) -> Samples:
     """Sample until every change between negative, positive and undefined is located.
 
     Where the sign changes, the secant between the two samples then finds the root to `tolerance`, or as
     well as the `noise` in the function's values allows: sampling any closer would find false crossings.
+    With `follow_turns`, sampling also goes on wherever a signal changes direction, whatever the values are.
     """
 
     def propose(samples: Samples) -> tuple[Array, Array]:
@@ -77,8 +83,12 @@ def sample_crossings(
         shares = np.where(converging[:, None], around_root, _QUARTERS)
         inexact = (slack * width > tolerance) & (slack * np.abs(left - right) > noise)
         refine = np.where(converging, inexact, crossing | _may_cross(samples, value))
+        if follow_turns:
+            refine |= ~crossing & _turns(samples) & (width > 1e-9)
         refine &= np.fmax(np.abs(left), np.abs(right)) > 5 * noise
-        refine |= np.isfinite(left) != np.isfinite(right)
+        # Where rounding makes the function flicker between defined and not, the edges mean nothing.
+        edge = (np.isfinite(left) != np.isfinite(right)) & (np.diff(samples.line) == 0)
+        refine |= edge & (np.bincount(samples.line[1:], edge)[samples.line[1:]] <= 8)
         return refine & (width > tolerance), shares
 
     return _refine(function, line, position, propose, _MOST_ROUNDS)
@@ -139,6 +149,15 @@ def _bend(samples: Samples, curve: Array) -> Array:
     curvature = np.sqrt(squared_norm(np.diff(slope, axis=0))) / (width[1:] + width[:-1])
     curvature = np.where(np.isfinite(curvature), curvature, 0)
     return _SAFETY * np.maximum(np.r_[0, curvature], np.r_[curvature, 0]) * width**2
+
+
+def _turns(samples: Samples) -> Array:
+    """Whether some signal points in quite different directions at the two ends of each interval."""
+    turns = np.zeros(len(samples.line) - 1, dtype=bool)
+    for signal in samples.reading[1:]:
+        direction = signal / np.sqrt(squared_norm(signal) + 0.01)[:, None]
+        turns |= squared_norm(np.diff(direction, axis=0)) > 0.25
+    return turns
 
 
 def _may_cross(samples: Samples, height: Array) -> Array:

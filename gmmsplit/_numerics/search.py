@@ -10,7 +10,7 @@ import numpy as np
 
 from .._types import Array
 from .descent import Goal, Objective, descend
-from .lines import Reading, Samples, sample_minima
+from .lines import Reading, sample_minima
 
 
 @dataclass(frozen=True)
@@ -21,9 +21,13 @@ class Effort:
     lines: int
     starts: int
     finalists: int
+    rounds: int = 10
+    """How often a scan may subdivide its lines."""
 
 
-QUICK = Effort(nodes=9, lines=1, starts=1, finalists=1)
+QUICK = Effort(nodes=5, lines=1, starts=1, finalists=1, rounds=0)
+"""For a problem with one minimum."""
+MODERATE = Effort(nodes=25, lines=2, starts=1, finalists=1, rounds=3)
 """For parameters that are known to be well identified."""
 STANDARD = Effort(nodes=49, lines=8, starts=4, finalists=3)
 """For the many neighbouring problems of an inversion, which share their solutions."""
@@ -122,8 +126,8 @@ def _scan(objective: Objective, count: int, dimension: int, goal: Goal, effort: 
 
     line = np.repeat(np.arange(count * lines), nodes)
     position = np.tile(np.linspace(0, 1, nodes), count * lines)
-    slack, rounds = (0.05, 10) if dimension == 1 else (1.0, 3)
-    samples: Samples = sample_minima(read, line, position, slack, 2 if effort is QUICK else rounds)
+    slack, rounds = (0.05, effort.rounds) if dimension == 1 else (1.0, min(effort.rounds, 3))
+    samples = sample_minima(read, line, position, slack, rounds)
     met_undefined = np.bincount(samples.line // lines, np.isnan(samples.value), minlength=count) > 0
 
     minima = samples.local_minima()

@@ -6,7 +6,6 @@ import numpy as np
 from scipy import special
 
 from .._numerics.linalg import cholesky, eigh, gram, multiply, relative_eigenvalues, solve_triangular, transpose
-from .._numerics.search import spread_points
 from .._summaries.summary import ScalarSummary, Summary
 from .._types import Array
 from .references import Conditional, chi_square_log_density, chi_square_reach, end_clustered_nodes
@@ -98,28 +97,29 @@ class CLRReference(Conditional):
         top = np.minimum(least, chi_square_reach(0, self._extra))
         x = top * nodes
         ratios = roots[:, :, None] / (roots[:, :, None] - x[:, None])
-        directions = _directions(roots.shape[1])
         total = np.zeros(len(z))
-        for direction in directions:
+        for direction, mass in zip(*_directions(roots.shape[1]), strict=True):
             # `excess` is the sum less one, computed so that it stays accurate as x goes to zero.
             excess = np.einsum("j,njx->nx", direction, ratios / roots[:, :, None]) * x
             growth = np.einsum("j,njx->nx", direction, ratios**2 / roots[:, :, None])
             density = np.exp(chi_square_log_density(self._extra, x + z * excess / (1 + excess)))
             stretch = 1 + z * growth / (1 + excess) ** 2
-            total += (density * stretch * special.chdtrc(self.df, z / (1 + excess)) * top) @ weights
-        integral = total / len(directions) + special.chdtrc(self._extra, (z + least)[:, 0])
+            total += mass * (density * stretch * special.chdtrc(self.df, z / (1 + excess)) * top) @ weights
+        integral = total + special.chdtrc(self._extra, (z + least)[:, 0])
         return np.clip(integral, special.chdtrc(self.df, z[:, 0]), special.chdtrc(self.df + self._extra, z[:, 0]))
 
 
 @cache
-def _directions(dimension: int) -> Array:
-    """Squared coordinates of points spread evenly over the unit sphere."""
-    if dimension == 1:
-        return np.ones((1, 1))
-    if dimension == 2:
-        shares = np.sin((np.arange(12) + 0.5) * np.pi / 24) ** 2
-        return np.column_stack([shares, 1 - shares])
-    squares = special.ndtri((1 + spread_points(192 // dimension + 1, dimension)) / 2) ** 2
-    # Cycling the coordinates gives each of them exactly the right mean.
-    squares = np.vstack([np.roll(squares, shift, axis=1) for shift in range(dimension)])
-    return np.asarray(squares / squares.sum(axis=1, keepdims=True))
+def _directions(dimension: int) -> tuple[Array, Array]:
+    """Quadrature over the squared coordinates of a uniform unit vector: its points and their weights.
+
+    Each coordinate takes a beta share of what the earlier ones leave. Those of the larger roots matter less
+    and less, so they get fewer nodes.
+    """
+    points, weights, left = np.empty((1, 0)), np.ones(1), np.ones(1)
+    for j in range(dimension - 1):
+        roots, masses = special.roots_jacobi((9, 3, 1)[min(j, 2)], (dimension - j - 3) / 2, -0.5)
+        shares = (1 + roots) / 2
+        points = np.column_stack([np.repeat(points, len(shares), axis=0), np.outer(left, shares).ravel()])
+        weights, left = np.outer(weights, masses / masses.sum()).ravel(), np.outer(left, 1 - shares).ravel()
+    return np.column_stack([points, left]), weights

@@ -99,10 +99,12 @@ class AnyAccepts(Rule):
         self._rules, self.noise = rules, rules[0].noise
 
     def judge(self, nulls: Array, who: Array, hints: Array | None = None, thorough: bool = False) -> Judgement:
-        found = [rule.judge(nulls, who, None, thorough) for rule in self._rules]
+        # Each rule searches a cube of its own, so solutions and hints hold theirs side by side.
+        shares = [None] * len(self._rules) if hints is None else np.split(hints, len(self._rules), axis=2)
+        found = [rule.judge(nulls, who, own, thorough) for rule, own in zip(self._rules, shares, strict=True)]
         choice = np.nan_to_num([each.gap for each in found], nan=np.inf).argmin(axis=0)
         gap, on_bound = _pick([each.gap for each in found], choice), _pick([each.on_bound for each in found], choice)
-        return Judgement(gap, on_bound=on_bound)
+        return Judgement(gap, (), np.hstack([each.solution for each in found if each.solution is not None]), on_bound)
 
     def outcome(self, nulls: Array, who: Array, thorough: bool = True) -> Outcome:
         outcomes = [rule.outcome(nulls, who, thorough) for rule in self._rules]

@@ -34,6 +34,8 @@ class Plugin(SearchRule):
     """
 
     goal = Goal()
+    # The statistic is not at a minimum, so it inherits the estimate's own error.
+    noise = 1e-6
 
     def __init__(
         self,

@@ -10,21 +10,23 @@ from .._summaries.charts import FAR_NUISANCE, Chart
 from .._summaries.source import Source
 from .._types import Array
 
-# A solved parameter that is outside its bounds by a millionth of their width adds this to a residual.
-_PENALTY_PER_MILLIONTH = 1.0
+# Missing the function's value by a millionth of its scale adds one to a residual.
+_PENALTY = 1e6
 
 
 @dataclass(frozen=True)
 class Restriction:
     """The null fixes the `tested` parameters; or, with `solve`, a function of them.
 
-    `solve` gives the `pivot` parameter from the function's values and the other parameters.
+    `solve` gives the `pivot` parameter from the function's values and the other parameters. Where no value
+    within its bounds will do, `miss` says by what share the function then misses, which leads a search back.
     """
 
     tested: list[int]
     nuisance: list[int]
     pivot: int | None = None
     solve: Callable[[Array, Array], Array] | None = None
+    miss: Callable[[Array, Array], Array] | None = None
 
     @property
     def order(self) -> list[int]:
@@ -91,17 +93,18 @@ class Slices:
 
         def on_cube(problem: Array, coordinates: Array) -> tuple[Array, ...]:
             points = self.points(problem, coordinates)
-            if self._restriction.solve is None or not space.bounded:
+            if self._restriction.miss is None:
                 return residuals(points, self.who[problem])
             inside = np.clip(points, space.low, space.high)
-            excess = np.abs((points - inside) / (space.high - space.low)).sum(axis=1, keepdims=True)
+            miss = self._restriction.miss(self._nulls[problem, 0], inside)
             main, *others = residuals(inside, self.who[problem])
-            return np.hstack([main, 1e6 * _PENALTY_PER_MILLIONTH * excess]), *others
+            return np.hstack([main, _PENALTY * miss[:, None]]), *others
 
         return on_cube
 
     def default_hints(self) -> Array:
-        """The centre and the point nearest zero, where a wide box is least likely to overflow."""
-        centre = np.full((len(self.everyone), self.dimension), 0.5)
-        hints = np.stack([centre, self.chart.locate(self.everyone, np.zeros(centre.shape))], axis=1)
+        """Where the residuals are smallest, which is where they are least likely to overflow."""
+        hints = np.full((len(self.everyone), 1, self.dimension), 0.5)
+        if self._source.space.bounded:
+            hints[:, 0] = self.chart.locate(self.everyone, self._source.landmark.centre[None, self._restriction.free])
         return hints if self.dimension > 1 else hints[:, :0]

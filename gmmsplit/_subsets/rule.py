@@ -7,9 +7,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from .._numerics.linalg import squared_norm
 from .._statistics.css_exact import css_limits
 from .._statistics.joint import JointTest
-from .._summaries.source import Batch
+from .._summaries.source import TESTING, WHOLE, Batch
 from .._types import Array
 
 
@@ -82,6 +83,7 @@ class JointRule(Rule):
     def __init__(self, test: JointTest, tested: list[int], alpha: float, split: int) -> None:
         self._test, self._alpha, self._split = test, alpha, split
         self._to_model_order = np.argsort(tested)
+        self.noise = max(self.noise, test.source.noise)
         self._surrogate: Callable[[Array], Array] | None = None
         self.simulated, self.critical_limits = test.simulated, css_limits(len(tested), alpha)
 
@@ -91,14 +93,18 @@ class JointRule(Rule):
     def judge(self, nulls: Array, who: Array, hints: Array | None = None, thorough: bool = False) -> Judgement:
         def read(batch: Batch) -> tuple[Array, ...]:
             found = self._test.evaluate(batch)
-            if self._surrogate is not None:
-                return np.sqrt(found.statistic), found.score
-            return found.reference.gap(found.statistic, self._alpha), found.score
+            exact = self._surrogate is None
+            gap = found.reference.gap(found.statistic, self._alpha) if exact else np.sqrt(found.statistic)
+            if nulls.shape[1] > 1 or self._test.method == "s":
+                return gap, found.score
+            # K looks the same on both sides of a thin valley, but the moments point opposite ways.
+            mean = batch.summary(TESTING if self._test.uses_split else WHOLE).standardized_mean[:, :, 0]
+            return gap, found.score, mean / np.sqrt(squared_norm(mean) + 0.01)[:, None]
 
-        gap, score = self._map(read, nulls, who)
+        gap, *signals = self._map(read, nulls, who)
         if self._surrogate is not None:
             gap -= np.sqrt(self._surrogate(nulls))
-        return Judgement(np.where(np.isfinite(gap), gap, np.nan), (score,))
+        return Judgement(np.where(np.isfinite(gap), gap, np.nan), tuple(signals))
 
     def verdict(self, nulls: Array, who: Array) -> Array:
         def read(batch: Batch) -> tuple[Array, ...]:

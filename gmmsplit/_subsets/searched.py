@@ -31,6 +31,7 @@ class SearchRule(Rule):
 
     def __init__(self, test: JointTest, restriction: Restriction, split: int) -> None:
         self.test, self.restriction, self.split, self.source = test, restriction, split, test.source
+        self.noise = max(self.noise, test.source.noise)
 
     @abstractmethod
     def residuals(self, points: Array, who: Array) -> tuple[Array, ...]: ...
@@ -45,7 +46,7 @@ class SearchRule(Rule):
         starts = [slices.default_hints()]
         if hints is not None:
             starts.append(hints)
-        if thorough and slices.dimension > 1 and self.source.replications == 1:
+        if (self.restriction.solve or (thorough and slices.dimension > 1)) and self.source.replications == 1:
             # The best fits with nothing held fixed lead into valleys that are too thin for a scan.
             anchors = self.joint_minima()[:3, self.restriction.free]
             located = [slices.chart.locate(slices.everyone, np.tile(anchor, (len(starts[0]), 1))) for anchor in anchors]
@@ -80,7 +81,8 @@ class SearchRule(Rule):
         def objective(problem: Array, coordinates: Array) -> tuple[Array, ...]:
             return self.residuals(chart.place(problem, coordinates), problem)
 
-        hints = np.stack([np.full((1, size), 0.5), chart.locate(who, np.zeros((1, size)))], axis=1)
+        centre = self.source.landmark.centre[None] if self.source.space.bounded else np.zeros((1, size))
+        hints = np.stack([np.full((1, size), 0.5), chart.locate(who, centre)], axis=1)
         minima = search(objective, hints, self.goal, replace(THOROUGH, lines=16, starts=10))
         found = minima.points[0, np.isfinite(minima.merit[0])]
         return chart.place(np.zeros(len(found), dtype=int), found)

@@ -1,10 +1,11 @@
 """Maps from the unit cube, where scans and searches run, onto parameter values.
 
-A box maps linearly. For linear moments without bounds, the statistics depend only on the direction
+A box is mapped axis by axis. For linear moments without bounds, the statistics depend only on the direction
 of the residual vector, so angles cover the whole space evenly and the cube's faces stand for infinity.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -12,6 +13,7 @@ import numpy as np
 from .._moments.residuals import for_replications
 from .._numerics.linalg import multiply, orthonormalize, solve_triangular, transpose
 from .._types import Array
+from .landmark import Landmark
 
 # How far out, in units of the residual's own size, the limit at infinity is read. It is then reached to
 # about 1 / FAR, while rounding costs about FAR * 1e-16; the two multiply when both kinds are far out.
@@ -29,14 +31,29 @@ class Chart(Protocol):
 
 @dataclass(frozen=True)
 class BoxChart:
+    """Even within the landmark's scale of its centre, and logarithmic beyond."""
+
     low: Array
     high: Array
+    landmark: Landmark
+
+    def _stretch(self, values: Array) -> Array:
+        return np.arcsinh((values - self.landmark.centre) / self.landmark.scale)
+
+    @cached_property
+    def _ends(self) -> tuple[Array, Array]:
+        return self._stretch(self.low), self._stretch(self.high)
 
     def place(self, problem: Array, coordinates: Array) -> Array:
-        return np.where(coordinates == 1, self.high, self.low + coordinates * (self.high - self.low))
+        start, stop = self._ends
+        values = self.landmark.centre + self.landmark.scale * np.sinh(start + coordinates * (stop - start))
+        return np.where(
+            coordinates == 0, self.low, np.where(coordinates == 1, self.high, np.clip(values, self.low, self.high))
+        )
 
     def locate(self, problem: Array, values: Array) -> Array:
-        return np.clip((values - self.low) / (self.high - self.low), 0, 1)
+        start, stop = self._ends
+        return np.clip((self._stretch(values) - start) / (stop - start), 0, 1)
 
 
 @dataclass(frozen=True)

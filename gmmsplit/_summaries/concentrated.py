@@ -2,26 +2,29 @@
 
 In each sample they are set to their continuously updated estimate given the other parameters, and
 the combinations of moments that this estimate uses up are removed. What is left is an ordinary
-summary with fewer moments and parameters, so every test applies to it unchanged. Its S is the least
-S over the strong parameters, and its K is Kleibergen's (2005) subset statistic.
+summary with fewer moments and parameters, so every test applies to it unchanged. Its S is the
+minimum of S over the strong parameters, and its K is Kleibergen's (2005) subset statistic.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from .._numerics.descent import Goal
+from .._numerics.descent import Goal, Objective
 from .._numerics.linalg import cholesky, gram, solve_triangular, transpose
-from .._numerics.search import QUICK, search
+from .._numerics.search import MODERATE, QUICK, polish, search
 from .._types import Array
-from .charts import FAR_NUISANCE, Geometry
+from .charts import FAR_NUISANCE, Chart, Geometry
+from .landmark import Landmark
 from .source import Batch, MomentBatch, MomentSource, Source
 from .summary import Summary
 
 
 class ConcentratedSource(Source):
+    noise = 1e-6
+
     def __init__(self, base: MomentSource, strong: list[int]) -> None:
         self.base, self.strong, self.free = base, strong, base.space.others(strong)
         self.space, self.samples, self.scalar = base.space.select(self.free), base.samples, base.scalar
@@ -31,31 +34,67 @@ class ConcentratedSource(Source):
     def geometry(self) -> Geometry | None:
         return None if self.base.geometry is None else self.base.geometry.without(self.strong)
 
+    @cached_property
+    def landmark(self) -> Landmark:
+        return self.base.landmark.select(self.free)
+
     def batches(self, points: Array, who: Array, split: int) -> Iterator[tuple[Array, Batch]]:
         for first in range(0, len(points), self.base.piece_size):
             index = np.arange(first, min(first + self.base.piece_size, len(points)))
             yield index, _ConcentratedBatch(self, points[index], who[index], split)
 
-    def complete(self, points: Array, who: Array, split: int, role: str) -> tuple[Array, Array]:
-        """The points with the strong parameters filled in (NaN on failure), and which hit a bound."""
+    def complete(self, points: Array, who: Array, split: int, role: str) -> Array:
+        """The points with the strong parameters filled in, or NaN where that fails.
+
+        S can also dip far from the truth, where a few rows dominate its covariance. So the global search
+        uses fixed weights, which have no such dips, and S is then minimised from there.
+        """
         full = np.zeros((len(points), len(self.base.space)))
         full[:, self.free] = points
-        chart = self.base.chart(self.strong, full, who, FAR_NUISANCE)
+        chart, everyone = self.base.chart(self.strong, full, who, FAR_NUISANCE), np.arange(len(points))
 
-        def standardized_means(problem: Array, coordinates: Array) -> tuple[Array, ...]:
-            trial = full[problem]
-            trial[:, self.strong] = chart.place(problem, coordinates)
-            return self.base.map(
-                lambda batch: (batch.summary(role).standardized_mean[:, :, 0],), trial, who[problem], split
+        def on_cube(read: Callable[[Summary], Array]) -> Objective:
+            def objective(problem: Array, coordinates: Array) -> tuple[Array, ...]:
+                trial = full[problem]
+                trial[:, self.strong] = chart.place(problem, coordinates)
+                return self.base.map(lambda batch: (read(batch.summary(role)),), trial, who[problem], split)
+
+            return objective
+
+        start = np.full((len(points), 1, len(self.strong)), 0.5)
+        if self.space.bounded:
+            start[:, 0] = chart.locate(everyone, self.base.landmark.centre[None, self.strong])
+        # Instruments are orthonormal, so equal weights are those of 2SLS; only their scale is needed.
+        (scale,) = on_cube(lambda summary: summary.moment_scale())(everyone, start[:, 0])
+        scale = np.where(np.isfinite(scale) & (scale > 0), scale, 1.0)
+        means = on_cube(lambda summary: np.sqrt(summary.n) * summary.mean[:, :, 0])
+        effort = QUICK if self.geometry is not None else MODERATE
+        start = search(lambda problem, x: (means(problem, x)[0] / scale[problem],), start, Goal(), effort).points[:, :1]
+        statistic = on_cube(lambda summary: summary.standardized_mean[:, :, 0])
+        if self.geometry is None:
+            (metric,) = on_cube(lambda summary: summary.whiten(summary.jacobian[:, :, self.strong]))(
+                everyone, start[:, 0]
             )
+            statistic = _tethered(statistic, chart, start[:, 0], np.nan_to_num(metric), self.base.sample(role, split).n)
+        best, merit = polish(statistic, start, np.ones(start.shape[:2], dtype=bool), Goal())
+        full[:, self.strong] = np.where(np.isfinite(merit), chart.place(everyone, best[:, 0]), np.nan)
+        return full
 
-        everyone = np.arange(len(points))
-        nearest_zero = chart.locate(everyone, np.zeros((len(points), len(self.strong))))
-        hints = nearest_zero[:, None][:, : len(self.strong) - 1]  # one line covers a single parameter
-        minima = search(standardized_means, hints, Goal(), QUICK)
-        best = minima.points[:, 0]
-        full[:, self.strong] = np.where(np.isfinite(minima.merit[:, :1]), chart.place(everyone, best), np.nan)
-        return full, ((best == 0) | (best == 1)).any(axis=1)
+
+def _tethered(objective: Objective, chart: Chart, start: Array, metric: Array, n: int) -> Objective:
+    """The objective with a penalty for straying from `start`, which keeps a descent out of those dips.
+
+    It begins where the moments' means have moved by well over their rows' own spread. That is dozens of
+    standard errors, so it does not bind when the null is true.
+    """
+    origin = chart.place(np.arange(len(start)), start)
+
+    def tethered(problem: Array, coordinates: Array) -> tuple[Array, ...]:
+        moved = np.einsum("nkj,nj->nk", metric[problem], chart.place(problem, coordinates) - origin[problem])
+        excess = np.sqrt(n) * (np.linalg.norm(moved, axis=1, keepdims=True) - 1.5) - 5
+        return (np.hstack([objective(problem, coordinates)[0], np.maximum(excess, 0)]),)
+
+    return tethered
 
 
 @dataclass(frozen=True)
@@ -87,7 +126,7 @@ class _ConcentratedBatch(Batch):
 
     def _reduction(self, role: str) -> _Reduction:
         if role not in self._reductions:
-            points, _ = self._source.complete(self._points, self._who, self.split, role)
+            points = self._source.complete(self._points, self._who, self.split, role)
             batch = self._source.base.at(points, self._who, self.split)
             self._reductions[role] = _Reduction(batch, *self._reduce(batch.summary(role)))
         return self._reductions[role]

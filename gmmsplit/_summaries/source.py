@@ -11,6 +11,7 @@ from .._moments.residuals import LinearResiduals, Residuals, for_replications
 from .._numerics.linalg import multiply, transpose, triangular_factor
 from .._types import Array
 from .charts import BoxChart, Chart, Geometry
+from .landmark import Landmark, find_landmark
 from .sample import Sample
 from .samples import Samples
 from .summary import GeneralSummary, Ingredients, ScalarSummary, Summary
@@ -54,6 +55,8 @@ class Source(ABC):
     replications: int
     scalar: bool
     """Whether summaries are `ScalarSummary`."""
+    noise: float = 0.0
+    """About how much error an inner estimate adds to the root of a statistic."""
     first_stage: Array | None = None
     """Weights on the whole sample's moments from a second data set, which replace a split."""
 
@@ -61,6 +64,11 @@ class Source(ABC):
     @abstractmethod
     def geometry(self) -> Geometry | None:
         """Present for linear moments."""
+
+    @cached_property
+    @abstractmethod
+    def landmark(self) -> Landmark:
+        """For parameters with bounds."""
 
     @abstractmethod
     def batches(self, points: Array, who: Array, split: int) -> Iterator[tuple[Array, Batch]]:
@@ -82,7 +90,7 @@ class Source(ABC):
     def chart(self, free: list[int], origins: Array, who: Array, far: float) -> Chart:
         """Charts of the `free` parameters, with the others as in `origins` (whose free entries are 0)."""
         if self.space.bounded:
-            return BoxChart(self.space.low[free], self.space.high[free])
+            return BoxChart(self.space.low[free], self.space.high[free], self.landmark.select(free))
         assert self.geometry is not None
         return self.geometry.chart(origins, np.eye(len(self.space))[None][:, :, free], who, far)
 
@@ -113,6 +121,10 @@ class MomentSource(Source):
         columns = self.residuals.columns
         prepared = self.samples.whole.prepare(columns.reshape(len(columns), -1, columns.shape[3]))
         return Geometry(triangular_factor(transpose(prepared.reshape(len(prepared), columns.shape[1], -1))))
+
+    @cached_property
+    def landmark(self) -> Landmark:
+        return find_landmark(self.residuals, self.space, self.samples.whole)
 
     def sample(self, role: str, split: int) -> Sample:
         if role == WHOLE or self.first_stage is not None:

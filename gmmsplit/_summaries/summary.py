@@ -48,6 +48,11 @@ class Summary(ABC):
         """The vector whose squared length is the S statistic."""
         return np.sqrt(self.n) * self.whiten(self.mean)
 
+    def moment_scale(self) -> Array:
+        """The moments' typical standard deviation: N x 1."""
+        moments = self.mean.shape[1]
+        return np.sqrt(np.einsum("nii->n", self.times_covariance(np.eye(moments)[None])) / moments)[:, None]
+
     @abstractmethod
     def whiten(self, columns: Array) -> Array:
         """`L^-1 columns`, where G = L L'."""

@@ -156,6 +156,32 @@ def test_a_tiny_set_in_a_huge_box_is_found():
         assert_allclose(wide.confidence_set("b", method=method).intervals, expected, rtol=1e-7)
 
 
+@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("method", ["s", "k", "split"])
+def test_wide_bounds_lose_neither_pieces_nor_holes(seed, method):
+    data = linear_data(seed, strength=0.08)
+
+    def intervals(params):
+        model = gs.GMM("y - 2 - control - b * x0", data, params, instruments=names(data, "z"))
+        return np.reshape(model.confidence_set("b", method=method).intervals, (-1, 2))
+
+    assert_allclose(intervals({"b": (-1e6, 1e6)}), np.clip(intervals(["b"]), -1e6, 1e6), rtol=1e-6)
+
+
+def test_rounding_does_not_shatter_a_piece():
+    model = iv(linear_data(7, k=6, p=4, strength=100), cov="homoskedastic")
+    assert len(model.confidence_set("x0", method="k", nuisance="plugin").intervals) <= 2
+
+
+@pytest.mark.parametrize("method", ["k", "clr"])
+def test_an_exactly_identified_set_under_a_variant(method):
+    model, options = (
+        iv(linear_data(k=1, strength=1), cov="homoskedastic"),
+        {"variant": "wright2008", "small_sample": True},
+    )
+    assert len(assert_agrees_with_its_test(model, "x0", [], method=method, **options).intervals) == 1
+
+
 def test_an_empty_set_says_why():
     data = linear_data(strength=1)
     found = iv(data.assign(y=data["y"] + 3 * data["z1"] - 3 * data["z2"])).confidence_set("x0", method="s")

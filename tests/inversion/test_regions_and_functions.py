@@ -110,11 +110,20 @@ def test_an_empty_region_and_an_undefined_part():
         ("exp(b)", [(-np.inf, 1)], [(0, np.e)]),
         ("log(b)", [(-1, 1)], [(-np.inf, 0)]),
         ("sqrt(b)", [(0, np.inf)], [(0, np.inf)]),
+        ("sin(b)", [(-np.inf, np.inf)], [(-1, 1)]),
+        ("1 / abs(b - 1)", [(-3, 2)], [(0.25, np.inf)]),
+        ("log(abs(b - 1))", [(0.1, 2)], [(-np.inf, 0)]),
+        ("sqrt(abs(b - 1))", [(-3, 2)], [(0, 2)]),
+        ("1 / (b^2 - 2 * b + 1)", [(-np.inf, np.inf)], [(0, np.inf)]),
+        ("1 / (1 - cos(b - 1))", [(-3, 2)], [(0.5, np.inf)]),
+        ("sign(b) + b", [(-1, 2)], [(-2, -1), (1, 3)]),
         ("abs(b - 1)", [(-1, 2)], [(0, 2)]),
     ],
 )
 def test_images_of_intervals(text, intervals, expected):
-    assert_allclose(ParameterFunction(text, Space.declared(["b"])).image(intervals)[0], expected, atol=1e-12)
+    assert_allclose(
+        ParameterFunction.read(text, Space.declared(["b"])).decompose()[1].image(intervals)[0], expected, atol=1e-12
+    )
 
 
 def test_the_set_for_a_function_is_the_image_of_the_parameters_set():
@@ -144,3 +153,15 @@ def test_a_ratio_with_an_insignificant_denominator_is_unbounded():
     data = linear_data(p=2, strength=1)
     found = iv(data.assign(y=data["y"] - data["x1"])).confidence_set("x0 / x1", method="split")
     assert found.is_unbounded and len(found.intervals) == 2 and 0 not in found
+
+
+@pytest.mark.parametrize("text", ["a * b", "exp(10 * a + 10 * b)", "sqrt((a - 1)^2 + (b - 1)^2)"])
+def test_the_set_for_a_function_does_not_depend_on_wide_bounds(text):
+    data = linear_data(p=2, strength=0.5)
+    options = {"instruments": names(data, "z"), "cov": "homoskedastic"}
+    model = gs.GMM("y - 2 - control - a * x0 - b * x1", data, dict.fromkeys("ab", (-300, 300)), **options)
+    region = model.confidence_set(["a", "b"], method="s")
+    values = region.to_frame().eval(text.replace("^", "**"))
+    assert (1, 1) in region
+    least = 0 if "sqrt" in text else values.min()
+    assert_allclose(model.confidence_set(text, method="s").intervals, [(least, values.max())], rtol=0.01, atol=1e-3)

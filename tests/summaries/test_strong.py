@@ -70,3 +70,17 @@ def test_a_strong_parameter_is_estimated_but_not_tested():
     assert model.fit().params == euler().fit().params
     with pytest.raises(gs.SpecificationError, match="declared strong"):
         model.test({"delta": 1}, method="s")
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_bounds_of_strong_parameters_do_not_matter(seed):
+    data = linear_data(seed, n=500).eval("y = exp(0.5 + 0.3 * x0 + 0.4 * control) + 0.3 * z3")
+
+    def statistics(bound):
+        params = {"a": (-bound, bound), "b": (-2, 2), "c": (-bound, bound)}
+        model = gs.GMM(
+            "y - exp(a + b * x0 + c * control)", data, params, instruments=INSTRUMENTS[:-1], strong=["a", "c"]
+        )
+        return all_statistics(model, [0.28, 0.3, 0.33])
+
+    assert_allclose(statistics(50), statistics(1.5), rtol=1e-3, atol=1e-5)

@@ -1,0 +1,115 @@
+"""The image of a union of intervals under a function of one variable."""
+
+from typing import Any
+
+import numpy as np
+import sympy
+
+from .._declaration import functions
+from .._declaration.parser import parameter_symbol
+from .._moments.symbolic import Formulas, differentiate
+from .._types import Array, Interval
+
+_GRID = 4001
+
+
+class Transformation:
+    def __init__(self, expression: Any, variable: str) -> None:
+        self._expression, self._variable, self._symbol = expression, variable, parameter_symbol(variable)
+        self.is_identity = expression == self._symbol
+
+    def __call__(self, values: Array) -> Array:
+        return self._evaluate(self._expression, values)
+
+    def slope(self, values: Array) -> Array:
+        return self._evaluate(differentiate(self._expression, self._symbol), values)
+
+    def _evaluate(self, expression: Any, values: Array) -> Array:
+        return Formulas([self._variable], [expression])(values[:, None], np.empty(0), {}, 1)[:, 0, 0]
+
+    def image(self, intervals: list[Interval]) -> tuple[list[Interval], bool]:
+        """The image, and whether the function is undefined on part of the intervals."""
+        pieces, undefined = [], False
+        for low, high in intervals:
+            singular = self._singular_points(_grid(low, high))
+            breaks = sorted({low, high, *singular})
+            for start, stop in zip(breaks, breaks[1:] or breaks, strict=False):
+                piece = self._range(start, stop, singular)
+                undefined |= piece is None
+                pieces += [] if piece is None else [piece]
+        return _union(pieces), undefined
+
+    def _singular_points(self, grid: Array) -> set[float]:
+        """Where a denominator, or the argument of a root, log or sign, crosses or touches zero."""
+        found: set[float] = set()
+        for node in sympy.preorder_traversal(self._expression):
+            if node.is_Pow and not (node.exp.is_Integer and node.exp > 0):
+                part = node.base
+            elif node.func in (functions.log, functions.signum, functions.log1p):
+                part = node.args[0] + int(node.func == functions.log1p)
+            else:
+                continue
+            turns = self._zeros(differentiate(part, self._symbol), grid)
+            found.update(self._zeros(part, grid).tolist(), turns[np.abs(self._evaluate(part, turns)) < 1e-13].tolist())
+        # Rounding can show one such point as several.
+        ordered = sorted(found)
+        return {x for x, before in zip(ordered, [-np.inf, *ordered], strict=False) if x - before > 1e-7 * abs(x)}
+
+    def _zeros(self, part: Any, grid: Array) -> Array:
+        """Where a part changes sign, by bisection, which a pole or a kink does not upset."""
+        signs = np.sign(self._evaluate(part, grid))
+        crossing = np.flatnonzero(signs[1:] * signs[:-1] < 0)
+        low, high = grid[crossing], grid[crossing + 1]
+        for _ in range(90 if crossing.size else 0):
+            middle = (low + high) / 2
+            same = np.sign(self._evaluate(part, middle)) == signs[crossing]
+            low, high = np.where(same, middle, low), np.where(same, high, middle)
+        return np.r_[high, grid[(signs == 0) & (np.r_[1, signs[:-1]] != 0)]]
+
+    def _range(self, start: float, stop: float, singular: set[float]) -> Interval | None:
+        """The least and greatest values on a stretch where the function is continuous."""
+        inner = _grid(start, stop)[1:-1]
+        margin = [1e-7 * abs(end) if end in singular else 0 for end in (start, stop)]
+        inner = inner[(inner >= start + margin[0]) & (inner <= stop - margin[1])]
+        values = self(np.r_[inner, self._zeros(differentiate(self._expression, self._symbol), inner)])
+        if np.isnan(values).all():
+            return None
+        middle = float(inner[len(inner) // 2])
+        for end in (start, stop):
+            regular = np.isfinite(end) and end not in singular
+            values = np.r_[values, self(np.array([end]))[0] if regular else self._limit(end, middle)]
+        return float(np.nanmin(values)), float(np.nanmax(values))
+
+    def _limit(self, end: float, inside: float) -> float:
+        """The limit on approaching `end` from `inside`: infinite if the steps towards it stop shrinking."""
+        if np.isinf(end):
+            path = np.sign(end) * (1 + abs(inside)) * 10.0 ** np.arange(10, 100, 10)
+        else:
+            path = end + np.sign(inside - end) * min(1e-3 * abs(end) or 1e-20, abs(inside - end)) * 0.1 ** np.arange(4)
+        values = self(path)
+        if np.isinf(values).any():
+            return float(values[np.isinf(values)][0])
+        steps = np.diff(values)
+        if (steps[1:] * np.sign(steps[0]) > 0.9 * np.abs(steps[:-1])).all() and abs(steps[-1]) > 1e-9 * abs(values[-1]):
+            return float(np.copysign(np.inf, steps[0]))
+        at_end = self(np.array([end]))[0]
+        return float(
+            at_end if abs(at_end - values[-1]) <= abs(steps[-1]) + 1e-12 * abs(at_end) < np.inf else values[-1]
+        )
+
+
+def _grid(low: float, high: float) -> Array:
+    """Points from low to high, both evenly spaced and at every scale around zero."""
+    start, stop = max(low, min(-1e15, high)), min(high, max(1e15, low))
+    scales = 1e-9 * np.sinh(np.linspace(np.arcsinh(start / 1e-9), np.arcsinh(stop / 1e-9), _GRID))
+    return np.sort(np.clip(np.r_[np.linspace(start, stop, _GRID), scales[1:-1], 0.0], start, stop))
+
+
+def _union(intervals: list[Interval]) -> list[Interval]:
+    merged: list[Interval] = []
+    for low, high in sorted(intervals):
+        if merged and low <= merged[-1][1]:
+            merged[-1] = (merged[-1][0], max(merged[-1][1], high))
+        else:
+            merged.append((low, high))
+    return merged

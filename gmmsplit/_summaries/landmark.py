@@ -1,0 +1,55 @@
+"""Where in a box the residuals are smallest, and over what distance they change.
+
+Statistics vary on that scale, near that point, however wide the user's bounds are. Scans use it to place
+their points; no result depends on it beyond that.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._declaration.space import Space
+from .._moments.residuals import Residuals
+from .._types import Array
+from .sample import Sample
+
+
+@dataclass(frozen=True)
+class Landmark:
+    centre: Array
+    scale: Array
+    """How far each parameter must move, with the others adjusting, to change the residuals by their own size."""
+
+    def select(self, positions: list[int]) -> "Landmark":
+        return Landmark(self.centre[positions], self.scale[positions])
+
+
+def find_landmark(residuals: Residuals, space: Space, sample: Sample) -> Landmark:
+    """Damped least squares on the residuals themselves, from the best of the probe points."""
+    first = np.zeros(1, dtype=int)
+    sample, width = sample.take(first), space.high - space.low
+
+    def errors(point: Array) -> Array:
+        return sample.prepare(residuals.values(point[None], first)).ravel()
+
+    def size(point: Array) -> float:
+        return float(np.nan_to_num(np.linalg.norm(errors(point)), nan=np.inf))
+
+    with np.errstate(all="ignore"):
+        point, scale = min(space.probes(), key=size), width
+        for _ in range(100):
+            error = errors(point)
+            slopes = sample.prepare(residuals.derivatives(point[None], first)[0]).reshape(len(space), -1)
+            lengths = np.linalg.norm(slopes, axis=1)
+            if not (np.isfinite(lengths).all() and lengths.all() and np.isfinite(error).all()):
+                break
+            inverse = np.linalg.inv((slopes @ slopes.T) / np.outer(lengths, lengths) + 1e-12 * np.eye(len(space)))
+            least = float(np.linalg.norm(error))
+            scale = least * np.sqrt(np.abs(np.diag(inverse))) / lengths
+            step = -inverse @ (slopes @ error / lengths) / lengths
+            trials = (np.clip(point + share * step, space.low, space.high) for share in (1, 0.3, 0.05))
+            better = next((trial for trial in trials if size(trial) < 0.999 * least), None)
+            if better is None:
+                break
+            point = better
+    return Landmark(point, np.clip(np.nan_to_num(scale, nan=np.inf), 1e-12 * width, width))
