@@ -73,9 +73,8 @@ def design(n, beta_strength, gamma_strength, k):
 def infeasible(generate, formula, split, nulls, draws, seed):
     """The efficient score test at the true gamma. No user could run it, so it has no public interface."""
     model = gs.IV(formula, first_data_set(generate), cov="homoskedastic", split=split)
-    source = model._stacked(
-        {name: np.atleast_2d(values) for name, values in generate(np.random.default_rng(seed), draws).items()}
-    )
+    columns = generate(np.random.default_rng(seed).spawn(1)[0], draws)
+    source = model._stacked({name: np.atleast_2d(values) for name, values in columns.items()})
     test = JointTest(source, "split", None)
     scores = [
         source.map(

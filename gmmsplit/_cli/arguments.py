@@ -56,7 +56,7 @@ def parser() -> argparse.ArgumentParser:
 def _add_shared_options(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("covariance and sample").add_argument
     add("--cov", choices=["robust", "homoskedastic", "hac", "cluster"], help="default: robust")
-    add("--cluster", metavar="COLUMN", help="cluster by this column")
+    add("--cluster", action="append", metavar="COLUMN", help="cluster by this column")
     add("--lags", type=int, metavar="N", help="HAC lags (default: from the sample size)")
     add("--kernel", metavar="NAME", help="HAC kernel: bartlett (default), parzen or qs")
     add("--center", action="store_true", help="centre the moments in a robust or HAC covariance")
@@ -103,9 +103,9 @@ def covariance(options: argparse.Namespace) -> Any:
         if value and kind not in kinds:
             raise SpecificationError(f"{flag} does not apply to a {kind} covariance.")
     if kind == "cluster":
-        if not options.cluster:
-            raise SpecificationError("Name the column of clusters with --cluster COLUMN.")
-        return Cluster(options.cluster)
+        if len(options.cluster or []) != 1:
+            raise SpecificationError("Clustering is one-way: name one column, with --cluster COLUMN.")
+        return Cluster(options.cluster[0])
     if kind == "hac":
         return HAC(options.lags, options.kernel or "bartlett", options.center)
     return Robust(options.center, options.reduced_form) if kind == "robust" else kind

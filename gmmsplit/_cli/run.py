@@ -109,11 +109,11 @@ def _read(path: str, options: argparse.Namespace) -> Any:
     values = [getattr(options, key, None) or [] for key in keys]
     mentioned = " ".join(value if isinstance(value, str) else " ".join(value) for value in values)
 
-    def may_stay_text(name: str) -> bool:
-        return name in options.text or not re.search(rf"(?<!\w){re.escape(name)}(?!\w)", mentioned)
+    def matters(name: str) -> bool:
+        return bool(re.search(rf"(?<!\w){re.escape(name)}(?!\w)", mentioned))
 
-    reading = {key: getattr(options, key) for key in ("sheet", "delimiter", "decimal", "encoding", "missing")}
-    return read_file(path, may_stay_text, **reading)
+    reading = {key: getattr(options, key) for key in ("sheet", "delimiter", "decimal", "encoding", "missing", "text")}
+    return read_file(path, matters, **reading)
 
 
 def _render(summary: Summary, kind: str, digits: int) -> str:
@@ -130,6 +130,10 @@ def _check_destinations(options: argparse.Namespace) -> None:
         raise SpecificationError("--region needs --plot FILE.")
     if options.plot and Path(options.plot).suffix.lower() not in _IMAGE_SUFFIXES:
         raise SpecificationError(f"The name of --plot must end in one of {', '.join(_IMAGE_SUFFIXES)}.")
+    if Path(options.output or "").suffix.lower() in (".xlsx", ".xls", ".docx", ".doc", ".dta", *_IMAGE_SUFFIXES):
+        raise SpecificationError(
+            "--output writes text, .tex, .html, .csv or .json. Excel and Word open .csv and .html."
+        )
     taken = [Path(path).expanduser().resolve() for path in (options.data, getattr(options, "auxiliary", None)) if path]
     for path in (Path(path) for path in (options.output, options.plot) if path):
         if path.resolve() in taken:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._errors import DataError, listing
+from .._errors import DataError, listing, unknown_name
 from .._types import Array
 from .layout import clean_name
 from .table import NUMBER_LIKE
@@ -86,14 +86,28 @@ def _looks_numeric(cell: Any, pair: tuple[float | None, float | None]) -> bool:
     )
 
 
+def _as_text(column: Any) -> Array:
+    import pandas as pd
+
+    return np.array([None if pd.isna(cell) else str(cell).strip() or None for cell in column], dtype=object)
+
+
 class CellReader:
-    """`delimiter` is that of a text file, or None."""
+    """`delimiter` is a text file's, or None. A column with stray text is an error if it `matters`, or else text."""
 
     def __init__(
-        self, decimal: str | None, delimiter: str | None, missing: Iterable[str], may_stay_text: Callable[[str], bool]
+        self,
+        decimal: str | None,
+        delimiter: str | None,
+        missing: Iterable[str],
+        text: Iterable[str],
+        matters: Callable[[str], bool],
     ) -> None:
-        self._decimal, self._delimiter, self._may_stay_text = decimal, delimiter, may_stay_text
-        self._missing = _MISSING | {str(mark).strip().lower() for mark in missing}
+        self._decimal, self._delimiter, self._text, self._matters = decimal, delimiter, set(text), matters
+        marks = {str(mark).strip().lower() for mark in missing}
+        self._missing = _MISSING | marks
+        # A code such as -99 is missing however the file stores or spells it.
+        self._missing_numbers = [value for mark in marks if (value := _readings(mark)[0]) is not None]
 
     def frame(self, names: list[str], columns: Sequence[Any], places: list[str]) -> "pd.DataFrame":
         import pandas as pd
@@ -101,14 +115,22 @@ class CellReader:
         names = [clean_name(name) for name in names]
         if repeated := sorted({name for name in names if names.count(name) > 1}):
             raise DataError(f"more than one column is named {listing(map(repr, repeated))}. Rename the others.")
-        scanned = [self._scan(column) for column in columns]
+        if absent := sorted(self._text - set(names)):
+            raise unknown_name("column", absent[0], names)
+        scanned = [
+            _as_text(column) if name in self._text else self._scan(column)
+            for name, column in zip(names, columns, strict=True)
+        ]
         marks = {
             mark for column in scanned if isinstance(column, _Column) and column.is_numeric for mark in column.marks
         }
         result = {}
         for name, column in zip(names, scanned, strict=True):
             result[name] = self._convert(name, column, marks, places) if isinstance(column, _Column) else column
-        return pd.DataFrame(result)
+        frame = pd.DataFrame(result)
+        for label, values in frame.select_dtypes("number").items() if self._missing_numbers else []:
+            frame[label] = values.mask(values.isin(self._missing_numbers))
+        return frame
 
     def _scan(self, column: Any) -> Any:
         """A column that a file stores with a type of its own is kept as it is."""
@@ -132,7 +154,7 @@ class CellReader:
             try:
                 values = np.array([*self._numbers(name, column, file_marks, places), np.nan])[column.codes]
             except DataError:
-                if not self._may_stay_text(name):
+                if self._matters(name):
                     raise
             else:
                 whole = bool((np.abs(values) < 2**53).all() and (values == np.round(values)).all())

@@ -83,7 +83,7 @@ def _detect_delimiter(text: str) -> str:
     if evenness(best):
         # A title or a note that happens to hold commas must not tip the choice.
         return next(delimiter for delimiter in _DELIMITERS if evenness(delimiter) >= 0.8 * evenness(best))
-    return " " if evenness(" ") > 0.9 else ","
+    return " " if evenness(" ") > 0.6 else ","
 
 
 def _is_filled(cell: Any) -> bool:
@@ -112,7 +112,9 @@ def locate_table(grid: Grid, *, ragged_allowed: bool) -> tuple[list[str], list[A
         start += 1
     (header_place, header), body = grid[start], grid[start + 1 :]
     if 2 * sum(map(_is_name, header)) < sum(map(_is_filled, header)):
-        raise DataError(f"{header_place} should hold the columns' names, but holds numbers. Add a header row.")
+        raise DataError(
+            f"{header_place} should hold the columns' names, but holds mostly numbers. Add or rename a header."
+        )
     body = _without_footer([row for row in body if row[1] != header], len(header)) if len(header) > 1 else body
     if not body:
         raise DataError("there are no rows of data below the header.")

@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from .._errors import DataError, GmmsplitError, SpecificationError, listing, unknown_name, warn
 from .cells import CellReader
 from .layout import Grid, decode, locate_table, split_fields
@@ -31,23 +33,22 @@ def read_table(
 
     The encoding, delimiter, decimal mark and header row are detected; where a file is ambiguous, the error
     names the column and row, and the option that settles it. `missing` adds to the usual marks of a missing
-    value (an empty cell, ".", "NA", "#N/A", ...). `text` names columns to leave as text although they hold
-    mostly numbers. Stata's value labels are ignored, so labelled numbers stay numbers.
+    value (an empty cell, ".", "NA", "#N/A", ...). `text` names columns to leave exactly as
+    they are written. Stata's value labels are ignored, so labelled numbers stay numbers.
     """
-    as_text = {text} if isinstance(text, str) else set(text)
     options = {"sheet": sheet, "delimiter": delimiter, "decimal": decimal, "encoding": encoding, "missing": missing}
-    return read_file(path, as_text.__contains__, **options)
+    return read_file(path, lambda name: True, text=text, **options)
 
 
-def read_file(path: Any, may_stay_text: Callable[[str], bool], **options: Any) -> "pd.DataFrame":
-    """`may_stay_text` tells of a column whether it may be left as text if it is not all numbers."""
+def read_file(path: Any, matters: Callable[[str], bool], **options: Any) -> "pd.DataFrame":
+    """Stray text in a numeric column is an error only if that column `matters`."""
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"read_table takes the path of a file, not {type(path).__name__}.")
     if options["decimal"] not in (None, ".", ","):
         raise SpecificationError(f"decimal must be '.' or ',', not {options['decimal']!r}.")
     file = Path(path).expanduser()
     try:
-        return _read(file, may_stay_text, **options)
+        return _read(file, matters, **options)
     except GmmsplitError as error:
         raise DataError(f"{file.name}: {error}") from None
     except OSError as error:
@@ -58,12 +59,13 @@ def read_file(path: Any, may_stay_text: Callable[[str], bool], **options: Any) -
 
 def _read(
     file: Path,
-    may_stay_text: Callable[[str], bool],
+    matters: Callable[[str], bool],
     sheet: str | int | None,
     delimiter: str | None,
     decimal: str | None,
     encoding: str | None,
     missing: Iterable[str],
+    text: Iterable[str],
 ) -> "pd.DataFrame":
     import pandas as pd
 
@@ -83,12 +85,30 @@ def _read(
             grid = _worksheet(stream, sheet)
         else:
             grid, separator = split_fields(decode(content, encoding), delimiter)
-    reader = CellReader(decimal, separator, [missing] if isinstance(missing, str) else missing, may_stay_text)
+    reader = CellReader(decimal, separator, _listed(missing), _listed(text), matters)
     if stored is None:
-        return reader.frame(*locate_table(grid, ragged_allowed=separator is None))
+        names, columns, places = locate_table(grid, ragged_allowed=separator is None)
+        return _without_sums(reader.frame(names, columns, places), places[-1])
     places = [f"row {row}" for row in range(1, len(stored) + 1)]
     frame = reader.frame([str(name) for name in stored], [column for _, column in stored.items()], places)
     return frame.set_axis(stored.index)
+
+
+def _listed(marks: Any) -> list[Any]:
+    return list(marks) if isinstance(marks, Iterable) and not isinstance(marks, str) else [marks]
+
+
+def _without_sums(frame: "pd.DataFrame", last_place: str) -> "pd.DataFrame":
+    """Drop a last row that holds the sums of the others, although it has no label to say so."""
+    numbers = frame.select_dtypes("number").dropna(axis=1, subset=frame.index[-1:]).to_numpy(dtype=float)
+    if (
+        len(frame) < 4
+        or np.count_nonzero(numbers[-1]) < 2
+        or not np.allclose(np.nansum(numbers[:-1], axis=0), numbers[-1], rtol=1e-4)
+    ):
+        return frame
+    warn(f"Left out {last_place}, the last of the table, because it holds the sums of the others.")
+    return frame.iloc[:-1]
 
 
 def _decompress(content: bytes, name: str) -> tuple[bytes, str]:

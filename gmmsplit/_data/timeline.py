@@ -6,53 +6,57 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import DataError, warn
+from .._errors import DataError
 from .._types import Array
 from .table import Table
 
 _DATE_NAMES = ("date", "dates", "time", "period", "datetime", "observation_date", "yearq", "quarter", "month")
 _PERIOD_LABEL = re.compile(r"\s*(\d{4})\s*[-:/]?\s*([qQmM])\s*(\d{1,2})\s*")
+ADVICE = "Lags, leads and HAC weights take consecutive rows to be consecutive periods."
 
 
-def has_time_index(table: Table) -> bool:
+class Timeline:
+    """The dates that a table appears to carry, if any."""
+
+    def __init__(self, table: Table) -> None:
+        self._name, ticks, self._longest_step = _find_clock(table) or ("", np.empty(0), 0.0)
+        self._rows = np.flatnonzero(np.isfinite(ticks))
+        self._steps = np.diff(ticks[self._rows]) / np.diff(self._rows)
+        self.found = len(self._rows) > 2
+        self.is_time_series = _has_time_index(table) or (self.found and bool((self._steps > 0).all()))
+
+    def problem(self) -> str | None:
+        """Raise if the dates run backwards; describe any gaps, repeats or disorder."""
+        name, steps, rows = self._name, self._steps, self._rows[1:]
+        if not self.found:
+            return None
+        if (steps <= 0).all() and (steps < 0).any():
+            raise DataError(f"The rows run backwards in time, by {name}. {ADVICE} Sort them oldest first.")
+        if (steps <= 0).any():
+            return (
+                f"The rows are not in strict time order: {name} repeats or steps back at row {rows[steps <= 0][0]} "
+                f"(counting from 0). {ADVICE} Sort a time series first; in a panel, build lags within each unit."
+            )
+        gaps = steps > max(1.5 * steps.min(), self._longest_step)
+        if not gaps.any():
+            return None
+        return (
+            f"There is a gap in time, by {name}, before row {rows[gaps][0]} (counting from 0); "
+            f"gaps in all: {gaps.sum()}. {ADVICE} Insert a row of missing values for each absent period."
+        )
+
+
+def _has_time_index(table: Table) -> bool:
     import pandas as pd
 
     return isinstance(table.index, pd.DatetimeIndex | pd.PeriodIndex)
-
-
-def check_time_order(table: Table) -> None:
-    """Raise if the table's dates run backwards; warn of gaps, repeats and disorder."""
-    found = _find_clock(table)
-    if found is None:
-        return
-    name, ticks, longest_step = found
-    rows = np.flatnonzero(np.isfinite(ticks))
-    if len(rows) < 3:
-        return
-    steps = np.diff(ticks[rows]) / np.diff(rows)
-    advice = "Lags, leads and HAC weights take consecutive rows to be consecutive periods."
-    if (steps <= 0).all() and (steps < 0).any():
-        raise DataError(f"The rows run backwards in time, by {name}. {advice} Sort them oldest first.")
-    if (steps <= 0).any():
-        row = rows[1:][steps <= 0][0]
-        warn(
-            f"The rows are not in strict time order: {name} repeats or steps back at row {row} (counting "
-            f"from 0). {advice} Sort a time series first; in a panel, build lags within each unit yourself."
-        )
-        return
-    gaps = steps > max(1.5 * steps.min(), longest_step)
-    if gaps.any():
-        warn(
-            f"There is a gap in time, by {name}, before row {rows[1:][gaps][0]} (counting from 0); "
-            f"gaps in all: {gaps.sum()}. {advice} Insert a row of missing values for each absent period."
-        )
 
 
 def _find_clock(table: Table) -> tuple[str, Array, float] | None:
     """A description of the table's dates, their values as numbers, and a step that is never a gap."""
     import pandas as pd
 
-    if has_time_index(table):
+    if _has_time_index(table):
         return "the index", *_date_ticks(pd.Series(table.index))
     names = {name.lower(): name for name in table.names}
     for name in names.values():
@@ -62,6 +66,8 @@ def _find_clock(table: Table) -> tuple[str, Array, float] | None:
             continue
         if column.dtype.kind == "M" or isinstance(column.dtype, pd.PeriodDtype):
             return f"column {name!r}", *_date_ticks(column)
+        if isinstance(column[0], str) and _PERIOD_LABEL.fullmatch(column[0]) and (reading := _label_ticks(column)):
+            return f"column {name!r}", *reading
     if "year" in names and pd.api.types.is_numeric_dtype(table.series(names["year"])):
         years = table.numeric(names["year"])
         for part, per_year in (("month", 12), ("quarter", 4), ("qtr", 4)):

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from .._errors import check_count, unknown_name
+from .._errors import SpecificationError, check_count, unknown_name
 
 # Newey and West's (1994) rates: the automatic number of lags is 4 (n / 100) ** rate.
 _KERNEL_RATES = {"bartlett": 2 / 9, "parzen": 4 / 25, "quadratic-spectral": 2 / 25}
@@ -58,6 +58,10 @@ class Cluster:
     """
 
     column: Any
+
+    def __post_init__(self) -> None:
+        if isinstance(self.column, list | tuple) and 0 < len(self.column) < 4 and isinstance(self.column[0], str):
+            raise SpecificationError("Clustering is one-way: give Cluster the name of one column, as a string.")
 
     def __str__(self) -> str:
         return f"clustered by {self.column}" if isinstance(self.column, str) else "clustered"

@@ -41,16 +41,13 @@ class Formula:
         if not isinstance(text, str):
             raise SpecificationError(f"The formula must be a string, not {type(text).__name__}. {_EXAMPLE}")
         _check_limits(text)
+        _check_squares(text)
+        # Inside I(), Python would read ^ as exclusive or. Elsewhere the two mean the same.
+        text = re.sub(rf"{_QUOTED}|\^", lambda match: "**" if match[0] == "^" else match[0], text)
         shifts: dict[str, str] = {}
         while match := _SHIFT.search(_blank_quotes(text)):
-            end = (
-                next(
-                    j
-                    for j, _, depth in _structure(text)
-                    if j >= match.end() and depth == _depth_at(text, match.start())
-                )
-                + 1
-            )
+            outside = _depth_at(text, match.start())
+            end = 1 + next(j for j, _, depth in _structure(text) if j >= match.end() and depth == outside)
             call = text[match.start() : end]
             key = next((key for key, known in shifts.items() if known == call), f"shifted_{len(shifts)}_")
             shifts[key], text = call, text[: match.start()] + key + text[end:]
@@ -82,6 +79,9 @@ def variables(part: str, known: list[str]) -> list[str]:
         if root in known:
             found[root] = True
         elif root not in _PYTHON_NAMES and not _is_transform(root):
+            spaced = [column for column in known if column.split()[:1] == [name]]
+            if spaced:
+                raise SpecificationError(f"Put backticks round a name with spaces, as in `{spaced[0]}`.")
             raise unknown_name("column", name, known)
     return list(found)
 
@@ -125,7 +125,11 @@ def materialize(part: str, frame: Any, *, sparse: bool) -> tuple[Any, list[str]]
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")  # undefined values are reported later, with their row
             matrix = formulaic.model_matrix(
-                part, frame, context={"pd": pd}, na_action="ignore", output="sparse" if sparse else "numpy"
+                part,
+                frame,
+                context={"pd": pd, "ln": np.log, "sqrt": np.sqrt},
+                na_action="ignore",
+                output="sparse" if sparse else "numpy",
             )
         names = [str(name) for name in matrix.model_spec.column_names]
         values: Array = matrix.__wrapped__.astype(float)
@@ -159,6 +163,27 @@ def _structure(text: str) -> Iterator[tuple[int, str, int]]:
 def _depth_at(text: str, position: int) -> int:
     before = _blank_quotes(text)[:position]
     return sum(map(before.count, "([{")) - sum(map(before.count, ")]}"))
+
+
+def _check_squares(text: str) -> None:
+    """In a formula, x^2 and x*x mean x interacted with itself, which is just x. Nobody intends that."""
+    calls: dict[str, str] = {}
+    # Each quoted name and each call becomes one word, from the inside out.
+    pattern = re.compile(rf"{_QUOTED}|[\w.]+\([^()]*\)|\{{[^{{}}]*\}}")
+    while True:
+        shorter = pattern.sub(lambda match: calls.setdefault(match[0], f"term{len(calls)}_"), text)
+        if shorter == text and (shorter := re.sub(r"\(([^()]*)\)", _without_parentheses, text)) == text:
+            break
+        text = shorter
+    if re.search(r"(?<![\w.])([^\W\d][\w.]*)\s*(?:(?:\*\*|\^)\s*\d|[*:]\s*\1(?![\w.]))", text):
+        raise SpecificationError(
+            "In a formula, x^2, x**2 and x*x are interactions, and give just x. For the square, write I(x**2)."
+        )
+
+
+def _without_parentheses(match: re.Match[str]) -> str:
+    """A group of several terms may be raised to a power, so it ends in a mark that no name does."""
+    return match[1] if match[1].strip().isidentifier() else f" {match[1]} ! "
 
 
 def _check_limits(text: str) -> None:

@@ -169,6 +169,8 @@ class Reader:
             return _Term(parameter_symbol(name))
         if name in self._columns:
             return _Term(leaf_symbol(Leaf(name, 0)))
+        if spaced := [column for column in self._columns if column.split()[:1] == [name]]:
+            raise self._problem(f"put backticks round a name with spaces, as in `{spaced[0]}`.")
         kinds = [kind for kind, names in (("parameter", self._parameters), ("column", self._columns)) if names]
         raise unknown_name(" or ".join(kinds), name, [*self._parameters, *self._columns])
 

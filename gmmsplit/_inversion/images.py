@@ -69,7 +69,7 @@ class Transformation:
     def _range(self, start: float, stop: float, singular: set[float]) -> Interval | None:
         """The least and greatest values on a stretch where the function is continuous."""
         inner = _grid(start, stop)[1:-1]
-        margin = [1e-7 * abs(end) if end in singular else 0 for end in (start, stop)]
+        margin = [1e-7 * abs(end) + 1e-300 if end in singular else 0 for end in (start, stop)]
         inner = inner[(inner >= start + margin[0]) & (inner <= stop - margin[1])]
         values = self(np.r_[inner, self._zeros(differentiate(self._expression, self._symbol), inner)])
         if np.isnan(values).all():

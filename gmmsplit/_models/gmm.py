@@ -117,7 +117,7 @@ class GMM(Model):
         labels = [repr(str(text)) for text in declared] or [
             f"column {j} of the function" for j in range(residuals.count)
         ]
-        self._title = "GMM" + (f": {str(declared[0])}" if len(declared) == 1 and len(str(declared[0])) < 80 else "")
+        self._title = f"GMM model for {listing(space.names, 6)}"
         self._analyse(residuals, Design(matrix, names, 0, rows.used, cluster=rows.cluster), labels)
         self._finish()
 

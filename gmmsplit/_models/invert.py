@@ -15,16 +15,16 @@ from .._numerics.parallel import Runner
 from .._numerics.search import spread_points
 from .._reports import notes
 from .._reports.base import Provenance
-from .._reports.sets import ConfidenceRegion, ConfidenceSet, Curve, CurvePoints, Plane
+from .._reports.sets import ConfidenceRegion, ConfidenceSet, Curve, Plane
 from .._subsets.procedure import Procedure
 from .._subsets.rule import Rule
 from .._summaries.charts import FAR_NUISANCE, FAR_TESTED, AngleChart, BoxChart, Chart
 from .._summaries.source import MomentSource
-from .._types import Array, Interval
+from .._types import Array
+from .curves import mapped_curve, pvalue_curve, window
 
-if TYPE_CHECKING:  # they import SymPy, which linear IV otherwise never needs
+if TYPE_CHECKING:  # it imports SymPy, which linear IV otherwise never needs
     from .._inversion.functions import ParameterFunction
-    from .._inversion.images import Transformation
 
 _ONE = np.zeros(1, dtype=int)
 
@@ -74,14 +74,16 @@ class Inversion:
             touches = any(end in edges for interval in found.intervals for end in interval)
         if found.undefined == [edges or (-np.inf, np.inf)]:
             raise NumericalError(f"The statistic is undefined at every value of {name}. {notes.UNDEFINED_CAUSES}")
-        curve = _curve(oracle.rule, oracle.chart, found.intervals)
+        curve = pvalue_curve(oracle.rule, oracle.chart, found.intervals)
         if outer is None or outer.is_identity:
             return self._line_result(name, found, oracle, touches, edges, Curve(curve), [])
         intervals, partial = outer.image(found.intervals)
         image = replace(found, intervals=intervals, undefined=outer.image(found.undefined)[0])
         edges = tuple(outer(np.array(edges)).tolist()) if touches else ()
-        mapped = Curve(lambda: _mapped_curve(outer, curve(), intervals))
-        return self._line_result(name, image, oracle, touches, edges, mapped, [notes.FUNCTION_UNDEFINED] * partial)
+        mapped = Curve(lambda: mapped_curve(outer, curve(), intervals))
+        pole = bool(np.isinf(intervals).any()) and not np.isinf(found.intervals).any()
+        remarks = [notes.FUNCTION_UNDEFINED] * partial + [notes.POLE] * pole
+        return self._line_result(name, image, oracle, touches, edges, mapped, remarks)
 
     def _scan_function(self, name: str, function: "ParameterFunction") -> tuple[Oracle, LineSet]:
         """The values of a function of several parameters that some accepted point gives it."""
@@ -159,11 +161,9 @@ class Inversion:
         extent = extent[::-1] if swapped and extent else extent
         exact, unbounded = quadric(procedure), found.reaches_edge and not bounded
         area = exact.area() if exact else np.inf if unbounded else found.accepted.area()
-        if isinstance(chart, AngleChart):
-            window, centre = _window(chart, extent), chart.centre[0]
-        else:
-            low, high = self._space.low[asked], self._space.high[asked]
-            window, centre = ((low[0], high[0]), (low[1], high[1])), None
+        axes = (1, 0) if swapped else (0, 1)
+        shown = [window([extent[j]] if extent else [], chart, axis) for j, axis in enumerate(axes)]
+        centre = chart.centre[0] if isinstance(chart, AngleChart) else None
         remarks = [] if found.critical_value_error is None else [notes.interpolated(found.critical_value_error)]
         undefined_area = found.undefined.area()
         return ConfidenceRegion(
@@ -180,7 +180,7 @@ class Inversion:
             area=area,
             undefined_area=undefined_area,
             extent=extent,
-            _plane=Plane(found.accepted, found.undefined, swapped, window, centre, exact),
+            _plane=Plane(found.accepted, found.undefined, swapped, (shown[0], shown[1]), centre, exact),
         )
 
     def _common(
@@ -199,11 +199,12 @@ class Inversion:
             *[notes.NUISANCE_UNDEFINED] * oracle.rejected_despite_undefined,
             *[notes.UNRESOLVED] * unresolved,
         ]
+        doubts += [notes.low_level(procedure.alpha)] * (procedure.alpha > 0.5)
         for doubt in doubts:
             warn(doubt)
         shape = [
             *[notes.empty(procedure.test.method, procedure.treatment, self._space.bounded)] * (empty and not undefined),
-            *[notes.UNBOUNDED] * unbounded,
+            *[notes.UNBOUNDED] * (unbounded and notes.POLE not in remarks),
             *[notes.TOUCHES_BOUNDS] * touches,
         ]
         return {
@@ -215,56 +216,3 @@ class Inversion:
             "provenance": self._provenance(),
             "notes": (*shape, *remarks, *doubts, *self._remarks),
         }
-
-
-def _span(ends: list[float], chart: Chart, axis: int = 0) -> Interval:
-    """The range to show: the bounds, or else the finite ends with a margin, leaving out any that are remote."""
-    if isinstance(chart, BoxChart):
-        return float(chart.low[axis]), float(chart.high[axis])
-    assert isinstance(chart, AngleChart)
-    centre, scale = chart.centre[0, axis], np.linalg.norm(chart.scale[0, axis])
-    near = [end for end in ends if abs(end - centre) < 12 * scale]
-    if len(near) < max(2, len(ends)):
-        near += [centre - 2 * scale, centre + 2 * scale]
-    margin = 0.4 * (max(near) - min(near))
-    return float(min(near) - margin), float(max(near) + margin)
-
-
-def _window(chart: AngleChart, extent: tuple[Interval, Interval] | None) -> tuple[Interval, Interval]:
-    return _span(list(extent[0]) if extent else [], chart, 0), _span(list(extent[1]) if extent else [], chart, 1)
-
-
-def _curve(rule: Rule, chart: Chart, intervals: list[Interval]) -> Callable[[], CurvePoints]:
-    def compute() -> CurvePoints:
-        low, high = _span([end for interval in intervals for end in interval], chart)
-        count = 60 if rule.searches or rule.simulated else 300
-        grids = [
-            np.linspace(ends[0], ends[1], count // 2 + 1) for ends in (np.clip(each, low, high) for each in intervals)
-        ]
-        if isinstance(chart, AngleChart):  # tails, for when a wider set shares the axes
-            reach = (high - low) * np.geomspace(0.02, 100, count // 4)
-            grids += [low - reach, high + reach]
-        values = np.unique(np.concatenate([np.linspace(low, high, count), *grids]))
-        pvalues = rule.outcome(values[:, None], np.zeros(len(values), dtype=int), thorough=False).pvalue
-        return CurvePoints(values, pvalues, (low, high))
-
-    return compute
-
-
-def _mapped_curve(function: "Transformation", curve: CurvePoints, intervals: list[Interval]) -> CurvePoints:
-    """Each value of the function has the largest p-value among the parameter values that give it."""
-    values, pvalues, window = curve
-    images = function(values)
-    shown = images[np.isfinite(images) & (values >= window[0]) & (values <= window[1])]
-    ends = [end for interval in intervals for end in interval if np.isfinite(end)]
-    marks = [*ends, *(np.quantile(shown, [0.2, 0.8]) if shown.size else (0.0, 1.0))]
-    margin = 0.3 * (np.ptp(marks) or 1.0)
-    low, high = min(marks) - margin, max(marks) + margin
-    reach = margin * np.geomspace(0.05, 300, 100)
-    grid = np.unique(np.r_[np.linspace(low, high, 400), ends, low - reach, high + reach])
-    with np.errstate(all="ignore"):
-        share = (grid[:, None] - images[:-1]) / np.diff(images)
-        # A step against the function's slope has jumped across a pole.
-        continuous = np.diff(images) * function.slope((values[1:] + values[:-1]) / 2) > 0
-        along = np.where((share >= 0) & (share <= 1) & continuous, pvalues[:-1] + share * np.diff(pvalues), np.nan)
-    return CurvePoints(grid, np.fmax.reduce(along, axis=1), (float(low), float(high)))

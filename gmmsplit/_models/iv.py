@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from .._data.table import Table
-from .._data.timeline import has_time_index
 from .._declaration.covariances import Robust
 from .._declaration.formula import INTERCEPT, Formula
 from .._declaration.space import Space
@@ -67,8 +66,9 @@ class IV(Model):
         )
         parts = [(variables, rows.used)]
         if auxiliary is None:
-            in_order = rows.dependent or has_time_index(table)
-            self._splitting = rows.splitting(split, variables.sortable(rows.used, parsed), ordered_by_default=in_order)
+            self._splitting = rows.splitting(
+                split, variables.sortable(rows.used, parsed), ordered_by_default=rows.is_time_series
+            )
         else:
             parts.append(self._auxiliary_part(auxiliary))
             description = f"two samples; first stage from {len(parts[1][1]):,} auxiliary rows"

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._data.table import Table, is_sorted
-from .._data.timeline import check_time_order
+from .._data.timeline import ADVICE, Timeline
 from .._declaration.covariances import HAC, Cluster, as_covariance, with_lags_chosen
 from .._declaration.splits import Split, testing_masks
 from .._errors import DataError, SpecificationError, listing, warn
@@ -33,8 +33,14 @@ class Rows:
         self._table = table
         cov = as_covariance(cov)
         self.dependent = lagged or isinstance(cov, HAC)
-        if self.dependent:
-            check_time_order(table)
+        timeline = Timeline(table)
+        self.is_time_series = self.dependent or timeline.is_time_series
+        problem = timeline.problem() if self.dependent else None
+        if lagged and isinstance(cov, Cluster) and not timeline.found:
+            problem = f"Lags and leads run across clusters. {ADVICE} In a panel, build lags within each unit."
+        self._notes = [problem] if problem else []
+        if problem:
+            warn(problem)
         wanted = np.ones(table.length, dtype=bool) & wanted
         if sample is not None:
             wanted &= table.mask(sample, "sample")
@@ -84,7 +90,7 @@ class Rows:
             return problem
         names = [name for name, values in variables.items() if is_sorted(values)]
         # A trend in a time series is sorted by nature, and there is no other way to split one.
-        if split.kind == "ordered" and names and (explicit or not self.dependent):
+        if split.kind == "ordered" and names and (explicit or not self.is_time_series):
             return (
                 f"The rows are sorted by {listing(names)}, so an ordered split gives two unlike samples and the "
                 "split-sample tests may mislead. For independent rows, use split=Split.random()."
@@ -94,7 +100,9 @@ class Rows:
     def provenance(self, split: str | None, moments: int, notes: list[str]) -> Provenance:
         clusters = "" if self.cluster is None else f" ({self.cluster.max() + 1:,} clusters)"
         covariance = f"{self.cov}{self._automatic}{clusters}"
-        return Provenance(covariance, split, len(self.used), self.dropped, self.excluded, moments, tuple(notes))
+        return Provenance(
+            covariance, split, len(self.used), self.dropped, self.excluded, moments, (*self._notes, *notes)
+        )
 
 
 @dataclass(frozen=True)

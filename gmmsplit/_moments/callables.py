@@ -184,6 +184,8 @@ def residuals_from_callable(function: MomentFunction, data: Columns, space: Spac
     ):
         traced = None
     if direct.mode == "differences":
+        for point, slopes in zip(points, differences, strict=True):
+            _check_not_a_step(direct, point, slopes, space)
         instead = (
             "finite differences give its Jacobian, which is slower and less exact"
             if traced is None
@@ -196,6 +198,19 @@ def residuals_from_callable(function: MomentFunction, data: Columns, space: Spac
     if traced is not None:
         return traced
     return direct if space.bounded else _as_linear(direct, probes, values)
+
+
+def _check_not_a_step(direct: CallableResiduals, point: Array, slopes: Array, space: Space) -> None:
+    """Finite differences of an indicator are zero in most rows and huge in a few, which could pass for a Jacobian."""
+    moves = np.diag(np.where(space.bounded, 0.01 * (space.high - space.low), 0.1))
+    values = direct.values(np.vstack([point, np.clip(point + moves, space.low, space.high)]), np.empty(0))
+    for name, moved, slope in zip(space.names, values[1:], slopes, strict=True):
+        changed = np.isfinite(moved) & (moved != values[0])
+        if np.count_nonzero(changed & (slope == 0)) > 0.8 * changed.sum() and np.mean(slope != 0) < 0.02:
+            raise SpecificationError(
+                f"The moments are a step function of {name}, as in quantile regression, but must be differentiable. "
+                "Replace each indicator by a smooth one, such as normcdf(x / bandwidth)."
+            )
 
 
 def _traced(function: MomentFunction, data: Columns, space: Space) -> SymbolicResiduals | None:

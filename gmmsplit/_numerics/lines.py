@@ -26,6 +26,7 @@ _SAFETY = 3.0
 _MOST_ROUNDS = 60
 # Only a function that is rough everywhere needs more than this on one line.
 _MOST_SAMPLES_PER_LINE = 4000
+_ROUGH_LINE = 700
 
 
 @dataclass(frozen=True)
@@ -86,6 +87,8 @@ def sample_crossings(
         if follow_turns:
             refine |= ~crossing & _turns(samples) & (width > 1e-9)
         refine &= np.fmax(np.abs(left), np.abs(right)) > 5 * noise
+        # A line that has needed this many samples is full of small jumps, not of valleys.
+        refine &= crossing | (width > 1e-4) | (np.bincount(samples.line)[samples.line[1:]] < _ROUGH_LINE)
         # Where rounding makes the function flicker between defined and not, the edges mean nothing.
         edge = (np.isfinite(left) != np.isfinite(right)) & (np.diff(samples.line) == 0)
         refine |= edge & (np.bincount(samples.line[1:], edge)[samples.line[1:]] <= 8)

@@ -37,7 +37,7 @@ def _letter(character: str) -> str:
 
 def _mathematics(cell: str) -> str:
     """A number or a union of intervals; the pieces of a union go on lines of their own."""
-    if cell in ("", "empty"):
+    if cell in ("", "empty", "none found"):
         return cell
     cell = re.sub(r"e\+?(-?)0*(\d+)", r"\\times 10^{\1\2}", cell).replace("inf", r"\infty").replace("*", "{}^{*}")
     first, *rest = cell.split(" U ")
@@ -46,7 +46,7 @@ def _mathematics(cell: str) -> str:
 
 
 def table(
-    title: str,
+    heading: str,
     names: Sequence[str],
     labels: list[str],
     columns: list[list[str]],
@@ -55,7 +55,7 @@ def table(
 ) -> str:
     pieces = [piece for column in columns for cell in column for piece in cell.split(" U ")]
     across = min(len(names), max(1, _PAGE_CHARACTERS // (3 + max(map(len, [*names, *pieces])))))
-    lines = [r"\begin{table}[htbp]", r"\centering", rf"\caption{{{escape(title)}}}", r"\smallskip\small"]
+    lines = [r"\begin{table}[htbp]", r"\centering", heading, r"\smallskip\small"]
     lines += [r"\begin{tabular}{l" + "c" * across + "}", r"\hline"]
     for start in range(0, len(names), across):
         block = slice(start, start + across)

@@ -26,6 +26,7 @@ UNBOUNDED = (
     "The set is unbounded: the data cannot rule out arbitrarily large values. That is the mark of weak "
     "identification, and the set should be reported as it is."
 )
+POLE = "The set is unbounded because the function has a pole, such as a zero denominator, among the accepted values."
 TOUCHES_BOUNDS = "The set reaches the edge of the search, and may go on beyond it. Widen the bounds to find out."
 SEVERAL_PIECES = "The set has several pieces. Report them all: the values between them are rejected."
 K_PIECES = "K is zero at every turning point of S, so a piece may surround a worst fit. Compare the S or CLR set."
@@ -45,6 +46,10 @@ def empty(method: str, nuisance: str | None, bounded: bool) -> str:
         else "The model may be misspecified" + (", or the bounds too narrow" if bounded else "")
     )
     return f"The set is empty: every value {where}is rejected. {cause}; it is not a precise estimate."
+
+
+def low_level(alpha: float) -> str:
+    return f"alpha={alpha:g} gives a {100 * (1 - alpha):g}% set. For a {100 * alpha:g}% set, use alpha={1 - alpha:g}."
 
 
 def interpolated(error: float) -> str:

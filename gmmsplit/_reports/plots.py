@@ -48,7 +48,15 @@ def plot(sets: Any, ax: Any = None, *, panels: bool = False) -> Any:
         raise SpecificationError(f"There are {len(labelled)} sets, but only {len(axes)} axes.")
     for panel, (label, found) in zip(axes, labelled, strict=False):
         draw(found, panel, label or None, None, legend=False)
-        panel.set_title(as_text(label or _label(found)))
+        panel.set_title(as_text(label or _label(found)) + ": empty" * found.is_empty)
+    # Panels for the same parameters are there to be compared, so they get the same ranges.
+    for names in {_axis_names(found) for _, found in labelled}:
+        group = [
+            (panel, found) for panel, (_, found) in zip(axes, labelled, strict=False) if _axis_names(found) == names
+        ]
+        limits = np.array([[panel.get_xlim(), panel.get_ylim()] for panel, found in group if not found.is_empty])
+        for panel, _ in group if len(limits) else []:
+            panel.set(xlim=(limits[:, 0].min(), limits[:, 0].max()), ylim=(limits[:, 1].min(), limits[:, 1].max()))
     return axes
 
 
@@ -62,6 +70,13 @@ def new_panels(count: int) -> Array:
     for spare in axes[count:]:
         spare.remove()
     return axes[:count]
+
+
+def given_or_new(ax: Any) -> "Axes":
+    if ax is not None and not hasattr(ax, "get_xlim"):
+        raise SpecificationError("plot takes Matplotlib axes. To save a plot, use plot().figure.savefig('name.png').")
+    axes: Axes = new_panels(1)[0] if ax is None else ax
+    return axes
 
 
 def as_text(name: str) -> str:
@@ -78,7 +93,7 @@ def _label(found: Any) -> str:
 
 
 def draw(found: Any, ax: "Axes | None", label: str | None, color: Any, legend: bool = True) -> "Axes":
-    axes: Axes = new_panels(1)[0] if ax is None else ax
+    axes = given_or_new(ax)
     earlier = sum(artist.get_gid() == _MARK for artist in axes.get_children())
     default_color, dashes, hatch = STYLES[earlier % len(STYLES)]
     text = as_text(label or _label(found)) + (": empty" if found.is_empty else "")

@@ -109,7 +109,7 @@ class Plane:
     undefined: Shape
     swapped: bool
     window: tuple[Interval, Interval]
-    """What a plot shows: the bounds, or without any, the region or its central part."""
+    """What a plot shows: the region with a margin, or the central part of an unbounded one."""
     centre: Array | None
     """Without bounds: the point from which the region runs straight out to infinity."""
     quadric: Quadric | None

@@ -42,9 +42,9 @@ class Simulation(Result):
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Power curves, with bands of two standard errors, against the null's value that varies."""
-        from .plots import STYLES, as_text, new_panels
+        from .plots import STYLES, as_text, given_or_new
 
-        axes: Axes = new_panels(1)[0] if ax is None else ax
+        axes = given_or_new(ax)
         name = max(self.nulls, key=lambda each: len(set(self.nulls[each])))
         order = np.argsort(self.nulls[name])
         values = np.array(self.nulls[name])[order]

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._errors import SpecificationError
 from .._types import Interval
 from .._version import __version__
 from . import latex
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
 
 JSON_FORMAT_VERSION = 1
 _TEXT_WIDTH = 100
+_MARKED_END = "An end marked * is a bound of the search, not a value at which the test starts to reject."
 # An efficient test contradicts a Wald interval by rejecting this share of it; another, by leaving only this share.
 _CONTRADICTION = 0.25
 
@@ -54,6 +56,11 @@ class Summary:
 
     def _table(self, digits: int) -> tuple[list[str], list[list[str]]]:
         """Row labels, and a column of cells for each parameter."""
+        if not isinstance(digits, int) or digits < 1:
+            raise SpecificationError(
+                f"digits must be a positive whole number, not {digits!r}. The table is returned as a string; "
+                "to save it, use Path(name).write_text(...)."
+            )
         cells: dict[str, dict[str, str]] = {}
         level = percent(1 - self.alpha)
         for name in self.params:
@@ -66,7 +73,9 @@ class Summary:
                     cells.setdefault(label, {})[name] = text
         for found in self.sets:
             label = f"{level} {method_label(found.method, found.nuisance, found.variant)}"
-            cells.setdefault(label, {})[found.name] = interval_text(found.intervals, digits, found._edges)
+            unsettled = found.is_empty and found.undefined
+            text = "none found" if unsettled else interval_text(found.intervals, digits, found._edges)
+            cells.setdefault(label, {})[found.name] = text
         return list(cells), [[row.get(name, "") for row in cells.values()] for name in self.params]
 
     def _details(self) -> list[tuple[str, str]]:
@@ -111,9 +120,16 @@ class Summary:
         table = f"<table><thead><tr>{header}</tr></thead><tbody>{body}</tbody></table>"
         return f"<div><b>{escape_html(self.title)}</b>{table}{html_rows(self._details())}{html_notes(self.notes)}</div>"
 
-    def to_latex(self, digits: int = 4) -> str:
-        """A `table` environment that needs no LaTeX package."""
-        return latex.table(self.title, self.params, *self._table(digits), self._details(), self.notes)
+    def to_latex(
+        self, digits: int = 4, *, caption: str | None = None, label: str | None = None, notes: bool = True
+    ) -> str:
+        """A `table` environment that needs no LaTeX package. `caption` is LaTeX, and is not escaped.
+
+        `notes=False` leaves out the caveats, but for the meaning of a marked end.
+        """
+        shown = [note for note in self.notes if notes or note == _MARKED_END]
+        heading = rf"\caption{{{caption or latex.escape(self.title)}}}" + (rf"\label{{{label}}}" if label else "")
+        return latex.table(heading, self.params, *self._table(digits), self._details(), shown)
 
     def to_frame(self) -> "pd.DataFrame":
         """One row for each interval. An empty set has one row, with NaN for `low` and `high`."""
@@ -197,7 +213,7 @@ def explain(sets: list[ConfidenceSet], fit: Fit | None, alpha: float) -> list[st
         for note, by_name in concerned.items()
     ]
     if any(end in found._edges for found in sets for interval in found.intervals for end in interval):
-        notes.append("An end marked * is a bound of the search, not a value at which the test starts to reject.")
+        notes.append(_MARKED_END)
     contradicted = []
     for name, wald in fit.wald_intervals(alpha).items() if fit else ():
         own = [found for found in sets if found.name == name]

@@ -75,8 +75,10 @@ class Ratio:
     def forms(self, subspace: Array, who: Array) -> tuple[Array, Array, Array]:
         """On the subspace: the numerator of the nuisance rows, that of the others, and the denominator."""
         scores = multiply(for_replications(self.scores, who), subspace)
-        cut = len(self.restriction.nuisance)
-        return gram(scores[:, :cut]), gram(scores[:, cut:]), gram(multiply(for_replications(self.noise, who), subspace))
+        noise, cut = gram(multiply(for_replications(self.noise, who), subspace)), len(self.restriction.nuisance)
+        # The residuals are orthonormal, so this little noise means that the instruments fit them all exactly.
+        noise[np.einsum("nii->n", noise) < 1e-24] = np.nan
+        return gram(scores[:, :cut]), gram(scores[:, cut:]), noise
 
     def points(self, nulls: Array, subspace: Array, direction: Array) -> tuple[Array, Array]:
         """The parameters for directions in the subspace, and which of them are at infinity."""

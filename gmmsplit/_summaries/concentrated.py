@@ -21,6 +21,8 @@ from .landmark import Landmark
 from .source import Batch, MomentBatch, MomentSource, Source
 from .summary import Summary
 
+_NEARBY_STANDARD_ERRORS = 8.0
+
 
 class ConcentratedSource(Source):
     noise = 1e-6
@@ -37,6 +39,14 @@ class ConcentratedSource(Source):
     @cached_property
     def landmark(self) -> Landmark:
         return self.base.landmark.select(self.free)
+
+    @cached_property
+    def _linear_in_strong(self) -> bool:
+        points = self.base.space.probes()[:2]
+        points[:, self.free] = self.landmark.centre if self.space.bounded else 0
+        slopes = self.base.residuals.derivatives(points, np.zeros(2, dtype=int))[:, self.strong]
+        with np.errstate(invalid="ignore"):
+            return bool(np.abs(slopes[0] - slopes[1]).max() <= 1e-7 * np.abs(slopes).max() < np.inf)
 
     def batches(self, points: Array, who: Array, split: int) -> Iterator[tuple[Array, Batch]]:
         for first in range(0, len(points), self.base.piece_size):
@@ -68,33 +78,37 @@ class ConcentratedSource(Source):
         (scale,) = on_cube(lambda summary: summary.moment_scale())(everyone, start[:, 0])
         scale = np.where(np.isfinite(scale) & (scale > 0), scale, 1.0)
         means = on_cube(lambda summary: np.sqrt(summary.n) * summary.mean[:, :, 0])
-        effort = QUICK if self.geometry is not None else MODERATE
+        effort = QUICK if self._linear_in_strong else MODERATE
         start = search(lambda problem, x: (means(problem, x)[0] / scale[problem],), start, Goal(), effort).points[:, :1]
         statistic = on_cube(lambda summary: summary.standardized_mean[:, :, 0])
-        if self.geometry is None:
-            (metric,) = on_cube(lambda summary: summary.whiten(summary.jacobian[:, :, self.strong]))(
-                everyone, start[:, 0]
-            )
-            statistic = _tethered(statistic, chart, start[:, 0], np.nan_to_num(metric), self.base.sample(role, split).n)
-        best, merit = polish(statistic, start, np.ones(start.shape[:2], dtype=bool), Goal())
+        if self._linear_in_strong:
+            best, merit = polish(statistic, start, np.ones(start.shape[:2], dtype=bool), Goal())
+        else:
+            (metric,) = on_cube(
+                lambda summary: np.sqrt(summary.n) * summary.whiten(summary.jacobian[:, :, self.strong])
+            )(everyone, start[:, 0])
+            best, merit = _minimum_nearby(statistic, chart, start, np.nan_to_num(metric))
         full[:, self.strong] = np.where(np.isfinite(merit), chart.place(everyone, best[:, 0]), np.nan)
         return full
 
 
-def _tethered(objective: Objective, chart: Chart, start: Array, metric: Array, n: int) -> Objective:
-    """The objective with a penalty for straying from `start`, which keeps a descent out of those dips.
+def _minimum_nearby(objective: Objective, chart: Chart, start: Array, metric: Array) -> tuple[Array, Array]:
+    """A local minimum within some standard errors of `start`; or `start` itself, if the descent leaves that range.
 
-    It begins where the moments' means have moved by well over their rows' own spread. That is dozens of
-    standard errors, so it does not bind when the null is true.
+    Under a true null it does not leave. Under a false one it would slide into one of those dips.
     """
-    origin = chart.place(np.arange(len(start)), start)
+    everyone = np.arange(len(start))
+    origin = chart.place(everyone, start[:, 0])
 
-    def tethered(problem: Array, coordinates: Array) -> tuple[Array, ...]:
+    def excess(problem: Array, coordinates: Array) -> Array:
         moved = np.einsum("nkj,nj->nk", metric[problem], chart.place(problem, coordinates) - origin[problem])
-        excess = np.sqrt(n) * (np.linalg.norm(moved, axis=1, keepdims=True) - 1.5) - 5
-        return (np.hstack([objective(problem, coordinates)[0], np.maximum(excess, 0)]),)
+        return np.maximum(np.linalg.norm(moved, axis=1, keepdims=True) - _NEARBY_STANDARD_ERRORS, 0)
 
-    return tethered
+    def penalised(problem: Array, coordinates: Array) -> tuple[Array, ...]:
+        return (np.hstack([objective(problem, coordinates)[0], 3 * excess(problem, coordinates)]),)
+
+    best, merit = polish(penalised, start, np.ones(start.shape[:2], dtype=bool), Goal())
+    return np.where(excess(everyone, best[:, 0])[:, None] > 0, start, best), merit
 
 
 @dataclass(frozen=True)

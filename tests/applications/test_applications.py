@@ -52,7 +52,7 @@ def test_quick_replication_is_within_its_simulation_error(tmp_path):
 
 def test_condensed_rows_give_the_statistics_of_the_full_sample():
     generate, formula, testing = crrz2010.design(100, "weak", "strong", 4)
-    full = {name: values.reshape(-1, 100)[0] for name, values in generate(np.random.default_rng(0), 1).items()}
+    full = {name: values.reshape(-1, 100)[0] for name, values in generate(np.random.default_rng(1), 1).items()}
     order, parts = ["z0", "z1", "z2", "z3", "y", "x", "w"], []
     for rows in (testing, ~testing):
         triangle = np.linalg.qr(np.column_stack([full[name][rows] for name in order]), mode="r")

@@ -120,3 +120,26 @@ def test_options_settle_what_the_file_does_not(tmp_path):
 def test_a_missing_file_is_a_value_error(tmp_path):
     with pytest.raises(ValueError, match="Cannot read"):
         gs.read_table(tmp_path / "absent.csv")
+
+
+def test_a_numeric_code_is_missing_in_every_format(tmp_path):
+    coded = CLEAN.fillna(-99.0)
+    coded.to_csv(tmp_path / "a.csv", index=False)
+    coded.to_parquet(tmp_path / "a.parquet")
+    coded.to_stata(tmp_path / "a.dta", write_index=False, version=118)
+    for path in tmp_path.iterdir():
+        assert_clean(gs.read_table(path, missing=[-99]))
+
+
+def test_a_row_of_sums_without_a_label_is_left_out(tmp_path):
+    with pytest.warns(gs.GmmsplitWarning, match="line 6.*sums"):
+        assert len(read(tmp_path, "y,x\n1,2\n3,4\n5,6\n\n9,12\n")) == 3
+
+
+def test_text_columns_keep_what_is_written(tmp_path):
+    frame = read(tmp_path, "region,code\nNA,007\nEU,012\n", text=["region", "code"])
+    assert frame.to_dict("list") == {"region": ["NA", "EU"], "code": ["007", "012"]}
+
+
+def test_the_default_layout_of_r(tmp_path):
+    assert read(tmp_path, '"y" "x"\n"1" 0.5 2\n"2" 1.5 NA\n"3" 2.5 4\n')["y"].sum() == 4.5

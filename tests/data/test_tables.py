@@ -64,7 +64,7 @@ def dated(kind):
         "period index": bare.set_axis(dates),
         "date index": bare.set_axis(dates.to_timestamp()),
         "date column": bare.assign(when=dates.to_timestamp()),
-        "labels": bare.assign(date=dates.astype(str)),
+        "labels": bare.assign(yq=dates.astype(str)),
         "day first": bare.assign(Date=dates.to_timestamp().strftime("%d/%m/%Y")),
     }[kind]
 
@@ -78,9 +78,14 @@ def test_time_must_run_forwards_without_gaps(kind):
     with pytest.raises(gs.DataError, match="backwards"):
         euler(data=data[::-1])
     with pytest.warns(gs.GmmsplitWarning, match="gap in time.*row 50"):
-        euler(data=data.drop(data.index[50]))
+        assert "gap in time" in repr(euler(data=data.drop(data.index[50])).fit())
     with pytest.warns(gs.GmmsplitWarning, match="not in strict time order"):
         euler(data=data.sample(frac=1, random_state=0))
+
+
+def test_lags_in_what_may_be_a_panel_warn():
+    with pytest.warns(gs.GmmsplitWarning, match="across clusters"):
+        iv(linear_data(), "lag(y)", cov=gs.Cluster("group"))
 
 
 def test_weekends_are_not_gaps():

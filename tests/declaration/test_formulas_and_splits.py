@@ -31,9 +31,10 @@ def test_default_split_follows_the_data():
         iv(data, cov=gs.HAC()),
         iv(data, "lag(y)"),
         iv(dated),
+        iv(data.assign(year=range(240))),
         euler(),
     ]
-    assert [model.provenance.split.split(",")[0] for model in models] == ["random"] * 2 + ["ordered"] * 4
+    assert [model.provenance.split.split(",")[0] for model in models] == ["random"] * 2 + ["ordered"] * 5
 
 
 @pytest.mark.parametrize("split", [None, gs.Split.ordered(), gs.Split.repeated(3)])
@@ -65,7 +66,7 @@ def test_formula_terms_match_columns_made_by_hand():
         a=data["kind"] == 1, b=data["kind"] == 2, square=data["z1"] ** 2, before=np.exp(data["y"]).shift(2)
     )
     by_hand = by_hand.assign(az=by_hand["a"] * data["z0"], bz=by_hand["b"] * data["z0"])
-    rich = gs.IV("y ~ [x0 ~ z0 + C(kind):z0 + I(z1**2)] + C(kind) + lag(np.exp(y), 2)", data)
+    rich = gs.IV("y ~ [x0 ~ (z0 + C(kind):z0)^1 + I((z1 + 0)^2)] + C(kind) + lag(np.exp(y), 2)", data)
     plain = gs.IV("y ~ a + b + before + [x0 ~ z0 + az + bz + square]", by_hand, split=gs.Split.ordered())
     assert rich.provenance.rows_dropped == 2
     assert_allclose(all_statistics(rich, [[0.5]]), all_statistics(plain, [[0.5]]))
@@ -95,6 +96,9 @@ def test_a_category_loses_a_level_only_beside_a_constant(controls, parameters):
         ("y ~ np.log(control) + [x0 ~ z0]", "np.log.control.*row"),
         ("y ~ x0 + [x0 ~ z0]", "collinear"),
         ("y ~ [x0 + control ~ z0]", "fewer moments"),
+        ("y ~ control + control^2 + [x0 ~ z0]", r"I\(x\*\*2\)"),
+        ("y ~ [x0 ~ z0 + z0 * z0]", "interactions"),
+        ("y ~ np.exp((control + 1))**2 + [x0 ~ z0]", "interactions"),
         ("y ~ I(9**9**9**9) + [x0 ~ z0]", "tower"),
     ],
 )

@@ -9,6 +9,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import gmmsplit as gs
 from tests.examples import euler, iv, linear_data, names
@@ -119,3 +120,22 @@ def test_a_drawn_region_covers_its_own_points():
     for region, ax in zip(regions, gs.plot(regions, panels=True), strict=True):
         assert list(ax.patches[0].get_path().contains_points(points)) == [point in region for point in points]
         assert (ax.get_xlabel(), ax.get_ylim()) == ("delta", (-20, 200))
+
+
+def test_a_bounded_region_is_never_cropped():
+    model = iv(linear_data(p=2), cov="homoskedastic")
+    alpha = stats.chi2.sf(0.99 * 4 * model.diagnostics().cragg_donald_f, 4)  # only just bounded, so very long
+    region = model.confidence_set(["x0", "x1"], method="s", alpha=alpha)
+    ax = region.plot()
+    for (low, high), (left, right) in zip(region.extent, (ax.get_xlim(), ax.get_ylim()), strict=True):
+        assert left < low < high < right
+
+
+def test_options_and_mistakes_in_saving():
+    summary = euler().summary(["s"])
+    table = summary.to_latex(caption="Risk aversion $\\gamma$", label="tab:a_b", notes=False)
+    assert r"\caption{Risk aversion $\gamma$}\label{tab:a_b}" in table
+    assert "bound of the search" in table and "Widen" not in table
+    for save, hint in ((summary.to_latex, "write_text"), (summary.plot, "savefig")):
+        with pytest.raises(gs.SpecificationError, match=hint):
+            save("file.name")

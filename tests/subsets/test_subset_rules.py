@@ -155,3 +155,10 @@ def test_repeated_splits_give_twice_the_median_pvalue(method, null):
     assert len(set(singles)) == 5
     assert_allclose(result.pvalue, min(1, 2 * np.median(singles)))
     assert result.reject == (result.pvalue < 0.05)
+
+
+@pytest.mark.parametrize("method", ["s", "split"])
+def test_a_reduced_form_without_noise_is_undefined(method):
+    data = linear_data(p=2).eval("y = z0 + z3").eval("x0 = z1 - z0").eval("x1 = z2")
+    with pytest.raises(gs.NumericalError, match="undefined"):
+        iv(data, cov="homoskedastic").test({"x0": 1}, method=method)

@@ -1,0 +1,71 @@
+"""What a set needs in order to be drawn: a range worth showing, and its p-values."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._reports.sets import CurvePoints
+from .._subsets.rule import Rule
+from .._summaries.charts import AngleChart, BoxChart, Chart
+from .._types import Interval
+
+if TYPE_CHECKING:  # it imports SymPy, which linear IV otherwise never needs
+    from .._inversion.images import Transformation
+
+
+def window(intervals: list[Interval], chart: Chart, axis: int = 0) -> Interval:
+    """The intervals with a margin, inside any bounds. Without bounds, a remote piece or end is left out."""
+    ends = [end for interval in intervals for end in interval]
+    if isinstance(chart, BoxChart):
+        low, high = float(chart.low[axis]), float(chart.high[axis])
+    else:
+        assert isinstance(chart, AngleChart)
+        low, high = -np.inf, np.inf
+        centre, scale = chart.centre[0, axis], np.linalg.norm(chart.scale[0, axis])
+        near = [end for end in ends if abs(end - centre) < 12 * scale]
+        if not (len(ends) == 2 and np.isfinite(ends).all()) and len(near) < max(2, len(ends)):
+            ends = [*near, centre - 2 * scale, centre + 2 * scale]
+    if not ends or min(ends) == max(ends):
+        return (low, high) if np.isfinite(low) else (ends[0] - 1, ends[0] + 1)
+    margin = 0.4 * (max(ends) - min(ends))
+    return max(low, float(min(ends) - margin)), min(high, float(max(ends) + margin))
+
+
+def pvalue_curve(rule: Rule, chart: Chart, intervals: list[Interval]) -> Callable[[], CurvePoints]:
+    def compute() -> CurvePoints:
+        low, high = window(intervals, chart)
+        count = 60 if rule.searches or rule.simulated else 300
+        grids = [
+            np.linspace(ends[0], ends[1], count // 2 + 1) for ends in (np.clip(each, low, high) for each in intervals)
+        ]
+        # The curve goes on past the window, for when a wider set shares the axes.
+        if isinstance(chart, AngleChart):
+            reach = (high - low) * np.geomspace(0.02, 100, count // 4)
+            grids += [low - reach, high + reach]
+        else:
+            grids.append(chart.place(np.zeros(count, dtype=int), np.linspace(0, 1, count)[:, None])[:, 0])
+        values = np.unique(np.concatenate([np.linspace(low, high, count), *grids]))
+        pvalues = rule.outcome(values[:, None], np.zeros(len(values), dtype=int), thorough=False).pvalue
+        return CurvePoints(values, pvalues, (low, high))
+
+    return compute
+
+
+def mapped_curve(function: "Transformation", curve: CurvePoints, intervals: list[Interval]) -> CurvePoints:
+    """Each value of the function has the largest p-value among the parameter values that give it."""
+    values, pvalues, window = curve
+    images = function(values)
+    shown = images[np.isfinite(images) & (values >= window[0]) & (values <= window[1])]
+    ends = [end for interval in intervals for end in interval if np.isfinite(end)]
+    marks = [*ends, *(np.quantile(shown, [0.2, 0.8]) if shown.size else (0.0, 1.0))]
+    margin = 0.3 * (np.ptp(marks) or 1.0)
+    low, high = min(marks) - margin, max(marks) + margin
+    reach = margin * np.geomspace(0.05, 300, 100)
+    grid = np.unique(np.r_[np.linspace(low, high, 400), ends, low - reach, high + reach])
+    with np.errstate(all="ignore"):
+        share = (grid[:, None] - images[:-1]) / np.diff(images)
+        # A step against the function's slope has jumped across a pole.
+        continuous = np.diff(images) * function.slope((values[1:] + values[:-1]) / 2) > 0
+        along = np.where((share >= 0) & (share <= 1) & continuous, pvalues[:-1] + share * np.diff(pvalues), np.nan)
+    return CurvePoints(grid, np.fmax.reduce(along, axis=1), (float(low), float(high)))
