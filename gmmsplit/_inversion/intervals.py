@@ -47,7 +47,7 @@ def _without_false_breaks(state: Array, samples: Samples, noise: float) -> Array
     accepted, continues = state[first] == _ACCEPTED, np.r_[False, same_line][first]
     enclosed = continues & np.r_[False, accepted[:-1]] & np.r_[(continues & accepted)[1:], False]
     length = np.diff(np.r_[samples.position[first], 1]) + np.diff(samples.position, prepend=0)[first]
-    faint = enclosed & ((np.maximum.reduceat(samples.value, first) < 10 * noise) | (length < 1e-8))
+    faint = enclosed & ((np.maximum.reduceat(samples.value, first) < 10 * noise) | (length < 1e-7))
     return np.where(np.repeat(faint, np.diff(np.r_[first, len(state)])), _ACCEPTED, state)
 
 

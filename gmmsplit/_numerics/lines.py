@@ -88,7 +88,7 @@ def sample_crossings(
             refine |= ~crossing & _turns(samples) & (width > 1e-9)
         refine &= np.fmax(np.abs(left), np.abs(right)) > 5 * noise
         # A line that has needed this many samples is full of small jumps, not of valleys.
-        refine &= crossing | (width > 1e-4) | (np.bincount(samples.line)[samples.line[1:]] < _ROUGH_LINE)
+        refine &= converging | (width > 1e-4) | (np.bincount(samples.line)[samples.line[1:]] < _ROUGH_LINE)
         # Where rounding makes the function flicker between defined and not, the edges mean nothing.
         edge = (np.isfinite(left) != np.isfinite(right)) & (np.diff(samples.line) == 0)
         refine |= edge & (np.bincount(samples.line[1:], edge)[samples.line[1:]] <= 8)

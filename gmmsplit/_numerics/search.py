@@ -128,7 +128,9 @@ def _scan(objective: Objective, count: int, dimension: int, goal: Goal, effort: 
     position = np.tile(np.linspace(0, 1, nodes), count * lines)
     slack, rounds = (0.05, effort.rounds) if dimension == 1 else (1.0, min(effort.rounds, 3))
     samples = sample_minima(read, line, position, slack, rounds)
-    met_undefined = np.bincount(samples.line // lines, np.isnan(samples.value), minlength=count) > 0
+    # A face of the cube is a bound or infinity, where a failure says nothing about the space inside.
+    undefined = np.isnan(samples.value) & (samples.position > 0) & (samples.position < 1)
+    met_undefined = np.bincount(samples.line // lines, undefined, minlength=count) > 0
 
     minima = samples.local_minima()
     problem = minima.line // lines
