@@ -1,20 +1,25 @@
 """Tests and confidence sets for GMM and IV models that stay valid under weak identification."""
 
-from . import critical_values, datasets
-from ._data.reading import read_table
-from ._declaration.covariances import HAC, Cluster, Robust
-from ._declaration.splits import Split
-from ._errors import DataError, GmmsplitError, GmmsplitWarning, NumericalError, SpecificationError
-from ._models.gmm import GMM
-from ._models.iv import IV
-from ._models.simulation import simulate
-from ._reports.base import Provenance
-from ._reports.plots import plot
-from ._reports.results import Diagnostics, Fit, JTest, TestResult
-from ._reports.sets import ConfidenceRegion, ConfidenceSet
-from ._reports.simulation import Simulation
-from ._reports.summary import Summary
+import typing as _typing
+from importlib import import_module as _import_module
+
 from ._version import __version__
+
+if _typing.TYPE_CHECKING:
+    from . import critical_values, datasets
+    from ._data.reading import read_table
+    from ._declaration.covariances import HAC, Cluster, Robust
+    from ._declaration.splits import Split
+    from ._errors import DataError, GmmsplitError, GmmsplitWarning, NumericalError, SpecificationError
+    from ._models.gmm import GMM
+    from ._models.iv import IV
+    from ._models.simulation import simulate
+    from ._reports.base import Provenance
+    from ._reports.plots import plot
+    from ._reports.results import Diagnostics, Fit, JTest, TestResult
+    from ._reports.sets import ConfidenceRegion, ConfidenceSet
+    from ._reports.simulation import Simulation
+    from ._reports.summary import Summary
 
 __all__ = [
     "GMM",
@@ -44,3 +49,34 @@ __all__ = [
     "read_table",
     "simulate",
 ]
+
+# Each name is imported when it is first used, as in SciPy, so that importing the package costs nothing.
+_HOMES = {
+    "._data.reading": ("read_table",),
+    "._declaration.covariances": ("HAC", "Cluster", "Robust"),
+    "._declaration.splits": ("Split",),
+    "._errors": ("DataError", "GmmsplitError", "GmmsplitWarning", "NumericalError", "SpecificationError"),
+    "._models.gmm": ("GMM",),
+    "._models.iv": ("IV",),
+    "._models.simulation": ("simulate",),
+    "._reports.base": ("Provenance",),
+    "._reports.plots": ("plot",),
+    "._reports.results": ("Diagnostics", "Fit", "JTest", "TestResult"),
+    "._reports.sets": ("ConfidenceRegion", "ConfidenceSet"),
+    "._reports.simulation": ("Simulation",),
+    "._reports.summary": ("Summary",),
+}
+
+
+def __getattr__(name: str) -> object:
+    if name in ("critical_values", "datasets"):
+        return _import_module(f".{name}", __name__)
+    for module, names in _HOMES.items():
+        if name in names:
+            globals()[name] = value = getattr(_import_module(module, __name__), name)
+            return value
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -48,7 +48,11 @@ def tables(options):
 
 
 def imports(options):
-    ours, theirs = (
-        best_of(10, partial(_python, "-c", f"import {names}"))[0] for names in ("gmmsplit", "numpy, scipy.linalg")
-    )
-    yield at_most("`import gmmsplit`", ours, "`import numpy, scipy.linalg`", theirs, 2)
+    """The package imports each name on first use, so the second row is the full cost."""
+    statements = ("import numpy, scipy.linalg", "import gmmsplit", "from gmmsplit import *")
+    with tempfile.TemporaryDirectory() as folder:
+        # Compiled once beforehand, as an installed package is.
+        python = partial(_python, "-E", "-X", f"pycache_prefix={folder}", "-c")
+        theirs, *ours = (best_of(10, partial(python, statement))[0] for statement in statements)
+    for statement, seconds in zip(statements[1:], ours, strict=True):
+        yield at_most(f"`{statement}`", seconds, f"`{statements[0]}`", theirs, 2)

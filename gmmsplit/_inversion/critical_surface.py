@@ -12,9 +12,9 @@ from .._types import Array
 from .oracle import Oracle
 
 _LINES, _NODES = 49, 25
-_POINTS_IN_ROUND, _MOST_ROUNDS = 6, 12
-# In units of the statistic. The simulation's own standard error is about twice this.
-_TARGET_ERROR = 0.03
+_POINTS_IN_ROUND, _MOST_ROUNDS = 4, 24
+# In units of the statistic. This is the simulation's own standard error.
+_TARGET_ERROR = 0.05
 
 
 @dataclass(frozen=True)
@@ -54,52 +54,70 @@ def with_interpolated_critical_values(oracle: Oracle, dimension: int) -> float:
 
     samples = sample_crossings(lambda *where: oracle.read(locate(*where)), line, position / (count - 1), 1e-9, 0.02)
     points = locate(samples.line, samples.position)
-    statistic = np.nan_to_num((samples.value + np.sqrt(low)) ** 2, nan=np.inf)
-    near = (statistic > 0.7 * low) & (statistic < high)
-    if not near.any():  # no line meets the boundary, so any piece is small, and lies at the least statistic
-        near = statistic == statistic.min()
-    points, statistic = points[near], statistic[near]
-    scale = np.maximum(np.ptp(points, axis=0), 1e-3)
+    root = samples.value + np.sqrt(low)
+    in_doubt = points[root < np.sqrt(high)]
+    scale = np.maximum(np.ptp(in_doubt, axis=0), 1e-3) if len(in_doubt) else np.ones(dimension)
+    points = points / scale
 
     nodes, values, errors = np.empty((0, dimension)), np.empty(0), np.empty(0)
-    predicted, worst = np.full(len(points), low), 0.0
+    predicted, recent = np.full(len(points), low), [np.inf]
     for _ in range(_MOST_ROUNDS):
-        chosen = _most_informative(
-            points / scale, np.abs(statistic - predicted), nodes, errors, dimension * _POINTS_IN_ROUND
-        )
-        found = exact.critical_values(oracle.nulls(points[chosen])) if chosen.size else np.empty(0)
+        candidates = _near_boundary(samples.line, points, root - np.sqrt(predicted), np.sqrt(high) - root)
+        chosen = _most_informative(candidates, nodes, values, errors, dimension * _POINTS_IN_ROUND)
+        found = exact.critical_values(oracle.nulls(np.clip(chosen * scale, 0, 1))) if len(chosen) else np.empty(0)
         chosen, found = chosen[np.isfinite(found)], found[np.isfinite(found)]
         if not len(found):
             break
-        surprise = np.abs(found - predicted[chosen])
-        nodes, values, errors = (
-            np.vstack([nodes, points[chosen] / scale]),
-            np.r_[values, found],
-            np.r_[errors, surprise],
-        )
+        surprise = np.abs(found - (_Surface.through(nodes, values)(chosen) if len(nodes) else low))
+        nodes, values, errors = np.vstack([nodes, chosen]), np.r_[values, found], np.r_[errors, surprise]
         surface = _Surface.through(nodes, values)
-        predicted, worst = surface(points / scale), float(surprise.max())
-        if worst < _TARGET_ERROR:
+        predicted, recent = surface(points), [recent[-1], float(surprise.max())]
+        if max(recent) < _TARGET_ERROR:
             break
-    if len(values):
-        chart = oracle.chart
-        oracle.rule = exact.using(lambda nulls: surface(chart.locate(np.zeros(len(nulls), dtype=int), nulls) / scale))
-    else:
+    if not len(values):
         oracle.rule = exact
-    return worst
+        return 0.0
+    chart = oracle.chart
+    oracle.rule = exact.using(lambda nulls: surface(chart.locate(np.zeros(len(nulls), dtype=int), nulls) / scale))
+    return max(error for error in recent if np.isfinite(error))
 
 
-def _most_informative(points: Array, margin: Array, nodes: Array, errors: Array, count: int) -> Array:
-    """Points close to the boundary, far from earlier nodes, and beside those that were badly predicted."""
-    distance, roughness = np.ones(len(points)), np.ones(len(points))
+def _near_boundary(line: Array, points: Array, gap: Array, room: Array) -> Array:
+    """Where the predicted gap changes sign, and its dips that a larger critical value, with `room`, would accept."""
+    same_line = np.diff(line) == 0
+    crossing = np.flatnonzero(same_line & (gap[:-1] * gap[1:] < 0))
+    share = (gap[crossing] / (gap[crossing] - gap[crossing + 1]))[:, None]
+    size = np.nan_to_num(np.abs(gap), nan=np.inf)
+    nearest = np.r_[True, ~same_line | (size[1:] < size[:-1])] & np.r_[~same_line | (size[:-1] <= size[1:]), True]
+    nearest[crossing] = nearest[crossing + 1] = False
+    dips = nearest & (size < 0.4) & (room > 0)
+    if not crossing.size:  # any piece is then small, and lies where the lines come closest to one
+        dips |= size == size.min()
+    boundary = (1 - share) * points[crossing] + share * points[crossing + 1]
+    # A piece that one line meets and the next does not has its tip somewhere between them.
+    counts = np.bincount(line[crossing], minlength=line[-1] + 1)
+    spacing = (points[-1] - points[0]) * np.eye(points.shape[1])[0] / max(line[-1], 1)
+    tips = [
+        boundary[counts[line[crossing]] > counts[np.clip(line[crossing] + side, 0, line[-1])]] + side * step * spacing
+        for side in (-1, 1)
+        for step in (0.33, 0.67, 1.0)
+    ]
+    return np.vstack([boundary, points[dips], *tips])
+
+
+def _most_informative(candidates: Array, nodes: Array, values: Array, errors: Array, count: int) -> Array:
+    """Candidates that are far from earlier nodes, where the values change fast or were badly predicted."""
+    distance, roughness = np.ones(len(candidates)), np.ones(len(candidates))
     if len(nodes):
-        distances = _distances(points, nodes)
-        distance, roughness = distances.min(axis=1), errors[distances.argmin(axis=1)] + _TARGET_ERROR
+        distances = _distances(candidates, nodes)
+        nearest = np.argsort(distances, axis=1)[:, :3]
+        distance, reach = distances.min(axis=1), np.take_along_axis(distances, nearest, axis=1).max(axis=1)
+        roughness = (np.ptp(values[nearest], axis=1) + errors[nearest[:, 0]] + _TARGET_ERROR) / np.sqrt(reach + 1e-9)
     chosen = []
     for _ in range(count):
-        best = int(np.argmax(distance * roughness / (1 + margin**2 * 4)))
-        if distance[best] == 0:
+        best = int(np.argmax(distance * roughness))
+        if distance[best] < 1e-4:
             break
         chosen.append(best)
-        distance = np.minimum(distance, np.linalg.norm(points - points[best], axis=1))
-    return np.array(chosen, dtype=int)
+        distance = np.minimum(distance, np.linalg.norm(candidates - candidates[best], axis=1))
+    return candidates[chosen]

@@ -40,12 +40,12 @@ class PlaneSet:
     all_undefined: bool
     reaches_edge: bool
     unresolved: bool
-    critical_value_error: float | None
 
 
 def invert_plane(oracle: Oracle, seeds: Array, bounded: bool) -> PlaneSet:
     settings = _COARSE if oracle.rule.searches else _FINE
-    error = with_interpolated_critical_values(oracle, 2) if oracle.rule.simulated else None
+    if oracle.rule.simulated:
+        with_interpolated_critical_values(oracle, 2)
     stack = _Stack(oracle, settings, bounded)
     levels = np.linspace(0, 1, settings.lines)
     samples = stack.add(levels, [np.empty(0)] * len(levels))
@@ -60,7 +60,7 @@ def invert_plane(oracle: Oracle, seeds: Array, bounded: bool) -> PlaneSet:
             break
         fresh = np.unique(wrong[:, 0])
         stack.add(fresh, [witnesses[witnesses[:, 0] == level, 1] for level in fresh])
-    return PlaneSet(*stack.shapes(), bool(np.isnan(samples.value).all()), stack.reaches_edge(), stack.unresolved, error)
+    return PlaneSet(*stack.shapes(), bool(np.isnan(samples.value).all()), stack.reaches_edge(), stack.unresolved)
 
 
 def _across(oracle: Oracle, settings: _Settings) -> Array:

@@ -164,7 +164,7 @@ class Inversion:
         axes = (1, 0) if swapped else (0, 1)
         shown = [window([extent[j]] if extent else [], chart, axis) for j, axis in enumerate(axes)]
         centre = chart.centre[0] if isinstance(chart, AngleChart) else None
-        remarks = [] if found.critical_value_error is None else [notes.interpolated(found.critical_value_error)]
+        remarks = [notes.INTERPOLATED] * rule.simulated
         undefined_area = found.undefined.area()
         return ConfidenceRegion(
             **self._common(

@@ -22,6 +22,7 @@ PARTLY_UNDEFINED = (
 )
 FUNCTION_UNDEFINED = "The function is undefined at some accepted values of its parameter, which the set leaves out."
 UNRESOLVED = "The statistic is too rough to trace fully, so the set's boundary is approximate."
+INTERPOLATED = "Critical values are interpolated between simulated ones, so right at the boundary a test may differ."
 UNBOUNDED = (
     "The set is unbounded: the data cannot rule out arbitrarily large values. That is the mark of weak "
     "identification, and the set should be reported as it is."
@@ -50,7 +51,3 @@ def empty(method: str, nuisance: str | None, bounded: bool) -> str:
 
 def low_level(alpha: float) -> str:
     return f"alpha={alpha:g} gives a {100 * (1 - alpha):g}% set. For a {100 * alpha:g}% set, use alpha={1 - alpha:g}."
-
-
-def interpolated(error: float) -> str:
-    return f"Critical values are interpolated between simulated ones; the last check erred by at most {error:.2g}."

@@ -42,7 +42,7 @@ class SimulatedCSSReference(Reference):
 
     def pvalue(self, statistic: Array) -> Array:
         def largest_tail(draws: Array, index: int) -> float:
-            ordered = np.sort(draws, axis=1)
+            ordered = np.sort(draws, axis=1).astype(float)
             # Counting the statistic as a draw keeps the p-value above zero; interpolating keeps it continuous.
             tails = np.arange(draws.shape[1], 0, -1) / (draws.shape[1] + 1)
             return max(float(np.interp(statistic[index], row, tails)) for row in ordered)
@@ -59,11 +59,10 @@ class SimulatedCSSReference(Reference):
             rank, share = int(position), position % 1
             largest = low
             for row in draws:
-                # Only draws near or above the best quantile so far can matter, and they are few.
-                tail = row[row > 0.95 * largest]
-                if (place := rank - (len(row) - len(tail))) >= 0:
-                    below, above = np.partition(tail, (place, place + 1))[place : place + 2]
-                    largest = max(largest, (1 - share) * below + share * above)
+                # Counting is much cheaper than selecting, and shows whether this row can be the largest.
+                if np.count_nonzero(row <= largest) <= rank + 1:
+                    row.partition(rank)
+                    largest = max(largest, (1 - share) * float(row[rank]) + share * float(row[rank + 1 :].min()))
             return largest
 
         wanted = np.ones(len(self._scaling), dtype=bool) if wanted is None else wanted
@@ -107,8 +106,7 @@ class SimulatedCSSReference(Reference):
         polar_factors = [_polar(jacobian)]
         for strong, directions in _partly_strong(cross.reshape(parameters, moments, moments), total, floor, estimate):
             polar_factors.append(_polar_with_strong(jacobian, strong, directions))
-        # A draw that is singular by chance is dropped, by giving it no weights.
-        return np.array([_paired_statistics(np.where(np.isnan(factor), 0, factor), phi) for factor in polar_factors])
+        return np.array([_paired_statistics(factor, phi) for factor in polar_factors])
 
 
 def gap_within_limits(statistic: Array, parameters: int, alpha: float, critical: Callable[[Array], Array]) -> Array:
@@ -162,21 +160,26 @@ def _polar(jacobian: Array) -> Array:
 def _polar_with_strong(jacobian: Array, strong: Array, directions: Array) -> Array:
     """The polar factor's limit as Lambda grows along `directions strong'`."""
     weak = np.linalg.qr(strong, mode="complete")[0][:, strong.shape[1] :]
-    rest = np.tensordot(weak.T, jacobian, axes=1)
-    rest -= directions @ (directions.T @ rest)
+    rest = np.einsum("jw,jkn->wkn", weak, jacobian)
+    for direction in directions.T:
+        rest -= direction[:, None] * np.einsum("k,wkn->wn", direction, rest)[:, None]
     # The statistic does not depend on the parameters' basis, so the factor stays in this one.
     fixed = np.broadcast_to(directions.T[:, :, None], (directions.shape[1], *jacobian.shape[1:]))
-    return np.concatenate([fixed, _polar(rest)])
+    return np.concatenate([fixed, _polar(rest)], dtype=np.float32)
 
 
 def _paired_statistics(polar: Array, phi: Array) -> Array:
+    """Single precision halves the time, and its rounding is a millionth of the simulation's own error."""
     parameters, moments, _ = polar.shape
     polar = polar.reshape(parameters, moments, 2, _BLOCKS, _HALVES_IN_BLOCK).transpose(2, 0, 3, 1, 4)
     phi = phi.reshape(moments, 2, _BLOCKS, _HALVES_IN_BLOCK).transpose(1, 2, 0, 3)
-    sums = transpose(phi[0]) @ polar[1]
-    sums += transpose(polar[0]) @ phi[1]
-    sums = sums.reshape(parameters, -1)
-    return np.asarray(np.einsum("jn,jn->n", sums, sums))
+    # With the first half's (phi, U) against the second half's (U, phi), one product gives both terms.
+    first, second = np.empty((2, parameters, _BLOCKS, 2 * moments, _HALVES_IN_BLOCK), dtype=np.float32)
+    first[:, :, :moments], first[:, :, moments:] = phi[0], polar[0]
+    second[:, :, :moments], second[:, :, moments:] = polar[1], phi[1]
+    sums = (transpose(first) @ second).reshape(parameters, -1)
+    # A draw that is singular by chance counts as zero.
+    return np.fmax(np.einsum("jn,jn->n", sums, sums), 0)
 
 
 @lru_cache(maxsize=4)

@@ -27,31 +27,43 @@ class Smoother:
     """Multiplies series by the matrix of kernel weights. Rows keep their `time`, gaps included."""
 
     def __init__(self, cov: HAC, time: Array) -> None:
-        self._time = time - time[0]
-        self._matrix = None
-        if len(time) <= _MOST_DENSE_ROWS:
-            self._matrix = kernel_weights(cov, time[:, None] - time)
-            return
-        import scipy.fft
+        assert cov.lags is not None
+        self._matrix = kernel_weights(cov, time[:, None] - time) if len(time) <= _MOST_DENSE_ROWS else None
+        span = int(time[-1] - time[0]) + 1
+        self._rows = slice(span) if span == len(time) else time - time[0]
+        self._window, self._spectrum = cov.lags + 1, None
+        self._length = span + min(self._window, span)
+        if self._matrix is None and (cov.kernel != "bartlett" or self._window > span):
+            import scipy.fft
 
-        span = int(self._time[-1]) + 1
-        weights = np.trim_zeros(kernel_weights(cov, np.arange(span)), "b")
-        self._length = scipy.fft.next_fast_len(span + len(weights), real=True)
-        # With both sides of the kernel, counting lag 0 once.
-        self._spectrum = 2 * scipy.fft.rfft(weights, self._length).real - 1
+            weights = np.trim_zeros(kernel_weights(cov, np.arange(span)), "b")
+            self._length = scipy.fft.next_fast_len(span + len(weights), real=True)
+            # With both sides of the kernel, counting lag 0 once.
+            self._spectrum = 2 * scipy.fft.rfft(weights, self._length).real - 1
 
     def __call__(self, series: Array) -> Array:
         if self._matrix is not None:
             return times(series, self._matrix)
-        import scipy.fft
-
         flat = series.reshape(-1, series.shape[-1])
-        smoothed = np.empty(flat.shape)
-        step = max(1, 500_000 // self._length)
+        smoothed, step = np.empty(flat.shape), max(1, 500_000 // self._length)
+        padded = np.zeros((min(step, len(flat)), self._length))
+        smooth = self._by_moving_sums if self._spectrum is None else self._by_transform
         for start in range(0, len(flat), step):
             block = flat[start : start + step]
-            padded = np.zeros((len(block), self._length))
-            padded[:, self._time] = block
-            filtered = scipy.fft.irfft(scipy.fft.rfft(padded) * self._spectrum, self._length)
-            smoothed[start : start + step] = filtered[:, self._time]
+            padded[: len(block), self._rows] = block
+            smoothed[start : start + step] = smooth(padded[: len(block)])[:, self._rows]
         return smoothed.reshape(series.shape)
+
+    def _by_moving_sums(self, padded: Array) -> Array:
+        """Bartlett's triangle is a sum over the window behind, and then over the window ahead."""
+        for _ in range(2):
+            totals = np.cumsum(padded, axis=1)
+            sums = totals.copy()
+            sums[:, self._window :] -= totals[:, : -self._window]
+            padded = sums[:, ::-1]
+        return padded / self._window
+
+    def _by_transform(self, padded: Array) -> Array:
+        import scipy.fft
+
+        return np.asarray(scipy.fft.irfft(scipy.fft.rfft(padded) * self._spectrum, self._length, overwrite_x=True))

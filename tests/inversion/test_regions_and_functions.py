@@ -36,14 +36,20 @@ def test_the_thin_waist_of_the_k_region_is_kept():
     assert swapped.area == region.area and (1, 1.002) in swapped and (1.002, 1) in region
 
 
-@pytest.mark.parametrize("method", ["css", "clr"])
-def test_regions_with_varying_critical_values_match_their_tests(method):
-    model, rng = euler(), np.random.default_rng(0)
-    region = model.confidence_set(["delta", "gamma"], method=method)
-    corners = region.to_frame().sample(40, random_state=0)[["delta", "gamma"]].to_numpy()
-    for delta, gamma in np.clip(corners + rng.normal(size=(40, 2)) * [0.002, 0.3], [0.6, -20], [2, 200]):
-        result = model.test({"delta": delta, "gamma": gamma}, method=method)
-        assert ((delta, gamma) in region) != result.reject or abs(result.statistic - result.critical_value) < 0.1
+@pytest.mark.parametrize(("method", "typical", "worst"), [("css", 0.1, 0.3), ("clr", 1e-3, 0.05)])
+@pytest.mark.parametrize("cov", ["robust", gs.HAC(4)], ids=str)
+def test_a_boundary_with_varying_critical_values_is_where_the_test_starts_to_reject(method, typical, worst, cov):
+    model = euler(cov=cov)
+    corners = (
+        model.confidence_set(["delta", "gamma"], method=method)
+        .to_frame()
+        .query("0.6 < delta < 2 and -20 < gamma < 200")
+    )
+    points = corners.sample(60, random_state=0)[["delta", "gamma"]].to_dict("records")
+    errors = [
+        abs(result.statistic - result.critical_value) for result in (model.test(x, method=method) for x in points)
+    ]
+    assert np.quantile(errors, 0.9) < typical and max(errors) < worst
 
 
 def test_a_small_island_in_a_large_box_has_the_area_of_its_ellipse():

@@ -175,5 +175,7 @@ def test_heavy_libraries_are_imported_only_when_needed():
         "scipy.stats",
         "scipy.optimize",
     }
-    loaded = subprocess.check_output([sys.executable, "-c", "import gmmsplit, sys; print(*sys.modules)"], text=True)
+    loaded = subprocess.check_output(
+        [sys.executable, "-c", "from gmmsplit import *; import sys; print(*sys.modules)"], text=True
+    )
     assert not heavy & set(loaded.split())

@@ -30,7 +30,7 @@ def quadratic_form(f, covariance_sum):
     return f.sum(axis=0) @ np.linalg.solve(covariance_sum, f.sum(axis=0))
 
 
-@pytest.mark.parametrize("n", [150, 900])  # by matrix product, and by Fourier transform
+@pytest.mark.parametrize("n", [150, 900])  # by matrix product, and by moving sums or Fourier transform
 @pytest.mark.parametrize("lags", [0, 5, 60])
 @pytest.mark.parametrize("kernel", ["bartlett", "parzen", "quadratic-spectral"])
 def test_hac_matches_statsmodels(n, lags, kernel):
