@@ -22,10 +22,10 @@ def with_gmmsplit(formula, cov, methods):
     import formulaic  # noqa: F401
     import scipy.optimize  # noqa: F401
 
-    import gmmsplit as gs
+    from gmmsplit import IV
 
     def work(frame):
-        model = gs.IV(formula, frame, cov=cov)
+        model = IV(formula, frame, cov=cov)
         return [model.confidence_set("educ", method=method, progress=False).intervals for method in methods]
 
     return work

@@ -122,7 +122,9 @@ def method_label(method: str, nuisance: str | None, variant: str | None) -> str:
 def number(value: float, digits: int = 4) -> str:
     if 10**digits <= abs(value) < 1e7:
         return f"{value:.0f}"
-    return f"{value + 0.0:.{digits}g}"
+    short = f"{value + 0.0:.{digits}g}"
+    # A rounded number keeps its trailing zeros, so that 1.0002 does not pass for exactly 1.
+    return short if float(short) == value else f"{value:#.{digits}g}".replace(".e", "e").rstrip(".")
 
 
 def percent(share: float) -> str:
