@@ -9,7 +9,7 @@ from ccapm import euler_model
 
 import gmmsplit as gs
 
-from .timing import Row, best_of, faster
+from .timing import Row, best_in_turn, best_of, faster
 
 DATA = gs.datasets.load("ccapm")
 COLUMNS = DATA[["growth", "stock", "bill"]].to_numpy()
@@ -50,35 +50,34 @@ def residuals(theta, data):
 
 
 def with_jax(method):
+    """JAX's jobs, for the whole grid at once and in batches. It gets whichever is faster."""
+    if not importlib.util.find_spec("jax"):
+        return []
     import jax
 
     jax.config.update("jax_enable_x64", True)
     compiled = jax.jit(jax.vmap(partial(statistic, jax.numpy, method)))
-    best_time, result = np.inf, None
-    for pieces in (1, 40):  # JAX gets whichever batch size suits it better
-        parts = np.split(POINTS, pieces)
-        compiled(parts[0]).block_until_ready()
-        seconds, result = best_of(3, lambda parts=parts: np.concatenate([compiled(part) for part in parts]))
-        best_time = min(best_time, seconds)
-    return best_time, result
+
+    def job(pieces):
+        return np.concatenate([compiled(part) for part in np.split(POINTS, pieces)])
+
+    jobs = [partial(job, 1), partial(job, 40)]
+    for warm_up in jobs:
+        warm_up()  # compiles, outside the timing
+    return jobs
 
 
 def run(options):
-    symbolic = euler_model(DATA)
     instruments = ["1", "lag(growth)", "lag(stock)", "lag(bill)"]
     from_callable = gs.GMM(residuals, DATA, {"delta": (0.6, 2.0), "gamma": (-20, 200)}, instruments=instruments)
     for method in ("s", "k", "split"):
         loop, expected = best_of(2, lambda method=method: np.array([statistic(np, method, point) for point in POINTS]))
-        times = {}
-        for kind, model in (("symbolic", symbolic), ("callable", from_callable)):
-            times[kind], found = best_of(10, partial(model.statistic, POINTS, method=method))
+        ours = [partial(model.statistic, POINTS, method=method) for model in (euler_model(DATA), from_callable)]
+        runs = best_in_turn(5, *ours, *with_jax(method))
+        for _, found in runs:
             np.testing.assert_allclose(found, expected, rtol=1e-6)
-        count = len(POINTS)
-        yield faster(f"`{method}`, a grid point, symbolic", times["symbolic"] / count, "NumPy loop", loop / count, 25)
-        if importlib.util.find_spec("jax"):
-            seconds, found = with_jax(method)
-            np.testing.assert_allclose(found, expected, rtol=1e-6)
-            yield faster(f"`{method}`, a grid point, symbolic", times["symbolic"] / count, "JAX", seconds / count, 4)
-        else:
-            yield Row(f"`{method}` beside JAX, which is not installed")
-        yield faster(f"`{method}`, a grid point, callable", times["callable"] / count, "NumPy loop", loop / count, 2)
+        loop, (symbolic, traced, *jax) = loop / len(POINTS), [seconds / len(POINTS) for seconds, _ in runs]
+        work = f"`{method}`, a grid point"
+        yield faster(f"{work}, symbolic", symbolic, "NumPy loop", loop, 25)
+        yield faster(f"{work}, symbolic", symbolic, "JAX", min(jax), 4) if jax else Row(f"{work}; JAX is not installed")
+        yield faster(f"{work}, callable", traced, "NumPy loop", loop, 2)

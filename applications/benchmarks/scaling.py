@@ -8,7 +8,7 @@ from ccapm import euler_model
 
 import gmmsplit as gs
 
-from .timing import Row, at_most, best_of, duration
+from .timing import Row, at_most, best_in_turn, best_of, duration
 
 INSTRUMENTS = ["1", "z0", "z1", "z2", "z3"]
 # "About tenfold" leaves room for the logarithm in a Fourier transform, and for data that outgrow the cache.
@@ -54,7 +54,7 @@ def growth(options):
 
     for label, cov in covariances.items():
         jobs = [partial(work, simulated(rows), cov(rows)) for rows in (1_000_000, 100_000)]
-        times, peaks = [best_of(3, job)[0] for job in jobs], [peak_memory(job) for job in jobs]
+        times, peaks = [seconds for seconds, _ in best_in_turn(2, *jobs)], [peak_memory(job) for job in jobs]
         ratios = times[0] / times[1], peaks[0] / peaks[1]
         yield Row(
             f"Set-up at n = 1,000,000, {label}",

@@ -28,6 +28,12 @@ def best_of(repeats, work):
     return min(times), result
 
 
+def best_in_turn(repeats, *works):
+    """`best_of` for several jobs that take turns, so that a slow spell on the machine does not favour one."""
+    rounds = [[best_of(2, work) for work in works] for _ in range(repeats)]
+    return [min(runs, key=lambda run: run[0]) for runs in zip(*rounds, strict=True)]
+
+
 def duration(seconds):
     for unit, scale in (("s", 1), ("ms", 1e3), ("µs", 1e6)):
         if seconds * scale >= 0.5 or unit == "µs":

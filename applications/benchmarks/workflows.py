@@ -11,20 +11,15 @@ from custom_model import wage_model
 
 import gmmsplit as gs
 
-from .timing import at_most, best_of, within
+from .timing import at_most, best_in_turn, best_of, within
 
 
 def regions(options):
     def region(method):
         return euler_model(gs.datasets.load("ccapm")).confidence_set(["delta", "gamma"], method=method, progress=False)
 
-    yield at_most(
-        "CCAPM region, `css`",
-        best_of(5, partial(region, "css"))[0],
-        "`split`",
-        best_of(5, partial(region, "split"))[0],
-        5,
-    )
+    (css, _), (split, _) = best_in_turn(4, partial(region, "css"), partial(region, "split"))
+    yield at_most("CCAPM region, `css`", css, "`split`", split, 5)
 
 
 def robins(options):

@@ -100,12 +100,17 @@ class SimulatedCSSReference(Reference):
         estimate = whitener @ summary.jacobian[index] @ scaling
         floor = 1e-9 * np.trace(total) / len(total) + 1e-13 * np.sum(estimate**2)
         noise = symmetric_power((total - cross @ cross.T)[None], 0.5, floor)[0]
+        # The draws are in single precision, which halves the time; its rounding is nothing beside their own
+        # error. The statistic allows any scale and rotation of the parameters, and these keep it accurate.
+        loadings = np.hstack([cross, noise]).reshape(parameters, -1)
+        sizes, axes = np.linalg.eigh(loadings @ loadings.T)
+        loadings = (axes.T @ loadings / np.sqrt(sizes[-1])).reshape(len(cross), -1).astype(np.float32)
         normals = _normals(moments * (1 + parameters))
-        phi = normals[:moments] / np.sqrt(2)  # which halves the statistic, as its definition does
-        jacobian = (np.hstack([cross, noise]) @ normals).reshape(parameters, moments, -1)
+        phi = normals[:moments] * np.float32(np.sqrt(0.5))  # which halves the statistic, as its definition does
+        jacobian = (loadings @ normals).reshape(parameters, moments, -1)
         polar_factors = [_polar(jacobian)]
         for strong, directions in _partly_strong(cross.reshape(parameters, moments, moments), total, floor, estimate):
-            polar_factors.append(_polar_with_strong(jacobian, strong, directions))
+            polar_factors.append(_polar_with_strong(jacobian, axes.T @ strong, directions.astype(np.float32)))
         return np.array([_paired_statistics(factor, phi) for factor in polar_factors])
 
 
@@ -154,22 +159,23 @@ def _tie_breaker(moments: int) -> Array:
 def _polar(jacobian: Array) -> Array:
     """The polar factor of each draw. Both are parameters x moments x draws."""
     columns = transpose(batch_first(jacobian))
-    return np.asarray(multiply(columns, inverse_root(gram(columns))).transpose(2, 1, 0))
+    return np.asarray(
+        multiply(columns, inverse_root(gram(columns).astype(float)).astype(np.float32)).transpose(2, 1, 0)
+    )
 
 
 def _polar_with_strong(jacobian: Array, strong: Array, directions: Array) -> Array:
     """The polar factor's limit as Lambda grows along `directions strong'`."""
     weak = np.linalg.qr(strong, mode="complete")[0][:, strong.shape[1] :]
-    rest = np.einsum("jw,jkn->wkn", weak, jacobian)
+    rest = np.einsum("jw,jkn->wkn", weak.astype(np.float32), jacobian)
     for direction in directions.T:
         rest -= direction[:, None] * np.einsum("k,wkn->wn", direction, rest)[:, None]
     # The statistic does not depend on the parameters' basis, so the factor stays in this one.
     fixed = np.broadcast_to(directions.T[:, :, None], (directions.shape[1], *jacobian.shape[1:]))
-    return np.concatenate([fixed, _polar(rest)], dtype=np.float32)
+    return np.concatenate([fixed, _polar(rest)])
 
 
 def _paired_statistics(polar: Array, phi: Array) -> Array:
-    """Single precision halves the time, and its rounding is a millionth of the simulation's own error."""
     parameters, moments, _ = polar.shape
     polar = polar.reshape(parameters, moments, 2, _BLOCKS, _HALVES_IN_BLOCK).transpose(2, 0, 3, 1, 4)
     phi = phi.reshape(moments, 2, _BLOCKS, _HALVES_IN_BLOCK).transpose(1, 2, 0, 3)
@@ -191,4 +197,4 @@ def _normals(size: int) -> Array:
         draws = np.linalg.solve(np.linalg.cholesky(draws @ draws.T / halves), draws)
     lengths = np.linalg.norm(draws, axis=0)
     quantiles = np.sqrt(special.chdtri(size, 1 - (np.argsort(np.argsort(lengths)) + 0.5) / halves))
-    return np.asarray(draws * quantiles / lengths)
+    return np.asarray(draws * quantiles / lengths, dtype=np.float32)
