@@ -4,6 +4,7 @@ import datetime
 import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -65,7 +66,7 @@ class _Column:
     readings: list[tuple[float | None, float | None]]
     codes: Array
 
-    @property
+    @cached_property
     def is_numeric(self) -> bool:
         numbers = np.array(
             [_looks_numeric(cell, pair) for cell, pair in zip(self.cells, self.readings, strict=True)], dtype=bool
@@ -73,7 +74,7 @@ class _Column:
         present = self.codes[self.codes >= 0]
         return bool(2 * numbers[present].sum() >= len(present))
 
-    @property
+    @cached_property
     def marks(self) -> list[str]:
         """The decimal marks that some cell can only be read with, the commoner first."""
         needs = ["." if comma is None else "," for point, comma in self.readings if (point is None) != (comma is None)]

@@ -79,10 +79,10 @@ def _detect_delimiter(text: str) -> str:
         width, count = max(widths.items(), key=lambda item: (item[1], item[0]), default=(1, 0))
         return count / widths.total() if width > 1 else 0.0
 
-    best = max(_DELIMITERS, key=evenness)
-    if evenness(best):
+    shares = {delimiter: evenness(delimiter) for delimiter in _DELIMITERS}
+    if best := max(shares.values()):
         # A title or a note that happens to hold commas must not tip the choice.
-        return next(delimiter for delimiter in _DELIMITERS if evenness(delimiter) >= 0.8 * evenness(best))
+        return next(delimiter for delimiter, share in shares.items() if share >= 0.8 * best)
     return " " if evenness(" ") > 0.6 else ","
 
 

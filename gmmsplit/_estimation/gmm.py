@@ -124,7 +124,7 @@ class Estimator:
                 :, :, 0
             ]
 
-        hints = np.array([self.source.landmark.centre if self.source.space.bounded else np.zeros(size), *starts])
+        hints = np.array([self.source.safe_point, *starts])
         hints = np.vstack([np.full((1, size), 0.5), chart.locate(np.zeros(len(hints), dtype=int), hints)])
         effort = Effort(257 if size == 1 else 81, max(2, 64 // size**2), max(2, 48 // size**2), 6)
         minima = search(

@@ -17,12 +17,13 @@ class Transformation:
     def __init__(self, expression: Any, variable: str) -> None:
         self._expression, self._variable, self._symbol = expression, variable, parameter_symbol(variable)
         self.is_identity = expression == self._symbol
+        self._derivative = differentiate(expression, self._symbol)
 
     def __call__(self, values: Array) -> Array:
         return self._evaluate(self._expression, values)
 
     def slope(self, values: Array) -> Array:
-        return self._evaluate(differentiate(self._expression, self._symbol), values)
+        return self._evaluate(self._derivative, values)
 
     def _evaluate(self, expression: Any, values: Array) -> Array:
         return Formulas([self._variable], [expression])(values[:, None], np.empty(0), {}, 1)[:, 0, 0]
@@ -71,7 +72,7 @@ class Transformation:
         inner = _grid(start, stop)[1:-1]
         margin = [1e-7 * abs(end) + 1e-300 if end in singular else 0 for end in (start, stop)]
         inner = inner[(inner >= start + margin[0]) & (inner <= stop - margin[1])]
-        values = self(np.r_[inner, self._zeros(differentiate(self._expression, self._symbol), inner)])
+        values = self(np.r_[inner, self._zeros(self._derivative, inner)])
         if np.isnan(values).all():
             return None
         middle = float(inner[len(inner) // 2])

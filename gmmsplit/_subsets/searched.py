@@ -81,8 +81,7 @@ class SearchRule(Rule):
         def objective(problem: Array, coordinates: Array) -> tuple[Array, ...]:
             return self.residuals(chart.place(problem, coordinates), problem)
 
-        centre = self.source.landmark.centre[None] if self.source.space.bounded else np.zeros((1, size))
-        hints = np.stack([np.full((1, size), 0.5), chart.locate(who, centre)], axis=1)
+        hints = np.stack([np.full((1, size), 0.5), chart.locate(who, self.source.safe_point[None])], axis=1)
         minima = search(objective, hints, self.goal, replace(THOROUGH, lines=16, starts=10))
         found = minima.points[0, np.isfinite(minima.merit[0])]
         return chart.place(np.zeros(len(found), dtype=int), found)

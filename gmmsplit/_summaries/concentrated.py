@@ -43,7 +43,7 @@ class ConcentratedSource(Source):
     @cached_property
     def _linear_in_strong(self) -> bool:
         points = self.base.space.probes()[:2]
-        points[:, self.free] = self.landmark.centre if self.space.bounded else 0
+        points[:, self.free] = self.safe_point
         slopes = self.base.residuals.derivatives(points, np.zeros(2, dtype=int))[:, self.strong]
         with np.errstate(invalid="ignore"):
             return bool(np.abs(slopes[0] - slopes[1]).max() <= 1e-7 * np.abs(slopes).max() < np.inf)

@@ -70,6 +70,11 @@ class Source(ABC):
     def landmark(self) -> Landmark:
         """For parameters with bounds."""
 
+    @property
+    def safe_point(self) -> Array:
+        """Parameter values at which the residuals are unlikely to overflow."""
+        return self.landmark.centre if self.space.bounded else np.zeros(len(self.space))
+
     @abstractmethod
     def batches(self, points: Array, who: Array, split: int) -> Iterator[tuple[Array, Batch]]:
         """Batches, each with the positions of its points. A position may appear more than once."""
