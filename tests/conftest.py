@@ -1,9 +1,10 @@
+import os
 from pathlib import Path
 
-import matplotlib
 import pytest
 
-matplotlib.use("agg")
+# The workers already fill the cores. These are read at import, here and in the commands that tests start.
+os.environ.update(MPLBACKEND="agg", OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 
 
 @pytest.fixture
