@@ -55,14 +55,14 @@ def all_statistics(model, points, methods=METHODS):
     return np.array([model.statistic(points, method=method) for method in methods])
 
 
-def on_plain_path(model, scalar=False):
+def on_plain_path(model, kronecker=False):
     """The model with its shortcuts off: every point passes over the rows, and every subset is searched.
 
-    With `scalar`, a homoskedastic covariance stays a multiple of the identity, which Moreira's CLR needs.
+    With `kronecker`, a homoskedastic covariance stays a multiple of the identity, which Moreira's CLR needs.
     """
     from gmmsplit._summaries.source import MomentSource
 
     source = model._source
     model._source = MomentSource(source.residuals, source.space, source.samples, source.first_stage, shortcuts=False)
-    model._source.scalar = scalar and source.scalar
+    model._source.kronecker = kronecker and source.kronecker
     return model

@@ -8,6 +8,7 @@ STAGES = [
     "_data",
     "_declaration",
     "_moments",
+    "_design",
     "_summaries",
     "_statistics",
     "_subsets",

@@ -10,9 +10,9 @@ from .._errors import NumericalError
 from .._numerics.descent import Goal
 from .._numerics.linalg import cholesky, gram, solve_triangular, transpose
 from .._numerics.search import Effort, search
-from .._summaries.charts import FAR_NUISANCE
+from .._summaries.moment_stats import MomentStats
+from .._summaries.reparametrization import FAR_NUISANCE
 from .._summaries.source import WHOLE, Batch, MomentSource
-from .._summaries.summary import Summary
 from .._types import Array
 
 _ONE = np.zeros(1, dtype=int)
@@ -38,8 +38,8 @@ class Estimator:
         self._size = len(source.space)
         self._identity = np.eye(source.moments)
 
-    def at(self, params: Array) -> Summary:
-        return self.source.at(params[None], _ONE, 0).summary(WHOLE)
+    def at(self, params: Array) -> MomentStats:
+        return self.source.at(params[None], _ONE, 0).stats(WHOLE)
 
     @cached_property
     def one_step(self) -> Array:
@@ -69,20 +69,20 @@ class Estimator:
         return self.report(params, self._whitener(params))
 
     def report(self, params: Array, whitener: Array) -> Estimate:
-        summary = self.at(params)
-        j_statistic = summary.n * np.sum((whitener @ summary.mean[0]) ** 2)
+        stats = self.at(params)
+        j_statistic = stats.n * np.sum((whitener @ stats.mean[0]) ** 2)
         on_bound = (params <= self.source.space.low) | (params >= self.source.space.high)
-        return Estimate(params, self.covariance(summary, whitener), float(j_statistic), on_bound)
+        return Estimate(params, self.covariance(stats, whitener), float(j_statistic), on_bound)
 
-    def covariance(self, summary: Summary, whitener: Array) -> Array:
+    def covariance(self, stats: MomentStats, whitener: Array) -> Array:
         """The sandwich, which is `(n D'G^-1 D)^-1` when the weights are those of the estimate itself."""
-        basis, triangle = np.linalg.qr(whitener @ summary.jacobian[0])
+        basis, triangle = np.linalg.qr(whitener @ stats.jacobian[0])
         lengths = np.linalg.norm(triangle, axis=0)
         if not (np.abs(np.diag(triangle)) > 1e-12 * lengths).all():
             raise NumericalError(
                 f"The Jacobian is singular at the optimum, so the parameters are not identified there. {_ADVICE}"
             )
-        return sandwich(summary, whitener.T @ basis, triangle, self.source)
+        return sandwich(stats, whitener.T @ basis, triangle, self.source)
 
     def _whitener(self, params: Array) -> Array:
         whitener = self.at(params).whiten(self._identity[None])[0]
@@ -96,11 +96,11 @@ class Estimator:
     def _minimize(self, whitener: Array | None, starts: list[Array], name: str, globally: bool = True) -> Array:
         space = self.source.space
         if whitener is not None and not space.bounded:
-            summary = self.at(np.zeros(self._size))
-            jacobian = whitener @ summary.jacobian[0]
+            stats = self.at(np.zeros(self._size))
+            jacobian = whitener @ stats.jacobian[0]
             lengths = np.linalg.norm(jacobian, axis=0) + 1e-300
             return np.asarray(
-                -np.linalg.lstsq(jacobian / lengths, whitener @ summary.mean[0, :, 0], rcond=1e-14)[0] / lengths
+                -np.linalg.lstsq(jacobian / lengths, whitener @ stats.mean[0, :, 0], rcond=1e-14)[0] / lengths
             )
         params, finished = starts[0] if starts else np.empty(0), False
         for wide in (True,) if globally else (False, True):
@@ -114,65 +114,63 @@ class Estimator:
 
     def _search(self, whitener: Array | None, starts: list[Array], name: str) -> Array:
         size = self._size
-        chart = self.source.chart(list(range(size)), np.zeros((1, size)), _ONE, FAR_NUISANCE)
+        reparam = self.source.reparametrize(list(range(size)), np.zeros((1, size)), _ONE, FAR_NUISANCE)
         if whitener is self._identity:
             # The search's tolerances suit a statistic, so give the objective about that scale.
-            whitener = whitener / (np.nanmin(self._map(Summary.moment_scale, self.source.space.probes())) + 1e-300)
+            whitener = whitener / (np.nanmin(self._map(MomentStats.moment_scale, self.source.space.probes())) + 1e-300)
 
-        def residuals(summary: Summary) -> Array:
-            return (summary.standardized_mean if whitener is None else np.sqrt(summary.n) * whitener @ summary.mean)[
-                :, :, 0
-            ]
+        def residuals(stats: MomentStats) -> Array:
+            return (stats.standardized_mean if whitener is None else np.sqrt(stats.n) * whitener @ stats.mean)[:, :, 0]
 
         hints = np.array([self.source.safe_point, *starts])
-        hints = np.vstack([np.full((1, size), 0.5), chart.locate(np.zeros(len(hints), dtype=int), hints)])
+        hints = np.vstack([np.full((1, size), 0.5), reparam.locate(np.zeros(len(hints), dtype=int), hints)])
         effort = Effort(257 if size == 1 else 81, max(2, 64 // size**2), max(2, 48 // size**2), 6)
         minima = search(
-            lambda problem, x: (self._map(residuals, chart.place(problem, x)),), hints[None], Goal(), effort
+            lambda problem, x: (self._map(residuals, reparam.place(problem, x)),), hints[None], Goal(), effort
         )
         best = minima.points[:, 0]
         if not np.isfinite(minima.merit[0, 0]):
             raise NumericalError(f"The {name} objective is undefined at every point tried.")
         if not self.source.space.bounded and (np.abs(best - 0.5) > 0.5 - 1e-7).any():
             raise NumericalError(f"The {name} estimator did not converge: it runs off to infinity. {_ADVICE}")
-        return chart.place(_ONE, best)[0]
+        return reparam.place(_ONE, best)[0]
 
-    def _map(self, function: Callable[[Summary], Array], points: Array) -> Array:
+    def _map(self, function: Callable[[MomentStats], Array], points: Array) -> Array:
         def read(batch: Batch) -> tuple[Array, ...]:
-            return (function(batch.summary(WHOLE)),)
+            return (function(batch.stats(WHOLE)),)
 
         return self.source.map(read, points, np.zeros(len(points), dtype=int))[0]
 
     def _newton(self, whitener: Array | None, params: Array) -> tuple[Array, bool]:
         """Finish with Newton steps on the exact gradient, and say whether that is then zero."""
 
-        def gradient(summary: Summary) -> Array:
+        def gradient(stats: MomentStats) -> Array:
             if whitener is None:
-                return (transpose(summary.whiten(summary.adjusted_jacobian())) @ summary.whiten(summary.mean))[:, :, 0]
-            return (transpose(whitener @ summary.jacobian) @ whitener @ summary.mean)[:, :, 0]
+                return (transpose(stats.whiten(stats.adjusted_jacobian())) @ stats.whiten(stats.mean))[:, :, 0]
+            return (transpose(whitener @ stats.jacobian) @ whitener @ stats.mean)[:, :, 0]
 
         space, best, least = self.source.space, params, np.inf
         with np.errstate(all="ignore"):
             for _ in range(12):
-                summary = self.at(params)
-                slope = gradient(summary)[0]
+                stats = self.at(params)
+                slope = gradient(stats)[0]
                 free = ~(((params <= space.low) & (slope > 0)) | ((params >= space.high) & (slope < 0)))
                 if not free.any():
                     return params, True
                 # Steps are measured against the gradient's own sampling noise.
                 weights = (
-                    summary.as_weights(summary.whiten(summary.jacobian))
+                    stats.as_weights(stats.whiten(stats.jacobian))
                     if whitener is None
-                    else whitener.T @ whitener @ summary.jacobian
+                    else whitener.T @ whitener @ stats.jacobian
                 )
                 weights = weights[:, :, free]
-                noise = cholesky(transpose(weights) @ summary.times_covariance(weights) / summary.n)
+                noise = cholesky(transpose(weights) @ stats.times_covariance(weights) / stats.n)
                 distance = np.linalg.norm(solve_triangular(noise, slope[None, free, None]))
                 if not distance < least:
                     break
                 best, least = params, float(distance)
                 steps = np.zeros((int(free.sum()), len(params)))
-                information = cholesky(summary.n * gram(summary.whiten(summary.jacobian[:, :, free])))
+                information = cholesky(stats.n * gram(stats.whiten(stats.jacobian[:, :, free])))
                 steps[:, free] = 1e-5 * solve_triangular(information, np.eye(len(steps))[None])[0]
                 if distance < 1e-10 or not np.isfinite(steps).all():
                     break
@@ -183,17 +181,17 @@ class Estimator:
         return best, least < _CONVERGED
 
 
-def sandwich(summary: Summary, weights: Array, bread: Array, source: MomentSource) -> Array:
+def sandwich(stats: MomentStats, weights: Array, bread: Array, source: MomentSource) -> Array:
     """The covariance of an estimate that sets `weights' f` to zero, whose derivative is `bread`."""
     influence = np.linalg.solve(bread, weights.T).T[None]
-    covariance = (transpose(influence) @ summary.times_covariance(influence))[0] / summary.n
+    covariance = (transpose(influence) @ stats.times_covariance(influence))[0] / stats.n
     if not (np.isfinite(covariance).all() and (np.diag(covariance) > 0).all()):
         raise NumericalError(f"The estimate has no standard errors: the fit is exact, or overflows. {_ADVICE}")
     if source.samples.whole.homoskedastic:
         # The textbook divisor: rows less coefficients.
         return np.asarray(
             covariance
-            * summary.n
-            / (summary.dof + len(weights) / source.residuals.count - len(bread) / source.residuals.count)
+            * stats.n
+            / (stats.dof + len(weights) / source.residuals.count - len(bread) / source.residuals.count)
         )
     return np.asarray(covariance)

@@ -31,13 +31,13 @@ def liml(estimator: Estimator) -> Estimate:
         params = -b[1:] / b[0]
     if not np.isfinite(params).all():
         raise NumericalError("The LIML estimate is infinite or not unique: the instruments explain nothing.")
-    summary, regressors = estimator.at(params), basis.triangle[:, :, 1:]
+    stats, regressors = estimator.at(params), basis.triangle[:, :, 1:]
     # The k-class bread X'(I - kappa M)X / n, with kappa = 1 / (1 - share).
-    bread = (gram(summary.jacobian) - share * gram(regressors))[0] / (1 - share)
-    j_statistic = float(np.sum(summary.standardized_mean**2))
-    covariance = sandwich(summary, summary.jacobian[0], bread, source)
-    if source.scalar:  # the classical form, sigma^2 (X'(I - kappa M)X)^-1
-        covariance = covariance @ bread @ np.linalg.inv(gram(summary.jacobian)[0])
+    bread = (gram(stats.jacobian) - share * gram(regressors))[0] / (1 - share)
+    j_statistic = float(np.sum(stats.standardized_mean**2))
+    covariance = sandwich(stats, stats.jacobian[0], bread, source)
+    if source.kronecker:  # the classical form, sigma^2 (X'(I - kappa M)X)^-1
+        covariance = covariance @ bread @ np.linalg.inv(gram(stats.jacobian)[0])
     return Estimate(params, covariance, j_statistic if np.isfinite(j_statistic) else None)
 
 
@@ -45,11 +45,13 @@ def ussiv(source: MomentSource) -> Estimate:
     """Angrist and Krueger's (1995) unbiased split-sample IV: the other sample's first stage is the instrument."""
     samples, weights = source.samples.structural(), source.first_stage_weights(0)[0]
     samples.whole = source.sample(TESTING, 0).with_residuals(reduced_form=False)
-    tested, who = MomentSource(source.residuals, source.space, samples), np.zeros(1, dtype=int)
-    origin = tested.at(np.zeros((1, len(source.space))), who, 0).summary(WHOLE)
+    tested, replication = MomentSource(source.residuals, source.space, samples), np.zeros(1, dtype=int)
+    origin = tested.at(np.zeros((1, len(source.space))), replication, 0).stats(WHOLE)
     bread = weights.T @ origin.jacobian[0]
     lengths = np.outer(np.linalg.norm(weights, axis=0), np.linalg.norm(origin.jacobian[0], axis=0))
     if not lengths.all() or np.linalg.cond(bread / lengths) > 1e12:
         raise NumericalError("USSIV is undefined: the fitted regressors are unrelated to the actual ones.")
     params = -np.linalg.solve(bread, weights.T @ origin.mean[0, :, 0])
-    return Estimate(params, sandwich(tested.at(params[None], who, 0).summary(WHOLE), weights, bread, tested), None)
+    return Estimate(
+        params, sandwich(tested.at(params[None], replication, 0).stats(WHOLE), weights, bread, tested), None
+    )

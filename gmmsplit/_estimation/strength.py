@@ -5,7 +5,7 @@ import numpy as np
 from .._numerics.linalg import cholesky, gram, relative_eigenvalues, solve_triangular
 from .._numerics.quadratic import least_direction
 from .._summaries.source import MomentSource
-from .._summaries.terms import Basis
+from .._summaries.terms import ResidualBasis
 from .._types import Array
 
 
@@ -16,7 +16,7 @@ class FirstStage:
         sample = source.samples.whole.with_residuals(reduced_form=True)
         assert source.separation is not None
         columns = source.separation.basis(np.zeros((1, len(source.space))), np.zeros(1, dtype=int))
-        self._basis = Basis(sample, columns[:, 1:])
+        self._basis = ResidualBasis(sample, columns[:, 1:])
         self._triangle = self._basis.triangle[0]
         self._explained = self._basis.means[0].T
         self._instruments, self._regressors = self._explained.shape

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._numerics.lines import sample_crossings
 from .._types import Array
-from .oracle import Oracle
+from .evaluator import RuleEvaluator
 
 _LINES, _NODES = 49, 25
 _POINTS_IN_ROUND, _MOST_ROUNDS = 4, 24
@@ -41,18 +41,18 @@ def _distances(first: Array, second: Array) -> Array:
     return np.asarray(cdist(first, second))
 
 
-def with_interpolated_critical_values(oracle: Oracle, dimension: int) -> float:
-    """Replace the oracle's rule by one that interpolates. Returns the largest error at the last points checked."""
-    exact = oracle.rule
+def with_interpolated_critical_values(evaluator: RuleEvaluator, dimension: int) -> float:
+    """Replace the evaluator's rule by one that interpolates. Returns the largest error at the last points checked."""
+    exact = evaluator.rule
     low, high = exact.critical_limits
-    oracle.rule = exact.using(lambda nulls: np.full(len(nulls), low))
+    evaluator.rule = exact.using(lambda nulls: np.full(len(nulls), low))
     lines, count = (_LINES, _NODES) if dimension == 2 else (1, 3 * _NODES)
     line, position = np.divmod(np.arange(lines * count), count)
 
     def locate(line: Array, position: Array) -> Array:
         return np.column_stack([line / (_LINES - 1), position])[:, -dimension:]
 
-    samples = sample_crossings(lambda *where: oracle.read(locate(*where)), line, position / (count - 1), 1e-9, 0.02)
+    samples = sample_crossings(lambda *where: evaluator.read(locate(*where)), line, position / (count - 1), 1e-9, 0.02)
     points = locate(samples.line, samples.position)
     root = samples.value + np.sqrt(low)
     in_doubt = points[root < np.sqrt(high)]
@@ -64,7 +64,7 @@ def with_interpolated_critical_values(oracle: Oracle, dimension: int) -> float:
     for _ in range(_MOST_ROUNDS):
         candidates = _near_boundary(samples.line, points, root - np.sqrt(predicted), np.sqrt(high) - root)
         chosen = _most_informative(candidates, nodes, values, errors, dimension * _POINTS_IN_ROUND)
-        found = exact.critical_values(oracle.nulls(np.clip(chosen * scale, 0, 1))) if len(chosen) else np.empty(0)
+        found = exact.critical_values(evaluator.nulls(np.clip(chosen * scale, 0, 1))) if len(chosen) else np.empty(0)
         chosen, found = chosen[np.isfinite(found)], found[np.isfinite(found)]
         if not len(found):
             break
@@ -75,19 +75,19 @@ def with_interpolated_critical_values(oracle: Oracle, dimension: int) -> float:
         if max(recent) < _TARGET_ERROR:
             break
     if not len(values):
-        oracle.rule = exact
+        evaluator.rule = exact
         return 0.0
-    chart = oracle.chart
-    oracle.rule = exact.using(lambda nulls: surface(chart.locate(np.zeros(len(nulls), dtype=int), nulls) / scale))
+    reparam = evaluator.reparam
+    evaluator.rule = exact.using(lambda nulls: surface(reparam.locate(np.zeros(len(nulls), dtype=int), nulls) / scale))
     return max(error for error in recent if np.isfinite(error))
 
 
-def _near_boundary(line: Array, points: Array, gap: Array, room: Array) -> Array:
-    """Where the predicted gap changes sign, and its dips that a larger critical value, with `room`, would accept."""
+def _near_boundary(line: Array, points: Array, margin: Array, room: Array) -> Array:
+    """Where the predicted margin changes sign, and its dips that a larger critical value, with `room`, would accept."""
     same_line = np.diff(line) == 0
-    crossing = np.flatnonzero(same_line & (gap[:-1] * gap[1:] < 0))
-    share = (gap[crossing] / (gap[crossing] - gap[crossing + 1]))[:, None]
-    size = np.nan_to_num(np.abs(gap), nan=np.inf)
+    crossing = np.flatnonzero(same_line & (margin[:-1] * margin[1:] < 0))
+    share = (margin[crossing] / (margin[crossing] - margin[crossing + 1]))[:, None]
+    size = np.nan_to_num(np.abs(margin), nan=np.inf)
     nearest = np.r_[True, ~same_line | (size[1:] < size[:-1])] & np.r_[~same_line | (size[:-1] <= size[1:]), True]
     nearest[crossing] = nearest[crossing + 1] = False
     dips = nearest & (size < 0.4) & (room > 0)

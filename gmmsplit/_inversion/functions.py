@@ -14,7 +14,7 @@ from .._errors import SpecificationError
 from .._moments.symbolic import Formulas
 from .._subsets.restriction import Restriction
 from .._types import Array
-from .images import Transformation
+from .transformed_sets import Transformation
 
 _VALUE_NAME = "="  # which no parameter can be called
 _VALUE = parameter_symbol(_VALUE_NAME)

@@ -5,10 +5,10 @@ from functools import cache
 
 import numpy as np
 
-from .._numerics.lines import Samples, sample_crossings
+from .._numerics.lines import LineSamples, sample_crossings
 from .._types import Array, Interval
 from .critical_surface import with_interpolated_critical_values
-from .oracle import Oracle
+from .evaluator import RuleEvaluator
 
 _ACCEPTED, _REJECTED, _UNDEFINED = 0, 1, 2
 
@@ -23,7 +23,7 @@ class LineSet:
     unresolved: bool = False
 
 
-def runs(samples: Samples, noise: float) -> tuple[Array, Array]:
+def runs(samples: LineSamples, noise: float) -> tuple[Array, Array]:
     """Rows (line, start, end) for each run of accepted samples, and for each run of undefined ones."""
     line, position, value = samples.line, samples.position, samples.value
     state = np.where(np.isnan(value), _UNDEFINED, np.where(value <= 0, _ACCEPTED, _REJECTED))
@@ -40,7 +40,7 @@ def runs(samples: Samples, noise: float) -> tuple[Array, Array]:
     return table[state[first] == _ACCEPTED], table[state[first] == _UNDEFINED]
 
 
-def _without_false_breaks(state: Array, samples: Samples, noise: float) -> Array:
+def _without_false_breaks(state: Array, samples: LineSamples, noise: float) -> Array:
     """Accept a rejected run between two accepted ones if it is too faint or too short to be more than noise."""
     same_line = np.diff(samples.line) == 0
     first = np.flatnonzero(np.r_[True, ~same_line | (state[1:] != state[:-1])])
@@ -51,22 +51,22 @@ def _without_false_breaks(state: Array, samples: Samples, noise: float) -> Array
     return np.where(np.repeat(faint, np.diff(np.r_[first, len(state)])), _ACCEPTED, state)
 
 
-def invert_line(oracle: Oracle, seeds: Array, bounded: bool) -> LineSet:
+def invert_line(evaluator: RuleEvaluator, seeds: Array, bounded: bool) -> LineSet:
     """`seeds` are values that are probably accepted. Without bounds, the line's ends stand for infinity."""
-    rule = oracle.rule
-    start = np.r_[np.linspace(0, 1, 65 if rule.searches else 129), oracle.coordinates(seeds)[:, 0]]
+    rule = evaluator.rule
+    start = np.r_[np.linspace(0, 1, 65 if rule.searches else 129), evaluator.coordinates(seeds)[:, 0]]
     start, on_bound = start[np.isfinite(start)], False
-    samples = _with_few_simulations(oracle, start) if rule.simulated else _scan(oracle, start)
+    samples = _with_few_simulations(evaluator, start) if rule.simulated else _scan(evaluator, start)
     for _ in range(3 * rule.searches):
-        missed, on_bound = _check_thoroughly(oracle, samples, runs(samples, rule.noise)[0])
+        missed, on_bound = _check_thoroughly(evaluator, samples, runs(samples, rule.noise)[0])
         if not missed.size:
             break
         start = np.r_[start, missed]
-        samples = _scan(oracle, start)
+        samples = _scan(evaluator, start)
 
     def as_intervals(table: Array) -> list[Interval]:
         ends = table[:, 1:].reshape(-1, 1)
-        values = oracle.nulls(ends)
+        values = evaluator.nulls(ends)
         if not bounded:
             values = np.where(ends == 0, -np.inf, np.where(ends == 1, np.inf, values))
         return [(float(low), float(high)) for low, high in values.reshape(-1, 2)]
@@ -75,48 +75,53 @@ def invert_line(oracle: Oracle, seeds: Array, bounded: bool) -> LineSet:
     return LineSet(as_intervals(accepted), as_intervals(undefined), on_bound, samples.unresolved())
 
 
-def _scan(oracle: Oracle, start: Array) -> Samples:
+def _scan(evaluator: RuleEvaluator, start: Array) -> LineSamples:
     # The tolerance matters only at a jump, which a search is too slow to pin down to the last digit.
-    tolerance = 1e-10 if oracle.rule.searches else 1e-14
+    tolerance = 1e-10 if evaluator.rule.searches else 1e-14
     line = np.zeros(len(start), dtype=int)
     return sample_crossings(
-        lambda _, x: oracle.read(x[:, None]), line, start, tolerance, oracle.rule.noise, not oracle.rule.searches
+        lambda _, x: evaluator.read(x[:, None]),
+        line,
+        start,
+        tolerance,
+        evaluator.rule.noise,
+        not evaluator.rule.searches,
     )
 
 
-def _with_few_simulations(oracle: Oracle, start: Array) -> Samples:
+def _with_few_simulations(evaluator: RuleEvaluator, start: Array) -> LineSamples:
     """Scan with interpolated critical values, then find each end with simulated ones.
 
     Where the interpolation's error could change the set's shape, every critical value is simulated instead.
     """
     from scipy.optimize import brentq
 
-    exact = oracle.rule
-    doubt = 0.02 + with_interpolated_critical_values(oracle, 1) / 2
-    samples = _scan(oracle, start)
-    oracle.rule = exact
-    gap = cache(lambda x: float(oracle.read(np.array([[x]]))[0][0]))
+    exact = evaluator.rule
+    doubt = 0.02 + with_interpolated_critical_values(evaluator, 1) / 2
+    samples = _scan(evaluator, start)
+    evaluator.rule = exact
+    margin = cache(lambda x: float(evaluator.read(np.array([[x]]))[0][0]))
     clear = np.flatnonzero(~(np.abs(samples.value) < doubt))
     position, value = list(samples.position[clear]), list(samples.value[clear])
     if not clear.size or clear[0] or clear[-1] < len(samples.value) - 1:
-        return _scan(oracle, start)
+        return _scan(evaluator, start)
     for left, right in zip(clear, clear[1:], strict=False):
         low, high, signs = *samples.position[[left, right]], np.sign(samples.value[[left, right]])
-        if signs.prod() < 0 and (np.sign([gap(low), gap(high)]) == signs).all():
-            root = brentq(gap, low, high, xtol=1e-9 * (high - low) + 1e-16)
+        if signs.prod() < 0 and (np.sign([margin(low), margin(high)]) == signs).all():
+            root = brentq(margin, low, high, xtol=1e-9 * (high - low) + 1e-16)
             # A pair of samples that straddle the root, so that the secant between them lands on it.
             position += [np.nextafter(root, 0), np.nextafter(root, 1)]
             value += list(signs)
         elif signs.prod() < 0 or right > left + 1:
-            return _scan(oracle, start)
+            return _scan(evaluator, start)
     order = np.argsort(position)
-    return Samples(np.zeros(len(order), dtype=int), np.array(position)[order], (np.array(value)[order],))
+    return LineSamples(np.zeros(len(order), dtype=int), np.array(position)[order], (np.array(value)[order],))
 
 
-def _check_thoroughly(oracle: Oracle, samples: Samples, accepted: Array) -> tuple[Array, bool]:
+def _check_thoroughly(evaluator: RuleEvaluator, samples: LineSamples, accepted: Array) -> tuple[Array, bool]:
     """Repeat the closest rejections with the search that a single test uses.
 
-    Returns those that it accepts, whose solutions the oracle now remembers, and whether a nuisance value
+    Returns those that it accepts, whose solutions the evaluator now remembers, and whether a nuisance value
     at an end of the set lies on a bound.
     """
     ends = accepted[:, 1:] + 1e-5 * (accepted[:, 2:] - accepted[:, 1:2]) * [-1, 1]
@@ -126,5 +131,5 @@ def _check_thoroughly(oracle: Oracle, samples: Samples, accepted: Array) -> tupl
     doubtful = np.r_[ends, rejected.position[np.argsort(rejected.value)[:4]]]
     if not doubtful.size:
         return doubtful, False
-    found = oracle.judge(doubtful[:, None], thorough=True)
-    return doubtful[found.gap < -30 * oracle.rule.noise], bool(np.asarray(found.on_bound)[: len(ends)].any())
+    found = evaluator.judge(doubtful[:, None], thorough=True)
+    return doubtful[found.margin < -30 * evaluator.rule.noise], bool(np.asarray(found.on_bound)[: len(ends)].any())

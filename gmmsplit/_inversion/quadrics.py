@@ -40,12 +40,12 @@ class Quadric:
 def _conditioned_forms(procedure: Procedure) -> tuple[Array, Array, Array]:
     """The statistic's numerator and denominator in well-conditioned coordinates, nuisance parameters first
     and y last; and the map from the tested values, followed by 1, to their coordinates."""
-    restriction, who = procedure.restriction, np.zeros(1, dtype=int)
+    restriction, replication = procedure.restriction, np.zeros(1, dtype=int)
     ratio = Ratio(procedure.test, restriction, 0)
     order = [*(1 + j for j in restriction.order), 0]
     with np.errstate(all="ignore"):
-        basis = ratio.well_conditioned(np.eye(len(order))[None][:, :, order], who)
-        first, rest, noise = ratio.forms(basis, who)
+        basis = ratio.well_conditioned(np.eye(len(order))[None][:, :, order], replication)
+        first, rest, noise = ratio.forms(basis, replication)
     cut = len(restriction.nuisance)
     triangle = basis[0, order][cut:, cut:]
     signs = np.diag(np.r_[-np.ones(len(restriction.tested)), 1])
@@ -54,10 +54,10 @@ def _conditioned_forms(procedure: Procedure) -> tuple[Array, Array, Array]:
 
 def quadric(procedure: Procedure) -> Quadric | None:
     """The set as a quadric in the tested parameters, if it is one."""
-    test, treatment = procedure.test, procedure.treatment
+    test, nuisance_rule = procedure.test, procedure.nuisance_rule
     just_identified = test.method in ("k", "clr") and test.source.moments == len(test.in_order) and not test.uses_split
-    is_ratio = (test.method == "s" and treatment != "conditional") or (
-        (test.method == "split" or just_identified) and treatment in (None, "projection")
+    is_ratio = (test.method == "s" and nuisance_rule != "conditional") or (
+        (test.method == "split" or just_identified) and nuisance_rule in (None, "projection")
     )
     if not (has_closed_forms(test.source) and is_ratio and procedure.splits == 1):
         return None

@@ -10,11 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._numerics.descent import Goal, descend
-from .._numerics.lines import Samples, sample_crossings
+from .._numerics.lines import LineSamples, sample_crossings
 from .._types import Array
 from .critical_surface import with_interpolated_critical_values
+from .evaluator import RuleEvaluator
 from .intervals import runs
-from .oracle import Oracle
 from .shape import Shape, alike, between
 
 
@@ -33,7 +33,7 @@ _COARSE = _Settings(lines=17, nodes=13, accuracy=4e-2, most_lines=300)
 
 @dataclass(frozen=True)
 class PlaneSet:
-    """Shapes whose levels are the first coordinate of the oracle's chart."""
+    """Shapes whose levels are the first coordinate of the evaluator's reparam."""
 
     accepted: Shape
     undefined: Shape
@@ -42,19 +42,21 @@ class PlaneSet:
     unresolved: bool
 
 
-def invert_plane(oracle: Oracle, seeds: Array, bounded: bool) -> PlaneSet:
-    settings = _COARSE if oracle.rule.searches else _FINE
-    if oracle.rule.simulated:
-        with_interpolated_critical_values(oracle, 2)
-    stack = _Stack(oracle, settings, bounded)
+def invert_plane(evaluator: RuleEvaluator, seeds: Array, bounded: bool) -> PlaneSet:
+    settings = _COARSE if evaluator.rule.searches else _FINE
+    if evaluator.rule.simulated:
+        with_interpolated_critical_values(evaluator, 2)
+    stack = _Stack(evaluator, settings, bounded)
     levels = np.linspace(0, 1, settings.lines)
     samples = stack.add(levels, [np.empty(0)] * len(levels))
-    witnesses = np.vstack([oracle.coordinates(seeds), _across(oracle, settings), _downhill(oracle, samples, levels)])
+    witnesses = np.vstack(
+        [evaluator.coordinates(seeds), _across(evaluator, settings), _downhill(evaluator, samples, levels)]
+    )
     witnesses = witnesses[np.isfinite(witnesses).all(axis=1)]
-    inside = oracle.read(witnesses)[0] <= 0 if len(witnesses) else np.empty(0, dtype=bool)
+    inside = evaluator.read(witnesses)[0] <= 0 if len(witnesses) else np.empty(0, dtype=bool)
     for _ in range(4):
         stack.refine()
-        shape, nulls = stack.shapes()[0], oracle.nulls(witnesses)
+        shape, nulls = stack.shapes()[0], evaluator.nulls(witnesses)
         wrong = witnesses[np.array([shape.contains(*null) for null in nulls], dtype=bool) != inside]
         if not len(wrong):
             break
@@ -63,33 +65,33 @@ def invert_plane(oracle: Oracle, seeds: Array, bounded: bool) -> PlaneSet:
     return PlaneSet(*stack.shapes(), bool(np.isnan(samples.value).all()), stack.reaches_edge(), stack.unresolved)
 
 
-def _across(oracle: Oracle, settings: _Settings) -> Array:
+def _across(evaluator: RuleEvaluator, settings: _Settings) -> Array:
     """The middles of the accepted and rejected stretches of lines in the other direction."""
     places = np.linspace(0, 1, settings.lines // 2 + 1)
     line, position = np.divmod(np.arange(len(places) * settings.nodes), settings.nodes)
     samples = sample_crossings(
-        lambda line, x: oracle.read(np.column_stack([x, places[line]])),
+        lambda line, x: evaluator.read(np.column_stack([x, places[line]])),
         line,
         position / (settings.nodes - 1),
         1e-5,
-        oracle.rule.noise,
+        evaluator.rule.noise,
     )
-    accepted = runs(samples, oracle.rule.noise)[0]
+    accepted = runs(samples, evaluator.rule.noise)[0]
     line, same = accepted[:, 0].astype(int), np.diff(accepted[:, 0]) == 0
     middles = np.r_[accepted[:, 1:].mean(axis=1), ((accepted[:-1, 2] + accepted[1:, 1]) / 2)[same]]
     return np.column_stack([middles, places[np.r_[line, line[1:][same]]]])
 
 
-def _downhill(oracle: Oracle, samples: Samples, levels: Array) -> Array:
+def _downhill(evaluator: RuleEvaluator, samples: LineSamples, levels: Array) -> Array:
     """Where the score's valleys lead, from their lowest rejected points: islands between the lines."""
     minima = samples.local_minima()
     minima = minima.take(np.flatnonzero(minima.value > 0))
-    if len(samples.reading) == 1 or oracle.rule.searches or not len(minima.line):
+    if len(samples.reading) == 1 or evaluator.rule.searches or not len(minima.line):
         return np.empty((0, 2))
     starts = np.column_stack([levels[minima.line], minima.position])[np.argsort(minima.value)[:150]]
     with np.errstate(all="ignore"):
         points, _ = descend(
-            lambda _, x: oracle.read(x)[1:2],
+            lambda _, x: evaluator.read(x)[1:2],
             np.arange(len(starts)),
             starts,
             Goal(),
@@ -103,29 +105,31 @@ def _downhill(oracle: Oracle, samples: Samples, levels: Array) -> Array:
 class _Stack:
     """The lines inverted so far, by level. Levels and intervals are in the cube's coordinates."""
 
-    def __init__(self, oracle: Oracle, settings: _Settings, bounded: bool) -> None:
-        self._oracle, self._settings, self._bounded = oracle, settings, bounded
+    def __init__(self, evaluator: RuleEvaluator, settings: _Settings, bounded: bool) -> None:
+        self._evaluator, self._settings, self._bounded = evaluator, settings, bounded
         self._cube: dict[float, tuple[Array, Array]] = {}
         self._values: dict[float, tuple[Array, Array]] = {}
         self._level_values: dict[float, float] = {}
         self._settled: set[tuple[float, float]] = set()
         self.unresolved = False
 
-    def add(self, levels: Array, hints: list[Array]) -> Samples:
+    def add(self, levels: Array, hints: list[Array]) -> LineSamples:
         nodes = [np.r_[np.linspace(0, 1, self._settings.nodes), hint] for hint in hints]
         line = np.repeat(np.arange(len(levels)), [len(each) for each in nodes])
         samples = sample_crossings(
-            lambda line, x: self._oracle.read(np.column_stack([levels[line], x])),
+            lambda line, x: self._evaluator.read(np.column_stack([levels[line], x])),
             line,
             np.concatenate(nodes),
-            1e-5 if self._oracle.rule.searches else 1e-8,
-            self._oracle.rule.noise,
+            1e-5 if self._evaluator.rule.searches else 1e-8,
+            self._evaluator.rule.noise,
         )
         self.unresolved |= samples.unresolved()
         in_cube, in_values = [], []
-        for table in runs(samples, self._oracle.rule.noise):
+        for table in runs(samples, self._evaluator.rule.noise):
             ends = table[:, 1:]
-            values = self._oracle.nulls(np.column_stack([np.repeat(levels[table[:, 0].astype(int)], 2), ends.ravel()]))
+            values = self._evaluator.nulls(
+                np.column_stack([np.repeat(levels[table[:, 0].astype(int)], 2), ends.ravel()])
+            )
             values = values[:, 1].reshape(-1, 2)
             if not self._bounded:
                 values = np.where(ends == 0, -np.inf, np.where(ends == 1, np.inf, values))
@@ -135,7 +139,9 @@ class _Stack:
         keys = levels.tolist()
         self._cube.update(zip(keys, zip(*in_cube, strict=True), strict=True))
         self._values.update(zip(keys, zip(*in_values, strict=True), strict=True))
-        self._level_values.update(zip(keys, self._oracle.nulls(np.column_stack([levels, levels]))[:, 0], strict=True))
+        self._level_values.update(
+            zip(keys, self._evaluator.nulls(np.column_stack([levels, levels]))[:, 0], strict=True)
+        )
         return samples
 
     def refine(self) -> None:
@@ -183,11 +189,11 @@ class _Stack:
 
     def _predict(self, low: float, level: float, high: float) -> Array:
         """The accepted intervals at a level, in the cube, by interpolating the values at two others."""
-        value = self._oracle.nulls(np.array([[level, 0.5]]))[0, 0]
+        value = self._evaluator.nulls(np.array([[level, 0.5]]))[0, 0]
         share = (value - self._level_values[low]) / (self._level_values[high] - self._level_values[low])
         ends = between(self._values[low][0], self._values[high][0], share).ravel()
         ends = np.clip(ends, -1e150, 1e150)
-        return self._oracle.coordinates(np.column_stack([np.full(len(ends), value), ends]))[:, 1].reshape(-1, 2)
+        return self._evaluator.coordinates(np.column_stack([np.full(len(ends), value), ends]))[:, 1].reshape(-1, 2)
 
     def _hints(self, band: tuple[float, float], level: float) -> Array:
         """The middles of the pieces, and of the spaces between them, that the band's sides suggest."""

@@ -7,22 +7,22 @@ import numpy as np
 
 from .._reports.sets import CurvePoints
 from .._subsets.rule import Rule
-from .._summaries.charts import AngleChart, BoxChart, Chart
+from .._summaries.reparametrization import AngleReparametrization, BoxReparametrization, Reparametrization
 from .._types import Interval
 
 if TYPE_CHECKING:  # it imports SymPy, which linear IV otherwise never needs
-    from .._inversion.images import Transformation
+    from .._inversion.transformed_sets import Transformation
 
 
-def window(intervals: list[Interval], chart: Chart, axis: int = 0) -> Interval:
+def window(intervals: list[Interval], reparam: Reparametrization, axis: int = 0) -> Interval:
     """The intervals with a margin, inside any bounds. Without bounds, a remote piece or end is left out."""
     ends = [end for interval in intervals for end in interval]
-    if isinstance(chart, BoxChart):
-        low, high = float(chart.low[axis]), float(chart.high[axis])
+    if isinstance(reparam, BoxReparametrization):
+        low, high = float(reparam.low[axis]), float(reparam.high[axis])
     else:
-        assert isinstance(chart, AngleChart)
+        assert isinstance(reparam, AngleReparametrization)
         low, high = -np.inf, np.inf
-        centre, scale = chart.centre[0, axis], np.linalg.norm(chart.scale[0, axis])
+        centre, scale = reparam.centre[0, axis], np.linalg.norm(reparam.scale[0, axis])
         near = [end for end in ends if abs(end - centre) < 12 * scale]
         if not (len(ends) == 2 and np.isfinite(ends).all()) and len(near) < max(2, len(ends)):
             ends = [*near, centre - 2 * scale, centre + 2 * scale]
@@ -32,19 +32,19 @@ def window(intervals: list[Interval], chart: Chart, axis: int = 0) -> Interval:
     return max(low, float(min(ends) - margin)), min(high, float(max(ends) + margin))
 
 
-def pvalue_curve(rule: Rule, chart: Chart, intervals: list[Interval]) -> Callable[[], CurvePoints]:
+def pvalue_curve(rule: Rule, reparam: Reparametrization, intervals: list[Interval]) -> Callable[[], CurvePoints]:
     def compute() -> CurvePoints:
-        low, high = window(intervals, chart)
+        low, high = window(intervals, reparam)
         count = 60 if rule.searches or rule.simulated else 300
         grids = [
             np.linspace(ends[0], ends[1], count // 2 + 1) for ends in (np.clip(each, low, high) for each in intervals)
         ]
         # The curve goes on past the window, for when a wider set shares the axes.
-        if isinstance(chart, AngleChart):
+        if isinstance(reparam, AngleReparametrization):
             reach = (high - low) * np.geomspace(0.02, 100, count // 4)
             grids += [low - reach, high + reach]
         else:
-            grids.append(chart.place(np.zeros(count, dtype=int), np.linspace(0, 1, count)[:, None])[:, 0])
+            grids.append(reparam.place(np.zeros(count, dtype=int), np.linspace(0, 1, count)[:, None])[:, 0])
         values = np.unique(np.concatenate([np.linspace(low, high, count), *grids]))
         pvalues = rule.outcome(values[:, None], np.zeros(len(values), dtype=int), thorough=False).pvalue
         return CurvePoints(values, pvalues, (low, high))

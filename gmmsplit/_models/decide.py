@@ -41,7 +41,7 @@ def decide(
         alpha=procedure.alpha,
         method=procedure.test.method,
         variant=procedure.test.variant,
-        nuisance=procedure.treatment,
+        nuisance=procedure.nuisance_rule,
         nuisance_value=by_name((space.names[j] for j in others), outcome.points[0, others]),
         nuisance_on_bound=on_bound,
         first_step_alpha=procedure.first_step_alpha,

@@ -52,7 +52,7 @@ def diagnose(source: Source, estimator: Estimator, provenance: Provenance) -> Di
             effective_f=stage.effective_f(),
         )
     with np.errstate(all="ignore"):
-        summary = estimator.at(estimator.two_step().params)
-        rank = rank_roots(summary, summary.adjusted_jacobian())[0, 0] / source.moments
+        stats = estimator.at(estimator.two_step().params)
+        rank = rank_roots(stats, stats.adjusted_jacobian())[0, 0] / source.moments
     remark = "The rank F has no critical value. It is taken at the two-step estimate, which may itself mislead."
     return Diagnostics(provenance, (remark,), rank_f=float(rank))

@@ -10,14 +10,14 @@ from .. import _limits
 from .._data.table import Table, check_finite, shifted
 from .._declaration.covariances import Homoskedastic, Robust
 from .._declaration.space import Space
+from .._design.bases import OrthonormalBasis
+from .._design.design import Design, orthonormal_bases
 from .._errors import SpecificationError, listing, warn
 from .._moments.residuals import LinearResiduals, Products, Residuals, Restricted
 from .._moments.structure import Probe
 from .._summaries.concentrated import ConcentratedSource
-from .._summaries.design import Design, orthonormal_bases
 from .._summaries.samples import check_size
 from .._summaries.source import MomentSource, Source
-from .._summaries.spans import Span
 from .._types import Array
 from .model import Model
 from .rows import Rows
@@ -253,7 +253,7 @@ def _describe(leaf: "Leaf") -> str:
     return f"{'lag' if leaf.lag > 0 else 'lead'}({leaf.column}, {abs(leaf.lag)})" if leaf.lag else repr(leaf.column)
 
 
-def _in_span(regressor: Array | None, instruments: Span) -> Array | None:
+def _in_span(regressor: Array | None, instruments: OrthonormalBasis) -> Array | None:
     """The regressor's fit on the instruments, if that is the regressor itself."""
     if regressor is None:
         return None

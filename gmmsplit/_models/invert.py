@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._errors import NumericalError, warn
+from .._inversion.evaluator import RuleEvaluator
 from .._inversion.intervals import LineSet, invert_line
-from .._inversion.oracle import Oracle
 from .._inversion.quadrics import closed_intervals, quadric
 from .._inversion.regions import invert_plane
 from .._numerics.parallel import Runner
@@ -18,7 +18,13 @@ from .._reports.base import Provenance
 from .._reports.sets import ConfidenceRegion, ConfidenceSet, Curve, Plane
 from .._subsets.procedure import Procedure
 from .._subsets.rule import Rule
-from .._summaries.charts import FAR_NUISANCE, FAR_TESTED, AngleChart, BoxChart, Chart
+from .._summaries.reparametrization import (
+    FAR_NUISANCE,
+    FAR_TESTED,
+    AngleReparametrization,
+    BoxReparametrization,
+    Reparametrization,
+)
 from .._summaries.source import MomentSource
 from .._types import Array
 from .curves import mapped_curve, pvalue_curve, window
@@ -38,13 +44,15 @@ class Inversion:
         self._procedure, self._runner, self._remarks, self._provenance = procedure, runner, remarks, provenance
         self._source, self._space = procedure.test.source, procedure.test.source.space
 
-    def _chart(self, tested: list[int], far: float) -> Chart:
+    def _reparametrize(self, tested: list[int], far: float) -> Reparametrization:
         if self._space.bounded:
-            return BoxChart(self._space.low[tested], self._space.high[tested], self._source.landmark.select(tested))
+            return BoxReparametrization(
+                self._space.low[tested], self._space.high[tested], self._source.pilot.select(tested)
+            )
         assert self._source.geometry is not None
         geometry = self._source.geometry.without(self._space.others(tested))
         directions = np.eye(len(tested))[None][:, :, np.argsort(np.argsort(tested))]
-        return replace(geometry.chart(np.zeros((1, len(tested))), directions, _ONE, far), reach=np.inf)
+        return replace(geometry.reparametrize(np.zeros((1, len(tested))), directions, _ONE, far), reach=np.inf)
 
     def _seeds(self, rule: Rule) -> Array:
         seeds = rule.seeds()
@@ -54,19 +62,19 @@ class Inversion:
         """The set for the one tested parameter, or for a function of the tested parameters."""
         inner, outer = (None, None) if function is None else function.decompose()
         if inner is not None and len(inner.involved) > 1:
-            oracle, found = self._scan_function(name, inner)
+            evaluator, found = self._scan_function(name, inner)
             edges: tuple[float, ...] = ()
             touches = found.nuisance_on_bound and self._space.bounded
         else:
             tested, rule = self._procedure.restriction.tested, self._procedure.rule()
-            oracle, closed = (
-                Oracle(rule, self._chart(tested, FAR_TESTED), self._runner),
+            evaluator, closed = (
+                RuleEvaluator(rule, self._reparametrize(tested, FAR_TESTED), self._runner),
                 closed_intervals(self._procedure),
             )
             found = (
                 LineSet(closed, [])
                 if closed is not None
-                else invert_line(oracle, self._seeds(rule)[:, tested], self._space.bounded)
+                else invert_line(evaluator, self._seeds(rule)[:, tested], self._space.bounded)
             )
             edges = (
                 (float(self._space.low[tested[0]]), float(self._space.high[tested[0]])) if self._space.bounded else ()
@@ -74,44 +82,46 @@ class Inversion:
             touches = any(end in edges for interval in found.intervals for end in interval)
         if found.undefined == [edges or (-np.inf, np.inf)]:
             raise NumericalError(f"The statistic is undefined at every value of {name}. {notes.UNDEFINED_CAUSES}")
-        curve = pvalue_curve(oracle.rule, oracle.chart, found.intervals)
+        curve = pvalue_curve(evaluator.rule, evaluator.reparam, found.intervals)
         if outer is None or outer.is_identity:
-            return self._line_result(name, found, oracle, touches, edges, Curve(curve), [])
+            return self._line_result(name, found, evaluator, touches, edges, Curve(curve), [])
         intervals, partial = outer.image(found.intervals)
         image = replace(found, intervals=intervals, undefined=outer.image(found.undefined)[0])
         edges = tuple(outer(np.array(edges)).tolist()) if touches else ()
         mapped = Curve(lambda: mapped_curve(outer, curve(), intervals))
         pole = bool(np.isinf(intervals).any()) and not np.isinf(found.intervals).any()
         remarks = [notes.FUNCTION_UNDEFINED] * partial + [notes.POLE] * pole
-        return self._line_result(name, image, oracle, touches, edges, mapped, remarks)
+        return self._line_result(name, image, evaluator, touches, edges, mapped, remarks)
 
-    def _scan_function(self, name: str, function: "ParameterFunction") -> tuple[Oracle, LineSet]:
+    def _scan_function(self, name: str, function: "ParameterFunction") -> tuple[RuleEvaluator, LineSet]:
         """The values of a function of several parameters that some accepted point gives it."""
         size = len(self._space)
         spread = spread_points(64, size)
         if self._space.bounded:
-            centre, reach = self._source.landmark.centre, self._source.landmark.scale
+            centre, reach = self._source.pilot.centre, self._source.pilot.scale
             typical = function(np.clip(centre + (2 * spread - 1) * reach, self._space.low, self._space.high))
         else:
-            typical = function(self._chart(list(range(size)), 1.0).place(np.zeros(64, dtype=int), spread))
+            typical = function(self._reparametrize(list(range(size)), 1.0).place(np.zeros(64, dtype=int), spread))
         if not np.isfinite(typical).any():
             raise NumericalError(f"{name} is undefined at every parameter value tried.")
         low, middle, high = np.quantile(typical[np.isfinite(typical)], [0.1, 0.5, 0.9])
         scale = float(high - low or 1.0)
         rule = self._procedure.rule_for_function(function.restrictions(scale))
         seeds = self._seeds(rule)
-        oracle = Oracle(
-            rule, AngleChart(np.array([[middle]]), np.array([[[scale]]]), FAR_NUISANCE, np.inf), self._runner
+        evaluator = RuleEvaluator(
+            rule,
+            AngleReparametrization(np.array([[middle]]), np.array([[[scale]]]), FAR_NUISANCE, np.inf),
+            self._runner,
         )
-        found = invert_line(oracle, function(seeds)[:, None] if len(seeds) else np.empty((0, 1)), False)
+        found = invert_line(evaluator, function(seeds)[:, None] if len(seeds) else np.empty((0, 1)), False)
         # A value that the function cannot take has no solution, which is not a failure of the statistic.
-        return oracle, replace(found, undefined=[]) if found.intervals else found
+        return evaluator, replace(found, undefined=[]) if found.intervals else found
 
     def _line_result(
         self,
         name: str,
         found: LineSet,
-        oracle: Oracle,
+        evaluator: RuleEvaluator,
         touches: bool,
         edges: tuple[float, ...],
         curve: Curve,
@@ -124,11 +134,11 @@ class Inversion:
             *remarks,
             *[notes.SEVERAL_PIECES] * (len(found.intervals) > 1),
             *[notes.K_PIECES]
-            * (pieces > 1 and self._procedure.test.method == "k" and self._procedure.treatment != "robins"),
+            * (pieces > 1 and self._procedure.test.method == "k" and self._procedure.nuisance_rule != "robins"),
             *[notes.ENDS_ON_NUISANCE_BOUND] * on_bound,
         ]
         common = self._common(
-            oracle, not found.intervals, unbounded, touches, bool(found.undefined), found.unresolved, remarks
+            evaluator, not found.intervals, unbounded, touches, bool(found.undefined), found.unresolved, remarks
         )
         return ConfidenceSet(
             **common,
@@ -150,9 +160,9 @@ class Inversion:
         )
         tested = asked[::-1] if swapped else asked
         rule = replace(procedure, restriction=replace(procedure.restriction, tested=tested)).rule()
-        chart = self._chart(tested, 1e3 if procedure.restriction.nuisance else FAR_NUISANCE)
-        oracle = Oracle(rule, chart, self._runner)
-        found = invert_plane(oracle, self._seeds(rule)[:, tested], bounded)
+        reparam = self._reparametrize(tested, 1e3 if procedure.restriction.nuisance else FAR_NUISANCE)
+        evaluator = RuleEvaluator(rule, reparam, self._runner)
+        found = invert_plane(evaluator, self._seeds(rule)[:, tested], bounded)
         names = (self._space.names[asked[0]], self._space.names[asked[1]])
         if found.all_undefined:
             raise NumericalError(f"The statistic is undefined at every value of {names}. {notes.UNDEFINED_CAUSES}")
@@ -162,13 +172,13 @@ class Inversion:
         exact, unbounded = quadric(procedure), found.reaches_edge and not bounded
         area = exact.area() if exact else np.inf if unbounded else found.accepted.area()
         axes = (1, 0) if swapped else (0, 1)
-        shown = [window([extent[j]] if extent else [], chart, axis) for j, axis in enumerate(axes)]
-        centre = chart.centre[0] if isinstance(chart, AngleChart) else None
+        shown = [window([extent[j]] if extent else [], reparam, axis) for j, axis in enumerate(axes)]
+        centre = reparam.centre[0] if isinstance(reparam, AngleReparametrization) else None
         remarks = [notes.INTERPOLATED] * rule.simulated
         undefined_area = found.undefined.area()
         return ConfidenceRegion(
             **self._common(
-                oracle,
+                evaluator,
                 extent is None,
                 unbounded,
                 found.reaches_edge and bounded,
@@ -185,7 +195,7 @@ class Inversion:
 
     def _common(
         self,
-        oracle: Oracle,
+        evaluator: RuleEvaluator,
         empty: bool,
         unbounded: bool,
         touches: bool,
@@ -196,21 +206,22 @@ class Inversion:
         procedure = self._procedure
         doubts = [
             *[notes.PARTLY_UNDEFINED] * undefined,
-            *[notes.NUISANCE_UNDEFINED] * oracle.rejected_despite_undefined,
+            *[notes.NUISANCE_UNDEFINED] * evaluator.rejected_despite_undefined,
             *[notes.UNRESOLVED] * unresolved,
         ]
         doubts += [notes.low_level(procedure.alpha)] * (procedure.alpha > 0.5)
         for doubt in doubts:
             warn(doubt)
         shape = [
-            *[notes.empty(procedure.test.method, procedure.treatment, self._space.bounded)] * (empty and not undefined),
+            *[notes.empty(procedure.test.method, procedure.nuisance_rule, self._space.bounded)]
+            * (empty and not undefined),
             *[notes.UNBOUNDED] * (unbounded and notes.POLE not in remarks),
             *[notes.TOUCHES_BOUNDS] * touches,
         ]
         return {
             "method": procedure.test.method,
             "variant": procedure.test.variant,
-            "nuisance": procedure.treatment,
+            "nuisance": procedure.nuisance_rule,
             "alpha": procedure.alpha,
             "touches_bounds": touches,
             "provenance": self._provenance(),

@@ -10,11 +10,11 @@ from .._data.table import Table
 from .._declaration.covariances import Robust
 from .._declaration.formula import INTERCEPT, Formula
 from .._declaration.space import Space
+from .._design.design import Design
 from .._errors import DataError, GmmsplitError, SpecificationError, listing, warn
 from .._estimation import iv as estimators
 from .._estimation.gmm import Estimate
 from .._moments.residuals import LinearResiduals
-from .._summaries.design import Design
 from .._summaries.sample import Sample
 from .._summaries.samples import check_size
 from .._summaries.source import MomentSource, Source

@@ -10,9 +10,9 @@ from .. import _limits
 from .._data.table import Table, check_finite, shifted
 from .._declaration import formula as formulas
 from .._declaration.formula import INTERCEPT, Formula
+from .._design.bases import dense
+from .._design.design import Design
 from .._errors import DataError, SpecificationError
-from .._summaries.design import Design
-from .._summaries.spans import dense
 from .._types import Array
 
 # Below this many rows, collapsing equal rows into cells, or keeping dummies sparse, saves nothing.

@@ -111,7 +111,7 @@ class Model:
     def _remarks(procedure: Procedure, small_sample: bool) -> list[str]:
         if not procedure.size_is_guaranteed:
             warn(notes.PLUGIN)
-        has_f = procedure.test.small_sample and procedure.test.pivotal and procedure.treatment != "conditional"
+        has_f = procedure.test.small_sample and procedure.test.pivotal and procedure.nuisance_rule != "conditional"
         return [notes.PLUGIN] * (not procedure.size_is_guaranteed) + [notes.NO_F_DISTRIBUTION] * (
             small_sample and not has_f
         )
@@ -153,9 +153,9 @@ class Model:
         grid = as_points(points, self.params, self._position)
         if not len(grid):
             return np.empty(0)
-        test, who = procedure.test, np.broadcast_to(0, len(grid))
+        test, replication = procedure.test, np.broadcast_to(0, len(grid))
         by_split = [
-            self._source.map(lambda batch: (test.evaluate(batch).statistic,), grid, who, split)[0]
+            self._source.map(lambda batch: (test.evaluate(batch).statistic,), grid, replication, split)[0]
             for split in range(procedure.splits)
         ]
         statistic = by_split[0] if len(by_split) == 1 else np.quantile(by_split, 0.5, axis=0, method="higher")

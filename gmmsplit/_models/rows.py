@@ -10,9 +10,9 @@ from .._data.table import Table, is_sorted
 from .._data.timeline import ADVICE, Timeline
 from .._declaration.covariances import HAC, Cluster, as_covariance, with_lags_chosen
 from .._declaration.splits import Split, testing_masks
+from .._design.design import Design
 from .._errors import DataError, SpecificationError, listing, warn
 from .._reports.base import Provenance
-from .._summaries.design import Design
 from .._summaries.samples import Samples
 from .._types import Array
 

@@ -140,9 +140,12 @@ class _Study:
         return np.array([(verdicts > 0).sum(axis=2), np.isnan(verdicts).sum(axis=2)])
 
     def _verdicts(self, source: Source) -> Array:
-        who = np.arange(source.replications)
+        replication = np.arange(source.replications)
         rules = [self.model._procedure(self.tested, **options, source=source).rule() for options in self.tests.values()]
-        pieces = [np.array_split(who, -(-len(who) // 250)) if rule.searches else [who] for rule in rules]
+        pieces = [
+            np.array_split(replication, -(-len(replication) // 250)) if rule.searches else [replication]
+            for rule in rules
+        ]
         return np.array(
             [
                 [

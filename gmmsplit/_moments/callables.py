@@ -106,10 +106,10 @@ class CallableResiduals(Residuals):
             )
         return values
 
-    def values(self, points: Array, who: Array) -> Array:
+    def values(self, points: Array, replication: Array) -> Array:
         return np.array([self._call(point).T for point in points]).reshape(-1, self.count, self._rows)
 
-    def derivatives(self, points: Array, who: Array) -> Array:
+    def derivatives(self, points: Array, replication: Array) -> Array:
         differentiate = self._differences if self.mode == "differences" else self._automatic
         with np.errstate(all="ignore"):
             slopes = np.array([differentiate(point) for point in points])
@@ -151,20 +151,20 @@ class CallableResiduals(Residuals):
 def residuals_from_callable(function: MomentFunction, data: Columns, space: Space) -> Residuals:
     """The fastest form of the callable that agrees with direct calls and finite differences."""
     direct = CallableResiduals(function, data, space)
-    probes, who = space.probes(), np.zeros(len(space.probes()), dtype=int)
-    values = direct.values(probes, who)
+    probes, replication = space.probes(), np.zeros(len(space.probes()), dtype=int)
+    values = direct.values(probes, replication)
     size = np.abs(values).max(axis=(1, 2))
     # The mildest points, since finite differences are poor where the residuals explode.
     mild = [j for j in np.argsort(size)[:_CHECKED_POINTS] if np.isfinite(size[j])]
     if not mild:
         return direct  # the model reports this, with the row at fault
-    points, differences = probes[mild], direct.derivatives(probes[mild], who[mild])
+    points, differences = probes[mild], direct.derivatives(probes[mild], replication[mild])
 
     def has_right_jacobian(candidate: Residuals) -> bool:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                slopes = candidate.derivatives(points, who[mild])
+                slopes = candidate.derivatives(points, replication[mild])
         except Exception:  # autograd fails in many ways on code that it cannot follow
             return False
         # Differences are inexact for derivatives that are tiny next to the residuals themselves.
@@ -179,7 +179,7 @@ def residuals_from_callable(function: MomentFunction, data: Columns, space: Spac
     finite = np.isfinite(size)
     if traced is not None and not (
         traced.count == direct.count
-        and _agree(traced.values(probes[finite], who[finite]), values[finite], 1e-9, 0.0)
+        and _agree(traced.values(probes[finite], replication[finite]), values[finite], 1e-9, 0.0)
         and has_right_jacobian(traced)
     ):
         traced = None

@@ -1,7 +1,7 @@
 """The interface that every declaration of moments is reduced to, and its simple implementations.
 
 A model has m residuals, p parameters and n rows. Each moment is a residual times an instrument; a
-model without instruments has the constant as its only one. `who` gives each point's replication in a
+model without instruments has the constant as its only one. `replication` gives each point's replication in a
 simulation, where data has a leading axis of replications; ordinary data is replication 0 of one.
 """
 
@@ -27,7 +27,7 @@ class Separation:
     leading: int
     """The residuals use only this many of the basis functions; the rest are for derivatives."""
     basis: Callable[[Array, Array], Array]
-    """From points and `who`, an array of points x size x n."""
+    """From points and `replication`, an array of points x size x n."""
     coefficients: Callable[[Array], Array]
     """From points, an array of size x (1 + p) x m x points: residuals first, then each derivative."""
 
@@ -39,17 +39,17 @@ class Residuals(ABC):
     separation: Separation | None = None
 
     @abstractmethod
-    def values(self, points: Array, who: Array) -> Array:
+    def values(self, points: Array, replication: Array) -> Array:
         """An array of points x m x n."""
 
     @abstractmethod
-    def derivatives(self, points: Array, who: Array) -> Array:
+    def derivatives(self, points: Array, replication: Array) -> Array:
         """An array of points x p x m x n."""
 
 
-def for_replications(stack: Array, who: Array) -> Array:
+def for_replications(stack: Array, replication: Array) -> Array:
     """Each point's entry of a stack over replications. A stack of one is left to broadcast."""
-    return stack if len(stack) == 1 else stack[who]
+    return stack if len(stack) == 1 else stack[replication]
 
 
 class LinearResiduals(Residuals):
@@ -66,20 +66,20 @@ class LinearResiduals(Residuals):
 
     @classmethod
     def of(cls, residuals: Residuals, parameters: int) -> "LinearResiduals":
-        origin, who = np.zeros((residuals.replications, parameters)), np.arange(residuals.replications)
-        parts = [residuals.values(origin, who)[:, None], -residuals.derivatives(origin, who)]
+        origin, replication = np.zeros((residuals.replications, parameters)), np.arange(residuals.replications)
+        parts = [residuals.values(origin, replication)[:, None], -residuals.derivatives(origin, replication)]
         return cls(np.concatenate(parts, axis=1))
 
-    def values(self, points: Array, who: Array) -> Array:
-        columns = for_replications(self.columns, who)
+    def values(self, points: Array, replication: Array) -> Array:
+        columns = for_replications(self.columns, replication)
         return columns[:, 0] - np.einsum("...j,...jmn->...mn", points, columns[:, 1:])
 
-    def derivatives(self, points: Array, who: Array) -> Array:
-        slopes = -for_replications(self.columns, who)[:, 1:]
+    def derivatives(self, points: Array, replication: Array) -> Array:
+        slopes = -for_replications(self.columns, replication)[:, 1:]
         return np.broadcast_to(slopes, (len(points), *slopes.shape[1:]))
 
-    def _basis(self, points: Array, who: Array) -> Array:
-        columns = for_replications(self.columns, who)
+    def _basis(self, points: Array, replication: Array) -> Array:
+        columns = for_replications(self.columns, replication)
         return columns.reshape(len(columns), -1, columns.shape[3])[:, self._used]
 
     def _coefficients(self, points: Array) -> Array:
@@ -106,15 +106,15 @@ class Restricted(Residuals):
         full[:, self._free] = points
         return full
 
-    def values(self, points: Array, who: Array) -> Array:
-        return self._base.values(self._expand(points), who)[:, self._kept]
+    def values(self, points: Array, replication: Array) -> Array:
+        return self._base.values(self._expand(points), replication)[:, self._kept]
 
-    def derivatives(self, points: Array, who: Array) -> Array:
-        return self._base.derivatives(self._expand(points), who)[:, self._free][:, :, self._kept]
+    def derivatives(self, points: Array, replication: Array) -> Array:
+        return self._base.derivatives(self._expand(points), replication)[:, self._free][:, :, self._kept]
 
-    def _basis(self, points: Array, who: Array) -> Array:
+    def _basis(self, points: Array, replication: Array) -> Array:
         assert self._base.separation is not None
-        return self._base.separation.basis(self._expand(points), who)
+        return self._base.separation.basis(self._expand(points), replication)
 
     def _coefficients(self, points: Array) -> Array:
         assert self._base.separation is not None
@@ -131,8 +131,8 @@ class Products(Residuals):
         self._factors = instruments.T[instrument]
         self.count, self.linear = len(instrument), base.linear
 
-    def values(self, points: Array, who: Array) -> Array:
-        return self._base.values(points, who)[:, self._residual] * self._factors
+    def values(self, points: Array, replication: Array) -> Array:
+        return self._base.values(points, replication)[:, self._residual] * self._factors
 
-    def derivatives(self, points: Array, who: Array) -> Array:
-        return self._base.derivatives(points, who)[:, :, self._residual] * self._factors
+    def derivatives(self, points: Array, replication: Array) -> Array:
+        return self._base.derivatives(points, replication)[:, :, self._residual] * self._factors

@@ -20,10 +20,10 @@ class Formulas:
         self._parameters, self._expressions = tuple(parameters), tuple(expressions)
         self.leaves = leaves_of(expressions)
 
-    def __call__(self, points: Array, who: Array, columns: Mapping[Leaf, Array], rows: int) -> Array:
+    def __call__(self, points: Array, replication: Array, columns: Mapping[Leaf, Array], rows: int) -> Array:
         """An array of points x expressions x rows. Columns are replications x rows."""
         function = _compiled(self._parameters, self._expressions)
-        data = [for_replications(columns[leaf], who) for leaf in self.leaves]
+        data = [for_replications(columns[leaf], replication) for leaf in self.leaves]
         result = np.empty((len(points), len(self._expressions), rows))
         with np.errstate(all="ignore"):
             for position, values in enumerate(function(*points.T[:, :, None], *data)):
@@ -55,15 +55,15 @@ class SymbolicResiduals(Residuals):
             self._coefficient_formulas = Formulas(parameters, list(table.values()))
             self.separation = Separation(outer, len(basis), leading, self._basis, self._coefficients)
 
-    def values(self, points: Array, who: Array) -> Array:
-        return self._values(points, who, self._columns, self._rows)
+    def values(self, points: Array, replication: Array) -> Array:
+        return self._values(points, replication, self._columns, self._rows)
 
-    def derivatives(self, points: Array, who: Array) -> Array:
-        flat = self._derivatives(points, who, self._columns, self._rows)
+    def derivatives(self, points: Array, replication: Array) -> Array:
+        flat = self._derivatives(points, replication, self._columns, self._rows)
         return flat.reshape(len(points), -1, self.count, self._rows)
 
-    def _basis(self, points: Array, who: Array) -> Array:
-        return self._basis_formulas(points, who, self._columns, self._rows)
+    def _basis(self, points: Array, replication: Array) -> Array:
+        return self._basis_formulas(points, replication, self._columns, self._rows)
 
     def _coefficients(self, points: Array) -> Array:
         assert self.separation is not None

@@ -2,8 +2,8 @@
 
 A statistic is the squared length of a smooth score vector. Between two samples where the statistic
 is large, that vector may still swing past zero and leave a valley far thinner than the spacing.
-So a function reports such vectors, its *signals*, with its values, and an interval is subdivided
-for as long as the signals or the local curvature leave room for a hidden dip.
+So a function reports such vectors, its *scores*, with its values, and an interval is subdivided
+for as long as the scores or the local curvature leave room for a hidden dip.
 """
 
 from collections.abc import Callable
@@ -15,7 +15,7 @@ from .._types import Array
 from .linalg import squared_norm
 
 Reading = tuple[Array, ...]
-"""The values at some points (NaN where undefined), followed by any signals."""
+"""The values at some points (NaN where undefined), followed by any scores."""
 
 LineFunction = Callable[[Array, Array], Reading]
 """Takes each point's line number and its position, between 0 and 1, on that line."""
@@ -30,7 +30,7 @@ _ROUGH_LINE = 700
 
 
 @dataclass(frozen=True)
-class Samples:
+class LineSamples:
     """Points sorted by line and then by position, with the function's reading at each."""
 
     line: Array
@@ -41,10 +41,10 @@ class Samples:
     def value(self) -> Array:
         return self.reading[0]
 
-    def take(self, index: Array) -> "Samples":
-        return Samples(self.line[index], self.position[index], tuple(part[index] for part in self.reading))
+    def take(self, index: Array) -> "LineSamples":
+        return LineSamples(self.line[index], self.position[index], tuple(part[index] for part in self.reading))
 
-    def local_minima(self) -> "Samples":
+    def local_minima(self) -> "LineSamples":
         value = np.where(np.isnan(self.value), np.inf, self.value)
         new_line = self.line[1:] != self.line[:-1]
         below_previous = np.r_[True, new_line | (value[1:] < value[:-1])]
@@ -63,15 +63,15 @@ def sample_crossings(
     tolerance: float,
     noise: float = 1e-10,
     follow_turns: bool = False,
-) -> Samples:
+) -> LineSamples:
     """Sample until every change between negative, positive and undefined is located.
 
     Where the sign changes, the secant between the two samples then finds the root to `tolerance`, or as
     well as the `noise` in the function's values allows: sampling any closer would find false crossings.
-    With `follow_turns`, sampling also goes on wherever a signal changes direction, whatever the values are.
+    With `follow_turns`, sampling also goes on wherever a score changes direction, whatever the values are.
     """
 
-    def propose(samples: Samples) -> tuple[Array, Array]:
+    def propose(samples: LineSamples) -> tuple[Array, Array]:
         value, width = samples.value, np.diff(samples.position)
         left, right = value[:-1], value[1:]
         bend = _bend(samples, value[:, None])
@@ -97,10 +97,10 @@ def sample_crossings(
     return _refine(function, line, position, propose, _MOST_ROUNDS)
 
 
-def sample_minima(function: LineFunction, line: Array, position: Array, slack: float, rounds: int) -> Samples:
+def sample_minima(function: LineFunction, line: Array, position: Array, slack: float, rounds: int) -> LineSamples:
     """Sample until nothing lower than each line's least value, less `slack`, can be hidden."""
 
-    def propose(samples: Samples) -> tuple[Array, Array]:
+    def propose(samples: LineSamples) -> tuple[Array, Array]:
         least = np.full(samples.line[-1] + 1, np.inf)
         np.fmin.at(least, samples.line, samples.value)
         refine = _may_cross(samples, samples.value - least[samples.line] + slack)
@@ -113,11 +113,11 @@ def _refine(
     function: LineFunction,
     line: Array,
     position: Array,
-    propose: Callable[[Samples], tuple[Array, Array]],
+    propose: Callable[[LineSamples], tuple[Array, Array]],
     rounds: int,
-) -> Samples:
+) -> LineSamples:
     """Add the points that `propose` asks for: which intervals, and where in each."""
-    active = _merge([Samples(line, position, function(line, position))])
+    active = _merge([LineSamples(line, position, function(line, position))])
     finished = []
     for _ in range(rounds):
         with np.errstate(all="ignore"):
@@ -132,20 +132,20 @@ def _refine(
         line, position = np.broadcast_to(active.line[index, None], fresh.shape)[inside], fresh[inside]
         busy = np.bincount(line, minlength=len(affordable))[active.line] > 0
         finished.append(active.take(~busy))
-        active = _merge([active.take(busy), Samples(line, position, function(line, position))])
+        active = _merge([active.take(busy), LineSamples(line, position, function(line, position))])
     return _merge([*finished, active])
 
 
-def _merge(parts: list[Samples]) -> Samples:
+def _merge(parts: list[LineSamples]) -> LineSamples:
     line = np.concatenate([part.line for part in parts])
     position = np.concatenate([part.position for part in parts])
     reading = tuple(np.concatenate(pieces) for pieces in zip(*(part.reading for part in parts), strict=True))
     order = np.lexsort((position, line))
     distinct = np.r_[True, (np.diff(line[order]) != 0) | (np.diff(position[order]) != 0)]
-    return Samples(line, position, reading).take(order[distinct])
+    return LineSamples(line, position, reading).take(order[distinct])
 
 
-def _bend(samples: Samples, curve: Array) -> Array:
+def _bend(samples: LineSamples, curve: Array) -> Array:
     """For each interval, a bound B such that `curve` stays within B s (1 - s) of its chord."""
     width = np.where(np.diff(samples.line) == 0, np.diff(samples.position), np.nan)
     slope = np.diff(curve, axis=0) / width[:, None]
@@ -154,23 +154,23 @@ def _bend(samples: Samples, curve: Array) -> Array:
     return _SAFETY * np.maximum(np.r_[0, curvature], np.r_[curvature, 0]) * width**2
 
 
-def _turns(samples: Samples) -> Array:
-    """Whether some signal points in quite different directions at the two ends of each interval."""
+def _turns(samples: LineSamples) -> Array:
+    """Whether some score points in quite different directions at the two ends of each interval."""
     turns = np.zeros(len(samples.line) - 1, dtype=bool)
-    for signal in samples.reading[1:]:
-        direction = signal / np.sqrt(squared_norm(signal) + 0.01)[:, None]
+    for score in samples.reading[1:]:
+        direction = score / np.sqrt(squared_norm(score) + 0.01)[:, None]
         turns |= squared_norm(np.diff(direction, axis=0)) > 0.25
     return turns
 
 
-def _may_cross(samples: Samples, height: Array) -> Array:
+def _may_cross(samples: LineSamples, height: Array) -> Array:
     """Whether `height` may pass through zero inside each interval whose ends share a sign."""
     left, right = height[:-1], height[1:]
     bend = _bend(samples, height[:, None])
-    for signal in samples.reading[1:]:
-        length = np.sqrt(squared_norm(signal))
+    for score in samples.reading[1:]:
+        length = np.sqrt(squared_norm(score))
         # Even a straight chord comes nearer to the origin than its ends do.
-        swing = 2.5 * squared_norm(np.diff(signal, axis=0)) / (length[1:] + length[:-1])
-        bend = np.fmax(bend, np.where(left > 0, swing + _bend(samples, signal), 0))
+        swing = 2.5 * squared_norm(np.diff(score, axis=0)) / (length[1:] + length[:-1])
+        bend = np.fmax(bend, np.where(left > 0, swing + _bend(samples, score), 0))
     # A chord less B s (1 - s) reaches zero exactly when B exceeds this.
     return bend > (np.sqrt(np.abs(left)) + np.sqrt(np.abs(right))) ** 2

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from .._numerics.linalg import cholesky, eigh, gram, multiply, relative_eigenvalues, solve_triangular, transpose
-from .._summaries.summary import ScalarSummary, Summary
+from .._summaries.moment_stats import KroneckerStats, MomentStats
 from .._types import Array
 from .references import Conditional, chi_square_log_density, chi_square_reach, end_clustered_nodes
 
@@ -20,7 +20,7 @@ def quasi_likelihood_ratio(s: Array, k: Array, r: Array) -> Array:
     return np.where(r > s, 2 * k * r / (root + r - s), (s - r + root) / 2)
 
 
-def rank_roots(summary: Summary, jacobian: Array) -> Array:
+def rank_roots(stats: MomentStats, jacobian: Array) -> Array:
     """Ascending measures of how far the adjusted Jacobian is from rank deficiency: N x p.
 
     For one parameter this is its Wald statistic. For more, they are the roots of `n D'G^-1 D` relative
@@ -28,8 +28,8 @@ def rank_roots(summary: Summary, jacobian: Array) -> Array:
     homoskedasticity, and never depends on units, order or the instruments' basis.
     """
     count, moments, parameters = jacobian.shape
-    if isinstance(summary, ScalarSummary):
-        explained, noise = _pencil(summary)
+    if isinstance(stats, KroneckerStats):
+        explained, noise = _pencil(stats)
         # The combinations that are uncorrelated with the residual, from a Householder reflection. Regressing
         # on the residual instead would lose every digit where the reduced form is nearly singular.
         normal = noise[:, :, :1] / np.linalg.norm(noise[:, :, :1], axis=1, keepdims=True)
@@ -37,14 +37,14 @@ def rank_roots(summary: Summary, jacobian: Array) -> Array:
         basis = np.eye(1 + parameters)[:, 1:] - normal * transpose(normal[:, 1:] / normal[:, :1])
         explained, noise = (multiply(transpose(basis), multiply(part, basis)) for part in (explained, noise))
         return np.minimum(relative_eigenvalues(explained, noise), _LARGEST_ROOT)
-    factor = cholesky(summary.block("f", "f", True)[:, 0, :, 0])
+    factor = cholesky(stats.block("f", "f", True)[:, 0, :, 0])
     whitener = solve_triangular(factor, np.eye(moments)[None])
     whitened = multiply(whitener, jacobian)
-    cross = whitener[:, None] @ summary.block("q", "f", True)[:, :, :, 0] @ transpose(whitener)[:, None]
-    variance = summary.block("q", "q", True)
+    cross = whitener[:, None] @ stats.block("q", "f", True)[:, :, :, 0] @ transpose(whitener)[:, None]
+    variance = stats.block("q", "q", True)
     if parameters > 1:
         noise = np.einsum("njalb,nab->njl", variance, gram(whitener)) - np.einsum("njab,nlab->njl", cross, cross)
-        return np.minimum(relative_eigenvalues(summary.n * gram(whitened), noise / moments), _LARGEST_ROOT)
+        return np.minimum(relative_eigenvalues(stats.n * gram(whitened), noise / moments), _LARGEST_ROOT)
     total = whitener @ variance[:, 0, :, 0] @ transpose(whitener)
     noise = total - cross[:, 0] @ transpose(cross[:, 0])
     factor = cholesky(noise)
@@ -55,20 +55,20 @@ def rank_roots(summary: Summary, jacobian: Array) -> Array:
         size = np.einsum("nii->n", total[singular]) + gram(whitened[singular])[:, 0, 0]
         parts = (transpose(vectors) @ whitened[singular])[:, :, 0] ** 2
         roots[singular, 0] = np.sum(parts / np.maximum(values, 1e-13 * size[:, None]), axis=1)
-    return np.minimum(summary.n * roots, _LARGEST_ROOT)
+    return np.minimum(stats.n * roots, _LARGEST_ROOT)
 
 
-def joint_roots(summary: ScalarSummary) -> Array:
+def joint_roots(stats: KroneckerStats) -> Array:
     """The roots of the moments and the Jacobian together. In linear IV the least is S at LIML."""
-    return np.minimum(relative_eigenvalues(*_pencil(summary)), _LARGEST_ROOT)
+    return np.minimum(relative_eigenvalues(*_pencil(stats)), _LARGEST_ROOT)
 
 
-def _pencil(summary: ScalarSummary) -> tuple[Array, Array]:
+def _pencil(stats: KroneckerStats) -> tuple[Array, Array]:
     """The explained cross-products and the error covariance of the residual and its derivatives, rescaled."""
-    explained = summary.n * gram(np.concatenate([summary.mean, summary.jacobian], axis=2))
-    cross = summary.errors("q", "f")
-    noise = np.block([[summary.variance, transpose(cross)], [cross, summary.errors("q", "q")]])
-    scale = np.einsum("nii->ni", explained / summary.n + noise)[:, :, None] ** -0.5
+    explained = stats.n * gram(np.concatenate([stats.mean, stats.jacobian], axis=2))
+    cross = stats.errors("q", "f")
+    noise = np.block([[stats.variance, transpose(cross)], [cross, stats.errors("q", "q")]])
+    scale = np.einsum("nii->ni", explained / stats.n + noise)[:, :, None] ** -0.5
     return scale * explained * transpose(scale), scale * noise * transpose(scale)
 
 

@@ -22,7 +22,7 @@ from .._numerics.linalg import (
     symmetric_power,
     transpose,
 )
-from .._summaries.summary import Summary
+from .._summaries.moment_stats import MomentStats
 from .._types import Array
 from .css_exact import clip_css_pvalue, css_limits
 from .references import Reference
@@ -36,8 +36,8 @@ _SEED = 20081201
 class SimulatedCSSReference(Reference):
     """`scaling` is the N x p x p matrix that the statistic applied to the Jacobian."""
 
-    def __init__(self, summary: Summary, scaling: Array) -> None:
-        self._summary, self._scaling = summary, scaling
+    def __init__(self, stats: MomentStats, scaling: Array) -> None:
+        self._stats, self._scaling = stats, scaling
         self.df = scaling.shape[1]
 
     def pvalue(self, statistic: Array) -> Array:
@@ -68,8 +68,8 @@ class SimulatedCSSReference(Reference):
         wanted = np.ones(len(self._scaling), dtype=bool) if wanted is None else wanted
         return np.clip(self._each(largest_quantile, wanted), low, high)
 
-    def gap(self, statistic: Array, alpha: float) -> Array:
-        return gap_within_limits(statistic, self.df, alpha, lambda wanted: self.critical_value(alpha, wanted))
+    def margin(self, statistic: Array, alpha: float) -> Array:
+        return margin_within_limits(statistic, self.df, alpha, lambda wanted: self.critical_value(alpha, wanted))
 
     def _each(self, measure: Callable[[Array, int], float], wanted: Array) -> Array:
         result = np.full(len(wanted), np.nan)
@@ -81,23 +81,23 @@ class SimulatedCSSReference(Reference):
 
     @cached_property
     def _orientation(self) -> Array | None:
-        return self._summary.ingredients.orientation()
+        return self._stats.ingredients.orientation()
 
     def _limit_draws(self, index: int) -> Array | None:
         """Draws of the limit at one point, one row for each Lambda tried; None if it is undefined."""
-        summary, scaling = self._summary, self._scaling[index]
-        covariance = summary.block("f", "f", True)[index, 0, :, 0]
+        stats, scaling = self._stats, self._scaling[index]
+        covariance = stats.block("f", "f", True)[index, 0, :, 0]
         moments, parameters = len(covariance), self.df
         turn = np.eye(moments) if self._orientation is None else self._orientation[index % len(self._orientation)]
         factor = cholesky((turn.T @ covariance @ turn)[None])
         whitener = solve_triangular(factor, turn.T[None])[0]
         mixer = np.kron(scaling.T, whitener)
-        cross = mixer @ summary.block("q", "f", True)[index].reshape(-1, moments) @ whitener.T
-        total = mixer @ summary.block("q", "q", True)[index].reshape(len(mixer), -1) @ mixer.T
+        cross = mixer @ stats.block("q", "f", True)[index].reshape(-1, moments) @ whitener.T
+        total = mixer @ stats.block("q", "q", True)[index].reshape(len(mixer), -1) @ mixer.T
         if not np.isfinite(total).all():
             return None
         # The floor gives a derivative that has no noise a random direction, as an exogenous one has.
-        estimate = whitener @ summary.jacobian[index] @ scaling
+        estimate = whitener @ stats.jacobian[index] @ scaling
         floor = 1e-9 * np.trace(total) / len(total) + 1e-13 * np.sum(estimate**2)
         noise = symmetric_power((total - cross @ cross.T)[None], 0.5, floor)[0]
         # The draws are in single precision, which halves the time; its rounding is nothing beside their own
@@ -114,8 +114,8 @@ class SimulatedCSSReference(Reference):
         return np.array([_paired_statistics(factor, phi) for factor in polar_factors])
 
 
-def gap_within_limits(statistic: Array, parameters: int, alpha: float, critical: Callable[[Array], Array]) -> Array:
-    """A continuous gap that asks for critical values only where their limits leave the answer open."""
+def margin_within_limits(statistic: Array, parameters: int, alpha: float, critical: Callable[[Array], Array]) -> Array:
+    """A continuous margin that asks for critical values only where their limits leave the answer open."""
     low, high = np.sqrt(css_limits(parameters, alpha)) * [0.98, 1.02]
     root, half = np.sqrt(statistic), (high - low) / 2
     inside = (root > low) & (root < high)

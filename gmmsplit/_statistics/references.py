@@ -1,6 +1,6 @@
 """Reference distributions, for batches of statistics.
 
-A *gap* is negative where a test accepts and positive where it rejects. It is continuous in the
+A *margin* is negative where a test accepts and positive where it rejects. It is continuous in the
 parameters and on the scale of a t statistic, so inversion can look for its zeros.
 """
 
@@ -23,12 +23,12 @@ class Reference(ABC):
     @abstractmethod
     def critical_value(self, alpha: float) -> Array | float: ...
 
-    def gap(self, statistic: Array, alpha: float) -> Array:
+    def margin(self, statistic: Array, alpha: float) -> Array:
         return np.sqrt(statistic) - np.sqrt(self.critical_value(alpha))
 
     def verdict(self, statistic: Array, alpha: float) -> Array:
-        """Numbers with the sign of `gap`, which may be cheaper."""
-        return self.gap(statistic, alpha)
+        """Numbers with the sign of `margin`, which may be cheaper."""
+        return self.margin(statistic, alpha)
 
 
 @dataclass(frozen=True)
@@ -86,7 +86,7 @@ class Conditional(Reference):
             root = find_root(excess, bracket, args=(np.arange(self.count),), tolerances={"xrtol": 1e-12})
         return np.where(root.success, np.clip(root.x, low, high), np.nan)
 
-    def gap(self, statistic: Array, alpha: float) -> Array:
+    def margin(self, statistic: Array, alpha: float) -> Array:
         return normal_score(self.pvalue(statistic), statistic) - normal_score(np.array(alpha), np.array(0))
 
     def verdict(self, statistic: Array, alpha: float) -> Array:

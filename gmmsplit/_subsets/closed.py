@@ -33,7 +33,9 @@ _FARTHEST = 1e8
 
 
 def has_closed_forms(source: Source) -> bool:
-    return isinstance(source, MomentSource) and source.scalar and bool(source.separation) and not source.space.bounded
+    return (
+        isinstance(source, MomentSource) and source.kronecker and bool(source.separation) and not source.space.bounded
+    )
 
 
 class Ratio:
@@ -58,24 +60,24 @@ class Ratio:
         else:
             self.noise = (source.fixed_basis(source.samples.whole) if test.variant else basis).error_root
 
-    def well_conditioned(self, columns: Array, who: Array) -> Array:
+    def well_conditioned(self, columns: Array, replication: Array) -> Array:
         """Recombine columns of b-space, each with earlier ones, so that their residuals are orthonormal."""
-        images = multiply(for_replications(self.size, who), columns)
+        images = multiply(for_replications(self.size, replication), columns)
         triangle = multiply(transpose(images), orthonormalize(images))
         return transpose(solve_triangular(triangle, transpose(columns)))
 
-    def subspace(self, nulls: Array, who: Array) -> Array:
+    def subspace(self, nulls: Array, replication: Array) -> Array:
         """A basis of the b that each null allows. Only its last column involves y."""
         tested, nuisance = self.restriction.tested, self.restriction.nuisance
         columns = np.zeros((1 + len(tested) + len(nuisance), 1 + len(nuisance), len(nulls)))
         columns[[1 + j for j in nuisance], np.arange(len(nuisance))] = 1
         columns[0, -1], columns[[1 + j for j in tested], -1] = 1, -nulls.T
-        return self.well_conditioned(columns.transpose(2, 0, 1), who)
+        return self.well_conditioned(columns.transpose(2, 0, 1), replication)
 
-    def forms(self, subspace: Array, who: Array) -> tuple[Array, Array, Array]:
+    def forms(self, subspace: Array, replication: Array) -> tuple[Array, Array, Array]:
         """On the subspace: the numerator of the nuisance rows, that of the others, and the denominator."""
-        scores = multiply(for_replications(self.scores, who), subspace)
-        noise, cut = gram(multiply(for_replications(self.noise, who), subspace)), len(self.restriction.nuisance)
+        scores = multiply(for_replications(self.scores, replication), subspace)
+        noise, cut = gram(multiply(for_replications(self.noise, replication), subspace)), len(self.restriction.nuisance)
         # The residuals are orthonormal, so this little noise means that the instruments fit them all exactly.
         noise[np.einsum("nii->n", noise) < 1e-24] = np.nan
         return gram(scores[:, :cut]), gram(scores[:, cut:]), noise
@@ -89,11 +91,11 @@ class Ratio:
         points[:, self.restriction.tested] = nulls
         return points, infinite
 
-    def estimate(self, nulls: Array, who: Array) -> Array:
+    def estimate(self, nulls: Array, replication: Array) -> Array:
         """The restricted USSIV estimate for split, and the restricted LIML estimate otherwise."""
         with np.errstate(all="ignore"):
-            subspace = self.subspace(nulls, who)
-            first, rest, noise = self.forms(subspace, who)
+            subspace = self.subspace(nulls, replication)
+            first, rest, noise = self.forms(subspace, replication)
             direction = least_direction(first if self._test.method == "split" else first + rest, noise)
             return self.points(nulls, subspace, direction)[0]
 
@@ -122,26 +124,26 @@ class LeastRoot(ClosedRule):
         super().__init__(ratio)
         self._alpha, self._df, self.reference = alpha, df, reference
 
-    def _roots(self, subspace: Array, who: Array) -> tuple[Array, Reference]:
-        first, rest, noise = self.ratio.forms(subspace, who)
+    def _roots(self, subspace: Array, replication: Array) -> tuple[Array, Reference]:
+        first, rest, noise = self.ratio.forms(subspace, replication)
         roots = relative_eigenvalues(first + rest, noise)
         return roots[:, 0], self.reference or GKMReference(self._df, roots[:, -1])
 
-    def judge(self, nulls: Array, who: Array, hints: Array | None = None, thorough: bool = False) -> Judgement:
+    def judge(self, nulls: Array, replication: Array, hints: Array | None = None, thorough: bool = False) -> Judgement:
         with np.errstate(all="ignore"):
-            statistic, reference = self._roots(self.ratio.subspace(nulls, who), who)
-            return Judgement(reference.gap(statistic, self._alpha))
+            statistic, reference = self._roots(self.ratio.subspace(nulls, replication), replication)
+            return Judgement(reference.margin(statistic, self._alpha))
 
-    def verdict(self, nulls: Array, who: Array) -> Array:
+    def verdict(self, nulls: Array, replication: Array) -> Array:
         with np.errstate(all="ignore"):
-            statistic, reference = self._roots(self.ratio.subspace(nulls, who), who)
+            statistic, reference = self._roots(self.ratio.subspace(nulls, replication), replication)
             return reference.verdict(statistic, self._alpha)
 
-    def outcome(self, nulls: Array, who: Array, thorough: bool = True) -> Outcome:
+    def outcome(self, nulls: Array, replication: Array, thorough: bool = True) -> Outcome:
         with np.errstate(all="ignore"):
-            subspace = self.ratio.subspace(nulls, who)
-            statistic, reference = self._roots(subspace, who)
-            first, rest, noise = self.ratio.forms(subspace, who)
+            subspace = self.ratio.subspace(nulls, replication)
+            statistic, reference = self._roots(subspace, replication)
+            first, rest, noise = self.ratio.forms(subspace, replication)
             points, infinite = self.ratio.points(nulls, subspace, least_direction(first + rest, noise))
         pvalue = reference.pvalue(statistic)
         return Outcome(statistic, pvalue, lambda: reference.critical_value(self._alpha), self._df, points, infinite)
@@ -154,19 +156,19 @@ class MeetingQuadrics(ClosedRule):
         super().__init__(ratio)
         self._steps = steps
 
-    def _solve(self, subspace: Array, who: Array) -> tuple[Array, Array, Array]:
-        first, rest, noise = self.ratio.forms(subspace, who)
+    def _solve(self, subspace: Array, replication: Array) -> tuple[Array, Array, Array]:
+        first, rest, noise = self.ratio.forms(subspace, replication)
         direction, least = least_ratio_subject_to(rest, noise, first - self._steps.first_limit * noise)
         return direction, least, form(first, direction) / form(noise, direction)
 
-    def judge(self, nulls: Array, who: Array, hints: Array | None = None, thorough: bool = False) -> Judgement:
+    def judge(self, nulls: Array, replication: Array, hints: Array | None = None, thorough: bool = False) -> Judgement:
         with np.errstate(all="ignore"):
-            least = self._solve(self.ratio.subspace(nulls, who), who)[1]
+            least = self._solve(self.ratio.subspace(nulls, replication), replication)[1]
         return Judgement(np.sqrt(least) - np.sqrt(self._steps.second_limit))
 
-    def outcome(self, nulls: Array, who: Array, thorough: bool = True) -> Outcome:
+    def outcome(self, nulls: Array, replication: Array, thorough: bool = True) -> Outcome:
         with np.errstate(all="ignore"):
-            subspace = self.ratio.subspace(nulls, who)
-            direction, least, first_step = self._solve(subspace, who)
+            subspace = self.ratio.subspace(nulls, replication)
+            direction, least, first_step = self._solve(subspace, replication)
             points, infinite = self.ratio.points(nulls, subspace, direction)
         return replace(self._steps.outcome(least, first_step, points), on_bound=infinite)

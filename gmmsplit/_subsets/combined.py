@@ -56,26 +56,26 @@ class Repeated(Rule):
         """The split with the median evidence against each null, and where any split was undefined."""
         return np.argsort(-strength, axis=0, kind="stable")[self._rank], np.isnan(strength.sum(axis=0))
 
-    def judge(self, nulls: Array, who: Array, hints: Array | None = None, thorough: bool = False) -> Judgement:
-        found = [rule.judge(nulls, who, hints, thorough) for rule in self._rules]
-        choice, undefined = self._median(np.array([each.gap for each in found]))
+    def judge(self, nulls: Array, replication: Array, hints: Array | None = None, thorough: bool = False) -> Judgement:
+        found = [rule.judge(nulls, replication, hints, thorough) for rule in self._rules]
+        choice, undefined = self._median(np.array([each.margin for each in found]))
         solutions = [each.solution for each in found if each.solution is not None]
         return Judgement(
-            np.where(undefined, np.nan, _pick([each.gap for each in found], choice)),
+            np.where(undefined, np.nan, _pick([each.margin for each in found], choice)),
             # A fixed few of the splits' scores are enough to reveal where the valleys run.
-            tuple(signal for each in found[:3] for signal in each.signals),
+            tuple(score for each in found[:3] for score in each.scores),
             _pick(list(solutions), choice) if solutions else None,
             _pick([each.on_bound for each in found], choice),
             _pick([each.met_undefined for each in found], choice),
         )
 
-    def verdict(self, nulls: Array, who: Array) -> Array:
-        verdicts = np.array([rule.verdict(nulls, who) for rule in self._rules])
+    def verdict(self, nulls: Array, replication: Array) -> Array:
+        verdicts = np.array([rule.verdict(nulls, replication) for rule in self._rules])
         choice, undefined = self._median(verdicts)
         return np.where(undefined, np.nan, _pick(list(verdicts), choice))
 
-    def outcome(self, nulls: Array, who: Array, thorough: bool = True) -> Outcome:
-        outcomes = [rule.outcome(nulls, who, thorough) for rule in self._rules]
+    def outcome(self, nulls: Array, replication: Array, thorough: bool = True) -> Outcome:
+        outcomes = [rule.outcome(nulls, replication, thorough) for rule in self._rules]
         choice, undefined = self._median(-np.array([outcome.pvalue for outcome in outcomes]))
         median = _chosen_outcome(outcomes, choice)
         return replace(median, pvalue=np.where(undefined, np.nan, np.minimum(1, 2 * median.pvalue)))
@@ -98,16 +98,21 @@ class AnyAccepts(Rule):
     def __init__(self, rules: list[Rule]) -> None:
         self._rules, self.noise = rules, rules[0].noise
 
-    def judge(self, nulls: Array, who: Array, hints: Array | None = None, thorough: bool = False) -> Judgement:
+    def judge(self, nulls: Array, replication: Array, hints: Array | None = None, thorough: bool = False) -> Judgement:
         # Each rule searches a cube of its own, so solutions and hints hold theirs side by side.
         shares = [None] * len(self._rules) if hints is None else np.split(hints, len(self._rules), axis=2)
-        found = [rule.judge(nulls, who, own, thorough) for rule, own in zip(self._rules, shares, strict=True)]
-        choice = np.nan_to_num([each.gap for each in found], nan=np.inf).argmin(axis=0)
-        gap, on_bound = _pick([each.gap for each in found], choice), _pick([each.on_bound for each in found], choice)
-        return Judgement(gap, (), np.hstack([each.solution for each in found if each.solution is not None]), on_bound)
+        found = [rule.judge(nulls, replication, own, thorough) for rule, own in zip(self._rules, shares, strict=True)]
+        choice = np.nan_to_num([each.margin for each in found], nan=np.inf).argmin(axis=0)
+        margin, on_bound = (
+            _pick([each.margin for each in found], choice),
+            _pick([each.on_bound for each in found], choice),
+        )
+        return Judgement(
+            margin, (), np.hstack([each.solution for each in found if each.solution is not None]), on_bound
+        )
 
-    def outcome(self, nulls: Array, who: Array, thorough: bool = True) -> Outcome:
-        outcomes = [rule.outcome(nulls, who, thorough) for rule in self._rules]
+    def outcome(self, nulls: Array, replication: Array, thorough: bool = True) -> Outcome:
+        outcomes = [rule.outcome(nulls, replication, thorough) for rule in self._rules]
         return _chosen_outcome(outcomes, np.nan_to_num([outcome.pvalue for outcome in outcomes], nan=-1).argmax(axis=0))
 
     def seeds(self) -> Array | None:
@@ -123,14 +128,14 @@ class Nested(SearchRule):
         super().__init__(test, replace(restriction, nuisance=[]), 0)
         self._inner = inner
 
-    def residuals(self, points: Array, who: Array) -> tuple[Array, ...]:
-        gap = self._inner.judge(points[:, self.restriction.tested], who).gap
-        return (np.maximum(gap + self.goal.radius, 0)[:, None],)
+    def residuals(self, points: Array, replication: Array) -> tuple[Array, ...]:
+        margin = self._inner.judge(points[:, self.restriction.tested], replication).margin
+        return (np.maximum(margin + self.goal.radius, 0)[:, None],)
 
-    def outcome(self, nulls: Array, who: Array, thorough: bool = True) -> Outcome:
-        slices = Slices(self.source, self.restriction, nulls, who)
+    def outcome(self, nulls: Array, replication: Array, thorough: bool = True) -> Outcome:
+        slices = Slices(self.source, self.restriction, nulls, replication)
         points = slices.points(slices.everyone, self.minimize(slices, None, thorough).points[:, 0])
-        return self._inner.outcome(points[:, self.restriction.tested], who, thorough)
+        return self._inner.outcome(points[:, self.restriction.tested], replication, thorough)
 
     def joint_minima(self) -> Array:
         seeds = self._inner.seeds()

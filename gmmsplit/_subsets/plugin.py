@@ -30,7 +30,7 @@ class Estimates:
 class Plugin(SearchRule):
     """For split the estimate makes the nuisance score zero; otherwise it minimises S.
 
-    `closed_form` maps nulls and `who` to points, where no search is needed.
+    `closed_form` maps nulls and `replication` to points, where no search is needed.
     """
 
     goal = Goal()
@@ -48,13 +48,13 @@ class Plugin(SearchRule):
         super().__init__(test, restriction, split)
         self._alpha, self._closed_form, self.searches = alpha, closed_form, closed_form is None
 
-    def residuals(self, points: Array, who: Array) -> tuple[Array, ...]:
+    def residuals(self, points: Array, replication: Array) -> tuple[Array, ...]:
         def read(batch: Batch) -> tuple[Array, ...]:
             if self.test.method == "split":
                 return (self.test.score(batch, self.restriction.order)[:, : len(self.restriction.nuisance)],)
             return (self.test.s_score(batch),)
 
-        return self.map(read, points, who)
+        return self.map(read, points, replication)
 
     def _evaluate(self, batch: Batch) -> Evaluation:
         tested = len(self.restriction.tested)
@@ -63,10 +63,10 @@ class Plugin(SearchRule):
         score = self.test.score(batch, self.restriction.order)[:, -tested:]
         return Evaluation(squared_norm(score), score, self.chi_square(tested))
 
-    def _estimate(self, nulls: Array, who: Array, hints: Array | None, thorough: bool) -> Estimates:
+    def _estimate(self, nulls: Array, replication: Array, hints: Array | None, thorough: bool) -> Estimates:
         if self._closed_form is not None:
-            return Estimates(self._closed_form(nulls, who))
-        slices = Slices(self.source, self.restriction, nulls, who)
+            return Estimates(self._closed_form(nulls, replication))
+        slices = Slices(self.source, self.restriction, nulls, replication)
         minima = self.minimize(slices, hints, thorough)
         best = minima.points[:, 0]
         unsolved = np.zeros(len(nulls), dtype=bool)
@@ -77,25 +77,27 @@ class Plugin(SearchRule):
             problem = np.nonzero(is_root)[0]
             statistic = np.full(is_root.shape, np.inf)
             at_roots = slices.points(problem, minima.points[is_root])
-            statistic[is_root] = self.map(lambda batch: (self._evaluate(batch).statistic,), at_roots, who[problem])[0]
+            statistic[is_root] = self.map(
+                lambda batch: (self._evaluate(batch).statistic,), at_roots, replication[problem]
+            )[0]
             best = minima.points[slices.everyone, np.nan_to_num(statistic, nan=np.inf).argmin(axis=1)]
         return Estimates(
             slices.points(slices.everyone, best), best, slices.on_bound(best), minima.met_undefined, unsolved
         )
 
-    def judge(self, nulls: Array, who: Array, hints: Array | None = None, thorough: bool = False) -> Judgement:
+    def judge(self, nulls: Array, replication: Array, hints: Array | None = None, thorough: bool = False) -> Judgement:
         def read(batch: Batch) -> tuple[Array, ...]:
             found = self._evaluate(batch)
-            return found.reference.gap(found.statistic, self._alpha), found.score
+            return found.reference.margin(found.statistic, self._alpha), found.score
 
-        estimates = self._estimate(nulls, who, hints, thorough)
-        gap, score = self.map(read, estimates.points, who)
-        return Judgement(gap, (score,), estimates.solution, estimates.on_bound, estimates.met_undefined)
+        estimates = self._estimate(nulls, replication, hints, thorough)
+        margin, score = self.map(read, estimates.points, replication)
+        return Judgement(margin, (score,), estimates.solution, estimates.on_bound, estimates.met_undefined)
 
-    def verdict(self, nulls: Array, who: Array) -> Array:
-        return self.judge(nulls, who).gap
+    def verdict(self, nulls: Array, replication: Array) -> Array:
+        return self.judge(nulls, replication).margin
 
-    def outcome(self, nulls: Array, who: Array, thorough: bool = True) -> Outcome:
+    def outcome(self, nulls: Array, replication: Array, thorough: bool = True) -> Outcome:
         def read(batch: Batch) -> tuple[Array, ...]:
             found = self._evaluate(batch)
             return found.statistic, found.reference.pvalue(found.statistic)
@@ -104,13 +106,13 @@ class Plugin(SearchRule):
             found = self._evaluate(batch)
             return (np.broadcast_to(found.reference.critical_value(self._alpha), len(found.score)),)
 
-        estimates = self._estimate(nulls, who, None, thorough)
-        statistic, pvalue = self.map(read, estimates.points, who)
+        estimates = self._estimate(nulls, replication, None, thorough)
+        statistic, pvalue = self.map(read, estimates.points, replication)
         remark = "No nuisance value within the bounds makes its score zero, so the nearest to that was used."
         return Outcome(
             statistic,
             pvalue,
-            lambda: self.map(read_critical, estimates.points, who)[0],
+            lambda: self.map(read_critical, estimates.points, replication)[0],
             len(self.restriction.tested),
             estimates.points,
             estimates.on_bound,

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._numerics.descent import Objective
-from .._summaries.charts import FAR_NUISANCE, Chart
+from .._summaries.reparametrization import FAR_NUISANCE, Reparametrization
 from .._summaries.source import Source
 from .._types import Array
 
@@ -49,19 +49,23 @@ class Restriction:
 class Slices:
     """For each null of a batch, the points that satisfy it, laid over the unit cube."""
 
-    def __init__(self, source: Source, restriction: Restriction, nulls: Array, who: Array) -> None:
-        self._source, self._restriction, self._nulls, self.who = source, restriction, nulls, who
+    def __init__(self, source: Source, restriction: Restriction, nulls: Array, replication: Array) -> None:
+        self._source, self._restriction, self._nulls, self.replication = source, restriction, nulls, replication
         self.everyone, self.dimension = np.arange(len(nulls)), len(restriction.free)
         with np.errstate(all="ignore"):
-            self.chart = self._chart()
+            self.reparam = self._reparametrize()
 
-    def _chart(self) -> Chart:
+    def _reparametrize(self) -> Reparametrization:
         source, restriction, size = self._source, self._restriction, len(self._source.space)
         if restriction.solve is None or source.space.bounded:
-            return source.chart(restriction.free, restriction.points(self._nulls, 0.0, size), self.who, FAR_NUISANCE)
+            return source.reparametrize(
+                restriction.free, restriction.points(self._nulls, 0.0, size), self.replication, FAR_NUISANCE
+            )
         # The surface is replaced by its tangent at least squares, which serves only to set the scale.
         assert source.geometry is not None
-        whole = source.geometry.chart(np.zeros((1, size)), np.eye(size)[None], self.who[:1], FAR_NUISANCE)
+        whole = source.geometry.reparametrize(
+            np.zeros((1, size)), np.eye(size)[None], self.replication[:1], FAR_NUISANCE
+        )
         anchor, steps = (
             whole.centre[0, restriction.free],
             1e-3 * np.linalg.norm(whole.scale[0], axis=1)[restriction.free],
@@ -72,10 +76,10 @@ class Slices:
         origins = middle - directions @ anchor
         curved = ~np.isfinite(origins).all(axis=1)
         origins[curved], directions[curved] = 0, np.eye(size)[:, restriction.free]
-        return source.geometry.chart(origins, directions, self.who, FAR_NUISANCE)
+        return source.geometry.reparametrize(origins, directions, self.replication, FAR_NUISANCE)
 
     def points(self, problem: Array, coordinates: Array) -> Array:
-        values = self.chart.place(problem, coordinates)
+        values = self.reparam.place(problem, coordinates)
         return self._restriction.points(self._nulls[problem], values, len(self._source.space))
 
     def on_bound(self, coordinates: Array) -> Array:
@@ -88,16 +92,16 @@ class Slices:
         return np.asarray(edge | (share < 1e-5) | (share > 1 - 1e-5))
 
     def objective(self, residuals: Callable[[Array, Array], tuple[Array, ...]]) -> Objective:
-        """A function of points and `who`, as a function on the cube."""
+        """A function of points and `replication`, as a function on the cube."""
         space = self._source.space
 
         def on_cube(problem: Array, coordinates: Array) -> tuple[Array, ...]:
             points = self.points(problem, coordinates)
             if self._restriction.miss is None:
-                return residuals(points, self.who[problem])
+                return residuals(points, self.replication[problem])
             inside = np.clip(points, space.low, space.high)
             miss = self._restriction.miss(self._nulls[problem, 0], inside)
-            main, *others = residuals(inside, self.who[problem])
+            main, *others = residuals(inside, self.replication[problem])
             return np.hstack([main, _PENALTY * miss[:, None]]), *others
 
         return on_cube
@@ -106,5 +110,5 @@ class Slices:
         """Where the residuals are smallest, which is where they are least likely to overflow."""
         hints = np.full((len(self.everyone), 1, self.dimension), 0.5)
         if self._source.space.bounded:
-            hints[:, 0] = self.chart.locate(self.everyone, self._source.landmark.centre[None, self._restriction.free])
+            hints[:, 0] = self.reparam.locate(self.everyone, self._source.pilot.centre[None, self._restriction.free])
         return hints if self.dimension > 1 else hints[:, :0]

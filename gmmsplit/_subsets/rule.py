@@ -16,10 +16,10 @@ from .._types import Array
 
 @dataclass(frozen=True)
 class Judgement:
-    """What inversion needs at a batch of nulls. A gap is negative to accept, and NaN if undefined."""
+    """What inversion needs at a batch of nulls. A margin is negative to accept, and NaN if undefined."""
 
-    gap: Array
-    signals: tuple[Array, ...] = ()
+    margin: Array
+    scores: tuple[Array, ...] = ()
     solution: Array | None = None
     """Where a search ended, in its cube, as a hint for neighbouring nulls."""
     on_bound: Array | bool = False
@@ -45,25 +45,27 @@ class Outcome:
 
 
 class Rule(ABC):
-    """Nulls are N x q arrays of the tested values; `who` gives each one's replication."""
+    """Nulls are N x q arrays of the tested values; `replication` gives each one's replication."""
 
     searches: bool = False
     """Whether each null costs a numerical search."""
     noise: float = 1e-10
-    """About how far a gap is from its exact value."""
+    """About how far a margin is from its exact value."""
     simulated: bool = False
     """Whether `critical_values` and `using` apply: a joint test whose critical values are simulated."""
     critical_limits: tuple[float, float]
 
     @abstractmethod
-    def judge(self, nulls: Array, who: Array, hints: Array | None = None, thorough: bool = False) -> Judgement: ...
+    def judge(
+        self, nulls: Array, replication: Array, hints: Array | None = None, thorough: bool = False
+    ) -> Judgement: ...
 
     @abstractmethod
-    def outcome(self, nulls: Array, who: Array, thorough: bool = True) -> Outcome: ...
+    def outcome(self, nulls: Array, replication: Array, thorough: bool = True) -> Outcome: ...
 
-    def verdict(self, nulls: Array, who: Array) -> Array:
-        """Numbers with the sign of the gap, by the cheapest way."""
-        return self.judge(nulls, who).gap
+    def verdict(self, nulls: Array, replication: Array) -> Array:
+        """Numbers with the sign of the margin, by the cheapest way."""
+        return self.judge(nulls, replication).margin
 
     def seeds(self) -> Array | None:
         """Values of all the parameters that are likely to be accepted, however thin the set."""
@@ -87,33 +89,35 @@ class JointRule(Rule):
         self._surrogate: Callable[[Array], Array] | None = None
         self.simulated, self.critical_limits = test.simulated, css_limits(len(tested), alpha)
 
-    def _map(self, function: Callable[[Batch], tuple[Array, ...]], nulls: Array, who: Array) -> tuple[Array, ...]:
-        return self._test.source.map(function, nulls[:, self._to_model_order], who, self._split)
+    def _map(
+        self, function: Callable[[Batch], tuple[Array, ...]], nulls: Array, replication: Array
+    ) -> tuple[Array, ...]:
+        return self._test.source.map(function, nulls[:, self._to_model_order], replication, self._split)
 
-    def judge(self, nulls: Array, who: Array, hints: Array | None = None, thorough: bool = False) -> Judgement:
+    def judge(self, nulls: Array, replication: Array, hints: Array | None = None, thorough: bool = False) -> Judgement:
         def read(batch: Batch) -> tuple[Array, ...]:
             found = self._test.evaluate(batch)
             exact = self._surrogate is None
-            gap = found.reference.gap(found.statistic, self._alpha) if exact else np.sqrt(found.statistic)
+            margin = found.reference.margin(found.statistic, self._alpha) if exact else np.sqrt(found.statistic)
             if nulls.shape[1] > 1 or self._test.method == "s":
-                return gap, found.score
+                return margin, found.score
             # K looks the same on both sides of a thin valley, but the moments point opposite ways.
-            mean = batch.summary(TESTING if self._test.uses_split else WHOLE).standardized_mean[:, :, 0]
-            return gap, found.score, mean / np.sqrt(squared_norm(mean) + 0.01)[:, None]
+            mean = batch.stats(TESTING if self._test.uses_split else WHOLE).standardized_mean[:, :, 0]
+            return margin, found.score, mean / np.sqrt(squared_norm(mean) + 0.01)[:, None]
 
-        gap, *signals = self._map(read, nulls, who)
+        margin, *scores = self._map(read, nulls, replication)
         if self._surrogate is not None:
-            gap -= np.sqrt(self._surrogate(nulls))
-        return Judgement(np.where(np.isfinite(gap), gap, np.nan), tuple(signals))
+            margin -= np.sqrt(self._surrogate(nulls))
+        return Judgement(np.where(np.isfinite(margin), margin, np.nan), tuple(scores))
 
-    def verdict(self, nulls: Array, who: Array) -> Array:
+    def verdict(self, nulls: Array, replication: Array) -> Array:
         def read(batch: Batch) -> tuple[Array, ...]:
             found = self._test.evaluate(batch)
             return (found.reference.verdict(found.statistic, self._alpha),)
 
-        return self._map(read, nulls, who)[0]
+        return self._map(read, nulls, replication)[0]
 
-    def outcome(self, nulls: Array, who: Array, thorough: bool = True) -> Outcome:
+    def outcome(self, nulls: Array, replication: Array, thorough: bool = True) -> Outcome:
         def read(batch: Batch) -> tuple[Array, ...]:
             found = self._test.evaluate(batch)
             return (
@@ -122,16 +126,16 @@ class JointRule(Rule):
                 np.full(len(found.score), found.reference.df),
             )
 
-        statistic, pvalue, df = self._map(read, nulls, who)
+        statistic, pvalue, df = self._map(read, nulls, replication)
         points = nulls[:, self._to_model_order]
-        return Outcome(statistic, pvalue, lambda: self._critical_values(nulls, who), int(df[0]), points)
+        return Outcome(statistic, pvalue, lambda: self._critical_values(nulls, replication), int(df[0]), points)
 
-    def _critical_values(self, nulls: Array, who: Array) -> Array:
+    def _critical_values(self, nulls: Array, replication: Array) -> Array:
         def read(batch: Batch) -> tuple[Array, ...]:
             found = self._test.evaluate(batch)
             return (np.broadcast_to(found.reference.critical_value(self._alpha), len(found.score)),)
 
-        return self._map(read, nulls, who)[0]
+        return self._map(read, nulls, replication)[0]
 
     def critical_values(self, nulls: Array) -> Array:
         return self._critical_values(nulls, np.zeros(len(nulls), dtype=int))

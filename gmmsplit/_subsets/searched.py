@@ -12,18 +12,18 @@ from .._numerics.linalg import squared_norm
 from .._numerics.search import STANDARD, THOROUGH, Minima, polish, search
 from .._statistics.joint import JointTest
 from .._statistics.references import ChiSquare, normal_score
-from .._summaries.charts import FAR_NUISANCE
+from .._summaries.reparametrization import FAR_NUISANCE
 from .._summaries.source import Batch
 from .._types import Array
 from .restriction import Restriction, Slices
 from .rule import JointRule, Judgement, Outcome, Rule
 
-# Inversion needs only the sign of a gap this far below zero, so the search stops there.
+# Inversion needs only the sign of a margin this far below zero, so the search stops there.
 CLEARLY_ACCEPTED = -0.75
 
 
 class SearchRule(Rule):
-    """The gap is the least merit of `residuals` under `goal`, over the restriction's free parameters."""
+    """The margin is the least merit of `residuals` under `goal`, over the restriction's free parameters."""
 
     searches = True
     noise = 3e-8
@@ -34,10 +34,12 @@ class SearchRule(Rule):
         self.noise = max(self.noise, test.source.noise)
 
     @abstractmethod
-    def residuals(self, points: Array, who: Array) -> tuple[Array, ...]: ...
+    def residuals(self, points: Array, replication: Array) -> tuple[Array, ...]: ...
 
-    def map(self, function: Callable[[Batch], tuple[Array, ...]], points: Array, who: Array) -> tuple[Array, ...]:
-        return self.source.map(function, points, who, self.split)
+    def map(
+        self, function: Callable[[Batch], tuple[Array, ...]], points: Array, replication: Array
+    ) -> tuple[Array, ...]:
+        return self.source.map(function, points, replication, self.split)
 
     def chi_square(self, df: int) -> ChiSquare:
         return self.test.chi_square(df, self.split)
@@ -49,25 +51,27 @@ class SearchRule(Rule):
         if (self.restriction.solve or (thorough and slices.dimension > 1)) and self.source.replications == 1:
             # The best fits with nothing held fixed lead into valleys that are too thin for a scan.
             anchors = self.joint_minima()[:3, self.restriction.free]
-            located = [slices.chart.locate(slices.everyone, np.tile(anchor, (len(starts[0]), 1))) for anchor in anchors]
+            located = [
+                slices.reparam.locate(slices.everyone, np.tile(anchor, (len(starts[0]), 1))) for anchor in anchors
+            ]
             starts.extend(hint[:, None] for hint in located)
         effort = THOROUGH if thorough else STANDARD
         return search(slices.objective(self.residuals), np.concatenate(starts, axis=1), self.goal, effort, enough)
 
-    def judge(self, nulls: Array, who: Array, hints: Array | None = None, thorough: bool = False) -> Judgement:
-        slices = Slices(self.source, self.restriction, nulls, who)
+    def judge(self, nulls: Array, replication: Array, hints: Array | None = None, thorough: bool = False) -> Judgement:
+        slices = Slices(self.source, self.restriction, nulls, replication)
         minima = self.minimize(slices, hints, thorough, CLEARLY_ACCEPTED)
-        gap = np.where(np.isfinite(minima.merit[:, 0]), np.maximum(minima.merit[:, 0], CLEARLY_ACCEPTED), np.nan)
-        return Judgement(gap, (), minima.points[:, 0], slices.on_bound(minima.points[:, 0]), minima.met_undefined)
+        margin = np.where(np.isfinite(minima.merit[:, 0]), np.maximum(minima.merit[:, 0], CLEARLY_ACCEPTED), np.nan)
+        return Judgement(margin, (), minima.points[:, 0], slices.on_bound(minima.points[:, 0]), minima.met_undefined)
 
-    def verdict(self, nulls: Array, who: Array) -> Array:
+    def verdict(self, nulls: Array, replication: Array) -> Array:
         """A quick search settles most nulls; as in a test, only a thorough one may reject."""
-        gap = self.minimize(Slices(self.source, self.restriction, nulls, who), None, False, 0.0).merit[:, 0]
-        for index in np.array_split(np.flatnonzero(gap > 0), 1 + np.count_nonzero(gap > 0) // 64):
+        margin = self.minimize(Slices(self.source, self.restriction, nulls, replication), None, False, 0.0).merit[:, 0]
+        for index in np.array_split(np.flatnonzero(margin > 0), 1 + np.count_nonzero(margin > 0) // 64):
             if index.size:
-                slices = Slices(self.source, self.restriction, nulls[index], who[index])
-                gap[index] = np.minimum(gap[index], self.minimize(slices, None, True, 0.0).merit[:, 0])
-        return np.where(np.isfinite(gap), gap, np.nan)
+                slices = Slices(self.source, self.restriction, nulls[index], replication[index])
+                margin[index] = np.minimum(margin[index], self.minimize(slices, None, True, 0.0).merit[:, 0])
+        return np.where(np.isfinite(margin), margin, np.nan)
 
     def joint_minima(self) -> Array:
         """Local minima of the merit over all the parameters."""
@@ -75,16 +79,16 @@ class SearchRule(Rule):
 
     @cached_property
     def _joint_minima(self) -> Array:
-        size, who = len(self.source.space), np.zeros(1, dtype=int)
-        chart = self.source.chart(list(range(size)), np.zeros((1, size)), who, FAR_NUISANCE)
+        size, replication = len(self.source.space), np.zeros(1, dtype=int)
+        reparam = self.source.reparametrize(list(range(size)), np.zeros((1, size)), replication, FAR_NUISANCE)
 
         def objective(problem: Array, coordinates: Array) -> tuple[Array, ...]:
-            return self.residuals(chart.place(problem, coordinates), problem)
+            return self.residuals(reparam.place(problem, coordinates), problem)
 
-        hints = np.stack([np.full((1, size), 0.5), chart.locate(who, self.source.safe_point[None])], axis=1)
+        hints = np.stack([np.full((1, size), 0.5), reparam.locate(replication, self.source.safe_point[None])], axis=1)
         minima = search(objective, hints, self.goal, replace(THOROUGH, lines=16, starts=10))
         found = minima.points[0, np.isfinite(minima.merit[0])]
-        return chart.place(np.zeros(len(found), dtype=int), found)
+        return reparam.place(np.zeros(len(found), dtype=int), found)
 
     def seeds(self) -> Array | None:
         return self.joint_minima() if len(self.joint_minima()) else None
@@ -105,7 +109,7 @@ class Projection(SearchRule):
         )
         self.goal = Goal(float(radius))
 
-    def residuals(self, points: Array, who: Array) -> tuple[Array, ...]:
+    def residuals(self, points: Array, replication: Array) -> tuple[Array, ...]:
         def read(batch: Batch) -> tuple[Array, ...]:
             found = self.test.evaluate(batch)
             if self.test.pivotal:
@@ -114,13 +118,13 @@ class Projection(SearchRule):
             length = normal_score(found.reference.pvalue(found.statistic), found.statistic)
             return (found.score * (length / np.sqrt(squared_norm(found.score) + 1e-300))[:, None],)
 
-        return self.map(read, points, who)
+        return self.map(read, points, replication)
 
-    def outcome(self, nulls: Array, who: Array, thorough: bool = True) -> Outcome:
-        slices = Slices(self.source, self.restriction, nulls, who)
+    def outcome(self, nulls: Array, replication: Array, thorough: bool = True) -> Outcome:
+        slices = Slices(self.source, self.restriction, nulls, replication)
         minima = self.minimize(slices, None, thorough)
         best = minima.points[:, 0]
-        outcome = self._joint.outcome(slices.points(slices.everyone, best), who)
+        outcome = self._joint.outcome(slices.points(slices.everyone, best), replication)
         outcome = replace(outcome, on_bound=slices.on_bound(best), met_undefined=minima.met_undefined)
         if not self.test.pivotal:
             return outcome
@@ -141,18 +145,18 @@ class Robins(SearchRule):
         self._steps = TwoSteps(test, restriction, split, alpha, first_step_alpha)
         self.goal = Goal(np.sqrt(self._steps.second_limit), np.sqrt(self._steps.first_limit))
 
-    def residuals(self, points: Array, who: Array) -> tuple[Array, ...]:
+    def residuals(self, points: Array, replication: Array) -> tuple[Array, ...]:
         nuisance = len(self.restriction.nuisance)
 
         def read(batch: Batch) -> tuple[Array, ...]:
             score = self.test.score(batch, self.restriction.order)
             return score[:, nuisance:], self.test.s_score(batch) if self.test.method == "k" else score[:, :nuisance]
 
-        return self.map(read, points, who)
+        return self.map(read, points, replication)
 
-    def outcome(self, nulls: Array, who: Array, thorough: bool = True) -> Outcome:
+    def outcome(self, nulls: Array, replication: Array, thorough: bool = True) -> Outcome:
         """The least efficient score on the first-step set, by pressing ever harder on that constraint."""
-        slices = Slices(self.source, self.restriction, nulls, who)
+        slices = Slices(self.source, self.restriction, nulls, replication)
         objective, effort = slices.objective(self.residuals), THOROUGH if thorough else STANDARD
         balanced = self.minimize(slices, None, thorough)
         # Pieces of the first-step set where the score is large attract no balanced search.

@@ -30,25 +30,25 @@ class SimulatedProjection(SearchRule):
         self._low, self._high = np.sqrt(css_limits(len(test.in_order), alpha))
         self.goal = Goal(self._low)
 
-    def residuals(self, points: Array, who: Array) -> tuple[Array, ...]:
-        return self.map(lambda batch: (self.test.evaluate(batch).score,), points, who)
+    def residuals(self, points: Array, replication: Array) -> tuple[Array, ...]:
+        return self.map(lambda batch: (self.test.evaluate(batch).score,), points, replication)
 
-    def judge(self, nulls: Array, who: Array, hints: Array | None = None, thorough: bool = False) -> Judgement:
-        slices = Slices(self.source, self.restriction, nulls, who)
+    def judge(self, nulls: Array, replication: Array, hints: Array | None = None, thorough: bool = False) -> Judgement:
+        slices = Slices(self.source, self.restriction, nulls, replication)
         minima = self.minimize(slices, hints, thorough)
         best, root = minima.points[:, 0].copy(), minima.merit[:, 0] + self._low
-        # The same scale as the joint test's gap, which simulates nothing outside the limits.
-        gap = np.where(np.isfinite(root), root - (0.98 * self._low + 1.02 * self._high) / 2, np.nan)
+        # The same scale as the joint test's margin, which simulates nothing outside the limits.
+        margin = np.where(np.isfinite(root), root - (0.98 * self._low + 1.02 * self._high) / 2, np.nan)
         for problem in np.flatnonzero((root > 0.98 * self._low) & (root < 1.02 * self._high)):
             starts = minima.points[problem, np.isfinite(minima.merit[problem])]
-            best[problem], gap[problem] = self._refine(slices, int(problem), starts, by_pvalue=False)
-        return Judgement(gap, (), best, slices.on_bound(best), minima.met_undefined)
+            best[problem], margin[problem] = self._refine(slices, int(problem), starts, by_pvalue=False)
+        return Judgement(margin, (), best, slices.on_bound(best), minima.met_undefined)
 
-    def verdict(self, nulls: Array, who: Array) -> Array:
-        return self.judge(nulls, who).gap
+    def verdict(self, nulls: Array, replication: Array) -> Array:
+        return self.judge(nulls, replication).margin
 
-    def outcome(self, nulls: Array, who: Array, thorough: bool = True) -> Outcome:
-        slices = Slices(self.source, self.restriction, nulls, who)
+    def outcome(self, nulls: Array, replication: Array, thorough: bool = True) -> Outcome:
+        slices = Slices(self.source, self.restriction, nulls, replication)
         minima = self.minimize(slices, None, thorough)
         best = minima.points[:, 0].copy()
         for problem in np.flatnonzero(np.isfinite(minima.merit[:, 0]) & (minima.merit[:, 0] + self._low > 1e-3)):
@@ -57,15 +57,17 @@ class SimulatedProjection(SearchRule):
                 # Starting where the decision was made keeps the p-value on the same side of alpha.
                 starts = self._refine(slices, int(problem), starts, by_pvalue=False)[0][None]
             best[problem] = self._refine(slices, int(problem), starts, by_pvalue=True)[0] if thorough else starts[0]
-        outcome = self._joint.outcome(slices.points(slices.everyone, best), who)
+        outcome = self._joint.outcome(slices.points(slices.everyone, best), replication)
         return replace(outcome, on_bound=slices.on_bound(best), met_undefined=minima.met_undefined)
 
     def _refine(self, slices: Slices, problem: int, starts: Array, *, by_pvalue: bool) -> tuple[Array, float]:
         """A pattern search, which is not misled by the fine roughness of simulated values."""
 
-        def measure(points: Array, who: Array) -> tuple[Array, ...]:
+        def measure(points: Array, replication: Array) -> tuple[Array, ...]:
             value = (
-                1 - self._joint.outcome(points, who).pvalue if by_pvalue else self._joint.judge(points, who).gap + 100
+                1 - self._joint.outcome(points, replication).pvalue
+                if by_pvalue
+                else self._joint.judge(points, replication).margin + 100
             )
             return (value[:, None],)
 

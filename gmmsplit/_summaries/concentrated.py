@@ -16,10 +16,10 @@ from .._numerics.descent import Goal, Objective
 from .._numerics.linalg import cholesky, gram, solve_triangular, transpose
 from .._numerics.search import MODERATE, QUICK, polish, search
 from .._types import Array
-from .charts import FAR_NUISANCE, Chart, Geometry
-from .landmark import Landmark
+from .moment_stats import MomentStats
+from .pilot import PilotEstimate
+from .reparametrization import FAR_NUISANCE, Geometry, Reparametrization
 from .source import Batch, MomentBatch, MomentSource, Source
-from .summary import Summary
 
 _NEARBY_STANDARD_ERRORS = 8.0
 
@@ -29,7 +29,7 @@ class ConcentratedSource(Source):
 
     def __init__(self, base: MomentSource, strong: list[int]) -> None:
         self.base, self.strong, self.free = base, strong, base.space.others(strong)
-        self.space, self.samples, self.scalar = base.space.select(self.free), base.samples, base.scalar
+        self.space, self.samples, self.kronecker = base.space.select(self.free), base.samples, base.kronecker
         self.moments, self.replications = base.moments - len(strong), base.replications
 
     @cached_property
@@ -37,8 +37,8 @@ class ConcentratedSource(Source):
         return None if self.base.geometry is None else self.base.geometry.without(self.strong)
 
     @cached_property
-    def landmark(self) -> Landmark:
-        return self.base.landmark.select(self.free)
+    def pilot(self) -> PilotEstimate:
+        return self.base.pilot.select(self.free)
 
     @cached_property
     def _linear_in_strong(self) -> bool:
@@ -48,12 +48,12 @@ class ConcentratedSource(Source):
         with np.errstate(invalid="ignore"):
             return bool(np.abs(slopes[0] - slopes[1]).max() <= 1e-7 * np.abs(slopes).max() < np.inf)
 
-    def batches(self, points: Array, who: Array, split: int) -> Iterator[tuple[Array, Batch]]:
+    def batches(self, points: Array, replication: Array, split: int) -> Iterator[tuple[Array, Batch]]:
         for first in range(0, len(points), self.base.piece_size):
             index = np.arange(first, min(first + self.base.piece_size, len(points)))
-            yield index, _ConcentratedBatch(self, points[index], who[index], split)
+            yield index, _ConcentratedBatch(self, points[index], replication[index], split)
 
-    def complete(self, points: Array, who: Array, split: int, role: str) -> Array:
+    def complete(self, points: Array, replication: Array, split: int, role: str) -> Array:
         """The points with the strong parameters filled in, or NaN where that fails.
 
         S can also dip far from the truth, where a few rows dominate its covariance. So the global search
@@ -61,47 +61,52 @@ class ConcentratedSource(Source):
         """
         full = np.zeros((len(points), len(self.base.space)))
         full[:, self.free] = points
-        chart, everyone = self.base.chart(self.strong, full, who, FAR_NUISANCE), np.arange(len(points))
+        reparam, everyone = (
+            self.base.reparametrize(self.strong, full, replication, FAR_NUISANCE),
+            np.arange(len(points)),
+        )
 
-        def on_cube(read: Callable[[Summary], Array]) -> Objective:
+        def on_cube(read: Callable[[MomentStats], Array]) -> Objective:
             def objective(problem: Array, coordinates: Array) -> tuple[Array, ...]:
                 trial = full[problem]
-                trial[:, self.strong] = chart.place(problem, coordinates)
-                return self.base.map(lambda batch: (read(batch.summary(role)),), trial, who[problem], split)
+                trial[:, self.strong] = reparam.place(problem, coordinates)
+                return self.base.map(lambda batch: (read(batch.stats(role)),), trial, replication[problem], split)
 
             return objective
 
         start = np.full((len(points), 1, len(self.strong)), 0.5)
         if self.space.bounded:
-            start[:, 0] = chart.locate(everyone, self.base.landmark.centre[None, self.strong])
+            start[:, 0] = reparam.locate(everyone, self.base.pilot.centre[None, self.strong])
         # Instruments are orthonormal, so equal weights are those of 2SLS; only their scale is needed.
-        (scale,) = on_cube(lambda summary: summary.moment_scale())(everyone, start[:, 0])
+        (scale,) = on_cube(lambda stats: stats.moment_scale())(everyone, start[:, 0])
         scale = np.where(np.isfinite(scale) & (scale > 0), scale, 1.0)
-        means = on_cube(lambda summary: np.sqrt(summary.n) * summary.mean[:, :, 0])
+        means = on_cube(lambda stats: np.sqrt(stats.n) * stats.mean[:, :, 0])
         effort = QUICK if self._linear_in_strong else MODERATE
         start = search(lambda problem, x: (means(problem, x)[0] / scale[problem],), start, Goal(), effort).points[:, :1]
-        statistic = on_cube(lambda summary: summary.standardized_mean[:, :, 0])
+        statistic = on_cube(lambda stats: stats.standardized_mean[:, :, 0])
         if self._linear_in_strong:
             best, merit = polish(statistic, start, np.ones(start.shape[:2], dtype=bool), Goal())
         else:
-            (metric,) = on_cube(
-                lambda summary: np.sqrt(summary.n) * summary.whiten(summary.jacobian[:, :, self.strong])
-            )(everyone, start[:, 0])
-            best, merit = _minimum_nearby(statistic, chart, start, np.nan_to_num(metric))
-        full[:, self.strong] = np.where(np.isfinite(merit), chart.place(everyone, best[:, 0]), np.nan)
+            (metric,) = on_cube(lambda stats: np.sqrt(stats.n) * stats.whiten(stats.jacobian[:, :, self.strong]))(
+                everyone, start[:, 0]
+            )
+            best, merit = _minimum_nearby(statistic, reparam, start, np.nan_to_num(metric))
+        full[:, self.strong] = np.where(np.isfinite(merit), reparam.place(everyone, best[:, 0]), np.nan)
         return full
 
 
-def _minimum_nearby(objective: Objective, chart: Chart, start: Array, metric: Array) -> tuple[Array, Array]:
+def _minimum_nearby(
+    objective: Objective, reparam: Reparametrization, start: Array, metric: Array
+) -> tuple[Array, Array]:
     """A local minimum within some standard errors of `start`; or `start` itself, if the descent leaves that range.
 
     Under a true null it does not leave. Under a false one it would slide into one of those dips.
     """
     everyone = np.arange(len(start))
-    origin = chart.place(everyone, start[:, 0])
+    origin = reparam.place(everyone, start[:, 0])
 
     def excess(problem: Array, coordinates: Array) -> Array:
-        moved = np.einsum("nkj,nj->nk", metric[problem], chart.place(problem, coordinates) - origin[problem])
+        moved = np.einsum("nkj,nj->nk", metric[problem], reparam.place(problem, coordinates) - origin[problem])
         return np.maximum(np.linalg.norm(moved, axis=1, keepdims=True) - _NEARBY_STANDARD_ERRORS, 0)
 
     def penalised(problem: Array, coordinates: Array) -> tuple[Array, ...]:
@@ -115,18 +120,18 @@ def _minimum_nearby(objective: Objective, chart: Chart, start: Array, metric: Ar
 class _Reduction:
     batch: MomentBatch
     moments: Array
-    summary: Summary
+    stats: MomentStats
 
 
 class _ConcentratedBatch(Batch):
-    def __init__(self, source: ConcentratedSource, points: Array, who: Array, split: int) -> None:
-        self._source, self._points, self._who, self.split = source, points, who, split
+    def __init__(self, source: ConcentratedSource, points: Array, replication: Array, split: int) -> None:
+        self._source, self._points, self._replication, self.split = source, points, replication, split
         self._reductions: dict[str, _Reduction] = {}
 
-    def summary(self, role: str) -> Summary:
-        return self._reduction(role).summary
+    def stats(self, role: str) -> MomentStats:
+        return self._reduction(role).stats
 
-    def for_score(self, role: str, order: list[int]) -> Summary:
+    def for_score(self, role: str, order: list[int]) -> MomentStats:
         source = self._source
         full = self._reduction(role).batch.for_score(role, [*source.strong, *(source.free[j] for j in order)])
         return self._reduce(full)[1]
@@ -135,17 +140,17 @@ class _ConcentratedBatch(Batch):
         """The weights' regression on the moments that remain in the target sample."""
         giver, taker = self._reduction(origin), self._reduction(target)
         carried = taker.batch.carry(giver.moments @ weights, origin, target)
-        covariances = transpose(taker.moments) @ taker.batch.summary(target).times_covariance(carried)
-        return taker.summary.as_weights(taker.summary.whiten(covariances))
+        covariances = transpose(taker.moments) @ taker.batch.stats(target).times_covariance(carried)
+        return taker.stats.as_weights(taker.stats.whiten(covariances))
 
     def _reduction(self, role: str) -> _Reduction:
         if role not in self._reductions:
-            points = self._source.complete(self._points, self._who, self.split, role)
-            batch = self._source.base.at(points, self._who, self.split)
-            self._reductions[role] = _Reduction(batch, *self._reduce(batch.summary(role)))
+            points = self._source.complete(self._points, self._replication, self.split, role)
+            batch = self._source.base.at(points, self._replication, self.split)
+            self._reductions[role] = _Reduction(batch, *self._reduce(batch.stats(role)))
         return self._reductions[role]
 
-    def _reduce(self, full: Summary) -> tuple[Array, Summary]:
+    def _reduce(self, full: MomentStats) -> tuple[Array, MomentStats]:
         strong, free = self._source.strong, self._source.free
         jacobian = full.adjusted_jacobian()
         moments = np.linalg.qr(jacobian[:, :, strong], mode="complete")[0][:, :, len(strong) :]

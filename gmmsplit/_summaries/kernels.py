@@ -3,8 +3,8 @@
 import numpy as np
 
 from .._declaration.covariances import HAC
+from .._design.bases import times
 from .._types import Array
-from .spans import times
 
 # Up to this many rows, one matrix product beats the Fourier transform.
 _MOST_DENSE_ROWS = 500

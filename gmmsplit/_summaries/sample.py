@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from .._declaration.covariances import HAC, Cluster, Covariance, Homoskedastic, Robust
+from .._design.bases import residualize
+from .._design.design import Design, as_index, orthonormal_bases
 from .._numerics.linalg import eigh, transpose
 from .._types import Array
-from .design import Design, as_index, orthonormal_bases
 from .kernels import Smoother
-from .spans import residualize
 
 
 class Sample:
@@ -41,13 +41,13 @@ class Sample:
     def clusters(self) -> int | None:
         return None if self.membership is None else int(self.membership.shape[1])
 
-    def take(self, who: Array) -> "Sample":
+    def take(self, replication: Array) -> "Sample":
         """The sample with one replication's instruments for each entry of the batch."""
-        instruments = self.instruments.take(who)
+        instruments = self.instruments.take(replication)
         if instruments is self.instruments:
             return self
         taken = copy.copy(self)
-        taken.instruments, taken.controls = instruments, self.controls.take(who)
+        taken.instruments, taken.controls = instruments, self.controls.take(replication)
         return taken
 
     def with_residuals(self, *, reduced_form: bool) -> "Sample":

@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from .._declaration.covariances import Covariance
+from .._design.design import Design
 from .._errors import DataError, listing, warn
 from .._types import Array
-from .design import Design
 from .sample import Sample
 
 

@@ -10,12 +10,12 @@ from .._declaration.space import Space
 from .._moments.residuals import LinearResiduals, Residuals, for_replications
 from .._numerics.linalg import multiply, transpose, triangular_factor
 from .._types import Array
-from .charts import BoxChart, Chart, Geometry
-from .landmark import Landmark, find_landmark
+from .moment_stats import GeneralStats, Ingredients, KroneckerStats, MomentStats
+from .pilot import PilotEstimate, find_pilot
+from .reparametrization import BoxReparametrization, Geometry, Reparametrization
 from .sample import Sample
 from .samples import Samples
-from .summary import GeneralSummary, Ingredients, ScalarSummary, Summary
-from .terms import Basis, RowTerms, SeparableTerms, Terms
+from .terms import ResidualBasis, RowTerms, SeparableTerms, Terms
 
 WHOLE, TESTING, WEIGHTING = "whole", "testing", "weighting"
 
@@ -34,16 +34,16 @@ class Batch(ABC):
     split: int
 
     @abstractmethod
-    def summary(self, role: str) -> Summary: ...
+    def stats(self, role: str) -> MomentStats: ...
 
     @abstractmethod
     def carry(self, weights: Array, origin: str, target: str) -> Array:
         """Weights on one sample's moments, as weights on another's: each has a basis of its own."""
 
-    def for_score(self, role: str, order: list[int]) -> Summary:
+    def for_score(self, role: str, order: list[int]) -> MomentStats:
         """A summary for K and CLR, which allow multiples of the moments and of the derivatives earlier
         in `order` to be taken from a derivative. Far out, linear models need that to keep any digits."""
-        return self.summary(role)
+        return self.stats(role)
 
 
 class Source(ABC):
@@ -53,8 +53,8 @@ class Source(ABC):
     samples: Samples
     moments: int
     replications: int
-    scalar: bool
-    """Whether summaries are `ScalarSummary`."""
+    kronecker: bool
+    """Whether summaries are `KroneckerStats`."""
     noise: float = 0.0
     """About how much error an inner estimate adds to the root of a statistic."""
     first_stage: Array | None = None
@@ -67,37 +67,37 @@ class Source(ABC):
 
     @cached_property
     @abstractmethod
-    def landmark(self) -> Landmark:
+    def pilot(self) -> PilotEstimate:
         """For parameters with bounds."""
 
     @property
     def safe_point(self) -> Array:
         """Parameter values at which the residuals are unlikely to overflow."""
-        return self.landmark.centre if self.space.bounded else np.zeros(len(self.space))
+        return self.pilot.centre if self.space.bounded else np.zeros(len(self.space))
 
     @abstractmethod
-    def batches(self, points: Array, who: Array, split: int) -> Iterator[tuple[Array, Batch]]:
+    def batches(self, points: Array, replication: Array, split: int) -> Iterator[tuple[Array, Batch]]:
         """Batches, each with the positions of its points. A position may appear more than once."""
 
     def map(
-        self, function: Callable[[Batch], tuple[Array, ...]], points: Array, who: Array, split: int = 0
+        self, function: Callable[[Batch], tuple[Array, ...]], points: Array, replication: Array, split: int = 0
     ) -> tuple[Array, ...]:
         """Apply a function of summaries to all the points."""
         results: list[Array] = []
         with np.errstate(all="ignore"):
-            for index, batch in self.batches(points, who, split):
+            for index, batch in self.batches(points, replication, split):
                 parts = function(batch)
                 results = results or [np.empty((len(points), *part.shape[1:]), part.dtype) for part in parts]
                 for result, part in zip(results, parts, strict=True):
                     result[index] = part
         return tuple(results)
 
-    def chart(self, free: list[int], origins: Array, who: Array, far: float) -> Chart:
-        """Charts of the `free` parameters, with the others as in `origins` (whose free entries are 0)."""
+    def reparametrize(self, free: list[int], origins: Array, replication: Array, far: float) -> Reparametrization:
+        """Reparametrizations of the `free` parameters, with the others as in `origins` (whose free entries are 0)."""
         if self.space.bounded:
-            return BoxChart(self.space.low[free], self.space.high[free], self.landmark.select(free))
+            return BoxReparametrization(self.space.low[free], self.space.high[free], self.pilot.select(free))
         assert self.geometry is not None
-        return self.geometry.chart(origins, np.eye(len(self.space))[None][:, :, free], who, far)
+        return self.geometry.reparametrize(origins, np.eye(len(self.space))[None][:, :, free], replication, far)
 
 
 class MomentSource(Source):
@@ -116,8 +116,8 @@ class MomentSource(Source):
         self.moments = residuals.count * samples.whole.instruments.size
         self.replications = max(residuals.replications, len(samples.whole.bases.recipe))
         self.separation = residuals.separation if shortcuts else None
-        self.scalar = shortcuts and samples.whole.homoskedastic and residuals.count == 1
-        self._bases: dict[Sample, Basis] = {}
+        self.kronecker = shortcuts and samples.whole.homoskedastic and residuals.count == 1
+        self._bases: dict[Sample, ResidualBasis] = {}
 
     @cached_property
     def geometry(self) -> Geometry | None:
@@ -128,20 +128,20 @@ class MomentSource(Source):
         return Geometry(triangular_factor(transpose(prepared.reshape(len(prepared), columns.shape[1], -1))))
 
     @cached_property
-    def landmark(self) -> Landmark:
-        return find_landmark(self.residuals, self.space, self.samples.whole)
+    def pilot(self) -> PilotEstimate:
+        return find_pilot(self.residuals, self.space, self.samples.whole)
 
     def sample(self, role: str, split: int) -> Sample:
         if role == WHOLE or self.first_stage is not None:
             return self.samples.whole
         return self.samples.halves(split)[role == WEIGHTING]
 
-    def fixed_basis(self, sample: Sample) -> Basis:
+    def fixed_basis(self, sample: Sample) -> ResidualBasis:
         """The basis of moments that separate fully, which serves every point."""
         assert self.separation is not None
         if sample not in self._bases:
             everyone = np.arange(self.replications)
-            self._bases[sample] = Basis(
+            self._bases[sample] = ResidualBasis(
                 sample, self.separation.basis(np.zeros((len(everyone), len(self.space))), everyone)
             )
         return self._bases[sample]
@@ -154,11 +154,11 @@ class MomentSource(Source):
         coefficients = weighting.bases.recipe @ self.fixed_basis(weighting).explained[:, :, 1:]
         return np.asarray(testing.bases.coordinates @ coefficients)
 
-    def at(self, points: Array, who: Array, split: int) -> "MomentBatch":
+    def at(self, points: Array, replication: Array, split: int) -> "MomentBatch":
         """One batch of the points in their own order; `piece_size` of them fit in memory."""
         if self.separation is None or self.separation.outer:
-            return MomentBatch(self, points, who, split, None)
-        return MomentBatch(self, points, who, split, len(points) if self.replications == 1 else 1)
+            return MomentBatch(self, points, replication, split, None)
+        return MomentBatch(self, points, replication, split, len(points) if self.replications == 1 else 1)
 
     @cached_property
     def piece_size(self) -> int:
@@ -167,19 +167,19 @@ class MomentSource(Source):
 
     def _points_in_piece(self, rows: int) -> int:
         series = self.moments * (1 + len(self.space))
-        entries = series * (1 if self.scalar else self.moments) + rows * series // 2
+        entries = series * (1 if self.kronecker else self.moments) + rows * series // 2
         return int(np.clip(_PIECE_ENTRIES // entries, 1, _MOST_POINTS_IN_PIECE))
 
-    def batches(self, points: Array, who: Array, split: int) -> Iterator[tuple[Array, Batch]]:
+    def batches(self, points: Array, replication: Array, split: int) -> Iterator[tuple[Array, Batch]]:
         # Grouping by blocks bounds its memory, and still finds most of a grid's shared values.
         for start in range(0, len(points), _POINTS_GROUPED_AT_ONCE):
             block = slice(start, start + _POINTS_GROUPED_AT_ONCE)
-            tiles = self._tiles(points[block], who[block])
+            tiles = self._tiles(points[block], replication[block])
             if tiles is None:
                 stop = min(block.stop, len(points))
                 for first in range(start, stop, self.piece_size):
                     index = np.arange(first, min(first + self.piece_size, stop))
-                    yield index, self.at(points[index], who[index], split)
+                    yield index, self.at(points[index], replication[index], split)
                 continue
             width = tiles.shape[1]
             step = self._points_in_piece(0) // width
@@ -187,15 +187,15 @@ class MomentSource(Source):
                 step = min(step, 2 * self._points_in_piece(self.samples.design.n))
             for first in range(0, len(tiles), step):
                 index = start + tiles[first : first + step].ravel()
-                yield index, MomentBatch(self, points[index], who[index], split, width)
+                yield index, MomentBatch(self, points[index], replication[index], split, width)
 
-    def _tiles(self, points: Array, who: Array) -> Array | None:
+    def _tiles(self, points: Array, replication: Array) -> Array | None:
         """Positions, in padded rows of equal length that each share a basis; None if that cannot pay."""
         if self.separation is None or len(points) < _LEAST_POINTS_PER_BASIS:
             return None
         if self.separation.outer and self.separation.size > _LARGEST_VARYING_BASIS:
             return None
-        keys = [points[:, j] for j in self.separation.outer] + [who] * (self.replications > 1)
+        keys = [points[:, j] for j in self.separation.outer] + [replication] * (self.replications > 1)
         if not keys:
             return None
         order = np.lexsort(keys)
@@ -214,16 +214,22 @@ class MomentSource(Source):
 class MomentBatch(Batch):
     """With a `width`, each run of that many points shares a basis."""
 
-    def __init__(self, source: MomentSource, points: Array, who: Array, split: int, width: int | None) -> None:
-        self._source, self._points, self._who, self.split, self._width = source, points, who, split, width
-        self._summaries: dict[str, Summary] = {}
+    def __init__(self, source: MomentSource, points: Array, replication: Array, split: int, width: int | None) -> None:
+        self._source, self._points, self._replication, self.split, self._width = (
+            source,
+            points,
+            replication,
+            split,
+            width,
+        )
+        self._summaries: dict[str, MomentStats] = {}
 
         # Not a method: summaries that pointed back at the batch would keep its arrays alive in a cycle.
         @cache
         def rows(kind: str) -> Array:
             if kind == "f":
-                return source.residuals.values(points, who)
-            slopes = source.residuals.derivatives(points, who)
+                return source.residuals.values(points, replication)
+            slopes = source.residuals.derivatives(points, replication)
             return slopes.reshape(len(points), -1, slopes.shape[-1])
 
         self._rows = rows
@@ -236,35 +242,37 @@ class MomentBatch(Batch):
     @cached_property
     def _varying_basis(self) -> Array:
         assert self._source.separation is not None
-        return self._source.separation.basis(self._points[:: self._width], self._who[:: self._width])
+        return self._source.separation.basis(self._points[:: self._width], self._replication[:: self._width])
 
-    def summary(self, role: str) -> Summary:
+    def stats(self, role: str) -> MomentStats:
         if role not in self._summaries:
             self._summaries[role] = self._summarize(role, None)
         return self._summaries[role]
 
-    def for_score(self, role: str, order: list[int]) -> Summary:
+    def for_score(self, role: str, order: list[int]) -> MomentStats:
         if not self._source.residuals.linear or self._width is None:
-            return self.summary(role)
+            return self.stats(role)
         return self._summarize(role, order)
 
     def carry(self, weights: Array, origin: str, target: str) -> Array:
         giver, taker = (self._source.sample(role, self.split).bases for role in (origin, target))
-        transfer = for_replications(taker.coordinates, self._who) @ for_replications(giver.recipe, self._who)
+        transfer = for_replications(taker.coordinates, self._replication) @ for_replications(
+            giver.recipe, self._replication
+        )
         return multiply(_for_each_residual(transfer, self._source.residuals.count), weights)
 
     def _terms(self, sample: Sample, pivot: list[int] | None) -> Terms:
         separation = self._source.separation
         if separation is None or self._width is None:
-            return RowTerms(sample.take(self._who), self._rows)
-        tile = self._who[:: self._width]
+            return RowTerms(sample.take(self._replication), self._rows)
+        tile = self._replication[:: self._width]
         if not separation.outer:
             return SeparableTerms(self._source.fixed_basis(sample), tile, self._table, separation.leading, pivot)
-        basis = Basis(sample.take(tile), self._varying_basis)
+        basis = ResidualBasis(sample.take(tile), self._varying_basis)
         return SeparableTerms(basis, np.arange(len(tile)), self._table, separation.leading, None)
 
-    def _summarize(self, role: str, pivot: list[int] | None) -> Summary:
-        sample, who = self._source.sample(role, self.split), self._who
+    def _summarize(self, role: str, pivot: list[int] | None) -> MomentStats:
+        sample, replication = self._source.sample(role, self.split), self._replication
         terms, count, residuals = self._terms(sample, pivot), len(self._points), self._source.residuals.count
         moments = residuals * sample.instruments.size
 
@@ -277,11 +285,11 @@ class MomentBatch(Batch):
             sample.dof,
             mean=lambda: terms.mean("f").reshape(count, moments, 1),
             jacobian=lambda: transpose(terms.mean("q").reshape(count, -1, moments)),
-            orientation=lambda: _for_each_residual(for_replications(sample.orientation, who), residuals),
+            orientation=lambda: _for_each_residual(for_replications(sample.orientation, replication), residuals),
         )
-        if self._source.scalar:
-            return ScalarSummary(ingredients, cache(terms.error_covariance), terms.mean_square)
-        return GeneralSummary(ingredients, block, sample.centered)
+        if self._source.kronecker:
+            return KroneckerStats(ingredients, cache(terms.error_covariance), terms.mean_square)
+        return GeneralStats(ingredients, block, sample.centered)
 
 
 def _for_each_residual(matrices: Array, residuals: int) -> Array:

@@ -67,8 +67,8 @@ class RowTerms:
         return np.mean(self._series("f") ** 2, axis=(1, 2))
 
 
-class Basis:
-    """Basis series (tiles x size x rows) in one sample, and their cross-products.
+class ResidualBasis:
+    """ResidualBasis series (tiles x size x rows) in one sample, and their cross-products.
 
     They are orthonormalised first. Large means and collinear columns then cancel in the coefficients,
     as they would in the residuals themselves, and not in squares, which would lose twice the digits.
@@ -121,7 +121,7 @@ class SeparableTerms:
     the residuals and to earlier derivatives; see `Batch.for_score`.
     """
 
-    def __init__(self, basis: Basis, tile: Array, table: Array, leading: int, pivot: list[int] | None) -> None:
+    def __init__(self, basis: ResidualBasis, tile: Array, table: Array, leading: int, pivot: list[int] | None) -> None:
         self._basis, self._tile = basis, tile
         size, columns, residuals, self._count = table.shape
         by_tile = table.reshape(size, columns * residuals, len(tile), -1).transpose(2, 0, 1, 3)

@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gmmsplit as gs
+from gmmsplit._design import absorb, design
 from gmmsplit._models import iv_data
-from gmmsplit._summaries import absorb, design
 from tests.examples import COVARIANCES, METHODS, all_statistics, euler, iv, linear_data, on_plain_path
 
 
@@ -28,8 +28,8 @@ def test_separable_euler_equation_matches_the_plain_path(cov):
 @pytest.mark.parametrize("count", [2, 14])  # few points, and enough to run across the batch
 def test_linear_model_matches_the_plain_path(cov, count):
     data, points = linear_data(p=2), grid(np.linspace(-3, 3, count), np.linspace(0, 2, count))
-    for scalar, methods in ((True, METHODS), (False, ["s", "k", "split", "css"])):
-        fast, plain = iv(data, cov=cov), on_plain_path(iv(data, cov=cov), scalar)
+    for kronecker, methods in ((True, METHODS), (False, ["s", "k", "split", "css"])):
+        fast, plain = iv(data, cov=cov), on_plain_path(iv(data, cov=cov), kronecker)
         assert_allclose(all_statistics(fast, points, methods), all_statistics(plain, points, methods), rtol=1e-7)
 
 
@@ -39,7 +39,7 @@ def test_large_means_and_near_collinearity_cost_no_digits(cov):
     hard = data.assign(y=data["y"] + 1e7 + 1e5 * data["x0"], x1=data["x1"] - 1e6, control=data["control"] + 1e6)
     hard = hard.assign(z0=data["z0"] + 1e6, z1=data["z2"] + 1e-6 * data["z1"])
     expected = all_statistics(iv(data, cov=cov), points)
-    for model in (iv(hard, cov=cov), on_plain_path(iv(hard, cov=cov), scalar=True)):
+    for model in (iv(hard, cov=cov), on_plain_path(iv(hard, cov=cov), kronecker=True)):
         assert_allclose(all_statistics(model, points + [1e5, 0]), expected, rtol=1e-5, atol=1e-6)
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from .._moments.residuals import for_replications
 from .._numerics.linalg import multiply, orthonormalize, solve_triangular, transpose
 from .._types import Array
-from .landmark import Landmark
+from .pilot import PilotEstimate
 
 # How far out, in units of the residual's own size, the limit at infinity is read. It is then reached to
 # about 1 / FAR, while rounding costs about FAR * 1e-16; the two multiply when both kinds are far out.
@@ -21,7 +21,7 @@ FAR_TESTED = 1e7
 FAR_NUISANCE = 1e5
 
 
-class Chart(Protocol):
+class Reparametrization(Protocol):
     def place(self, problem: Array, coordinates: Array) -> Array:
         """Parameter values for points in the cube, each belonging to one problem of a batch."""
 
@@ -30,15 +30,15 @@ class Chart(Protocol):
 
 
 @dataclass(frozen=True)
-class BoxChart:
-    """Even within the landmark's scale of its centre, and logarithmic beyond."""
+class BoxReparametrization:
+    """Even within the pilot's scale of its centre, and logarithmic beyond."""
 
     low: Array
     high: Array
-    landmark: Landmark
+    pilot: PilotEstimate
 
     def _stretch(self, values: Array) -> Array:
-        return np.arcsinh((values - self.landmark.centre) / self.landmark.scale)
+        return np.arcsinh((values - self.pilot.centre) / self.pilot.scale)
 
     @cached_property
     def _ends(self) -> tuple[Array, Array]:
@@ -46,7 +46,7 @@ class BoxChart:
 
     def place(self, problem: Array, coordinates: Array) -> Array:
         start, stop = self._ends
-        values = self.landmark.centre + self.landmark.scale * np.sinh(start + coordinates * (stop - start))
+        values = self.pilot.centre + self.pilot.scale * np.sinh(start + coordinates * (stop - start))
         return np.where(
             coordinates == 0, self.low, np.where(coordinates == 1, self.high, np.clip(values, self.low, self.high))
         )
@@ -57,7 +57,7 @@ class BoxChart:
 
 
 @dataclass(frozen=True)
-class AngleChart:
+class AngleReparametrization:
     """Values are `centre + scale x`, where (1, x) points along spherical angles. `scale` is triangular."""
 
     centre: Array
@@ -93,9 +93,11 @@ class Geometry:
         rest = np.delete(self.root, dropped, axis=2)
         return Geometry(rest - basis @ (transpose(basis) @ rest))
 
-    def chart(self, origins: Array, directions: Array, who: Array, far: float) -> AngleChart:
-        """Charts of x for the parameters `origins + directions x`, centred on least squares."""
-        root = for_replications(self.root, who)
+    def reparametrize(
+        self, origins: Array, directions: Array, replication: Array, far: float
+    ) -> AngleReparametrization:
+        """Reparametrizations of x for the parameters `origins + directions x`, centred on least squares."""
+        root = for_replications(self.root, replication)
         residuals = root[:, :, :1] - multiply(root[:, :, 1:], origins[:, :, None])
         # Reversed, so that the first coordinate moves the first value without regard to the others.
         columns = multiply(root[:, :, 1:], directions)[:, :, ::-1]
@@ -104,4 +106,4 @@ class Geometry:
         explained = transpose(basis) @ residuals
         size = np.linalg.norm(residuals - basis @ explained, axis=1, keepdims=True)
         inverse = solve_triangular(transpose(columns) @ basis, np.eye(basis.shape[2])[None], transposed=True)
-        return AngleChart((inverse @ explained)[:, ::-1, 0], (size * inverse)[:, ::-1, ::-1], far, 2 * far)
+        return AngleReparametrization((inverse @ explained)[:, ::-1, 0], (size * inverse)[:, ::-1, ::-1], far, 2 * far)

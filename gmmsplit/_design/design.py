@@ -7,7 +7,7 @@ import numpy as np
 
 from .._numerics.linalg import cholesky, independent_columns, solve_triangular, transpose, triangular_factor
 from .._types import Array
-from .spans import CellSpan, DenseSpan, Span, dense, row_blocks
+from .bases import CellBasis, DenseBasis, OrthonormalBasis, dense, row_blocks
 
 # Larger designs of more than a few columns are left as cells, or sparse.
 MOST_DENSE_ENTRIES = 4_000_000
@@ -37,8 +37,8 @@ class Design:
 class Bases:
     """A sample's controls, and its instruments with those controls partialled out."""
 
-    controls: Span
-    instruments: Span
+    controls: OrthonormalBasis
+    instruments: OrthonormalBasis
     absorber: Any
     independent: Array
     """Which of the design's columns are not combinations of earlier ones in this sample."""
@@ -84,13 +84,13 @@ def orthonormal_bases(design: Design, rows: Array) -> Bases:
     transform[independent] = np.linalg.inv(kept_triangle) * np.sqrt(n)
     controls = int(independent[: design.controls].sum())
 
-    def span(part: Array) -> Span:
+    def span(part: Array) -> OrthonormalBasis:
         if n * width <= MOST_DENSE_ENTRIES or (width <= 16 and design.cell is None):
             basis = cells @ part if design.cell is None else (cells @ part)[cell]
-            return DenseSpan(basis if design.weights is None else basis * scale[:, None])
+            return DenseBasis(basis if design.weights is None else basis * scale[:, None])
         from scipy.sparse import csr_array
 
-        return CellSpan(csr_array((scale, cell, np.arange(n + 1))), cells, part)
+        return CellBasis(csr_array((scale, cell, np.arange(n + 1))), cells, part)
 
     return Bases(
         span(transform[:, :controls]),
@@ -109,8 +109,8 @@ def _stacked_bases(columns: Array, controls: int) -> Bases:
     transform = transpose(solve_triangular(factor, np.eye(width)[None]))
     basis = columns @ transform
     return Bases(
-        DenseSpan(basis[:, :, :controls]),
-        DenseSpan(basis[:, :, controls:]),
+        DenseBasis(basis[:, :, :controls]),
+        DenseBasis(basis[:, :, controls:]),
         None,
         np.ones(width, dtype=bool),
         transform[:, controls:, controls:],

@@ -5,7 +5,7 @@ import numpy as np
 from .._numerics.lines import Reading
 from .._numerics.parallel import Runner
 from .._subsets.rule import Judgement, Rule
-from .._summaries.charts import Chart
+from .._summaries.reparametrization import Reparametrization
 from .._types import Array
 
 # Fixed sizes, so that the pieces, and with them the results, do not depend on the number of workers.
@@ -13,24 +13,24 @@ _SEARCHES_IN_PIECE = 24
 _POINTS_IN_PIECE = 4096
 
 
-class Oracle:
-    """Reads the rule's gap at points of the unit cube, which `chart` maps to nulls."""
+class RuleEvaluator:
+    """Reads the rule's margin at points of the unit cube, which `reparam` maps to nulls."""
 
-    def __init__(self, rule: Rule, chart: Chart, runner: Runner) -> None:
-        self.rule, self.chart, self._runner = rule, chart, runner
+    def __init__(self, rule: Rule, reparam: Reparametrization, runner: Runner) -> None:
+        self.rule, self.reparam, self._runner = rule, reparam, runner
         self._visited: list[Array] = []
         self._solutions: list[Array] = []
         self.rejected_despite_undefined = False
 
     def nulls(self, coordinates: Array) -> Array:
-        return self.chart.place(np.zeros(len(coordinates), dtype=int), coordinates)
+        return self.reparam.place(np.zeros(len(coordinates), dtype=int), coordinates)
 
     def coordinates(self, nulls: Array) -> Array:
-        return self.chart.locate(np.zeros(len(nulls), dtype=int), nulls)
+        return self.reparam.locate(np.zeros(len(nulls), dtype=int), nulls)
 
     def read(self, coordinates: Array) -> Reading:
         found = self.judge(coordinates)
-        return found.gap, *found.signals
+        return found.margin, *found.scores
 
     def judge(self, coordinates: Array, thorough: bool = False) -> Judgement:
         nulls, hints, rule = self.nulls(coordinates), self._neighbouring_solutions(coordinates), self.rule
@@ -46,15 +46,15 @@ class Oracle:
             return rule.judge(piece[0], np.zeros(len(piece[0]), dtype=int), piece[1], thorough)
 
         parts = self._runner.map(judge_piece, pieces, [len(piece[0]) for piece in pieces], "threads")
-        gap = np.concatenate([part.gap for part in parts])
+        margin = np.concatenate([part.margin for part in parts])
         solutions = [part.solution for part in parts if part.solution is not None]
         if solutions:
             self._visited.append(coordinates)
             self._solutions.extend(solutions)
-        self.rejected_despite_undefined |= any((part.met_undefined & (part.gap > 0)).any() for part in parts)
-        signals = tuple(np.concatenate(each) for each in zip(*(part.signals for part in parts), strict=True))
-        on_bound = np.concatenate([np.broadcast_to(part.on_bound, len(part.gap)) for part in parts])
-        return Judgement(gap, signals, on_bound=on_bound)
+        self.rejected_despite_undefined |= any((part.met_undefined & (part.margin > 0)).any() for part in parts)
+        scores = tuple(np.concatenate(each) for each in zip(*(part.scores for part in parts), strict=True))
+        on_bound = np.concatenate([np.broadcast_to(part.on_bound, len(part.margin)) for part in parts])
+        return Judgement(margin, scores, on_bound=on_bound)
 
     def _neighbouring_solutions(self, coordinates: Array) -> Array | None:
         """For each point, the solutions at the nearest points visited; the latest among equals."""

@@ -15,16 +15,16 @@ from .sample import Sample
 
 
 @dataclass(frozen=True)
-class Landmark:
+class PilotEstimate:
     centre: Array
     scale: Array
     """How far each parameter must move, with the others adjusting, to change the residuals by their own size."""
 
-    def select(self, positions: list[int]) -> "Landmark":
-        return Landmark(self.centre[positions], self.scale[positions])
+    def select(self, positions: list[int]) -> "PilotEstimate":
+        return PilotEstimate(self.centre[positions], self.scale[positions])
 
 
-def find_landmark(residuals: Residuals, space: Space, sample: Sample) -> Landmark:
+def find_pilot(residuals: Residuals, space: Space, sample: Sample) -> PilotEstimate:
     """Damped least squares on the residuals themselves, from the best of the probe points."""
     first = np.zeros(1, dtype=int)
     sample, width = sample.take(first), space.high - space.low
@@ -52,4 +52,4 @@ def find_landmark(residuals: Residuals, space: Space, sample: Sample) -> Landmar
             if better is None:
                 break
             point = better
-    return Landmark(point, np.clip(np.nan_to_num(scale, nan=np.inf), 1e-12 * width, width))
+    return PilotEstimate(point, np.clip(np.nan_to_num(scale, nan=np.inf), 1e-12 * width, width))

@@ -36,7 +36,7 @@ def times(series: Array, matrix: Any) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class DenseSpan:
+class DenseBasis:
     """A basis held as an n x L matrix, or as one such matrix for each replication."""
 
     matrix: Array
@@ -45,8 +45,8 @@ class DenseSpan:
     def size(self) -> int:
         return self.matrix.shape[-1]
 
-    def take(self, who: Array) -> "DenseSpan":
-        return self if self.matrix.ndim == 2 else DenseSpan(self.matrix[who])
+    def take(self, replication: Array) -> "DenseBasis":
+        return self if self.matrix.ndim == 2 else DenseBasis(self.matrix[replication])
 
     def means(self, h: Array) -> Array:
         return times(h, self.matrix) / h.shape[-1]
@@ -75,7 +75,7 @@ class DenseSpan:
         )
         step = max(_CACHED_ENTRIES // (4 * self.size), 1000)
         for start in range(0, weights.shape[-1], step):
-            block = DenseSpan(self.matrix[..., start : start + step, :])
+            block = DenseBasis(self.matrix[..., start : start + step, :])
             for j in range(weights.shape[1]):
                 grams[:, j] += times(block.series(weights[:, [j], start : start + step])[:, 0], block.matrix)
         return grams / weights.shape[-1]
@@ -90,7 +90,7 @@ class DenseSpan:
 
 
 @dataclass(frozen=True, eq=False)
-class CellSpan:
+class CellBasis:
     """The basis `membership @ cells @ transform`, which is never formed whole.
 
     `cells` holds the distinct rows of the raw columns, and may be sparse. The sparse `membership`
@@ -105,7 +105,7 @@ class CellSpan:
     def size(self) -> int:
         return self.transform.shape[1]
 
-    def take(self, who: Array) -> "CellSpan":
+    def take(self, replication: Array) -> "CellBasis":
         return self
 
     def means(self, h: Array) -> Array:
@@ -137,8 +137,8 @@ class CellSpan:
         return grams / weights.shape[-1]
 
 
-Span = DenseSpan | CellSpan
+OrthonormalBasis = DenseBasis | CellBasis
 
 
-def residualize(h: Array, span: Span) -> Array:
+def residualize(h: Array, span: OrthonormalBasis) -> Array:
     return h - span.fitted(span.means(h))

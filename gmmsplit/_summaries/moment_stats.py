@@ -30,7 +30,7 @@ class Ingredients:
     orientation: Callable[[], Array | None]
 
 
-class Summary(ABC):
+class MomentStats(ABC):
     def __init__(self, ingredients: Ingredients) -> None:
         self.ingredients = ingredients
         self.n, self.dof = ingredients.n, ingredients.dof
@@ -78,7 +78,7 @@ class Summary(ABC):
         """See `Block`."""
 
     @abstractmethod
-    def reduce(self, moments: Array, parameters: Array) -> "Summary":
+    def reduce(self, moments: Array, parameters: Array) -> "MomentStats":
         """The summary of `moments' f`, with Jacobian `moments' D parameters`. `moments` is orthonormal."""
 
     def _reduced_ingredients(self, moments: Array, parameters: Array) -> Ingredients:
@@ -88,7 +88,7 @@ class Summary(ABC):
         )
 
 
-class GeneralSummary(Summary):
+class GeneralStats(MomentStats):
     """Any covariance, held as full blocks."""
 
     def __init__(self, ingredients: Ingredients, block: Block, centered: bool) -> None:
@@ -127,7 +127,7 @@ class GeneralSummary(Summary):
         precision = gram(self.whiten(np.eye(self.mean.shape[1])[None]))
         return np.einsum("njalb,nab->njl", self.block("q", "q", True), precision)
 
-    def reduce(self, moments: Array, parameters: Array) -> "GeneralSummary":
+    def reduce(self, moments: Array, parameters: Array) -> "GeneralStats":
         def block(left: str, right: str, centered: bool) -> Array:
             blocks = self.block(left, right, centered).swapaxes(2, 3)
             blocks = transpose(moments)[:, None, None] @ blocks @ moments[:, None, None]
@@ -137,10 +137,10 @@ class GeneralSummary(Summary):
                 blocks = np.einsum("nli,njlab->njiab", parameters, blocks)
             return blocks.swapaxes(2, 3)
 
-        return GeneralSummary(self._reduced_ingredients(moments, parameters), block, self._centered)
+        return GeneralStats(self._reduced_ingredients(moments, parameters), block, self._centered)
 
 
-class ScalarSummary(Summary):
+class KroneckerStats(MomentStats):
     """One homoskedastic residual with orthonormal instruments: every block is a multiple of I.
 
     `errors` gives those multiples, N x (1 or p) x (1 or p). No k x k matrix is needed.
@@ -176,10 +176,10 @@ class ScalarSummary(Summary):
     def block(self, left: str, right: str, centered: bool) -> Array:
         return self.errors(left, right)[:, :, None, :, None] * np.eye(self.mean.shape[1])[:, None, :]
 
-    def reduce(self, moments: Array, parameters: Array) -> "ScalarSummary":
+    def reduce(self, moments: Array, parameters: Array) -> "KroneckerStats":
         def errors(left: str, right: str) -> Array:
             block = self.errors(left, right)
             block = transpose(parameters) @ block if left == "q" else block
             return block @ parameters if right == "q" else block
 
-        return ScalarSummary(self._reduced_ingredients(moments, parameters), errors, self.mean_square)
+        return KroneckerStats(self._reduced_ingredients(moments, parameters), errors, self.mean_square)

@@ -1,0 +1,1 @@
+"""What does not depend on the parameters: instruments, controls and fixed effects."""
