@@ -7,8 +7,10 @@ from ._version import __version__
 
 if _typing.TYPE_CHECKING:
     from . import critical_values, datasets
+    from ._covariances.cluster import Cluster
+    from ._covariances.hac import HAC
+    from ._covariances.robust import Robust
     from ._data.reading import read_table
-    from ._declaration.covariances import HAC, Cluster, Robust
     from ._declaration.splits import Split
     from ._errors import DataError, GmmsplitError, GmmsplitWarning, NumericalError, SpecificationError
     from ._models.gmm import GMM
@@ -52,8 +54,10 @@ __all__ = [
 
 # Each name is imported when it is first used, as in SciPy, so that importing the package costs nothing.
 _HOMES = {
+    "._covariances.cluster": ("Cluster",),
+    "._covariances.hac": ("HAC",),
+    "._covariances.robust": ("Robust",),
     "._data.reading": ("read_table",),
-    "._declaration.covariances": ("HAC", "Cluster", "Robust"),
     "._declaration.splits": ("Split",),
     "._errors": ("DataError", "GmmsplitError", "GmmsplitWarning", "NumericalError", "SpecificationError"),
     "._models.gmm": ("GMM",),
@@ -68,7 +72,7 @@ _HOMES = {
 }
 
 
-def __getattr__(name: str) -> object:
+def _load(name: str) -> object:
     if name in ("critical_values", "datasets"):
         return _import_module(f".{name}", __name__)
     for module, names in _HOMES.items():
@@ -76,6 +80,10 @@ def __getattr__(name: str) -> object:
             globals()[name] = value = getattr(_import_module(module, __name__), name)
             return value
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+if not _typing.TYPE_CHECKING:  # a checker would take it to mean that every name exists
+    __getattr__ = _load
 
 
 def __dir__() -> list[str]:

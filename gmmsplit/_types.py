@@ -1,8 +1,32 @@
-"""Type aliases shared by every stage."""
+"""Type aliases shared by every stage, and the types of what users pass."""
 
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, Protocol
 
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 Array = NDArray[Any]
 Interval = tuple[float, float]
+
+
+class Frame(Protocol):
+    """A pandas or Polars frame. Naming those classes would accept anything wherever their types are not installed."""
+
+    @property
+    def columns(self) -> Any: ...
+
+    def __getitem__(self, key: Any, /) -> Any: ...
+
+
+class SymPyExpression(Protocol):
+    @property
+    def free_symbols(self) -> Any: ...
+
+
+Data = Frame | Mapping[str, ArrayLike]
+Column = str | ArrayLike
+"""A column's name, or one value for each row."""
+Expression = str | SymPyExpression
+Expressions = Expression | Iterable[Expression | float]
+MomentFunction = Callable[[Array, Mapping[str, Array]], ArrayLike]
+Parameters = Mapping[Any, Iterable[float]] | Iterable[Expression]

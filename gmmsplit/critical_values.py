@@ -3,17 +3,18 @@
 from typing import Any as _Any
 
 import numpy as _np
+from numpy.typing import ArrayLike as _ArrayLike
 
+from ._distributions.css_exact import ExactCSSReference as _ExactCSSReference
+from ._distributions.gkm import GKMReference as _GKMReference
 from ._errors import SpecificationError as _SpecificationError
 from ._errors import check_count as _check_count
 from ._errors import check_fraction as _check_fraction
-from ._statistics.css_exact import ExactCSSReference as _ExactCSSReference
-from ._statistics.gkm import GKMReference as _GKMReference
 
 __all__ = ["css", "gkm"]
 
 
-def css(rho: _Any, k: int, alpha: float = 0.05) -> _Any:
+def css(rho: _ArrayLike, k: int, alpha: float = 0.05) -> _Any:
     """The critical value of Wright's (2008) CSS test of one parameter under homoskedasticity.
 
     `rho` (a number or an array) is the correlation between the structural and first-stage errors, and
@@ -26,7 +27,7 @@ def css(rho: _Any, k: int, alpha: float = 0.05) -> _Any:
     return reference.critical_value(_check_fraction("alpha", alpha)).reshape(values.shape)[()]
 
 
-def gkm(kappa: _Any, df: int, alpha: float = 0.05) -> _Any:
+def gkm(kappa: _ArrayLike, df: int, alpha: float = 0.05) -> _Any:
     """The conditional critical value of Guggenberger, Kleibergen and Mavroeidis's (2017) subvector AR test.
 
     `kappa` (a number or an array) is the largest root, and `df` the number of instruments less the

@@ -60,9 +60,5 @@ def on_plain_path(model, kronecker=False):
 
     With `kronecker`, a homoskedastic covariance stays a multiple of the identity, which Moreira's CLR needs.
     """
-    from gmmsplit._summaries.source import MomentSource
-
-    source = model._source
-    model._source = MomentSource(source.residuals, source.space, source.samples, source.first_stage, shortcuts=False)
-    model._source.kronecker = kronecker and source.kronecker
+    model._source = model._source.without_shortcuts(kronecker)
     return model

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 import gmmsplit as gs
-from gmmsplit._statistics.joint import JointTest
+from gmmsplit._methods.split import SplitTest
 
 from .common import (
     add_legend,
@@ -75,7 +75,7 @@ def infeasible(generate, formula, split, nulls, draws, seed):
     model = gs.IV(formula, first_data_set(generate), cov="homoskedastic", split=split)
     columns = generate(np.random.default_rng(seed).spawn(1)[0], draws)
     source = model._stacked({name: np.atleast_2d(values) for name, values in columns.items()})
-    test = JointTest(source, "split", None)
+    test = SplitTest(source)
     scores = [
         source.map(
             lambda batch: (test.score(batch, [1, 0])[:, 1],), np.tile([null, GAMMA], (draws, 1)), np.arange(draws)

@@ -3,12 +3,19 @@
 import argparse
 from typing import Any, NoReturn
 
-from .._declaration.covariances import HAC, Cluster, Robust
-from .._declaration.splits import Split
-from .._errors import SpecificationError
+from .._covariances.base import Covariance
+from .._covariances.kernels import KERNELS
+from .._covariances.registry import COVARIANCES, options_of
+from .._declaration.splits import KINDS, Split
+from .._errors import SpecificationError, listing
+from .._estimation.registry import GMM_ESTIMATORS, IV_ESTIMATORS, EstimatorChoice
+from .._methods.registry import TESTS
+from .._subsets.registry import NUISANCE_RULES
 from .._version import __version__
 
 FORMATS = ("text", "latex", "html", "csv", "json")
+# A covariance's option has the flag of its own name, but for these.
+_FLAG_OF_OPTION = {"column": "cluster"}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -48,29 +55,36 @@ def parser() -> argparse.ArgumentParser:
     gmm.add_argument(
         "--strong", action="append", metavar="NAME", help="a well-identified parameter, to concentrate out"
     )
-    for command in (iv, gmm):
-        _add_shared_options(command)
+    _add_shared_options(iv, IV_ESTIMATORS)
+    _add_shared_options(gmm, GMM_ESTIMATORS)
     return top
 
 
-def _add_shared_options(command: argparse.ArgumentParser) -> None:
+def _add_shared_options(command: argparse.ArgumentParser, estimators: tuple[EstimatorChoice, ...]) -> None:
     add = command.add_argument_group("covariance and sample").add_argument
-    add("--cov", choices=["robust", "homoskedastic", "hac", "cluster"], help="default: robust")
+    add("--cov", choices=list(COVARIANCES), help=f"default: {next(iter(COVARIANCES))}")
     add("--cluster", action="append", metavar="COLUMN", help="cluster by this column")
     add("--lags", type=int, metavar="N", help="HAC lags (default: from the sample size)")
-    add("--kernel", metavar="NAME", help="HAC kernel: bartlett (default), parzen or qs")
+    add("--kernel", metavar="NAME", help=f"of HAC: {listing(each.name for each in KERNELS)}; the first by default")
     add("--center", action="store_true", help="centre the moments in a robust or HAC covariance")
     add("--reduced-form", action="store_true", help="robust covariance from reduced-form residuals, as in weakiv")
     add("--sample", metavar="COLUMN", help="use only the rows where this column is 1")
-    add("--split", choices=["ordered", "random", "repeated"], help="default: ordered for gmm and time series")
+    add("--split", choices=KINDS, help="default: ordered for gmm and time series")
     add("--share", type=float, help="the testing sample's share of a split (default: 0.5)")
     add("--seed", type=int, help="of a random or repeated split (default: 0)")
     add("--repeats", type=int, metavar="N", help="of a repeated split (default: 25)")
     add = command.add_argument_group("inference").add_argument
-    add("--method", "--methods", action="extend", nargs="+", metavar="NAME", help="any of s, k, clr, split, css")
-    add("--nuisance", metavar="NAME", help="robins, projection, plugin or conditional")
+    add(
+        "--method",
+        "--methods",
+        action="extend",
+        nargs="+",
+        metavar="NAME",
+        help=f"any of {listing(test.name for test in TESTS)}",
+    )
+    add("--nuisance", metavar="NAME", help=f"one of {listing(rule.name for rule in NUISANCE_RULES)}")
     add("--level", type=float, default=95, help="the confidence level, as 95 or 0.95 (default: 95)")
-    add("--estimator", metavar="NAME", help="two-step, iterated or cue; for iv also 2sls, liml or ussiv")
+    add("--estimator", metavar="NAME", help=f"one of {listing(each.name for each in estimators)}")
     add("--report", action="append", metavar="NAME", help="a parameter, or a function of them (default: each one)")
     add("--small-sample", action="store_true", help="F critical values where they exist")
     add("--jobs", type=int, default=1, metavar="N", help="parallel workers, -1 for all")
@@ -90,29 +104,27 @@ def _add_shared_options(command: argparse.ArgumentParser) -> None:
     add("--text", action="append", default=[], metavar="COLUMN", help="a column to leave as text")
 
 
-def covariance(options: argparse.Namespace) -> Any:
-    is_hac = options.lags is not None or options.kernel is not None
-    kind = options.cov or ("cluster" if options.cluster else "hac" if is_hac else "robust")
-    given = {
-        "--cluster": (options.cluster, ["cluster"]),
-        "--lags or --kernel": (is_hac, ["hac"]),
-        "--center": (options.center, ["robust", "hac"]),
-        "--reduced-form": (options.reduced_form, ["robust"]),
-    }
-    for flag, (value, kinds) in given.items():
-        if value and kind not in kinds:
-            raise SpecificationError(f"{flag} does not apply to a {kind} covariance.")
-    if kind == "cluster":
-        if len(options.cluster or []) != 1:
-            raise SpecificationError("Clustering is one-way: name one column, with --cluster COLUMN.")
-        return Cluster(options.cluster[0])
-    if kind == "hac":
-        return HAC(options.lags, options.kernel or "bartlett", options.center)
-    return Robust(options.center, options.reduced_form) if kind == "robust" else kind
+def covariance(options: argparse.Namespace) -> Covariance:
+    """The covariance that --cov names, or else the first that takes all the options given."""
+    flags = {name: _FLAG_OF_OPTION.get(name, name) for kind in COVARIANCES.values() for name in options_of(kind)}
+    values = {name: getattr(options, flag) for name, flag in flags.items()}
+    given = {name: value for name, value in values.items() if value is not None and value is not False}
+    kind: Any = COVARIANCES.get(options.cov) or max(
+        COVARIANCES.values(), key=lambda kind: len(given.keys() & options_of(kind))
+    )
+    for name, flag in flags.items():
+        if name in given and name not in options_of(kind):
+            raise SpecificationError(f"--{flag.replace('_', '-')} does not apply to a {kind._name} covariance.")
+        if name not in given and options_of(kind).get(name):
+            raise SpecificationError(f"A {kind._name} covariance needs --{flag}.")
+    # A flag that may be repeated holds a list.
+    return kind(
+        **{name: each[0] if isinstance(each, list) and len(each) == 1 else each for name, each in given.items()}
+    )
 
 
 def split(options: argparse.Namespace) -> Split | None:
-    kind = options.split or (
+    kind: Any = options.split or (
         "repeated" if options.repeats is not None else "random" if options.seed is not None else None
     )
     if kind is None:

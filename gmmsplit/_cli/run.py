@@ -54,11 +54,11 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _run(options: argparse.Namespace) -> None:
     _check_destinations(options)
     alpha = arguments.alpha(options)
-    methods = (
+    methods: Any = (
         [name for text in options.method for name in re.split(r"[,\s]+", text) if name] if options.method else None
     )
     model = _model(options)
-    shared = {
+    shared: dict[str, Any] = {
         "nuisance": options.nuisance,
         "small_sample": options.small_sample,
         "n_jobs": options.jobs,
@@ -73,7 +73,7 @@ def _run(options: argparse.Namespace) -> None:
 
         matplotlib.use("agg")
         if options.region:
-            used = dict.fromkeys(found.method for found in summary.sets)
+            used: dict[Any, None] = dict.fromkeys(found.method for found in summary.sets)
             axes = plot(
                 [model.confidence_set(list(options.region), method=method, alpha=alpha, **shared) for method in used],
                 panels=True,
@@ -92,8 +92,8 @@ def _run(options: argparse.Namespace) -> None:
 
 
 def _model(options: argparse.Namespace) -> Model:
-    shared = {"cov": arguments.covariance(options), "split": arguments.split(options)}
-    params = arguments.parameters(options) if options.command == "gmm" else None
+    shared: dict[str, Any] = {"cov": arguments.covariance(options), "split": arguments.split(options)}
+    params: Any = arguments.parameters(options) if options.command == "gmm" else None
     data = _read(options.data, options)
     if options.sample:
         shared["sample"] = Table(data).numeric(options.sample)

@@ -153,18 +153,6 @@ def _from_polars(column: Any) -> Any:
     return pd.Categorical(values) if is_category else values
 
 
-def shifted(values: Array, lag: int) -> Array:
-    """Values moved `lag` rows later along the last axis (earlier if negative), padded with NaN."""
-    if lag == 0:
-        return values
-    result = np.full(values.shape, np.nan)
-    if lag > 0:
-        result[..., lag:] = values[..., :-lag]
-    else:
-        result[..., :lag] = values[..., -lag:]
-    return result
-
-
 def is_sorted(values: Array) -> bool:
     """Whether values that are not all the same only ever rise, or only ever fall."""
     return bool(values[0] != values[-1] and ((values[1:] >= values[:-1]).all() or (values[1:] <= values[:-1]).all()))

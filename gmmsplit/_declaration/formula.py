@@ -106,9 +106,8 @@ def plain_terms(part: str) -> list[str] | None:
     if position < len(part) or part.rstrip().endswith("+"):
         return None
     constants = [term for term in terms if term in ("+1", "+0")]
-    return [INTERCEPT] * (constants[-1:] == ["+1"]) + list(
-        dict.fromkeys(term for term in terms if term not in constants)
-    )
+    intercept = [INTERCEPT] if constants[-1:] == ["+1"] else []
+    return intercept + list(dict.fromkeys(term for term in terms if term not in constants))
 
 
 def materialize(part: str, frame: Any, *, sparse: bool) -> tuple[Any, list[str]]:

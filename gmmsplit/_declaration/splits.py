@@ -2,12 +2,17 @@
 
 import math
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
 from .. import _limits
 from .._errors import check_count, check_fraction, unknown_name
 from .._types import Array
+
+KINDS = ("ordered", "random", "repeated")
+# Keeps 100 * (1 - 0.9), which is 9.999..., from rounding down to 9.
+_NUDGE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -18,14 +23,14 @@ class Split:
     covariance, whole clusters take the place of rows.
     """
 
-    kind: str
+    kind: Literal["ordered", "random", "repeated"]
     share: float = 0.5
     seed: int = 0
     n: int = 1
 
     def __post_init__(self) -> None:
-        if self.kind not in ("ordered", "random", "repeated"):
-            raise unknown_name("kind of split", self.kind, ("ordered", "random", "repeated"))
+        if self.kind not in KINDS:
+            raise unknown_name("kind of split", self.kind, KINDS)
         check_fraction("share", self.share)
         check_count("seed", self.seed, 0)
         _limits.check_limit("splits", check_count("n", self.n, 1), _limits.REPEATED_SPLITS, "About 25 suffice.")
@@ -45,9 +50,17 @@ class Split:
         """`n` random splits, combined by twice their median p-value. For independent rows or clusters."""
         return cls("repeated", share, seed, n)
 
+    @property
+    def _is_ordered(self) -> bool:
+        return self.kind == "ordered"
+
+    @property
+    def _is_repeated(self) -> bool:
+        return self.kind == "repeated"
+
     def __str__(self) -> str:
-        kind = f"{self.n} random splits" if self.kind == "repeated" else self.kind
-        seed = "" if self.kind == "ordered" else f", seed {self.seed}"
+        kind = f"{self.n} random splits" if self._is_repeated else self.kind
+        seed = "" if self._is_ordered else f", seed {self.seed}"
         return f"{kind}, testing share {self.share:g}{seed}"
 
 
@@ -57,9 +70,8 @@ def testing_masks(split: Split, unit: Array) -> list[Array]:
     `unit` numbers each row's cluster, or the row itself, from 0 in order of first appearance.
     """
     count = int(unit.max()) + 1
-    # The nudge keeps 100 * (1 - 0.9), which is 9.999..., from rounding down to 9.
-    weighting = math.floor(count * (1 - split.share) + 1e-9)
-    if split.kind == "ordered":
+    weighting = math.floor(count * (1 - split.share) + _NUDGE)
+    if split._is_ordered:
         return [unit >= weighting]
     generator = np.random.default_rng(split.seed)
     return [(generator.permutation(count) >= weighting)[unit] for _ in range(split.n)]

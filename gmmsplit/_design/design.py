@@ -1,13 +1,14 @@
 """The part of a model that does not depend on its parameters, and its orthonormal bases by sample."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from .._data.row_index import RowIndex
 from .._numerics.linalg import cholesky, independent_columns, solve_triangular, transpose, triangular_factor
 from .._types import Array
-from .bases import CellBasis, DenseBasis, OrthonormalBasis, dense, row_blocks
+from .bases import CellBasis, DenseBasis, OrthonormalBasis, dense, residualize, row_blocks
 
 # Larger designs of more than a few columns are left as cells, or sparse.
 MOST_DENSE_ENTRIES = 4_000_000
@@ -15,28 +16,30 @@ MOST_DENSE_ENTRIES = 4_000_000
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """Controls and instruments, with the weights, fixed effects, clusters and times of the n rows."""
+    """Controls and instruments, with the weights and fixed effects of the n rows."""
 
     columns: Any
     """Controls, then instruments: rows or cells by columns (dense or sparse), or a stack of replications."""
     names: tuple[str, ...]
     controls: int
-    time: Array
-    """Each row's position in the user's data."""
+    index: RowIndex
     cell: Array | None = None
     weights: Array | None = None
     effects: Array | None = None
-    cluster: Array | None = None
 
     @property
     def n(self) -> int:
-        return len(self.time)
+        return len(self.index)
 
 
 @dataclass(frozen=True, eq=False)
-class Bases:
+class SampleDesign:
     """A sample's controls, and its instruments with those controls partialled out."""
 
+    index: RowIndex
+    rows: slice | Array
+    """Which of the design's rows it has."""
+    root_weights: Array | None
     controls: OrthonormalBasis
     instruments: OrthonormalBasis
     absorber: Any
@@ -47,18 +50,52 @@ class Bases:
     coordinates: Array
     """The design's instruments in terms of the basis: batch x L x instruments."""
 
+    @property
+    def n(self) -> int:
+        return len(self.index)
+
+    @property
+    def partialled(self) -> int:
+        """The number of independent controls and fixed effects."""
+        return self.controls.size + (0 if self.absorber is None else self.absorber.rank)
+
+    @property
+    def dof(self) -> int:
+        return self.n - self.partialled - self.instruments.size
+
+    def take(self, replication: Array) -> "SampleDesign":
+        """The design with one replication's columns for each entry of a batch."""
+        instruments = self.instruments.take(replication)
+        if instruments is self.instruments:
+            return self
+        return replace(self, instruments=instruments, controls=self.controls.take(replication))
+
+    def prepare(self, h: Array) -> Array:
+        """From series over all rows: this sample's rows, weighted, with its own controls partialled out."""
+        h = h[..., self.rows]
+        return self.partial_out(h if self.root_weights is None else h * self.root_weights)
+
+    def partial_out(self, h: Array) -> Array:
+        if self.absorber is not None:
+            h = self.absorber(h)
+        if self.controls.size:
+            # Twice, because a large mean leaves a trace of itself after one pass.
+            h = residualize(residualize(h, self.controls), self.controls)
+        return h
+
 
 def as_index(rows: Array) -> slice | Array:
     """Consecutive rows as a slice, which selects without copying."""
     return slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] + 1 == len(rows) else rows
 
 
-def orthonormal_bases(design: Design, rows: Array) -> Bases:
+def sample_design(design: Design, rows: Array) -> SampleDesign:
     n = len(rows)
     scale = np.ones(n) if design.weights is None else np.sqrt(design.weights[rows])
+    layout = design.index.take(rows), as_index(rows), None if design.weights is None else scale
     if design.columns.ndim == 3:
         stack = design.columns[:, as_index(rows)]
-        return _stacked_bases(stack if design.weights is None else stack * scale[:, None], design.controls)
+        return _stacked(layout, stack if design.weights is None else stack * scale[:, None], design.controls)
     if design.cell is None:
         first = cell = np.arange(n)
         cells, mass = design.columns[as_index(rows)], scale
@@ -84,7 +121,7 @@ def orthonormal_bases(design: Design, rows: Array) -> Bases:
     transform[independent] = np.linalg.inv(kept_triangle) * np.sqrt(n)
     controls = int(independent[: design.controls].sum())
 
-    def span(part: Array) -> OrthonormalBasis:
+    def basis_of(part: Array) -> OrthonormalBasis:
         if n * width <= MOST_DENSE_ENTRIES or (width <= 16 and design.cell is None):
             basis = cells @ part if design.cell is None else (cells @ part)[cell]
             return DenseBasis(basis if design.weights is None else basis * scale[:, None])
@@ -92,9 +129,10 @@ def orthonormal_bases(design: Design, rows: Array) -> Bases:
 
         return CellBasis(csr_array((scale, cell, np.arange(n + 1))), cells, part)
 
-    return Bases(
-        span(transform[:, :controls]),
-        span(transform[:, controls:]),
+    return SampleDesign(
+        *layout,
+        basis_of(transform[:, :controls]),
+        basis_of(transform[:, controls:]),
         absorber,
         independent,
         transform[None, design.controls :, controls:],
@@ -102,13 +140,14 @@ def orthonormal_bases(design: Design, rows: Array) -> Bases:
     )
 
 
-def _stacked_bases(columns: Array, controls: int) -> Bases:
-    """Bases for each replication of a simulation. A singular replication gives NaN."""
+def _stacked(layout: tuple[RowIndex, slice | Array, Array | None], columns: Array, controls: int) -> SampleDesign:
+    """The bases of each replication of a simulation. A singular replication gives NaN."""
     _, n, width = columns.shape
     factor = cholesky(transpose(columns) @ columns / n)
     transform = transpose(solve_triangular(factor, np.eye(width)[None]))
     basis = columns @ transform
-    return Bases(
+    return SampleDesign(
+        *layout,
         DenseBasis(basis[:, :, :controls]),
         DenseBasis(basis[:, :, controls:]),
         None,

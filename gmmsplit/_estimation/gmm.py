@@ -12,7 +12,7 @@ from .._numerics.linalg import cholesky, gram, solve_triangular, transpose
 from .._numerics.search import Effort, search
 from .._summaries.moment_stats import MomentStats
 from .._summaries.reparametrization import FAR_NUISANCE
-from .._summaries.source import WHOLE, Batch, MomentSource
+from .._summaries.source import WHOLE, Batch, Source
 from .._types import Array
 
 _ONE = np.zeros(1, dtype=int)
@@ -33,8 +33,8 @@ class Estimate:
 class Estimator:
     """Weights are given by a whitener H, for the objective `n |H f|^2`; None means continuous updating."""
 
-    def __init__(self, source: MomentSource) -> None:
-        self.source = MomentSource(source.residuals, source.space, source.samples.structural())
+    def __init__(self, source: Source) -> None:
+        self.source = source.for_estimation()
         self._size = len(source.space)
         self._identity = np.eye(source.moments)
 
@@ -181,17 +181,10 @@ class Estimator:
         return best, least < _CONVERGED
 
 
-def sandwich(stats: MomentStats, weights: Array, bread: Array, source: MomentSource) -> Array:
+def sandwich(stats: MomentStats, weights: Array, bread: Array, source: Source) -> Array:
     """The covariance of an estimate that sets `weights' f` to zero, whose derivative is `bread`."""
     influence = np.linalg.solve(bread, weights.T).T[None]
     covariance = (transpose(influence) @ stats.times_covariance(influence))[0] / stats.n
     if not (np.isfinite(covariance).all() and (np.diag(covariance) > 0).all()):
         raise NumericalError(f"The estimate has no standard errors: the fit is exact, or overflows. {_ADVICE}")
-    if source.samples.whole.homoskedastic:
-        # The textbook divisor: rows less coefficients.
-        return np.asarray(
-            covariance
-            * stats.n
-            / (stats.dof + len(weights) / source.residuals.count - len(bread) / source.residuals.count)
-        )
-    return np.asarray(covariance)
+    return np.asarray(covariance * source.covariance().variance_factor(len(bread) / source.equations))

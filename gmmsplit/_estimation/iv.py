@@ -4,10 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._errors import NumericalError
+from .._errors import NumericalError, SpecificationError
 from .._numerics.linalg import gram, relative_eigenvalues
 from .._numerics.quadratic import least_direction
-from .._summaries.source import TESTING, WHOLE, MomentSource
+from .._summaries.moment_source import MomentSource
+from .._summaries.source import TESTING, WHOLE
 from .gmm import Estimate, Estimator, sandwich
 
 
@@ -22,6 +23,7 @@ def two_stage_least_squares(estimator: Estimator) -> Estimate:
 
 def liml(estimator: Estimator) -> Estimate:
     source = estimator.source
+    assert isinstance(source, MomentSource)
     basis = source.fixed_basis(source.samples.whole)
     # In the basis's coordinates the total sum of squares is the identity.
     explained, total = gram(basis.means.swapaxes(1, 2)), np.eye(basis.means.shape[1])[None]
@@ -41,11 +43,14 @@ def liml(estimator: Estimator) -> Estimate:
     return Estimate(params, covariance, j_statistic if np.isfinite(j_statistic) else None)
 
 
-def ussiv(source: MomentSource) -> Estimate:
+def ussiv(estimator: Estimator) -> Estimate:
     """Angrist and Krueger's (1995) unbiased split-sample IV: the other sample's first stage is the instrument."""
-    samples, weights = source.samples.structural(), source.first_stage_weights(0)[0]
-    samples.whole = source.sample(TESTING, 0).with_residuals(reduced_form=False)
-    tested, replication = MomentSource(source.residuals, source.space, samples), np.zeros(1, dtype=int)
+    source = estimator.source
+    assert isinstance(source, MomentSource)
+    if source.splits > 1:
+        raise SpecificationError("USSIV is an estimate from one split. Use Split.random() or Split.ordered().")
+    weights, replication = source.first_stage_weights(0)[0], np.zeros(1, dtype=int)
+    tested = source.with_samples(source.samples.with_whole(source.sample(TESTING, 0))).for_estimation()
     origin = tested.at(np.zeros((1, len(source.space))), replication, 0).stats(WHOLE)
     bread = weights.T @ origin.jacobian[0]
     lengths = np.outer(np.linalg.norm(weights, axis=0), np.linalg.norm(origin.jacobian[0], axis=0))

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._numerics.linalg import cholesky, gram, relative_eigenvalues, solve_triangular
 from .._numerics.quadratic import least_direction
-from .._summaries.source import MomentSource
+from .._summaries.moment_source import MomentSource
 from .._summaries.terms import ResidualBasis
 from .._types import Array
 
@@ -20,11 +20,7 @@ class FirstStage:
         self._triangle = self._basis.triangle[0]
         self._explained = self._basis.means[0].T
         self._instruments, self._regressors = self._explained.shape
-        self._effective_rows = float(sample.n)
-        if sample.clusters is not None:
-            self._effective_rows *= sample.dof / (sample.n - 1) * (sample.clusters - 1) / sample.clusters
-        elif not sample.homoskedastic:
-            self._effective_rows = sample.dof
+        self._effective_rows = sample.covariance.first_stage_rows
 
     def _covariance(self, coordinates: Array) -> Array:
         return np.einsum("a,b,abij->ij", coordinates, coordinates, self._basis.covariance(False)[0])

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._statistics.clr import CLRReference
-from .._subsets.closed import Ratio, has_closed_forms
+from .._methods.base import QuadraticRatio
+from .._methods.s import STest
+from .._subsets.closed import Ratio
 from .._subsets.procedure import Procedure
 from .._types import Array, Interval
 
@@ -37,11 +38,11 @@ class Quadric:
         return float(np.pi * radius / np.sqrt(np.linalg.det(square)) / stretch)
 
 
-def _conditioned_forms(procedure: Procedure) -> tuple[Array, Array, Array]:
+def _conditioned_forms(statistic: QuadraticRatio, procedure: Procedure) -> tuple[Array, Array, Array]:
     """The statistic's numerator and denominator in well-conditioned coordinates, nuisance parameters first
     and y last; and the map from the tested values, followed by 1, to their coordinates."""
     restriction, replication = procedure.restriction, np.zeros(1, dtype=int)
-    ratio = Ratio(procedure.test, restriction, 0)
+    ratio = Ratio(statistic, restriction)
     order = [*(1 + j for j in restriction.order), 0]
     with np.errstate(all="ignore"):
         basis = ratio.well_conditioned(np.eye(len(order))[None][:, :, order], replication)
@@ -54,15 +55,12 @@ def _conditioned_forms(procedure: Procedure) -> tuple[Array, Array, Array]:
 
 def quadric(procedure: Procedure) -> Quadric | None:
     """The set as a quadric in the tested parameters, if it is one."""
-    test, nuisance_rule = procedure.test, procedure.nuisance_rule
-    just_identified = test.method in ("k", "clr") and test.source.moments == len(test.in_order) and not test.uses_split
-    is_ratio = (test.method == "s" and nuisance_rule != "conditional") or (
-        (test.method == "split" or just_identified) and nuisance_rule in (None, "projection")
-    )
-    if not (has_closed_forms(test.source) and is_ratio and procedure.splits == 1):
+    statistic = procedure.test.ratio(procedure.restriction.order, 0)
+    reference = procedure.nuisance_rule.reference_of_minimum(procedure.restriction, 0)
+    if statistic is None or reference is None or procedure.splits > 1:
         return None
-    numerator, denominator, coordinates = _conditioned_forms(procedure)
-    form = numerator - test.chi_square(procedure.fixed_df, 0).critical_value(procedure.alpha) * denominator
+    numerator, denominator, coordinates = _conditioned_forms(statistic, procedure)
+    form = numerator - reference.critical_value(procedure.alpha) * denominator
     if not np.isfinite(form).all():
         return None
     cut = len(procedure.restriction.nuisance)
@@ -82,44 +80,24 @@ def closed_intervals(procedure: Procedure) -> list[Interval] | None:
             return [] if least > 0 else _WHOLE_LINE
         return _arc(found.coordinates, axes[:, 0], axes[:, 1], np.sqrt(-least / most))
     test = procedure.test
-    if (
-        not (has_closed_forms(test.source) and test.method in ("k", "clr") and len(test.in_order) == 1)
-        or test.uses_split
-    ):
+    if len(test.in_order) > 1 or (s := STest(test.source).ratio(test.in_order, 0)) is None:
         return None
-    numerator, denominator, coordinates = _conditioned_forms(procedure)
+    numerator, denominator, coordinates = _conditioned_forms(s, procedure)
     if not np.linalg.eigvalsh(denominator)[0] > 1e-9:
         return None  # a singular reduced form has an infinite root
     # At an angle t from the first eigenvector, S = least + (most - least) sin^2 t.
     whitener = np.linalg.inv(np.linalg.cholesky(denominator))
     (least, most), axes = np.linalg.eigh(whitener @ numerator @ whitener.T)
     axes = whitener.T @ axes
-    least, spread = max(least, 0), most - max(least, 0)
-    if test.method == "clr":
-        share = _clr_limit(test.source.moments, most, spread, procedure.alpha) / spread
-        return _WHOLE_LINE if share >= 1 else _arc(coordinates, axes[:, 0], axes[:, 1], np.sqrt(share / (1 - share)))
-    # K = spread^2 x (1 - x) / (most - spread x), for x = sin^2 t. It is zero at both ends.
-    critical = test.chi_square(1, 0).critical_value(procedure.alpha)
-    if (np.sqrt(most) - np.sqrt(least)) ** 2 <= critical:
+    if (shares := test.accepted_shares(max(least, 0), most, procedure.alpha)) is None:
+        return None
+    near, far = shares
+    if near >= 1:
         return _WHOLE_LINE
-    root = np.sqrt((spread + critical) ** 2 - 4 * critical * most)
-    near, far = (
-        2 * critical * most / (spread * (spread + critical + root)),
-        2 * critical * least / (spread * (spread - critical + root)),
-    )
     pieces = _arc(coordinates, axes[:, 0], axes[:, 1], np.sqrt(near / (1 - near)))
-    return sorted(pieces + _arc(coordinates, axes[:, 1], axes[:, 0], np.sqrt(far / (1 - far))))
-
-
-def _clr_limit(moments: int, most: float, spread: float, alpha: float) -> float:
-    """The largest likelihood ratio z that is accepted; the rank statistic there is `most - z`."""
-    from scipy.optimize import brentq
-
-    def excess(z: float) -> float:
-        return float(CLRReference(1, moments - 1, np.array([[most - z]])).pvalue(np.array([z]))[0] - alpha)
-
-    top = min(spread, 1.01 * CLRReference(1, moments - 1, np.empty((0, 1))).limits(alpha)[1])
-    return spread if excess(top) >= 0 else float(brentq(excess, 1e-12, top, xtol=1e-13))
+    if far:
+        pieces += _arc(coordinates, axes[:, 1], axes[:, 0], np.sqrt(far / (1 - far)))
+    return sorted(pieces)
 
 
 def _arc(coordinates: Array, middle: Array, across: Array, reach: float) -> list[Interval]:

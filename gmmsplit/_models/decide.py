@@ -6,7 +6,7 @@ import numpy as np
 
 from .._errors import NumericalError, warn
 from .._reports import notes
-from .._reports.base import METHOD_LABELS, ByName, Provenance, assignments, by_name
+from .._reports.base import ByName, Provenance, assignments, by_name
 from .._reports.results import TestResult
 from .._subsets.procedure import Procedure
 
@@ -20,14 +20,13 @@ def decide(
     critical = float(np.ravel(outcome.critical_value())[0])
     if np.isnan([statistic, pvalue, critical]).any() or (np.isinf(statistic) and outcome.first_step is None):
         raise NumericalError(
-            f"The {METHOD_LABELS[procedure.test.method]} statistic is undefined at "
-            f"{assignments(null)}. {notes.UNDEFINED_CAUSES}"
+            f"The {procedure.test.label} statistic is undefined at {assignments(null)}. {notes.UNDEFINED_CAUSES}"
         )
     space, others = procedure.test.source.space, procedure.restriction.nuisance
     on_bound = bool(np.any(outcome.on_bound))
-    remarks += [remark for remark, applies in outcome.flags.items() if np.any(applies)]
-    remarks += [notes.NUISANCE_ON_BOUND if space.bounded else notes.NUISANCE_AT_INFINITY] * on_bound
-    remarks += [notes.REPEATED] * (procedure.splits > 1)
+    bound_note = notes.NUISANCE_ON_BOUND if space.bounded else notes.NUISANCE_AT_INFINITY
+    remarks += notes.applicable({remark: np.any(applies) for remark, applies in outcome.flags.items()})
+    remarks += notes.applicable({bound_note: on_bound, notes.REPEATED: procedure.splits > 1})
     if statistic > critical and np.any(outcome.met_undefined):
         remarks.append(notes.NUISANCE_UNDEFINED)
         warn(notes.NUISANCE_UNDEFINED)
@@ -39,12 +38,12 @@ def decide(
         reject=statistic > critical,
         df=outcome.df,
         alpha=procedure.alpha,
-        method=procedure.test.method,
+        method=procedure.test.name,
         variant=procedure.test.variant,
-        nuisance=procedure.nuisance_rule,
+        nuisance=procedure.nuisance_rule.name,
         nuisance_value=by_name((space.names[j] for j in others), outcome.points[0, others]),
         nuisance_on_bound=on_bound,
-        first_step_alpha=procedure.first_step_alpha,
+        first_step_alpha=procedure.nuisance_rule.first_step_alpha,
         first_step_statistic=None if outcome.first_step is None else float(outcome.first_step[0]),
         provenance=provenance(),
         notes=tuple(remarks),

@@ -6,10 +6,11 @@ from scipy import special
 from .._errors import listing, warn
 from .._estimation.gmm import Estimate, Estimator
 from .._estimation.strength import FirstStage
+from .._methods.rank import rank_roots
 from .._reports.base import ByName, Provenance, by_name
 from .._reports.results import Diagnostics, Fit, JTest
-from .._statistics.clr import rank_roots
-from .._summaries.source import MomentSource, Source
+from .._summaries.moment_source import MomentSource
+from .._summaries.source import Source
 
 
 def fit_result(name: str, estimate: Estimate, source: Source, provenance: Provenance) -> Fit:

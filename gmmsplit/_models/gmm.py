@@ -5,28 +5,33 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .. import _limits
-from .._data.table import Table, check_finite, shifted
-from .._declaration.covariances import Homoskedastic, Robust
+from .._covariances.base import Covariance
+from .._covariances.registry import CovarianceName, find_covariance
+from .._data.row_index import RowIndex
+from .._data.table import Table, check_finite
 from .._declaration.space import Space
+from .._declaration.splits import Split
 from .._design.bases import OrthonormalBasis
-from .._design.design import Design, orthonormal_bases
+from .._design.design import Design, sample_design
 from .._errors import SpecificationError, listing, warn
 from .._moments.residuals import LinearResiduals, Products, Residuals, Restricted
 from .._moments.structure import Probe
 from .._summaries.concentrated import ConcentratedSource
+from .._summaries.moment_source import MomentSource
 from .._summaries.samples import check_size
-from .._summaries.source import MomentSource, Source
-from .._types import Array
-from .model import Model
+from .._summaries.source import Source
+from .._types import Array, Data, Expression, Expressions, MomentFunction, Parameters
+from .row_model import RowModel
 from .rows import Rows
 
 if TYPE_CHECKING:
     from .._declaration.parser import Leaf
 
 
-class GMM(Model):
+class GMM(RowModel):
     """A model given by moment conditions whose mean is zero at the true parameters.
 
     `moments` is a string or SymPy expression, a list of them, or a callable `f(theta, data)` that returns
@@ -42,15 +47,15 @@ class GMM(Model):
 
     def __init__(
         self,
-        moments: Any,
-        data: Any,
-        params: Any,
+        moments: Expressions | MomentFunction,
+        data: Data,
+        params: Parameters,
         *,
-        instruments: Any = None,
-        cov: Any = "robust",
-        split: Any = None,
-        strong: Iterable[str] = (),
-        sample: Any = None,
+        instruments: Expressions | None = None,
+        cov: CovarianceName | Covariance = "robust",
+        split: Split | ArrayLike | None = None,
+        strong: Expression | Iterable[Expression] = (),
+        sample: ArrayLike | None = None,
     ) -> None:
         from .._declaration.parser import Leaf, Reader, leaves_of
         from .._moments.callables import Columns, columns_read, residuals_from_callable
@@ -58,7 +63,7 @@ class GMM(Model):
 
         self._space = space = Space.declared(params)
         table, self._notes = Table(data), []
-        self._declaration = (
+        self._declaration: tuple[Any, Any, dict[str, Any]] = (
             moments,
             params,
             {"instruments": instruments, "cov": cov, "split": split, "strong": strong, "sample": sample},
@@ -68,8 +73,8 @@ class GMM(Model):
             raise SpecificationError(
                 "Every parameter is declared strong, which leaves none to test. Use fit() without strong=."
             )
-        is_function = callable(moments) and not hasattr(moments, "free_symbols")
-        declared = [] if is_function else _as_list(moments, "moments")
+        function = moments if callable(moments) and not hasattr(moments, "free_symbols") else None
+        declared = [] if function else _as_list(moments, "moments")
         instrument_texts = ["1"] if instruments is None else _as_list(instruments, "instruments")
         _limits.check_limit("moments", max(len(declared), 1) * len(instrument_texts), _limits.MOMENTS, "Use fewer.")
         reader = Reader(space.names, table.names)
@@ -82,15 +87,15 @@ class GMM(Model):
                     f"The instrument {str(text)!r} depends on a parameter. Put it in the moments instead."
                 )
 
-        read = columns_read(moments, table, space) if is_function else []
+        read = columns_read(function, table, space) if function else []
         leaves = leaves_of([*expressions, *self._instruments])
-        columns = {leaf: shifted(table.numeric(leaf.column), leaf.lag) for leaf in leaves}
+        cov = find_covariance(cov)
+        index = RowIndex.of(table, cov._clusters)
+        columns = {leaf: index.shift(table.numeric(leaf.column), leaf.lag) for leaf in leaves}
         missing = {_describe(leaf): np.isnan(values) for leaf, values in columns.items()}
         missing.update({_describe(Leaf(name, 0)): table.series(name).isna().to_numpy() for name in read})
-        self._rows = rows = Rows(table, missing, sample, cov, lagged=any(leaf.lag for leaf in leaves))
-        if instruments is None and (
-            isinstance(rows.cov, Homoskedastic) or (isinstance(rows.cov, Robust) and rows.cov.reduced_form)
-        ):
+        self._rows = rows = Rows(table, index, missing, sample, cov, shifted=any(leaf.lag for leaf in leaves))
+        if instruments is None and cov._needs_instruments:
             raise SpecificationError(
                 f"A {rows.cov} covariance needs residuals and instruments apart. Give instruments=."
             )
@@ -109,8 +114,8 @@ class GMM(Model):
         for name, values in zip(names, matrix.T, strict=True):
             check_finite(f"The instrument {name!r}", values, rows.used)
         residuals: Residuals
-        if is_function:
-            residuals = residuals_from_callable(moments, given, space)
+        if function:
+            residuals = residuals_from_callable(function, given, space)
         else:
             residuals = SymbolicResiduals(expressions, space.names, stacks, len(rows.used))
         self._expressions = getattr(residuals, "expressions", None)
@@ -118,7 +123,7 @@ class GMM(Model):
             f"column {j} of the function" for j in range(residuals.count)
         ]
         self._title = f"GMM model for {listing(space.names, 6)}"
-        self._analyse(residuals, Design(matrix, names, 0, rows.used, cluster=rows.cluster), labels)
+        self._analyse(residuals, Design(matrix, names, 0, rows.index), labels)
         self._finish()
 
     def _instrument_values(self, columns: Mapping["Leaf", Array]) -> Array:
@@ -144,7 +149,7 @@ class GMM(Model):
             )
         probe = Probe(residuals, space, rows.used)
         probe.check_parameters_matter()
-        bases = orthonormal_bases(design, np.arange(design.n))
+        bases = sample_design(design, np.arange(design.n))
         # With too few rows, every further moment would look redundant.
         check_size(design.n, "rows", max(residuals.count * bases.instruments.size, len(space)), 0, "sample")
         if not bases.independent.all():
@@ -153,7 +158,7 @@ class GMM(Model):
         if not basis.size:
             raise SpecificationError("Every instrument is zero on the rows in use, which leaves no moments.")
         # A homoskedastic covariance is singular only if the residuals themselves are dependent.
-        kept = probe.independent_moments(np.ones((design.n, 1)) if isinstance(rows.cov, Homoskedastic) else basis)
+        kept = probe.independent_moments(np.ones((design.n, 1)) if rows.cov._kronecker else basis)
         self._kept = np.flatnonzero(kept.any(axis=1)).tolist()
         self._batchable = bool(kept[self._kept].all())
         if not self._batchable:
@@ -161,8 +166,8 @@ class GMM(Model):
             self._report(
                 f"Dropped redundant moments: {listing(f'{labels[r]} times {names[j]}' for r, j in np.argwhere(~kept))}."
             )
-            if isinstance(rows.cov, Robust) and rows.cov.reduced_form:
-                raise SpecificationError("A reduced-form covariance needs every residual times every instrument.")
+            if rows.cov._needs_instruments:
+                raise SpecificationError(f"A {rows.cov} covariance needs every residual times every instrument.")
             residuals = Products(residuals, design.columns[:, bases.independent], kept)
             self._kept, design = (
                 list(range(residuals.count)),
@@ -180,11 +185,9 @@ class GMM(Model):
                 f"Declared well identified, and concentrated out: {listing(space.names[j] for j in self._strong)}."
             )
         self._full = self._restricted_source(residuals, design, [])
-        self._source = (
-            self._test_source(residuals, design, np.array(list(self._controls.values())).T)
-            if self._strong
-            else self._full
-        )
+        controls = np.array(list(self._controls.values())).T
+        partialled = self._partialled_source(residuals, design, controls) if self._controls else self._full
+        self._source, self._designs = self._concentrated(partialled), partialled.samples.designs
 
     def _restricted_source(self, residuals: Residuals, design: Design, controls: list[int]) -> MomentSource:
         free = self._space.others(controls)
@@ -196,9 +199,8 @@ class GMM(Model):
             residuals, self._space.select(free), self._splitting.samples(design, self._rows, residuals.count, len(free))
         )
 
-    def _test_source(self, residuals: Residuals, design: Design, controls: Array) -> Source:
-        """A strong parameter on a regressor that the instruments span is partialled out, exactly as a
-        control is in `IV`. Any other is concentrated out numerically."""
+    def _partialled_source(self, residuals: Residuals, design: Design, controls: Array) -> MomentSource:
+        """A strong parameter on a regressor that the instruments span is partialled out, as in `IV`."""
         if self._controls:
             names = (*(self._space.names[j] for j in self._controls), *design.names)
             shape = np.broadcast_shapes(controls.shape[:-1], design.columns.shape[:-1])
@@ -206,14 +208,17 @@ class GMM(Model):
                 [np.broadcast_to(part, (*shape, part.shape[-1])) for part in (controls, design.columns)], axis=-1
             )
             if columns.ndim == 3:  # stacked bases do not drop columns, so leave out those that the controls span
-                kept = self._source.samples.whole.bases.independent
+                kept = self._designs.whole.independent
                 columns, names = columns[:, :, kept], tuple(np.array(names)[kept])
             design = replace(design, columns=columns, names=names, controls=len(self._controls))
-        source = self._restricted_source(residuals, design, list(self._controls))
+        return self._restricted_source(residuals, design, list(self._controls))
+
+    def _concentrated(self, source: MomentSource) -> Source:
+        """Any other strong parameter is concentrated out numerically."""
         others = [source.space.position(self._space.names[j]) for j in self._strong if j not in self._controls]
         return ConcentratedSource(source, others) if others else source
 
-    def _with_data(self, data: Any) -> "GMM":
+    def _with_data(self, data: Data) -> "GMM":
         moments, params, options = self._declaration
         return GMM(moments, data, params, **options)
 
@@ -221,22 +226,21 @@ class GMM(Model):
         from .._declaration.parser import leaves_of
         from .._moments.symbolic import SymbolicResiduals
 
-        design, used = self._full.samples.design, self._rows.used
-        if self._expressions is None or not self._batchable or not self._full.samples.whole.bases.independent.all():
+        design, used = self._full.samples.designs.design, self._rows.used
+        if self._expressions is None or not self._batchable or not self._full.samples.whole.design.independent.all():
             return None
         leaves = leaves_of([*self._expressions, *self._instruments])
         if any(leaf.column not in columns for leaf in leaves):
             return None
-        stacks = {leaf: shifted(columns[leaf.column], leaf.lag)[:, used] for leaf in leaves}
+        stacks = {leaf: self._rows.everything.shift(columns[leaf.column], leaf.lag)[:, used] for leaf in leaves}
         residuals = SymbolicResiduals(self._expressions, self._space.names, stacks, len(used))
         matrix, everyone = self._instrument_values(stacks), np.arange(residuals.replications)
         controls = np.empty(0)
         if self._controls:
             slopes = residuals.derivatives(np.tile(self._space.probes()[0], (len(everyone), 1)), everyone)
             controls = slopes[:, list(self._controls), 0].swapaxes(1, 2)
-        return self._test_source(
-            residuals, replace(design, columns=matrix[0] if len(matrix) == 1 else matrix), controls
-        )
+        design = replace(design, columns=matrix[0] if len(matrix) == 1 else matrix)
+        return self._concentrated(self._partialled_source(residuals, design, controls))
 
 
 def _as_list(value: Any, what: str, may_be_empty: bool = False) -> list[Any]:

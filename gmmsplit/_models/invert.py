@@ -25,7 +25,6 @@ from .._summaries.reparametrization import (
     BoxReparametrization,
     Reparametrization,
 )
-from .._summaries.source import MomentSource
 from .._types import Array
 from .curves import mapped_curve, pvalue_curve, window
 
@@ -90,7 +89,7 @@ class Inversion:
         edges = tuple(outer(np.array(edges)).tolist()) if touches else ()
         mapped = Curve(lambda: mapped_curve(outer, curve(), intervals))
         pole = bool(np.isinf(intervals).any()) and not np.isinf(found.intervals).any()
-        remarks = [notes.FUNCTION_UNDEFINED] * partial + [notes.POLE] * pole
+        remarks = notes.applicable({notes.FUNCTION_UNDEFINED: partial, notes.POLE: pole})
         return self._line_result(name, image, evaluator, touches, edges, mapped, remarks)
 
     def _scan_function(self, name: str, function: "ParameterFunction") -> tuple[RuleEvaluator, LineSet]:
@@ -130,13 +129,14 @@ class Inversion:
         unbounded, on_bound = bool(np.isinf(found.intervals).any()), found.nuisance_on_bound and self._space.bounded
         # Two rays are one piece that passes through infinity.
         pieces = len(found.intervals) - (len(found.intervals) > 1 and int(np.isinf(found.intervals).sum()) == 2)
-        remarks = [
-            *remarks,
-            *[notes.SEVERAL_PIECES] * (len(found.intervals) > 1),
-            *[notes.K_PIECES]
-            * (pieces > 1 and self._procedure.test.method == "k" and self._procedure.nuisance_rule != "robins"),
-            *[notes.ENDS_ON_NUISANCE_BOUND] * on_bound,
-        ]
+        stray = None if self._procedure.nuisance_rule.removes_stray_pieces else self._procedure.test.stray_pieces
+        remarks = remarks + notes.applicable(
+            {
+                notes.SEVERAL_PIECES: len(found.intervals) > 1,
+                str(stray): stray and pieces > 1,
+                notes.ENDS_ON_NUISANCE_BOUND: on_bound,
+            }
+        )
         common = self._common(
             evaluator, not found.intervals, unbounded, touches, bool(found.undefined), found.unresolved, remarks
         )
@@ -154,10 +154,8 @@ class Inversion:
         procedure, bounded = self._procedure, self._space.bounded
         asked = procedure.restriction.tested
         # Lines run along the parameter that costs least to vary: the one that no basis depends on.
-        separation = self._source.separation if isinstance(self._source, MomentSource) else None
-        swapped = (
-            bounded and separation is not None and asked[1] in separation.outer and asked[0] not in separation.outer
-        )
+        costly = self._source.costly_parameters
+        swapped = bounded and asked[1] in costly and asked[0] not in costly
         tested = asked[::-1] if swapped else asked
         rule = replace(procedure, restriction=replace(procedure.restriction, tested=tested)).rule()
         reparam = self._reparametrize(tested, 1e3 if procedure.restriction.nuisance else FAR_NUISANCE)
@@ -174,7 +172,7 @@ class Inversion:
         axes = (1, 0) if swapped else (0, 1)
         shown = [window([extent[j]] if extent else [], reparam, axis) for j, axis in enumerate(axes)]
         centre = reparam.centre[0] if isinstance(reparam, AngleReparametrization) else None
-        remarks = [notes.INTERPOLATED] * rule.simulated
+        remarks = notes.applicable({notes.INTERPOLATED: rule.simulated})
         undefined_area = found.undefined.area()
         return ConfidenceRegion(
             **self._common(
@@ -204,24 +202,27 @@ class Inversion:
         remarks: list[str],
     ) -> dict[str, Any]:
         procedure = self._procedure
-        doubts = [
-            *[notes.PARTLY_UNDEFINED] * undefined,
-            *[notes.NUISANCE_UNDEFINED] * evaluator.rejected_despite_undefined,
-            *[notes.UNRESOLVED] * unresolved,
-        ]
-        doubts += [notes.low_level(procedure.alpha)] * (procedure.alpha > 0.5)
+        doubts = notes.applicable(
+            {
+                notes.PARTLY_UNDEFINED: undefined,
+                notes.NUISANCE_UNDEFINED: evaluator.rejected_despite_undefined,
+                notes.UNRESOLVED: unresolved,
+                notes.low_level(procedure.alpha): procedure.alpha > 0.5,
+            }
+        )
         for doubt in doubts:
             warn(doubt)
-        shape = [
-            *[notes.empty(procedure.test.method, procedure.nuisance_rule, self._space.bounded)]
-            * (empty and not undefined),
-            *[notes.UNBOUNDED] * (unbounded and notes.POLE not in remarks),
-            *[notes.TOUCHES_BOUNDS] * touches,
-        ]
+        shape = notes.applicable(
+            {
+                notes.empty(procedure.nuisance_rule.tests_the_model, self._space.bounded): empty and not undefined,
+                notes.UNBOUNDED: unbounded and notes.POLE not in remarks,
+                notes.TOUCHES_BOUNDS: touches,
+            }
+        )
         return {
-            "method": procedure.test.method,
+            "method": procedure.test.name,
             "variant": procedure.test.variant,
-            "nuisance": procedure.nuisance_rule,
+            "nuisance": procedure.nuisance_rule.name,
             "alpha": procedure.alpha,
             "touches_bounds": touches,
             "provenance": self._provenance(),

@@ -1,30 +1,35 @@
 """Linear instrumental-variables models."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from .._covariances.base import Covariance
+from .._covariances.registry import CovarianceName, find_covariance
+from .._data.row_index import RowIndex
 from .._data.table import Table
-from .._declaration.covariances import Robust
 from .._declaration.formula import INTERCEPT, Formula
 from .._declaration.space import Space
-from .._design.design import Design
+from .._declaration.splits import Split
+from .._design.design import Design, SampleDesign, sample_design
 from .._errors import DataError, GmmsplitError, SpecificationError, listing, warn
-from .._estimation import iv as estimators
-from .._estimation.gmm import Estimate
+from .._estimation.registry import IV_ESTIMATORS
 from .._moments.residuals import LinearResiduals
-from .._summaries.sample import Sample
+from .._summaries.auxiliary import AuxiliarySource
+from .._summaries.moment_source import MomentSource
 from .._summaries.samples import check_size
-from .._summaries.source import MomentSource, Source
-from .._types import Array
+from .._summaries.source import Source
+from .._types import Array, Column, Data, Frame
 from .iv_data import Variables, build_matrices, shift_values
-from .model import Model
+from .options import IVOptions
+from .row_model import RowModel
 from .rows import Rows, Splitting
 
 
-class IV(Model):
+class IV(RowModel):
     """A linear model, `"y ~ 1 + control + [endogenous ~ instrument]"`, with the same methods as `GMM`.
 
     Its parameters are the coefficients of the endogenous regressors, on the whole real line; controls are
@@ -36,22 +41,22 @@ class IV(Model):
     without the outcome, whose first stage supplies the split-sample weights.
     """
 
-    _ESTIMATORS = ("2sls", "liml", "ussiv", *Model._ESTIMATORS)
+    _ESTIMATORS = IV_ESTIMATORS
 
     def __init__(
         self,
         formula: str,
-        data: Any,
+        data: Data,
         *,
-        cov: Any = "robust",
-        split: Any = None,
-        sample: Any = None,
-        weights: Any = None,
-        absorb: Any = None,
-        auxiliary: Any = None,
+        cov: CovarianceName | Covariance = "robust",
+        split: Split | ArrayLike | None = None,
+        sample: ArrayLike | None = None,
+        weights: Column | None = None,
+        absorb: Column | Sequence[Column] | Frame | None = None,
+        auxiliary: Data | None = None,
     ) -> None:
         self._formula = parsed = formula if isinstance(formula, Formula) else Formula.parse(formula)
-        self._options = {
+        self._options: IVOptions = {
             "cov": cov,
             "split": split,
             "sample": sample,
@@ -59,10 +64,11 @@ class IV(Model):
             "absorb": absorb,
             "auxiliary": auxiliary,
         }
-        table = Table(data)
-        variables = Variables(parsed, table, weights, absorb, with_outcome=True)
+        table, cov = Table(data), find_covariance(cov)
+        index = RowIndex.of(table, cov._clusters)
+        variables = Variables(parsed, table, index, weights, absorb, with_outcome=True)
         self._rows = rows = Rows(
-            table, variables.missing, sample, cov, lagged=bool(parsed.shifts), wanted=variables.wanted
+            table, index, variables.missing, sample, cov, shifted=bool(parsed.shifts), wanted=variables.wanted
         )
         parts = [(variables, rows.used)]
         if auxiliary is None:
@@ -76,16 +82,25 @@ class IV(Model):
         matrices = build_matrices(parsed, parts)
         self._terms, self._title = matrices.terms, f"IV regression of {matrices.outcome_name}"
         self._space = Space.declared(list(matrices.names))
-        design = replace(matrices.designs[0], cluster=rows.cluster)
         columns = np.vstack([matrices.outcome, matrices.endogenous[0].T])[None]
-        self._source = self._full = self._linear_source(columns, design)
-        self._notes = self._describe(design, self._full.samples.whole)
+        source = self._linear_source(columns, matrices.designs[0])
+        self._designs = source.samples.designs
+        self._notes = self._describe(matrices.designs[0], self._designs.whole)
         if auxiliary is not None:
-            self._full.first_stage = self._auxiliary_first_stage(matrices.designs[1], matrices.endogenous[1])
+            first_stage = self._auxiliary_first_stage(matrices.designs[1], matrices.endogenous[1])
+            source = AuxiliarySource(source.residuals, source.space, source.samples, first_stage)
+        self._source = self._full = source
         self._finish()
 
     @classmethod
-    def from_arrays(cls, y: Any, endog: Any, instruments: Any, exog: Any = None, **options: Any) -> "IV":
+    def from_arrays(
+        cls,
+        y: ArrayLike | Data,
+        endog: ArrayLike | Data,
+        instruments: ArrayLike | Data,
+        exog: ArrayLike | Data | None = None,
+        **options: Unpack[IVOptions],
+    ) -> "IV":
         """A model from arrays, series or frames. No constant is added; the options are those of `IV`.
 
         Columns keep their names. Unnamed ones are `x0`, `x1`, ... (endogenous), `z0`, ... and `w0`, ...
@@ -93,7 +108,7 @@ class IV(Model):
         import pandas as pd
 
         columns: dict[str, Any] = {}
-        groups = {"y": y, "x": endog, "z": instruments, "w": exog}
+        groups: dict[str, Any] = {"y": y, "x": endog, "z": instruments, "w": exog}
         indexes = [part.index for part in groups.values() if isinstance(part, pd.Series | pd.DataFrame)]
         if any(len(index) == len(indexes[0]) and not index.equals(indexes[0]) for index in indexes):
             raise DataError("The pandas inputs have different row labels. Align them, or pass plain arrays.")
@@ -117,8 +132,8 @@ class IV(Model):
         samples = self._splitting.samples(design, self._rows, 1, len(self._space))
         return MomentSource(LinearResiduals(columns[:, :, None]), self._space, samples)
 
-    def _describe(self, design: Design, whole: Sample) -> list[str]:
-        redundant = [(j, name) for j, name in enumerate(design.names) if not whole.bases.independent[j]]
+    def _describe(self, design: Design, whole: SampleDesign) -> list[str]:
+        redundant = [(j, name) for j, name in enumerate(design.names) if not whole.independent[j]]
         instruments = [name for j, name in redundant if j >= design.controls]
         controls = [name for j, name in redundant if j < design.controls and name != INTERCEPT]
         remarks = []
@@ -130,18 +145,21 @@ class IV(Model):
         if controls:
             remarks.append(f"Dropped redundant controls: {listing(controls)}.")
         if design.effects is not None:
-            remarks.append(f"Absorbed {whole.bases.absorber.rank:,} fixed effects.")
-        return remarks + ["Rows are weighted."] * (design.weights is not None)
+            remarks.append(f"Absorbed {whole.absorber.rank:,} fixed effects.")
+        if design.weights is not None:
+            remarks.append("Rows are weighted.")
+        return remarks
 
-    def _auxiliary_part(self, auxiliary: Any) -> tuple[Variables, Array]:
+    def _auxiliary_part(self, auxiliary: Data) -> tuple[Variables, Array]:
         options = self._options
         if options["split"] is not None:
             raise SpecificationError("With auxiliary data the two samples are the split. Leave out split=.")
         if not isinstance(options["weights"], str | None):
             raise SpecificationError("With auxiliary data, weights must name a column that both frames have.")
         try:
+            table = Table(auxiliary)
             variables = Variables(
-                self._formula, Table(auxiliary), options["weights"], options["absorb"], with_outcome=False
+                self._formula, table, RowIndex.of(table), options["weights"], options["absorb"], with_outcome=False
             )
         except GmmsplitError as error:
             raise type(error)(f"In the auxiliary data: {error}") from None
@@ -151,42 +169,39 @@ class IV(Model):
 
     def _auxiliary_first_stage(self, design: Design, endogenous: Array) -> Array:
         """The auxiliary sample's first-stage coefficients, as weights on the main sample's moments."""
-        sample, main = Sample(design, np.arange(design.n), Robust()), self._full.samples.whole.bases
+        sample, main = sample_design(design, np.arange(design.n)), self._designs.whole
         check_size(sample.n, "rows", main.instruments.size, sample.partialled, "auxiliary sample")
-        lost = np.array(design.names)[design.controls :][
-            (main.independent & ~sample.bases.independent)[design.controls :]
-        ]
+        lost = np.array(design.names)[design.controls :][(main.independent & ~sample.independent)[design.controls :]]
         if lost.size:
             self._notes.append(f"Dropped instruments that are redundant within the auxiliary sample: {listing(lost)}.")
             warn(self._notes[-1])
         coefficients = sample.instruments.means(sample.prepare(endogenous.T[None])).swapaxes(1, 2)
-        return np.asarray(main.coordinates @ sample.bases.recipe @ coefficients)
+        return np.asarray(main.coordinates @ sample.recipe @ coefficients)
 
-    def _estimate(self, estimator: str) -> Estimate:
-        if estimator == "ussiv":
-            if len(self._splitting.masks) > 1:
-                raise SpecificationError("USSIV is an estimate from one split. Use Split.random() or Split.ordered().")
-            return estimators.ussiv(self._full)
-        if estimator in ("2sls", "liml"):
-            return (estimators.liml if estimator == "liml" else estimators.two_stage_least_squares)(self._estimator)
-        return super()._estimate(estimator)
+    @property
+    def _layout_columns(self) -> list[str]:
+        weights = self._options["weights"]
+        return super()._layout_columns + ([weights] if isinstance(weights, str) else [])
 
-    def _with_data(self, data: Any) -> "IV":
+    def _with_data(self, data: Data) -> "IV":
         formula: Any = self._formula
         return IV(formula, data, **self._options)
 
     def _stacked(self, columns: Mapping[str, Array]) -> Source | None:
-        design, shifts = self._full.samples.design, self._formula.shifts
+        design, shifts = self._designs.design, self._formula.shifts
         plain = all(term in (INTERCEPT, *columns, *shifts) for term in self._terms)
-        if not plain or self._full.first_stage is not None or design.effects is not None:
+        if not plain or not self._full.two_sided or design.effects is not None:
             return None
-        if not self._full.samples.whole.bases.independent.all():
+        if not self._designs.whole.independent.all():
             return None
 
         def values(term: str) -> Array:
             if term == INTERCEPT:
                 return np.ones((1, design.n))
-            found = shift_values(shifts[term], list(columns), columns.__getitem__) if term in shifts else columns[term]
+            if term in shifts:
+                found = shift_values(shifts[term], list(columns), columns.__getitem__, self._rows.everything)
+            else:
+                found = columns[term]
             return found if design.n == found.shape[1] else found[:, self._rows.used]
 
         cut = 1 + len(self._space)

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from .. import _limits
-from .._data.table import Table, check_finite, shifted
+from .._data.row_index import RowIndex
+from .._data.table import Table, check_finite
 from .._declaration import formula as formulas
 from .._declaration.formula import INTERCEPT, Formula
 from .._design.bases import dense
@@ -22,16 +23,18 @@ LEAST_ROWS_FOR_CELLS = 10_000
 class Variables:
     """The columns that a formula uses, with weights and fixed effects, over all of one table's rows."""
 
-    def __init__(self, formula: Formula, table: Table, weights: Any, absorb: Any, *, with_outcome: bool) -> None:
+    def __init__(
+        self, formula: Formula, table: Table, index: RowIndex, weights: Any, absorb: Any, *, with_outcome: bool
+    ) -> None:
         import pandas as pd
 
-        text = " + ".join(
-            [formula.outcome] * with_outcome + [formula.controls, formula.endogenous, formula.instruments]
-        )
+        right_side = f"{formula.controls} + {formula.endogenous} + {formula.instruments}"
+        text = f"{formula.outcome} + {right_side}" if with_outcome else right_side
+        self.index = index
         self.columns: dict[str, Any] = {}
         for name in formulas.variables(text, [*table.names, *formula.shifts]):
             if name in formula.shifts:
-                self.columns[name] = shift_values(formula.shifts[name], table.names, table.numeric)
+                self.columns[name] = shift_values(formula.shifts[name], table.names, table.numeric, index)
             elif table.is_label(name) or (
                 table.series(name).dtype.kind not in "biuf" and formulas.only_as_category(name, text)
             ):
@@ -69,13 +72,13 @@ def _effects(absorb: Any) -> list[Any]:
     return list(np.transpose(absorb)) if np.ndim(absorb) == 2 else [absorb]
 
 
-def shift_values(call: str, names: list[str], column: Any) -> Array:
+def shift_values(call: str, names: list[str], column: Any, index: RowIndex) -> Array:
     """A call of lag, lead or diff. `column` gives a column's values, with or without an axis of replications."""
     from .._declaration.parser import Reader, leaves_of
     from .._moments.symbolic import Formulas
 
     expression = Reader((), names).read(re.sub(r"\bnp\.|\bI(?=\()", "", call))
-    raw = {leaf: shifted(column(leaf.column), leaf.lag) for leaf in leaves_of([expression])}
+    raw = {leaf: index.shift(column(leaf.column), leaf.lag) for leaf in leaves_of([expression])}
     if not raw:
         raise SpecificationError(f"{call} in the formula uses no column.")
     stacks = {leaf: np.atleast_2d(values) for leaf, values in raw.items()}
@@ -144,13 +147,13 @@ def build_matrices(formula: Formula, parts: list[tuple[Variables, Array]]) -> Ma
         for j in np.flatnonzero(~np.isfinite(np.asarray(abs(matrix).sum(axis=0)).ravel())):
             check_finite(repr(names[j]), dense(matrix[:, [j]]).ravel(), where)
 
-    whole = Design(columns, tuple(labels[1 + len(endogenous_terms) :]), len(control_terms), positions, cell)
+    whole = Design(columns, tuple(labels[1 + len(endogenous_terms) :]), len(control_terms), main.index, cell)
     designs, cuts = [], np.cumsum([0, *(len(rows) for _, rows in parts)])
     for (variables, rows), start, stop in zip(parts, cuts, cuts[1:], strict=False):
         weights = None if variables.weights is None else variables.weights[rows] / variables.weights[rows].mean()
         effects = np.array([codes[rows] for codes in variables.effects]) if variables.effects else None
         own = columns if len(parts) == 1 else columns[start:stop]
-        designs.append(replace(whole, columns=own, time=rows, weights=weights, effects=effects))
+        designs.append(replace(whole, columns=own, index=variables.index.take(rows), weights=weights, effects=effects))
     parameters = tuple(labels[1 : 1 + len(endogenous_terms)])
     return Matrices(outcome[:, 0], labels[0], np.split(endogenous, cuts[1:-1]), parameters, designs, terms)
 

@@ -1,68 +1,48 @@
 """The questions that can be asked of any model."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
-from typing import Any, overload
+from typing import Any, Unpack, overload
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .. import _limits
-from .._errors import DataError, NumericalError, SpecificationError, check_fraction, listing, unknown_name, warn
-from .._estimation.gmm import Estimate, Estimator
-from .._moments.residuals import LinearResiduals
-from .._numerics.linalg import independent_columns
+from .._distributions.calibration import LARGE_SAMPLE
+from .._errors import DataError, NumericalError, SpecificationError, check_fraction, listing, warn
+from .._estimation.gmm import Estimator
+from .._estimation.registry import GMM_ESTIMATORS, EstimatorChoice, EstimatorName, find_estimator
+from .._methods.registry import TESTS, MethodName, VariantName, find_test
 from .._numerics.parallel import Runner
 from .._reports import notes
-from .._reports.base import METHOD_LABELS, Provenance, aligned, by_name, provenance_rows, wrapped
+from .._reports.base import Provenance, aligned, by_name, provenance_rows, wrapped
 from .._reports.results import Diagnostics, Fit, TestResult
 from .._reports.sets import ConfidenceRegion, ConfidenceSet
 from .._reports.summary import Summary, explain
-from .._statistics.joint import JointTest
 from .._subsets.procedure import Procedure
-from .._summaries.source import MomentSource, Source
-from .._types import Array
+from .._subsets.registry import NuisanceName
+from .._summaries.source import Source
+from .._types import Array, Data, Expression
 from .decide import decide
 from .estimates import diagnose, fit_result
 from .inputs import as_points, null_by_name
 from .invert import Inversion
-from .rows import Rows, Splitting
+from .options import SetOptions, SummaryOptions
 
 
-class Model:
-    """The methods that `GMM` and `IV` share."""
+class Model(ABC):
+    """The methods that every model shares. A model is two sources and a provenance; it needs no rows."""
 
-    _ESTIMATORS: tuple[str, ...] = ("two-step", "iterated", "cue")
+    _ESTIMATORS: tuple[EstimatorChoice, ...] = GMM_ESTIMATORS
 
     _title: str
-    _rows: Rows
-    _splitting: Splitting
-    _notes: list[str]
-    _full: MomentSource
+    _full: Source
     """All the parameters, for estimation."""
     _source: Source
     """Without the strong parameters, for tests."""
 
-    def _finish(self) -> None:
-        """Check what only the assembled model shows."""
-        source, names = self._full, self._full.space.names
-        _limits.check_limit("moments", source.moments, _limits.MOMENTS, "Weak-identification tests need far fewer.")
-        if source.moments < len(names):
-            raise SpecificationError(
-                f"There are fewer moments ({source.moments}, after dropping any that are redundant) than parameters "
-                f"({len(names)}: {listing(names)}). Add instruments or moments, or fix some parameters."
-            )
-        if isinstance(source.residuals, LinearResiduals) and not source.space.bounded:
-            _check_regressors(source, source.residuals)
-        if self._splitting.explicit and source.first_stage is None:
-            self._source.samples.halves(0)
-
-    def _with_data(self, data: Any) -> "Model":
-        """The same declaration on other data."""
-        raise NotImplementedError
-
-    def _stacked(self, columns: Mapping[str, Array]) -> Source | None:
-        """A source over replications (columns are replications x rows), if the declaration allows one."""
-        raise NotImplementedError
+    @abstractmethod
+    def _provenance(self, with_split: bool) -> Provenance: ...
 
     @property
     def params(self) -> tuple[str, ...]:
@@ -74,16 +54,9 @@ class Model:
         """The covariance, the split, the rows and moments in use, and what was dropped."""
         return self._provenance(True)
 
-    def _provenance(self, with_split: bool) -> Provenance:
-        if not with_split:
-            return self._rows.provenance(None, self._source.moments, self._notes)
-        caution = [self._splitting.caution] if self._splitting.caution else []
-        remarks = [*self._notes, *caution, *self._source.samples.notes]
-        return self._rows.provenance(self._splitting.description, self._source.moments, remarks)
-
     def __repr__(self) -> str:
         rows = [("Parameters", listing(self._full.space.names)), *provenance_rows(self.provenance)]
-        return "\n".join([self._title, *aligned(rows), *wrapped(self._notes)])
+        return "\n".join([self._title, *aligned(rows), *wrapped(self._provenance(False).notes)])
 
     def _position(self, name: object) -> int:
         if str(name) in self._full.space.names and str(name) not in self.params:
@@ -93,38 +66,48 @@ class Model:
             )
         return self._source.space.position(name)
 
+    @cached_property
+    def _small_sample_source(self) -> Source:
+        return self._source.for_small_sample()
+
     def _procedure(
         self,
         tested: list[int],
-        method: str,
-        nuisance: str | None = None,
+        method: object,
+        *,
+        nuisance: object = None,
         alpha: float = 0.05,
-        first_step_alpha: float | None = None,
-        variant: str | None = None,
+        variant: object = None,
         small_sample: bool = False,
         source: Source | None = None,
+        **rule_options: object,
     ) -> Procedure:
-        test = JointTest(source or self._source, method, variant, small_sample)
-        return Procedure.choose(test, tested, nuisance, alpha, first_step_alpha)
+        """`source` stands in for the model's own in a simulation."""
+        if source is None:
+            source = self._small_sample_source if small_sample else self._source
+        elif small_sample:
+            source = source.for_small_sample()
+        return Procedure.choose(find_test(method, variant)(source), tested, nuisance, alpha, **rule_options)
 
     @staticmethod
     def _remarks(procedure: Procedure, small_sample: bool) -> list[str]:
-        if not procedure.size_is_guaranteed:
+        test, rule = procedure.test, procedure.nuisance_rule
+        if not rule.size_is_guaranteed:
             warn(notes.PLUGIN)
-        has_f = procedure.test.small_sample and procedure.test.pivotal and procedure.nuisance_rule != "conditional"
-        return [notes.PLUGIN] * (not procedure.size_is_guaranteed) + [notes.NO_F_DISTRIBUTION] * (
-            small_sample and not has_f
+        has_f = small_sample and test.calibration(0) != LARGE_SAMPLE and test.fixed_reference(0) and not rule.only_in
+        return notes.applicable(
+            {notes.PLUGIN: not rule.size_is_guaranteed, notes.NO_F_DISTRIBUTION: small_sample and not has_f}
         )
 
     def test(
         self,
         null: Mapping[str, float],
         *,
-        method: str,
-        nuisance: str | None = None,
+        method: MethodName,
+        nuisance: NuisanceName | None = None,
         alpha: float = 0.05,
         first_step_alpha: float | None = None,
-        variant: str | None = None,
+        variant: VariantName | None = None,
         small_sample: bool = False,
     ) -> TestResult:
         """Test that the parameters named in `null` take those values, whatever the others are.
@@ -140,11 +123,19 @@ class Model:
         point = np.concatenate(list(values.values()))
         if any(value.size != 1 for value in values.values()):
             raise SpecificationError("The null takes one number for each parameter. For many points, use statistic().")
-        procedure = self._procedure(tested, method, nuisance, alpha, first_step_alpha, variant, small_sample)
+        procedure = self._procedure(
+            tested,
+            method,
+            nuisance=nuisance,
+            alpha=alpha,
+            first_step_alpha=first_step_alpha,
+            variant=variant,
+            small_sample=small_sample,
+        )
         remarks = self._remarks(procedure, small_sample)
         return decide(procedure, by_name(values, point), remarks, lambda: self._provenance(procedure.test.uses_split))
 
-    def statistic(self, points: Any, *, method: str, variant: str | None = None) -> Array:
+    def statistic(self, points: ArrayLike | Data, *, method: MethodName, variant: VariantName | None = None) -> Array:
         """The joint statistic at each row of an N x p array, whose columns follow `params`.
 
         A frame or mapping is matched by name. Where the statistic is undefined the result is NaN, with a warning.
@@ -167,20 +158,24 @@ class Model:
         return statistic
 
     @overload
-    def confidence_set(self, name: str, *, method: str, **options: Any) -> ConfidenceSet: ...
+    def confidence_set(
+        self, name: Expression, *, method: MethodName, **options: Unpack[SetOptions]
+    ) -> ConfidenceSet: ...
 
     @overload
-    def confidence_set(self, name: list[str] | tuple[str, str], *, method: str, **options: Any) -> ConfidenceRegion: ...
+    def confidence_set(
+        self, name: list[str] | tuple[str, str], *, method: MethodName, **options: Unpack[SetOptions]
+    ) -> ConfidenceRegion: ...
 
-    def confidence_set(  # type: ignore[misc]
+    def confidence_set(
         self,
-        name: Any,
+        name: Expression | Sequence[str],
         *,
-        method: str,
-        nuisance: str | None = None,
+        method: MethodName,
+        nuisance: NuisanceName | None = None,
         alpha: float = 0.05,
         first_step_alpha: float | None = None,
-        variant: str | None = None,
+        variant: VariantName | None = None,
         small_sample: bool = False,
         n_jobs: int = 1,
         progress: bool = True,
@@ -203,11 +198,17 @@ class Model:
                 self._position(self._full.space.names[position])
             function = ParameterFunction.read(names[0], self._source.space)
         tested = function.involved if function else [self._position(each) for each in names]
-        procedure = self._procedure(tested, method, nuisance, alpha, first_step_alpha, variant, small_sample)
+        procedure = self._procedure(
+            tested,
+            method,
+            nuisance=nuisance,
+            alpha=alpha,
+            first_step_alpha=first_step_alpha,
+            variant=variant,
+            small_sample=small_sample,
+        )
         remarks = self._remarks(procedure, small_sample)
-        with Runner(
-            n_jobs, progress, f"{METHOD_LABELS[procedure.test.method]} set for {listing(names)}", "points"
-        ) as runner:
+        with Runner(n_jobs, progress, f"{procedure.test.label} set for {listing(names)}", "points") as runner:
             inversion = Inversion(procedure, runner, remarks, lambda: self._provenance(procedure.test.uses_split))
             return inversion.of_pair() if len(names) == 2 else inversion.of_scalar(label, function)
 
@@ -215,22 +216,15 @@ class Model:
     def _estimator(self) -> Estimator:
         return Estimator(self._full)
 
-    def _estimate(self, estimator: str) -> Estimate:
-        return {"two-step": self._estimator.two_step, "iterated": self._estimator.iterated, "cue": self._estimator.cue}[
-            estimator
-        ]()
-
-    def fit(self, estimator: str | None = None) -> Fit:
+    def fit(self, estimator: EstimatorName | None = None) -> Fit:
         """Estimate by "two-step", "iterated" or "cue"; for `IV` also "2sls", "liml" or "ussiv".
 
         The default is "two-step" for `GMM` and "2sls" for `IV`. A failure to converge raises `NumericalError`.
         """
-        name = self._ESTIMATORS[0] if estimator is None else str(estimator).lower()
-        if name not in self._ESTIMATORS:
-            raise unknown_name("estimator", estimator, self._ESTIMATORS)
+        choice = find_estimator(estimator, self._ESTIMATORS)
         with np.errstate(all="ignore"):
-            estimate = self._estimate(name)
-        return fit_result(name, estimate, self._full, self._provenance(name == "ussiv"))
+            estimate = choice.run(self._estimator)
+        return fit_result(choice.name, estimate, self._full, self._provenance(choice.uses_split))
 
     def diagnostics(self) -> Diagnostics:
         """How strongly the parameters are identified. The robust tests are valid whatever this shows."""
@@ -238,12 +232,12 @@ class Model:
 
     def summary(
         self,
-        methods: Sequence[str] | None = None,
+        methods: MethodName | Sequence[MethodName] | None = None,
         *,
         params: Sequence[str] | None = None,
-        estimator: str | None = None,
+        estimator: EstimatorName | None = None,
         alpha: float = 0.05,
-        **options: Any,
+        **options: Unpack[SummaryOptions],
     ) -> Summary:
         """Estimates, Wald intervals and robust sets side by side, with diagnostics and caveats.
 
@@ -251,11 +245,7 @@ class Model:
         parameters, or functions of them. Other options go to `confidence_set`.
         """
         alpha = check_fraction("alpha", alpha)
-        chosen = _listed(methods) or (
-            ["s", "k", "clr", "split", "css"] if len(self.params) == 1 else ["s", "k", "split"]
-        )
-        if methods is None and self._source.first_stage is not None:
-            chosen = [method for method in chosen if method != "css"]
+        chosen = _listed(methods) or [test.name for test in TESTS if test.in_default_summary(self._source)]
         names = _listed(params) or list(self._full.space.names)
         remarks, sets = [], []
         for method in chosen:
@@ -267,7 +257,7 @@ class Model:
                 except (DataError, NumericalError) as error:
                     if methods is not None:
                         raise
-                    remarks.append(f"There is no {METHOD_LABELS[method]} set. {error}")
+                    remarks.append(f"There is no {find_test(method).label} set. {error}")
         fit, diagnostics = None, None
         try:
             fit = self.fit(estimator)
@@ -281,21 +271,5 @@ class Model:
         )
 
 
-def _listed(names: Sequence[str] | None) -> list[str]:
+def _listed(names: Sequence[str] | None) -> list[Any]:
     return [] if names is None else list(dict.fromkeys([names] if isinstance(names, str) else names))
-
-
-def _check_regressors(source: MomentSource, residuals: LinearResiduals) -> None:
-    """A search without bounds takes its scale from the regressors and the outcome, so they must be independent."""
-    assert source.geometry is not None
-    weights = source.samples.design.weights
-    sizes = np.sqrt(np.sum(residuals.columns[0] ** 2 * (1 if weights is None else weights), axis=(1, 2)))
-    # The outcome goes last, so that a collinear regressor is not blamed on it.
-    independent = independent_columns(np.roll(source.geometry.root[0], -1, axis=1), np.roll(sizes, -1), 1e-11)
-    if not independent[:-1].all():
-        raise SpecificationError(
-            f"Not identified: {listing(np.array(source.space.names)[~independent[:-1]])}. Its regressor is "
-            "collinear with the other regressors or the controls; remove one of them."
-        )
-    if not independent[-1]:
-        raise DataError("The regressors and controls fit the outcome exactly, so there is nothing to test.")

@@ -1,14 +1,14 @@
 """Rejection rates by simulation, with the package's own tests."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._data.table import Table
-from .._declaration.covariances import Cluster
 from .._errors import (
     DataError,
     GmmsplitWarning,
@@ -18,25 +18,27 @@ from .._errors import (
     listing,
     warn,
 )
+from .._methods.registry import MethodName
 from .._numerics.parallel import Runner
 from .._reports.base import ByName
 from .._reports.simulation import Simulation
 from .._summaries.source import Source
-from .._types import Array
+from .._types import Array, Data
 from .inputs import null_by_name
-from .model import Model
+from .options import TestOptions
+from .row_model import RowModel
 
-_TEST_OPTIONS = ("method", "nuisance", "alpha", "first_step_alpha", "variant", "small_sample")
+_TEST_OPTIONS = tuple(TestOptions.__annotations__)
 # A batch holds about this many numbers of data, and never depends on the number of workers.
 _BATCH_ENTRIES = 2_000_000
 _LARGEST_BATCH = 2500
 
 
 def simulate(
-    generate: Callable[..., Any],
-    model: Model,
-    tests: Any,
-    null: Mapping[str, Any],
+    generate: Callable[..., Data],
+    model: RowModel,
+    tests: MethodName | Sequence[MethodName] | Mapping[str, MethodName | TestOptions],
+    null: Mapping[str, ArrayLike],
     *,
     replications: int = 1000,
     alpha: float = 0.05,
@@ -54,7 +56,7 @@ def simulate(
     `tests` is a list of methods, or a mapping from labels to the options of `model.test`. A value of `null`
     may be a sequence, which gives a power curve: each value is tested on the same data sets.
     """
-    if not isinstance(model, Model):
+    if not isinstance(model, RowModel):
         raise SpecificationError("model must be a GMM or IV, built on one data set like those that generate returns.")
     replications, values = check_count("replications", replications, 1), null_by_name(null, model.params)
     if len({len(each) for each in values.values()} - {1}) > 1 or not all(map(len, values.values())):
@@ -110,7 +112,7 @@ def _options(tests: Any, alpha: float) -> dict[str, dict[str, Any]]:
 class _Study:
     generate: Callable[..., Any]
     vectorized: bool
-    model: Model
+    model: RowModel
     tested: list[int]
     tests: dict[str, dict[str, Any]]
     nulls: Array
@@ -183,14 +185,12 @@ class _Study:
         }
 
 
-def _same_layout(model: Model, columns: dict[str, Array]) -> bool:
+def _same_layout(model: RowModel, columns: dict[str, Array]) -> bool:
     """Whether every replication has the first one's missing values, clusters and weights.
 
     On success, the columns that are numbers have been converted to floats, and the others removed.
     """
-    cov = model._rows.cov
-    shared = [cov.column if isinstance(cov, Cluster) else None, getattr(model, "_options", {}).get("weights")]
-    if any(isinstance(name, str) and len(columns.get(name, ())) != 1 for name in shared):
+    if any(len(columns.get(name, ())) != 1 for name in model._layout_columns):
         return False
     for name, values in list(columns.items()):
         if values.dtype.kind not in "biuf":

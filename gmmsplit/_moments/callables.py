@@ -1,7 +1,7 @@
 """Residuals given as a Python callable, with the best Jacobian that passes a check."""
 
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,12 +10,10 @@ from .._data.table import Table
 from .._declaration.parser import Leaf
 from .._declaration.space import Space
 from .._errors import GmmsplitError, SpecificationError, unknown_name, warn
-from .._types import Array
+from .._types import Array, MomentFunction
 from .residuals import LinearResiduals, Residuals
 from .symbolic import SymbolicResiduals
 from .tracing import trace
-
-MomentFunction = Callable[[Array, Mapping[str, Array]], Any]
 
 _CHECKED_POINTS = 3
 

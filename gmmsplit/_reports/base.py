@@ -8,12 +8,11 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
+from .._methods.registry import find_test
+from .._subsets.registry import find_nuisance_rule
 from .._types import Interval
 
 _Value = TypeVar("_Value")
-
-METHOD_LABELS = {"s": "S", "k": "K", "clr": "CLR", "split": "Split-sample", "css": "CSS"}
-_TREATMENT_LABELS = {"robins": "Robins", "plugin": "plug-in"}
 
 
 class ByName(Mapping[str, _Value], Generic[_Value]):
@@ -115,8 +114,8 @@ def html_notes(notes: Iterable[str]) -> str:
 
 
 def method_label(method: str, nuisance: str | None, variant: str | None) -> str:
-    details = [_TREATMENT_LABELS.get(detail, detail) for detail in (nuisance, variant) if detail]
-    return METHOD_LABELS[method] + (f" ({', '.join(details)})" if details else "")
+    details = [detail for detail in (find_nuisance_rule(nuisance).label, variant) if detail]
+    return find_test(method).label + (f" ({', '.join(details)})" if details else "")
 
 
 def number(value: float, digits: int = 4) -> str:
@@ -142,7 +141,7 @@ def interval_text(intervals: Iterable[Interval], digits: int = 4, edges: Iterabl
         return "empty"
     while digits < 15 and len({number(end, digits) for end in ends}) < len(set(ends)):
         digits += 1
-    texts = [number(end, digits) + "*" * (end in edges and bool(np.isfinite(end))) for end in ends]
+    texts = [number(end, digits) + ("*" if end in edges and np.isfinite(end) else "") for end in ends]
     return " U ".join(
         f"{'(' if low == '-inf' else '['}{low}, {high}{')' if high == 'inf' else ']'}"
         for low, high in zip(texts[::2], texts[1::2], strict=True)

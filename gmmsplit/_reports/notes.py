@@ -30,16 +30,19 @@ UNBOUNDED = (
 POLE = "The set is unbounded because the function has a pole, such as a zero denominator, among the accepted values."
 TOUCHES_BOUNDS = "The set reaches the edge of the search, and may go on beyond it. Widen the bounds to find out."
 SEVERAL_PIECES = "The set has several pieces. Report them all: the values between them are rejected."
-K_PIECES = "K is zero at every turning point of S, so a piece may surround a worst fit. Compare the S or CLR set."
 UNDEFINED_CAUSES = (
     "The moments overflow, their covariance is singular (an exact fit, or instruments that are non-zero in "
     "very few rows or clusters), or the Jacobian has lost rank."
 )
 
 
-def empty(method: str, nuisance: str | None, bounded: bool) -> str:
+def applicable(notes: dict[str, object]) -> list[str]:
+    """The notes whose conditions hold."""
+    return [note for note, condition in notes.items() if condition]
+
+
+def empty(tests_fit: bool, bounded: bool) -> str:
     where = "within the bounds " if bounded else ""
-    tests_fit = method == "s" or (method == "k" and nuisance == "robins")
     cause = (
         "This test also checks the overidentifying restrictions, so that is evidence against the model"
         + (" or the bounds" if bounded else "")

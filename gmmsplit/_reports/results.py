@@ -4,18 +4,11 @@ from dataclasses import dataclass
 
 from scipy import special
 
+from .._covariances.registry import first_stage_label
 from .._errors import check_fraction
+from .._estimation.registry import find_estimator
 from .._types import Interval
 from .base import ByName, Provenance, Result, assignments, method_label, number, percent
-
-ESTIMATOR_LABELS = {
-    "cue": "Continuously updated GMM",
-    "two-step": "Two-step GMM",
-    "iterated": "Iterated GMM",
-    "2sls": "2SLS",
-    "liml": "LIML",
-    "ussiv": "USSIV",
-}
 
 
 @dataclass(frozen=True, repr=False)
@@ -97,7 +90,7 @@ class Fit(Result):
         )
 
     def _title(self) -> str:
-        return f"{ESTIMATOR_LABELS[self.estimator]} estimates (standard errors)"
+        return f"{find_estimator(self.estimator).label} estimates (standard errors)"
 
     def _rows(self) -> list[tuple[str, str]]:
         rows = [(name, f"{number(value, 6)} ({number(self.std_errors[name])})") for name, value in self.params.items()]
@@ -123,7 +116,7 @@ class Diagnostics(Result):
         return "Strength of identification"
 
     def _rows(self) -> list[tuple[str, str]]:
-        kind = "homoskedastic" if self.provenance.covariance == "homoskedastic" else "robust"
+        kind = first_stage_label(self.provenance.covariance)
         conditional = self.conditional_f if len(self.conditional_f) > 1 else {}
         values = [
             *((f"First-stage F ({kind}), {name}", value) for name, value in self.first_stage_f.items()),

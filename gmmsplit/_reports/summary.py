@@ -8,11 +8,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._errors import SpecificationError
+from .._estimation.registry import find_estimator
+from .._methods.registry import find_test
+from .._subsets.registry import find_nuisance_rule
 from .._types import Interval
 from .._version import __version__
 from . import latex
 from .base import (
-    METHOD_LABELS,
     Provenance,
     aligned,
     escape_html,
@@ -25,7 +27,7 @@ from .base import (
     provenance_rows,
     wrapped,
 )
-from .results import ESTIMATOR_LABELS, Diagnostics, Fit
+from .results import Diagnostics, Fit
 from .sets import ConfidenceSet
 
 if TYPE_CHECKING:
@@ -66,7 +68,7 @@ class Summary:
         for name in self.params:
             if self.fit and (wald := self._wald(name)):
                 for label, text in (
-                    (f"{ESTIMATOR_LABELS[self.fit.estimator]} estimate", number(self.fit.params[name], digits)),
+                    (f"{find_estimator(self.fit.estimator).label} estimate", number(self.fit.params[name], digits)),
                     ("Standard error", f"({number(self.fit.std_errors[name], digits)})"),
                     (f"{level} Wald", interval_text([wald], digits)),
                 ):
@@ -207,7 +209,7 @@ def explain(sets: list[ConfidenceSet], fit: Fit | None, alpha: float) -> list[st
     concerned: dict[str, dict[str, list[str]]] = {}
     for found in sets:
         for note in found.notes:
-            concerned.setdefault(note, {}).setdefault(found.name, []).append(METHOD_LABELS[found.method])
+            concerned.setdefault(note, {}).setdefault(found.name, []).append(find_test(found.method).label)
     notes = [
         "; ".join(f"{', '.join(methods)} for {name}" for name, methods in by_name.items()) + f". {note}"
         for note, by_name in concerned.items()
@@ -217,7 +219,7 @@ def explain(sets: list[ConfidenceSet], fit: Fit | None, alpha: float) -> list[st
     contradicted = []
     for name, wald in fit.wald_intervals(alpha).items() if fit else ():
         own = [found for found in sets if found.name == name]
-        against = [METHOD_LABELS[found.method] for found in own if _contradicts(found, wald)]
+        against = [find_test(found.method).label for found in own if _contradicts(found, wald)]
         contradicted += [f"{name} (by {', '.join(against)})"] if against else []
     if contradicted:
         notes.append(
@@ -235,8 +237,9 @@ def _contradicts(found: ConfidenceSet, wald: Interval) -> bool:
     low, high = max(low, min(edges)), min(high, max(edges))
     shared = sum(max(0.0, min(high, end) - max(low, start)) for start, end in found.intervals)
     # S, split and projections are wider than Wald, or centred elsewhere, even under strong identification.
-    efficient = found.method in ("k", "clr", "css") and found.nuisance != "projection"
+    test = find_test(found.method)
+    efficient = test.efficient and find_nuisance_rule(found.nuisance).efficient
     if shared < (high - low) * (1 - _CONTRADICTION if efficient else _CONTRADICTION):
         return True
     length = sum(end - start for start, end in found.intervals)
-    return (found.method != "k" or len(found.intervals) == 1) and length > (high - low) * (2 if efficient else 5)
+    return (not test.stray_pieces or len(found.intervals) == 1) and length > (high - low) * (2 if efficient else 5)

@@ -4,11 +4,13 @@ With b = (1, -theta), the residual is `[y, X] b`. A null leaves b free in a subs
 eigenvalue problem, and the Robins test asks whether two quadrics meet. No search is needed.
 """
 
-from dataclasses import replace
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
+from .._distributions.references import Reference
+from .._methods.base import QuadraticRatio
 from .._moments.residuals import for_replications
 from .._numerics.linalg import (
     gram,
@@ -18,47 +20,20 @@ from .._numerics.linalg import (
     solve_triangular,
     transpose,
 )
-from .._numerics.quadratic import form, least_direction, least_ratio_subject_to
-from .._statistics.gkm import GKMReference
-from .._statistics.joint import JointTest
-from .._statistics.references import ChiSquare, Reference
-from .._summaries.source import TESTING, MomentSource, Source
+from .._numerics.quadratic import least_direction
 from .._types import Array
 from .restriction import Restriction
 from .rule import Judgement, Outcome, Rule
-from .searched import TwoSteps
 
 # A minimum at infinity is reported as a nuisance value this far out, in units of the residual's size.
 _FARTHEST = 1e8
 
 
-def has_closed_forms(source: Source) -> bool:
-    return (
-        isinstance(source, MomentSource) and source.kronecker and bool(source.separation) and not source.space.bounded
-    )
-
-
 class Ratio:
-    """A statistic `|scores b|^2 / |noise b|^2`, for each replication.
+    """A statistic in closed form, on the subspaces that a restriction's nulls allow."""
 
-    For split, the leading rows of `scores` are those of the nuisance parameters. Otherwise it is S.
-    """
-
-    def __init__(self, test: JointTest, restriction: Restriction, split: int) -> None:
-        source, splits = test.source, test.method == "split"
-        assert isinstance(source, MomentSource)
-        self._test, self.restriction = test, restriction
-        basis = source.fixed_basis(source.sample(TESTING if splits else test.role, split))
-        self.size = basis.triangle
-        if splits:
-            weights = orthonormalize(source.first_stage_weights(split)[:, :, restriction.order])
-            self.scores = transpose(weights) @ basis.explained
-        else:
-            self.scores = basis.explained_root
-        if test.variant == "crrz2007":
-            self.noise = self.size if splits else basis.error_root * np.sqrt(basis.sample.dof / basis.sample.n)
-        else:
-            self.noise = (source.fixed_basis(source.samples.whole) if test.variant else basis).error_root
+    def __init__(self, ratio: QuadraticRatio, restriction: Restriction) -> None:
+        self.scores, self.noise, self.size, self.restriction = ratio.scores, ratio.noise, ratio.size, restriction
 
     def well_conditioned(self, columns: Array, replication: Array) -> Array:
         """Recombine columns of b-space, each with earlier ones, so that their residuals are orthonormal."""
@@ -92,11 +67,11 @@ class Ratio:
         return points, infinite
 
     def estimate(self, nulls: Array, replication: Array) -> Array:
-        """The restricted USSIV estimate for split, and the restricted LIML estimate otherwise."""
+        """The parameters at which the ratio is least, under each null."""
         with np.errstate(all="ignore"):
             subspace = self.subspace(nulls, replication)
             first, rest, noise = self.forms(subspace, replication)
-            direction = least_direction(first if self._test.method == "split" else first + rest, noise)
+            direction = least_direction(first + rest, noise)
             return self.points(nulls, subspace, direction)[0]
 
 
@@ -115,19 +90,16 @@ class ClosedRule(Rule):
 
 
 class LeastRoot(ClosedRule):
-    """The statistic's minimum over the nuisance parameters, against `reference`.
+    """The statistic's minimum over the nuisance parameters. `reference` may depend on its maximum."""
 
-    Without one it is compared with the conditional quantile of Guggenberger, Kleibergen and Mavroeidis.
-    """
-
-    def __init__(self, ratio: Ratio, alpha: float, df: int, reference: ChiSquare | None) -> None:
+    def __init__(self, ratio: Ratio, alpha: float, reference: Callable[[Array], Reference]) -> None:
         super().__init__(ratio)
-        self._alpha, self._df, self.reference = alpha, df, reference
+        self._alpha, self._reference = alpha, reference
 
     def _roots(self, subspace: Array, replication: Array) -> tuple[Array, Reference]:
         first, rest, noise = self.ratio.forms(subspace, replication)
         roots = relative_eigenvalues(first + rest, noise)
-        return roots[:, 0], self.reference or GKMReference(self._df, roots[:, -1])
+        return roots[:, 0], self._reference(roots[:, -1])
 
     def judge(self, nulls: Array, replication: Array, hints: Array | None = None, thorough: bool = False) -> Judgement:
         with np.errstate(all="ignore"):
@@ -146,29 +118,4 @@ class LeastRoot(ClosedRule):
             first, rest, noise = self.ratio.forms(subspace, replication)
             points, infinite = self.ratio.points(nulls, subspace, least_direction(first + rest, noise))
         pvalue = reference.pvalue(statistic)
-        return Outcome(statistic, pvalue, lambda: reference.critical_value(self._alpha), self._df, points, infinite)
-
-
-class MeetingQuadrics(ClosedRule):
-    """The Robins test: Chaudhuri, Richardson, Robins and Zivot (2010), (4.7)."""
-
-    def __init__(self, ratio: Ratio, steps: TwoSteps) -> None:
-        super().__init__(ratio)
-        self._steps = steps
-
-    def _solve(self, subspace: Array, replication: Array) -> tuple[Array, Array, Array]:
-        first, rest, noise = self.ratio.forms(subspace, replication)
-        direction, least = least_ratio_subject_to(rest, noise, first - self._steps.first_limit * noise)
-        return direction, least, form(first, direction) / form(noise, direction)
-
-    def judge(self, nulls: Array, replication: Array, hints: Array | None = None, thorough: bool = False) -> Judgement:
-        with np.errstate(all="ignore"):
-            least = self._solve(self.ratio.subspace(nulls, replication), replication)[1]
-        return Judgement(np.sqrt(least) - np.sqrt(self._steps.second_limit))
-
-    def outcome(self, nulls: Array, replication: Array, thorough: bool = True) -> Outcome:
-        with np.errstate(all="ignore"):
-            subspace = self.ratio.subspace(nulls, replication)
-            direction, least, first_step = self._solve(subspace, replication)
-            points, infinite = self.ratio.points(nulls, subspace, direction)
-        return replace(self._steps.outcome(least, first_step, points), on_bound=infinite)
+        return Outcome(statistic, pvalue, lambda: reference.critical_value(self._alpha), reference.df, points, infinite)

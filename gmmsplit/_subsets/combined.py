@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._methods.base import JointTest
 from .._numerics.descent import Goal
-from .._statistics.joint import JointTest
 from .._types import Array
 from .restriction import Restriction, Slices
 from .rule import Judgement, Outcome, Rule

@@ -1,21 +1,52 @@
-"""Rules that test at one estimate of the nuisance parameters: USSIV, partial K and subset CLR."""
+"""Testing at one estimate of the other parameters: subvector S, USSIV, partial K and subset CLR."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
+from .._distributions.references import ChiSquare
+from .._methods.base import CriterionTest, Evaluation, JointTest, PlugInTest
 from .._numerics.descent import Goal
-from .._numerics.linalg import squared_norm
-from .._statistics.joint import Evaluation, JointTest
 from .._summaries.source import Batch
 from .._types import Array
+from .closed import Ratio
+from .projection import Projection
 from .restriction import Restriction, Slices
-from .rule import Judgement, Outcome
+from .rule import Judgement, Outcome, Rule
 from .searched import SearchRule
 
 # The nuisance score counts as zero below this length, which is in standard deviations.
 _ROOT = 1e-5
+
+
+class PlugIn(Projection):
+    """For a criterion, this is its projection with fewer degrees of freedom."""
+
+    name, label = "plugin", "plug-in"
+    efficient = True
+
+    @classmethod
+    def is_defined_for(cls, test: type[JointTest]) -> bool:
+        return issubclass(test, CriterionTest | PlugInTest)
+
+    @property
+    def size_is_guaranteed(self) -> bool:
+        """The subvector AR test of homoskedastic IV is the one plug-in test that is always valid."""
+        source = self.test.source
+        return isinstance(self.test, CriterionTest) and source.kronecker and source.geometry is not None
+
+    def reference_of_minimum(self, restriction: Restriction, split: int) -> ChiSquare | None:
+        if not isinstance(self.test, CriterionTest):
+            return None
+        return self.test.reference_at_minimum(len(restriction.nuisance), split)
+
+    def build(self, restriction: Restriction, split: int, share: float) -> Rule:
+        if not isinstance(self.test, PlugInTest):
+            return super().build(restriction, split, share)
+        return AtEstimate(self.test, restriction, split, share * self.alpha)
+
+    def build_for_function(self, restriction: Restriction) -> Rule | None:
+        return None if isinstance(self.test, PlugInTest) else super().build_for_function(restriction)
 
 
 @dataclass(frozen=True)
@@ -27,50 +58,35 @@ class Estimates:
     unsolved: Array | bool = False
 
 
-class Plugin(SearchRule):
-    """For split the estimate makes the nuisance score zero; otherwise it minimises S.
+class AtEstimate(SearchRule):
+    """The test's subset statistic, where its estimating score is least."""
 
-    `closed_form` maps nulls and `replication` to points, where no search is needed.
-    """
-
+    test: PlugInTest
     goal = Goal()
     # The statistic is not at a minimum, so it inherits the estimate's own error.
     noise = 1e-6
 
-    def __init__(
-        self,
-        test: JointTest,
-        restriction: Restriction,
-        split: int,
-        alpha: float,
-        closed_form: Callable[[Array, Array], Array] | None,
-    ) -> None:
+    def __init__(self, test: PlugInTest, restriction: Restriction, split: int, alpha: float) -> None:
         super().__init__(test, restriction, split)
-        self._alpha, self._closed_form, self.searches = alpha, closed_form, closed_form is None
+        ratio = test.estimating_ratio(restriction.order, len(restriction.nuisance), split)
+        self._closed_form = Ratio(ratio, restriction) if ratio else None
+        self._alpha, self.searches = alpha, ratio is None
 
     def residuals(self, points: Array, replication: Array) -> tuple[Array, ...]:
-        def read(batch: Batch) -> tuple[Array, ...]:
-            if self.test.method == "split":
-                return (self.test.score(batch, self.restriction.order)[:, : len(self.restriction.nuisance)],)
-            return (self.test.s_score(batch),)
-
-        return self.map(read, points, replication)
+        order, nuisance = self.restriction.order, len(self.restriction.nuisance)
+        return self.map(lambda batch: (self.test.estimating_score(batch, order, nuisance),), points, replication)
 
     def _evaluate(self, batch: Batch) -> Evaluation:
-        tested = len(self.restriction.tested)
-        if self.test.method == "clr":
-            return self.test.clr(batch, tested, self.restriction.order)
-        score = self.test.score(batch, self.restriction.order)[:, -tested:]
-        return Evaluation(squared_norm(score), score, self.chi_square(tested))
+        return self.test.evaluate_subset(batch, self.restriction.order, len(self.restriction.nuisance))
 
     def _estimate(self, nulls: Array, replication: Array, hints: Array | None, thorough: bool) -> Estimates:
         if self._closed_form is not None:
-            return Estimates(self._closed_form(nulls, replication))
+            return Estimates(self._closed_form.estimate(nulls, replication))
         slices = Slices(self.source, self.restriction, nulls, replication)
         minima = self.minimize(slices, hints, thorough)
         best = minima.points[:, 0]
         unsolved = np.zeros(len(nulls), dtype=bool)
-        if self.test.method == "split":
+        if self.test.estimate_is_root:
             # Of several roots, the one most favourable to the null avoids a rejection that is arbitrary.
             is_root, unsolved = minima.merit < _ROOT, minima.merit[:, 0] >= _ROOT
             is_root[:, 0] = True

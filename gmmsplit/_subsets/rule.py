@@ -7,10 +7,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from .._methods.base import JointTest
 from .._numerics.linalg import squared_norm
-from .._statistics.css_exact import css_limits
-from .._statistics.joint import JointTest
-from .._summaries.source import TESTING, WHOLE, Batch
+from .._summaries.source import Batch
 from .._types import Array
 
 
@@ -87,7 +86,8 @@ class JointRule(Rule):
         self._to_model_order = np.argsort(tested)
         self.noise = max(self.noise, test.source.noise)
         self._surrogate: Callable[[Array], Array] | None = None
-        self.simulated, self.critical_limits = test.simulated, css_limits(len(tested), alpha)
+        if (limits := test.simulated_limits(alpha)) is not None:
+            self.simulated, self.critical_limits = True, limits
 
     def _map(
         self, function: Callable[[Batch], tuple[Array, ...]], nulls: Array, replication: Array
@@ -99,10 +99,10 @@ class JointRule(Rule):
             found = self._test.evaluate(batch)
             exact = self._surrogate is None
             margin = found.reference.margin(found.statistic, self._alpha) if exact else np.sqrt(found.statistic)
-            if nulls.shape[1] > 1 or self._test.method == "s":
+            if nulls.shape[1] > 1 or self._test.tests_the_model:
                 return margin, found.score
             # K looks the same on both sides of a thin valley, but the moments point opposite ways.
-            mean = batch.stats(TESTING if self._test.uses_split else WHOLE).standardized_mean[:, :, 0]
+            mean = batch.stats(self._test.role).standardized_mean[:, :, 0]
             return margin, found.score, mean / np.sqrt(squared_norm(mean) + 0.01)[:, None]
 
         margin, *scores = self._map(read, nulls, replication)

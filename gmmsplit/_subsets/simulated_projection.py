@@ -1,15 +1,14 @@
-"""Projection of the CSS test when each critical value costs a simulation."""
+"""Projection of a test, such as CSS, when each critical value costs a simulation."""
 
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
+from .._methods.base import JointTest
 from .._numerics.descent import Goal
 from .._numerics.linalg import squared_norm
 from .._numerics.search import lowest_apart, spread_points
-from .._statistics.css_exact import css_limits
-from .._statistics.joint import JointTest
 from .._types import Array
 from .restriction import Restriction, Slices
 from .rule import JointRule, Judgement, Outcome
@@ -24,10 +23,12 @@ class SimulatedProjection(SearchRule):
 
     noise = 1e-3
 
-    def __init__(self, test: JointTest, restriction: Restriction, split: int, alpha: float) -> None:
+    def __init__(
+        self, test: JointTest, restriction: Restriction, split: int, alpha: float, limits: tuple[float, float]
+    ) -> None:
         super().__init__(test, restriction, split)
         self._joint = JointRule(test, test.in_order, alpha, split)
-        self._low, self._high = np.sqrt(css_limits(len(test.in_order), alpha))
+        self._low, self._high = np.sqrt(limits)
         self.goal = Goal(self._low)
 
     def residuals(self, points: Array, replication: Array) -> tuple[Array, ...]:

@@ -6,20 +6,22 @@ summary with fewer moments and parameters, so every test applies to it unchanged
 minimum of S over the strong parameters, and its K is Kleibergen's (2005) subset statistic.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from .._covariances.base import CovarianceTraits
 from .._numerics.descent import Goal, Objective
 from .._numerics.linalg import cholesky, gram, solve_triangular, transpose
 from .._numerics.search import MODERATE, QUICK, polish, search
 from .._types import Array
+from .moment_source import MomentBatch, MomentSource
 from .moment_stats import MomentStats
 from .pilot import PilotEstimate
 from .reparametrization import FAR_NUISANCE, Geometry, Reparametrization
-from .source import Batch, MomentBatch, MomentSource, Source
+from .source import WHOLE, Batch, Role, Source
 
 _NEARBY_STANDARD_ERRORS = 8.0
 
@@ -29,7 +31,8 @@ class ConcentratedSource(Source):
 
     def __init__(self, base: MomentSource, strong: list[int]) -> None:
         self.base, self.strong, self.free = base, strong, base.space.others(strong)
-        self.space, self.samples, self.kronecker = base.space.select(self.free), base.samples, base.kronecker
+        self.space, self.splits, self.kronecker = base.space.select(self.free), base.splits, base.kronecker
+        self.piece_size = base.piece_size
         self.moments, self.replications = base.moments - len(strong), base.replications
 
     @cached_property
@@ -48,12 +51,16 @@ class ConcentratedSource(Source):
         with np.errstate(invalid="ignore"):
             return bool(np.abs(slopes[0] - slopes[1]).max() <= 1e-7 * np.abs(slopes).max() < np.inf)
 
-    def batches(self, points: Array, replication: Array, split: int) -> Iterator[tuple[Array, Batch]]:
-        for first in range(0, len(points), self.base.piece_size):
-            index = np.arange(first, min(first + self.base.piece_size, len(points)))
-            yield index, _ConcentratedBatch(self, points[index], replication[index], split)
+    def covariance(self, role: Role = WHOLE, split: int = 0) -> CovarianceTraits:
+        return self.base.covariance(role, split)
 
-    def complete(self, points: Array, replication: Array, split: int, role: str) -> Array:
+    def for_small_sample(self) -> "ConcentratedSource":
+        return ConcentratedSource(self.base.for_small_sample(), self.strong)
+
+    def at(self, points: Array, replication: Array, split: int) -> Batch:
+        return _ConcentratedBatch(self, points, replication, split)
+
+    def complete(self, points: Array, replication: Array, split: int, role: Role) -> Array:
         """The points with the strong parameters filled in, or NaN where that fails.
 
         S can also dip far from the truth, where a few rows dominate its covariance. So the global search
@@ -128,22 +135,22 @@ class _ConcentratedBatch(Batch):
         self._source, self._points, self._replication, self.split = source, points, replication, split
         self._reductions: dict[str, _Reduction] = {}
 
-    def stats(self, role: str) -> MomentStats:
+    def stats(self, role: Role) -> MomentStats:
         return self._reduction(role).stats
 
-    def for_score(self, role: str, order: list[int]) -> MomentStats:
+    def for_score(self, role: Role, order: list[int]) -> MomentStats:
         source = self._source
         full = self._reduction(role).batch.for_score(role, [*source.strong, *(source.free[j] for j in order)])
         return self._reduce(full)[1]
 
-    def carry(self, weights: Array, origin: str, target: str) -> Array:
+    def carry(self, weights: Array, origin: Role, target: Role) -> Array:
         """The weights' regression on the moments that remain in the target sample."""
         giver, taker = self._reduction(origin), self._reduction(target)
         carried = taker.batch.carry(giver.moments @ weights, origin, target)
         covariances = transpose(taker.moments) @ taker.batch.stats(target).times_covariance(carried)
         return taker.stats.as_weights(taker.stats.whiten(covariances))
 
-    def _reduction(self, role: str) -> _Reduction:
+    def _reduction(self, role: Role) -> _Reduction:
         if role not in self._reductions:
             points = self._source.complete(self._points, self._replication, self.split, role)
             batch = self._source.base.at(points, self._replication, self.split)

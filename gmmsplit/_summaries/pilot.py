@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._declaration.space import Space
+from .._design.design import SampleDesign
 from .._moments.residuals import Residuals
 from .._types import Array
-from .sample import Sample
 
 
 @dataclass(frozen=True)
@@ -24,13 +24,13 @@ class PilotEstimate:
         return PilotEstimate(self.centre[positions], self.scale[positions])
 
 
-def find_pilot(residuals: Residuals, space: Space, sample: Sample) -> PilotEstimate:
+def find_pilot(residuals: Residuals, space: Space, design: SampleDesign) -> PilotEstimate:
     """Damped least squares on the residuals themselves, from the best of the probe points."""
     first = np.zeros(1, dtype=int)
-    sample, width = sample.take(first), space.high - space.low
+    design, width = design.take(first), space.high - space.low
 
     def errors(point: Array) -> Array:
-        return sample.prepare(residuals.values(point[None], first)).ravel()
+        return design.prepare(residuals.values(point[None], first)).ravel()
 
     def size(point: Array) -> float:
         return float(np.nan_to_num(np.linalg.norm(errors(point)), nan=np.inf))
@@ -39,7 +39,7 @@ def find_pilot(residuals: Residuals, space: Space, sample: Sample) -> PilotEstim
         point, scale = min(space.probes(), key=size), width
         for _ in range(100):
             error = errors(point)
-            slopes = sample.prepare(residuals.derivatives(point[None], first)[0]).reshape(len(space), -1)
+            slopes = design.prepare(residuals.derivatives(point[None], first)[0]).reshape(len(space), -1)
             lengths = np.linalg.norm(slopes, axis=1)
             if not (np.isfinite(lengths).all() and lengths.all() and np.isfinite(error).all()):
                 break

@@ -6,42 +6,37 @@ from functools import cached_property
 
 import numpy as np
 
-from .._declaration.covariances import Covariance
-from .._design.design import Design
+from .._covariances.base import Covariance
+from .._design.design import Design, SampleDesign, sample_design
 from .._errors import DataError, listing, warn
 from .._types import Array
 from .sample import Sample
 
 
-class Samples:
-    """`masks` mark each split's testing rows. `before_split` runs once, before the first is used."""
+class SplitDesigns:
+    """The designs of the whole sample and of each split's sides, which every covariance shares.
+
+    `masks` mark each split's testing rows. `before_split` runs once, before the first is used.
+    """
 
     def __init__(
         self,
         design: Design,
-        cov: Covariance,
         masks: list[Array],
         residuals: int,
         parameters: int,
         before_split: Callable[[], None] | None = None,
     ) -> None:
-        self.design, self.cov, self.masks = design, cov, masks
-        self._residuals, self._parameters, self._before_split = residuals, parameters, before_split
-        self._halves: dict[int, tuple[Sample, Sample]] = {}
+        self.design, self.masks, self.residuals = design, masks, residuals
+        self._parameters, self._before_split = parameters, before_split
+        self._halves: dict[int, tuple[SampleDesign, SampleDesign]] = {}
         self.notes: list[str] = []
 
     @cached_property
-    def whole(self) -> Sample:
+    def whole(self) -> SampleDesign:
         return self._build(np.arange(self.design.n), "sample")
 
-    def structural(self) -> "Samples":
-        """The samples with the whole one's covariance from structural residuals, as estimation needs."""
-        changed = copy.copy(self)
-        changed.whole = self.whole.with_residuals(reduced_form=False)
-        return changed
-
-    def halves(self, split: int) -> tuple[Sample, Sample]:
-        """A split's testing sample and weighting sample."""
+    def halves(self, split: int) -> tuple[SampleDesign, SampleDesign]:
         if split not in self._halves:
             if self._before_split is not None:
                 self._before_split()
@@ -51,29 +46,55 @@ class Samples:
             self._halves[split] = testing, self._build_half(np.flatnonzero(~mask), "weighting subsample")
         return self._halves[split]
 
-    def _build_half(self, rows: Array, label: str) -> Sample:
-        check_size(len(rows), "rows", self._residuals * self.whole.instruments.size, 0, label)
-        sample = self._build(rows, label)
-        if sample.instruments.size * self._residuals < self._parameters:
+    def _build_half(self, rows: Array, label: str) -> SampleDesign:
+        check_size(len(rows), "rows", self.residuals * self.whole.instruments.size, 0, label)
+        half = self._build(rows, label)
+        if half.instruments.size * self.residuals < self._parameters:
             raise DataError(
-                f"Only {sample.instruments.size} instruments vary independently in the {label}: too few moments "
+                f"Only {half.instruments.size} instruments vary independently in the {label}: too few moments "
                 f"for {self._parameters} parameters. If the rows are sorted, use split=Split.random()."
             )
-        lost = np.flatnonzero(self.whole.bases.independent & ~sample.bases.independent)
+        lost = np.flatnonzero(self.whole.independent & ~half.independent)
         names = [self.design.names[j] for j in lost if j >= self.design.controls]
         # Repeated splits would say much the same thing many times.
         if names and not any(label in note for note in self.notes):
             self.notes.append(f"Dropped instruments that are redundant within the {label}: {listing(names)}.")
             warn(self.notes[-1])
-        return sample
+        return half
 
-    def _build(self, rows: Array, label: str) -> Sample:
-        sample = Sample(self.design, rows, self.cov)
-        moments = self._residuals * sample.instruments.size
-        check_size(sample.n, "rows", moments, sample.partialled, label)
-        if sample.clusters is not None:
-            check_size(sample.clusters, "clusters", moments, 0, label)
-        return sample
+    def _build(self, rows: Array, label: str) -> SampleDesign:
+        built = sample_design(self.design, rows)
+        check_size(built.n, "rows", self.residuals * built.instruments.size, built.partialled, label)
+        return built
+
+
+class Samples:
+    """Those designs with a covariance bound to each."""
+
+    def __init__(self, designs: SplitDesigns, cov: Covariance, small_sample: bool = False) -> None:
+        self.designs, self.cov, self.small_sample = designs, cov, small_sample
+        self._halves: dict[int, tuple[Sample, Sample]] = {}
+
+    @cached_property
+    def whole(self) -> Sample:
+        return self._bind(self.designs.whole, "sample")
+
+    def halves(self, split: int) -> tuple[Sample, Sample]:
+        """A split's testing sample and weighting sample."""
+        if split not in self._halves:
+            testing, weighting = self.designs.halves(split)
+            self._halves[split] = self._bind(testing, "testing subsample"), self._bind(weighting, "weighting subsample")
+        return self._halves[split]
+
+    def with_whole(self, sample: Sample) -> "Samples":
+        changed = copy.copy(self)
+        changed.whole = sample
+        return changed
+
+    def _bind(self, design: SampleDesign, label: str) -> Sample:
+        covariance = self.cov._bind(design, self.small_sample)
+        check_size(*covariance.terms, self.designs.residuals * design.instruments.size, 0, label)
+        return Sample(covariance)
 
 
 def check_size(count: int, unit: str, moments: int, controls: int, label: str) -> None:

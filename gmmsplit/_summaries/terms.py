@@ -46,7 +46,7 @@ class RowTerms:
 
     def _series(self, kind: str) -> Array:
         if kind not in self._prepared:
-            self._prepared[kind] = self._sample.prepare(self._evaluate(kind))
+            self._prepared[kind] = self._sample.design.prepare(self._evaluate(kind))
         return self._prepared[kind]
 
     def _noise(self, kind: str) -> Array:
@@ -58,10 +58,10 @@ class RowTerms:
         return self._sample.instruments.means(self._series(kind))
 
     def covariance(self, left: str, right: str, centered: bool) -> Array:
-        return self._sample.covariance(self._noise(left), self._noise(right), centered).swapaxes(2, 3)
+        return self._sample.blocks(self._noise(left), self._noise(right), centered).swapaxes(2, 3)
 
     def error_covariance(self, left: str, right: str) -> Array:
-        return self._sample.error_covariance(self._noise(left), self._noise(right))
+        return self._sample.covariance.error_covariance(self._noise(left), self._noise(right))
 
     def mean_square(self) -> Array:
         return np.mean(self._series("f") ** 2, axis=(1, 2))
@@ -76,7 +76,7 @@ class ResidualBasis:
 
     def __init__(self, sample: Sample, series: Array) -> None:
         self.sample = sample
-        columns, triangle = np.linalg.qr(transpose(sample.prepare(series)))
+        columns, triangle = np.linalg.qr(transpose(sample.design.prepare(series)))
         self.series = np.ascontiguousarray(transpose(columns)) * np.sqrt(sample.n)
         self.triangle = triangle / np.sqrt(sample.n)
         self._covariances: dict[bool, Array] = {}
@@ -91,7 +91,7 @@ class ResidualBasis:
 
     @cached_property
     def error_covariance(self) -> Array:
-        return self.sample.error_covariance(self.noise, self.noise)
+        return self.sample.covariance.error_covariance(self.noise, self.noise)
 
     @cached_property
     def explained(self) -> Array:
@@ -110,7 +110,7 @@ class ResidualBasis:
 
     def covariance(self, centered: bool) -> Array:
         if centered not in self._covariances:
-            self._covariances[centered] = np.ascontiguousarray(self.sample.covariance(self.noise, self.noise, centered))
+            self._covariances[centered] = np.ascontiguousarray(self.sample.blocks(self.noise, self.noise, centered))
         return self._covariances[centered]
 
 

@@ -5,8 +5,8 @@ from papers.common import published
 from scipy import integrate, stats
 
 import gmmsplit as gs
-from gmmsplit._statistics.clr import CLRReference
-from gmmsplit._statistics.gkm import GKMReference
+from gmmsplit._distributions.clr import CLRReference
+from gmmsplit._distributions.gkm import GKMReference
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,8 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy import special
 
+from .._distributions.css_exact import clip_css_pvalue, css_limits
+from .._distributions.references import Reference
 from .._numerics.linalg import (
     batch_first,
     cholesky,
@@ -24,8 +26,6 @@ from .._numerics.linalg import (
 )
 from .._summaries.moment_stats import MomentStats
 from .._types import Array
-from .css_exact import clip_css_pvalue, css_limits
-from .references import Reference
 
 # Each block pairs every one of its first halves with every one of its second halves. Pairs cost far
 # less than halves do, and are nearly as informative as independent ones.

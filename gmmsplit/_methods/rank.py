@@ -1,23 +1,13 @@
-"""The conditional likelihood ratio statistic and its conditional distribution."""
-
-from functools import cache
+"""How far a Jacobian is from losing rank: what CLR conditions on, and what `rank_f` reports."""
 
 import numpy as np
-from scipy import special
 
 from .._numerics.linalg import cholesky, eigh, gram, multiply, relative_eigenvalues, solve_triangular, transpose
 from .._summaries.moment_stats import KroneckerStats, MomentStats
 from .._types import Array
-from .references import Conditional, chi_square_log_density, chi_square_reach, end_clustered_nodes
 
 # An infinite root, from a direction without noise, is held here so that arithmetic stays finite.
 _LARGEST_ROOT = 1e18
-
-
-def quasi_likelihood_ratio(s: Array, k: Array, r: Array) -> Array:
-    """`(S - r + sqrt((S - r)^2 + 4 K r)) / 2`, in a form that does not cancel when r is large."""
-    root = np.sqrt((s - r) ** 2 + 4 * k * r)
-    return np.where(r > s, 2 * k * r / (root + r - s), (s - r + root) / 2)
 
 
 def rank_roots(stats: MomentStats, jacobian: Array) -> Array:
@@ -70,56 +60,3 @@ def _pencil(stats: KroneckerStats) -> tuple[Array, Array]:
     noise = np.block([[stats.variance, transpose(cross)], [cross, stats.errors("q", "q")]])
     scale = np.einsum("nii->ni", explained / stats.n + noise)[:, :, None] ** -0.5
     return scale * explained * transpose(scale), scale * noise * transpose(scale)
-
-
-class CLRReference(Conditional):
-    """The statistic's distribution given `roots`, when K and J = S - K are independent chi-squares.
-
-    With one column of roots it is that of the quasi-likelihood ratio. With one for each parameter it
-    is that of Moreira's statistic, which also depends on the direction of the score.
-    """
-
-    def __init__(self, df: int, overidentified: int, roots: Array) -> None:
-        self.df, self._extra, self._roots, self.count = df, overidentified, roots, len(roots)
-
-    def limits(self, alpha: float) -> tuple[float, float]:
-        return float(special.chdtri(self.df, alpha)), float(special.chdtri(self.df + self._extra, alpha))
-
-    def tail(self, statistic: Array, index: Array) -> Array:
-        """Integrates over J along the curve on which the statistic equals z.
-
-        With direction u of the score and roots r, that curve is K = z / sum(u r / (r - x)) and
-        J = x + z - K, for x from 0 to the least root.
-        """
-        roots = np.maximum(self._roots[index], 1e-200)
-        z, least = np.maximum(statistic, 1e-200)[:, None], roots[:, :1]
-        nodes, weights = end_clustered_nodes(40 + 4 * int(np.sqrt(self._extra)))
-        top = np.minimum(least, chi_square_reach(0, self._extra))
-        x = top * nodes
-        ratios = roots[:, :, None] / (roots[:, :, None] - x[:, None])
-        total = np.zeros(len(z))
-        for direction, mass in zip(*_directions(roots.shape[1]), strict=True):
-            # `excess` is the sum less one, computed so that it stays accurate as x goes to zero.
-            excess = np.einsum("j,njx->nx", direction, ratios / roots[:, :, None]) * x
-            growth = np.einsum("j,njx->nx", direction, ratios**2 / roots[:, :, None])
-            density = np.exp(chi_square_log_density(self._extra, x + z * excess / (1 + excess)))
-            stretch = 1 + z * growth / (1 + excess) ** 2
-            total += mass * (density * stretch * special.chdtrc(self.df, z / (1 + excess)) * top) @ weights
-        integral = total + special.chdtrc(self._extra, (z + least)[:, 0])
-        return np.clip(integral, special.chdtrc(self.df, z[:, 0]), special.chdtrc(self.df + self._extra, z[:, 0]))
-
-
-@cache
-def _directions(dimension: int) -> tuple[Array, Array]:
-    """Quadrature over the squared coordinates of a uniform unit vector: its points and their weights.
-
-    Each coordinate takes a beta share of what the earlier ones leave. Those of the larger roots matter less
-    and less, so they get fewer nodes.
-    """
-    points, weights, left = np.empty((1, 0)), np.ones(1), np.ones(1)
-    for j in range(dimension - 1):
-        roots, masses = special.roots_jacobi((9, 3, 1)[min(j, 2)], (dimension - j - 3) / 2, -0.5)
-        shares = (1 + roots) / 2
-        points = np.column_stack([np.repeat(points, len(shares), axis=0), np.outer(left, shares).ravel()])
-        weights, left = np.outer(weights, masses / masses.sum()).ravel(), np.outer(left, 1 - shares).ravel()
-    return np.column_stack([points, left]), weights

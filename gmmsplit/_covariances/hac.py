@@ -1,0 +1,77 @@
+"""Newey and West's (1987) kernel covariance: `G = f'Wf / n`, where W weights each pair of rows by their distance."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .._data.row_index import RowIndex
+from .._design.bases import OrthonormalBasis
+from .._design.design import SampleDesign
+from .._errors import check_count
+from .._types import Array
+from .base import Covariance, CovarianceEstimator, cross_products, row_moments
+from .kernels import KernelName, Smoother, find_kernel
+
+
+@dataclass(frozen=True)
+class HAC(Covariance):
+    """A covariance that allows heteroskedasticity and autocorrelation.
+
+    Lag j has the kernel's weight at `j / (lags + 1)`. `kernel` is "bartlett", "parzen" or
+    "quadratic-spectral" ("qs"). With `lags=None` the number of lags follows from the sample size.
+    """
+
+    lags: int | None = None
+    kernel: KernelName = "bartlett"
+    center: bool = False
+
+    _name = "hac"
+    _serial = True
+
+    def __post_init__(self) -> None:
+        if self.lags is not None:
+            object.__setattr__(self, "lags", check_count("lags", self.lags, 0))
+        object.__setattr__(self, "kernel", find_kernel(self.kernel).name)
+
+    def __str__(self) -> str:
+        lags = "automatic" if self.lags is None else self.lags
+        return f"HAC, {self.kernel} kernel, {lags} lags" + (", centred" if self.center else "")
+
+    def _for_rows(self, index: RowIndex) -> "HAC":
+        """The automatic bandwidth uses no residuals, so it is the same at every parameter value."""
+        return replace(self, lags=find_kernel(self.kernel).automatic_lags(len(index))) if self.lags is None else self
+
+    def _describe(self, index: RowIndex) -> str:
+        return f"{self._for_rows(index)} (automatic)" if self.lags is None else str(self)
+
+    def _bind(self, design: SampleDesign, small_sample: bool) -> CovarianceEstimator:
+        assert self.lags is not None
+        return _KernelEstimator(design, Smoother(find_kernel(self.kernel), self.lags, design.index.time), self.center)
+
+
+class _KernelEstimator(CovarianceEstimator):
+    def __init__(self, design: SampleDesign, smoother: Smoother, centered: bool) -> None:
+        super().__init__(design)
+        self._smoother, self.centered = smoother, bool(centered)
+
+    def blocks(self, instruments: OrthonormalBasis, left: Array, right: Array, centered: bool) -> Array:
+        first = row_moments(instruments, left, centered)
+        second = first if right is left else row_moments(instruments, right, centered)
+        return cross_products(first, self._smoother(second), instruments, self.n)
+
+    @cached_property
+    def _traces(self) -> tuple[float, float]:
+        """The traces of A and of its square, where `A = M W M / n` and M demeans."""
+        sums, n = self._smoother(np.ones((1, self.n)))[0], self.n
+        square = self._smoother.sum_of_squares() - 2 * sums @ sums / n + sums.mean() ** 2
+        return 1 - sums.mean() / n, square / n**2
+
+    @property
+    def degrees_of_freedom(self) -> float:
+        trace, square = self._traces
+        return trace**2 / square
+
+    @property
+    def ceiling(self) -> float:
+        return np.inf if self.centered else self._smoother.ceiling

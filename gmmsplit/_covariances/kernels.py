@@ -1,0 +1,124 @@
+"""Kernels, and the weighting of series over time by one of them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from .._design.bases import times
+from .._errors import unknown_name
+from .._types import Array
+
+# Up to this many rows, one matrix product beats the Fourier transform.
+_MOST_DENSE_ROWS = 500
+# Below this angle the quadratic-spectral formula cancels, and two terms of its series are good to 1e-10.
+_SMALL_ANGLE = 1e-2
+# The quadratic-spectral matrix is singular to rounding. A frequency with less weight than this holds no data's mean.
+_LEAST_WEIGHT = 1e-9
+
+
+@dataclass(frozen=True)
+class Kernel:
+    name: str
+    weight: Callable[[Array], Array]
+    """At a distance over `lags + 1`."""
+    rate: float
+    """Newey and West's (1994) rate, at which the number of lags grows with the sample."""
+    is_triangle: bool = False
+    """Whether weighting is two moving sums."""
+
+    def automatic_lags(self, rows: int) -> int:
+        return int(4 * (rows / 100) ** self.rate)
+
+
+def _quadratic_spectral(x: Array) -> Array:
+    angle = np.maximum(6 * np.pi * x / 5, _SMALL_ANGLE)
+    exact = 3 * (np.sin(angle) / angle - np.cos(angle)) / angle**2
+    return np.where(angle > _SMALL_ANGLE, exact, 1 - (6 * np.pi * x / 5) ** 2 / 10)
+
+
+KERNELS = (
+    Kernel("bartlett", lambda x: np.maximum(1 - x, 0), 2 / 9, is_triangle=True),
+    Kernel("parzen", lambda x: np.where(x <= 0.5, 1 - 6 * x**2 * (1 - x), 2 * np.maximum(1 - x, 0) ** 3), 4 / 25),
+    Kernel("quadratic-spectral", _quadratic_spectral, 2 / 25),
+)
+KernelName = Literal["bartlett", "parzen", "quadratic-spectral", "qs"]
+
+
+def find_kernel(name: object) -> Kernel:
+    by_name = {kernel.name: kernel for kernel in KERNELS}
+    spelling = str(name).lower().replace("_", "-").replace(" ", "-")
+    spelling = {"qs": "quadratic-spectral"}.get(spelling, spelling)
+    if spelling not in by_name:
+        raise unknown_name("kernel", name, by_name)
+    return by_name[spelling]
+
+
+class Smoother:
+    """Multiplies series by W, the matrix of kernel weights. Rows keep their `time`, gaps included."""
+
+    def __init__(self, kernel: Kernel, lags: int, time: Array) -> None:
+        self.lags, self._time, self._is_triangle, self._window = lags, time, kernel.is_triangle, lags + 1
+        self._span = span = int(time[-1] - time[0]) + 1
+        self.weights = np.trim_zeros(kernel.weight(np.arange(span) / self._window), "b")
+        """By distance in time, from 0."""
+        self._matrix = None
+        if len(time) <= _MOST_DENSE_ROWS:
+            self._matrix = kernel.weight(np.abs(time[:, None] - time) / self._window)
+        self._rows = slice(span) if span == len(time) else time - time[0]
+        self._spectrum, self._length = None, span + min(self._window, span)
+        if self._matrix is None and (not kernel.is_triangle or self._window > span):
+            import scipy.fft
+
+            self._length = scipy.fft.next_fast_len(span + len(self.weights), real=True)
+            # With both sides of the kernel, counting lag 0 once.
+            self._spectrum = 2 * scipy.fft.rfft(self.weights, self._length).real - 1
+
+    def sum_of_squares(self) -> float:
+        """Of all the entries of W."""
+        pairs: Array = self._span - np.arange(len(self.weights))
+        if self._span > len(self._time):
+            present = np.bincount(self._time - self._time[0])
+            pairs = np.fft.irfft(np.abs(np.fft.rfft(present, 2 * self._span)) ** 2)[: len(self.weights)].round()
+        return float(2 * pairs @ self.weights**2 - len(self._time))
+
+    @cached_property
+    def ceiling(self) -> float:
+        """A bound on `1'W^-1 1`, which is the most that `1'f (f'Wf)^-1 f'1` can be. Infinite if none is at hand."""
+        if self._is_triangle:
+            # W is a sum over windows, and so S is a projection of ones on those windows that hold a row.
+            return float((np.minimum(np.diff(self._time), self._window).sum() + self._window) / self._window)
+        if self._matrix is None:
+            return np.inf
+        return float(
+            np.linalg.solve(self._matrix + _LEAST_WEIGHT * np.eye(len(self._time)), np.ones(len(self._time))).sum()
+        )
+
+    def __call__(self, series: Array) -> Array:
+        if self._matrix is not None:
+            return times(series, self._matrix)
+        flat = series.reshape(-1, series.shape[-1])
+        smoothed, step = np.empty(flat.shape), max(1, 500_000 // self._length)
+        padded = np.zeros((min(step, len(flat)), self._length))
+        smooth = self._by_moving_sums if self._spectrum is None else self._by_transform
+        for start in range(0, len(flat), step):
+            block = flat[start : start + step]
+            padded[: len(block), self._rows] = block
+            smoothed[start : start + step] = smooth(padded[: len(block)])[:, self._rows]
+        return smoothed.reshape(series.shape)
+
+    def _by_moving_sums(self, padded: Array) -> Array:
+        """Bartlett's triangle is a sum over the window behind, and then over the window ahead."""
+        for _ in range(2):
+            totals = np.cumsum(padded, axis=1)
+            sums = totals.copy()
+            sums[:, self._window :] -= totals[:, : -self._window]
+            padded = sums[:, ::-1]
+        return padded / self._window
+
+    def _by_transform(self, padded: Array) -> Array:
+        import scipy.fft
+
+        return np.asarray(scipy.fft.irfft(scipy.fft.rfft(padded) * self._spectrum, self._length, overwrite_x=True))

@@ -1,0 +1,40 @@
+"""Every covariance, and the one place where `cov=` is resolved."""
+
+import dataclasses
+from typing import Any, Literal
+
+from .._errors import unknown_name
+from .base import Covariance
+from .cluster import Cluster
+from .hac import HAC
+from .homoskedastic import Homoskedastic
+from .robust import Robust
+
+# The first is the default.
+COVARIANCES: dict[str, type[Covariance]] = {kind._name: kind for kind in (Robust, Homoskedastic, HAC, Cluster)}
+CovarianceName = Literal["robust", "homoskedastic", "hac"]
+"""Those that need no options, and so can be given as a string."""
+
+
+def options_of(kind: Any) -> dict[str, bool]:
+    """The names of a covariance's options, and whether each must be given."""
+    return {field.name: field.default is dataclasses.MISSING for field in dataclasses.fields(kind)}
+
+
+def find_covariance(cov: object) -> Covariance:
+    if isinstance(cov, Covariance):
+        return cov
+    plain = [name for name, kind in COVARIANCES.items() if not any(options_of(kind).values())]
+    if isinstance(cov, str) and cov.lower() in plain:
+        return COVARIANCES[cov.lower()]()
+    calls = [
+        f"{kind.__name__}({', '.join(repr(name) for name, needed in options.items() if needed)})"
+        for kind in COVARIANCES.values()
+        if (options := options_of(kind))
+    ]
+    raise unknown_name("covariance", cov, [*plain, *calls])
+
+
+def first_stage_label(description: str) -> str:
+    """What first-stage statistics are called, from the description of the covariance that a result stores."""
+    return (Homoskedastic if description == str(Homoskedastic()) else Robust)._name

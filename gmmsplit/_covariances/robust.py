@@ -1,0 +1,60 @@
+"""White's (1980) covariance for independent rows: `G = sum f f' / n`."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._design.bases import OrthonormalBasis
+from .._design.design import SampleDesign
+from .._types import Array
+from .base import Covariance, CovarianceEstimator, cross_products, row_moments
+
+
+@dataclass(frozen=True)
+class Robust(Covariance):
+    """A covariance for independent rows that allows heteroskedasticity.
+
+    `center` subtracts the moments' mean first. `reduced_form` builds the covariance from what is left
+    of the residuals after regressing them on the instruments, as Stata's weakiv does.
+    """
+
+    center: bool = False
+    reduced_form: bool = False
+
+    _name = "robust"
+
+    def __str__(self) -> str:
+        return "robust" + (", centred" if self.center else "") + (", reduced form" if self.reduced_form else "")
+
+    @property
+    def _needs_instruments(self) -> bool:
+        return self.reduced_form
+
+    def _bind(self, design: SampleDesign, small_sample: bool) -> CovarianceEstimator:
+        return _RobustEstimator(design, self)
+
+
+class _RobustEstimator(CovarianceEstimator):
+    def __init__(self, design: SampleDesign, choice: Robust) -> None:
+        super().__init__(design)
+        self.centered, self.reduced_form = bool(choice.center), bool(choice.reduced_form)
+
+    def blocks(self, instruments: OrthonormalBasis, left: Array, right: Array, centered: bool) -> Array:
+        if not instruments.prefers_grams(left.shape[1], right.shape[1]):
+            first = row_moments(instruments, left, centered)
+            second = first if right is left else row_moments(instruments, right, centered)
+            return cross_products(first, second, instruments, self.n)
+        products = (left[:, :, None] * right[:, None]).reshape(len(left), -1, self.n)
+        grams = instruments.weighted_grams(products)
+        grams = grams.reshape(-1, left.shape[1], right.shape[1], *grams.shape[2:])
+        if centered:
+            grams -= instruments.means(left)[:, :, None, :, None] * instruments.means(right)[:, None, :, None, :]
+        return grams
+
+    @property
+    def degrees_of_freedom(self) -> float:
+        return self.n - 1
+
+    @property
+    def ceiling(self) -> float:
+        return np.inf if self.centered or self.reduced_form else self.n

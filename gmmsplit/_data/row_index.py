@@ -1,0 +1,75 @@
+"""When each row was observed, and which rows belong together."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._types import Array, Column
+from .table import Table
+from .timeline import ADVICE, Timeline
+
+
+@dataclass(frozen=True, eq=False)
+class RowIndex:
+    """The times and units of some of a table's rows. Lags, covariances and splits all read them here."""
+
+    position: Array
+    """Each row's place in the user's data, counting from 0."""
+    cluster: Array | None = None
+    """Numbered from 0 in order of first appearance, with -1 for a missing label."""
+    timeline: Timeline | None = None
+
+    @classmethod
+    def of(cls, table: Table, clusters: Column | None = None) -> "RowIndex":
+        codes = None if clusters is None else table.codes(clusters, "Cluster")
+        return cls(np.arange(table.length), codes, Timeline(table))
+
+    def __len__(self) -> int:
+        return len(self.position)
+
+    def take(self, rows: Array) -> "RowIndex":
+        cluster = None if self.cluster is None else by_first_appearance(self.cluster[rows])
+        return replace(self, position=self.position[rows], cluster=cluster)
+
+    @property
+    def time(self) -> Array:
+        """Consecutive rows of the data are consecutive periods, so a row that is left out leaves a gap."""
+        return self.position
+
+    @property
+    def missing(self) -> dict[str, Array]:
+        """The rows that cannot be placed, by what they lack."""
+        return {} if self.cluster is None else {"the cluster label": self.cluster < 0}
+
+    @property
+    def unit(self) -> Array:
+        """What a split keeps whole: each row's cluster, or else the row itself."""
+        return np.arange(len(self)) if self.cluster is None else self.cluster
+
+    @property
+    def has_rising_dates(self) -> bool:
+        return self.timeline is not None and self.timeline.is_time_series
+
+    def shift(self, values: Array, lag: int) -> Array:
+        """Each row's value `lag` periods earlier (later if negative), or NaN. Rows are along the last axis."""
+        if lag == 0:
+            return values
+        result = np.full(values.shape, np.nan)
+        if lag > 0:
+            result[..., lag:] = values[..., :-lag]
+        else:
+            result[..., :lag] = values[..., -lag:]
+        return result
+
+    def order_problem(self, shifted: bool) -> str | None:
+        """Why consecutive rows may not be consecutive periods. `shifted` says whether lags or leads are taken."""
+        if self.timeline is not None and self.timeline.found:
+            return self.timeline.problem()
+        if shifted and self.cluster is not None:
+            return f"Lags and leads run across clusters. {ADVICE} In a panel, build lags within each unit."
+        return None
+
+
+def by_first_appearance(codes: Array) -> Array:
+    _, first, inverse = np.unique(codes, return_index=True, return_inverse=True)
+    return np.asarray(np.argsort(np.argsort(first))[inverse])

@@ -1,0 +1,1 @@
+"""The distributions with which statistics are compared."""

@@ -1,0 +1,39 @@
+"""Every estimator, and the one place where `estimator=` is resolved."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+from .._errors import unknown_name
+from . import iv
+from .gmm import Estimate, Estimator
+
+
+@dataclass(frozen=True)
+class EstimatorChoice:
+    name: str
+    label: str
+    run: Callable[[Estimator], Estimate]
+    uses_split: bool = False
+
+
+# A model's default is the first of its list.
+GMM_ESTIMATORS = (
+    EstimatorChoice("two-step", "Two-step GMM", Estimator.two_step),
+    EstimatorChoice("iterated", "Iterated GMM", Estimator.iterated),
+    EstimatorChoice("cue", "Continuously updated GMM", Estimator.cue),
+)
+IV_ESTIMATORS = (
+    EstimatorChoice("2sls", "2SLS", iv.two_stage_least_squares),
+    EstimatorChoice("liml", "LIML", iv.liml),
+    EstimatorChoice("ussiv", "USSIV", iv.ussiv, uses_split=True),
+    *GMM_ESTIMATORS,
+)
+EstimatorName = Literal["2sls", "liml", "ussiv", "two-step", "iterated", "cue"]
+
+
+def find_estimator(name: object, choices: tuple[EstimatorChoice, ...] = IV_ESTIMATORS) -> EstimatorChoice:
+    by_name = {choice.name: choice for choice in choices}
+    if name is not None and str(name).lower() not in by_name:
+        raise unknown_name("estimator", name, by_name)
+    return choices[0] if name is None else by_name[str(name).lower()]

@@ -1,0 +1,147 @@
+"""What every test states, and what a test may offer besides. Tests see batches of statistics, and never rows."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+from .._distributions.calibration import Calibration
+from .._distributions.references import ChiSquare, Reference
+from .._errors import SpecificationError
+from .._numerics.linalg import squared_norm
+from .._summaries.source import WHOLE, Batch, Role, Source
+from .._types import Array
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """Statistics at a batch of points. `score` is a smooth vector that is zero where they are."""
+
+    statistic: Array
+    score: Array
+    reference: Reference
+
+
+@dataclass(frozen=True)
+class QuadraticRatio:
+    """The statistic `|scores b|^2 / |noise b|^2` of homoskedastic IV, where the residual is `[y, X] b`.
+
+    Each array has a leading axis of replications. `|size b|` is the residual's root mean square.
+    """
+
+    scores: Array
+    noise: Array
+    size: Array
+
+
+class JointTest(ABC):
+    """A test of all the parameters, on one source. `registry.py` lists every subclass."""
+
+    name: ClassVar[str]
+    label: ClassVar[str]
+    aliases: ClassVar[tuple[str, ...]] = ()
+    variant: ClassVar[str | None] = None
+    uses_split: ClassVar[bool] = False
+    tests_the_model: ClassVar[bool] = False
+    """Whether it also checks the overidentifying restrictions."""
+    efficient: ClassVar[bool] = False
+    """Whether its set is close to Wald's under strong identification."""
+    stray_pieces: ClassVar[str | None] = None
+    """Why its set may have pieces far from any good fit."""
+    default_nuisance: ClassVar[tuple[str, ...]] = ("projection",)
+    """The first of these rules that supports the model is used."""
+    role: ClassVar[Role] = WHOLE
+    """The sample whose moments it tests."""
+
+    def __init__(self, source: Source) -> None:
+        self.source, self.in_order = source, list(range(len(source.space)))
+        if self.uses_split and not source.splits:
+            raise SpecificationError(f"The {self.label} test splits the sample, and this model has no rows to split.")
+
+    @classmethod
+    def in_default_summary(cls, source: Source) -> bool:
+        return False
+
+    @abstractmethod
+    def evaluate(self, batch: Batch) -> Evaluation: ...
+
+    def calibration(self, split: int) -> Calibration:
+        return self.source.covariance(self.role, split).calibration
+
+    def fixed_reference(self, split: int) -> ChiSquare | None:
+        """The distribution of the score's squared length, if that is the same at every point and decides the test."""
+        return None
+
+    def simulated_limits(self, alpha: float) -> tuple[float, float] | None:
+        """If each critical value costs a simulation, bounds that spare most of them."""
+        return None
+
+    def ratio(self, order: list[int], split: int) -> QuadraticRatio | None:
+        """The statistic in closed form, if it has one and a fixed reference."""
+        return None
+
+    def accepted_shares(self, least: float, most: float, alpha: float) -> tuple[float, float] | None:
+        """For one homoskedastic parameter, if the test depends on it only through S, which runs from `least` to
+        `most`: the shares of that range that it accepts next to each of the two."""
+        return None
+
+
+class CriterionTest(JointTest):
+    """A test whose statistic is the criterion that estimates minimise."""
+
+    @abstractmethod
+    def score(self, batch: Batch) -> Array: ...
+
+    @abstractmethod
+    def reference_at_minimum(self, fitted: int, split: int) -> ChiSquare:
+        """The distribution of the minimum over so many strongly identified parameters."""
+
+
+class PlugInTest(JointTest):
+    """A test that can be run for some parameters at an estimate of the others, which lead `order`."""
+
+    estimate_is_root: ClassVar[bool] = False
+    """Whether the estimate makes `estimating_score` zero, and not merely least."""
+
+    @abstractmethod
+    def estimating_score(self, batch: Batch, order: list[int], nuisance: int) -> Array: ...
+
+    @abstractmethod
+    def estimating_ratio(self, order: list[int], nuisance: int, split: int) -> QuadraticRatio | None:
+        """The squared length of that score, in closed form."""
+
+    @abstractmethod
+    def evaluate_subset(self, batch: Batch, order: list[int], nuisance: int) -> Evaluation: ...
+
+
+class ScoreTest(PlugInTest):
+    """A test whose statistic is the squared length of a score with one entry for each parameter."""
+
+    first_step_uses_criterion: ClassVar[bool] = False
+    """Whether Robins' first step inverts `criterion`, and not the nuisance parameters' own score."""
+    criterion: CriterionTest
+
+    @abstractmethod
+    def score(self, batch: Batch, order: list[int]) -> Array:
+        """The score, whitened by the Cholesky factor of its variance, in `order`.
+
+        The squares of its leading entries sum to the statistic for the leading parameters alone, and
+        those of the rest to the efficient score statistic for the rest.
+        """
+
+    def score_ratio(self, order: list[int], split: int) -> QuadraticRatio | None:
+        """That score in closed form, with a row of `scores` for each entry."""
+        return None
+
+    def evaluate(self, batch: Batch) -> Evaluation:
+        return self.evaluate_subset(batch, self.in_order, 0)
+
+    def evaluate_subset(self, batch: Batch, order: list[int], nuisance: int) -> Evaluation:
+        score = self.score(batch, order)[:, nuisance:]
+        return Evaluation(squared_norm(score), score, self.subset_reference(nuisance, batch.split))
+
+    def subset_reference(self, nuisance: int, split: int) -> ChiSquare:
+        """The distribution of the efficient score statistic."""
+        return self.calibration(split).reference(len(self.in_order) - nuisance)
+
+    def fixed_reference(self, split: int) -> ChiSquare:
+        return self.subset_reference(0, split)

@@ -1,0 +1,73 @@
+"""The conditional likelihood ratio test of Moreira (2003), in Kleibergen's (2005) form for GMM.
+
+    CLR = (S - r + sqrt((S - r)^2 + 4 K r)) / 2,
+
+against its distribution given the rank statistic r. It moves from S to K as identification strengthens.
+"""
+
+import numpy as np
+
+from .._distributions.clr import CLRReference
+from .._distributions.references import ChiSquare
+from .._numerics.linalg import squared_norm
+from .._summaries.moment_stats import KroneckerStats
+from .._summaries.source import Batch, Source
+from .._types import Array
+from .base import Evaluation
+from .k import k_score
+from .rank import joint_roots, rank_roots
+from .s import PartOfS
+
+# The closed-form set's ends move with the root of this, and are then good to rounding.
+_RATIO_TOLERANCE = 1e-13
+
+
+class CLRTest(PartOfS):
+    name, label = "clr", "CLR"
+    efficient = True
+
+    @classmethod
+    def in_default_summary(cls, source: Source) -> bool:
+        return len(source.space) == 1
+
+    def evaluate(self, batch: Batch) -> Evaluation:
+        return self.evaluate_subset(batch, self.in_order, 0)
+
+    def evaluate_subset(self, batch: Batch, order: list[int], nuisance: int) -> Evaluation:
+        stats, df = batch.for_score(self.role, order), len(order) - nuisance
+        jacobian = stats.adjusted_jacobian()
+        score = k_score(stats, jacobian[:, :, order])[:, nuisance:]
+        k, s = squared_norm(score), squared_norm(stats.standardized_mean[:, :, 0])
+        if not self.overidentified:
+            return Evaluation(k, score, self.calibration(batch.split).reference(df))
+        roots = rank_roots(stats, jacobian)
+        if not isinstance(stats, KroneckerStats) or len(order) == 1:
+            statistic = quasi_likelihood_ratio(s, k, roots[:, 0])
+            return Evaluation(statistic, score, CLRReference(df, self.overidentified, roots[:, :1]))
+        # With several homoskedastic parameters the formula only bounds the likelihood ratio, so use that itself.
+        joint = joint_roots(stats)
+        if nuisance:  # for one tested parameter, Kleibergen's (2021) conditioning statistic
+            roots = np.maximum(joint[:, 0] + joint[:, 1] - s, 0)[:, None] if df == 1 else roots[:, :1]
+        return Evaluation(np.maximum(s - joint[:, 0], 0), score, CLRReference(df, self.overidentified, roots))
+
+    def fixed_reference(self, split: int) -> ChiSquare | None:
+        return None if self.overidentified else self.criterion.fixed_reference(split)
+
+    def accepted_shares(self, least: float, most: float, alpha: float) -> tuple[float, float] | None:
+        """The likelihood ratio is `z = S - least`, and the rank statistic `most - z`."""
+        from scipy.optimize import brentq
+
+        def excess(z: float) -> float:
+            reference = CLRReference(1, self.overidentified, np.array([[most - z]]))
+            return float(reference.pvalue(np.array([z]))[0] - alpha)
+
+        top = min(most - least, 1.01 * ChiSquare(self.source.moments).critical_value(alpha))
+        if excess(top) >= 0:
+            return 1.0, 0.0
+        return float(brentq(excess, 10 * _RATIO_TOLERANCE, top, xtol=_RATIO_TOLERANCE)) / (most - least), 0.0
+
+
+def quasi_likelihood_ratio(s: Array, k: Array, r: Array) -> Array:
+    """The formula above, in a form that does not cancel when r is large."""
+    root = np.sqrt((s - r) ** 2 + 4 * k * r)
+    return np.where(r > s, 2 * k * r / (root + r - s), (s - r + root) / 2)

@@ -1,0 +1,73 @@
+"""Wright's (2008) combined split-sample test: each side of the split is tested with the other's weights.
+
+    CSS = |z1 + z2|^2 / 2,   z = (A Omega A)^(-1/2) A g,
+
+with the score g and its variance Omega as in `split.py`. A frees it from the parameters' units and order.
+Its limit depends on the strength of identification, so its critical value is the worst case's.
+"""
+
+import numpy as np
+
+from .._distributions.css_exact import ExactCSSReference, css_limits
+from .._distributions.references import Reference
+from .._errors import SpecificationError
+from .._numerics.linalg import cholesky, gram, inverse_root, multiply, solve_triangular, squared_norm, transpose
+from .._summaries.moment_stats import KroneckerStats, MomentStats
+from .._summaries.source import TESTING, WEIGHTING, WHOLE, Batch, Source
+from .._types import Array
+from .base import Evaluation
+from .css_simulated import SimulatedCSSReference
+from .split import CrossWeighted
+
+# A regressor's noise below this share of its fit is rounding: the instruments fit it exactly.
+_ROUNDING = 1e-16
+
+NEEDS_BOTH_OUTCOMES = "This test needs the outcome in both samples, and auxiliary data has none. Use method='split'."
+
+
+class CSSTest(CrossWeighted):
+    name, label = "css", "CSS"
+    efficient = True
+
+    def __init__(self, source: Source) -> None:
+        super().__init__(source)
+        if not source.two_sided:
+            raise SpecificationError(NEEDS_BOTH_OUTCOMES)
+        self._by_quadrature = source.kronecker and len(source.space) == 1
+
+    @classmethod
+    def in_default_summary(cls, source: Source) -> bool:
+        return len(source.space) == 1 and source.splits > 0 and source.two_sided
+
+    def evaluate(self, batch: Batch) -> Evaluation:
+        whole = batch.stats(WHOLE)
+        scaling, total = self.scaling(whole), np.zeros(1)
+        for tested, weighted in ((TESTING, WEIGHTING), (WEIGHTING, TESTING)):
+            weighting = batch.stats(weighted)
+            whitened = multiply(weighting.whiten(weighting.jacobian), scaling)
+            score, variance = self.cross_score(batch, tested, weighted, whitened)
+            total = total + multiply(inverse_root(variance), score)[:, :, 0] / np.sqrt(2)
+        scaling = np.broadcast_to(scaling, (len(total), *scaling.shape[1:]))
+        return Evaluation(squared_norm(total), total, self._reference(whole, scaling))
+
+    def scaling(self, whole: MomentStats) -> Array:
+        """A, an inverse root of the information. For one parameter it would cancel."""
+        identity = np.eye(len(self.in_order))[None]
+        if len(self.in_order) == 1:
+            return identity
+        # Any root gives the same statistic. This one, in the order of the names, also gives the same
+        # simulation draws whatever the parameters' units and order.
+        information = gram(whole.whiten(whole.jacobian)) + whole.jacobian_noise()
+        by_name = np.argsort(self.source.space.names)
+        return transpose(solve_triangular(cholesky(information[:, by_name][:, :, by_name]), identity[:, by_name]))
+
+    def _reference(self, whole: MomentStats, scaling: Array) -> Reference:
+        if not self._by_quadrature:
+            return SimulatedCSSReference(whole, scaling)
+        assert isinstance(whole, KroneckerStats)
+        noise = whole.errors("q", "q") + _ROUNDING * gram(whole.jacobian)
+        correlation = (whole.errors("q", "f") / np.sqrt(noise * whole.variance))[:, 0, 0]
+        return ExactCSSReference(whole.mean.shape[1], correlation)
+
+    def simulated_limits(self, alpha: float) -> tuple[float, float] | None:
+        return None if self._by_quadrature else css_limits(len(self.in_order), alpha)

@@ -1,0 +1,51 @@
+"""Kleibergen's (2005) K test: the part of S that lies along the Jacobian.
+
+    K = n f' G^-1 D (D' G^-1 D)^-1 D' G^-1 f,   chi-squared with p degrees of freedom,
+
+where D is the Jacobian less its regression on the moments, which makes the two independent.
+"""
+
+import numpy as np
+
+from .._numerics.linalg import orthonormalize
+from .._summaries.moment_stats import MomentStats
+from .._summaries.source import Batch, Source
+from .._types import Array
+from .base import ScoreTest
+from .s import PartOfS
+
+
+class KTest(PartOfS, ScoreTest):
+    name, label = "k", "K"
+    efficient = first_step_uses_criterion = True
+    stray_pieces = (
+        "K is zero at every turning point of S, so a piece may surround a worst fit. Compare the S or CLR set."
+    )
+    default_nuisance = ("robins",)
+
+    @classmethod
+    def in_default_summary(cls, source: Source) -> bool:
+        return True
+
+    def score(self, batch: Batch, order: list[int]) -> Array:
+        stats = batch.for_score(self.role, order)
+        return k_score(stats, stats.adjusted_jacobian()[:, :, order])
+
+    def accepted_shares(self, least: float, most: float, alpha: float) -> tuple[float, float] | None:
+        """At a share x of S's range, `K = spread^2 x (1 - x) / (most - spread x)`, which is zero at both ends."""
+        critical, spread = self.fixed_reference(0).critical_value(alpha), most - least
+        if (np.sqrt(most) - np.sqrt(least)) ** 2 <= critical:
+            return 1.0, 0.0
+        root = np.sqrt((spread + critical) ** 2 - 4 * critical * most)
+        return (
+            2 * critical * most / (spread * (spread + critical + root)),
+            2 * critical * least / (spread * (spread - critical + root)),
+        )
+
+
+def k_score(stats: MomentStats, jacobian: Array) -> Array:
+    """The whitened mean's coordinates in the span of the whitened Jacobian."""
+    if jacobian.shape[1] == jacobian.shape[2] == 1:
+        return stats.standardized_mean[:, :, 0]  # the span is everything, even where the Jacobian is zero
+    basis = orthonormalize(stats.whiten(jacobian))
+    return np.einsum("nkj,nk->nj", basis, stats.standardized_mean[:, :, 0])

@@ -1,0 +1,35 @@
+"""Every test, and the one place where `method=` and `variant=` are resolved."""
+
+from typing import Literal
+
+from .._errors import SpecificationError, listing, unknown_name
+from . import crrz2007, wright2008
+from .base import JointTest
+from .clr import CLRTest
+from .css import CSSTest
+from .k import KTest
+from .s import STest
+from .split import SplitTest
+
+# In the order in which summaries show them.
+TESTS: list[type[JointTest]] = [STest, KTest, CLRTest, SplitTest, CSSTest]
+VARIANTS: list[type[JointTest]] = [
+    *(wright2008.WrightS, wright2008.WrightK, wright2008.WrightCLR, wright2008.WrightSplit, wright2008.WrightCSS),
+    *(crrz2007.CrrzS, crrz2007.CrrzK, crrz2007.CrrzSplit),
+]
+MethodName = Literal["s", "ar", "k", "clr", "split", "css"]
+VariantName = Literal["wright2008", "crrz2007"]
+
+
+def find_test(method: object, variant: object = None) -> type[JointTest]:
+    by_name = {name: test for test in TESTS for name in (test.name, *test.aliases)}
+    if not isinstance(method, str) or method.lower() not in by_name:
+        raise unknown_name("method", method, by_name)
+    if variant is None:
+        return by_name[method.lower()]
+    defined = {test.name: test for test in VARIANTS if test.variant == variant}
+    if not defined:
+        raise unknown_name("variant", variant, dict.fromkeys(str(test.variant) for test in VARIANTS))
+    if (name := by_name[method.lower()].name) not in defined:
+        raise SpecificationError(f"variant={variant!r} is defined for {listing(defined)}, and not for {name}.")
+    return defined[name]

@@ -1,0 +1,58 @@
+"""The S test of Stock and Wright (2000), which in linear IV is Anderson and Rubin's (1949).
+
+S = n f' G^-1 f,   chi-squared with k degrees of freedom.
+"""
+
+from .._distributions.references import ChiSquare
+from .._numerics.linalg import squared_norm
+from .._summaries.moment_source import closed_form_basis
+from .._summaries.source import Batch, Source
+from .._types import Array
+from .base import CriterionTest, Evaluation, PlugInTest, QuadraticRatio
+
+
+class STest(CriterionTest):
+    name, label, aliases = "s", "S", ("ar",)
+    tests_the_model = True
+    default_nuisance = ("conditional", "projection")
+
+    @classmethod
+    def in_default_summary(cls, source: Source) -> bool:
+        return True
+
+    def score(self, batch: Batch) -> Array:
+        return batch.stats(self.role).standardized_mean[:, :, 0]
+
+    def evaluate(self, batch: Batch) -> Evaluation:
+        score = self.score(batch)
+        return Evaluation(squared_norm(score), score, self.calibration(batch.split).reference(score.shape[1]))
+
+    def reference_at_minimum(self, fitted: int, split: int) -> ChiSquare:
+        return self.calibration(split).reference(self.source.moments - fitted)
+
+    def fixed_reference(self, split: int) -> ChiSquare:
+        return self.reference_at_minimum(0, split)
+
+    def ratio(self, order: list[int], split: int) -> QuadraticRatio | None:
+        basis = closed_form_basis(self.source, self.role, split)
+        return QuadraticRatio(basis.explained_root, basis.error_root, basis.triangle) if basis else None
+
+
+class PartOfS(PlugInTest):
+    """A test that is S under exact identification, and plugs in the estimate that minimises S: CUE, or LIML."""
+
+    criterion_class: type[CriterionTest] = STest
+
+    def __init__(self, source: Source) -> None:
+        super().__init__(source)
+        self.criterion = self.criterion_class(source)
+        self.overidentified = source.moments - len(source.space)
+
+    def ratio(self, order: list[int], split: int) -> QuadraticRatio | None:
+        return None if self.overidentified else self.criterion.ratio(order, split)
+
+    def estimating_score(self, batch: Batch, order: list[int], nuisance: int) -> Array:
+        return self.criterion.score(batch)
+
+    def estimating_ratio(self, order: list[int], nuisance: int, split: int) -> QuadraticRatio | None:
+        return self.criterion.ratio(order, split)

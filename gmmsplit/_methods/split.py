@@ -1,0 +1,71 @@
+"""The split-sample score test of Chaudhuri, Richardson, Robins and Zivot (2010), (3.1), and Wright (2008).
+
+    g = sqrt(n1) W' f1,   W = G2^-1 D2,   g' (W' G1 W)^-1 g is chi-squared with p degrees of freedom.
+
+Sample 2 gives the weights, so they are independent of the moments in sample 1 however weak the Jacobian is.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._numerics.linalg import cholesky, multiply, orthonormalize, solve_triangular, transpose
+from .._summaries.moment_source import MomentSource, closed_form_basis
+from .._summaries.source import TESTING, WEIGHTING, Batch, Role, Source
+from .._types import Array
+from .base import JointTest, QuadraticRatio, ScoreTest
+from .s import STest
+
+
+class CrossWeighted(JointTest):
+    """A test on the moments of one side of a split, weighted by the other."""
+
+    uses_split, role = True, TESTING
+
+    def cross_score(self, batch: Batch, tested: Role, weighted: Role, whitened: Array) -> tuple[Array, Array]:
+        """g and its variance. `whitened` spans the whitened Jacobian of the `weighted` side."""
+        testing = batch.stats(tested)
+        weights = batch.carry(batch.stats(weighted).as_weights(whitened), weighted, tested)
+        score = np.sqrt(testing.n) * multiply(transpose(weights), testing.mean)
+        return score, self.variance(batch, tested, weights, whitened)
+
+    def variance(self, batch: Batch, tested: Role, weights: Array, whitened: Array) -> Array:
+        return multiply(transpose(weights), batch.stats(tested).times_covariance(weights))
+
+
+class SplitTest(CrossWeighted, ScoreTest):
+    name, label = "split", "Split-sample"
+    default_nuisance = ("robins",)
+    estimate_is_root = True  # USSIV
+
+    def __init__(self, source: Source) -> None:
+        super().__init__(source)
+        self.criterion = STest(source)
+
+    @classmethod
+    def in_default_summary(cls, source: Source) -> bool:
+        return source.splits > 0
+
+    def score(self, batch: Batch, order: list[int]) -> Array:
+        weighting = batch.stats(WEIGHTING)
+        # Only the span matters, and an orthonormal basis is the best conditioned.
+        whitened = orthonormalize(weighting.whiten(weighting.jacobian)[:, :, order])
+        score, variance = self.cross_score(batch, TESTING, WEIGHTING, whitened)
+        return solve_triangular(cholesky(variance), score)[:, :, 0]
+
+    def estimating_score(self, batch: Batch, order: list[int], nuisance: int) -> Array:
+        return self.score(batch, order)[:, :nuisance]
+
+    def score_ratio(self, order: list[int], split: int) -> QuadraticRatio | None:
+        if (basis := closed_form_basis(self.source, TESTING, split)) is None:
+            return None
+        assert isinstance(self.source, MomentSource)
+        weights = orthonormalize(self.source.first_stage_weights(split)[:, :, order])
+        return QuadraticRatio(transpose(weights) @ basis.explained, basis.error_root, basis.triangle)
+
+    def ratio(self, order: list[int], split: int) -> QuadraticRatio | None:
+        return self.score_ratio(order, split)
+
+    def estimating_ratio(self, order: list[int], nuisance: int, split: int) -> QuadraticRatio | None:
+        ratio = self.score_ratio(order, split)
+        return ratio and replace(ratio, scores=ratio.scores[:, :nuisance])

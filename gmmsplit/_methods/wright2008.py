@@ -1,0 +1,67 @@
+"""Wright's (2008) own formulas, for replication.
+
+In GMM his variance is `W' G2 W`, which is too small because W was fitted to G2. Under homoskedasticity he takes
+the error variance from the whole sample. His CSS has no matrix A. His S, K and CLR are the usual ones.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._distributions.calibration import Calibration
+from .._errors import SpecificationError
+from .._numerics.linalg import gram
+from .._summaries.moment_source import closed_form_basis
+from .._summaries.moment_stats import MomentStats
+from .._summaries.source import WHOLE, Batch, Role, Source
+from .._types import Array
+from .base import QuadraticRatio
+from .clr import CLRTest
+from .css import NEEDS_BOTH_OUTCOMES, CSSTest
+from .k import KTest
+from .s import STest
+from .split import CrossWeighted, SplitTest
+
+VARIANT = "wright2008"
+
+
+class _WrightsVariance(CrossWeighted):
+    variant = VARIANT
+
+    def __init__(self, source: Source) -> None:
+        super().__init__(source)
+        if source.covariance().kronecker and not source.kronecker:
+            raise SpecificationError(f"With cov='homoskedastic', variant={VARIANT!r} needs a single residual.")
+        if not (source.two_sided or source.kronecker):
+            raise SpecificationError(NEEDS_BOTH_OUTCOMES)
+
+    def variance(self, batch: Batch, tested: Role, weights: Array, whitened: Array) -> Array:
+        if not self.source.kronecker:
+            return gram(whitened)
+        return super().variance(batch, WHOLE, weights, whitened)
+
+    def calibration(self, split: int) -> Calibration:
+        return self.source.covariance().calibration if self.source.kronecker else super().calibration(split)
+
+
+class WrightSplit(_WrightsVariance, SplitTest):
+    def score_ratio(self, order: list[int], split: int) -> QuadraticRatio | None:
+        ratio, whole = super().score_ratio(order, split), closed_form_basis(self.source, WHOLE, split)
+        return replace(ratio, noise=whole.error_root) if ratio and whole else None
+
+
+class WrightCSS(_WrightsVariance, CSSTest):
+    def scaling(self, whole: MomentStats) -> Array:
+        return np.eye(len(self.in_order))[None]
+
+
+class WrightS(STest):
+    variant = VARIANT
+
+
+class WrightK(KTest):
+    variant = VARIANT
+
+
+class WrightCLR(CLRTest):
+    variant = VARIANT

@@ -1,0 +1,45 @@
+"""The keywords that public calls pass on, typed so that a checker catches a misspelt one."""
+
+from collections.abc import Sequence
+from typing import Required, TypedDict
+
+from numpy.typing import ArrayLike
+
+from .._covariances.base import Covariance
+from .._covariances.registry import CovarianceName
+from .._declaration.splits import Split
+from .._methods.registry import MethodName, VariantName
+from .._subsets.registry import NuisanceName
+from .._types import Column, Data, Frame
+
+
+class RuleOptions(TypedDict, total=False):
+    nuisance: NuisanceName | None
+    first_step_alpha: float | None
+    variant: VariantName | None
+    small_sample: bool
+
+
+class TestOptions(RuleOptions, total=False):
+    """One test of `simulate`."""
+
+    method: Required[MethodName]
+    alpha: float
+
+
+class SummaryOptions(RuleOptions, total=False):
+    n_jobs: int
+    progress: bool
+
+
+class SetOptions(SummaryOptions, total=False):
+    alpha: float
+
+
+class IVOptions(TypedDict, total=False):
+    cov: CovarianceName | Covariance
+    split: Split | ArrayLike | None
+    sample: ArrayLike | None
+    weights: Column | None
+    absorb: Column | Sequence[Column] | Frame | None
+    auxiliary: Data | None

@@ -1,1 +1,0 @@
-"""Joint test statistics and their reference distributions."""

@@ -1,0 +1,30 @@
+"""The subvector AR test of Guggenberger, Kleibergen and Mavroeidis (2017).
+
+The least S over the other parameters is compared with its distribution given the largest root of the same
+polynomial, which measures how strongly they are identified.
+"""
+
+from .._distributions.gkm import GKMReference
+from .._methods.base import CriterionTest, JointTest
+from .closed import LeastRoot, Ratio
+from .nuisance import NuisanceRule
+from .restriction import Restriction
+from .rule import Rule
+
+
+class Conditional(NuisanceRule):
+    name = label = "conditional"
+    only_in = "homoskedastic IV: one linear residual, and parameters without bounds"
+
+    @classmethod
+    def is_defined_for(cls, test: type[JointTest]) -> bool:
+        return issubclass(test, CriterionTest)
+
+    @classmethod
+    def supports(cls, test: JointTest) -> bool:
+        return super().supports(test) and test.source.has_closed_forms
+
+    def build(self, restriction: Restriction, split: int, share: float) -> Rule:
+        ratio, df = self.test.ratio(restriction.order, split), self.test.source.moments - len(restriction.nuisance)
+        assert ratio is not None
+        return LeastRoot(Ratio(ratio, restriction), share * self.alpha, lambda largest: GKMReference(df, largest))

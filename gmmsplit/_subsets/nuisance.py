@@ -1,0 +1,66 @@
+"""What every choice for `nuisance=` states. Each builds the `Rule` that decides nulls with other parameters free."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+from .._distributions.references import ChiSquare
+from .._methods.base import JointTest
+from .restriction import Restriction
+from .rule import Rule
+
+
+class NuisanceRule(ABC):
+    """A way to treat the parameters that a null leaves free, for one test. `registry.py` lists every subclass."""
+
+    name: ClassVar[str | None]
+    label: ClassVar[str]
+    options: ClassVar[tuple[str, ...]] = ()
+    """The keywords of its own that it takes."""
+    only_in: ClassVar[str | None] = None
+    """The models to which `supports` confines it, in words."""
+    efficient: ClassVar[bool] = True
+    """Whether an efficient test stays so."""
+    removes_stray_pieces: ClassVar[bool] = False
+
+    first_step_alpha: float | None = None
+
+    def __init__(self, test: JointTest, alpha: float) -> None:
+        self.test, self.alpha = test, alpha
+
+    @classmethod
+    def is_defined_for(cls, test: type[JointTest]) -> bool:
+        return True
+
+    @classmethod
+    def methods(cls, tests: list[type[JointTest]]) -> list[str]:
+        """For messages."""
+        return [test.name for test in tests if cls.is_defined_for(test)]
+
+    @classmethod
+    def supports(cls, test: JointTest) -> bool:
+        """Whether it applies to this test on this source."""
+        return cls.is_defined_for(type(test))
+
+    @property
+    def size_is_guaranteed(self) -> bool:
+        """Whether the size holds however weakly the other parameters are identified."""
+        return True
+
+    @property
+    def tests_the_model(self) -> bool:
+        return self.test.tests_the_model
+
+    @abstractmethod
+    def build(self, restriction: Restriction, split: int, share: float) -> Rule:
+        """The rule on one split, at `share` of each level."""
+
+    def build_for_function(self, restriction: Restriction) -> Rule | None:
+        """A rule that searches the other parameters together with those that give a function its value.
+
+        Without one, each of those points is put to `build`'s rule in turn.
+        """
+        return None
+
+    def reference_of_minimum(self, restriction: Restriction, split: int) -> ChiSquare | None:
+        """If the rule compares the test's least statistic with one fixed distribution, that distribution."""
+        return None

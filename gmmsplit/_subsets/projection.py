@@ -1,0 +1,88 @@
+"""Projection: reject only if the joint test rejects at every value of the other parameters."""
+
+from dataclasses import replace
+from typing import ClassVar
+
+import numpy as np
+
+from .._distributions.references import ChiSquare, normal_score
+from .._methods.base import JointTest
+from .._numerics.descent import Goal
+from .._numerics.linalg import squared_norm
+from .._summaries.source import Batch
+from .._types import Array
+from .closed import LeastRoot, Ratio
+from .nuisance import NuisanceRule
+from .restriction import Restriction, Slices
+from .rule import JointRule, Outcome, Rule
+from .searched import SearchRule
+from .simulated_projection import SimulatedProjection
+
+
+class Projection(NuisanceRule):
+    name: ClassVar[str | None] = "projection"
+    label = "projection"
+    efficient = False
+
+    def reference_of_minimum(self, restriction: Restriction, split: int) -> ChiSquare | None:
+        return self.test.fixed_reference(split)
+
+    def build(self, restriction: Restriction, split: int, share: float) -> Rule:
+        ratio, reference = self.test.ratio(restriction.order, split), self.reference_of_minimum(restriction, split)
+        if ratio is None or reference is None:
+            return self._searched(restriction, split, share * self.alpha)
+        return LeastRoot(Ratio(ratio, restriction), share * self.alpha, lambda largest: reference)
+
+    def build_for_function(self, restriction: Restriction) -> Rule | None:
+        is_closed = restriction.nuisance and self.test.ratio(restriction.order, 0)
+        return None if is_closed else self._searched(restriction, 0, self.alpha)
+
+    def _searched(self, restriction: Restriction, split: int, alpha: float) -> Rule:
+        if (limits := self.test.simulated_limits(alpha)) is not None:
+            return SimulatedProjection(self.test, restriction, split, alpha, limits)
+        return SearchedProjection(self.test, restriction, split, alpha, self.reference_of_minimum(restriction, split))
+
+
+class NoNuisance(Projection):
+    """The null names every parameter. Only a function of them leaves anything to search."""
+
+    name, label = None, ""
+    efficient = True
+
+    def build(self, restriction: Restriction, split: int, share: float) -> Rule:
+        return JointRule(self.test, restriction.tested, share * self.alpha, split)
+
+
+class SearchedProjection(SearchRule):
+    """Accept if the joint test accepts at some nuisance value. `reference` is for a fixed one."""
+
+    def __init__(
+        self, test: JointTest, restriction: Restriction, split: int, alpha: float, reference: ChiSquare | None
+    ) -> None:
+        super().__init__(test, restriction, split)
+        self._joint = JointRule(test, test.in_order, alpha, split)
+        self._alpha, self._reference = alpha, reference
+        radius = np.sqrt(reference.critical_value(alpha)) if reference else normal_score(np.array(alpha), np.array(0))
+        self.goal = Goal(float(radius))
+
+    def residuals(self, points: Array, replication: Array) -> tuple[Array, ...]:
+        def read(batch: Batch) -> tuple[Array, ...]:
+            found = self.test.evaluate(batch)
+            if self._reference is not None:
+                return (found.score,)
+            # Keep the score's direction, which reveals thin valleys, but give it the p-value's length.
+            length = normal_score(found.reference.pvalue(found.statistic), found.statistic)
+            return (found.score * (length / np.sqrt(squared_norm(found.score) + 1e-300))[:, None],)
+
+        return self.map(read, points, replication)
+
+    def outcome(self, nulls: Array, replication: Array, thorough: bool = True) -> Outcome:
+        slices = Slices(self.source, self.restriction, nulls, replication)
+        minima = self.minimize(slices, None, thorough)
+        best = minima.points[:, 0]
+        outcome = self._joint.outcome(slices.points(slices.everyone, best), replication)
+        outcome = replace(outcome, on_bound=slices.on_bound(best), met_undefined=minima.met_undefined)
+        if self._reference is None:
+            return outcome
+        pvalue, critical = self._reference.pvalue(outcome.statistic), self._reference.critical_value(self._alpha)
+        return replace(outcome, pvalue=pvalue, critical_value=lambda: critical, df=self._reference.df)

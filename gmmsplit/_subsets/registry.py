@@ -1,0 +1,47 @@
+"""Every nuisance rule, and the one place where `nuisance=` is resolved."""
+
+from typing import Literal
+
+from .._errors import SpecificationError, listing, unknown_name
+from .._methods.base import JointTest
+from .._methods.registry import TESTS
+from .conditional import Conditional
+from .nuisance import NuisanceRule
+from .plugin import PlugIn
+from .projection import NoNuisance, Projection
+from .robins import Robins
+
+NUISANCE_RULES: list[type[NuisanceRule]] = [Robins, Projection, PlugIn, Conditional]
+NuisanceName = Literal["robins", "projection", "plugin", "conditional"]
+
+
+def find_nuisance_rule(name: object) -> type[NuisanceRule]:
+    """None stands for a null that leaves no parameter free."""
+    rules: list[type[NuisanceRule]] = [NoNuisance, *NUISANCE_RULES]
+    for rule in rules:
+        if isinstance(name, str | None) and rule.name == name:
+            return rule
+    raise unknown_name("nuisance treatment", name, [str(rule.name) for rule in NUISANCE_RULES])
+
+
+def nuisance_rule_for(test: JointTest, name: object) -> type[NuisanceRule]:
+    """The named rule if it supports the test; without a name, the test's default."""
+    if name is None:
+        return next(rule for rule in map(find_nuisance_rule, test.default_nuisance) if rule.supports(test))
+    if not (named := find_nuisance_rule(name)).supports(test):
+        defined = "; ".join(
+            f"{rule.name!r} with {listing(rule.methods(TESTS))}"
+            + (f" (only in {rule.only_in})" if rule.only_in else "")
+            for rule in NUISANCE_RULES
+        )
+        raise SpecificationError(
+            f"nuisance={name!r} is not defined for method={test.name!r} in this model. Defined are: {defined}."
+        )
+    return named
+
+
+def check_options(rule: type[NuisanceRule], options: dict[str, object]) -> None:
+    for option in options:
+        if option not in rule.options:
+            owners = " or ".join(repr(each.name) for each in NUISANCE_RULES if option in each.options)
+            raise SpecificationError(f"{option} belongs to nuisance={owners}, not to {rule.name!r}.")

@@ -1,0 +1,157 @@
+"""Robins' two-step test: Chaudhuri, Richardson, Robins and Zivot (2010), (4.3).
+
+The first step is a confidence set for the other parameters, at level tau. The second rejects if the efficient
+score statistic exceeds its critical value, at level alpha - tau, everywhere in that set.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._errors import SpecificationError, check_fraction
+from .._methods.base import JointTest, ScoreTest
+from .._numerics.descent import Goal
+from .._numerics.linalg import squared_norm
+from .._numerics.quadratic import form, least_ratio_subject_to
+from .._numerics.search import STANDARD, THOROUGH, polish, search
+from .._summaries.source import Batch
+from .._types import Array
+from .closed import ClosedRule, Ratio
+from .nuisance import NuisanceRule
+from .restriction import Restriction, Slices
+from .rule import Judgement, Outcome, Rule
+from .searched import SearchRule
+
+
+class Robins(NuisanceRule):
+    name, label = "robins", "Robins"
+    options = ("first_step_alpha",)
+    removes_stray_pieces = True
+
+    test: ScoreTest
+    first_step_alpha: float
+
+    def __init__(self, test: JointTest, alpha: float, first_step_alpha: object = None) -> None:
+        super().__init__(test, alpha)
+        self.first_step_alpha = (
+            alpha / 5 if first_step_alpha is None else check_fraction("first_step_alpha", first_step_alpha)
+        )
+        if self.first_step_alpha >= alpha:
+            raise SpecificationError(
+                f"first_step_alpha ({first_step_alpha}) is a part of alpha ({alpha}), and must be smaller. "
+                "For a 1% first step and a 5% second step, use alpha=0.06 and first_step_alpha=0.01."
+            )
+        self.criterion = self.test.criterion if self.test.first_step_uses_criterion else None
+
+    @classmethod
+    def is_defined_for(cls, test: type[JointTest]) -> bool:
+        return issubclass(test, ScoreTest)
+
+    @classmethod
+    def methods(cls, tests: list[type[JointTest]]) -> list[str]:
+        return super().methods(sorted(tests, key=lambda test: not test.uses_split))  # the papers' test first
+
+    @property
+    def tests_the_model(self) -> bool:
+        return self.criterion is not None
+
+    def build(self, restriction: Restriction, split: int, share: float) -> Rule:
+        steps = TwoSteps(self, len(restriction.nuisance), split, share)
+        if self.criterion is None and (ratio := self.test.score_ratio(restriction.order, split)):
+            return MeetingQuadrics(Ratio(ratio, restriction), steps)
+        return SearchedRobins(self.test, restriction, split, steps)
+
+    def build_for_function(self, restriction: Restriction) -> Rule | None:
+        rule = self.build(restriction, 0, 1.0)
+        return rule if rule.searches else None
+
+
+class TwoSteps:
+    """The levels, scores and reference distributions of a Robins test on one split."""
+
+    def __init__(self, robins: Robins, nuisance: int, split: int, share: float) -> None:
+        self._test, self._criterion, self._nuisance = robins.test, robins.criterion, nuisance
+        first = (
+            self._test.calibration(split).reference(nuisance)
+            if self._criterion is None
+            else self._criterion.reference_at_minimum(0, split)
+        )
+        self._second, self._first_step_alpha = (
+            self._test.subset_reference(nuisance, split),
+            share * robins.first_step_alpha,
+        )
+        self.first_limit = first.critical_value(self._first_step_alpha)
+        self.second_limit = self._second.critical_value(share * robins.alpha - self._first_step_alpha)
+
+    def scores(self, batch: Batch, order: list[int]) -> tuple[Array, Array]:
+        """The efficient score, and the first step's."""
+        score = self._test.score(batch, order)
+        first = score[:, : self._nuisance] if self._criterion is None else self._criterion.score(batch)
+        return score[:, self._nuisance :], first
+
+    def outcome(self, least_score: Array, first_step: Array, points: Array) -> Outcome:
+        """`least_score` is infinite where the first-step set is empty."""
+        pvalue = np.minimum(1, self._first_step_alpha + self._second.pvalue(least_score))
+        remark = "The first-step set is empty: no value of the nuisance parameters fits under this null."
+        return Outcome(
+            least_score,
+            pvalue,
+            lambda: self.second_limit,
+            self._second.df,
+            points,
+            first_step=first_step,
+            flags={remark: least_score == np.inf},
+        )
+
+
+class SearchedRobins(SearchRule):
+    def __init__(self, test: JointTest, restriction: Restriction, split: int, steps: TwoSteps) -> None:
+        super().__init__(test, restriction, split)
+        self._steps = steps
+        self.goal = Goal(np.sqrt(steps.second_limit), np.sqrt(steps.first_limit))
+
+    def residuals(self, points: Array, replication: Array) -> tuple[Array, ...]:
+        return self.map(lambda batch: self._steps.scores(batch, self.restriction.order), points, replication)
+
+    def outcome(self, nulls: Array, replication: Array, thorough: bool = True) -> Outcome:
+        """The least efficient score on the first-step set, by pressing ever harder on that constraint."""
+        slices = Slices(self.source, self.restriction, nulls, replication)
+        objective, effort = slices.objective(self.residuals), THOROUGH if thorough else STANDARD
+        balanced = self.minimize(slices, None, thorough)
+        # Pieces of the first-step set where the score is large attract no balanced search.
+        pressed = search(objective, balanced.points[:, :1], replace(self.goal, weight=30.0), effort)
+        points = np.concatenate([balanced.points, pressed.points], axis=1)
+        merit = np.hstack([balanced.merit, pressed.merit])
+        for weight in (30.0, 1e3, 3e4, 1e6):
+            points, merit = polish(objective, points, np.isfinite(merit), replace(self.goal, weight=weight))
+        best = points[slices.everyone, merit.argmin(axis=1)]
+        second, first = (squared_norm(residual) for residual in objective(slices.everyone, best))
+        # At the last weight, a solution on the boundary overshoots it by a millionth of the score.
+        second = np.where(np.sqrt(first) > self.goal.limit + 1e-6 * (10 + np.sqrt(second)), np.inf, second)
+        outcome = self._steps.outcome(second, first, slices.points(slices.everyone, best))
+        return replace(outcome, on_bound=slices.on_bound(best), met_undefined=balanced.met_undefined)
+
+
+class MeetingQuadrics(ClosedRule):
+    """In homoskedastic IV both steps are quadrics, and the test asks whether they meet: their (4.7)."""
+
+    def __init__(self, ratio: Ratio, steps: TwoSteps) -> None:
+        super().__init__(ratio)
+        self._steps = steps
+
+    def _solve(self, subspace: Array, replication: Array) -> tuple[Array, Array, Array]:
+        first, rest, noise = self.ratio.forms(subspace, replication)
+        direction, least = least_ratio_subject_to(rest, noise, first - self._steps.first_limit * noise)
+        return direction, least, form(first, direction) / form(noise, direction)
+
+    def judge(self, nulls: Array, replication: Array, hints: Array | None = None, thorough: bool = False) -> Judgement:
+        with np.errstate(all="ignore"):
+            least = self._solve(self.ratio.subspace(nulls, replication), replication)[1]
+        return Judgement(np.sqrt(least) - np.sqrt(self._steps.second_limit))
+
+    def outcome(self, nulls: Array, replication: Array, thorough: bool = True) -> Outcome:
+        with np.errstate(all="ignore"):
+            subspace = self.ratio.subspace(nulls, replication)
+            direction, least, first_step = self._solve(subspace, replication)
+            points, infinite = self.ratio.points(nulls, subspace, direction)
+        return replace(self._steps.outcome(least, first_step, points), on_bound=infinite)

@@ -1,0 +1,50 @@
+"""A split whose weighting side is a second data set, which has a first stage but no outcome."""
+
+import numpy as np
+
+from .._declaration.space import Space
+from .._moments.residuals import Residuals
+from .._types import Array
+from .moment_source import MomentBatch, MomentSource
+from .moment_stats import Ingredients, KroneckerStats, MomentStats
+from .sample import Sample
+from .samples import Samples
+from .source import WEIGHTING, WHOLE, Role
+
+
+class AuxiliarySource(MomentSource):
+    """The whole sample tests. `first_stage` is the other's coefficients, as weights on the whole sample's moments."""
+
+    two_sided = False
+
+    def __init__(self, residuals: Residuals, space: Space, samples: Samples, first_stage: Array) -> None:
+        super().__init__(residuals, space, samples)
+        self._first_stage, self.splits = first_stage, 1
+
+    def sample(self, role: Role, split: int) -> Sample:
+        return self.samples.whole
+
+    def first_stage_weights(self, split: int) -> Array:
+        return self._first_stage
+
+    def _batch(self, points: Array, replication: Array, split: int, width: int | None) -> MomentBatch:
+        return _AuxiliaryBatch(self, points, replication, split, width)
+
+
+class _AuxiliaryBatch(MomentBatch):
+    def stats(self, role: Role) -> MomentStats:
+        if role != WEIGHTING:
+            return super().stats(WHOLE)
+        # With no outcome there is no covariance to weight by, so the first stage gets 2SLS's equal weights.
+        count, weights = len(self._points), self._source.first_stage_weights(0)
+        ingredients = Ingredients(
+            n=1,
+            dof=1,
+            mean=lambda: np.full((count, weights.shape[1], 1), np.nan),
+            jacobian=lambda: np.repeat(weights, count, axis=0),
+            orientation=lambda: None,
+        )
+        return KroneckerStats(ingredients, lambda *kinds: np.ones((count, 1, 1)), lambda: np.ones(count))
+
+    def carry(self, weights: Array, origin: Role, target: Role) -> Array:
+        return weights

@@ -1,0 +1,242 @@
+"""The source for a model with rows: residuals times instruments, in pieces of bounded memory."""
+
+import copy
+from collections.abc import Iterator
+from functools import cache, cached_property
+from typing import Self
+
+import numpy as np
+
+from .._covariances.base import CovarianceEstimator
+from .._declaration.space import Space
+from .._moments.residuals import LinearResiduals, Residuals, for_replications
+from .._numerics.linalg import multiply, transpose, triangular_factor
+from .._types import Array
+from .moment_stats import GeneralStats, Ingredients, KroneckerStats, MomentStats
+from .pilot import PilotEstimate, find_pilot
+from .reparametrization import Geometry
+from .sample import Sample
+from .samples import Samples
+from .source import MOST_POINTS_IN_PIECE, WEIGHTING, WHOLE, Batch, Role, Source
+from .terms import ResidualBasis, RowTerms, SeparableTerms, Terms
+
+# Arrays of about this many numbers stay near the processor's cache.
+_PIECE_ENTRIES = 1_500_000
+_POINTS_GROUPED_AT_ONCE = 1 << 17
+# A basis costs about this many passes over the rows, so fewer points cannot repay it.
+_LEAST_POINTS_PER_BASIS = 6
+_LARGEST_VARYING_BASIS = 40
+
+
+class MomentSource(Source):
+    def __init__(self, residuals: Residuals, space: Space, samples: Samples) -> None:
+        self.residuals, self.space, self.samples, self.separation = residuals, space, samples, residuals.separation
+        whole = samples.whole
+        self.equations, self.moments = residuals.count, residuals.count * whole.instruments.size
+        self.replications = max(residuals.replications, len(whole.design.recipe))
+        self.splits = len(samples.designs.masks)
+        self.kronecker = whole.covariance.kronecker and residuals.count == 1
+        self.has_closed_forms = self.kronecker and self.separation is not None and not space.bounded
+        self.costly_parameters = () if self.separation is None else self.separation.outer
+        fixed = self.separation is not None and not self.separation.outer
+        self.piece_size = self._points_in_piece(0 if fixed else whole.n)
+        self._bases: dict[Sample, ResidualBasis] = {}
+
+    def with_samples(self, samples: Samples) -> Self:
+        """The same residuals with another covariance."""
+        changed = copy.copy(self)
+        changed.samples, changed._bases = samples, {}
+        return changed
+
+    def without_shortcuts(self, kronecker: bool = False) -> Self:
+        """For checking them: every point passes over the rows, and every subset is searched."""
+        plain = copy.copy(self)
+        plain.separation, plain.has_closed_forms, plain.kronecker = None, False, self.kronecker and kronecker
+        plain.piece_size = plain._points_in_piece(self.samples.whole.n)
+        return plain
+
+    def for_small_sample(self) -> "MomentSource":
+        return self.with_samples(Samples(self.samples.designs, self.samples.cov, small_sample=self.kronecker))
+
+    def for_estimation(self) -> "MomentSource":
+        return self.with_samples(self.samples.with_whole(self.samples.whole.with_residuals(reduced_form=False)))
+
+    def covariance(self, role: Role = WHOLE, split: int = 0) -> CovarianceEstimator:
+        return self.sample(role, split).covariance
+
+    @cached_property
+    def geometry(self) -> Geometry | None:
+        if not isinstance(self.residuals, LinearResiduals):
+            return None
+        columns = self.residuals.columns
+        prepared = self.samples.whole.design.prepare(columns.reshape(len(columns), -1, columns.shape[3]))
+        return Geometry(triangular_factor(transpose(prepared.reshape(len(prepared), columns.shape[1], -1))))
+
+    @cached_property
+    def pilot(self) -> PilotEstimate:
+        return find_pilot(self.residuals, self.space, self.samples.whole.design)
+
+    def sample(self, role: Role, split: int) -> Sample:
+        return self.samples.whole if role == WHOLE else self.samples.halves(split)[role == WEIGHTING]
+
+    def fixed_basis(self, sample: Sample) -> ResidualBasis:
+        """The basis of moments that separate fully, which serves every point."""
+        assert self.separation is not None
+        if sample not in self._bases:
+            everyone = np.arange(self.replications)
+            self._bases[sample] = ResidualBasis(
+                sample, self.separation.basis(np.zeros((len(everyone), len(self.space))), everyone)
+            )
+        return self._bases[sample]
+
+    def first_stage_weights(self, split: int) -> Array:
+        """For one linear residual: the other sample's first stage, as weights on the testing sample's moments."""
+        testing, weighting = self.samples.halves(split)
+        coefficients = weighting.design.recipe @ self.fixed_basis(weighting).explained[:, :, 1:]
+        return np.asarray(testing.design.coordinates @ coefficients)
+
+    def at(self, points: Array, replication: Array, split: int) -> "MomentBatch":
+        if self.separation is None or self.separation.outer:
+            return self._batch(points, replication, split, None)
+        return self._batch(points, replication, split, len(points) if self.replications == 1 else 1)
+
+    def _batch(self, points: Array, replication: Array, split: int, width: int | None) -> "MomentBatch":
+        return MomentBatch(self, points, replication, split, width)
+
+    def _points_in_piece(self, rows: int) -> int:
+        series = self.moments * (1 + len(self.space))
+        entries = series * (1 if self.kronecker else self.moments) + rows * series // 2
+        return int(np.clip(_PIECE_ENTRIES // entries, 1, MOST_POINTS_IN_PIECE))
+
+    def batches(self, points: Array, replication: Array, split: int) -> Iterator[tuple[Array, Batch]]:
+        # Grouping by blocks bounds its memory, and still finds most of a grid's shared values.
+        for start in range(0, len(points), _POINTS_GROUPED_AT_ONCE):
+            block = slice(start, start + _POINTS_GROUPED_AT_ONCE)
+            tiles = self._tiles(points[block], replication[block])
+            if tiles is None:
+                for index, batch in super().batches(points[block], replication[block], split):
+                    yield start + index, batch
+                continue
+            width = tiles.shape[1]
+            step = self._points_in_piece(0) // width
+            if self.separation is not None and self.separation.outer:
+                step = min(step, 2 * self._points_in_piece(self.samples.whole.n))
+            for first in range(0, len(tiles), step):
+                index = start + tiles[first : first + step].ravel()
+                yield index, self._batch(points[index], replication[index], split, width)
+
+    def _tiles(self, points: Array, replication: Array) -> Array | None:
+        """Positions, in padded rows of equal length that each share a basis; None if that cannot pay."""
+        if self.separation is None or len(points) < _LEAST_POINTS_PER_BASIS:
+            return None
+        if self.separation.outer and self.separation.size > _LARGEST_VARYING_BASIS:
+            return None
+        keys = [points[:, j] for j in self.separation.outer]
+        if self.replications > 1:
+            keys.append(replication)
+        if not keys:
+            return None
+        order = np.lexsort(keys)
+        changes = np.logical_or.reduce([key[order][1:] != key[order][:-1] for key in keys])
+        starts = np.flatnonzero(np.r_[True, changes])
+        if len(points) < _LEAST_POINTS_PER_BASIS * len(starts):
+            return None
+        width = min(-(-len(points) // len(starts)), self._points_in_piece(0))
+        ends = np.r_[starts[1:], len(points)]
+        counts = -(-(ends - starts) // width)
+        group = np.repeat(np.arange(len(starts)), counts)
+        first = starts[group] + width * (np.arange(len(group)) - np.repeat(np.cumsum(counts) - counts, counts))
+        return order[np.minimum(first[:, None] + np.arange(width), ends[group, None] - 1)]
+
+
+def closed_form_basis(source: Source, role: Role, split: int) -> ResidualBasis | None:
+    """In homoskedastic linear IV, the cross-products of [y, X] in one sample."""
+    if not (isinstance(source, MomentSource) and source.has_closed_forms):
+        return None
+    return source.fixed_basis(source.sample(role, split))
+
+
+class MomentBatch(Batch):
+    """With a `width`, each run of that many points shares a basis."""
+
+    def __init__(self, source: MomentSource, points: Array, replication: Array, split: int, width: int | None) -> None:
+        self._source, self._points, self._replication, self.split, self._width = (
+            source,
+            points,
+            replication,
+            split,
+            width,
+        )
+        self._stats: dict[str, MomentStats] = {}
+
+        # Not a method: summaries that pointed back at the batch would keep its arrays alive in a cycle.
+        @cache
+        def rows(kind: str) -> Array:
+            if kind == "f":
+                return source.residuals.values(points, replication)
+            slopes = source.residuals.derivatives(points, replication)
+            return slopes.reshape(len(points), -1, slopes.shape[-1])
+
+        self._rows = rows
+
+    @cached_property
+    def _table(self) -> Array:
+        assert self._source.separation is not None
+        return self._source.separation.coefficients(self._points)
+
+    @cached_property
+    def _varying_basis(self) -> Array:
+        assert self._source.separation is not None
+        return self._source.separation.basis(self._points[:: self._width], self._replication[:: self._width])
+
+    def stats(self, role: Role) -> MomentStats:
+        if role not in self._stats:
+            self._stats[role] = self._summarize(role, None)
+        return self._stats[role]
+
+    def for_score(self, role: Role, order: list[int]) -> MomentStats:
+        if not self._source.residuals.linear or self._width is None:
+            return self.stats(role)
+        return self._summarize(role, order)
+
+    def carry(self, weights: Array, origin: Role, target: Role) -> Array:
+        giver, taker = (self._source.sample(role, self.split).design for role in (origin, target))
+        transfer = for_replications(taker.coordinates, self._replication) @ for_replications(
+            giver.recipe, self._replication
+        )
+        return multiply(_for_each_residual(transfer, self._source.residuals.count), weights)
+
+    def _terms(self, sample: Sample, pivot: list[int] | None) -> Terms:
+        separation = self._source.separation
+        if separation is None or self._width is None:
+            return RowTerms(sample.take(self._replication), self._rows)
+        tile = self._replication[:: self._width]
+        if not separation.outer:
+            return SeparableTerms(self._source.fixed_basis(sample), tile, self._table, separation.leading, pivot)
+        basis = ResidualBasis(sample.take(tile), self._varying_basis)
+        return SeparableTerms(basis, np.arange(len(tile)), self._table, separation.leading, None)
+
+    def _summarize(self, role: Role, pivot: list[int] | None) -> MomentStats:
+        sample, replication = self._source.sample(role, self.split), self._replication
+        terms, count, residuals = self._terms(sample, pivot), len(self._points), self._source.residuals.count
+        moments = residuals * sample.instruments.size
+
+        def block(left: str, right: str, centered: bool) -> Array:
+            blocks = terms.covariance(left, right, centered)
+            return blocks.reshape(count, blocks.shape[1] // residuals, moments, -1, moments)
+
+        ingredients = Ingredients(
+            sample.n,
+            sample.design.dof,
+            mean=lambda: terms.mean("f").reshape(count, moments, 1),
+            jacobian=lambda: transpose(terms.mean("q").reshape(count, -1, moments)),
+            orientation=lambda: _for_each_residual(for_replications(sample.orientation, replication), residuals),
+        )
+        if self._source.kronecker:
+            return KroneckerStats(ingredients, cache(terms.error_covariance), terms.mean_square)
+        return GeneralStats(ingredients, block, sample.covariance.centered)
+
+
+def _for_each_residual(matrices: Array, residuals: int) -> Array:
+    """A map between bases of instruments, as a map between the moments."""
+    return matrices if residuals == 1 else np.kron(np.eye(residuals)[None], matrices)
