@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _UNSUPPORTED = (".sav", ".rds", ".rda", ".rdata", ".sas7bdat", ".json", ".pkl", ".ods", ".feather", ".zst", ".pdf")
+# A printed total may be the sum of values with more digits than the file shows.
+_ROUNDED_SUM = 1e-4
 
 
 def read_table(
@@ -104,7 +106,7 @@ def _without_sums(frame: "pd.DataFrame", last_place: str) -> "pd.DataFrame":
     if (
         len(frame) < 4
         or np.count_nonzero(numbers[-1]) < 2
-        or not np.allclose(np.nansum(numbers[:-1], axis=0), numbers[-1], rtol=1e-4)
+        or not np.allclose(np.nansum(numbers[:-1], axis=0), numbers[-1], rtol=_ROUNDED_SUM)
     ):
         return frame
     warn(f"Left out {last_place}, the last of the table, because it holds the sums of the others.")

@@ -7,6 +7,9 @@ import numpy as np
 import scipy.special
 import sympy
 
+# SymPy takes exact powers of integers, which would not finish for larger ones.
+_LARGEST_INTEGER = 1e6
+
 
 class logistic(sympy.Function):
     """Kept whole, because 1 / (1 + exp(-x)) and its derivative overflow."""
@@ -100,7 +103,9 @@ NUMERIC: dict[str, Callable[..., Any]] = {
 
 def number(value: float) -> Any:
     """A SymPy number that prints back to the same float."""
-    return sympy.Integer(int(value)) if abs(value) < 1e6 and value == int(value) else sympy.Float(value, 17)
+    return (
+        sympy.Integer(int(value)) if abs(value) < _LARGEST_INTEGER and value == int(value) else sympy.Float(value, 17)
+    )
 
 
 def compile_expressions(symbols: Sequence[Any], expressions: Sequence[Any]) -> Callable[..., list[Any]]:

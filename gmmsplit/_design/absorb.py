@@ -10,6 +10,10 @@ from .._types import Array
 
 # Up to this many levels beside the largest effect, the projection is direct and its rank exact.
 _MOST_DIRECT_LEVELS = 2000
+# The dummies have unit length, so rounding leaves an eigenvalue of about 1e-13 where a level is redundant.
+_REDUNDANT_LEVEL = 1e-11
+# Close to rounding, since what is left of a column decides whether it is redundant.
+_SOLVER_TOLERANCE = 1e-14
 
 
 class Absorber:
@@ -33,7 +37,7 @@ class Absorber:
         overlap = self._largest.T @ self._rest
         if self._rest.shape[1] <= _MOST_DIRECT_LEVELS:
             values, vectors = np.linalg.eigh((self._rest.T @ self._rest - overlap.T @ overlap).toarray())
-            kept = values > 1e-11
+            kept = values > _REDUNDANT_LEVEL
             self._inverse = (vectors[:, kept] / values[kept]) @ vectors[:, kept].T
             self.rank += int(kept.sum())
             return
@@ -61,7 +65,7 @@ class Absorber:
             rest.shape, matvec=lambda x: self._demean(rest @ x), rmatvec=lambda y: rest.T @ self._demean(y)
         )
         solution, reason, *_ = scipy.sparse.linalg.lsmr(
-            operator, column, atol=1e-14, btol=1e-14, conlim=0, maxiter=20_000
+            operator, column, atol=_SOLVER_TOLERANCE, btol=_SOLVER_TOLERANCE, conlim=0, maxiter=20_000
         )
         if reason == 7:
             raise NumericalError("Absorbing the fixed effects did not converge. Absorb fewer, or coarser, ones.")

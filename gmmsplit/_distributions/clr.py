@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from .._types import Array
-from .references import Conditional, chi_square_log_density, chi_square_reach, end_clustered_nodes
+from .references import LEAST_ROOT, Conditional, chi_square_log_density, chi_square_reach, end_clustered_nodes
 
 
 class CLRReference(Conditional):
@@ -28,8 +28,8 @@ class CLRReference(Conditional):
         With direction u of the score and roots r, that curve is K = z / sum(u r / (r - x)) and
         J = x + z - K, for x from 0 to the least root.
         """
-        roots = np.maximum(self._roots[index], 1e-200)
-        z, least = np.maximum(statistic, 1e-200)[:, None], roots[:, :1]
+        roots = np.maximum(self._roots[index], LEAST_ROOT)
+        z, least = np.maximum(statistic, LEAST_ROOT)[:, None], roots[:, :1]
         nodes, weights = end_clustered_nodes(40 + 4 * int(np.sqrt(self._extra)))
         top = np.minimum(least, chi_square_reach(0, self._extra))
         x = top * nodes

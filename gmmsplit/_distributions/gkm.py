@@ -3,21 +3,22 @@
 import numpy as np
 from scipy import special
 
+from .._numerics.linalg import TINY
 from .._types import Array
-from .references import Conditional, chi_square_reach, end_clustered_nodes
+from .references import LARGEST_ROOT, LEAST_ROOT, Conditional, chi_square_reach, end_clustered_nodes
 
 
 class GKMReference(Conditional):
     """Their density (2.12): the chi-squared density times `sqrt(kappa - x)`, on `0 <= x <= kappa`."""
 
     def __init__(self, df: int, largest_root: Array) -> None:
-        self.df, self._kappa, self.count = df, np.minimum(largest_root, 1e18), len(largest_root)
+        self.df, self._kappa, self.count = df, np.minimum(largest_root, LARGEST_ROOT), len(largest_root)
 
     def limits(self, alpha: float) -> tuple[float, float]:
         return 0.0, float(special.chdtri(self.df, alpha))
 
     def tail(self, statistic: Array, index: Array) -> Array:
-        kappa = np.maximum(self._kappa[index], 1e-200)
+        kappa = np.maximum(self._kappa[index], LEAST_ROOT)
         cut = np.clip(statistic, 0, kappa)
         below = self._log_mass(np.zeros(len(cut)), np.minimum(cut, chi_square_reach(0, self.df)), kappa)
         above = self._log_mass(cut, np.minimum(kappa, chi_square_reach(cut, self.df)), kappa)
@@ -30,5 +31,5 @@ class GKMReference(Conditional):
         start, length = np.sqrt(low)[:, None], (np.sqrt(high) - np.sqrt(low))[:, None]
         root = start + length * nodes
         logs = special.xlogy(self.df - 1, root) - root**2 / 2 + np.log(np.maximum(kappa[:, None] - root**2, 0)) / 2
-        peak = np.maximum(logs.max(axis=1), -1e300)
+        peak = np.maximum(logs.max(axis=1), -1 / TINY)
         return np.asarray(peak + np.log(np.exp(logs - peak[:, None]) @ weights * length[:, 0]))

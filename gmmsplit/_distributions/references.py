@@ -11,7 +11,13 @@ from functools import cache
 import numpy as np
 from scipy import special
 
+from .._numerics.linalg import TINY
 from .._types import Array
+
+# Roots are held between these, so that their products and quotients stay finite. Neither moves a p-value.
+LEAST_ROOT, LARGEST_ROOT = 1e-200, 1e18
+# As fine as the quadrature behind a critical value.
+_ROOT_TOLERANCE = 1e-12
 
 
 class Reference(ABC):
@@ -83,7 +89,7 @@ class Conditional(Reference):
         low, high = self.limits(alpha)
         with np.errstate(all="ignore"):
             bracket = (0.99 * low, 1.01 * high)
-            root = find_root(excess, bracket, args=(np.arange(self.count),), tolerances={"xrtol": 1e-12})
+            root = find_root(excess, bracket, args=(np.arange(self.count),), tolerances={"xrtol": _ROOT_TOLERANCE})
         return np.where(root.success, np.clip(root.x, low, high), np.nan)
 
     def margin(self, statistic: Array, alpha: float) -> Array:
@@ -97,7 +103,7 @@ class Conditional(Reference):
 
 def normal_score(pvalue: Array, statistic: Array) -> Array:
     """The |z| with this two-sided p-value. Where that underflows, the statistic keeps it rising."""
-    return np.where(pvalue < 1e-300, np.maximum(np.sqrt(statistic), 37.1), -special.ndtri(pvalue / 2))
+    return np.where(pvalue < TINY, np.maximum(np.sqrt(statistic), 37.1), -special.ndtri(pvalue / 2))
 
 
 @cache

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._errors import NumericalError
 from .._numerics.descent import Goal
-from .._numerics.linalg import cholesky, gram, solve_triangular, transpose
+from .._numerics.linalg import TINY, cholesky, gram, solve_triangular, transpose
 from .._numerics.search import Effort, search
 from .._summaries.moment_stats import MomentStats
 from .._summaries.reparametrization import FAR_NUISANCE
@@ -20,6 +20,12 @@ _MOST_ITERATIONS = 1000
 # In standard errors: how far a further step may promise to move an estimate that counts as converged.
 _CONVERGED = 1e-4
 _ADVICE = "The robust tests and confidence sets need no estimate, and still apply."
+# Also in standard errors: a move that ends the iteration, a step for a difference of gradients, and rounding.
+_SETTLED, _CURVATURE_STEP, _EXACT = 1e-7, 1e-5, 1e-10
+# A Jacobian's column with less than this share of its own leaves fewer than four digits.
+_SINGULAR = 1e-12
+# This close to a face of the cube, which stands for infinity, an estimate is 100,000 times the data's scale.
+_AT_INFINITY = 1e-7
 
 
 @dataclass(frozen=True)
@@ -56,7 +62,7 @@ class Estimator:
             whitener = self._whitener(params)
             previous, params = params, self._minimize(whitener, [params], "iterated", globally=False)
             estimate = self.report(params, whitener)
-            if (np.abs(params - previous) <= 1e-7 * np.sqrt(np.diag(estimate.covariance))).all():
+            if (np.abs(params - previous) <= _SETTLED * np.sqrt(np.diag(estimate.covariance))).all():
                 return estimate
         raise NumericalError(f"Iterated GMM did not converge in {_MOST_ITERATIONS} rounds. Try 'cue'. {_ADVICE}")
 
@@ -78,7 +84,7 @@ class Estimator:
         """The sandwich, which is `(n D'G^-1 D)^-1` when the weights are those of the estimate itself."""
         basis, triangle = np.linalg.qr(whitener @ stats.jacobian[0])
         lengths = np.linalg.norm(triangle, axis=0)
-        if not (np.abs(np.diag(triangle)) > 1e-12 * lengths).all():
+        if not (np.abs(np.diag(triangle)) > _SINGULAR * lengths).all():
             raise NumericalError(
                 f"The Jacobian is singular at the optimum, so the parameters are not identified there. {_ADVICE}"
             )
@@ -98,9 +104,9 @@ class Estimator:
         if whitener is not None and not space.bounded:
             stats = self.at(np.zeros(self._size))
             jacobian = whitener @ stats.jacobian[0]
-            lengths = np.linalg.norm(jacobian, axis=0) + 1e-300
+            lengths = np.linalg.norm(jacobian, axis=0) + TINY
             return np.asarray(
-                -np.linalg.lstsq(jacobian / lengths, whitener @ stats.mean[0, :, 0], rcond=1e-14)[0] / lengths
+                -np.linalg.lstsq(jacobian / lengths, whitener @ stats.mean[0, :, 0], rcond=_SINGULAR / 100)[0] / lengths
             )
         params, finished = starts[0] if starts else np.empty(0), False
         for wide in (True,) if globally else (False, True):
@@ -117,7 +123,7 @@ class Estimator:
         reparam = self.source.reparametrize(list(range(size)), np.zeros((1, size)), _ONE, FAR_NUISANCE)
         if whitener is self._identity:
             # The search's tolerances suit a statistic, so give the objective about that scale.
-            whitener = whitener / (np.nanmin(self._map(MomentStats.moment_scale, self.source.space.probes())) + 1e-300)
+            whitener = whitener / (np.nanmin(self._map(MomentStats.moment_scale, self.source.space.probes())) + TINY)
 
         def residuals(stats: MomentStats) -> Array:
             return (stats.standardized_mean if whitener is None else np.sqrt(stats.n) * whitener @ stats.mean)[:, :, 0]
@@ -131,7 +137,7 @@ class Estimator:
         best = minima.points[:, 0]
         if not np.isfinite(minima.merit[0, 0]):
             raise NumericalError(f"The {name} objective is undefined at every point tried.")
-        if not self.source.space.bounded and (np.abs(best - 0.5) > 0.5 - 1e-7).any():
+        if not self.source.space.bounded and (np.abs(best - 0.5) > 0.5 - _AT_INFINITY).any():
             raise NumericalError(f"The {name} estimator did not converge: it runs off to infinity. {_ADVICE}")
         return reparam.place(_ONE, best)[0]
 
@@ -171,8 +177,8 @@ class Estimator:
                 best, least = params, float(distance)
                 steps = np.zeros((int(free.sum()), len(params)))
                 information = cholesky(stats.n * gram(stats.whiten(stats.jacobian[:, :, free])))
-                steps[:, free] = 1e-5 * solve_triangular(information, np.eye(len(steps))[None])[0]
-                if distance < 1e-10 or not np.isfinite(steps).all():
+                steps[:, free] = _CURVATURE_STEP * solve_triangular(information, np.eye(len(steps))[None])[0]
+                if distance < _EXACT or not np.isfinite(steps).all():
                     break
                 curvature = (self._map(gradient, params + steps) - slope) @ steps.T
                 if not np.isfinite(curvature).all() or np.linalg.eigvalsh(curvature + curvature.T)[0] <= 0:

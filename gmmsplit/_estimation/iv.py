@@ -11,6 +11,9 @@ from .._summaries.moment_source import MomentSource
 from .._summaries.source import TESTING, WHOLE
 from .gmm import Estimate, Estimator, sandwich
 
+# Past this, fewer than four digits of the estimate are right.
+_LARGEST_CONDITION = 1e12
+
 
 def two_stage_least_squares(estimator: Estimator) -> Estimate:
     """The J statistic is the efficient one: Sargan's under homoskedasticity, and otherwise Hansen's."""
@@ -54,7 +57,7 @@ def ussiv(estimator: Estimator) -> Estimate:
     origin = tested.at(np.zeros((1, len(source.space))), replication, 0).stats(WHOLE)
     bread = weights.T @ origin.jacobian[0]
     lengths = np.outer(np.linalg.norm(weights, axis=0), np.linalg.norm(origin.jacobian[0], axis=0))
-    if not lengths.all() or np.linalg.cond(bread / lengths) > 1e12:
+    if not lengths.all() or np.linalg.cond(bread / lengths) > _LARGEST_CONDITION:
         raise NumericalError("USSIV is undefined: the fitted regressors are unrelated to the actual ones.")
     params = -np.linalg.solve(bread, weights.T @ origin.mean[0, :, 0])
     return Estimate(

@@ -8,6 +8,9 @@ from .._summaries.moment_source import MomentSource
 from .._summaries.terms import ResidualBasis
 from .._types import Array
 
+# A noise variance below this share of the fit is the rounding of their cross-products.
+_EXACT_FIT = 1e-13
+
 
 class FirstStage:
     """A combination of the endogenous regressors is a vector of weights on them."""
@@ -30,7 +33,7 @@ class FirstStage:
         directions = np.eye(self._instruments) if directions is None else directions
         mean = directions.T @ self._explained @ coordinates
         covariance = directions.T @ self._covariance(coordinates) @ directions
-        if np.trace(covariance) < 1e-13 * mean @ mean:
+        if np.trace(covariance) < _EXACT_FIT * mean @ mean:
             return np.inf  # the instruments fit this combination exactly
         with np.errstate(all="ignore"):
             return float(

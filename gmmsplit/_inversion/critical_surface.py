@@ -15,6 +15,12 @@ _LINES, _NODES = 49, 25
 _POINTS_IN_ROUND, _MOST_ROUNDS = 4, 24
 # In units of the statistic. This is the simulation's own standard error.
 _TARGET_ERROR = 0.05
+# In the cube, far below any width that matters: the simulation's noise is what ends a scan.
+_ANY_WIDTH = 1e-9
+# The doubtful points may lie on one line. Distances are then scaled as if they spread this far.
+_LEAST_EXTENT = 1e-3
+# Critical values do not change over so small a share of the region, and closer nodes would be ill conditioned.
+_SAME_NODE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -52,11 +58,13 @@ def with_interpolated_critical_values(evaluator: RuleEvaluator, dimension: int) 
     def locate(line: Array, position: Array) -> Array:
         return np.column_stack([line / (_LINES - 1), position])[:, -dimension:]
 
-    samples = sample_crossings(lambda *where: evaluator.read(locate(*where)), line, position / (count - 1), 1e-9, 0.02)
+    samples = sample_crossings(
+        lambda *where: evaluator.read(locate(*where)), line, position / (count - 1), _ANY_WIDTH, 0.02
+    )
     points = locate(samples.line, samples.position)
     root = samples.value + np.sqrt(low)
     in_doubt = points[root < np.sqrt(high)]
-    scale = np.maximum(np.ptp(in_doubt, axis=0), 1e-3) if len(in_doubt) else np.ones(dimension)
+    scale = np.maximum(np.ptp(in_doubt, axis=0), _LEAST_EXTENT) if len(in_doubt) else np.ones(dimension)
     points = points / scale
 
     nodes, values, errors = np.empty((0, dimension)), np.empty(0), np.empty(0)
@@ -112,11 +120,13 @@ def _most_informative(candidates: Array, nodes: Array, values: Array, errors: Ar
         distances = _distances(candidates, nodes)
         nearest = np.argsort(distances, axis=1)[:, :3]
         distance, reach = distances.min(axis=1), np.take_along_axis(distances, nearest, axis=1).max(axis=1)
-        roughness = (np.ptp(values[nearest], axis=1) + errors[nearest[:, 0]] + _TARGET_ERROR) / np.sqrt(reach + 1e-9)
+        roughness = (np.ptp(values[nearest], axis=1) + errors[nearest[:, 0]] + _TARGET_ERROR) / np.sqrt(
+            reach + _ANY_WIDTH
+        )
     chosen = []
     for _ in range(count):
         best = int(np.argmax(distance * roughness))
-        if distance[best] < 1e-4:
+        if distance[best] < _SAME_NODE:
             break
         chosen.append(best)
         distance = np.minimum(distance, np.linalg.norm(candidates - candidates[best], axis=1))

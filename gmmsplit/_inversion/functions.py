@@ -34,6 +34,9 @@ _INVERSES: dict[Any, Callable[[Any], Any]] = {
     functions.normcdf: functions.normppf,
 }
 
+# The relative error that a few roundings leave in a solution, which must not count as a miss.
+_SOLUTION_ERROR = 1e-10
+
 
 class ParameterFunction:
     def __init__(self, expression: Any, space: Space, text: str) -> None:
@@ -89,7 +92,7 @@ class _Solver:
     def miss(self, values: Array, points: Array) -> Array:
         """Undoing a root or a power, or clipping to the bounds, can give a point with another value."""
         share = np.abs(self.function(points) - values) / (np.abs(values) + self.scale)
-        return np.maximum(share - 1e-10, 0)
+        return np.maximum(share - _SOLUTION_ERROR, 0)
 
 
 def _solve(expression: Any, value: Any, symbol: Any) -> list[Any]:

@@ -11,6 +11,12 @@ from .critical_surface import with_interpolated_critical_values
 from .evaluator import RuleEvaluator
 
 _ACCEPTED, _REJECTED, _UNDEFINED = 0, 1, 2
+# How well an end is located, in the cube. It matters only at a jump, which a search is too slow to pin down fully.
+_EXACT_END, _SEARCHED_END = 1e-14, 1e-10
+# A break this short would not show in the seven digits to which ends are good.
+_SHORTEST_BREAK = 1e-7
+# As a share of a piece's width: ten times the error of its ends.
+_JUST_OUTSIDE = 1e-5
 
 
 @dataclass(frozen=True)
@@ -47,7 +53,7 @@ def _without_false_breaks(state: Array, samples: LineSamples, noise: float) -> A
     accepted, continues = state[first] == _ACCEPTED, np.r_[False, same_line][first]
     enclosed = continues & np.r_[False, accepted[:-1]] & np.r_[(continues & accepted)[1:], False]
     length = np.diff(np.r_[samples.position[first], 1]) + np.diff(samples.position, prepend=0)[first]
-    faint = enclosed & ((np.maximum.reduceat(samples.value, first) < 10 * noise) | (length < 1e-7))
+    faint = enclosed & ((np.maximum.reduceat(samples.value, first) < 10 * noise) | (length < _SHORTEST_BREAK))
     return np.where(np.repeat(faint, np.diff(np.r_[first, len(state)])), _ACCEPTED, state)
 
 
@@ -76,8 +82,7 @@ def invert_line(evaluator: RuleEvaluator, seeds: Array, bounded: bool) -> LineSe
 
 
 def _scan(evaluator: RuleEvaluator, start: Array) -> LineSamples:
-    # The tolerance matters only at a jump, which a search is too slow to pin down to the last digit.
-    tolerance = 1e-10 if evaluator.rule.searches else 1e-14
+    tolerance = _SEARCHED_END if evaluator.rule.searches else _EXACT_END
     line = np.zeros(len(start), dtype=int)
     return sample_crossings(
         lambda _, x: evaluator.read(x[:, None]),
@@ -108,7 +113,7 @@ def _with_few_simulations(evaluator: RuleEvaluator, start: Array) -> LineSamples
     for left, right in zip(clear, clear[1:], strict=False):
         low, high, signs = *samples.position[[left, right]], np.sign(samples.value[[left, right]])
         if signs.prod() < 0 and (np.sign([margin(low), margin(high)]) == signs).all():
-            root = brentq(margin, low, high, xtol=1e-9 * (high - low) + 1e-16)
+            root = brentq(margin, low, high, xtol=_SEARCHED_END * (high - low) + np.spacing(high))
             # A pair of samples that straddle the root, so that the secant between them lands on it.
             position += [np.nextafter(root, 0), np.nextafter(root, 1)]
             value += list(signs)
@@ -124,7 +129,7 @@ def _check_thoroughly(evaluator: RuleEvaluator, samples: LineSamples, accepted: 
     Returns those that it accepts, whose solutions the evaluator now remembers, and whether a nuisance value
     at an end of the set lies on a bound.
     """
-    ends = accepted[:, 1:] + 1e-5 * (accepted[:, 2:] - accepted[:, 1:2]) * [-1, 1]
+    ends = accepted[:, 1:] + _JUST_OUTSIDE * (accepted[:, 2:] - accepted[:, 1:2]) * [-1, 1]
     ends = ends[(ends > 0) & (ends < 1)]
     minima = samples.local_minima()
     rejected = minima.take(np.flatnonzero(minima.value > 0))

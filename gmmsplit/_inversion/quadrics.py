@@ -15,6 +15,8 @@ from .._subsets.procedure import Procedure
 from .._types import Array, Interval
 
 _WHOLE_LINE = [(-np.inf, np.inf)]
+# The residuals have unit length. With less noise than this, the least root would keep under seven digits.
+_SINGULAR_NOISE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -83,7 +85,7 @@ def closed_intervals(procedure: Procedure) -> list[Interval] | None:
     if len(test.in_order) > 1 or (s := STest(test.source).ratio(test.in_order, 0)) is None:
         return None
     numerator, denominator, coordinates = _conditioned_forms(s, procedure)
-    if not np.linalg.eigvalsh(denominator)[0] > 1e-9:
+    if not np.linalg.eigvalsh(denominator)[0] > _SINGULAR_NOISE:
         return None  # a singular reduced form has an infinite root
     # At an angle t from the first eigenvector, S = least + (most - least) sin^2 t.
     whitener = np.linalg.inv(np.linalg.cholesky(denominator))

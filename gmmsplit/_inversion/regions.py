@@ -17,6 +17,19 @@ from .evaluator import RuleEvaluator
 from .intervals import runs
 from .shape import Shape, alike, between
 
+# How well a piece's end is located, in the cube: far inside either accuracy, unless each point costs a search.
+_FINE_END, _ROUGH_END = 1e-8, 1e-5
+# A descent only has to reach an island, not its lowest point.
+_DOWNHILL_GAIN = 1e-3
+# Closer lines than this would differ by little more than the rounding of their levels.
+_THINNEST_BAND = 1e-10
+# An undefined part is only hatched, so a pixel of a plot is enough.
+_THINNEST_UNDEFINED_BAND = 2e-3
+# As a share of the region's width. A thinner piece is traced as if it were this wide, or it would take every line.
+_THINNEST_PIECE = 1e-4
+# Its square is still finite.
+_FOR_INFINITY = 1e150
+
 
 @dataclass(frozen=True)
 class _Settings:
@@ -73,7 +86,7 @@ def _across(evaluator: RuleEvaluator, settings: _Settings) -> Array:
         lambda line, x: evaluator.read(np.column_stack([x, places[line]])),
         line,
         position / (settings.nodes - 1),
-        1e-5,
+        _ROUGH_END,
         evaluator.rule.noise,
     )
     accepted = runs(samples, evaluator.rule.noise)[0]
@@ -97,7 +110,7 @@ def _downhill(evaluator: RuleEvaluator, samples: LineSamples, levels: Array) -> 
             Goal(),
             newton=False,
             iterations=15,
-            tolerance=1e-3,
+            tolerance=_DOWNHILL_GAIN,
         )
     return points[np.unique(np.round(points, 4), axis=0, return_index=True)[1]]
 
@@ -120,7 +133,7 @@ class _Stack:
             lambda line, x: self._evaluator.read(np.column_stack([levels[line], x])),
             line,
             np.concatenate(nodes),
-            1e-5 if self._evaluator.rule.searches else 1e-8,
+            _ROUGH_END if self._evaluator.rule.searches else _FINE_END,
             self._evaluator.rule.noise,
         )
         self.unresolved |= samples.unresolved()
@@ -149,7 +162,7 @@ class _Stack:
         while True:
             levels = sorted(self._cube)
             height, width = self._extent(levels)
-            least_band = max(height * self._settings.accuracy**2, 1e-10)
+            least_band = max(height * self._settings.accuracy**2, _THINNEST_BAND)
             bands = [
                 band
                 for band in zip(levels, levels[1:], strict=False)
@@ -173,7 +186,7 @@ class _Stack:
         if not any(len(part) for level in band for part in self._cube[level]):
             return False
         only_undefined = not any(len(self._cube[level][0]) for level in band)
-        return band[1] - band[0] > (max(least_band, 2e-3) if only_undefined else least_band)
+        return band[1] - band[0] > (max(least_band, _THINNEST_UNDEFINED_BAND) if only_undefined else least_band)
 
     def _extent(self, levels: list[float]) -> tuple[float, float]:
         """The accepted set's height and width; the height reaches to the empty lines beside it."""
@@ -192,7 +205,7 @@ class _Stack:
         value = self._evaluator.nulls(np.array([[level, 0.5]]))[0, 0]
         share = (value - self._level_values[low]) / (self._level_values[high] - self._level_values[low])
         ends = between(self._values[low][0], self._values[high][0], share).ravel()
-        ends = np.clip(ends, -1e150, 1e150)
+        ends = np.clip(ends, -_FOR_INFINITY, _FOR_INFINITY)
         return self._evaluator.coordinates(np.column_stack([np.full(len(ends), value), ends]))[:, 1].reshape(-1, 2)
 
     def _hints(self, band: tuple[float, float], level: float) -> Array:
@@ -206,7 +219,7 @@ class _Stack:
             return False
         found, sides = self._cube[middle][0], (self._cube[low][0], self._cube[high][0])
         predicted = self._predict(low, middle, high)
-        allowed = self._settings.accuracy * np.clip(np.diff(found), 1e-4 * width, width / 8)
+        allowed = self._settings.accuracy * np.clip(np.diff(found), _THINNEST_PIECE * width, width / 8)
         # Where the boundary runs nearly along the lines, a large error in an end is a small distance.
         allowed = allowed + least_band * np.abs(sides[1] - sides[0]) / (high - low)
         return bool((np.abs(predicted - found) <= allowed).all())

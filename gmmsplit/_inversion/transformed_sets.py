@@ -8,9 +8,20 @@ import sympy
 from .._declaration import functions
 from .._declaration.parser import parameter_symbol
 from .._moments.symbolic import Formulas, differentiate
+from .._numerics.linalg import TINY
 from .._types import Array, Interval
 
 _GRID = 4001
+# The grid covers every scale between these, which is wider than the range of any parameter in sensible units.
+_SMALLEST_SCALE, _LARGEST_SCALE = 1e-9, 1e15
+# What rounding leaves of a term of order one at a double root.
+_TOUCHES_ZERO = 1e-13
+# A double root is located to about the root of the rounding error.
+_SAME_POINT = 1e-7
+# A limit is approached in four tenfold steps from here, which stay outside _SAME_POINT. Zero loses no digits.
+_APPROACH, _APPROACH_TO_ZERO = 1e-3, 1e-20
+# Relative changes: one that cancellation near a singular point cannot explain, and one that rounding can.
+_STILL_MOVING, _SAME_VALUE = 1e-9, 1e-12
 
 
 class Transformation:
@@ -51,10 +62,12 @@ class Transformation:
             else:
                 continue
             turns = self._zeros(differentiate(part, self._symbol), grid)
-            found.update(self._zeros(part, grid).tolist(), turns[np.abs(self._evaluate(part, turns)) < 1e-13].tolist())
+            found.update(
+                self._zeros(part, grid).tolist(), turns[np.abs(self._evaluate(part, turns)) < _TOUCHES_ZERO].tolist()
+            )
         # Rounding can show one such point as several.
         ordered = sorted(found)
-        return {x for x, before in zip(ordered, [-np.inf, *ordered], strict=False) if x - before > 1e-7 * abs(x)}
+        return {x for x, before in zip(ordered, [-np.inf, *ordered], strict=False) if x - before > _SAME_POINT * abs(x)}
 
     def _zeros(self, part: Any, grid: Array) -> Array:
         """Where a part changes sign, by bisection, which a pole or a kink does not upset."""
@@ -70,7 +83,7 @@ class Transformation:
     def _range(self, start: float, stop: float, singular: set[float]) -> Interval | None:
         """The least and greatest values on a stretch where the function is continuous."""
         inner = _grid(start, stop)[1:-1]
-        margin = [1e-7 * abs(end) + 1e-300 if end in singular else 0 for end in (start, stop)]
+        margin = [_SAME_POINT * abs(end) + TINY if end in singular else 0 for end in (start, stop)]
         inner = inner[(inner >= start + margin[0]) & (inner <= stop - margin[1])]
         values = self(np.r_[inner, self._zeros(self._derivative, inner)])
         if np.isnan(values).all():
@@ -86,23 +99,29 @@ class Transformation:
         if np.isinf(end):
             path = np.sign(end) * (1 + abs(inside)) * 10.0 ** np.arange(10, 100, 10)
         else:
-            path = end + np.sign(inside - end) * min(1e-3 * abs(end) or 1e-20, abs(inside - end)) * 0.1 ** np.arange(4)
+            path = end + np.sign(inside - end) * min(
+                _APPROACH * abs(end) or _APPROACH_TO_ZERO, abs(inside - end)
+            ) * 0.1 ** np.arange(4)
         values = self(path)
         if np.isinf(values).any():
             return float(values[np.isinf(values)][0])
         steps = np.diff(values)
-        if (steps[1:] * np.sign(steps[0]) > 0.9 * np.abs(steps[:-1])).all() and abs(steps[-1]) > 1e-9 * abs(values[-1]):
+        if (steps[1:] * np.sign(steps[0]) > 0.9 * np.abs(steps[:-1])).all() and abs(steps[-1]) > _STILL_MOVING * abs(
+            values[-1]
+        ):
             return float(np.copysign(np.inf, steps[0]))
         at_end = self(np.array([end]))[0]
         return float(
-            at_end if abs(at_end - values[-1]) <= abs(steps[-1]) + 1e-12 * abs(at_end) < np.inf else values[-1]
+            at_end if abs(at_end - values[-1]) <= abs(steps[-1]) + _SAME_VALUE * abs(at_end) < np.inf else values[-1]
         )
 
 
 def _grid(low: float, high: float) -> Array:
     """Points from low to high, both evenly spaced and at every scale around zero."""
-    start, stop = max(low, min(-1e15, high)), min(high, max(1e15, low))
-    scales = 1e-9 * np.sinh(np.linspace(np.arcsinh(start / 1e-9), np.arcsinh(stop / 1e-9), _GRID))
+    start, stop = max(low, min(-_LARGEST_SCALE, high)), min(high, max(_LARGEST_SCALE, low))
+    scales = _SMALLEST_SCALE * np.sinh(
+        np.linspace(np.arcsinh(start / _SMALLEST_SCALE), np.arcsinh(stop / _SMALLEST_SCALE), _GRID)
+    )
     return np.sort(np.clip(np.r_[np.linspace(start, stop, _GRID), scales[1:-1], 0.0], start, stop))
 
 

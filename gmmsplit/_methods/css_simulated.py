@@ -31,6 +31,10 @@ from .._types import Array
 # less than halves do, and are nearly as informative as independent ones.
 _BLOCKS, _HALVES_IN_BLOCK = 96, 24
 _SEED = 20081201
+# The least noise, as shares of the mean noise and of the squared Jacobian: just above the rounding of each.
+_FLOOR_BY_NOISE, _FLOOR_BY_JACOBIAN = 1e-9, 1e-13
+# Far above rounding, and far below any real difference between whitened moments.
+_TIE_BREAKER = 1e-8
 
 
 class SimulatedCSSReference(Reference):
@@ -98,7 +102,7 @@ class SimulatedCSSReference(Reference):
             return None
         # The floor gives a derivative that has no noise a random direction, as an exogenous one has.
         estimate = whitener @ stats.jacobian[index] @ scaling
-        floor = 1e-9 * np.trace(total) / len(total) + 1e-13 * np.sum(estimate**2)
+        floor = _FLOOR_BY_NOISE * np.trace(total) / len(total) + _FLOOR_BY_JACOBIAN * np.sum(estimate**2)
         noise = symmetric_power((total - cross @ cross.T)[None], 0.5, floor)[0]
         # The draws are in single precision, which halves the time; its rounding is nothing beside their own
         # error. The statistic allows any scale and rotation of the parameters, and these keep it accurate.
@@ -153,7 +157,7 @@ def _partly_strong(cross: Array, total: Array, floor: float, estimate: Array) ->
 
 def _tie_breaker(moments: int) -> Array:
     """Under homoskedasticity all moments are alike; without this, rounding would choose among them."""
-    return 1e-8 * np.diag(np.arange(moments))
+    return _TIE_BREAKER * np.diag(np.arange(moments))
 
 
 def _polar(jacobian: Array) -> Array:

@@ -2,12 +2,13 @@
 
 import numpy as np
 
+from .._distributions.references import LARGEST_ROOT
 from .._numerics.linalg import cholesky, eigh, gram, multiply, relative_eigenvalues, solve_triangular, transpose
 from .._summaries.moment_stats import KroneckerStats, MomentStats
 from .._types import Array
 
-# An infinite root, from a direction without noise, is held here so that arithmetic stays finite.
-_LARGEST_ROOT = 1e18
+# A variance below this share of the derivatives' size is the rounding of a difference of variances.
+_NO_NOISE = 1e-13
 
 
 def rank_roots(stats: MomentStats, jacobian: Array) -> Array:
@@ -26,7 +27,7 @@ def rank_roots(stats: MomentStats, jacobian: Array) -> Array:
         normal[:, 0] += 1
         basis = np.eye(1 + parameters)[:, 1:] - normal * transpose(normal[:, 1:] / normal[:, :1])
         explained, noise = (multiply(transpose(basis), multiply(part, basis)) for part in (explained, noise))
-        return np.minimum(relative_eigenvalues(explained, noise), _LARGEST_ROOT)
+        return np.minimum(relative_eigenvalues(explained, noise), LARGEST_ROOT)
     factor = cholesky(stats.block("f", "f", True)[:, 0, :, 0])
     whitener = solve_triangular(factor, np.eye(moments)[None])
     whitened = multiply(whitener, jacobian)
@@ -34,7 +35,7 @@ def rank_roots(stats: MomentStats, jacobian: Array) -> Array:
     variance = stats.block("q", "q", True)
     if parameters > 1:
         noise = np.einsum("njalb,nab->njl", variance, gram(whitener)) - np.einsum("njab,nlab->njl", cross, cross)
-        return np.minimum(relative_eigenvalues(stats.n * gram(whitened), noise / moments), _LARGEST_ROOT)
+        return np.minimum(relative_eigenvalues(stats.n * gram(whitened), noise / moments), LARGEST_ROOT)
     total = whitener @ variance[:, 0, :, 0] @ transpose(whitener)
     noise = total - cross[:, 0] @ transpose(cross[:, 0])
     factor = cholesky(noise)
@@ -44,13 +45,13 @@ def rank_roots(stats: MomentStats, jacobian: Array) -> Array:
         values, vectors = eigh(noise[singular])
         size = np.einsum("nii->n", total[singular]) + gram(whitened[singular])[:, 0, 0]
         parts = (transpose(vectors) @ whitened[singular])[:, :, 0] ** 2
-        roots[singular, 0] = np.sum(parts / np.maximum(values, 1e-13 * size[:, None]), axis=1)
-    return np.minimum(stats.n * roots, _LARGEST_ROOT)
+        roots[singular, 0] = np.sum(parts / np.maximum(values, _NO_NOISE * size[:, None]), axis=1)
+    return np.minimum(stats.n * roots, LARGEST_ROOT)
 
 
 def joint_roots(stats: KroneckerStats) -> Array:
     """The roots of the moments and the Jacobian together. In linear IV the least is S at LIML."""
-    return np.minimum(relative_eigenvalues(*_pencil(stats)), _LARGEST_ROOT)
+    return np.minimum(relative_eigenvalues(*_pencil(stats)), LARGEST_ROOT)
 
 
 def _pencil(stats: KroneckerStats) -> tuple[Array, Array]:

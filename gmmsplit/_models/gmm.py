@@ -30,6 +30,9 @@ from .rows import Rows
 if TYPE_CHECKING:
     from .._declaration.parser import Leaf
 
+# A regressor that is one of the instruments differs from its fit only by the error of a numerical derivative.
+_IN_SPAN = 1e-8
+
 
 class GMM(RowModel):
     """A model given by moment conditions whose mean is zero at the true parameters.
@@ -262,4 +265,4 @@ def _in_span(regressor: Array | None, instruments: OrthonormalBasis) -> Array | 
     if regressor is None:
         return None
     fitted = instruments.fitted(instruments.means(regressor[None, None]))[0, 0]
-    return fitted if np.linalg.norm(regressor - fitted) <= 1e-8 * np.linalg.norm(regressor) else None
+    return fitted if np.linalg.norm(regressor - fitted) <= _IN_SPAN * np.linalg.norm(regressor) else None

@@ -32,6 +32,8 @@ if TYPE_CHECKING:  # it imports SymPy, which linear IV otherwise never needs
     from .._inversion.functions import ParameterFunction
 
 _ONE = np.zeros(1, dtype=int)
+# Two tested parameters and the others may all be far out at once, and their losses of digits multiply.
+_FAR_WITH_NUISANCE = 1e3
 
 
 class Inversion:
@@ -158,7 +160,7 @@ class Inversion:
         swapped = bounded and asked[1] in costly and asked[0] not in costly
         tested = asked[::-1] if swapped else asked
         rule = replace(procedure, restriction=replace(procedure.restriction, tested=tested)).rule()
-        reparam = self._reparametrize(tested, 1e3 if procedure.restriction.nuisance else FAR_NUISANCE)
+        reparam = self._reparametrize(tested, _FAR_WITH_NUISANCE if procedure.restriction.nuisance else FAR_NUISANCE)
         evaluator = RuleEvaluator(rule, reparam, self._runner)
         found = invert_plane(evaluator, self._seeds(rule)[:, tested], bounded)
         names = (self._space.names[asked[0]], self._space.names[asked[1]])

@@ -14,10 +14,13 @@ from .._declaration.formula import INTERCEPT, Formula
 from .._design.bases import dense
 from .._design.design import Design
 from .._errors import DataError, SpecificationError
+from .._numerics.linalg import TINY
 from .._types import Array
 
 # Below this many rows, collapsing equal rows into cells, or keeping dummies sparse, saves nothing.
 LEAST_ROWS_FOR_CELLS = 10_000
+# Normal equations keep about half the digits, so controls that span the constant fit it this closely.
+_FITS_CONSTANT = 1e-7
 
 
 class Variables:
@@ -176,9 +179,9 @@ def _spans_constant(matrix: Any) -> bool:
     gram, ones = dense(matrix.T @ matrix), np.ones(matrix.shape[0])
     if not gram.size or not np.isfinite(gram).all():
         return False
-    scale = 1 / np.sqrt(np.diag(gram) + 1e-300)
+    scale = 1 / np.sqrt(np.diag(gram) + TINY)
     coefficients = scale * np.linalg.lstsq(gram * np.outer(scale, scale), scale * (matrix.T @ ones))[0]
-    return bool(np.abs(matrix @ coefficients - ones).max() < 1e-7)
+    return bool(np.abs(matrix @ coefficients - ones).max() < _FITS_CONSTANT)
 
 
 def _frame(parts: list[tuple[dict[str, Any], Array]], names: list[str], formula: Formula) -> Any:

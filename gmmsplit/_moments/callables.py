@@ -16,6 +16,16 @@ from .symbolic import SymbolicResiduals
 from .tracing import trace
 
 _CHECKED_POINTS = 3
+# Central differences are best when the residuals move by about the cube root of the rounding error.
+_RESIDUAL_CHANGE = 1e-5
+# Steps, as shares of the bounds' width or the parameter's size: a first guess, and limits that keep seven digits.
+_FIRST_STEP, _LEAST_STEP, _LARGEST_STEP = 1e-6, 1e-9, 1e-4
+# How far differences may be from an exact Jacobian: relative to it, and to the residuals over the bounds' width.
+_SAME_JACOBIAN, _DIFFERENCE_FLOOR = 1e-4, 1e-7
+# A trace differs from direct calls only by the order of its roundings.
+_SAME_TRACE = 1e-9
+# Linearity is checked this many times further out too, where the slopes' rounding is magnified as much.
+_FAR_OUT, _SAME_LINE = 1e3, 1e-7
 
 
 class Columns(Mapping[str, Array]):
@@ -131,14 +141,14 @@ class CallableResiduals(Residuals):
         centre = self._call(point)
         size, slopes = np.linalg.norm(centre), []
         for axis, value, width in zip(np.eye(len(point)), point, self._width, strict=True):
-            step = 1e-6 * width
+            step = _FIRST_STEP * width
             for attempt in range(2):
-                step = (value + max(step, 1e-9 * abs(value))) - value
+                step = (value + max(step, _LEAST_STEP * abs(value))) - value
                 above, below = self._call(point + step * axis), self._call(point - step * axis)
                 slope = (above - below) / (2 * step)
                 if not np.isfinite(slope).all():  # at the edge of the function's domain
                     slope = (above - centre if np.isfinite(above).all() else centre - below) / step
-                wanted = min(1e-5 * size / np.linalg.norm(slope), 1e-4 * max(width, abs(value)))
+                wanted = min(_RESIDUAL_CHANGE * size / np.linalg.norm(slope), _LARGEST_STEP * max(width, abs(value)))
                 if attempt or not wanted > 0 or 0.1 < wanted / step < 30:
                     break
                 step = wanted
@@ -166,8 +176,8 @@ def residuals_from_callable(function: MomentFunction, data: Columns, space: Spac
         except Exception:  # autograd fails in many ways on code that it cannot follow
             return False
         # Differences are inexact for derivatives that are tiny next to the residuals themselves.
-        floor = 1e-7 * size[mild, None, None] / np.where(space.bounded, space.high - space.low, 1)[:, None]
-        return _agree(slopes, differences, 1e-4, floor)
+        floor = _DIFFERENCE_FLOOR * size[mild, None, None] / np.where(space.bounded, space.high - space.low, 1)[:, None]
+        return _agree(slopes, differences, _SAME_JACOBIAN, floor)
 
     for mode in ("forward", "reverse", "differences"):
         direct.mode = mode
@@ -177,7 +187,7 @@ def residuals_from_callable(function: MomentFunction, data: Columns, space: Spac
     finite = np.isfinite(size)
     if traced is not None and not (
         traced.count == direct.count
-        and _agree(traced.values(probes[finite], replication[finite]), values[finite], 1e-9, 0.0)
+        and _agree(traced.values(probes[finite], replication[finite]), values[finite], _SAME_TRACE, 0.0)
         and has_right_jacobian(traced)
     ):
         traced = None
@@ -227,9 +237,9 @@ def _as_linear(direct: CallableResiduals, probes: Array, values: Array) -> Resid
     columns = direct.values(corners, np.empty(0))
     columns[1:] = columns[0] - columns[1:]
     linear = LinearResiduals(columns[None])
-    far = 1e3 * probes[:2]
+    far = _FAR_OUT * probes[:2]
     expected = np.concatenate([values, direct.values(far, np.empty(0))])
-    return linear if _agree(linear.values(np.vstack([probes, far]), np.empty(0)), expected, 1e-7, 0.0) else direct
+    return linear if _agree(linear.values(np.vstack([probes, far]), np.empty(0)), expected, _SAME_LINE, 0.0) else direct
 
 
 def _agree(found: Array, expected: Array, tolerance: float, floor: Array | float) -> bool:

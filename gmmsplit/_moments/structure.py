@@ -4,11 +4,13 @@ import numpy as np
 
 from .._declaration.space import Space
 from .._errors import SpecificationError, listing
-from .._numerics.linalg import independent_columns, triangular_factor
+from .._numerics.linalg import TINY, independent_columns, triangular_factor
 from .._types import Array
 from .residuals import Residuals
 
 _MOST_ENTRIES = 5_000_000
+# Above the error of a numerical derivative of a linear term.
+_SAME_SLOPE = 1e-8
 
 
 class Probe:
@@ -46,7 +48,7 @@ class Probe:
     def fixed_regressor(self, parameter: int) -> Array | None:
         """For a single residual, the parameter's derivative if that is the same at every point."""
         slopes = self.derivatives[:, parameter, 0]
-        same = len(slopes) > 1 and np.abs(slopes - slopes[0]).max() <= 1e-8 * np.abs(slopes[0]).max()
+        same = len(slopes) > 1 and np.abs(slopes - slopes[0]).max() <= _SAME_SLOPE * np.abs(slopes[0]).max()
         return slopes[0] if same and self.values.shape[1] == 1 else None
 
     def independent_moments(self, instruments: Array) -> Array:
@@ -54,8 +56,8 @@ class Probe:
         keep = np.zeros(self.values.shape[1] * instruments.shape[1], dtype=bool)
         for values in self.values:
             # Scaling rows and columns keeps exact dependence, and stops a few large rows from feigning it.
-            values = values / np.maximum(np.abs(values).max(axis=1, keepdims=True), 1e-300)
-            values = values / np.maximum(np.abs(values).max(axis=0), 1e-300)
+            values = values / np.maximum(np.abs(values).max(axis=1, keepdims=True), TINY)
+            values = values / np.maximum(np.abs(values).max(axis=0), TINY)
             products = (values.T[:, :, None] * instruments[:, None, :]).reshape(len(instruments), -1)
             keep |= independent_columns(triangular_factor(products), np.linalg.norm(products, axis=0))
             if keep.all():

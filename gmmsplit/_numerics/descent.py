@@ -17,6 +17,14 @@ Objective = Callable[[Array, Array], tuple[Array, ...]]
 """Takes each point's problem number and its coordinates; gives one or two residual vectors."""
 
 _DAMPING_TRIALS = np.array([1e-5, 1 / 30, 1.0, 30.0])
+# A one-sided first difference is best at about the root of the rounding error.
+_FIRST_SPACING = 1e-7
+# Second differences move the residuals by this much, with a spacing that stays above rounding and within a valley.
+_RESIDUAL_CHANGE, _SPACINGS = 1e-3, (1e-10, 1e-4)
+# Positive, so that a flat model still gives a step; the ridge does the same relative to the curvature.
+_LEAST_DAMPING, _RIDGE = 1e-12, 1e-13
+# When no trial gains, the next ones start beyond the most damped of them.
+_AFTER_FAILURE = 1e3
 
 
 @dataclass(frozen=True)
@@ -74,7 +82,7 @@ def descend(
     points = starts.copy()
     residuals = tuple(np.array(residual) for residual in objective(problem, points))
     merit = _or_infinite(goal.merit(residuals))
-    spacing = np.full(points.shape, 1e-7)
+    spacing = np.full(points.shape, _FIRST_SPACING)
     damping = np.full(len(points), np.nan)
     stalls = np.zeros(len(points), dtype=int)
     active = np.flatnonzero(np.isfinite(merit))
@@ -93,9 +101,9 @@ def descend(
             second_order=newton and iteration > 0,
         )
         if newton:
-            spacing[active] = np.clip(1e-3 / steepness, 1e-10, 1e-4)
+            spacing[active] = np.clip(_RESIDUAL_CHANGE / steepness, *_SPACINGS)
         if iteration == 0:
-            damping[active] = 1e-12 + sum(np.sqrt(squared_norm(model.gradient)) for model in models)
+            damping[active] = _LEAST_DAMPING + sum(np.sqrt(squared_norm(model.gradient)) for model in models)
         dampings = damping[active, None] * _DAMPING_TRIALS
         trials = _trial_points(models, goal, here, dampings)
         found = objective(np.repeat(problem[active], trials.shape[1]), trials.reshape(-1, trials.shape[2]))
@@ -110,7 +118,9 @@ def descend(
         points[moved], merit[moved] = trials[rows, best][better], merits[rows, best][better]
         for residual, new in zip(residuals, found, strict=True):
             residual[moved] = new[chosen]
-        damping[active] = np.where(better, np.maximum(dampings[rows, best], 1e-12), damping[active] * 1e3)
+        damping[active] = np.where(
+            better, np.maximum(dampings[rows, best], _LEAST_DAMPING), damping[active] * _AFTER_FAILURE
+        )
         stalls[active] = np.where(gain < tolerance, stalls[active] + 1, 0)
         active = active[~hopeless & (stalls[active] < 4) & (merit[active] + goal.radius > tolerance)]
     return points, merit
@@ -138,7 +148,7 @@ def _fit_models(
     nearby = points[:, None] + stencil * spacing[:, None]
     found = objective(np.repeat(problem, len(stencil)), nearby.reshape(-1, dimension))
 
-    models, steepness = [], np.full(points.shape, 1e-12)
+    models, steepness = [], np.full(points.shape, _LEAST_DAMPING)
     for residual, values in zip(residuals, found, strict=True):
         change = values.reshape(count, len(stencil), -1) - residual[:, None]
         change = np.where(np.isfinite(change), change, 0)
@@ -180,7 +190,7 @@ def _balanced_steps(models: list[_Model], goal: Goal, dampings: Array, held: Arr
     systems = []
     for model in models:
         # The floor keeps the system non-singular in floating point.
-        ridge = dampings[:, :, None] + 1e-13 * np.einsum("nii->ni", model.convex)[:, None]
+        ridge = dampings[:, :, None] + _RIDGE * np.einsum("nii->ni", model.convex)[:, None]
         matrix = np.where(held[..., None], identity, model.convex[:, None] + ridge[..., None] * identity)
         systems.append((matrix, np.where(held, fixed, -model.gradient[:, None])[..., None]))
 

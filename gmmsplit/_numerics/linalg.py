@@ -14,7 +14,14 @@ from .._types import Array
 _SINGULAR_PIVOT = 1e-12
 # Gram-Schmidt loses digits in proportion to this ratio, not to its square.
 _DEPENDENT_COLUMN = 1e-13
+# An eigenvalue this small, next to the largest, is a few dozen roundings of it.
+_SINGULAR_EIGENVALUE = 1e-14
+# Data with seven digits of spread leave more than this of a column that is not truly a combination of others.
+_REDUNDANT_COLUMN = 1e-9
 _CACHED_ENTRIES = 30_000
+
+# Near the least normal number. It keeps a division by zero finite, and changes no other quotient.
+TINY = 1e-300
 
 # Batches make many temporary arrays of a few megabytes. glibc returns each to the system at once, and the
 # page faults then cost more than the arithmetic, until it has seen one large block freed. This is that block.
@@ -173,7 +180,7 @@ def inverse_root(matrices: Array) -> Array:
         return np.where(matrices > 0, matrices, np.nan) ** -0.5
     if size > 2:
         values, vectors = eigh(matrices)
-        values = np.where(values > 1e-14 * values[:, -1:], values, np.nan)
+        values = np.where(values > _SINGULAR_EIGENVALUE * values[:, -1:], values, np.nan)
         return (vectors / np.sqrt(values)[:, None, :]) @ transpose(vectors)
     first, off, second = matrices[:, 0, 0], matrices[:, 0, 1], matrices[:, 1, 1]
     determinant = first * second - off * off
@@ -197,7 +204,7 @@ def relative_eigenvalues(matrices: Array, metrics: Array) -> Array:
     return shares(matrices) / shares(metrics)[:, ::-1]
 
 
-def independent_columns(matrix: Array, norms: Array, tolerance: float = 1e-9) -> Array:
+def independent_columns(matrix: Array, norms: Array, tolerance: float = _REDUNDANT_COLUMN) -> Array:
     """A mask of the columns that are not combinations of earlier ones, relative to `norms`."""
     basis = np.zeros((min(matrix.shape), len(matrix)))
     keep = np.zeros(matrix.shape[1], dtype=bool)

@@ -27,6 +27,12 @@ _MOST_ROUNDS = 60
 # Only a function that is rough everywhere needs more than this on one line.
 _MOST_SAMPLES_PER_LINE = 4000
 _ROUGH_LINE = 700
+# The error of a statistic's root, when its covariance has a condition number of about a million.
+ROUNDING_NOISE = 1e-10
+# A score that turns within less than this has jumped, as it does where the Jacobian changes sign.
+_THINNEST_TURN = 1e-9
+# On a rough line, which keeps its samples within the budget.
+_THINNEST_ON_ROUGH_LINE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -61,7 +67,7 @@ def sample_crossings(
     line: Array,
     position: Array,
     tolerance: float,
-    noise: float = 1e-10,
+    noise: float = ROUNDING_NOISE,
     follow_turns: bool = False,
 ) -> LineSamples:
     """Sample until every change between negative, positive and undefined is located.
@@ -85,10 +91,12 @@ def sample_crossings(
         inexact = (slack * width > tolerance) & (slack * np.abs(left - right) > noise)
         refine = np.where(converging, inexact, crossing | _may_cross(samples, value))
         if follow_turns:
-            refine |= ~crossing & _turns(samples) & (width > 1e-9)
+            refine |= ~crossing & _turns(samples) & (width > _THINNEST_TURN)
         refine &= np.fmax(np.abs(left), np.abs(right)) > 5 * noise
         # A line that has needed this many samples is full of small jumps, not of valleys.
-        refine &= converging | (width > 1e-4) | (np.bincount(samples.line)[samples.line[1:]] < _ROUGH_LINE)
+        refine &= (
+            converging | (width > _THINNEST_ON_ROUGH_LINE) | (np.bincount(samples.line)[samples.line[1:]] < _ROUGH_LINE)
+        )
         # Where rounding makes the function flicker between defined and not, the edges mean nothing.
         edge = (np.isfinite(left) != np.isfinite(right)) & (np.diff(samples.line) == 0)
         refine |= edge & (np.bincount(samples.line[1:], edge)[samples.line[1:]] <= 8)

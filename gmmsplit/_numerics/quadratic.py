@@ -5,6 +5,9 @@ import numpy as np
 from .._types import Array
 from .linalg import cholesky, eigh, multiply, solve_triangular, transpose
 
+# The passes converge faster than linearly, so after a gain this small only rounding is left.
+_RELATIVE_GAIN, _ABSOLUTE_GAIN = 1e-11, 1e-13
+
 
 def form(matrices: Array, vectors: Array) -> Array:
     return np.einsum("nij,ni,nj->n", matrices, vectors, vectors)
@@ -38,7 +41,7 @@ def least_ratio_subject_to(numerators: Array, denominators: Array, constraints: 
             multiply(transpose(plane), multiply(matrix, plane)) for matrix in (numerators, denominators, constraints)
         ]
         within, found = _least_in_plane(*restricted)
-        better, unfinished = found < ratio, (found < ratio * (1 - 1e-11) - 1e-13).any()
+        better, unfinished = found < ratio, (found < ratio * (1 - _RELATIVE_GAIN) - _ABSOLUTE_GAIN).any()
         direction[better], ratio[better] = np.einsum("nij,nj->ni", plane, within)[better], found[better]
         if not unfinished:
             break

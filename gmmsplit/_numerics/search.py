@@ -12,6 +12,11 @@ from .._types import Array
 from .descent import Goal, Objective, descend
 from .lines import Reading, sample_minima
 
+# On a line, minima this close were found by subdividing one valley.
+_SAME_VALLEY = 1e-3
+# Gains in the merit at which descents stop: enough to rank valleys, and enough for seven digits of an end.
+_ROUGH_GAIN, _FINAL_GAIN = 1e-3, 1e-9
+
 
 @dataclass(frozen=True)
 class Effort:
@@ -61,14 +66,14 @@ def search(objective: Objective, hints: Array, goal: Goal, effort: Effort, enoug
     with np.errstate(all="ignore"):
         points, merit, met_undefined = _scan(objective, count, dimension, goal, effort)
         starts = effort.finalists if dimension == 1 else effort.starts * dimension
-        points, merit = lowest_apart(points, merit, starts, 1e-3 if dimension == 1 else 0.1)
+        points, merit = lowest_apart(points, merit, starts, _SAME_VALLEY if dimension == 1 else 0.1)
         if dimension == 1:
             # The scan has all but found the minimum of a line; valleys far above it cannot win.
             merit = np.where(merit < merit[:, :1] + goal.weight, merit, np.inf)
         usable = np.hstack([np.isfinite(merit), np.isfinite(hints).all(axis=2)])
         points = np.concatenate([points, hints], axis=1)
         if dimension > 1:
-            points, merit = _descend_all(objective, points, usable, goal, False, 12, 1e-3, enough)
+            points, merit = _descend_all(objective, points, usable, goal, False, 12, _ROUGH_GAIN, enough)
             points, merit = lowest_apart(points, merit, effort.finalists, 0.01)
             usable = np.isfinite(merit)
         points, merit = polish(objective, points, usable, goal, enough)
@@ -82,7 +87,7 @@ def polish(
 ) -> tuple[Array, Array]:
     """Take the usable points (problems x starts x dimension) to local minima."""
     with np.errstate(all="ignore"):
-        return _descend_all(objective, points, usable, goal, True, 60, 1e-9, enough)
+        return _descend_all(objective, points, usable, goal, True, 60, _FINAL_GAIN, enough)
 
 
 def _descend_all(

@@ -14,6 +14,9 @@ from .._types import Interval
 
 _Value = TypeVar("_Value")
 
+# A longer row of digits is harder to read than an exponent.
+_LONGEST_WHOLE_NUMBER = 1e7
+
 
 class ByName(Mapping[str, _Value], Generic[_Value]):
     """A read-only mapping that can be pickled and hashed."""
@@ -119,7 +122,7 @@ def method_label(method: str, nuisance: str | None, variant: str | None) -> str:
 
 
 def number(value: float, digits: int = 4) -> str:
-    if 10**digits <= abs(value) < 1e7:
+    if 10**digits <= abs(value) < _LONGEST_WHOLE_NUMBER:
         return f"{value:.0f}"
     short = f"{value + 0.0:.{digits}g}"
     # A rounded number keeps its trailing zeros, so that 1.0002 does not pass for exactly 1.

@@ -21,6 +21,7 @@ from .._numerics.linalg import (
     transpose,
 )
 from .._numerics.quadratic import least_direction
+from .._summaries.moment_stats import EXACT_FIT
 from .._types import Array
 from .restriction import Restriction
 from .rule import Judgement, Outcome, Rule
@@ -54,7 +55,7 @@ class Ratio:
         scores = multiply(for_replications(self.scores, replication), subspace)
         noise, cut = gram(multiply(for_replications(self.noise, replication), subspace)), len(self.restriction.nuisance)
         # The residuals are orthonormal, so this little noise means that the instruments fit them all exactly.
-        noise[np.einsum("nii->n", noise) < 1e-24] = np.nan
+        noise[np.einsum("nii->n", noise) < EXACT_FIT] = np.nan
         return gram(scores[:, :cut]), gram(scores[:, cut:]), noise
 
     def points(self, nulls: Array, subspace: Array, direction: Array) -> tuple[Array, Array]:

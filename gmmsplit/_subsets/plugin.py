@@ -17,6 +17,8 @@ from .searched import SearchRule
 
 # The nuisance score counts as zero below this length, which is in standard deviations.
 _ROOT = 1e-5
+# The statistic is not at a minimum, so it inherits the estimate's own error.
+_NOISE = 1e-6
 
 
 class PlugIn(Projection):
@@ -63,8 +65,7 @@ class AtEstimate(SearchRule):
 
     test: PlugInTest
     goal = Goal()
-    # The statistic is not at a minimum, so it inherits the estimate's own error.
-    noise = 1e-6
+    noise = _NOISE
 
     def __init__(self, test: PlugInTest, restriction: Restriction, split: int, alpha: float) -> None:
         super().__init__(test, restriction, split)

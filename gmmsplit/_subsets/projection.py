@@ -8,7 +8,7 @@ import numpy as np
 from .._distributions.references import ChiSquare, normal_score
 from .._methods.base import JointTest
 from .._numerics.descent import Goal
-from .._numerics.linalg import squared_norm
+from .._numerics.linalg import TINY, squared_norm
 from .._summaries.source import Batch
 from .._types import Array
 from .closed import LeastRoot, Ratio
@@ -72,7 +72,7 @@ class SearchedProjection(SearchRule):
                 return (found.score,)
             # Keep the score's direction, which reveals thin valleys, but give it the p-value's length.
             length = normal_score(found.reference.pvalue(found.statistic), found.statistic)
-            return (found.score * (length / np.sqrt(squared_norm(found.score) + 1e-300))[:, None],)
+            return (found.score * (length / np.sqrt(squared_norm(found.score) + TINY))[:, None],)
 
         return self.map(read, points, replication)
 

@@ -12,6 +12,12 @@ from .._types import Array
 
 # Missing the function's value by a millionth of its scale adds one to a residual.
 _PENALTY = 1e6
+# As a share of a parameter's scale: short enough for a tangent, and long enough to keep its digits.
+_TANGENT_STEP = 1e-3
+# Descents put a coordinate exactly on a face of the cube, so this allows only for rounding.
+_ON_FACE = 1e-9
+# A parameter that is solved for is held to its bounds by the penalty, which is ten times as tight as this.
+_PIVOT_ON_BOUND = 1e-5
 
 
 @dataclass(frozen=True)
@@ -68,7 +74,7 @@ class Slices:
         )
         anchor, steps = (
             whole.centre[0, restriction.free],
-            1e-3 * np.linalg.norm(whole.scale[0], axis=1)[restriction.free],
+            _TANGENT_STEP * np.linalg.norm(whole.scale[0], axis=1)[restriction.free],
         )
         middle = restriction.points(self._nulls, anchor, size)
         moved = [restriction.points(self._nulls, anchor + step, size) for step in np.diag(steps)]
@@ -84,12 +90,12 @@ class Slices:
 
     def on_bound(self, coordinates: Array) -> Array:
         """Whether each null's solution lies on the edge of the search."""
-        edge = ((coordinates < 1e-9) | (coordinates > 1 - 1e-9)).any(axis=1)
+        edge = ((coordinates < _ON_FACE) | (coordinates > 1 - _ON_FACE)).any(axis=1)
         space, pivot = self._source.space, self._restriction.pivot
         if pivot is None or not space.bounded:
             return np.asarray(edge)
         share = (self.points(self.everyone, coordinates)[:, pivot] - space.low[pivot]) / (space.high - space.low)[pivot]
-        return np.asarray(edge | (share < 1e-5) | (share > 1 - 1e-5))
+        return np.asarray(edge | (share < _PIVOT_ON_BOUND) | (share > 1 - _PIVOT_ON_BOUND))
 
     def objective(self, residuals: Callable[[Array, Array], tuple[Array, ...]]) -> Objective:
         """A function of points and `replication`, as a function on the cube."""

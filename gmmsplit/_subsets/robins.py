@@ -22,6 +22,9 @@ from .restriction import Restriction, Slices
 from .rule import Judgement, Outcome, Rule
 from .searched import SearchRule
 
+# Weights on the first step. Each is some thirty times the last, which one descent can follow.
+_PRESSURES = (30.0, 1e3, 3e4, 1e6)
+
 
 class Robins(NuisanceRule):
     name, label = "robins", "Robins"
@@ -119,15 +122,15 @@ class SearchedRobins(SearchRule):
         objective, effort = slices.objective(self.residuals), THOROUGH if thorough else STANDARD
         balanced = self.minimize(slices, None, thorough)
         # Pieces of the first-step set where the score is large attract no balanced search.
-        pressed = search(objective, balanced.points[:, :1], replace(self.goal, weight=30.0), effort)
+        pressed = search(objective, balanced.points[:, :1], replace(self.goal, weight=_PRESSURES[0]), effort)
         points = np.concatenate([balanced.points, pressed.points], axis=1)
         merit = np.hstack([balanced.merit, pressed.merit])
-        for weight in (30.0, 1e3, 3e4, 1e6):
+        for weight in _PRESSURES:
             points, merit = polish(objective, points, np.isfinite(merit), replace(self.goal, weight=weight))
         best = points[slices.everyone, merit.argmin(axis=1)]
         second, first = (squared_norm(residual) for residual in objective(slices.everyone, best))
         # At the last weight, a solution on the boundary overshoots it by a millionth of the score.
-        second = np.where(np.sqrt(first) > self.goal.limit + 1e-6 * (10 + np.sqrt(second)), np.inf, second)
+        second = np.where(np.sqrt(first) > self.goal.limit + (10 + np.sqrt(second)) / _PRESSURES[-1], np.inf, second)
         outcome = self._steps.outcome(second, first, slices.points(slices.everyone, best))
         return replace(outcome, on_bound=slices.on_bound(best), met_undefined=balanced.met_undefined)
 

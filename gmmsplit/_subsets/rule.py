@@ -9,6 +9,7 @@ import numpy as np
 
 from .._methods.base import JointTest
 from .._numerics.linalg import squared_norm
+from .._numerics.lines import ROUNDING_NOISE
 from .._summaries.source import Batch
 from .._types import Array
 
@@ -48,7 +49,7 @@ class Rule(ABC):
 
     searches: bool = False
     """Whether each null costs a numerical search."""
-    noise: float = 1e-10
+    noise: float = ROUNDING_NOISE
     """About how far a margin is from its exact value."""
     simulated: bool = False
     """Whether `critical_values` and `using` apply: a joint test whose critical values are simulated."""

@@ -18,13 +18,15 @@ from .rule import Judgement, Rule
 
 # Inversion needs only the sign of a margin this far below zero, so the search stops there.
 CLEARLY_ACCEPTED = -0.75
+# A descent stops when a step gains under 1e-9, which leaves it some tens of such steps from the minimum.
+_NOISE = 3e-8
 
 
 class SearchRule(Rule):
     """The margin is the least merit of `residuals` under `goal`, over the restriction's free parameters."""
 
     searches = True
-    noise = 3e-8
+    noise = _NOISE
     goal: Goal
 
     def __init__(self, test: JointTest, restriction: Restriction, split: int) -> None:

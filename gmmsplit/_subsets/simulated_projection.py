@@ -15,13 +15,17 @@ from .rule import JointRule, Judgement, Outcome
 from .searched import SearchRule
 
 _CANDIDATES = 128
+# The roughness of the root of a simulated critical value, between neighbouring points.
+_NOISE = 1e-3
+# The fourth root of the rounding error, which is best for a second difference.
+_CURVATURE_STEP = 1e-4
 
 
 class SimulatedProjection(SearchRule):
     """The statistic is minimised first. Only if the limits on the critical value then leave the answer
     open does a second search weigh the statistic against critical values, at a few dozen points."""
 
-    noise = 1e-3
+    noise = _NOISE
 
     def __init__(
         self, test: JointTest, restriction: Restriction, split: int, alpha: float, limits: tuple[float, float]
@@ -52,7 +56,7 @@ class SimulatedProjection(SearchRule):
         slices = Slices(self.source, self.restriction, nulls, replication)
         minima = self.minimize(slices, None, thorough)
         best = minima.points[:, 0].copy()
-        for problem in np.flatnonzero(np.isfinite(minima.merit[:, 0]) & (minima.merit[:, 0] + self._low > 1e-3)):
+        for problem in np.flatnonzero(np.isfinite(minima.merit[:, 0]) & (minima.merit[:, 0] + self._low > _NOISE)):
             starts = minima.points[problem, np.isfinite(minima.merit[problem])]
             if 0.98 * self._low < minima.merit[problem, 0] + self._low < 1.02 * self._high:
                 # Starting where the decision was made keeps the p-value on the same side of alpha.
@@ -105,7 +109,7 @@ class SimulatedProjection(SearchRule):
     @staticmethod
     def _principal_steps(root: Callable[[Array], Array], centre: Array) -> Array:
         axes = np.eye(len(centre))
-        steps = np.where(centre > 0.5, -1e-4, 1e-4)[:, None] * axes
+        steps = np.where(centre > 0.5, -_CURVATURE_STEP, _CURVATURE_STEP)[:, None] * axes
         first, second = np.triu_indices(len(centre))
         squares = root(np.vstack([centre, centre + steps, centre + steps[first] + steps[second]])) ** 2
         single, double = squares[1 : 1 + len(centre)], squares[1 + len(centre) :]

@@ -24,10 +24,14 @@ from .reparametrization import FAR_NUISANCE, Geometry, Reparametrization
 from .source import WHOLE, Batch, Role, Source
 
 _NEARBY_STANDARD_ERRORS = 8.0
+# K is not at a minimum in the strong parameters, so it inherits the error of their estimate.
+_NOISE = 1e-6
+# Above the error of a numerical derivative of a linear term.
+_SAME_SLOPE = 1e-7
 
 
 class ConcentratedSource(Source):
-    noise = 1e-6
+    noise = _NOISE
 
     def __init__(self, base: MomentSource, strong: list[int]) -> None:
         self.base, self.strong, self.free = base, strong, base.space.others(strong)
@@ -49,7 +53,7 @@ class ConcentratedSource(Source):
         points[:, self.free] = self.safe_point
         slopes = self.base.residuals.derivatives(points, np.zeros(2, dtype=int))[:, self.strong]
         with np.errstate(invalid="ignore"):
-            return bool(np.abs(slopes[0] - slopes[1]).max() <= 1e-7 * np.abs(slopes).max() < np.inf)
+            return bool(np.abs(slopes[0] - slopes[1]).max() <= _SAME_SLOPE * np.abs(slopes).max() < np.inf)
 
     def covariance(self, role: Role = WHOLE, split: int = 0) -> CovarianceTraits:
         return self.base.covariance(role, split)

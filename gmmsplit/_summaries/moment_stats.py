@@ -18,6 +18,9 @@ from .._types import Array
 Block = Callable[[str, str, bool], Array]
 """From two kinds ("f" or "q") and whether to centre, an array N x (1 or p) x k x (1 or p) x k."""
 
+# A variance below this share of the mean square is the square of a few thousand roundings.
+EXACT_FIT = 1e-24
+
 
 @dataclass(frozen=True)
 class Ingredients:
@@ -156,7 +159,7 @@ class KroneckerStats(MomentStats):
     def variance(self) -> Array:
         """N x 1 x 1; undefined where the instruments fit the residual exactly."""
         variance = self.errors("f", "f")
-        return np.where(variance > 1e-24 * self.mean_square()[:, None, None], variance, np.nan)
+        return np.where(variance > EXACT_FIT * self.mean_square()[:, None, None], variance, np.nan)
 
     def whiten(self, columns: Array) -> Array:
         return columns / np.sqrt(self.variance)

@@ -13,6 +13,11 @@ from .._design.design import SampleDesign
 from .._moments.residuals import Residuals
 from .._types import Array
 
+# Keeps a correlation matrix invertible when two parameters move the residuals alike.
+_RIDGE = 1e-12
+# As a share of the bounds' width. An exact fit has no scale, and a finer one would be lost to rounding.
+_LEAST_SCALE = 1e-12
+
 
 @dataclass(frozen=True)
 class PilotEstimate:
@@ -43,7 +48,7 @@ def find_pilot(residuals: Residuals, space: Space, design: SampleDesign) -> Pilo
             lengths = np.linalg.norm(slopes, axis=1)
             if not (np.isfinite(lengths).all() and lengths.all() and np.isfinite(error).all()):
                 break
-            inverse = np.linalg.inv((slopes @ slopes.T) / np.outer(lengths, lengths) + 1e-12 * np.eye(len(space)))
+            inverse = np.linalg.inv((slopes @ slopes.T) / np.outer(lengths, lengths) + _RIDGE * np.eye(len(space)))
             least = float(np.linalg.norm(error))
             scale = least * np.sqrt(np.abs(np.diag(inverse))) / lengths
             step = -inverse @ (slopes @ error / lengths) / lengths
@@ -52,4 +57,4 @@ def find_pilot(residuals: Residuals, space: Space, design: SampleDesign) -> Pilo
             if better is None:
                 break
             point = better
-    return PilotEstimate(point, np.clip(np.nan_to_num(scale, nan=np.inf), 1e-12 * width, width))
+    return PilotEstimate(point, np.clip(np.nan_to_num(scale, nan=np.inf), _LEAST_SCALE * width, width))
