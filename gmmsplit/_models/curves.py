@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._reports.sets import CurvePoints
+from .._reports.outlines import CurvePoints
 from .._subsets.rule import Rule
 from .._summaries.reparametrization import AngleReparametrization, BoxReparametrization, Reparametrization
 from .._types import Interval

@@ -15,7 +15,8 @@ from .._numerics.parallel import Runner
 from .._numerics.search import spread_points
 from .._reports import notes
 from .._reports.base import Provenance
-from .._reports.sets import ConfidenceRegion, ConfidenceSet, Curve, Plane
+from .._reports.outlines import Curve, Plane
+from .._reports.sets import ConfidenceRegion, ConfidenceSet
 from .._subsets.procedure import Procedure
 from .._subsets.rule import Rule
 from .._summaries.reparametrization import (

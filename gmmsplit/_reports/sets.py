@@ -1,45 +1,19 @@
 """Confidence sets for one parameter, and regions for two."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._inversion.quadrics import Quadric
-from .._inversion.shape import Shape
-from .._types import Array, Interval
+from .._types import Interval
+from . import drawing
 from .base import Provenance, Result, interval_text, method_label, number, percent
+from .outlines import Curve, Plane
+from .outlines import CurvePoints as CurvePoints  # pickles from the first release name all three here
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
-
-
-class CurvePoints(NamedTuple):
-    values: Array
-    pvalues: Array
-    window: Interval
-    """The part worth showing; the values go further."""
-
-
-class Curve:
-    """Parameter values and their p-values, computed when first drawn or stored.
-
-    Until then it holds the model, which may not be picklable; so pickling computes it.
-    """
-
-    def __init__(self, compute: Callable[[], CurvePoints]) -> None:
-        self._compute: Callable[[], CurvePoints] | None = compute
-        self._points = CurvePoints(np.empty(0), np.empty(0), (0.0, 1.0))
-
-    def points(self) -> CurvePoints:
-        if self._compute is not None:
-            self._points, self._compute = self._compute(), None
-        return self._points
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {"_points": self.points(), "_compute": None}
 
 
 @dataclass(frozen=True, repr=False)
@@ -58,9 +32,32 @@ class _Inverted(Result):
 
     def plot(self, ax: "Axes | None" = None, *, label: str | None = None, color: Any = None) -> "Axes":
         """Draw on `ax`, or on new axes. Each further set on the same axes gets another style."""
-        from .plots import draw
+        axes = self._draw(ax, label, color)
+        axes.legend(frameon=True, framealpha=0.9, edgecolor="none", fontsize="small")
+        return axes
 
-        return draw(self, ax, label, color)
+    def _draw(self, ax: "Axes | None", label: str | None, color: Any) -> "Axes":
+        axes = drawing.given_or_new(ax)
+        self._draw_on(axes, drawing.Pen.next_on(axes, self._legend_text(label), color))
+        horizontal, vertical = self._axis_names
+        axes.set_xlabel(axes.get_xlabel() or drawing.as_text(horizontal))
+        axes.set_ylabel(axes.get_ylabel() or drawing.as_text(vertical))
+        return axes
+
+    def _legend_text(self, label: str | None) -> str:
+        text = drawing.as_text(label or method_label(self.method, self.nuisance, self.variant))
+        return f"{text}: empty" if self.is_empty else text
+
+    @property
+    def is_empty(self) -> bool:
+        raise NotImplementedError
+
+    @property
+    def _axis_names(self) -> tuple[str, str]:
+        raise NotImplementedError
+
+    def _draw_on(self, ax: "Axes", pen: drawing.Pen) -> None:
+        raise NotImplementedError
 
 
 @dataclass(frozen=True, repr=False)
@@ -93,41 +90,20 @@ class ConfidenceSet(_Inverted):
 
         return pd.DataFrame(np.reshape(self.intervals, (-1, 2)), columns=["low", "high"])
 
+    @property
+    def _axis_names(self) -> tuple[str, str]:
+        return self.name, "p-value"
+
+    def _draw_on(self, ax: "Axes", pen: drawing.Pen) -> None:
+        drawing.draw_curve(ax, pen, self._curve.points(), self.alpha)
+        drawing.draw_intervals(ax, pen, self.intervals, self._edges, self.undefined)
+
     def _title(self) -> str:
         return f"{self._heading('set')} for {self.name}"
 
     def _rows(self) -> list[tuple[str, str]]:
         undefined = [("Undefined on", interval_text(self.undefined, 6))] if self.undefined else []
         return [("Set", interval_text(self.intervals, 6, self._edges)), *undefined]
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class Plane:
-    """A region's geometry. The shapes' levels are the second parameter if `swapped`, else the first."""
-
-    accepted: Shape
-    undefined: Shape
-    swapped: bool
-    window: tuple[Interval, Interval]
-    """What a plot shows: the region with a margin, or the central part of an unbounded one."""
-    centre: Array | None
-    """Without bounds: the point from which the region runs straight out to infinity."""
-    quadric: Quadric | None
-
-    def contains(self, point: tuple[float, float]) -> bool:
-        if self.quadric is not None:
-            return point in self.quadric
-        level, position = point[::-1] if self.swapped else point
-        if self.centre is not None:
-            reach = 0.999 * (self.accepted.levels[-1] - self.centre[0])
-            shrink = reach / max(reach, abs(level - self.centre[0]))
-            level, position = self.centre + shrink * (np.array([level, position]) - self.centre)
-        return self.accepted.contains(level, position)
-
-    def outlines(self, shape: Shape) -> list[Array]:
-        """Each strip's corners in order, as rows (first parameter, second parameter)."""
-        polygons = [np.vstack([strip[:, [0, 1]], strip[::-1, [0, 2]]]) for strip in shape.strips()]
-        return [polygon[:, ::-1] if self.swapped else polygon for polygon in polygons]
 
 
 @dataclass(frozen=True, repr=False)
@@ -164,6 +140,13 @@ class ConfidenceRegion(_Inverted):
         polygon = np.repeat(np.arange(len(outlines)), [len(outline) for outline in outlines])
         frame.insert(2, "polygon", polygon, allow_duplicates=True)
         return frame
+
+    @property
+    def _axis_names(self) -> tuple[str, str]:
+        return self.names
+
+    def _draw_on(self, ax: "Axes", pen: drawing.Pen) -> None:
+        drawing.draw_region(ax, pen, self._plane, bool(self.undefined_area))
 
     def _title(self) -> str:
         return f"{self._heading('region')} for ({', '.join(self.names)})"

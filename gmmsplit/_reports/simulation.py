@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .base import ByName, Provenance, Result, assignments
+from .drawing import STYLES, as_text, given_or_new
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -42,8 +43,6 @@ class Simulation(Result):
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Power curves, with bands of two standard errors, against the null's value that varies."""
-        from .plots import STYLES, as_text, given_or_new
-
         axes = given_or_new(ax)
         name = max(self.nulls, key=lambda each: len(set(self.nulls[each])))
         order = np.argsort(self.nulls[name])

@@ -27,6 +27,8 @@ from .base import (
     provenance_rows,
     wrapped,
 )
+from .drawing import new_panels
+from .plots import plot
 from .results import Diagnostics, Fit
 from .sets import ConfidenceSet
 
@@ -176,8 +178,6 @@ class Summary:
 
     def plot(self, ax: Any = None) -> Any:
         """The methods' p-value curves, in one panel for each parameter. Returns the axes."""
-        from .plots import new_panels, plot
-
         names = [name for name in self.params if any(found.name == name for found in self.sets)]
         axes = new_panels(max(len(names), 1)) if ax is None else np.ravel(ax)
         for panel, name in zip(axes, names, strict=False):
