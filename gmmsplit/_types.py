@@ -23,7 +23,7 @@ class SymPyExpression(Protocol):
     def free_symbols(self) -> Any: ...
 
 
-Data = Frame | Mapping[str, ArrayLike]
+Data = Frame | Mapping[str, Any]  # a checker takes a dict of unlike columns to hold plain objects
 Column = str | ArrayLike
 """A column's name, or one value for each row."""
 Expression = str | SymPyExpression
