@@ -2,7 +2,7 @@
 
 import numpy as np
 from numpy.linalg import inv
-from scipy.linalg import sqrtm
+from scipy.linalg import eigvalsh, sqrtm
 
 
 def long_run(a, b, weight=lambda lag: lag == 0, center=False, time=None, cluster=None):
@@ -25,11 +25,18 @@ def statistics(f, q, testing, center=False, wright=False, **options):
     adjusted = np.column_stack([jacobian[:, j] - cov(q[:, :, j], f) @ precision @ mean for j in range(p)])
     score = adjusted.T @ precision @ mean
     found = {"s": n * mean @ precision @ mean, "k": n * score @ inv(adjusted.T @ precision @ adjusted) @ score}
+    centred = inv(cov(f, f, centered=True))
+
+    def noise_given_moments(j, m):
+        cross = [cov(q[:, :, each], f, centered=True) for each in (j, m)]
+        return cov(q[:, :, j], q[:, :, m], centered=True) - cross[0] @ centred @ cross[1].T
+
     if p == 1:
-        cross = cov(q[:, :, 0], f, centered=True)
-        variance = cov(q[:, :, 0], q[:, :, 0], centered=True) - cross @ inv(cov(f, f, centered=True)) @ cross.T
-        r = found["r"] = n * adjusted[:, 0] @ inv(variance) @ adjusted[:, 0]
-        found["clr"] = (found["s"] - r + np.sqrt((found["s"] - r) ** 2 + 4 * found["k"] * r)) / 2
+        r = n * adjusted[:, 0] @ inv(noise_given_moments(0, 0)) @ adjusted[:, 0]
+    else:
+        averaged = [[np.trace(centred @ noise_given_moments(j, m)) / k for m in range(p)] for j in range(p)]
+        r = eigvalsh(n * adjusted.T @ centred @ adjusted, averaged)[0]
+    found |= {"r": r, "clr": (found["s"] - r + np.sqrt((found["s"] - r) ** 2 + 4 * found["k"] * r)) / 2}
 
     def split_score(one):
         weights = inv(cov(f, f, ~one)) @ q[~one].mean(axis=0)

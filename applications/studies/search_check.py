@@ -79,7 +79,10 @@ def statistics(data, term, derivatives, null, g, h):
 
 
 def check(seed, density=1.0):
-    """For each test: the search's statistic, the grid's, and the critical value. Then S's local minima."""
+    """For each test: the search's statistic, the grid's, and the critical value. Then S's local minima.
+
+    The first three columns are those; the fourth is the literal statistic where the search says that it ended.
+    """
     model, data, term, derivatives, null = problem(seed)
     sides = (
         [np.linspace(-5, 5, int(20_000 * density))]
@@ -101,15 +104,22 @@ def check(seed, density=1.0):
     results = [model.test({"b": null}, method=method, nuisance=nuisance) for method, nuisance in TESTS]
     surface = s.reshape(mesh[0].shape)
     minima = int(np.sum(surface == ndimage.minimum_filter(surface, 9, mode="nearest")))
-    return np.array(
-        [[result.statistic, least, result.critical_value] for result, least in zip(results, grid, strict=True)]
-    ), minima
+    g, h = np.array([list(result.nuisance_value.values()) for result in results]).T[[0, -1]]
+    s, k, k_nuisance, split, split_nuisance = statistics(data, term, derivatives, null, g, h)
+    first_steps = [
+        s[3] / special.chdtri(model.provenance.moments, 0.01),
+        split_nuisance[4] / special.chdtri(len(derivatives), 0.01),
+    ]
+    scores = [k[3] - k_nuisance[3], split[4] - split_nuisance[4]]
+    attained = [s[0], k[1], split[2], *np.where(np.less(first_steps, 1 + 1e-4), scores, np.inf)]
+    searched, critical = ([getattr(result, name) for result in results] for name in ("statistic", "critical_value"))
+    return np.column_stack([searched, grid, critical, attained]), minima
 
 
 def main():
     options = parse_options(__doc__, 240)
     found, minima = zip(*Parallel(options.jobs)(delayed(check)(seed) for seed in range(options.draws)), strict=True)
-    searched, grid, critical = np.moveaxis(found, 2, 0)
+    searched, grid, critical, _ = np.moveaxis(found, 2, 0)
     print(f"{options.draws} problems; S has more than one local minimum in {np.sum(np.array(minima) > 1)}.")
     print_header(
         "Test", "Rejections", "False rejections", "Grid rejects, search finds better", "Search above the grid by 0.001"

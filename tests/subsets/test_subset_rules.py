@@ -15,8 +15,10 @@ pytestmark = pytest.mark.filterwarnings("ignore:A plug-in test")
 
 @pytest.mark.parametrize("seed", range(12))
 def test_search_does_as_well_as_brute_force(seed):
-    searched, grid, _ = search_check.check(seed, density=0.3)[0].T
+    searched, grid, _, attained = search_check.check(seed, density=0.3)[0].T
     assert (searched <= grid + 1e-3).all()
+    # From below: the literal formula takes that value at the reported point, which passes any first step.
+    assert_allclose(searched, attained, rtol=1e-5, atol=1e-6)
 
 
 @pytest.mark.parametrize("seed", range(6))

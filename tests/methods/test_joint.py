@@ -67,6 +67,37 @@ def test_nonlinear_model_matches_literal_formulas(p, variant, kind):
             assert_allclose(model.statistic([theta], method=method, variant=variant), expected, rtol=1e-8)
 
 
+@pytest.mark.parametrize("p", [1, 2, 3])
+def test_rank_f_and_the_clr_pvalue_use_the_literal_rank_statistic(p):
+    data = linear_data(p=p, k=5, strength=0.2).eval("y = exp(0.2 * x0) + 0.3 * z4 * control")
+    x, z = data[names(data, "x")].to_numpy(), data[names(data, "z")].to_numpy()
+    residual, params = f"y - exp({' + '.join(f'b{j} * x{j}' for j in range(p))})", {f"b{j}": (-1, 1) for j in range(p)}
+    model = gs.GMM(residual, data, params, instruments=names(data, "z"))
+
+    def at(theta):
+        mean = np.exp(x @ theta)
+        f, q = (data["y"].to_numpy() - mean)[:, None] * z, -mean[:, None, None] * z[:, :, None] * x[:, None]
+        return literal.statistics(f, q, np.arange(240) < 120)
+
+    estimate = np.array(list(model.fit().params.values()))
+    assert_allclose(model.diagnostics().rank_f, at(estimate)["r"] / 5, rtol=1e-8)
+
+    null = estimate + 0.03
+    expected, rng = at(null), np.random.default_rng(0)
+    k, j, r = rng.chisquare(p, 400_000), rng.chisquare(5 - p, 400_000), expected["r"]
+    draws = (k + j - r + np.sqrt((k + j - r) ** 2 + 4 * k * r)) / 2
+    found = model.test(dict(zip(params, null, strict=True)), method="clr")
+    assert_allclose(found.pvalue, np.mean(draws > expected["clr"]), atol=3e-3)
+    assert_allclose(found.critical_value, np.quantile(draws, 0.95), rtol=1e-2)
+
+
+def test_nonlinear_s_and_k_match_r():
+    """KTest in R's gmm 1.7, with a Bartlett bandwidth of 5. R scales its covariance by 201 / 177."""
+    found = all_statistics(euler(cov=gs.HAC(4, center=True)), [[1.005, 1], [1.1, 20]], ["k", "s"])
+    assert_allclose(found[1] * 177 / 201, [25.46629506, 23.57353416], rtol=1e-7)
+    assert_allclose(found[0] * 177 / 201, [1.54571698, 3.77485427], rtol=1e-5)  # as close as a numerical Jacobian gets
+
+
 def test_homoskedastic_split_statistics_match_the_papers_formulas():
     data, testing, theta = linear_data(p=2), np.arange(240) % 3 > 0, np.array([0.8, 1.1])
     y, x, z = data["y"].to_numpy(), data[["x0", "x1"]].to_numpy(), data[names(data, "z")].to_numpy()
