@@ -67,7 +67,11 @@ def asks_for_a_choice(node):
         parts = [key for key in node.keys if key] if len(node.keys) > 1 else []
         return bool(parts) and all(getattr(key, "value", None) in CHOICES for key in parts)
     elif isinstance(node, ast.Compare):
-        parts = [part for part in (node.left, *node.comparators) if not isinstance(part, ast.Call | ast.NamedExpr)]
+        parts = [
+            part
+            for part in (node.left, *node.comparators)
+            if not isinstance(part, ast.Call | ast.NamedExpr | ast.Subscript)
+        ]
     elif isinstance(node, ast.match_case):
         parts = [node.pattern]
     else:

@@ -28,6 +28,9 @@ class RowIndex:
         return len(self.position)
 
     def take(self, rows: Array) -> "RowIndex":
+        """`rows` are ascending."""
+        if len(rows) == len(self):
+            return self
         cluster = None if self.cluster is None else by_first_appearance(self.cluster[rows])
         return replace(self, position=self.position[rows], cluster=cluster)
 
