@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import sympy
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import gmmsplit as gs
 from tests import literal
@@ -173,3 +174,25 @@ def test_pvalue_and_critical_value_agree(method):
     model, null = iv(linear_data(p=2)), {"x0": 0.8, "x1": 1.1}
     result = model.test(null, method=method)
     assert_allclose(model.test(null, method=method, alpha=result.pvalue).critical_value, result.statistic, rtol=1e-6)
+
+
+def test_the_2007_papers_s_and_k_use_the_testing_sample_and_its_own_divisors():
+    data, testing = linear_data(), np.arange(240) % 3 > 0
+    controls = np.column_stack([np.ones(240), data["control"]])[testing]
+    y, x, z = (
+        literal.residual_maker(data[part].to_numpy()[testing], controls) for part in ("y", "x0", names(data, "z"))
+    )
+    error, model = y - 0.8 * x, iv(data, cov="homoskedastic", split=testing)
+    noise = literal.residual_maker(error, z)
+    expected = np.sum((error - noise) ** 2) / np.mean(noise**2)
+    assert_allclose(model.statistic([0.8], method="s", variant="crrz2007"), expected)
+    fitted = literal.projection(x - error * (noise @ x) / (noise @ noise), z)
+    expected = (fitted @ error) ** 2 / (fitted @ fitted) / np.mean(error**2)
+    assert_allclose(model.statistic([0.8], method="k", variant="crrz2007"), expected)
+
+
+@pytest.mark.parametrize(("variant", "dof"), [(None, 160 - 6), ("crrz2007", 160 - 6), ("wright2008", 240 - 6)])
+def test_f_references_belong_to_the_sample_that_gave_the_variance(variant, dof):
+    model = iv(linear_data(), cov="homoskedastic", split=np.arange(240) % 3 > 0)
+    result = model.test({"x0": 0.8}, method="split", variant=variant, small_sample=True)
+    assert_allclose(result.pvalue, stats.f.sf(result.statistic, 1, dof))

@@ -149,13 +149,14 @@ def test_an_undefined_combination_lists_the_defined_ones(method, nuisance):
 @pytest.mark.parametrize(
     ("method", "null"), [("split", {"x0": 0.8, "x1": 1}), ("css", {"x0": 0.8, "x1": 1}), ("split", {"x0": 0.8})]
 )
-def test_repeated_splits_give_twice_the_median_pvalue(method, null):
+@pytest.mark.parametrize("count", [4, 5])
+def test_repeated_splits_give_twice_the_lower_median_pvalue(method, null, count):
     data = linear_data(p=2, strength=1)
-    model = iv(data, split=gs.Split.repeated(5, seed=3))
+    model = iv(data, split=gs.Split.repeated(count, seed=3))
     singles = [iv(data, split=mask).test(null, method=method, alpha=0.025).pvalue for mask in model._splitting.masks]
     result = model.test(null, method=method)
-    assert len(set(singles)) == 5
-    assert_allclose(result.pvalue, min(1, 2 * np.median(singles)))
+    assert len(set(singles)) == count
+    assert_allclose(result.pvalue, min(1, 2 * np.quantile(singles, 0.5, method="lower")))
     assert result.reject == (result.pvalue < 0.05)
 
 

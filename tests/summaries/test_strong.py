@@ -4,6 +4,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import gmmsplit as gs
+from tests import literal
 from tests.examples import COVARIANCES, METHODS, all_statistics, euler, iv, linear_data
 
 INSTRUMENTS = ["1", "control", "z0", "z1", "z2", "z3"]
@@ -84,3 +85,28 @@ def test_the_bounds_of_strong_parameters_do_not_matter(seed):
         return all_statistics(model, [0.28, 0.3, 0.33])
 
     assert_allclose(statistics(50), statistics(1.5), rtol=1e-3, atol=1e-5)
+
+
+def test_a_tested_parameters_derivative_follows_the_strong_ones():
+    """CLR conditions on the Jacobian along the path of the strong estimate, in the moments that remain."""
+    data = linear_data(3, n=400, strength=0.1).eval("y = exp(0.5 + 0.3 * x0) + 0.3 * z3")
+    y, x, z = data["y"].to_numpy(), data["x0"].to_numpy(), np.column_stack([np.ones(400), data[["z0", "z1", "z2"]]])
+
+    def moments(a):
+        mean = np.exp(a + 0.33 * x)
+        return (y - mean)[:, None] * z, -(mean[:, None] * z)[:, :, None] * np.column_stack([np.ones(400), x])[:, None]
+
+    halves = np.arange(400) < 200
+    a = optimize.minimize_scalar(lambda a: literal.statistics(*moments(a), halves)["s"], (0.4, 0.6), tol=1e-12).x
+    f, q = moments(a)
+    precision = np.linalg.inv(f.T @ f)
+    adjusted = np.einsum("nkj,n->kj", q, 1 - f @ precision @ f.sum(axis=0))
+    information = adjusted.T @ precision @ adjusted
+    left = np.linalg.svd(adjusted[:, :1])[0][:, 1:]
+    along = (q @ [-information[0, 1] / information[0, 0], 1] @ left)[:, :, None]
+    model = gs.GMM(
+        "y - exp(a + b * x0)", data, {"a": (-2, 2), "b": (-1, 1)}, instruments=["1", "z0", "z1", "z2"], strong="a"
+    )
+    assert_allclose(
+        model.statistic([0.33], method="clr"), literal.statistics(f @ left, along, halves)["clr"], rtol=1e-5
+    )
