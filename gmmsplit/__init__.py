@@ -9,6 +9,7 @@ if _typing.TYPE_CHECKING:
     from . import critical_values, datasets
     from ._covariances.cluster import Cluster
     from ._covariances.hac import HAC
+    from ._covariances.har import HAR
     from ._covariances.robust import Robust
     from ._data.reading import read_table
     from ._declaration.splits import Split
@@ -26,6 +27,7 @@ if _typing.TYPE_CHECKING:
 __all__ = [
     "GMM",
     "HAC",
+    "HAR",
     "IV",
     "Cluster",
     "ConfidenceRegion",
@@ -56,6 +58,7 @@ __all__ = [
 _HOMES = {
     "._covariances.cluster": ("Cluster",),
     "._covariances.hac": ("HAC",),
+    "._covariances.har": ("HAR",),
     "._covariances.robust": ("Robust",),
     "._data.reading": ("read_table",),
     "._declaration.splits": ("Split",),

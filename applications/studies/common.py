@@ -8,10 +8,12 @@ import numpy as np
 import gmmsplit as gs
 
 
-def parse_options(description, draws):
+def parse_options(description, draws, add_options=None):
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--draws", type=int, default=draws, help="replications (default: %(default)s)")
     parser.add_argument("--jobs", type=int, default=-1, help="parallel workers (default: all)")
+    if add_options:
+        add_options(parser)
     return parser.parse_args()
 
 

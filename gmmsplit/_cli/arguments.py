@@ -66,6 +66,7 @@ def _add_shared_options(command: argparse.ArgumentParser, estimators: tuple[Esti
     add("--cluster", action="append", metavar="COLUMN", help="cluster by this column")
     add("--lags", type=int, metavar="N", help="HAC lags (default: from the sample size)")
     add("--kernel", metavar="NAME", help=f"of HAC: {listing(each.name for each in KERNELS)}; the first by default")
+    add("--terms", type=int, metavar="N", help="HAR cosine terms (default: from the moments' persistence)")
     add("--center", action="store_true", help="centre the moments in a robust or HAC covariance")
     add("--reduced-form", action="store_true", help="robust covariance from reduced-form residuals, as in weakiv")
     add("--sample", metavar="COLUMN", help="use only the rows where this column is 1")
@@ -86,7 +87,7 @@ def _add_shared_options(command: argparse.ArgumentParser, estimators: tuple[Esti
     add("--level", type=float, default=95, help="the confidence level, as 95 or 0.95 (default: 95)")
     add("--estimator", metavar="NAME", help=f"one of {listing(each.name for each in estimators)}")
     add("--report", action="append", metavar="NAME", help="a parameter, or a function of them (default: each one)")
-    add("--small-sample", action="store_true", help="F critical values where they exist")
+    add("--small-sample", action="store_true", help="a centred covariance with F critical values")
     add("--jobs", type=int, default=1, metavar="N", help="parallel workers, -1 for all")
     add = command.add_argument_group("output").add_argument
     add("--format", choices=FORMATS, help="default: from the name of --output, or else text")

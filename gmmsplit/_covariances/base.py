@@ -2,6 +2,8 @@
 
 import copy
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
 from typing import ClassVar, Self
 
 import numpy as np
@@ -9,9 +11,12 @@ import numpy as np
 from .._data.row_index import RowIndex
 from .._design.bases import OrthonormalBasis
 from .._design.design import SampleDesign
-from .._distributions.calibration import LARGE_SAMPLE, Calibration
+from .._design.shrinkage import Shrinkage
+from .._distributions.calibration import LARGE_SAMPLE, Calibration, Hotelling
+from .._distributions.references import ChiSquare
 from .._numerics.linalg import transpose
 from .._types import Array, Column
+from .persistence import Persistence
 
 
 class Covariance(ABC):
@@ -44,9 +49,17 @@ class Covariance(ABC):
         """The choice with whatever it leaves to the sample size fixed, once for the whole model."""
         return self
 
+    def _tuned(self, persistence: Callable[[], Persistence]) -> tuple["Covariance", str | None]:
+        """The choice with whatever it leaves to the moments' persistence fixed, and any warning about that."""
+        return self, None
+
+    def _for_small_sample(self) -> "Covariance":
+        """The choice without the options that `small_sample=True` overrides."""
+        return self
+
     def _describe(self, index: RowIndex) -> str:
-        """For the provenance."""
-        return str(self)
+        """What the provenance adds to its name."""
+        return ""
 
     def _allows_random_split(self, shifted: bool) -> bool:
         """`shifted` says whether the model takes lags or leads."""
@@ -79,6 +92,22 @@ class CovarianceTraits:
         """A value that S cannot exceed on any data. Without centring, a large mean inflates its own covariance."""
         return np.inf
 
+    def true_size(self, df: int, alpha: float) -> float:
+        """About how often a test of `df` Gaussian moments at level `alpha` rejects a true null."""
+        return alpha
+
+    def power_problem(self, df: int, alpha: float) -> str | None:
+        """Why such a test would seldom reject even a very false null, although it has the right size."""
+        return None
+
+    def inverse_problem(self, moments: int) -> tuple[int, str] | None:
+        """If it has too few terms for an inverse: how many it would need, and what they are."""
+        return None
+
+    def describe_sample(self) -> str:
+        """What it is estimated from, for notes."""
+        return "a known covariance"
+
     def variance_factor(self, coefficients: float) -> float:
         """What multiplies the variance of estimates, with so many `coefficients` for each residual."""
         return 1.0
@@ -91,8 +120,9 @@ class CovarianceEstimator(CovarianceTraits, ABC):
     reduced_form: bool = False
     """Whether it is built from what the instruments leave of the series."""
 
-    def __init__(self, design: SampleDesign) -> None:
-        self.design, self.n = design, design.n
+    def __init__(self, design: SampleDesign, small_sample: bool, centered: bool = False) -> None:
+        self.design, self.n, self.small_sample = design, design.n, small_sample
+        self.centered = small_sample or bool(centered)
 
     @abstractmethod
     def blocks(self, instruments: OrthonormalBasis, left: Array, right: Array, centered: bool) -> Array:
@@ -100,17 +130,76 @@ class CovarianceEstimator(CovarianceTraits, ABC):
 
     def error_covariance(self, left: Array, right: Array) -> Array:
         """The homoskedastic covariance of the series themselves: batch x left x right."""
-        return left @ transpose(right) / (self.design.dof if self.reduced_form else self.n)
+        return left @ transpose(right) / (self.design.dof if self.reduced_form else self.design.free_rows)
 
     @property
+    @abstractmethod
     def terms(self) -> tuple[int, str]:
-        """How many terms it sums, and what they are. It has an inverse only with more of them than moments."""
-        return self.n, "rows"
+        """How many terms it sums, and what they are."""
+
+    @property
+    def bias(self) -> float:
+        """The mean of its centred form, relative to the truth."""
+        return self.degrees_of_freedom / (self.degrees_of_freedom + 1)
+
+    @property
+    def kept(self) -> Array | None:
+        """The share of each row's variance that it sees after partialling out, if that is corrected."""
+        return None if self.design.shrinkage is None else self.design.shrinkage.kept
+
+    @cached_property
+    def row_scale(self) -> Array | None:
+        """What multiplies each series before `blocks`, to undo shrinkage and bias: (1 or replications) x 1 x n."""
+        if self.kept is None:
+            return np.full((1, 1, 1), self.bias**-0.5) if self.small_sample else None
+        variance = self.kept * (self.bias if self.small_sample else 1)
+        return np.divide(1, np.sqrt(variance), out=np.zeros(variance.shape), where=variance > 0)[:, None]
+
+    @cached_property
+    def calibration(self) -> Calibration:
+        return self._hotelling if self.small_sample else LARGE_SAMPLE
+
+    @cached_property
+    def _hotelling(self) -> Hotelling:
+        return Hotelling(self.degrees_of_freedom)
+
+    def true_size(self, df: int, alpha: float) -> float:
+        if self.small_sample:
+            return alpha
+        critical = ChiSquare(df).critical_value(alpha)
+        # Without centring, S is `x / (1 + (1 - bias) x)` of its centred value x.
+        room = 1.0 if self.centered else 1 - critical * (1 - self.bias)
+        if room <= 0 or self.degrees_of_freedom < df:
+            return float(self.centered)
+        return float(self._hotelling.reference(df).pvalue(critical * self.bias / room))
+
+    def inverse_problem(self, moments: int) -> tuple[int, str] | None:
+        count, kind = self.terms
+        # With no more terms than moments the covariance is singular, or fits the mean exactly.
+        return (moments + 1, kind) if count <= moments else None
+
+    def describe_sample(self) -> str:
+        return "{:,} {}".format(*self.terms)
+
+    def describe_correction(self, shrinkage: Shrinkage) -> str:
+        """For the provenance."""
+        leverage = "leverage" if shrinkage.is_exact else "estimated leverage"
+        return (
+            f"The covariance is corrected for the {shrinkage.count:,} controls and fixed effects: each row's term is "
+            f"divided by one less its {leverage} on them."
+        )
+
+    def share_captured(self, persistence: Persistence) -> float:
+        """How much of the long-run variance it sees, if the moments are an AR(1). This default looks at no lags."""
+        return (1 - persistence.worst) / (1 + persistence.worst)
+
+    def persistence_remedy(self) -> str:
+        return "Use cov=HAR(), which adapts to them."
 
     @property
     def first_stage_rows(self) -> float:
-        """What stands for n in a first-stage F, as in Stata's ivreg2."""
-        return self.design.dof
+        """What stands for n in a first-stage F, as in Stata's ivreg2. `row_scale` has made up for any shrinkage."""
+        return self.n * self.design.dof / self.design.free_rows
 
     def with_residuals(self, *, reduced_form: bool) -> Self:
         """The estimator on reduced-form residuals, or on structural ones."""

@@ -12,6 +12,7 @@ from .._errors import check_count
 from .._types import Array
 from .base import Covariance, CovarianceEstimator, cross_products, row_moments
 from .kernels import KernelName, Smoother, find_kernel
+from .persistence import Persistence
 
 
 @dataclass(frozen=True)
@@ -42,18 +43,19 @@ class HAC(Covariance):
         """The automatic bandwidth uses no residuals, so it is the same at every parameter value."""
         return replace(self, lags=find_kernel(self.kernel).automatic_lags(len(index))) if self.lags is None else self
 
-    def _describe(self, index: RowIndex) -> str:
-        return f"{self._for_rows(index)} (automatic)" if self.lags is None else str(self)
+    def _for_small_sample(self) -> "HAC":
+        return replace(self, center=False)
 
     def _bind(self, design: SampleDesign, small_sample: bool) -> CovarianceEstimator:
         assert self.lags is not None
-        return _KernelEstimator(design, Smoother(find_kernel(self.kernel), self.lags, design.index.time), self.center)
+        smoother = Smoother(find_kernel(self.kernel), self.lags, design.index.time)
+        return _KernelEstimator(design, small_sample, smoother, self.center)
 
 
 class _KernelEstimator(CovarianceEstimator):
-    def __init__(self, design: SampleDesign, smoother: Smoother, centered: bool) -> None:
-        super().__init__(design)
-        self._smoother, self.centered = smoother, bool(centered)
+    def __init__(self, design: SampleDesign, small_sample: bool, smoother: Smoother, centered: bool) -> None:
+        super().__init__(design, small_sample, centered)
+        self._smoother = smoother
 
     def blocks(self, instruments: OrthonormalBasis, left: Array, right: Array, centered: bool) -> Array:
         first = row_moments(instruments, left, centered)
@@ -68,10 +70,32 @@ class _KernelEstimator(CovarianceEstimator):
         return 1 - sums.mean() / n, square / n**2
 
     @property
+    def terms(self) -> tuple[int, str]:
+        return self.n, "rows"
+
+    @property
+    def bias(self) -> float:
+        return self._traces[0]
+
+    @property
     def degrees_of_freedom(self) -> float:
         trace, square = self._traces
-        return trace**2 / square
+        return trace**2 / square * self.design.free_rows / self.n
 
     @property
     def ceiling(self) -> float:
         return np.inf if self.centered else self._smoother.ceiling
+
+    def inverse_problem(self, moments: int) -> tuple[int, str] | None:
+        if self.small_sample and self.degrees_of_freedom < moments:  # F would have less than one degree of freedom
+            return int(np.ceil(self.n * moments / self.degrees_of_freedom)), "rows"
+        return super().inverse_problem(moments)
+
+    def describe_sample(self) -> str:
+        return f"{self.n:,} rows with {self._smoother.lags} lags"
+
+    def share_captured(self, persistence: Persistence) -> float:
+        weights = self._smoother.weights
+        return float(2 * weights @ persistence.worst ** np.arange(len(weights)) - 1) * super().share_captured(
+            persistence
+        )

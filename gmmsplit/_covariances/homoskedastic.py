@@ -1,12 +1,15 @@
 """The covariance for independent rows with a constant variance: `G = (e' M_Z e / dof) kron Z'Z / n`."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from .._design.bases import OrthonormalBasis
 from .._design.design import SampleDesign
+from .._design.shrinkage import Shrinkage
 from .._distributions.calibration import LARGE_SAMPLE, Calibration, ResidualVariance
+from .._distributions.references import ChiSquare
 from .._types import Array
 from .base import Covariance, CovarianceEstimator
 
@@ -28,16 +31,32 @@ class Homoskedastic(Covariance):
 class _HomoskedasticEstimator(CovarianceEstimator):
     kronecker = reduced_form = True
 
-    def __init__(self, design: SampleDesign, small_sample: bool) -> None:
-        super().__init__(design)
-        self._small_sample = small_sample
-
     def blocks(self, instruments: OrthonormalBasis, left: Array, right: Array, centered: bool) -> Array:
         return self.error_covariance(left, right)[..., None, None] * np.eye(instruments.size)
 
     @property
+    def terms(self) -> tuple[int, str]:
+        return self.n, "rows"
+
+    @cached_property
+    def row_scale(self) -> None:
+        return None  # its divisor already allows for the controls
+
+    @cached_property
     def calibration(self) -> Calibration:
-        return ResidualVariance(self.design.dof) if self._small_sample else LARGE_SAMPLE
+        return self._exact if self.small_sample else LARGE_SAMPLE
+
+    @property
+    def _exact(self) -> Calibration:
+        return ResidualVariance(self.design.dof, self.design.free_rows, self.design.residuals)
+
+    def describe_correction(self, shrinkage: Shrinkage) -> str:
+        return f"Degrees of freedom, and J, are corrected for the {shrinkage.count:,} controls and fixed effects."
+
+    def true_size(self, df: int, alpha: float) -> float:
+        return (
+            alpha if self.small_sample else float(self._exact.reference(df).pvalue(ChiSquare(df).critical_value(alpha)))
+        )
 
     @property
     def degrees_of_freedom(self) -> float:
@@ -49,4 +68,4 @@ class _HomoskedasticEstimator(CovarianceEstimator):
 
     def variance_factor(self, coefficients: float) -> float:
         """The textbook divisor: rows less coefficients."""
-        return self.n / (self.n - self.design.partialled - coefficients)
+        return self.design.free_rows / (self.n - self.design.partialled - coefficients)

@@ -7,12 +7,13 @@ from .._errors import unknown_name
 from .base import Covariance
 from .cluster import Cluster
 from .hac import HAC
+from .har import HAR
 from .homoskedastic import Homoskedastic
 from .robust import Robust
 
 # The first is the default.
-COVARIANCES: dict[str, type[Covariance]] = {kind._name: kind for kind in (Robust, Homoskedastic, HAC, Cluster)}
-CovarianceName = Literal["robust", "homoskedastic", "hac"]
+COVARIANCES: dict[str, type[Covariance]] = {kind._name: kind for kind in (Robust, Homoskedastic, HAC, HAR, Cluster)}
+CovarianceName = Literal["robust", "homoskedastic", "hac", "har"]
 """Those that need no options, and so can be given as a string."""
 
 
@@ -37,4 +38,4 @@ def find_covariance(cov: object) -> Covariance:
 
 def first_stage_label(description: str) -> str:
     """What first-stage statistics are called, from the description of the covariance that a result stores."""
-    return (Homoskedastic if description == str(Homoskedastic()) else Robust)._name
+    return (Homoskedastic if description.startswith(str(Homoskedastic())) else Robust)._name

@@ -6,6 +6,8 @@ import numpy as np
 
 from .._design.bases import OrthonormalBasis
 from .._design.design import SampleDesign
+from .._distributions.calibration import Hotelling
+from .._distributions.references import ChiSquare
 from .._types import Array
 from .base import Covariance, CovarianceEstimator, cross_products, row_moments
 
@@ -30,14 +32,17 @@ class Robust(Covariance):
     def _needs_instruments(self) -> bool:
         return self.reduced_form
 
+    def _for_small_sample(self) -> "Robust":
+        return Robust()
+
     def _bind(self, design: SampleDesign, small_sample: bool) -> CovarianceEstimator:
-        return _RobustEstimator(design, self)
+        return _RobustEstimator(design, small_sample, self)
 
 
 class _RobustEstimator(CovarianceEstimator):
-    def __init__(self, design: SampleDesign, choice: Robust) -> None:
-        super().__init__(design)
-        self.centered, self.reduced_form = bool(choice.center), bool(choice.reduced_form)
+    def __init__(self, design: SampleDesign, small_sample: bool, choice: Robust) -> None:
+        super().__init__(design, small_sample, choice.center)
+        self.reduced_form = bool(choice.reduced_form)
 
     def blocks(self, instruments: OrthonormalBasis, left: Array, right: Array, centered: bool) -> Array:
         if not instruments.prefers_grams(left.shape[1], right.shape[1]):
@@ -52,9 +57,25 @@ class _RobustEstimator(CovarianceEstimator):
         return grams
 
     @property
+    def terms(self) -> tuple[int, str]:
+        return self.design.free_rows, "rows"
+
+    @property
     def degrees_of_freedom(self) -> float:
-        return self.n - 1
+        return self.design.free_rows - 1
 
     @property
     def ceiling(self) -> float:
-        return np.inf if self.centered or self.reduced_form else self.n
+        return np.inf if self.centered or self.reduced_form else self.design.free_rows
+
+    def describe_sample(self) -> str:
+        net = f" ({self.design.free_rows:,} net of the controls)" if self.design.free_rows < self.n else ""
+        return f"{self.n:,} rows{net}"
+
+    def true_size(self, df: int, alpha: float) -> float:
+        if not self.reduced_form:
+            return super().true_size(df, alpha)
+        # Reduced-form residuals are too small, and no longer normalise the mean. By simulation, that is like a
+        # centred covariance with half the degrees of freedom.
+        critical = ChiSquare(df).critical_value(alpha) * self.design.dof / self.design.free_rows
+        return float(Hotelling(max(self.design.dof / 2, df)).reference(df).pvalue(critical))

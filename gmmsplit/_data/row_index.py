@@ -18,6 +18,8 @@ class RowIndex:
     cluster: Array | None = None
     """Numbered from 0 in order of first appearance, with -1 for a missing label."""
     timeline: Timeline | None = None
+    group: Array | None = None
+    """Labels of independent rows that are nonetheless best kept together, such as a small fixed effect's."""
 
     @classmethod
     def of(cls, table: Table, clusters: Column | None = None) -> "RowIndex":
@@ -32,7 +34,9 @@ class RowIndex:
         if len(rows) == len(self):
             return self
         cluster = None if self.cluster is None else by_first_appearance(self.cluster[rows])
-        return replace(self, position=self.position[rows], cluster=cluster)
+        return replace(
+            self, position=self.position[rows], cluster=cluster, group=None if self.group is None else self.group[rows]
+        )
 
     @property
     def time(self) -> Array:
@@ -46,8 +50,10 @@ class RowIndex:
 
     @property
     def unit(self) -> Array:
-        """What a split keeps whole: each row's cluster, or else the row itself."""
-        return np.arange(len(self)) if self.cluster is None else self.cluster
+        """What a split keeps whole: each row's cluster, or else its group, or else the row itself."""
+        if self.cluster is not None:
+            return self.cluster
+        return np.arange(len(self)) if self.group is None else by_first_appearance(self.group)
 
     @property
     def has_rising_dates(self) -> bool:

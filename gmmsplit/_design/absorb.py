@@ -1,11 +1,14 @@
 """Weighted removal of fixed effects, without forming their dummies densely."""
 
+from functools import cached_property
+
 import numpy as np
 import scipy.sparse
 import scipy.sparse.csgraph
 import scipy.sparse.linalg
 
 from .._errors import NumericalError
+from .._numerics.linalg import TINY
 from .._types import Array
 
 # Up to this many levels beside the largest effect, the projection is direct and its rank exact.
@@ -14,18 +17,27 @@ _MOST_DIRECT_LEVELS = 2000
 _REDUNDANT_LEVEL = 1e-11
 # Close to rounding, since what is left of a column decides whether it is redundant.
 _SOLVER_TOLERANCE = 1e-14
+# With more levels, leverages are estimated from so many random series, each solved to far within its own noise.
+# A row's error is then about a fifth of its leverage on the smaller effects, and it averages out over the rows.
+_PROBES, _PROBE_TOLERANCE = 50, 1e-6
+_BLOCK_ENTRIES = 2_000_000
 
 
 class Absorber:
-    """Projects series off some sets of dummies. Series and dummies are both multiplied by `scale`."""
+    """Projects series off some sets of dummies. Series and dummies are both multiplied by `scale`.
+
+    A code of -1 leaves a row out of that set.
+    """
 
     def __init__(self, effects: Array, scale: Array) -> None:
-        rows = np.arange(len(scale))
         dummies = []
         for codes in effects:
-            level = np.unique(codes, return_inverse=True)[1]
-            length = np.sqrt(np.bincount(level, scale**2))
-            dummies.append(scipy.sparse.csr_array((scale / length[level], (rows, level))))
+            rows = np.flatnonzero(codes >= 0)
+            level = np.unique(codes[rows], return_inverse=True)[1]
+            length = np.sqrt(np.bincount(level, scale[rows] ** 2))
+            dummies.append(
+                scipy.sparse.csr_array((scale[rows] / length[level], (rows, level)), (len(scale), len(length)))
+            )
         dummies.sort(key=lambda matrix: -matrix.shape[1])
         # One effect's dummies are orthonormal, so the largest is removed exactly, by group means.
         self._largest = dummies[0]
@@ -38,7 +50,8 @@ class Absorber:
         if self._rest.shape[1] <= _MOST_DIRECT_LEVELS:
             values, vectors = np.linalg.eigh((self._rest.T @ self._rest - overlap.T @ overlap).toarray())
             kept = values > _REDUNDANT_LEVEL
-            self._inverse = (vectors[:, kept] / values[kept]) @ vectors[:, kept].T
+            self._root = vectors[:, kept] / np.sqrt(values[kept])
+            self._inverse = self._root @ self._root.T
             self.rank += int(kept.sum())
             return
         # Each connected group of levels costs one dummy: exact for two effects, an upper bound for more.
@@ -55,17 +68,41 @@ class Absorber:
             columns = np.column_stack([self._iterate(column) for column in columns.T])
         return columns.T.reshape(h.shape)
 
+    @property
+    def has_exact_leverage(self) -> bool:
+        return self._rest is None or self._inverse is not None
+
+    @cached_property
+    def leverage(self) -> Array:
+        leverage = np.asarray(self._largest.power(2).sum(axis=1))
+        if self._rest is None:
+            return leverage
+        if self.has_exact_leverage:
+            step = max(_BLOCK_ENTRIES // len(leverage), 8)
+            for start in range(0, self._root.shape[1], step):
+                basis = self._demean(self._rest @ self._root[:, start : start + step])
+                leverage += np.einsum("nj,nj->n", basis, basis)
+            return leverage
+        # What the largest effect leaves of a row is divided as a random series is, between its fit and its residual.
+        rng, fitted, left = np.random.default_rng(0), np.zeros(len(leverage)), np.zeros(len(leverage))
+        for _ in range(_PROBES):
+            series = self._demean(rng.choice([-1.0, 1.0], len(leverage)))
+            residual = self._iterate(series, _PROBE_TOLERANCE)
+            fitted, left = fitted + (series - residual) ** 2, left + residual**2
+        fitted *= 1 - 2 / _PROBES  # which makes the correction, a ratio of such sums, unbiased
+        return 1 - (1 - leverage) * np.where(left > _PROBE_TOLERANCE, left / (fitted + left + TINY), 0)
+
     def _demean(self, columns: Array) -> Array:
         return np.asarray(columns - self._largest @ (self._largest.T @ columns))
 
-    def _iterate(self, column: Array) -> Array:
+    def _iterate(self, column: Array, tolerance: float = _SOLVER_TOLERANCE) -> Array:
         rest = self._rest
         assert rest is not None
         operator = scipy.sparse.linalg.LinearOperator(
             rest.shape, matvec=lambda x: self._demean(rest @ x), rmatvec=lambda y: rest.T @ self._demean(y)
         )
         solution, reason, *_ = scipy.sparse.linalg.lsmr(
-            operator, column, atol=_SOLVER_TOLERANCE, btol=_SOLVER_TOLERANCE, conlim=0, maxiter=20_000
+            operator, column, atol=tolerance, btol=tolerance, conlim=0, maxiter=20_000
         )
         if reason == 7:
             raise NumericalError("Absorbing the fixed effects did not converge. Absorb fewer, or coarser, ones.")

@@ -61,6 +61,11 @@ class DenseBasis:
     def cluster_sums(self, h: Array, membership: Any) -> Array:
         return np.stack([times(self.series(h[:, [j]])[:, 0], membership) for j in range(h.shape[1])], axis=1)
 
+    def leverage(self, combinations: Array | None = None) -> Array:
+        """Each row's, as (1 or replications) x n: on the whole basis, or on a stack of orthonormal combinations."""
+        basis = self.matrix if combinations is None else self.matrix @ combinations
+        return np.atleast_2d(np.einsum("...j,...j->...", basis, basis)) / self.matrix.shape[-2]
+
     def prefers_grams(self, left: int, right: int) -> bool:
         """Whether `weighted_grams` beats forming the series, for so many columns on each side."""
         return self.matrix.ndim == 2 and left * right < (left + right) * self.size
@@ -123,6 +128,11 @@ class CellBasis:
             for column in h.reshape(-1, h.shape[-1])
         ]
         return np.reshape(sums, (*h.shape[:2], self.size, -1))
+
+    def leverage(self, combinations: Array | None = None) -> Array:
+        transform = self.transform if combinations is None else self.transform @ combinations[0]
+        by_cell = [np.sum((self.cells[rows] @ transform) ** 2, axis=1) for rows in row_blocks(*self.cells.shape)]
+        return np.asarray(self.membership.power(2) @ np.concatenate(by_cell))[None] / self.membership.shape[0]
 
     def prefers_grams(self, left: int, right: int) -> bool:
         return True

@@ -1,6 +1,7 @@
 """The part of a model that does not depend on its parameters, and its orthonormal bases by sample."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from .._data.row_index import RowIndex
 from .._numerics.linalg import cholesky, independent_columns, solve_triangular, transpose, triangular_factor
 from .._types import Array
 from .bases import CellBasis, DenseBasis, OrthonormalBasis, dense, residualize, row_blocks
+from .shrinkage import MANY_CONTROLS, Shrinkage
 
 # Larger designs of more than a few columns are left as cells, or sparse.
 MOST_DENSE_ENTRIES = 4_000_000
@@ -31,6 +33,16 @@ class Design:
     def n(self) -> int:
         return len(self.index)
 
+    def take(self, rows: Array) -> "Design":
+        return replace(
+            self,
+            columns=self.columns[rows] if self.cell is None else self.columns,
+            index=self.index.take(rows),
+            cell=None if self.cell is None else self.cell[rows],
+            weights=None if self.weights is None else self.weights[rows],
+            effects=None if self.effects is None else self.effects[:, rows],
+        )
+
 
 @dataclass(frozen=True, eq=False)
 class SampleDesign:
@@ -49,6 +61,11 @@ class SampleDesign:
     """The basis in terms of the design's instruments: batch x instruments x L."""
     coordinates: Array
     """The design's instruments in terms of the basis: batch x L x instruments."""
+    shrinkage: Shrinkage | None = None
+    """Present where covariances must allow for the controls and effects."""
+    share: float = 1.0
+    """Of the model's rows."""
+    residuals: int = 1
 
     @property
     def n(self) -> int:
@@ -58,6 +75,11 @@ class SampleDesign:
     def partialled(self) -> int:
         """The number of independent controls and fixed effects."""
         return self.controls.size + (0 if self.absorber is None else self.absorber.rank)
+
+    @property
+    def free_rows(self) -> int:
+        """The rows, less the controls and effects where those are allowed for."""
+        return self.n - (0 if self.shrinkage is None else self.shrinkage.count)
 
     @property
     def dof(self) -> int:
@@ -89,25 +111,57 @@ def as_index(rows: Array) -> slice | Array:
     return slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] + 1 == len(rows) else rows
 
 
-def sample_design(design: Design, rows: Array) -> SampleDesign:
+def sample_design(design: Design, rows: Array, residuals: int = 1, corrected: bool | None = None) -> SampleDesign:
+    """`corrected` says whether to allow for shrinkage. By default that is done for effects, or many controls."""
+    built = _orthonormalized(design, rows)
+    if corrected is None:
+        corrected = design.effects is not None or built.partialled > MANY_CONTROLS * built.n
+    controls, absorber = built.controls, built.absorber
+    shrinkage = Shrinkage(controls, absorber, partial(_within_clusters, design, rows, controls, absorber))
+    return replace(built, shrinkage=shrinkage if corrected else None, share=len(rows) / design.n, residuals=residuals)
+
+
+def _within_clusters(
+    design: Design, rows: Array, controls: OrthonormalBasis, absorber: Any, cluster: Array
+) -> tuple[OrthonormalBasis, Any]:
+    """The controls and the absorber, had only the levels that lie within one cluster been absorbed."""
+    if design.effects is None:
+        return controls, absorber
+    effects = design.effects.copy()
+    for codes in effects:
+        home = np.zeros(codes.max() + 1, dtype=int)
+        home[codes[rows]] = cluster
+        codes[np.isin(codes, codes[rows][home[codes[rows]] != cluster])] = -1
+    if (effects >= 0).all():
+        return controls, absorber
+    effects = effects[(effects[:, rows] >= 0).any(axis=1)]
+    nested = _orthonormalized(replace(design, effects=effects if len(effects) else None), rows)
+    return nested.controls, nested.absorber
+
+
+def _orthonormalized(design: Design, rows: Array) -> SampleDesign:
     n = len(rows)
     scale = np.ones(n) if design.weights is None else np.sqrt(design.weights[rows])
     layout = design.index.take(rows), as_index(rows), None if design.weights is None else scale
+    absorber, norms = None, None
+    if design.effects is not None:
+        from .absorb import Absorber
+
+        absorber = Absorber(design.effects[:, rows], scale)
     if design.columns.ndim == 3:
         stack = design.columns[:, as_index(rows)]
-        return _stacked(layout, stack if design.weights is None else stack * scale[:, None], design.controls)
+        stack = stack if design.weights is None else stack * scale[:, None]
+        return _stacked(
+            layout, stack if absorber is None else transpose(absorber(transpose(stack))), design.controls, absorber
+        )
     if design.cell is None:
         first = cell = np.arange(n)
         cells, mass = design.columns[as_index(rows)], scale
     else:
         used, first, cell = np.unique(design.cell[rows], return_index=True, return_inverse=True)
         cells, mass = design.columns[used], np.sqrt(np.bincount(cell, scale**2))
-    absorber, norms = None, None
-    if design.effects is not None:
-        from .absorb import Absorber
-
+    if design.effects is not None and absorber is not None:
         norms = np.sqrt((cells * cells).T @ mass**2)  # before absorbing, which may leave only rounding
-        absorber = Absorber(design.effects[:, rows], scale)
         by_cell = absorber if design.cell is None else Absorber(design.effects[:, rows[first]], mass)
         cells = (by_cell(dense(cells).T * mass) / mass).T
 
@@ -140,7 +194,9 @@ def sample_design(design: Design, rows: Array) -> SampleDesign:
     )
 
 
-def _stacked(layout: tuple[RowIndex, slice | Array, Array | None], columns: Array, controls: int) -> SampleDesign:
+def _stacked(
+    layout: tuple[RowIndex, slice | Array, Array | None], columns: Array, controls: int, absorber: Any
+) -> SampleDesign:
     """The bases of each replication of a simulation. A singular replication gives NaN."""
     _, n, width = columns.shape
     factor = cholesky(transpose(columns) @ columns / n)
@@ -150,7 +206,7 @@ def _stacked(layout: tuple[RowIndex, slice | Array, Array | None], columns: Arra
         *layout,
         DenseBasis(basis[:, :, :controls]),
         DenseBasis(basis[:, :, controls:]),
-        None,
+        absorber,
         np.ones(width, dtype=bool),
         transform[:, controls:, controls:],
         transpose(factor)[:, controls:, controls:],

@@ -1,27 +1,109 @@
-"""How the error in an estimated covariance changes the distributions of the statistics that use it."""
+"""How the error in an estimated covariance changes the distributions of the statistics that use it.
+
+A statistic is the squared length of `df` whitened moments. Those may have been made orthogonal to `beside`
+others, as K's are to J's; the others' own statistic then says how far the covariance's error has inflated it.
+"""
 
 from dataclasses import dataclass
 
-from .references import ChiSquare
+from .._types import Array
+from .references import ChiSquare, Fixed, ScaledF
+from .unequal_clusters import beta_shapes
 
 
 @dataclass(frozen=True)
 class Calibration:
     """Large-sample theory, which takes the covariance as known. Subclasses allow for its error."""
 
-    def reference(self, df: int) -> ChiSquare:
-        """The distribution of the squared length of `df` whitened moments."""
+    def reference(self, df: int, beside: int = 0) -> Fixed:
+        """The distribution of the statistic over its `inflation`."""
         return ChiSquare(df)
+
+    def inflation(self, beside_statistic: Array) -> Array | float:
+        return 1.0
+
+    def of_estimate(self, overidentified: int, j_statistic: float | None) -> tuple[float, float | None]:
+        """A factor for an estimate's variance, and the degrees of freedom of its t ratio (None for the normal).
+
+        `j_statistic` is given if the estimate's own weights came from the covariance.
+        """
+        return 1.0, None
+
+    def j_pvalue(self, statistic: float, df: int) -> float:
+        return float(self.reference(df).pvalue(statistic))
+
+    @property
+    def is_negligible(self) -> bool:
+        """Whether a test with no exact small-sample distribution is left with its large-sample one."""
+        return True
+
+    def describe(self) -> str:
+        """What follows the covariance's name in the provenance."""
+        return ""
 
 
 LARGE_SAMPLE = Calibration()
 
+# With this many degrees of freedom a homoskedastic CLR test is within a few tenths of a point of its level as it is,
+# and so it keeps the values of R's ivmodel.
+_AMPLE_DOF = 1000
+
 
 @dataclass(frozen=True)
 class ResidualVariance(Calibration):
-    """Only the variance of one homoskedastic residual is estimated, with `dof` degrees of freedom."""
+    """Only the covariance of some homoskedastic `residuals` is estimated, from `rows` less the instruments."""
 
     dof: int
+    rows: int
+    residuals: int
 
-    def reference(self, df: int) -> ChiSquare:
-        return ChiSquare(df, self.dof)
+    def reference(self, df: int, beside: int = 0) -> Fixed:
+        # This is exact for one residual or one instrument, and has the right mean otherwise.
+        return ScaledF(df, self.dof, df, self.dof - self.residuals + 1)
+
+    def of_estimate(self, overidentified: int, j_statistic: float | None) -> tuple[float, float | None]:
+        return 1.0, self.dof + overidentified / self.residuals
+
+    def j_pvalue(self, statistic: float, df: int) -> float:
+        """Sargan's statistic, turned into Basmann's."""
+        return super().j_pvalue(self.dof * statistic / (self.rows - statistic / self.residuals), df)
+
+    @property
+    def is_negligible(self) -> bool:
+        return self.dof >= _AMPLE_DOF
+
+    def describe(self) -> str:
+        return f"; F references with {self.dof:,} degrees of freedom"
+
+
+@dataclass(frozen=True)
+class Hotelling(Calibration):
+    """The whole covariance is estimated, centred and unbiased, as if from `dof + 1` independent terms.
+
+    These are the fixed-smoothing distributions of Martinez-Iriarte, Sun and Wang (2020). `shares` are the
+    terms' variances, if they are far from equal.
+    """
+
+    dof: float
+    shares: tuple[float, ...] | None = None
+
+    def reference(self, df: int, beside: int = 0) -> Fixed:
+        if self.shares is None:
+            return ScaledF(df, self.dof, df, self.dof - df - beside + 1)
+        return ScaledF(df, self.dof, *beta_shapes(self.shares, df, beside))
+
+    def inflation(self, beside_statistic: Array) -> Array | float:
+        return 1 + beside_statistic / self.dof
+
+    def of_estimate(self, overidentified: int, j_statistic: float | None) -> tuple[float, float | None]:
+        if j_statistic is None:
+            return 1.0, self.dof
+        return (self.dof + j_statistic) / (self.dof - overidentified), self.dof - overidentified
+
+    @property
+    def is_negligible(self) -> bool:
+        return False
+
+    def describe(self) -> str:
+        unequal = "" if self.shares is None else ", adjusted for unequal clusters"
+        return f"; centred, F references with {round(self.dof, 1):,g} degrees of freedom{unequal}"

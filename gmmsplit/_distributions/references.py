@@ -37,22 +37,104 @@ class Reference(ABC):
         return self.margin(statistic, alpha)
 
 
+class Fixed(Reference):
+    """A distribution that is the same at every point."""
+
+    @abstractmethod
+    def pvalue(self, statistic: Array | float) -> Array: ...
+
+    @abstractmethod
+    def critical_value(self, alpha: float) -> float: ...
+
+    @abstractmethod
+    def as_chi_square(self, statistic: Array) -> Array:
+        """The chi-squared values with the same p-values."""
+
+
 @dataclass(frozen=True)
-class ChiSquare(Reference):
-    """The chi-squared distribution; with `dof`, `df` times the F distribution instead."""
-
+class ChiSquare(Fixed):
     df: int
-    dof: int | None = None
 
-    def pvalue(self, statistic: Array) -> Array:
-        if self.dof is None:
-            return special.chdtrc(self.df, statistic)
-        return special.fdtrc(self.df, self.dof, statistic / self.df)
+    def pvalue(self, statistic: Array | float) -> Array:
+        return special.chdtrc(self.df, statistic)
 
     def critical_value(self, alpha: float) -> float:
-        if self.dof is None:
-            return float(special.chdtri(self.df, alpha))
-        return float(self.dof * (1 / special.betaincinv(self.dof / 2, self.df / 2, alpha) - 1))
+        return float(special.chdtri(self.df, alpha))
+
+    def as_chi_square(self, statistic: Array) -> Array:
+        return statistic
+
+
+@dataclass(frozen=True)
+class ScaledF(Fixed):
+    """`scale` times the ratio of two chi-squares, with `numerator` and `denominator` degrees of freedom."""
+
+    df: int
+    scale: float
+    numerator: float
+    denominator: float
+
+    def pvalue(self, statistic: Array | float) -> Array:
+        return special.fdtrc(
+            self.numerator, self.denominator, statistic / self.scale * self.denominator / self.numerator
+        )
+
+    def critical_value(self, alpha: float) -> float:
+        return float(self.quantile(np.array(alpha)))
+
+    def quantile(self, pvalue: Array) -> Array:
+        return np.asarray(self.scale * (1 / special.betaincinv(self.denominator / 2, self.numerator / 2, pvalue) - 1))
+
+    def as_chi_square(self, statistic: Array) -> Array:
+        # Each tail keeps its digits only when it is computed as the small one.
+        upper, result = self.pvalue(statistic), np.empty(np.shape(statistic))
+        small = upper > 0.5
+        lower = special.betainc(
+            self.numerator / 2, self.denominator / 2, statistic[small] / (self.scale + statistic[small])
+        )
+        result[small], result[~small] = (
+            2 * special.gammaincinv(self.df / 2, lower),
+            special.chdtri(self.df, upper[~small]),
+        )
+        # Where even that underflows, twice its negative logarithm keeps the value rising.
+        beyond = np.maximum(self.denominator * np.log1p(statistic / self.scale), special.chdtri(self.df, TINY))
+        return np.where(upper < TINY, beyond, result)
+
+
+@dataclass(frozen=True)
+class Inflated(Reference):
+    """A fixed distribution times a factor for each point."""
+
+    fixed: Fixed
+    factor: Array | float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "df", self.fixed.df)
+
+    def pvalue(self, statistic: Array) -> Array:
+        return self.fixed.pvalue(statistic / self.factor)
+
+    def critical_value(self, alpha: float) -> Array | float:
+        return self.factor * self.fixed.critical_value(alpha)
+
+    def margin(self, statistic: Array, alpha: float) -> Array:
+        return self.fixed.margin(statistic / self.factor, alpha)
+
+
+class Converted(Reference):
+    """A large-sample distribution, for a statistic that `small_sample` first converts to the chi-squared scale."""
+
+    def __init__(self, large_sample: Reference, small_sample: ScaledF) -> None:
+        self._large, self._small, self.df = large_sample, small_sample, large_sample.df
+
+    def pvalue(self, statistic: Array) -> Array:
+        return self._large.pvalue(self._small.as_chi_square(statistic))
+
+    def critical_value(self, alpha: float) -> Array:
+        return self._small.quantile(special.chdtrc(self._small.df, self._large.critical_value(alpha)))
+
+    def margin(self, statistic: Array, alpha: float) -> Array:
+        return self._large.margin(self._small.as_chi_square(statistic), alpha)
 
 
 class Conditional(Reference):

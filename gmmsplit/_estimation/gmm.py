@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from .._distributions.calibration import LARGE_SAMPLE, Calibration
 from .._errors import NumericalError
 from .._numerics.descent import Goal
 from .._numerics.linalg import TINY, cholesky, gram, solve_triangular, transpose
@@ -34,6 +35,9 @@ class Estimate:
     covariance: Array
     j_statistic: float | None
     on_bound: Array | None = None
+    calibration: Calibration = LARGE_SAMPLE
+    efficient: bool = False
+    """Whether its weights came from the estimated covariance."""
 
 
 class Estimator:
@@ -53,6 +57,7 @@ class Estimator:
         return self._minimize(self._identity, [], "one-step")
 
     def two_step(self) -> Estimate:
+        self.source.check_inverse()
         whitener = self._whitener(self.one_step)
         return self.report(self._minimize(whitener, [self.one_step], "two-step"), whitener)
 
@@ -67,6 +72,7 @@ class Estimator:
         raise NumericalError(f"Iterated GMM did not converge in {_MOST_ITERATIONS} rounds. Try 'cue'. {_ADVICE}")
 
     def cue(self) -> Estimate:
+        self.source.check_inverse()
         try:
             starts = [self.one_step, self.two_step().params]
         except NumericalError:
@@ -78,7 +84,8 @@ class Estimator:
         stats = self.at(params)
         j_statistic = stats.n * np.sum((whitener @ stats.mean[0]) ** 2)
         on_bound = (params <= self.source.space.low) | (params >= self.source.space.high)
-        return Estimate(params, self.covariance(stats, whitener), float(j_statistic), on_bound)
+        covariance, calibration = self.covariance(stats, whitener), self.source.covariance().calibration
+        return Estimate(params, covariance, float(j_statistic), on_bound, calibration, efficient=True)
 
     def covariance(self, stats: MomentStats, whitener: Array) -> Array:
         """The sandwich, which is `(n D'G^-1 D)^-1` when the weights are those of the estimate itself."""

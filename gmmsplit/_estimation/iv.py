@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._errors import NumericalError, SpecificationError
+from .._errors import DataError, NumericalError, SpecificationError
 from .._numerics.linalg import gram, relative_eigenvalues
 from .._numerics.quadratic import least_direction
 from .._summaries.moment_source import MomentSource
@@ -17,10 +17,10 @@ _LARGEST_CONDITION = 1e12
 
 def two_stage_least_squares(estimator: Estimator) -> Estimate:
     """The J statistic is the efficient one: Sargan's under homoskedasticity, and otherwise Hansen's."""
-    estimate = estimator.report(estimator.one_step, np.eye(estimator.source.moments))
+    estimate = replace(estimator.report(estimator.one_step, np.eye(estimator.source.moments)), efficient=False)
     try:
         return replace(estimate, j_statistic=estimator.two_step().j_statistic)
-    except NumericalError:
+    except (DataError, NumericalError):
         return replace(estimate, j_statistic=None)
 
 
@@ -43,7 +43,8 @@ def liml(estimator: Estimator) -> Estimate:
     covariance = sandwich(stats, stats.jacobian[0], bread, source)
     if source.kronecker:  # the classical form, sigma^2 (X'(I - kappa M)X)^-1
         covariance = covariance @ bread @ np.linalg.inv(gram(stats.jacobian)[0])
-    return Estimate(params, covariance, j_statistic if np.isfinite(j_statistic) else None)
+    has_j = np.isfinite(j_statistic) and not source.covariance().inverse_problem(source.moments)
+    return Estimate(params, covariance, j_statistic if has_j else None, None, source.covariance().calibration)
 
 
 def ussiv(estimator: Estimator) -> Estimate:
@@ -60,6 +61,5 @@ def ussiv(estimator: Estimator) -> Estimate:
     if not lengths.all() or np.linalg.cond(bread / lengths) > _LARGEST_CONDITION:
         raise NumericalError("USSIV is undefined: the fitted regressors are unrelated to the actual ones.")
     params = -np.linalg.solve(bread, weights.T @ origin.mean[0, :, 0])
-    return Estimate(
-        params, sandwich(tested.at(params[None], replication, 0).stats(WHOLE), weights, bread, tested), None
-    )
+    covariance = sandwich(tested.at(params[None], replication, 0).stats(WHOLE), weights, bread, tested)
+    return Estimate(params, covariance, None, None, tested.covariance().calibration)

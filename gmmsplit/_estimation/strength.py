@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from .._design.shrinkage import FITTED_EXACTLY
+from .._errors import listing
 from .._numerics.linalg import cholesky, gram, relative_eigenvalues, solve_triangular
 from .._numerics.quadratic import least_direction
 from .._summaries.moment_source import MomentSource
@@ -31,6 +33,8 @@ class FirstStage:
     def _wald(self, coordinates: Array, directions: Array | None = None) -> float:
         """The Wald statistic for the first-stage coefficients of a combination, along some directions."""
         directions = np.eye(self._instruments) if directions is None else directions
+        if self._basis.sample.covariance.inverse_problem(directions.shape[1]):
+            return np.nan
         mean = directions.T @ self._explained @ coordinates
         covariance = directions.T @ self._covariance(coordinates) @ directions
         if np.trace(covariance) < _EXACT_FIT * mean @ mean:
@@ -39,6 +43,24 @@ class FirstStage:
             return float(
                 self._effective_rows * np.sum(solve_triangular(cholesky(covariance[None]), mean[None, :, None]) ** 2)
             )
+
+    def why_undefined(self) -> str:
+        """The cause of a NaN, which is a singular covariance of the first-stage coefficients."""
+        sample = self._basis.sample
+        if sample.covariance.inverse_problem(self._instruments):
+            held = sample.covariance.describe_sample()
+            return f"{held} are too few for the covariance of {self._instruments} instruments. Use fewer instruments."
+        leverage = sample.instruments.leverage() + sample.design.controls.leverage()
+        leverage += 0 if sample.design.absorber is None else sample.design.absorber.leverage
+        if (rows := sample.design.index.position[leverage[0] > 1 - FITTED_EXACTLY]).size:
+            return (
+                f"the instruments and controls fit {len(rows)} rows exactly (counting from 0: {listing(rows, 5)}), "
+                "as a dummy for a single case does, so some coefficients have no estimated noise. Leave them out."
+            )
+        return (
+            "some combination of the instruments has no estimated first-stage noise, so their covariance is singular. "
+            "Look for an instrument that varies in one cluster only, or for a group in which the regressor is constant."
+        )
 
     def first_stage_f(self, regressor: int) -> float:
         return self._wald(self._triangle[:, regressor]) / self._instruments

@@ -4,8 +4,10 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar
 
+import numpy as np
+
 from .._distributions.calibration import Calibration
-from .._distributions.references import ChiSquare, Reference
+from .._distributions.references import ChiSquare, Fixed, Inflated, Reference
 from .._errors import SpecificationError
 from .._numerics.linalg import squared_norm
 from .._summaries.source import WHOLE, Batch, Role, Source
@@ -14,7 +16,10 @@ from .._types import Array
 
 @dataclass(frozen=True)
 class Evaluation:
-    """Statistics at a batch of points. `score` is a smooth vector that is zero where they are."""
+    """Statistics at a batch of points. `score` is a smooth vector that is zero where they are.
+
+    For a test with a `fixed_reference`, the score's squared length has that distribution.
+    """
 
     statistic: Array
     score: Array
@@ -64,12 +69,20 @@ class JointTest(ABC):
     @abstractmethod
     def evaluate(self, batch: Batch) -> Evaluation: ...
 
-    def calibration(self, split: int) -> Calibration:
-        return self.source.covariance(self.role, split).calibration
+    def calibration(self, split: int, role: Role | None = None) -> Calibration:
+        return self.source.covariance(role or self.role, split).calibration
 
-    def fixed_reference(self, split: int) -> ChiSquare | None:
+    def fixed_reference(self, split: int) -> Fixed | None:
         """The distribution of the score's squared length, if that is the same at every point and decides the test."""
         return None
+
+    @property
+    def ceiling(self) -> float:
+        """A value that the statistic cannot exceed on any data."""
+        return self.source.covariance(self.role).ceiling
+
+    def least_critical_value(self, alpha: float) -> float:
+        return (self.fixed_reference(0) or ChiSquare(len(self.in_order))).critical_value(alpha)
 
     def simulated_limits(self, alpha: float) -> tuple[float, float] | None:
         """If each critical value costs a simulation, bounds that spare most of them."""
@@ -92,7 +105,7 @@ class CriterionTest(JointTest):
     def score(self, batch: Batch) -> Array: ...
 
     @abstractmethod
-    def reference_at_minimum(self, fitted: int, split: int) -> ChiSquare:
+    def reference_at_minimum(self, fitted: int, split: int) -> Fixed:
         """The distribution of the minimum over so many strongly identified parameters."""
 
 
@@ -128,20 +141,35 @@ class ScoreTest(PlugInTest):
         those of the rest to the efficient score statistic for the rest.
         """
 
+    @abstractmethod
+    def beside(self, batch: Batch, score: Array, nuisance: int) -> Array:
+        """The statistic of the moments to which the efficient score was made orthogonal; see `Calibration`."""
+
+    @abstractmethod
+    def beside_df(self, nuisance: int) -> int: ...
+
     def score_ratio(self, order: list[int], split: int) -> QuadraticRatio | None:
-        """That score in closed form, with a row of `scores` for each entry."""
+        """The score in closed form, with a row of `scores` for each entry."""
         return None
 
     def evaluate(self, batch: Batch) -> Evaluation:
         return self.evaluate_subset(batch, self.in_order, 0)
 
     def evaluate_subset(self, batch: Batch, order: list[int], nuisance: int) -> Evaluation:
-        score = self.score(batch, order)[:, nuisance:]
-        return Evaluation(squared_norm(score), score, self.subset_reference(nuisance, batch.split))
+        return self.evaluate_score(batch, self.score(batch, order), nuisance)
 
-    def subset_reference(self, nuisance: int, split: int) -> ChiSquare:
+    def evaluate_score(self, batch: Batch, score: Array, nuisance: int) -> Evaluation:
+        calibration, efficient = self.calibration(batch.split), score[:, nuisance:]
+        reference = self.subset_reference(nuisance, batch.split)
+        if calibration.is_negligible:
+            return Evaluation(squared_norm(efficient), efficient, reference)
+        inflation = calibration.inflation(self.beside(batch, score, nuisance))
+        deflated = efficient / np.reshape(np.sqrt(inflation), (-1, 1))
+        return Evaluation(squared_norm(efficient), deflated, Inflated(reference, inflation))
+
+    def subset_reference(self, nuisance: int, split: int) -> Fixed:
         """The distribution of the efficient score statistic."""
-        return self.calibration(split).reference(len(self.in_order) - nuisance)
+        return self.calibration(split).reference(len(self.in_order) - nuisance, self.beside_df(nuisance))
 
-    def fixed_reference(self, split: int) -> ChiSquare:
+    def fixed_reference(self, split: int) -> Fixed:
         return self.subset_reference(0, split)

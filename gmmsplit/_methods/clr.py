@@ -8,8 +8,8 @@ against its distribution given the rank statistic r. It moves from S to K as ide
 import numpy as np
 
 from .._distributions.clr import CLRReference
-from .._distributions.references import ChiSquare
-from .._numerics.linalg import squared_norm
+from .._distributions.references import ChiSquare, Fixed
+from .._numerics.linalg import TINY, squared_norm
 from .._summaries.moment_stats import KroneckerStats
 from .._summaries.source import Batch, Source
 from .._types import Array
@@ -36,26 +36,38 @@ class CLRTest(PartOfS):
     def evaluate_subset(self, batch: Batch, order: list[int], nuisance: int) -> Evaluation:
         stats, df = batch.for_score(self.role, order), len(order) - nuisance
         jacobian = stats.adjusted_jacobian()
-        score = k_score(stats, jacobian[:, :, order])[:, nuisance:]
+        score = k_score(stats, jacobian[:, :, order])
+        all_k, score = squared_norm(score), score[:, nuisance:]
         k, s = squared_norm(score), squared_norm(stats.standardized_mean[:, :, 0])
+        calibration = self.calibration(batch.split)
         if not self.overidentified:
-            return Evaluation(k, score, self.calibration(batch.split).reference(df))
+            return Evaluation(k, score, calibration.reference(df))
         roots = rank_roots(stats, jacobian)
+        statistic = corrected = quasi_likelihood_ratio(s, k, roots[:, 0])
+        if not calibration.is_negligible:
+            # K and J are independent F statistics, and become the chi-squared values with the same p-values.
+            j = np.maximum(s - all_k, 0)
+            new_k = calibration.reference(df, self.overidentified).as_chi_square(k / calibration.inflation(j))
+            new_j = calibration.reference(self.overidentified).as_chi_square(j)
+            corrected = quasi_likelihood_ratio(new_k + new_j + all_k - k, new_k, roots[:, 0])
         if not isinstance(stats, KroneckerStats) or len(order) == 1:
-            statistic = quasi_likelihood_ratio(s, k, roots[:, 0])
-            return Evaluation(statistic, score, CLRReference(df, self.overidentified, roots[:, :1]))
+            return Evaluation(corrected, score, CLRReference(df, self.overidentified, roots[:, :1]))
         # With several homoskedastic parameters the formula only bounds the likelihood ratio, so use that itself.
         joint = joint_roots(stats)
         if nuisance:  # for one tested parameter, Kleibergen's (2021) conditioning statistic
             roots = np.maximum(joint[:, 0] + joint[:, 1] - s, 0)[:, None] if df == 1 else roots[:, :1]
-        return Evaluation(np.maximum(s - joint[:, 0], 0), score, CLRReference(df, self.overidentified, roots))
+        ratio = np.maximum(s - joint[:, 0], 0) * (corrected + TINY) / (statistic + TINY)
+        return Evaluation(ratio, score, CLRReference(df, self.overidentified, roots))
 
-    def fixed_reference(self, split: int) -> ChiSquare | None:
+    def fixed_reference(self, split: int) -> Fixed | None:
         return None if self.overidentified else self.criterion.fixed_reference(split)
 
     def accepted_shares(self, least: float, most: float, alpha: float) -> tuple[float, float] | None:
         """The likelihood ratio is `z = S - least`, and the rank statistic `most - z`."""
         from scipy.optimize import brentq
+
+        if not self.calibration(0).is_negligible:
+            return None
 
         def excess(z: float) -> float:
             reference = CLRReference(1, self.overidentified, np.array([[most - z]]))

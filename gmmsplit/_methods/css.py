@@ -8,12 +8,13 @@ Its limit depends on the strength of identification, so its critical value is th
 
 import numpy as np
 
+from .._distributions.calibration import LARGE_SAMPLE
 from .._distributions.css_exact import ExactCSSReference, css_limits
 from .._distributions.references import Reference
 from .._errors import SpecificationError
-from .._numerics.linalg import cholesky, gram, inverse_root, multiply, solve_triangular, squared_norm, transpose
+from .._numerics.linalg import TINY, cholesky, gram, inverse_root, multiply, solve_triangular, squared_norm, transpose
 from .._summaries.moment_stats import KroneckerStats, MomentStats
-from .._summaries.source import TESTING, WEIGHTING, WHOLE, Batch, Source
+from .._summaries.source import TESTING, WEIGHTING, WHOLE, Batch, Role, Source
 from .._types import Array
 from .base import Evaluation
 from .css_simulated import SimulatedCSSReference
@@ -21,6 +22,10 @@ from .split import CrossWeighted
 
 # A regressor's noise below this share of its fit is rounding: the instruments fit it exactly.
 _ROUNDING = 1e-16
+
+# The critical value is simulated from the estimated covariance. With fewer degrees of freedom than this, its noise
+# adds a point to the size, which shrinking the statistic by about 1 / dof takes off again.
+_FEW_DOF = 20
 
 NEEDS_BOTH_OUTCOMES = "This test needs the outcome in both samples, and auxiliary data has none. Use method='split'."
 
@@ -46,9 +51,24 @@ class CSSTest(CrossWeighted):
             weighting = batch.stats(weighted)
             whitened = multiply(weighting.whiten(weighting.jacobian), scaling)
             score, variance = self.cross_score(batch, tested, weighted, whitened)
-            total = total + multiply(inverse_root(variance), score)[:, :, 0] / np.sqrt(2)
+            total = total + self._as_normal(
+                multiply(inverse_root(variance), score)[:, :, 0], tested, batch.split
+            ) / np.sqrt(2)
         scaling = np.broadcast_to(scaling, (len(total), *scaling.shape[1:]))
         return Evaluation(squared_norm(total), total, self._reference(whole, scaling))
+
+    def _as_normal(self, z: Array, tested: Role, split: int) -> Array:
+        """In a small sample its squared length is an F statistic, and becomes the equivalent chi-squared value."""
+        if (calibration := self.calibration(split, tested)) == LARGE_SAMPLE:
+            return z
+        length = squared_norm(z)
+        shrink = min(1, (1 + 1 / _FEW_DOF) / (1 + 1 / self.source.covariance().degrees_of_freedom))
+        new_length = shrink * calibration.reference(z.shape[1]).as_chi_square(length)
+        return np.asarray(z * np.sqrt(new_length / (length + TINY))[:, None])
+
+    @property
+    def ceiling(self) -> float:
+        return float(sum(np.sqrt(self.source.covariance(role).ceiling) for role in (TESTING, WEIGHTING)) ** 2 / 2)
 
     def scaling(self, whole: MomentStats) -> Array:
         """A, an inverse root of the information. For one parameter it would cancel."""

@@ -7,7 +7,7 @@ where D is the Jacobian less its regression on the moments, which makes the two 
 
 import numpy as np
 
-from .._numerics.linalg import orthonormalize
+from .._numerics.linalg import orthonormalize, squared_norm
 from .._summaries.moment_stats import MomentStats
 from .._summaries.source import Batch, Source
 from .._types import Array
@@ -30,6 +30,13 @@ class KTest(PartOfS, ScoreTest):
     def score(self, batch: Batch, order: list[int]) -> Array:
         stats = batch.for_score(self.role, order)
         return k_score(stats, stats.adjusted_jacobian()[:, :, order])
+
+    def beside(self, batch: Batch, score: Array, nuisance: int) -> Array:
+        """J = S - K."""
+        return np.maximum(squared_norm(self.criterion.score(batch)) - squared_norm(score), 0)
+
+    def beside_df(self, nuisance: int) -> int:
+        return self.overidentified
 
     def accepted_shares(self, least: float, most: float, alpha: float) -> tuple[float, float] | None:
         """At a share x of S's range, `K = spread^2 x (1 - x) / (most - spread x)`, which is zero at both ends."""

@@ -3,7 +3,7 @@
 S = n f' G^-1 f,   chi-squared with k degrees of freedom.
 """
 
-from .._distributions.references import ChiSquare
+from .._distributions.references import Fixed
 from .._numerics.linalg import squared_norm
 from .._summaries.moment_source import closed_form_basis
 from .._summaries.source import Batch, Source
@@ -27,10 +27,10 @@ class STest(CriterionTest):
         score = self.score(batch)
         return Evaluation(squared_norm(score), score, self.calibration(batch.split).reference(score.shape[1]))
 
-    def reference_at_minimum(self, fitted: int, split: int) -> ChiSquare:
+    def reference_at_minimum(self, fitted: int, split: int) -> Fixed:
         return self.calibration(split).reference(self.source.moments - fitted)
 
-    def fixed_reference(self, split: int) -> ChiSquare:
+    def fixed_reference(self, split: int) -> Fixed:
         return self.reference_at_minimum(0, split)
 
     def ratio(self, order: list[int], split: int) -> QuadraticRatio | None:

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._numerics.linalg import cholesky, multiply, orthonormalize, solve_triangular, transpose
+from .._numerics.linalg import cholesky, multiply, orthonormalize, solve_triangular, squared_norm, transpose
 from .._summaries.moment_source import MomentSource, closed_form_basis
 from .._summaries.source import TESTING, WEIGHTING, Batch, Role, Source
 from .._types import Array
@@ -52,6 +52,12 @@ class SplitTest(CrossWeighted, ScoreTest):
         whitened = orthonormalize(weighting.whiten(weighting.jacobian)[:, :, order])
         score, variance = self.cross_score(batch, TESTING, WEIGHTING, whitened)
         return solve_triangular(cholesky(variance), score)[:, :, 0]
+
+    def beside(self, batch: Batch, score: Array, nuisance: int) -> Array:
+        return squared_norm(score[:, :nuisance])
+
+    def beside_df(self, nuisance: int) -> int:
+        return nuisance
 
     def estimating_score(self, batch: Batch, order: list[int], nuisance: int) -> Array:
         return self.score(batch, order)[:, :nuisance]

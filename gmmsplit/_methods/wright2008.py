@@ -40,8 +40,12 @@ class _WrightsVariance(CrossWeighted):
             return gram(whitened)
         return super().variance(batch, WHOLE, weights, whitened)
 
-    def calibration(self, split: int) -> Calibration:
-        return self.source.covariance().calibration if self.source.kronecker else super().calibration(split)
+    @property
+    def ceiling(self) -> float:
+        return np.inf  # his variance does not grow with the testing sample's mean
+
+    def calibration(self, split: int, role: Role | None = None) -> Calibration:
+        return super().calibration(split, WHOLE if self.source.kronecker else role)
 
 
 class WrightSplit(_WrightsVariance, SplitTest):

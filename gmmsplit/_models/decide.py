@@ -9,12 +9,13 @@ from .._reports import notes
 from .._reports.base import ByName, Provenance, assignments, by_name
 from .._reports.results import TestResult
 from .._subsets.procedure import Procedure
+from .caveats import Caveats
 
 
 def decide(
-    procedure: Procedure, null: ByName[float], remarks: list[str], provenance: Callable[[], Provenance]
+    procedure: Procedure, null: ByName[float], caveats: Caveats, provenance: Callable[[], Provenance]
 ) -> TestResult:
-    """`remarks` apply to the procedure itself; `provenance` is read once the splits have been built."""
+    """`caveats` apply to the procedure itself; `provenance` is read once the splits have been built."""
     outcome = procedure.rule().outcome(np.array([list(null.values())]), np.zeros(1, dtype=int))
     statistic, pvalue = float(outcome.statistic[0]), float(outcome.pvalue[0])
     critical = float(np.ravel(outcome.critical_value())[0])
@@ -25,8 +26,10 @@ def decide(
     space, others = procedure.test.source.space, procedure.restriction.nuisance
     on_bound = bool(np.any(outcome.on_bound))
     bound_note = notes.NUISANCE_ON_BOUND if space.bounded else notes.NUISANCE_AT_INFINITY
-    remarks += notes.applicable({remark: np.any(applies) for remark, applies in outcome.flags.items()})
-    remarks += notes.applicable({bound_note: on_bound, notes.REPEATED: procedure.splits > 1})
+    remarks = caveats.remarks + notes.applicable({remark: np.any(applies) for remark, applies in outcome.flags.items()})
+    remarks += notes.applicable(
+        {bound_note: on_bound and not caveats.cannot_reject, notes.REPEATED: procedure.splits > 1}
+    )
     if statistic > critical and np.any(outcome.met_undefined):
         remarks.append(notes.NUISANCE_UNDEFINED)
         warn(notes.NUISANCE_UNDEFINED)

@@ -1,7 +1,8 @@
 """From estimates and first stages to their results."""
 
+from dataclasses import replace
+
 import numpy as np
-from scipy import special
 
 from .._errors import listing, warn
 from .._estimation.gmm import Estimate, Estimator
@@ -13,7 +14,7 @@ from .._summaries.moment_source import MomentSource
 from .._summaries.source import Source
 
 
-def fit_result(name: str, estimate: Estimate, source: Source, provenance: Provenance) -> Fit:
+def fit_result(name: str, estimate: Estimate, source: Source, provenance: Provenance, general: list[str]) -> Fit:
     names, df = source.space.names, source.moments - len(source.space)
     on_bound = () if estimate.on_bound is None else tuple(np.array(names)[estimate.on_bound].tolist())
     remarks = []
@@ -23,20 +24,23 @@ def fit_result(name: str, estimate: Estimate, source: Source, provenance: Proven
             "standard errors and the J test do not apply. Widen the bounds, or rely on the robust sets."
         )
         warn(remarks[0])
-    j_test = None
-    if (statistic := estimate.j_statistic) is not None:
-        j_test = JTest(statistic, float(special.chdtrc(df, statistic)) if df else np.nan, df)
+    j_test, statistic = None, estimate.j_statistic
+    if statistic is not None:
+        j_test = JTest(statistic, estimate.calibration.j_pvalue(statistic, df) if df else np.nan, df)
+    elif df and (covariance := source.covariance()).inverse_problem(source.moments):
+        remarks.append(f"There is no J test: {covariance.describe_sample()} are too few for {source.moments} moments.")
+    factor, dof = estimate.calibration.of_estimate(df, statistic if estimate.efficient else None)
+    variances = factor * estimate.covariance
     return Fit(
         estimator=name,
         params=by_name(names, estimate.params),
-        std_errors=by_name(names, np.sqrt(np.diag(estimate.covariance))),
-        covariance=ByName(
-            (row, by_name(names, values)) for row, values in zip(names, estimate.covariance, strict=True)
-        ),
+        std_errors=by_name(names, np.sqrt(np.diag(variances))),
+        covariance=ByName((row, by_name(names, values)) for row, values in zip(names, variances, strict=True)),
         j_test=j_test,
         on_bound=on_bound,
         provenance=provenance,
-        notes=tuple(remarks),
+        notes=(*remarks, *general),
+        dof=dof,
     )
 
 
@@ -44,7 +48,7 @@ def diagnose(source: Source, estimator: Estimator, provenance: Provenance) -> Di
     """`source` is the one that tests use, in which controls are partialled out."""
     if isinstance(source, MomentSource) and source.geometry is not None and source.residuals.count == 1:
         stage, each = FirstStage(source), range(len(source.space.names))
-        return Diagnostics(
+        found = Diagnostics(
             provenance,
             first_stage_f=by_name(source.space.names, map(stage.first_stage_f, each)),
             conditional_f=by_name(source.space.names, map(stage.conditional_f, each)),
@@ -52,8 +56,18 @@ def diagnose(source: Source, estimator: Estimator, provenance: Provenance) -> Di
             kleibergen_paap_f=stage.kleibergen_paap_f(),
             effective_f=stage.effective_f(),
         )
+        values = [*found.first_stage_f.values(), *found.conditional_f.values(), found.kleibergen_paap_f or 0]
+        remarks = [f"A first-stage F is undefined (NaN): {stage.why_undefined()}"] if np.isnan(values).any() else []
+        if np.isnan([found.cragg_donald_f or 0, found.effective_f or 0]).any():
+            remarks.append("Another F is NaN: with the controls partialled out, the regressors are linearly dependent.")
+        return replace(found, notes=tuple(remarks))
     with np.errstate(all="ignore"):
         stats = estimator.at(estimator.two_step().params)
         rank = rank_roots(stats, stats.adjusted_jacobian())[0, 0] / source.moments
     remark = "The rank F has no critical value. It is taken at the two-step estimate, which may itself mislead."
+    if np.isnan(rank):
+        remark = (
+            "The rank F is undefined (NaN): at the two-step estimate, the moments' centred covariance is singular, "
+            "or a combination of the derivatives is zero in every row."
+        )
     return Diagnostics(provenance, (remark,), rank_f=float(rank))

@@ -21,7 +21,7 @@ from .._moments.residuals import LinearResiduals, Products, Residuals, Restricte
 from .._moments.structure import Probe
 from .._summaries.concentrated import ConcentratedSource
 from .._summaries.moment_source import MomentSource
-from .._summaries.samples import check_size
+from .._summaries.samples import Samples, check_size
 from .._summaries.source import Source
 from .._types import Array, Data, Expression, Expressions, MomentFunction, Parameters
 from .row_model import RowModel
@@ -189,8 +189,12 @@ class GMM(RowModel):
             )
         self._full = self._restricted_source(residuals, design, [])
         controls = np.array(list(self._controls.values())).T
-        partialled = self._partialled_source(residuals, design, controls) if self._controls else self._full
-        self._source, self._designs = self._concentrated(partialled), partialled.samples.designs
+        self._partialled = self._partialled_source(residuals, design, controls) if self._controls else self._full
+        if self._controls and (shrinkage := self._designs.whole.shrinkage):
+            # Estimates fit the controls too, which shrinks their residuals just as partialling out does.
+            designs = self._full.samples.designs
+            designs.whole = replace(designs.whole, shrinkage=shrinkage)
+            self._full = self._full.with_samples(Samples(designs, rows.cov))
 
     def _restricted_source(self, residuals: Residuals, design: Design, controls: list[int]) -> MomentSource:
         free = self._space.others(controls)
@@ -225,7 +229,7 @@ class GMM(RowModel):
         moments, params, options = self._declaration
         return GMM(moments, data, params, **options)
 
-    def _stacked(self, columns: Mapping[str, Array]) -> Source | None:
+    def _stacked(self, columns: Mapping[str, Array]) -> MomentSource | None:
         from .._declaration.parser import leaves_of
         from .._moments.symbolic import SymbolicResiduals
 
@@ -243,7 +247,7 @@ class GMM(RowModel):
             slopes = residuals.derivatives(np.tile(self._space.probes()[0], (len(everyone), 1)), everyone)
             controls = slopes[:, list(self._controls), 0].swapaxes(1, 2)
         design = replace(design, columns=matrix[0] if len(matrix) == 1 else matrix)
-        return self._concentrated(self._partialled_source(residuals, design, controls))
+        return self._partialled_source(residuals, design, controls)
 
 
 def _as_list(value: Any, what: str, may_be_empty: bool = False) -> list[Any]:

@@ -27,6 +27,7 @@ from .._summaries.reparametrization import (
     Reparametrization,
 )
 from .._types import Array
+from .caveats import Caveats
 from .curves import mapped_curve, pvalue_curve, window
 
 if TYPE_CHECKING:  # it imports SymPy, which linear IV otherwise never needs
@@ -38,12 +39,12 @@ _FAR_WITH_NUISANCE = 1e3
 
 
 class Inversion:
-    """`remarks` apply to the procedure itself; `provenance` is read once the splits have been built."""
+    """`caveats` apply to the procedure itself; `provenance` is read once the splits have been built."""
 
     def __init__(
-        self, procedure: Procedure, runner: Runner, remarks: list[str], provenance: Callable[[], Provenance]
+        self, procedure: Procedure, runner: Runner, caveats: Caveats, provenance: Callable[[], Provenance]
     ) -> None:
-        self._procedure, self._runner, self._remarks, self._provenance = procedure, runner, remarks, provenance
+        self._procedure, self._runner, self._caveats, self._provenance = procedure, runner, caveats, provenance
         self._source, self._space = procedure.test.source, procedure.test.source.space
 
     def _reparametrize(self, tested: list[int], far: float) -> Reparametrization:
@@ -137,7 +138,7 @@ class Inversion:
             {
                 notes.SEVERAL_PIECES: len(found.intervals) > 1,
                 str(stray): stray and pieces > 1,
-                notes.ENDS_ON_NUISANCE_BOUND: on_bound,
+                notes.ENDS_ON_NUISANCE_BOUND: on_bound and not self._caveats.cannot_reject,
             }
         )
         common = self._common(
@@ -151,6 +152,7 @@ class Inversion:
             nuisance_on_bound=on_bound,
             _edges=edges,
             _curve=curve,
+            _lacks_power=self._caveats.lacks_power,
         )
 
     def of_pair(self) -> ConfidenceRegion:
@@ -218,8 +220,9 @@ class Inversion:
         shape = notes.applicable(
             {
                 notes.empty(procedure.nuisance_rule.tests_the_model, self._space.bounded): empty and not undefined,
-                notes.UNBOUNDED: unbounded and notes.POLE not in remarks,
-                notes.TOUCHES_BOUNDS: touches,
+                notes.UNBOUNDED_PLAIN if self._caveats.lacks_power else notes.UNBOUNDED: unbounded
+                and notes.POLE not in remarks,
+                notes.TOUCHES_BOUNDS_PLAIN if self._caveats.lacks_power else notes.TOUCHES_BOUNDS: touches,
             }
         )
         return {
@@ -229,5 +232,5 @@ class Inversion:
             "alpha": procedure.alpha,
             "touches_bounds": touches,
             "provenance": self._provenance(),
-            "notes": (*shape, *remarks, *doubts, *self._remarks),
+            "notes": (*shape, *remarks, *doubts, *self._caveats.remarks),
         }

@@ -15,15 +15,15 @@ from .._declaration.formula import INTERCEPT, Formula
 from .._declaration.space import Space
 from .._declaration.splits import Split
 from .._design.design import Design, SampleDesign, sample_design
+from .._design.groups import singletons, small_groups
 from .._errors import DataError, GmmsplitError, SpecificationError, listing, warn
 from .._estimation.registry import IV_ESTIMATORS
 from .._moments.residuals import LinearResiduals
 from .._summaries.auxiliary import AuxiliarySource
 from .._summaries.moment_source import MomentSource
-from .._summaries.samples import check_size
-from .._summaries.source import Source
+from .._summaries.samples import SplitDesigns, check_size
 from .._types import Array, Column, Data, Frame
-from .iv_data import Variables, build_matrices, shift_values
+from .iv_data import Variables, build_matrices, effect_columns, shift_values
 from .options import IVOptions
 from .row_model import RowModel
 from .rows import Rows, Splitting
@@ -71,25 +71,36 @@ class IV(RowModel):
             table, index, variables.missing, sample, cov, shifted=bool(parsed.shifts), wanted=variables.wanted
         )
         parts = [(variables, rows.used)]
-        if auxiliary is None:
-            self._splitting = rows.splitting(
-                split, variables.sortable(rows.used, parsed), ordered_by_default=rows.is_time_series
-            )
-        else:
+        if auxiliary is not None:
             parts.append(self._auxiliary_part(auxiliary))
-            description = f"two samples; first stage from {len(parts[1][1]):,} auxiliary rows"
-            self._splitting = Splitting([], description, False, None)
         matrices = build_matrices(parsed, parts)
         self._terms, self._title = matrices.terms, f"IV regression of {matrices.outcome_name}"
         self._space = Space.declared(list(matrices.names))
-        columns = np.vstack([matrices.outcome, matrices.endogenous[0].T])[None]
-        source = self._linear_source(columns, matrices.designs[0])
-        self._designs = source.samples.designs
-        self._notes = self._describe(matrices.designs[0], self._designs.whole)
+        design, columns = matrices.designs[0], np.vstack([matrices.outcome, matrices.endogenous[0].T])[None]
+        whole = SplitDesigns(design, [], 1, len(self._space)).whole
+        self._notes = self._describe(design, whole)
+        if (alone := singletons(design, whole)).any():
+            kept = np.flatnonzero(~alone)
+            rows.drop_singletons(kept)
+            design, columns = design.take(kept), columns[:, :, kept]
+            whole = SplitDesigns(design, [], 1, len(self._space)).whole
+        if design.effects is not None:
+            self._notes.append(f"Absorbed {whole.absorber.rank:,} fixed effects.")
+        if auxiliary is None:
+            groups = None if whole.shrinkage is None else small_groups(design)
+            sortable = variables.sortable(rows.used, parsed)
+            self._splitting = rows.splitting(split, sortable, ordered_by_default=rows.is_time_series, groups=groups)
+        else:
+            description = f"two samples; first stage from {len(parts[1][1]):,} auxiliary rows"
+            self._splitting = Splitting([], description, False, None)
+        self._partialled = self._linear_source(columns, design, whole)
         if auxiliary is not None:
-            first_stage = self._auxiliary_first_stage(matrices.designs[1], matrices.endogenous[1])
-            source = AuxiliarySource(source.residuals, source.space, source.samples, first_stage)
-        self._source = self._full = source
+            source, first_stage = (
+                self._partialled,
+                self._auxiliary_first_stage(matrices.designs[1], matrices.endogenous[1]),
+            )
+            self._partialled = AuxiliarySource(source.residuals, source.space, source.samples, first_stage)
+        self._full = self._partialled
         self._finish()
 
     @classmethod
@@ -128,8 +139,10 @@ class IV(RowModel):
         formula: Any = Formula(terms["y"], f"0 + {terms['w']}" if terms["w"] else "0", terms["x"], terms["z"], {})
         return cls(formula, data.set_axis(indexes[0]) if indexes else data, **options)
 
-    def _linear_source(self, columns: Array, design: Design) -> MomentSource:
+    def _linear_source(self, columns: Array, design: Design, whole: SampleDesign | None = None) -> MomentSource:
         samples = self._splitting.samples(design, self._rows, 1, len(self._space))
+        if whole is not None:  # built already, to find the singletons
+            samples.designs.whole = whole
         return MomentSource(LinearResiduals(columns[:, :, None]), self._space, samples)
 
     def _describe(self, design: Design, whole: SampleDesign) -> list[str]:
@@ -144,8 +157,6 @@ class IV(RowModel):
             warn(remarks[0])
         if controls:
             remarks.append(f"Dropped redundant controls: {listing(controls)}.")
-        if design.effects is not None:
-            remarks.append(f"Absorbed {whole.absorber.rank:,} fixed effects.")
         if design.weights is not None:
             remarks.append("Rows are weighted.")
         return remarks
@@ -180,19 +191,19 @@ class IV(RowModel):
 
     @property
     def _layout_columns(self) -> list[str]:
-        weights = self._options["weights"]
-        return super()._layout_columns + ([weights] if isinstance(weights, str) else [])
+        given = [self._options["weights"], *effect_columns(self._options["absorb"])]
+        return super()._layout_columns + [name for name in given if isinstance(name, str)]
 
     def _with_data(self, data: Data) -> "IV":
         formula: Any = self._formula
         return IV(formula, data, **self._options)
 
-    def _stacked(self, columns: Mapping[str, Array]) -> Source | None:
+    def _stacked(self, columns: Mapping[str, Array]) -> MomentSource | None:
         design, shifts = self._designs.design, self._formula.shifts
         plain = all(term in (INTERCEPT, *columns, *shifts) for term in self._terms)
-        if not plain or not self._full.two_sided or design.effects is not None:
-            return None
-        if not self._designs.whole.independent.all():
+        # Absorbed effects make the intercept redundant in every replication. Anything else may not be.
+        used = np.array([design.effects is None or name != INTERCEPT for name in design.names])
+        if not plain or not self._full.two_sided or (self._designs.whole.independent != used).any():
             return None
 
         def values(term: str) -> Array:
@@ -205,11 +216,16 @@ class IV(RowModel):
             return found if design.n == found.shape[1] else found[:, self._rows.used]
 
         cut = 1 + len(self._space)
-        exogenous = np.stack(np.broadcast_arrays(*map(values, self._terms[cut:])), axis=2)
+        exogenous = np.stack(np.broadcast_arrays(*map(values, np.array(self._terms[cut:])[used])), axis=2)
         endogenous = np.stack(np.broadcast_arrays(*map(values, self._terms[:cut]), exogenous[:, :, 0])[:-1], axis=1)
-        return self._linear_source(
-            endogenous, replace(design, columns=exogenous[0] if len(exogenous) == 1 else exogenous, cell=None)
+        design = replace(
+            design,
+            columns=exogenous[0] if len(exogenous) == 1 else exogenous,
+            names=tuple(np.array(design.names)[used]),
+            controls=int(used[: design.controls].sum()),
+            cell=None,
         )
+        return self._linear_source(endogenous, design)
 
 
 def _named_columns(part: Any, prefix: str) -> list[tuple[str, Any]]:

@@ -55,7 +55,7 @@ class Variables:
                     f"Weights must be finite and not negative, but row {bad.argmax()} has {self.weights[bad][0]}."
                 )
             self.missing["the weights"], self.wanted = np.isnan(self.weights), self.weights != 0
-        self.effects = [table.codes(effect, "absorb") for effect in _effects(absorb)]
+        self.effects = [table.codes(effect, "absorb") for effect in effect_columns(absorb)]
         self.missing.update({f"absorbed effect {j}": codes < 0 for j, codes in enumerate(self.effects)})
 
     def complete_rows(self) -> Array:
@@ -65,7 +65,7 @@ class Variables:
         return {formula.label(name): getattr(values, "codes", values)[rows] for name, values in self.columns.items()}
 
 
-def _effects(absorb: Any) -> list[Any]:
+def effect_columns(absorb: Any) -> list[Any]:
     if absorb is None or isinstance(absorb, str):
         return [] if absorb is None else [absorb]
     if hasattr(absorb, "columns"):

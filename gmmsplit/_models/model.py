@@ -2,13 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Unpack, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._distributions.calibration import LARGE_SAMPLE
 from .._errors import DataError, NumericalError, SpecificationError, check_fraction, listing, warn
 from .._estimation.gmm import Estimator
 from .._estimation.registry import GMM_ESTIMATORS, EstimatorChoice, EstimatorName, find_estimator
@@ -23,6 +22,7 @@ from .._subsets.procedure import Procedure
 from .._subsets.registry import NuisanceName
 from .._summaries.source import Source
 from .._types import Array, Data, Expression
+from .caveats import caveats_of
 from .decide import decide
 from .estimates import diagnose, fit_result
 from .inputs import as_points, null_by_name
@@ -42,7 +42,12 @@ class Model(ABC):
     """Without the strong parameters, for tests."""
 
     @abstractmethod
-    def _provenance(self, with_split: bool) -> Provenance: ...
+    def _provenance(self, with_split: bool, small_sample: bool = False) -> Provenance: ...
+
+    @cached_property
+    def _covariance_notes(self) -> list[str]:
+        """Doubts about the covariance that hold for every test and estimate."""
+        return []
 
     @property
     def params(self) -> tuple[str, ...]:
@@ -89,16 +94,6 @@ class Model(ABC):
             source = source.for_small_sample()
         return Procedure.choose(find_test(method, variant)(source), tested, nuisance, alpha, **rule_options)
 
-    @staticmethod
-    def _remarks(procedure: Procedure, small_sample: bool) -> list[str]:
-        test, rule = procedure.test, procedure.nuisance_rule
-        if not rule.size_is_guaranteed:
-            warn(notes.PLUGIN)
-        has_f = small_sample and test.calibration(0) != LARGE_SAMPLE and test.fixed_reference(0) and not rule.only_in
-        return notes.applicable(
-            {notes.PLUGIN: not rule.size_is_guaranteed, notes.NO_F_DISTRIBUTION: small_sample and not has_f}
-        )
-
     def test(
         self,
         null: Mapping[str, float],
@@ -116,7 +111,7 @@ class Model(ABC):
         treated: "robins", "projection", "plugin" or "conditional"; the default is valid under any
         identification. `alpha` is the overall level, of which a Robins test spends `first_step_alpha`
         (by default a fifth) on its first step. `variant` gives a paper's own formula, and `small_sample`
-        uses F critical values where they exist.
+        centres the covariance and allows for its error, with F references.
         """
         values = null_by_name(null, self.params)
         tested = [self._position(name) for name in values]
@@ -132,21 +127,29 @@ class Model(ABC):
             variant=variant,
             small_sample=small_sample,
         )
-        remarks = self._remarks(procedure, small_sample)
-        return decide(procedure, by_name(values, point), remarks, lambda: self._provenance(procedure.test.uses_split))
+        provenance = partial(self._provenance, procedure.test.uses_split, small_sample)
+        return decide(procedure, by_name(values, point), caveats_of(procedure, self._covariance_notes), provenance)
 
-    def statistic(self, points: ArrayLike | Data, *, method: MethodName, variant: VariantName | None = None) -> Array:
+    def statistic(
+        self,
+        points: ArrayLike | Data,
+        *,
+        method: MethodName,
+        variant: VariantName | None = None,
+        small_sample: bool = False,
+    ) -> Array:
         """The joint statistic at each row of an N x p array, whose columns follow `params`.
 
         A frame or mapping is matched by name. Where the statistic is undefined the result is NaN, with a warning.
         """
-        procedure = self._procedure(list(range(len(self.params))), method, variant=variant)
+        procedure = self._procedure(list(range(len(self.params))), method, variant=variant, small_sample=small_sample)
+        procedure.check_samples()
         grid = as_points(points, self.params, self._position)
         if not len(grid):
             return np.empty(0)
         test, replication = procedure.test, np.broadcast_to(0, len(grid))
         by_split = [
-            self._source.map(lambda batch: (test.evaluate(batch).statistic,), grid, replication, split)[0]
+            test.source.map(lambda batch: (test.evaluate(batch).statistic,), grid, replication, split)[0]
             for split in range(procedure.splits)
         ]
         statistic = by_split[0] if len(by_split) == 1 else np.quantile(by_split, 0.5, axis=0, method="higher")
@@ -207,24 +210,31 @@ class Model(ABC):
             variant=variant,
             small_sample=small_sample,
         )
-        remarks = self._remarks(procedure, small_sample)
+        provenance = partial(self._provenance, procedure.test.uses_split, small_sample)
         with Runner(n_jobs, progress, f"{procedure.test.label} set for {listing(names)}", "points") as runner:
-            inversion = Inversion(procedure, runner, remarks, lambda: self._provenance(procedure.test.uses_split))
+            inversion = Inversion(procedure, runner, caveats_of(procedure, self._covariance_notes), provenance)
             return inversion.of_pair() if len(names) == 2 else inversion.of_scalar(label, function)
 
     @cached_property
     def _estimator(self) -> Estimator:
         return Estimator(self._full)
 
-    def fit(self, estimator: EstimatorName | None = None) -> Fit:
+    @cached_property
+    def _small_sample_estimator(self) -> Estimator:
+        return Estimator(self._full.for_small_sample())
+
+    def fit(self, estimator: EstimatorName | None = None, *, small_sample: bool = False) -> Fit:
         """Estimate by "two-step", "iterated" or "cue"; for `IV` also "2sls", "liml" or "ussiv".
 
         The default is "two-step" for `GMM` and "2sls" for `IV`. A failure to converge raises `NumericalError`.
+        With `small_sample` the covariance is centred, and Wald intervals and J use t and F references.
         """
         choice = find_estimator(estimator, self._ESTIMATORS)
         with np.errstate(all="ignore"):
-            estimate = choice.run(self._estimator)
-        return fit_result(choice.name, estimate, self._full, self._provenance(choice.uses_split))
+            estimate = choice.run(self._small_sample_estimator if small_sample else self._estimator)
+        return fit_result(
+            choice.name, estimate, self._full, self._provenance(choice.uses_split, small_sample), self._covariance_notes
+        )
 
     def diagnostics(self) -> Diagnostics:
         """How strongly the parameters are identified. The robust tests are valid whatever this shows."""
@@ -258,14 +268,20 @@ class Model(ABC):
                     if methods is not None:
                         raise
                     remarks.append(f"There is no {find_test(method).label} set. {error}")
-        fit, diagnostics = None, None
+        fit, diagnostics, small_sample = None, None, options.get("small_sample", False)
         try:
-            fit = self.fit(estimator)
+            fit = self.fit(estimator, small_sample=small_sample)
             diagnostics = self.diagnostics()
-        except NumericalError as error:
+        except (DataError, NumericalError) as error:
             remarks.append(f"There {'are no diagnostics' if fit else 'is no estimate'}. {error}")
-        provenance = self._provenance(any(result.provenance.split for result in [*sets, *([fit] if fit else [])]))
-        remarks = [*explain(sets, fit, alpha), *(fit.notes if fit else ()), *remarks, *provenance.notes]
+        provenance = self._provenance(
+            any(result.provenance.split for result in [*sets, *([fit] if fit else [])]), small_sample
+        )
+        # What holds for every set is said once, without a list of them.
+        remarks = [*explain(sets, fit, alpha, self._covariance_notes), *(fit.notes if fit else ()), *remarks]
+        remarks += [*self._covariance_notes, *provenance.notes]
+        if diagnostics is not None and diagnostics._has_undefined:
+            remarks += diagnostics.notes
         return Summary(
             self._title, tuple(names), alpha, fit, tuple(sets), diagnostics, provenance, tuple(dict.fromkeys(remarks))
         )

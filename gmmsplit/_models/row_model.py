@@ -2,13 +2,18 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
+from functools import cache, cached_property, partial
 
 import numpy as np
 
 from .. import _limits
-from .._errors import DataError, SpecificationError, listing
+from .._covariances.base import Covariance
+from .._covariances.persistence import Persistence
+from .._errors import DataError, NumericalError, SpecificationError, listing, warn
+from .._estimation.first_step import measure_persistence
 from .._moments.residuals import LinearResiduals
 from .._numerics.linalg import independent_columns
+from .._reports import notes
 from .._reports.base import Provenance
 from .._summaries.moment_source import MomentSource
 from .._summaries.samples import SplitDesigns
@@ -19,6 +24,8 @@ from .rows import Rows, Splitting
 
 # A regressor with less than this share of its length left is a combination of the others, up to rounding.
 _COLLINEAR = 1e-11
+# With this share of the long-run variance, a 5% test of one moment rejects 7% of true nulls.
+_ENOUGH_CAPTURED = 0.85
 
 
 class RowModel(Model):
@@ -26,11 +33,22 @@ class RowModel(Model):
     _splitting: Splitting
     _notes: list[str]
     _full: MomentSource
-    _designs: SplitDesigns
-    """Those of the source that tests use."""
+    _partialled: MomentSource
+    """With the controls partialled out, but any other strong parameters still in it."""
+
+    @property
+    def _designs(self) -> SplitDesigns:
+        return self._partialled.samples.designs
+
+    def _concentrated(self, source: MomentSource) -> Source:
+        return source
+
+    @cached_property
+    def _persistence(self) -> Persistence:
+        return measure_persistence(self._partialled)[0]
 
     def _finish(self) -> None:
-        """Check what only the assembled model shows."""
+        """Check what only the assembled model shows, and let the covariance adapt to its moments."""
         source, names = self._full, self._full.space.names
         _limits.check_limit("moments", source.moments, _limits.MOMENTS, "Weak-identification tests need far fewer.")
         if source.moments < len(names):
@@ -40,6 +58,13 @@ class RowModel(Model):
             )
         if isinstance(source.residuals, LinearResiduals) and not source.space.bounded:
             _check_regressors(source, source.residuals)
+        cov, problem = self._rows.cov._tuned(lambda: self._persistence)
+        if problem:
+            self._notes.append(problem)
+            warn(problem)
+        shared, self._full = self._partialled is self._full, self._full.with_covariance(cov)
+        self._partialled = self._full if shared else self._partialled.with_covariance(cov)
+        self._source = self._concentrated(self._partialled)
         if self._splitting.explicit:
             self._source.covariance(TESTING)
 
@@ -48,8 +73,29 @@ class RowModel(Model):
         """The same declaration on other data."""
 
     @abstractmethod
-    def _stacked(self, columns: Mapping[str, Array]) -> Source | None:
-        """A source over replications (columns are replications x rows), if the declaration allows one."""
+    def _stacked(self, columns: Mapping[str, Array]) -> MomentSource | None:
+        """`_partialled` over replications (columns are replications x rows), if the declaration allows that."""
+
+    def _stacks(self, columns: Mapping[str, Array], size: int) -> list[tuple[Array, Source]]:
+        """Sources for the replications that share a covariance, each with their positions. There may be none."""
+        stack = self._stacked(columns)
+        if stack is None or stack.replications != size:
+            return []
+        persistences, sharing = cache(lambda: measure_persistence(stack)), dict[Covariance, list[int]]()
+        try:
+            tuned = [self._rows.cov._tuned(partial(lambda j: persistences()[j], j))[0] for j in range(size)]
+        except NumericalError:
+            return []  # one at a time, the replications that are at fault will show
+        if all(cov is tuned[0] for cov in tuned):
+            return [(np.arange(size), self._concentrated(stack))]
+        for j, cov in enumerate(tuned):
+            sharing.setdefault(cov, []).append(j)
+        stacks = []
+        for cov, members in sharing.items():
+            part = self._stacked({name: each if len(each) == 1 else each[members] for name, each in columns.items()})
+            assert part is not None
+            stacks.append((np.array(members), self._concentrated(part.with_covariance(cov))))
+        return stacks
 
     @property
     def _layout_columns(self) -> list[str]:
@@ -57,12 +103,31 @@ class RowModel(Model):
         clusters = self._rows.cov._clusters
         return [clusters] if isinstance(clusters, str) else []
 
-    def _provenance(self, with_split: bool) -> Provenance:
-        if not with_split:
-            return self._rows.provenance(None, self._source.moments, self._notes)
-        caution = [self._splitting.caution] if self._splitting.caution else []
-        remarks = [*self._notes, *caution, *self._designs.notes]
-        return self._rows.provenance(self._splitting.description, self._source.moments, remarks)
+    def _provenance(self, with_split: bool, small_sample: bool = False) -> Provenance:
+        cov, rows = self._partialled.samples.cov, self._rows
+        calibration = (self._small_sample_source if small_sample else self._source).covariance().calibration
+        automatic = "" if cov is rows.declared_cov else " (automatic)"
+        name = f"{cov._for_small_sample() if small_sample else cov}{automatic}{cov._describe(rows.index)}"
+        remarks = [*self._notes, *self._shrinkage_notes]
+        if with_split:
+            remarks += [*([self._splitting.caution] if self._splitting.caution else []), *self._designs.notes]
+        split = self._splitting.description if with_split else None
+        return rows.provenance(name + calibration.describe(), split, self._source.moments, remarks)
+
+    @property
+    def _shrinkage_notes(self) -> list[str]:
+        shrinkage = self._designs.whole.shrinkage
+        return [] if shrinkage is None else [self._partialled.covariance().describe_correction(shrinkage)]
+
+    @cached_property
+    def _covariance_notes(self) -> list[str]:
+        if not self._rows.is_time_series or not self._persistence.is_significant:
+            return []
+        covariance = self._partialled.covariance()
+        share = covariance.share_captured(self._persistence)
+        if share > _ENOUGH_CAPTURED:
+            return []
+        return [notes.too_persistent(self._persistence.worst, share, covariance.persistence_remedy())]
 
 
 def _check_regressors(source: MomentSource, residuals: LinearResiduals) -> None:

@@ -1,6 +1,6 @@
 """Which rows a model uses, and how they are split."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -49,12 +49,25 @@ class Rows:
             raise DataError(f"No rows are left: {cause}.")
         self.excluded, self.dropped = int((~wanted).sum()), int(wanted.sum()) - len(self.used)
         self.index = everything.take(self.used)
-        self.cov, self._cov_description = cov._for_rows(self.index), cov._describe(self.index)
+        self.declared_cov, self.cov, self.singletons = cov, cov._for_rows(self.index), 0
+
+    def drop_singletons(self, kept: Array) -> None:
+        """Keep only these of the rows used."""
+        self.singletons, self.used, self.index = len(self.used) - len(kept), self.used[kept], self.index.take(kept)
+        self.cov = self.declared_cov._for_rows(self.index)
 
     def splitting(
-        self, split: Split | ArrayLike | None, variables: dict[str, Array], *, ordered_by_default: bool
+        self,
+        split: Split | ArrayLike | None,
+        variables: dict[str, Array],
+        *,
+        ordered_by_default: bool,
+        groups: Array | None = None,
     ) -> "Splitting":
-        """`variables` are the model's own, on the rows used: an ordered split must not follow any of them."""
+        """`variables` are the model's own, on the rows used: an ordered split must not follow any of them.
+
+        A random split of independent rows keeps `groups` whole.
+        """
         explicit, count = split is not None, len(self.used)
         if split is None:
             split = Split.ordered() if ordered_by_default and self.index.cluster is None else Split.random()
@@ -62,22 +75,27 @@ class Rows:
             raise SpecificationError(
                 f"split takes Split.ordered(), Split.random(), Split.repeated(n) or a mask, not {split!r}."
             )
-        caution = None
+        caution, whole = None, ""
         if not isinstance(split, Split):
             masks = [self._table.mask(split, "split")[self.used]]
             if problem := self.cov._split_problem(masks[0], self.index):
                 raise SpecificationError(problem)
         else:
+            if groups is not None and not split._is_ordered and self.index.cluster is None:
+                self.index, whole = replace(self.index, group=groups), ", small groups kept whole"
             masks = testing_masks(split, self.index.unit)
             caution = self._caution(split, variables, explicit)
         testing = int(masks[0].sum())
         sizes = f"; {testing:,} testing and {count - testing:,} weighting rows" if len(masks) == 1 else ""
-        return Splitting(masks, f"{split if isinstance(split, Split) else 'from a mask'}{sizes}", explicit, caution)
+        return Splitting(
+            masks, f"{split if isinstance(split, Split) else 'from a mask'}{whole}{sizes}", explicit, caution
+        )
 
     def _caution(self, split: Split, variables: dict[str, Array], explicit: bool) -> str | None:
         if not split._is_ordered and not self.cov._allows_random_split(self._shifted):
             problem = (
-                "With HAC, lags or leads the rows are dependent, so a random split is not valid. Use Split.ordered()."
+                "With HAC, HAR, lags or leads the rows are dependent, so a random split is not valid. "
+                "Use Split.ordered()."
             )
             if split._is_repeated:
                 raise SpecificationError(problem)
@@ -91,10 +109,9 @@ class Rows:
             )
         return None
 
-    def provenance(self, split: str | None, moments: int, notes: list[str]) -> Provenance:
-        return Provenance(
-            self._cov_description, split, len(self.used), self.dropped, self.excluded, moments, (*self._notes, *notes)
-        )
+    def provenance(self, covariance: str, split: str | None, moments: int, notes: list[str]) -> Provenance:
+        counts = len(self.used), self.dropped, self.excluded
+        return Provenance(covariance, split, *counts, moments, (*self._notes, *notes), self.singletons)
 
 
 @dataclass(frozen=True)

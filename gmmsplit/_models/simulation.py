@@ -66,7 +66,10 @@ def simulate(
         generate, vectorized, model, [model._position(name) for name in values], _options(tests, alpha), nulls
     )
     for options in study.tests.values():
-        model._procedure(study.tested, **options)  # a bad option should fail now, not in a worker
+        procedure = model._procedure(study.tested, **options)  # a bad option should fail now, not in a worker
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", GmmsplitWarning)
+            procedure.check_samples()
 
     entries = model.provenance.rows_used * (model.provenance.moments + len(model.params) + 2)
     size = int(np.clip(_BATCH_ENTRIES // entries, 1, min(_LARGEST_BATCH, max(50, replications // 4))))
@@ -129,9 +132,8 @@ class _Study:
                 raise SpecificationError(
                     f"On the generated data the parameters are {listing(first.params)}, unlike the model's."
                 )
-            source = first._stacked(columns) if _same_layout(first, columns) else None
-            if source is not None and source.replications == size:
-                verdicts = self._verdicts(source)
+            for members, source in first._stacks(columns, size) if _same_layout(first, columns) else []:
+                verdicts[:, :, members] = self._verdicts(source)
             # One at a time, where a batch is impossible or met a singular matrix.
             for index in np.flatnonzero(np.isnan(verdicts).any(axis=(0, 1))).tolist():
                 try:

@@ -3,7 +3,7 @@
 import html
 import textwrap
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -59,11 +59,14 @@ class Provenance:
     moments: int
     """After dropping redundant ones, and net of those that controls and strong parameters use up."""
     notes: tuple[str, ...] = ()
+    rows_singleton: int = field(default=0, repr=False)
+    """Dropped because their own fixed effects or controls fit them exactly."""
 
 
 def provenance_rows(provenance: Provenance) -> list[tuple[str, str]]:
     rows = f"{provenance.rows_used:,} used, {provenance.rows_dropped:,} dropped for missing values"
     rows += f", {provenance.rows_excluded:,} outside the sample" if provenance.rows_excluded else ""
+    rows += f", {provenance.rows_singleton:,} dropped as singletons" if provenance.rows_singleton else ""
     split = [("Split", provenance.split)] if provenance.split else []
     return [("Covariance", provenance.covariance), *split, ("Moments", str(provenance.moments)), ("Rows", rows)]
 

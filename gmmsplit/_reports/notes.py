@@ -4,7 +4,6 @@ PLUGIN = (
     "A plug-in test assumes that the other parameters are strongly identified. If they are weak it can "
     "reject too often: its size is not guaranteed. Use nuisance='robins' or 'projection' for that."
 )
-NO_F_DISTRIBUTION = "This test has no small-sample F distribution here, so its usual critical value was used."
 REPEATED = "The statistic is the median split's, against its critical value at half the level; its p-value is doubled."
 NUISANCE_ON_BOUND = "The deciding value of the other parameters lies on a bound. Wider bounds could change the result."
 NUISANCE_AT_INFINITY = "The deciding value of the other parameters is at infinity; the one shown is merely far out."
@@ -27,6 +26,8 @@ UNBOUNDED = (
     "The set is unbounded: the data cannot rule out arbitrarily large values. That is the mark of weak "
     "identification, and the set should be reported as it is."
 )
+UNBOUNDED_PLAIN = "The set is unbounded."
+TOUCHES_BOUNDS_PLAIN = "The set reaches the edge of the search, and may go on beyond it."
 POLE = "The set is unbounded because the function has a pole, such as a zero denominator, among the accepted values."
 TOUCHES_BOUNDS = "The set reaches the edge of the search, and may go on beyond it. Widen the bounds to find out."
 SEVERAL_PIECES = "The set has several pieces. Report them all: the values between them are rejected."
@@ -54,3 +55,32 @@ def empty(tests_fit: bool, bounded: bool) -> str:
 
 def low_level(alpha: float) -> str:
     return f"alpha={alpha:g} gives a {100 * (1 - alpha):g}% set. For a {100 * alpha:g}% set, use alpha={1 - alpha:g}."
+
+
+def cannot_reject(label: str, ceiling: float, critical: float, sample: str, only_one_step: bool) -> str:
+    effect = (
+        "that step of the test rejects nothing, which leaves it little power"
+        if only_one_step
+        else "the test cannot reject any null on any data"
+    )
+    return (
+        f"With an uncentred covariance on {sample}, the {label} statistic cannot exceed {ceiling:.3g}, and its "
+        f"critical value is {critical:.3g}. So {effect}. Use small_sample=True, or fewer moments."
+    )
+
+
+def miscalibrated(label: str, alpha: float, size: float, sample: str, moments: int) -> str:
+    kind, effect = ("conservative", "sets are too wide") if size < alpha else ("bold", "sets are too narrow")
+    return (
+        f"For {moments} moment{'' if moments == 1 else 's'} and {sample}, chi-squared critical values are too {kind} "
+        f"for this covariance: a {100 * alpha:g}% {label} test rejects roughly {100 * size:.1f}% of true nulls, and "
+        f"{effect}. Use small_sample=True."
+    )
+
+
+def too_persistent(autocorrelation: float, share: float, remedy: str) -> str:
+    return (
+        f"The moments are persistent: at the first-step estimate their autocorrelation is about {autocorrelation:.2f}. "
+        f"This covariance, with its lags or terms, may then capture only {share:.0%} of their long-run variance, so "
+        f"that tests reject too often. {remedy}"
+    )

@@ -80,10 +80,13 @@ class Fit(Result):
     on_bound: tuple[str, ...]
     provenance: Provenance
     notes: tuple[str, ...]
+    dof: float | None = None
+    """The degrees of freedom of the t distribution that Wald intervals use; None for the normal."""
 
     def wald_intervals(self, alpha: float = 0.05) -> ByName[Interval]:
-        """Each estimate plus and minus a normal quantile times its standard error."""
-        quantile = -float(special.ndtri(check_fraction("alpha", alpha) / 2))
+        """Each estimate plus and minus a normal or t quantile times its standard error."""
+        tail = check_fraction("alpha", alpha) / 2
+        quantile = -float(special.ndtri(tail) if self.dof is None else special.stdtrit(self.dof, tail))
         return ByName(
             (name, (value - quantile * self.std_errors[name], value + quantile * self.std_errors[name]))
             for name, value in self.params.items()
@@ -111,6 +114,10 @@ class Diagnostics(Result):
     effective_f: float | None = None
     rank_f: float | None = None
     """Beyond linear IV: the CLR test's rank statistic at the estimate, over the number of moments."""
+
+    @property
+    def _has_undefined(self) -> bool:
+        return any(value == "nan" for _, value in self._rows())
 
     def _title(self) -> str:
         return "Strength of identification"

@@ -72,6 +72,8 @@ class ConfidenceSet(_Inverted):
     """Whether an end of the set was decided by a nuisance value on one of its own bounds."""
     _edges: tuple[float, ...]
     _curve: Curve = field(compare=False)
+    _lacks_power: bool = False
+    """Whether the covariance may be why it is wide."""
 
     @property
     def is_empty(self) -> bool:

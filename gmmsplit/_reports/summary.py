@@ -204,11 +204,11 @@ def _plain(value: Any) -> Any:
     return value
 
 
-def explain(sets: list[ConfidenceSet], fit: Fit | None, alpha: float) -> list[str]:
-    """Each remark once, with the sets to which it applies; then the Wald intervals that they contradict."""
+def explain(sets: list[ConfidenceSet], fit: Fit | None, alpha: float, general: list[str]) -> list[str]:
+    """Each remark that is not `general`, with the sets that it concerns; then the contradicted Wald intervals."""
     concerned: dict[str, dict[str, list[str]]] = {}
     for found in sets:
-        for note in found.notes:
+        for note in (note for note in found.notes if note not in general):
             concerned.setdefault(note, {}).setdefault(found.name, []).append(find_test(found.method).label)
     notes = [
         "; ".join(f"{', '.join(methods)} for {name}" for name, methods in by_name.items()) + f". {note}"
@@ -241,5 +241,7 @@ def _contradicts(found: ConfidenceSet, wald: Interval) -> bool:
     efficient = test.efficient and find_nuisance_rule(found.nuisance).efficient
     if shared < (high - low) * (1 - _CONTRADICTION if efficient else _CONTRADICTION):
         return True
+    if found._lacks_power:
+        return False
     length = sum(end - start for start, end in found.intervals)
     return (not test.stray_pieces or len(found.intervals) == 1) and length > (high - low) * (2 if efficient else 5)

@@ -5,7 +5,9 @@ polynomial, which measures how strongly they are identified.
 """
 
 from .._distributions.gkm import GKMReference
+from .._distributions.references import Converted, Reference, ScaledF
 from .._methods.base import CriterionTest, JointTest
+from .._types import Array
 from .closed import LeastRoot, Ratio
 from .nuisance import NuisanceRule
 from .restriction import Restriction
@@ -27,4 +29,10 @@ class Conditional(NuisanceRule):
     def build(self, restriction: Restriction, split: int, share: float) -> Rule:
         ratio, df = self.test.ratio(restriction.order, split), self.test.source.moments - len(restriction.nuisance)
         assert ratio is not None
-        return LeastRoot(Ratio(ratio, restriction), share * self.alpha, lambda largest: GKMReference(df, largest))
+        fixed = self.test.calibration(split).reference(df)
+
+        def reference(largest: Array) -> Reference:
+            conditional = GKMReference(df, fixed.as_chi_square(largest))
+            return Converted(conditional, fixed) if isinstance(fixed, ScaledF) else conditional
+
+        return LeastRoot(Ratio(ratio, restriction), share * self.alpha, reference)

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import ClassVar
 
-from .._distributions.references import ChiSquare
+from .._distributions.references import Fixed
 from .._methods.base import JointTest
 from .restriction import Restriction
 from .rule import Rule
@@ -50,6 +50,11 @@ class NuisanceRule(ABC):
     def tests_the_model(self) -> bool:
         return self.test.tests_the_model
 
+    def steps(self, restriction: Restriction, share: float) -> list[tuple[JointTest, float]]:
+        """Each statistic that can reject a null, and the least value that it must then exceed."""
+        reference, alpha = self.reference_of_minimum(restriction, 0), share * self.alpha
+        return [(self.test, reference.critical_value(alpha) if reference else self.test.least_critical_value(alpha))]
+
     @abstractmethod
     def build(self, restriction: Restriction, split: int, share: float) -> Rule:
         """The rule on one split, at `share` of each level."""
@@ -61,6 +66,6 @@ class NuisanceRule(ABC):
         """
         return None
 
-    def reference_of_minimum(self, restriction: Restriction, split: int) -> ChiSquare | None:
+    def reference_of_minimum(self, restriction: Restriction, split: int) -> Fixed | None:
         """If the rule compares the test's least statistic with one fixed distribution, that distribution."""
         return None

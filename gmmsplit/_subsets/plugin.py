@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._distributions.references import ChiSquare
+from .._distributions.references import ChiSquare, Fixed
 from .._methods.base import CriterionTest, Evaluation, JointTest, PlugInTest
 from .._numerics.descent import Goal
 from .._summaries.source import Batch
@@ -37,10 +37,15 @@ class PlugIn(Projection):
         source = self.test.source
         return isinstance(self.test, CriterionTest) and source.kronecker and source.geometry is not None
 
-    def reference_of_minimum(self, restriction: Restriction, split: int) -> ChiSquare | None:
+    def reference_of_minimum(self, restriction: Restriction, split: int) -> Fixed | None:
         if not isinstance(self.test, CriterionTest):
             return None
         return self.test.reference_at_minimum(len(restriction.nuisance), split)
+
+    def steps(self, restriction: Restriction, share: float) -> list[tuple[JointTest, float]]:
+        if not isinstance(self.test, PlugInTest):
+            return super().steps(restriction, share)
+        return [(self.test, ChiSquare(len(restriction.tested)).critical_value(share * self.alpha))]
 
     def build(self, restriction: Restriction, split: int, share: float) -> Rule:
         if not isinstance(self.test, PlugInTest):

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from .._errors import check_fraction
 from .._methods.base import JointTest
-from .._summaries.source import WEIGHTING
+from .._summaries.source import TESTING, WEIGHTING, WHOLE
 from .combined import AnyAccepts, Nested, Repeated
 from .nuisance import NuisanceRule
 from .projection import NoNuisance
@@ -46,13 +46,22 @@ class Procedure:
     def splits(self) -> int:
         return self.test.source.splits if self.test.uses_split else 1
 
-    def rule(self) -> Rule:
+    @property
+    def level_share(self) -> float:
+        """Each of several splits is tested at half the level."""
+        return 1.0 if self.splits == 1 else 0.5
+
+    def check_samples(self) -> None:
+        """Build each sample that the test uses, here, since a parallel worker's errors and notes would be its own."""
+        self.test.source.check_inverse(WHOLE)
         for split in range(self.splits if self.test.uses_split else 0):
-            # Built here, since a parallel worker's errors and notes would be its own.
-            self.test.source.covariance(WEIGHTING, split)
-        if self.splits == 1:
-            return self.nuisance_rule.build(self.restriction, 0, 1.0)
-        return Repeated([self.nuisance_rule.build(self.restriction, split, 0.5) for split in range(self.splits)])
+            for role in (TESTING, WEIGHTING):
+                self.test.source.check_inverse(role, split)
+
+    def rule(self) -> Rule:
+        self.check_samples()
+        rules = [self.nuisance_rule.build(self.restriction, split, self.level_share) for split in range(self.splits)]
+        return rules[0] if self.splits == 1 else Repeated(rules)
 
     def rule_for_function(self, restrictions: list[Restriction]) -> Rule:
         """The rule for a function of the tested parameters, given the ways to solve it for one of them."""

@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from .._distributions.references import ChiSquare, normal_score
+from .._distributions.references import Fixed, normal_score
 from .._methods.base import JointTest
 from .._numerics.descent import Goal
 from .._numerics.linalg import TINY, squared_norm
@@ -24,7 +24,7 @@ class Projection(NuisanceRule):
     label = "projection"
     efficient = False
 
-    def reference_of_minimum(self, restriction: Restriction, split: int) -> ChiSquare | None:
+    def reference_of_minimum(self, restriction: Restriction, split: int) -> Fixed | None:
         return self.test.fixed_reference(split)
 
     def build(self, restriction: Restriction, split: int, share: float) -> Rule:
@@ -57,7 +57,7 @@ class SearchedProjection(SearchRule):
     """Accept if the joint test accepts at some nuisance value. `reference` is for a fixed one."""
 
     def __init__(
-        self, test: JointTest, restriction: Restriction, split: int, alpha: float, reference: ChiSquare | None
+        self, test: JointTest, restriction: Restriction, split: int, alpha: float, reference: Fixed | None
     ) -> None:
         super().__init__(test, restriction, split)
         self._joint = JointRule(test, test.in_order, alpha, split)
@@ -84,5 +84,9 @@ class SearchedProjection(SearchRule):
         outcome = replace(outcome, on_bound=slices.on_bound(best), met_undefined=minima.met_undefined)
         if self._reference is None:
             return outcome
-        pvalue, critical = self._reference.pvalue(outcome.statistic), self._reference.critical_value(self._alpha)
-        return replace(outcome, pvalue=pvalue, critical_value=lambda: critical, df=self._reference.df)
+        # What was minimised, which in a small sample is the statistic over its inflation.
+        statistic = squared_norm(self.residuals(outcome.points, replication)[0])
+        pvalue, critical = self._reference.pvalue(statistic), self._reference.critical_value(self._alpha)
+        return replace(
+            outcome, statistic=statistic, pvalue=pvalue, critical_value=lambda: critical, df=self._reference.df
+        )

@@ -58,6 +58,10 @@ class Robins(NuisanceRule):
     def tests_the_model(self) -> bool:
         return self.criterion is not None
 
+    def steps(self, restriction: Restriction, share: float) -> list[tuple[JointTest, float]]:
+        steps = TwoSteps(self, len(restriction.nuisance), 0, share)
+        return [(self.test, steps.second_limit), (self.criterion or self.test, steps.first_limit)]
+
     def build(self, restriction: Restriction, split: int, share: float) -> Rule:
         steps = TwoSteps(self, len(restriction.nuisance), split, share)
         if self.criterion is None and (ratio := self.test.score_ratio(restriction.order, split)):
@@ -90,7 +94,7 @@ class TwoSteps:
         """The efficient score, and the first step's."""
         score = self._test.score(batch, order)
         first = score[:, : self._nuisance] if self._criterion is None else self._criterion.score(batch)
-        return score[:, self._nuisance :], first
+        return self._test.evaluate_score(batch, score, self._nuisance).score, first
 
     def outcome(self, least_score: Array, first_step: Array, points: Array) -> Outcome:
         """`least_score` is infinite where the first-step set is empty."""

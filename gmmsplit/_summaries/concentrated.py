@@ -58,6 +58,9 @@ class ConcentratedSource(Source):
     def covariance(self, role: Role = WHOLE, split: int = 0) -> CovarianceTraits:
         return self.base.covariance(role, split)
 
+    def check_inverse(self, role: Role = WHOLE, split: int = 0) -> None:
+        self.base.check_inverse(role, split)
+
     def for_small_sample(self) -> "ConcentratedSource":
         return ConcentratedSource(self.base.for_small_sample(), self.strong)
 

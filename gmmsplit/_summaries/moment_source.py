@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from .._covariances.base import CovarianceEstimator
+from .._covariances.base import Covariance, CovarianceEstimator, row_moments
 from .._declaration.space import Space
 from .._moments.residuals import LinearResiduals, Residuals, for_replications
 from .._numerics.linalg import multiply, transpose, triangular_factor
@@ -16,7 +16,7 @@ from .moment_stats import GeneralStats, Ingredients, KroneckerStats, MomentStats
 from .pilot import PilotEstimate, find_pilot
 from .reparametrization import Geometry
 from .sample import Sample
-from .samples import Samples
+from .samples import Samples, too_small
 from .source import MOST_POINTS_IN_PIECE, WEIGHTING, WHOLE, Batch, Role, Source
 from .terms import ResidualBasis, RowTerms, SeparableTerms, Terms
 
@@ -55,14 +55,29 @@ class MomentSource(Source):
         plain.piece_size = plain._points_in_piece(self.samples.whole.n)
         return plain
 
+    def with_covariance(self, cov: Covariance) -> "MomentSource":
+        return self if cov is self.samples.cov else self.with_samples(Samples(self.samples.designs, cov))
+
     def for_small_sample(self) -> "MomentSource":
-        return self.with_samples(Samples(self.samples.designs, self.samples.cov, small_sample=self.kronecker))
+        return self.with_samples(Samples(self.samples.designs, self.samples.cov, small_sample=True))
 
     def for_estimation(self) -> "MomentSource":
         return self.with_samples(self.samples.with_whole(self.samples.whole.with_residuals(reduced_form=False)))
 
     def covariance(self, role: Role = WHOLE, split: int = 0) -> CovarianceEstimator:
         return self.sample(role, split).covariance
+
+    def check_inverse(self, role: Role = WHOLE, split: int = 0) -> None:
+        sample = self.sample(role, split)
+        moments = self.equations * sample.instruments.size
+        if problem := sample.covariance.inverse_problem(moments):
+            label = "sample" if sample is self.samples.whole else f"{role} subsample"
+            raise too_small(label, f"{sample.covariance.describe_sample()} for {moments} moments", *problem)
+
+    def row_moments(self, points: Array, replication: Array) -> Array:
+        """The whole sample's moments row by row: points x k x n."""
+        design = self.samples.whole.design.take(replication)
+        return row_moments(design.instruments, design.prepare(self.residuals.values(points, replication)), False)
 
     @cached_property
     def geometry(self) -> Geometry | None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._covariances.base import CovarianceEstimator
 from .._design.bases import residualize
+from .._moments.residuals import for_replications
 from .._numerics.linalg import eigh
 from .._types import Array
 
@@ -17,6 +18,7 @@ class Sample:
     def __init__(self, covariance: CovarianceEstimator) -> None:
         self.covariance, self.design, self.n = covariance, covariance.design, covariance.n
         self.instruments = self.design.instruments
+        self._replication: Array | None = None
 
     def take(self, replication: Array) -> "Sample":
         """The sample with one replication's instruments for each entry of the batch."""
@@ -24,7 +26,7 @@ class Sample:
         if design is self.design:
             return self
         taken = copy.copy(self)
-        taken.design, taken.instruments = design, design.instruments
+        taken.design, taken.instruments, taken._replication = design, design.instruments, replication
         return taken
 
     def with_residuals(self, *, reduced_form: bool) -> "Sample":
@@ -37,6 +39,9 @@ class Sample:
 
     def blocks(self, left: Array, right: Array, centered: bool) -> Array:
         """The long-run covariance of noise series times instruments: batch x left x right x L x L."""
+        if (scale := self.covariance.row_scale) is not None:
+            scale = scale if self._replication is None else for_replications(scale, self._replication)
+            left, right = (scaled := left * scale), scaled if right is left else right * scale
         return self.covariance.blocks(self.instruments, left, right, centered)
 
     @cached_property

@@ -34,7 +34,7 @@ class SplitDesigns:
 
     @cached_property
     def whole(self) -> SampleDesign:
-        return self._build(np.arange(self.design.n), "sample")
+        return self._build(np.arange(self.design.n), "sample", None)
 
     def halves(self, split: int) -> tuple[SampleDesign, SampleDesign]:
         if split not in self._halves:
@@ -48,7 +48,7 @@ class SplitDesigns:
 
     def _build_half(self, rows: Array, label: str) -> SampleDesign:
         check_size(len(rows), "rows", self.residuals * self.whole.instruments.size, 0, label)
-        half = self._build(rows, label)
+        half = self._build(rows, label, self.whole.shrinkage is not None)
         if half.instruments.size * self.residuals < self._parameters:
             raise DataError(
                 f"Only {half.instruments.size} instruments vary independently in the {label}: too few moments "
@@ -62,8 +62,8 @@ class SplitDesigns:
             warn(self.notes[-1])
         return half
 
-    def _build(self, rows: Array, label: str) -> SampleDesign:
-        built = sample_design(self.design, rows)
+    def _build(self, rows: Array, label: str, corrected: bool | None) -> SampleDesign:
+        built = sample_design(self.design, rows, self.residuals, corrected)
         check_size(built.n, "rows", self.residuals * built.instruments.size, built.partialled, label)
         return built
 
@@ -72,18 +72,19 @@ class Samples:
     """Those designs with a covariance bound to each."""
 
     def __init__(self, designs: SplitDesigns, cov: Covariance, small_sample: bool = False) -> None:
-        self.designs, self.cov, self.small_sample = designs, cov, small_sample
+        self.designs, self.small_sample = designs, small_sample
+        self.cov = cov._for_small_sample() if small_sample else cov
         self._halves: dict[int, tuple[Sample, Sample]] = {}
 
     @cached_property
     def whole(self) -> Sample:
-        return self._bind(self.designs.whole, "sample")
+        return self._bind(self.designs.whole)
 
     def halves(self, split: int) -> tuple[Sample, Sample]:
         """A split's testing sample and weighting sample."""
         if split not in self._halves:
             testing, weighting = self.designs.halves(split)
-            self._halves[split] = self._bind(testing, "testing subsample"), self._bind(weighting, "weighting subsample")
+            self._halves[split] = self._bind(testing), self._bind(weighting)
         return self._halves[split]
 
     def with_whole(self, sample: Sample) -> "Samples":
@@ -91,18 +92,20 @@ class Samples:
         changed.whole = sample
         return changed
 
-    def _bind(self, design: SampleDesign, label: str) -> Sample:
-        covariance = self.cov._bind(design, self.small_sample)
-        check_size(*covariance.terms, self.designs.residuals * design.instruments.size, 0, label)
-        return Sample(covariance)
+    def _bind(self, design: SampleDesign) -> Sample:
+        return Sample(self.cov._bind(design, self.small_sample))
 
 
 def check_size(count: int, unit: str, moments: int, controls: int, label: str) -> None:
-    # With no more units than moments the covariance is singular, or fits the mean exactly.
+    # With no more rows than moments the covariance is singular, or fits the mean exactly.
     if count <= moments + controls:
-        split = ", a more even split, or a method that does not split (s, k, clr)" if "sub" in label else ""
         beside = f" and {controls} controls" if controls else ""
-        raise DataError(
-            f"The {label} is too small: it has {count} {unit} for {moments} moments{beside}, and needs at "
-            f"least {moments + controls + 1}. Use more {unit} or fewer moments{split}."
-        )
+        raise too_small(label, f"{count} {unit} for {moments} moments{beside}", moments + controls + 1, unit)
+
+
+def too_small(label: str, held: str, needed: int, unit: str) -> DataError:
+    split = ", a more even split, or a method that does not split (s, k, clr)" if "sub" in label else ""
+    return DataError(
+        f"The {label} is too small: it has {held}, and needs at least {needed}. "
+        f"Use more {unit} or fewer moments{split}."
+    )

@@ -71,6 +71,10 @@ class Source(ABC):
         """What is known of one sample's covariance. This builds and checks that sample."""
         return CovarianceTraits()
 
+    def check_inverse(self, role: Role = WHOLE, split: int = 0) -> None:
+        """Raise `DataError` if that sample's covariance has too few terms to be inverted."""
+        self.covariance(role, split)
+
     def for_small_sample(self) -> "Source":
         """The source for `small_sample=True`."""
         return self

@@ -23,7 +23,7 @@ def run(folder, script, *arguments):
     ("script", "expected"),
     [
         ("ccapm", "CSS confidence region"),
-        ("phillips_curve", "K (Robins)"),
+        ("phillips_curve", "[0.5383, 1.581]"),
         ("schooling", "[0.06212, 0.3362]"),
         ("custom_model", "K (Robins)"),
     ],

@@ -34,10 +34,12 @@ class Doubled(Covariance):
     _name = "doubled"
 
     def _bind(self, design, small_sample):
-        return DoubledEstimator(design)
+        return DoubledEstimator(design, small_sample)
 
 
 class DoubledEstimator(CovarianceEstimator):
+    terms, degrees_of_freedom = (240, "rows"), 239
+
     def blocks(self, instruments, left, right, centered):
         first, second = (row_moments(instruments, series, centered) for series in (left, right))
         return cross_products(first, second, instruments, self.n / 2)
@@ -101,7 +103,7 @@ class Powers(Source, Batch):
 class WithoutRows(Model):
     _title, _full, _source = "Powers", Powers(), Powers()
 
-    def _provenance(self, with_split):
+    def _provenance(self, with_split, small_sample=False):
         return gs.Provenance("known", None, 0, 0, 0, 3)
 
 

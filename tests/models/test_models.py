@@ -140,7 +140,10 @@ def with_infinity():
         (lambda: euler().statistic(np.ones((3, 3)), method="s"), "N x 2"),
         (lambda: euler().statistic(np.broadcast_to(1.0, (10**9, 2)), method="s"), "limit"),
         (lambda: euler().fit("liml"), "Unknown estimator"),
-        (lambda: iv(linear_data().eval("group = group % 4"), cov=gs.Cluster("group")), "4 clusters for 4 moments"),
+        (
+            lambda: iv(linear_data().eval("group = group % 4"), cov=gs.Cluster("group")).test({"x0": 1}, method="s"),
+            "4 clusters for 4 moments",
+        ),
         (
             lambda: iv(linear_data().eval("group = group % 7"), cov=gs.Cluster("group")).statistic([1], method="css"),
             "clusters",

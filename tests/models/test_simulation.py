@@ -1,7 +1,7 @@
 from functools import partial
 
+import designs
 import joblib
-import joint_size
 import numpy as np
 import pandas as pd
 import pytest
@@ -109,8 +109,8 @@ def test_undefined_replications_are_counted_and_left_out():
 
 
 def test_default_tests_hold_their_size_where_wrights_variant_does_not():
-    _, economy, declare, truth = next(joint_size.designs())
-    rates = gs.simulate(
-        economy, declare(first_data_set(economy)), joint_size.TESTS, truth, replications=1000, vectorized=True
-    ).rates
+    economy = partial(designs.euler_economy, rows=115, calibration=designs.ANNUAL)
+    tests = {method: method for method in METHODS} | {"split, wright2008": {"method": "split", "variant": "wright2008"}}
+    model = designs.euler_model(first_data_set(economy), "robust")
+    rates = gs.simulate(economy, model, tests, designs.TRUTH, replications=1000, vectorized=True).rates
     assert all(0.02 < rates[method][0] < 0.065 for method in METHODS) and rates["split, wright2008"][0] > 0.12

@@ -77,7 +77,8 @@ def test_summary_explains_what_needs_explaining():
 
 
 def test_summary_survives_a_sample_too_small_to_split():
-    summary = iv(linear_data(n=11)).summary()
+    with pytest.warns(gs.GmmsplitWarning, match="11 rows .9 net of the controls., the S statistic cannot exceed 9"):
+        summary = iv(linear_data(n=11)).summary()
     assert [found.method for found in summary.sets] == ["s", "k", "clr"] and "too small" in repr(summary)
 
 

@@ -72,8 +72,12 @@ def test_cells_and_sparse_dummies_match_dense_ones(monkeypatch, cov, controls, e
     assert_allclose(found, expected, rtol=1e-8)
 
 
-@pytest.mark.parametrize("cov", ["homoskedastic", "robust"])
-@pytest.mark.parametrize("direct_levels", [2000, 0])
+# Without the direct solver a robust covariance's leverages are estimates, which test_fixed_effects.py checks.
+@pytest.mark.parametrize(
+    ("cov", "direct_levels"),
+    [("homoskedastic", 2000), ("homoskedastic", 0), ("robust", 2000), (gs.Cluster("group"), 2000)],
+    ids=str,
+)
 def test_absorbed_effects_match_their_dummies(monkeypatch, cov, direct_levels):
     monkeypatch.setattr(absorb, "_MOST_DIRECT_LEVELS", direct_levels)
     data = linear_data(n=500).assign(period=lambda frame: frame.index % 7, weight=lambda frame: 1 + frame.index % 3)

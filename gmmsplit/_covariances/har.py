@@ -1,0 +1,128 @@
+"""The equal-weighted cosine covariance of Lazarus, Lewis, Stock and Watson (2018).
+
+    G = sum of c c' / terms, over the first terms of the moments' orthonormal cosine transform (DCT-II), but the mean.
+
+Those terms are nearly independent and Gaussian, so statistics have F distributions with that many degrees of freedom.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._data.row_index import RowIndex
+from .._design.bases import OrthonormalBasis, times
+from .._design.design import SampleDesign
+from .._errors import NumericalError, SpecificationError, check_count
+from .._numerics.linalg import TINY
+from .._types import Array
+from .base import Covariance, CovarianceEstimator, cross_products, row_moments
+from .persistence import Persistence
+
+# The relative bias is about `curvature * (pi terms / n)^2 / 3`, which this holds to 5%.
+_THRICE_THE_BIAS = 0.15
+# At an autocorrelation of -0.5 an MA(1) has no long-run variance, and no number of terms would be few enough.
+_MOST_NEGATIVE = 0.4
+# Up to this many entries, a product with the matrix of cosines beats the Fourier transform.
+_MOST_DENSE_ENTRIES = 150_000
+
+
+@dataclass(frozen=True)
+class HAR(Covariance):
+    """The recommended covariance for time series, which allows heteroskedasticity and autocorrelation.
+
+    It is built from the moments' lowest `terms` cosine frequencies, and its tests always use F references.
+    With `terms=None` the number follows from how persistent the moments are at the first-step estimate.
+    """
+
+    terms: int | None = None
+
+    _name = "har"
+    _serial = True
+
+    def __post_init__(self) -> None:
+        if self.terms is not None:
+            object.__setattr__(self, "terms", check_count("terms", self.terms, 1))
+
+    def __str__(self) -> str:
+        return f"HAR, {'automatic' if self.terms is None else self.terms} cosine terms"
+
+    def _for_rows(self, index: RowIndex) -> "HAR":
+        if self.terms is not None and self.terms >= len(index):
+            raise SpecificationError(f"HAR(terms={self.terms}) needs more rows than terms, and there are {len(index)}.")
+        return self
+
+    def _tuned(self, persistence: Callable[[], Persistence]) -> tuple["HAR", str | None]:
+        if self.terms is not None:
+            return self, None
+        if not (found := persistence()).is_measured:
+            raise NumericalError(
+                "HAR cannot choose its terms: at the first-step estimate a moment is constant or undefined. "
+                "Give HAR(terms=...)."
+            )
+        wanted, least = _terms_for(found.worst, found.rows), 2 * found.moments + 2  # so that each half has an inverse
+        least = min(least, found.rows - 1)
+        if wanted >= least:
+            # Negative autocorrelation makes tests conservative, which is no cause for alarm.
+            return HAR(max(min(wanted, _terms_for(found.mean, found.rows)), least)), None
+        return HAR(least), (
+            f"The moments' autocorrelation ({found.worst:.2f}) and the {found.rows:,} rows call for at most {wanted} "
+            f"cosine terms, but {found.moments} moments need {least}, which were used. The tests may reject too "
+            "often. Use fewer moments, or a longer sample."
+        )
+
+    def _bind(self, design: SampleDesign, small_sample: bool) -> CovarianceEstimator:
+        # Until it is tuned it serves only the first step, which uses no covariance.
+        terms = design.n // 2 if self.terms is None else round(self.terms * design.share)
+        return _CosineEstimator(design, min(terms, design.n - 1))
+
+
+def _terms_for(r: float, rows: int) -> int:
+    """The curvature of the spectrum at zero is an AR(1)'s if r is positive, and otherwise an MA(1)'s."""
+    curvature = r / (1 - r) ** 2 if r >= 0 else min(-r, _MOST_NEGATIVE) / (1 - 2 * min(-r, _MOST_NEGATIVE))
+    return int(min(rows / np.pi * np.sqrt(_THRICE_THE_BIAS / (curvature + TINY)), rows / 2))
+
+
+class _CosineEstimator(CovarianceEstimator):
+    def __init__(self, design: SampleDesign, terms: int) -> None:
+        super().__init__(design, small_sample=True)
+        self._terms, self._time = terms, design.index.time - design.index.time[0]
+        self._span = int(self._time[-1]) + 1
+        self._cosines = None
+        if self.n * terms <= _MOST_DENSE_ENTRIES:
+            angles = np.pi * np.outer(self._time + 0.5, np.arange(1, terms + 1)) / self._span
+            self._cosines = np.sqrt(2 / self._span) * np.cos(angles)
+
+    def blocks(self, instruments: OrthonormalBasis, left: Array, right: Array, centered: bool) -> Array:
+        first = self._transform(instruments, left)
+        second = first if right is left else self._transform(instruments, right)
+        # A gap in time counts as zeros, which dilute the variance.
+        return cross_products(first, second, instruments, self._terms * self.n / self._span)
+
+    def _transform(self, instruments: OrthonormalBasis, series: Array) -> Array:
+        moments = row_moments(instruments, series, centered=self._span > self.n)  # without gaps, cosines sum to zero
+        if self._cosines is not None:
+            return times(moments, self._cosines)
+        import scipy.fft
+
+        padded = np.zeros((*moments.shape[:2], self._span))
+        padded[..., self._time] = moments
+        return np.asarray(scipy.fft.dct(padded, norm="ortho", overwrite_x=True)[..., 1 : self._terms + 1])
+
+    @property
+    def terms(self) -> tuple[int, str]:
+        return self._terms, "cosine terms"
+
+    @property
+    def bias(self) -> float:
+        return 1.0
+
+    @property
+    def degrees_of_freedom(self) -> float:
+        return self._terms
+
+    def share_captured(self, persistence: Persistence) -> float:
+        return float(persistence.spectrum(np.pi * np.arange(1, self._terms + 1) / self._span).mean())
+
+    def persistence_remedy(self) -> str:
+        return "Use fewer terms, or let HAR() choose them."

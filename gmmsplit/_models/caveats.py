@@ -1,0 +1,55 @@
+"""What a result must say about its size and power, from the covariance's degrees of freedom and ceiling."""
+
+from dataclasses import dataclass, field
+
+from .._covariances.base import CovarianceTraits
+from .._errors import warn
+from .._reports import notes
+from .._subsets.procedure import Procedure
+from .._summaries.source import WHOLE
+
+# A true size outside these multiples of the nominal one, 3% to 7% for a 5% test, deserves a note.
+_TOO_CONSERVATIVE, _TOO_BOLD = 0.6, 1.4
+
+
+@dataclass
+class Caveats:
+    remarks: list[str] = field(default_factory=list)
+    lacks_power: bool = False
+    """Whether the covariance may be why a set is wide, so that identification must not be blamed."""
+    cannot_reject: bool = False
+
+    def warn(self, remark: str) -> None:
+        self.remarks.append(remark)
+        warn(remark)
+
+
+def caveats_of(procedure: Procedure, general: list[str]) -> Caveats:
+    """`general` remarks hold for every test of the model."""
+    test, rule, found = procedure.test, procedure.nuisance_rule, Caveats(list(general))
+    if not rule.size_is_guaranteed:
+        found.warn(notes.PLUGIN)
+    procedure.check_samples()
+    covariance = test.source.covariance(test.role)
+    steps = rule.steps(procedure.restriction, procedure.level_share)
+    blocked = [(each, critical) for each, critical in steps if each.ceiling <= critical]
+    if blocked:
+        found.lacks_power, found.cannot_reject = True, len(blocked) == len(steps)
+        each, critical = blocked[0]
+        cause = _sample_of(test.source.covariance(each.role), each.role == WHOLE)
+        found.warn(notes.cannot_reject(each.label, each.ceiling, critical, cause, not found.cannot_reject))
+        return found
+    # K and CLR are parts of S, and suffer as it does.
+    df, label = (test.source.moments, "S") if test.role == WHOLE else (len(test.source.space), test.label)
+    size, cause = covariance.true_size(df, procedure.alpha), _sample_of(covariance, test.role == WHOLE)
+    if not _TOO_CONSERVATIVE < size / procedure.alpha < _TOO_BOLD:
+        found.lacks_power = size < procedure.alpha
+        found.remarks.append(notes.miscalibrated(label, procedure.alpha, size, cause, test.source.moments))
+    elif problem := covariance.power_problem(df, procedure.alpha):
+        found.lacks_power = True
+        found.remarks.append(problem)
+    return found
+
+
+def _sample_of(covariance: CovarianceTraits, is_whole: bool) -> str:
+    return covariance.describe_sample() + ("" if is_whole else " in the testing sample")
