@@ -4,8 +4,10 @@ import argparse
 
 import gmmsplit as gs
 
+WRIGHTS = gs.HAC(lags=4)
 
-def phillips_model(data, params):
+
+def phillips_model(data, params, cov):
     """The backward-looking coefficient is 1 - gamma_f, and next quarter's inflation stands for its expectation."""
     return gs.GMM(
         "diff(inflation) - alpha - gamma_f * (lead(inflation) - lag(inflation)) - lambda * log_labor_share",
@@ -16,7 +18,7 @@ def phillips_model(data, params):
             *(f"lag(log_labor_share, {lag})" for lag in range(1, 5)),
             *(f"lag(diff(inflation), {lag})" for lag in range(1, 5)),
         ],
-        cov=gs.HAC(lags=4),
+        cov=cov,
         strong=["alpha"],
         sample=data["year"].between(1960, 2007),
     )
@@ -24,21 +26,29 @@ def phillips_model(data, params):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--variant", choices=["wright2008"], help="use Wright's own formulas")
+    parser.add_argument(
+        "--variant", choices=["wright2008"], help="use Wright's own formulas, and his critical values for the regions"
+    )
     parser.add_argument("--output", default="phillips_curve.png", help="the figure's file (default: %(default)s)")
     options = parser.parse_args()
     data = gs.datasets.load("nkpc")
 
-    boxed = phillips_model(data, {"alpha": (-10, 10), "gamma_f": (-0.5, 2.0), "lambda": (-0.1, 0.1)})
-    methods = ("s", "k", "split", "css")
+    # The model is linear, so the sets for each parameter can cover the whole real line.
+    for heading, cov, small_sample in (
+        ("Calibrated: HAR, which chooses its own terms", gs.HAR(), True),
+        ("Calibrated: Wright's four lags, centred and with F critical values", WRIGHTS, True),
+        ("For comparison: Wright's covariance as he used it, with chi-squared critical values", WRIGHTS, False),
+    ):
+        model, shown = phillips_model(data, ["alpha", "gamma_f", "lambda"], cov), ["gamma_f", "lambda"]
+        summary = model.summary(["s", "k", "split"], params=shown, variant=options.variant, small_sample=small_sample)
+        print(heading, summary, sep="\n\n", end="\n\n")
+
+    boxed = phillips_model(data, {"alpha": (-10, 10), "gamma_f": (-0.5, 2.0), "lambda": (-0.1, 0.1)}, WRIGHTS)
     regions = [
-        boxed.confidence_set(["gamma_f", "lambda"], method=method, variant=options.variant) for method in methods
+        boxed.confidence_set(shown, method=method, variant=options.variant, small_sample=not options.variant)
+        for method in ("s", "k", "split", "css")
     ]
     print(*regions, sep="\n\n", end="\n\n")
-
-    # The model is linear, so the sets for each parameter can cover the whole real line.
-    unbounded = phillips_model(data, ["alpha", "gamma_f", "lambda"])
-    print(unbounded.summary(["split", "k"], params=["gamma_f", "lambda"], variant=options.variant), end="\n\n")
 
     axes = gs.plot(regions, panels=True)
     for ax in axes:
