@@ -45,6 +45,25 @@ class larger(sympy.Function):
         return (1 + signum(self.args[argindex - 1] - self.args[2 - argindex])) / 2
 
 
+class exceeds(sympy.Function):
+    """1 where the first argument is greater than the second, and 0 elsewhere, as also where either is NaN."""
+
+    def fdiff(self, argindex: int = 1) -> Any:
+        return sympy.S.Zero
+
+
+class equals(exceeds):
+    """The same for equality."""
+
+
+class choose(sympy.Function):
+    """The second argument where the first is not zero, and the third elsewhere. The other may be undefined there."""
+
+
+JUMPS = (signum, exceeds)
+"""Functions whose derivative is zero although they are not constant."""
+
+
 def _opaque(name: str, derivative: Callable[[Any], Any]) -> Any:
     """A function that SymPy can differentiate but never tries to simplify, which can take minutes."""
     members = {"fdiff": lambda self, argindex=1: derivative(self.args[0]), "__module__": __name__}
@@ -98,6 +117,9 @@ NUMERIC: dict[str, Callable[..., Any]] = {
     "signum": np.sign,
     "magnitude": np.abs,
     "larger": np.maximum,
+    "exceeds": lambda x, y: 1.0 * np.greater(x, y),
+    "equals": lambda x, y: 1.0 * np.equal(x, y),
+    "choose": np.where,
 }
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import sympy
 
-from .._declaration.functions import compile_expressions, log_of_base
+from .._declaration.functions import JUMPS, choose, compile_expressions, log_of_base
 from .._declaration.parser import Leaf, leaf_symbol, leaves_of, parameter_symbol
 from .._types import Array
 from .residuals import Residuals, Separation, for_replications
@@ -47,7 +47,8 @@ class SymbolicResiduals(Residuals):
         symbols = tuple(map(parameter_symbol, parameters))
         derivatives, basis, leading, table = _analyse(self.expressions, symbols)
         self._values, self._derivatives = Formulas(parameters, expressions), Formulas(parameters, derivatives)
-        self.linear = not any(derivative.has(*symbols) for derivative in derivatives)
+        jumps = [node for expression in self.expressions for node in expression.atoms(*JUMPS)]
+        self.linear = not any(part.has(*symbols) for part in [*derivatives, *jumps])
         outer = tuple(j for j, symbol in enumerate(symbols) if any(term.has(symbol) for term in basis))
         if len(outer) < len(symbols):
             self._basis_formulas = Formulas(parameters, basis)
@@ -99,6 +100,9 @@ def differentiate(expression: Any, symbol: Any) -> Any:
     if expression.is_Symbol:
         return sympy.S.One
     arguments = expression.args
+    if isinstance(expression, choose):
+        branches = [differentiate(branch, symbol) for branch in arguments[1:]]
+        return choose(arguments[0], *branches) if any(branch != 0 for branch in branches) else sympy.S.Zero
     if expression.is_Add:
         partials = [sympy.S.One] * len(arguments)
     elif expression.is_Mul:

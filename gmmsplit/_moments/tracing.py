@@ -1,7 +1,7 @@
 """Recovering SymPy expressions from a callable, by running it on symbolic rows.
 
 A traced callable is as fast as a symbolic declaration. Anything that the trace cannot follow, such
-as a comparison or a call into compiled code, raises, and the callable is then called directly.
+as an `if` on a value or a call into compiled code, raises, and the callable is then called directly.
 """
 
 import contextlib
@@ -36,6 +36,22 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "maximum": functions.BINARY["max"],
     "minimum": functions.BINARY["min"],
     "ndtr": functions.normcdf,
+    "where": functions.choose,
+}
+# These give truth values, as 0 and 1.
+_COMPARISONS: dict[str, Callable[..., Any]] = {
+    "greater": functions.exceeds,
+    "less": lambda x, y: functions.exceeds(y, x),
+    "greater_equal": lambda x, y: functions.exceeds(x, y) + functions.equals(x, y),
+    "less_equal": lambda x, y: functions.exceeds(y, x) + functions.equals(x, y),
+    "equal": functions.equals,
+    "not_equal": lambda x, y: 1 - functions.equals(x, y),
+}
+# And these take them. NumPy's sum of two truth values is also their "or".
+_LOGIC: dict[str, Callable[..., Any]] = {
+    **dict.fromkeys(("logical_and", "bitwise_and", "multiply"), operator.mul),
+    **dict.fromkeys(("logical_or", "bitwise_or", "add"), functions.BINARY["max"]),
+    **dict.fromkeys(("logical_not", "invert"), lambda x: 1 - x),
 }
 
 
@@ -49,7 +65,29 @@ def _apply(name: str, *operands: Any) -> Any:
     size = 1 + sum(operand.size for operand in traced)
     if not traced or size > _LARGEST_EXPRESSION or next(traced[0].budget, None) is None:
         raise _Untraceable
-    return _Scalar(_OPERATIONS[name](*values), size, traced[0].budget)
+    if name in _LOGIC and all(getattr(x, "is_truth", isinstance(x, bool | np.bool_)) for x in operands):
+        return _Scalar(_LOGIC[name](*values), size, traced[0].budget, is_truth=True)
+    return _Scalar((_OPERATIONS | _COMPARISONS)[name](*values), size, traced[0].budget, name in _COMPARISONS)
+
+
+def _elementwise(name: str, operands: Sequence[Any]) -> Any:
+    return _wrapped(np.frompyfunc(lambda *xs: _apply(name, *xs), len(operands), 1)(*_plain(operands)))
+
+
+def _call(function: Any, args: Any, options: Any) -> Any:
+    """NumPy's functions that are not ufuncs. Those that pick between values would ask for a comparison's truth."""
+    if function is np.where and len(args) == 3:
+        return _elementwise("where", args)
+    if function is np.clip:
+        return _clip(*args, **options)
+    return _wrapped(function(*_plain(args), **options))
+
+
+def _clip(values: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
+    for name, limit in (("maximum", a_min), ("maximum", min), ("minimum", a_max), ("minimum", max)):
+        if limit is not None and (isinstance(limit, _Scalar | np.ndarray) or np.isfinite(limit)):
+            values = _elementwise(name, [values, limit])
+    return values
 
 
 def _plain(value: Any) -> Any:
@@ -67,8 +105,8 @@ def _wrapped(value: Any) -> Any:
 def _dispatch(ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
     """Route NumPy's and SciPy's elementwise functions to their symbolic counterparts."""
     target = options.pop("out", None)
-    if method == "__call__" and ufunc.__name__ in _OPERATIONS and not options:
-        result = np.frompyfunc(lambda *xs: _apply(ufunc.__name__, *xs), ufunc.nin, 1)(*_plain(inputs))
+    if method == "__call__" and ufunc.__name__ in (*_OPERATIONS, *_COMPARISONS, *_LOGIC) and not options:
+        result = _elementwise(ufunc.__name__, inputs)
     else:
         result = getattr(ufunc, method)(*_plain(inputs), **options)
     if target is not None:
@@ -90,8 +128,8 @@ def _operator(name: str, reflected: bool = False) -> Callable[..., Any]:
 class _Scalar:
     """One symbolic number."""
 
-    def __init__(self, expression: Any, size: int, budget: Any) -> None:
-        self.expression, self.size, self.budget = expression, size, budget
+    def __init__(self, expression: Any, size: int, budget: Any, is_truth: bool = False) -> None:
+        self.expression, self.size, self.budget, self.is_truth = expression, size, budget, is_truth
 
     __add__, __radd__ = _operator("add"), _operator("add", True)
     __sub__, __rsub__ = _operator("subtract"), _operator("subtract", True)
@@ -99,6 +137,12 @@ class _Scalar:
     __truediv__, __rtruediv__ = _operator("divide"), _operator("divide", True)
     __pow__, __rpow__ = _operator("power"), _operator("power", True)
     __neg__, __pos__, __abs__ = _operator("negative"), _operator("positive"), _operator("absolute")
+    __gt__, __ge__, __eq__ = _operator("greater"), _operator("greater_equal"), _operator("equal")
+    __lt__, __le__, __ne__ = _operator("less"), _operator("less_equal"), _operator("not_equal")
+    __and__, __or__, __invert__ = _operator("bitwise_and"), _operator("bitwise_or"), _operator("invert")
+
+    def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
+        return _call(function, args, options)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         return _dispatch(ufunc, method, *inputs, **options)
@@ -109,10 +153,8 @@ class _Scalar:
             raise AttributeError(name)
         return lambda: _apply(name, self)
 
-    def _refuse(self, *others: Any) -> bool:
+    def __bool__(self) -> bool:
         raise _Untraceable  # a branch on a value would record only one of its paths
-
-    __bool__ = __eq__ = __ne__ = _refuse
 
 
 class _Rows(np.ndarray):
@@ -122,7 +164,17 @@ class _Rows(np.ndarray):
         return _dispatch(ufunc, method, *inputs, **options)
 
     def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
-        return _wrapped(function(*_plain(args), **options))
+        return _call(function, args, options)
+
+    def clip(self, *limits: Any, **options: Any) -> Any:
+        return _clip(self, *limits, **options)
+
+    def astype(self, dtype: Any, *others: Any, **options: Any) -> Any:
+        """To floats, or of truth values to any number."""
+        kind = np.dtype(dtype).kind
+        if np.dtype(dtype) != float and not (kind in "iuf" and all(entry.is_truth for entry in self.flat)):
+            raise _Untraceable
+        return self * 1.0
 
 
 def trace(

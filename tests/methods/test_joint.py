@@ -30,7 +30,7 @@ def traceable(theta, data):
 
 
 def untraceable(theta, data):
-    return anp.where(data["growth"][:, None] > 0, traceable(theta, data), 0)
+    return traceable(theta, data) if theta[0] > 0 else -traceable(theta, data)
 
 
 def with_sympy():

@@ -33,7 +33,30 @@ def index(theta, data):
         (lambda t, d: d["d"] - special.erf(index(t, d)), "d - erf(a + b * x0)", True),
         (lambda t, d: d["y"] - anp.exp(anp.column_stack([d["x0"] ** 0, d["x0"]]) @ t), "y - exp(a + b * x0)", True),
         (lambda t, d: d["y"] - index(anp.linalg.solve(2 * np.eye(2), t), d), "y - (a + b * x0) / 2", False),
-        (lambda t, d: d["y"] - anp.where(d["x0"] > 0, index(t, d), t[0]), "y - a - b * max(x0, 0)", False),
+        (lambda t, d: d["y"] - anp.where(d["x0"] > 0, index(t, d), t[0]), "y - a - b * max(x0, 0)", True),
+        (lambda t, d: d["y"] - anp.clip(index(t, d), -0.5, 1), "y - min(max(a + b * x0, -0.5), 1)", True),
+        (lambda t, d: d["y"] - t[0] - t[1] * d["x0"].clip(min=0), "y - a - b * max(x0, 0)", True),
+        (lambda t, d: d["y"] - anp.minimum(index(t, d), d["z0"]), "y - min(a + b * x0, z0)", True),
+        (
+            lambda t, d: d["y"] - anp.where(index(t, d) <= -1, 0.0, (index(t, d) + 1) ** 2),
+            "y - max(a + b * x0 + 1, 0)^2",
+            True,
+        ),
+        (
+            lambda t, d: d["y"] - t[0] - anp.where(d["x0"] > 0, anp.abs(d["x0"]) ** (t[1] + 2), 0),
+            "y - a - max(x0, 0)^(b + 2)",
+            True,
+        ),
+        (
+            lambda t, d: d["y"] - t[0] - t[1] * ((d["x0"] >= 0) & ~(d["z0"] < 0)).astype(float),
+            "y - a - b * (1 + sign(x0)) * (1 + sign(z0)) / 4",
+            True,
+        ),
+        (
+            lambda t, d: d["y"] - t[0] - t[1] * ((d["x0"] > 0) + (d["z0"] > 0)),
+            "y - a - b * (1 + max(sign(x0), sign(z0))) / 2",
+            True,
+        ),
     ],
 )
 def test_autograd_gives_exact_jacobians_without_a_warning(function, text, traced):
@@ -101,3 +124,14 @@ def test_a_linear_callable_needs_no_bounds():
 def test_faulty_callables(function, message):
     with pytest.raises(gs.SpecificationError, match=message):
         model(function)
+
+
+def test_a_branch_that_is_not_taken_may_be_undefined():
+    with pytest.warns(gs.GmmsplitWarning, match="from a trace"):
+        found = model(lambda t, d: d["y"] - t[0] - np.where(d["x0"] > 0, np.sqrt(d["x0"]) * np.exp(t[1]), 0))
+    assert_allclose(all_statistics(found, POINTS), all_statistics(model("y - a - sqrt(max(x0, 0)) * exp(b)"), POINTS))
+
+
+def test_a_comparison_with_a_parameter_is_not_taken_for_linear():
+    with pytest.raises(gs.SpecificationError, match="not linear"):
+        model("y - a - b * x0 - sign(x0 - a)", ["a", "b"])
