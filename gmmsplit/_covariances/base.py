@@ -128,6 +128,10 @@ class CovarianceEstimator(CovarianceTraits, ABC):
     def blocks(self, instruments: OrthonormalBasis, left: Array, right: Array, centered: bool) -> Array:
         """The long-run covariance of series times instruments: batch x left x right x L x L."""
 
+    def weigh(self, series: Array) -> Array | None:
+        """`A series`, if the covariance of any moments f and g is `f'Ag / n`. It spares K the blocks of V_qf."""
+        return None
+
     def error_covariance(self, left: Array, right: Array) -> Array:
         """The homoskedastic covariance of the series themselves: batch x left x right."""
         return left @ transpose(right) / (self.design.dof if self.reduced_form else self.design.free_rows)
@@ -220,3 +224,7 @@ def cross_products(first: Array, second: Array, instruments: OrthonormalBasis, d
     """From two arrays of batch x (columns L) x terms, the blocks of their sum of products over `divisor`."""
     products, size = first @ transpose(second) / divisor, instruments.size
     return products.reshape(len(products), -1, size, second.shape[1] // size, size).swapaxes(2, 3)
+
+
+def demeaned(series: Array) -> Array:
+    return np.asarray(series - series.mean(axis=-1, keepdims=True))

@@ -6,13 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from .._data.row_index import RowIndex
-from .._design.bases import OrthonormalBasis
+from .._design.bases import OrthonormalBasis, times
 from .._design.design import SampleDesign
 from .._design.shrinkage import MANY_CONTROLS, Shrinkage
 from .._distributions.calibration import Hotelling
 from .._errors import SpecificationError
 from .._types import Array, Column
-from .base import Covariance, CovarianceEstimator, cross_products
+from .base import Covariance, CovarianceEstimator, cross_products, demeaned
 from .persistence import Persistence
 
 # Clusters whose sizes vary by less than this share of their mean leave F values within a point of their level.
@@ -73,6 +73,10 @@ class _ClusterEstimator(CovarianceEstimator):
         first = self._sums(instruments, left, centered)
         second = first if right is left else self._sums(instruments, right, centered)
         return cross_products(first, second, instruments, self.n)
+
+    def weigh(self, series: Array) -> Array:
+        sums = times(series, self._membership)
+        return np.asarray((demeaned(sums) if self.centered else sums)[..., self._cluster])
 
     def _sums(self, instruments: OrthonormalBasis, series: Array, centered: bool) -> Array:
         sums = instruments.cluster_sums(series, self._membership)

@@ -10,7 +10,7 @@ from .._design.bases import OrthonormalBasis
 from .._design.design import SampleDesign
 from .._errors import check_count
 from .._types import Array
-from .base import Covariance, CovarianceEstimator, cross_products, row_moments
+from .base import Covariance, CovarianceEstimator, cross_products, demeaned, row_moments
 from .kernels import KernelName, Smoother, find_kernel
 from .persistence import Persistence
 
@@ -61,6 +61,9 @@ class _KernelEstimator(CovarianceEstimator):
         first = row_moments(instruments, left, centered)
         second = first if right is left else row_moments(instruments, right, centered)
         return cross_products(first, self._smoother(second), instruments, self.n)
+
+    def weigh(self, series: Array) -> Array:
+        return demeaned(self._smoother(demeaned(series))) if self.centered else self._smoother(series)
 
     @cached_property
     def _traces(self) -> tuple[float, float]:

@@ -16,7 +16,7 @@ from .._design.design import SampleDesign
 from .._errors import NumericalError, SpecificationError, check_count
 from .._numerics.linalg import TINY
 from .._types import Array
-from .base import Covariance, CovarianceEstimator, cross_products, row_moments
+from .base import Covariance, CovarianceEstimator, cross_products, demeaned, row_moments
 from .persistence import Persistence
 
 # The relative bias is about `curvature * (pi terms / n)^2 / 3`, which this holds to 5%.
@@ -98,6 +98,11 @@ class _CosineEstimator(CovarianceEstimator):
         second = first if right is left else self._transform(instruments, right)
         # A gap in time counts as zeros, which dilute the variance.
         return cross_products(first, second, instruments, self._terms * self.n / self._span)
+
+    def weigh(self, series: Array) -> Array | None:
+        if self._cosines is None:
+            return None
+        return demeaned(times(times(demeaned(series), self._cosines), self._cosines.T)) * self._span / self._terms
 
     def _transform(self, instruments: OrthonormalBasis, series: Array) -> Array:
         moments = row_moments(instruments, series, centered=self._span > self.n)  # without gaps, cosines sum to zero

@@ -9,7 +9,7 @@ from .._design.design import SampleDesign
 from .._distributions.calibration import Hotelling
 from .._distributions.references import ChiSquare
 from .._types import Array
-from .base import Covariance, CovarianceEstimator, cross_products, row_moments
+from .base import Covariance, CovarianceEstimator, cross_products, demeaned, row_moments
 
 
 @dataclass(frozen=True)
@@ -55,6 +55,9 @@ class _RobustEstimator(CovarianceEstimator):
         if centered:
             grams -= instruments.means(left)[:, :, None, :, None] * instruments.means(right)[:, None, :, None, :]
         return grams
+
+    def weigh(self, series: Array) -> Array:
+        return demeaned(series) if self.centered else series
 
     @property
     def terms(self) -> tuple[int, str]:

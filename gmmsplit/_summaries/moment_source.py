@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Iterator
 from functools import cache, cached_property
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 
@@ -12,13 +12,14 @@ from .._declaration.space import Space
 from .._moments.residuals import LinearResiduals, Residuals, for_replications
 from .._numerics.linalg import multiply, transpose, triangular_factor
 from .._types import Array
+from .linear_system import LinearSystem, SystemTerms
 from .moment_stats import GeneralStats, Ingredients, KroneckerStats, MomentStats
 from .pilot import PilotEstimate, find_pilot
 from .reparametrization import Geometry
 from .sample import Sample
 from .samples import Samples, too_small
 from .source import MOST_POINTS_IN_PIECE, WEIGHTING, WHOLE, Batch, Role, Source
-from .terms import ResidualBasis, RowTerms, SeparableTerms, Terms
+from .terms import ErrorTerms, ResidualBasis, RowTerms, SeparableTerms, Terms
 
 # Arrays of about this many numbers stay near the processor's cache.
 _PIECE_ENTRIES = 1_500_000
@@ -40,12 +41,14 @@ class MomentSource(Source):
         self.costly_parameters = () if self.separation is None else self.separation.outer
         fixed = self.separation is not None and not self.separation.outer
         self.piece_size = self._points_in_piece(0 if fixed else whole.n)
+        self.is_linear_system = isinstance(residuals, LinearResiduals) and residuals.count > 1
         self._bases: dict[Sample, ResidualBasis] = {}
+        self._systems: dict[Sample, LinearSystem] = {}
 
     def with_samples(self, samples: Samples) -> Self:
         """The same residuals with another covariance."""
         changed = copy.copy(self)
-        changed.samples, changed._bases = samples, {}
+        changed.samples, changed._bases, changed._systems = samples, {}, {}
         return changed
 
     def without_shortcuts(self, kronecker: bool = False) -> Self:
@@ -103,6 +106,12 @@ class MomentSource(Source):
                 sample, self.separation.basis(np.zeros((len(everyone), len(self.space))), everyone)
             )
         return self._bases[sample]
+
+    def linear_system(self, sample: Sample) -> LinearSystem:
+        assert isinstance(self.residuals, LinearResiduals)
+        if sample not in self._systems:
+            self._systems[sample] = LinearSystem(sample, self.residuals.columns)
+        return self._systems[sample]
 
     def first_stage_weights(self, split: int) -> Array:
         """For one linear residual: the other sample's first stage, as weights on the testing sample's moments."""
@@ -225,6 +234,8 @@ class MomentBatch(Batch):
         separation = self._source.separation
         if separation is None or self._width is None:
             return RowTerms(sample.take(self._replication), self._rows)
+        if self._source.is_linear_system:
+            return SystemTerms(self._source.linear_system(sample), self._points, self._replication, pivot)
         tile = self._replication[:: self._width]
         if not separation.outer:
             return SeparableTerms(self._source.fixed_basis(sample), tile, self._table, separation.leading, pivot)
@@ -248,10 +259,19 @@ class MomentBatch(Batch):
             orientation=lambda: _for_each_residual(for_replications(sample.orientation, replication), residuals),
         )
         if self._source.kronecker:
-            return KroneckerStats(ingredients, cache(terms.error_covariance), terms.mean_square)
-        return GeneralStats(ingredients, block, sample.covariance.centered)
+            errors = cast(ErrorTerms, terms)
+            return KroneckerStats(ingredients, cache(errors.error_covariance), errors.mean_square)
+
+        def cross(weights: Array) -> Array | None:
+            product = terms.cross(weights.reshape(count, residuals, -1))
+            return None if product is None else product.reshape(count, -1, moments)
+
+        return GeneralStats(ingredients, block, sample.covariance.centered, cross)
 
 
 def _for_each_residual(matrices: Array, residuals: int) -> Array:
     """A map between bases of instruments, as a map between the moments."""
-    return matrices if residuals == 1 else np.kron(np.eye(residuals)[None], matrices)
+    if residuals == 1:
+        return matrices
+    blocks = np.eye(residuals)[:, None, :, None] * matrices[:, None, :, None, :]
+    return blocks.reshape(len(matrices), residuals * matrices.shape[1], -1)

@@ -92,11 +92,17 @@ class MomentStats(ABC):
 
 
 class GeneralStats(MomentStats):
-    """Any covariance, held as full blocks."""
+    """Any covariance, held as full blocks. `cross` may give V_qf times N x k weights without them, as N x p x k."""
 
-    def __init__(self, ingredients: Ingredients, block: Block, centered: bool) -> None:
+    def __init__(
+        self,
+        ingredients: Ingredients,
+        block: Block,
+        centered: bool,
+        cross: Callable[[Array], Array | None] | None = None,
+    ) -> None:
         super().__init__(ingredients)
-        self._block, self._centered = block, centered
+        self._block, self._centered, self._cross = block, centered, cross
         self._blocks: dict[tuple[str, str, bool], Array] = {}
 
     def block(self, left: str, right: str, centered: bool) -> Array:
@@ -124,6 +130,8 @@ class GeneralStats(MomentStats):
 
     def adjusted_jacobian(self) -> Array:
         weights = self.as_weights(self.standardized_mean)[:, :, 0] / np.sqrt(self.n)
+        if self._cross is not None and (product := self._cross(weights)) is not None:
+            return self.jacobian - transpose(product)
         return self.jacobian - np.einsum("njab,nb->naj", self.block("q", "f", self._centered)[:, :, :, 0], weights)
 
     def jacobian_noise(self) -> Array:

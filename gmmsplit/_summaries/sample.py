@@ -37,10 +37,22 @@ class Sample:
         """What covariances are built from, given series that the design has prepared."""
         return residualize(h, self.instruments) if self.covariance.reduced_form else h
 
+    @property
+    def _row_scale(self) -> Array | None:
+        scale = self.covariance.row_scale
+        return scale if scale is None or self._replication is None else for_replications(scale, self._replication)
+
+    def covariance_times(self, left: Array, right: Array, weights: Array) -> Array | None:
+        """`blocks(left, right)` times weights (batch x right x L), as batch x left x L; None without a shortcut."""
+        scale = self._row_scale
+        combined = np.einsum("nrt,nrt->nt", right, self.instruments.fitted(weights))[:, None]
+        if (weighed := self.covariance.weigh(combined if scale is None else combined * scale)) is None:
+            return None
+        return self.instruments.means(left * (weighed if scale is None else weighed * scale))
+
     def blocks(self, left: Array, right: Array, centered: bool) -> Array:
         """The long-run covariance of noise series times instruments: batch x left x right x L x L."""
-        if (scale := self.covariance.row_scale) is not None:
-            scale = scale if self._replication is None else for_replications(scale, self._replication)
+        if (scale := self._row_scale) is not None:
             left, right = (scaled := left * scale), scaled if right is left else right * scale
         return self.covariance.blocks(self.instruments, left, right, centered)
 

@@ -29,6 +29,13 @@ class Terms(Protocol):
 
     def covariance(self, left: str, right: str, centered: bool) -> Array: ...
 
+    def cross(self, weights: Array) -> Array | None:
+        """V_qf times weights of points x m x L, as points x (p m) x L; None if forming V_qf is as fast."""
+
+
+class ErrorTerms(Terms, Protocol):
+    """What a single homoskedastic residual needs besides."""
+
     def error_covariance(self, left: str, right: str) -> Array:
         """The homoskedastic covariance of the series themselves: points x a x b."""
 
@@ -59,6 +66,9 @@ class RowTerms:
 
     def covariance(self, left: str, right: str, centered: bool) -> Array:
         return self._sample.blocks(self._noise(left), self._noise(right), centered).swapaxes(2, 3)
+
+    def cross(self, weights: Array) -> Array | None:
+        return self._sample.covariance_times(self._noise("q"), self._noise("f"), weights)
 
     def error_covariance(self, left: str, right: str) -> Array:
         return self._sample.covariance.error_covariance(self._noise(left), self._noise(right))
@@ -148,6 +158,16 @@ class SeparableTerms:
 
     def covariance(self, left: str, right: str, centered: bool) -> Array:
         return self._combine(self._basis.covariance(centered), left, right)
+
+    def cross(self, weights: Array) -> Array | None:
+        first, second = self._weights["q"], self._weights["f"]
+        (tiles, size, a, width), leading, span = first.shape, second.shape[1], weights.shape[2]
+        products = self._of(self._basis.covariance(self._basis.sample.covariance.centered)[:, :, :leading])
+        products = products.transpose(0, 1, 3, 2, 4).reshape(len(products), size * span, -1)
+        by_tile = weights.reshape(tiles, width, -1, span).transpose(0, 2, 3, 1)
+        mixed = np.einsum("tbrw,trlw->tblw", second, by_tile).reshape(tiles, -1, width)
+        result = np.einsum("tsaw,tslw->altw", first, (products @ mixed).reshape(tiles, size, span, width))
+        return batch_first(result.reshape(a, span, -1))
 
     def error_covariance(self, left: str, right: str) -> Array:
         return self._combine(self._basis.error_covariance[..., None, None], left, right)[:, :, 0, :, 0]

@@ -96,3 +96,19 @@ def test_memory_does_not_grow_with_the_points():
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] < 1.3 * peaks[0]
+
+
+@pytest.mark.parametrize("cov", [*COVARIANCES, gs.HAR(30)], ids=str)
+@pytest.mark.parametrize("count", [2, 14])
+def test_a_linear_system_matches_the_plain_path(cov, count):
+    data, points = (
+        linear_data(p=2).eval("big = 1e6 * (x0 + z3 + 300)"),
+        grid(np.linspace(-3, 3, count), np.linspace(0, 2, count)),
+    )
+
+    def model():
+        return gs.GMM(
+            ["y - a * x0 - b * x1", "big - 3e8 * b"], data, ["a", "b"], instruments=["1", "z0", "z1"], cov=cov
+        )
+
+    assert_allclose(all_statistics(model(), points), all_statistics(on_plain_path(model()), points), rtol=1e-6)

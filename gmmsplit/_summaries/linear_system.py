@@ -1,0 +1,84 @@
+"""Several residuals that are linear in the parameters, as in a factor model's pricing errors.
+
+They are one combination of the 1 + p columns [y, X], each of which has a series for every residual. So a point's
+covariance is a sum of (1 + p)^2 fixed matrices, however many series there are.
+"""
+
+import numpy as np
+
+from .._moments.residuals import for_replications
+from .._numerics.linalg import TINY, batch_first, orthonormalize, transpose
+from .._types import Array
+from .sample import Sample
+
+
+class LinearSystem:
+    """The cross-products, in one sample, of `columns`: replications x (1 + p) x m x rows."""
+
+    def __init__(self, sample: Sample, columns: Array) -> None:
+        self.sample, (count, _, self.residuals, _) = sample, columns.shape
+        series = sample.design.prepare(columns.reshape(count, -1, columns.shape[3]))
+        series = series.reshape(len(series), -1, self.residuals, sample.n)
+        # As for one residual, the columns are orthonormalised first, with each residual in units of its own.
+        size = np.sqrt(np.mean(series[:, :1] ** 2, axis=3, keepdims=True))
+        size = np.where(size > TINY, size, 1.0)
+        basis, self.triangle = np.linalg.qr(transpose((series / size).reshape(*series.shape[:2], -1)))
+        self.size = basis.shape[2]
+        series = (transpose(basis).reshape(len(basis), self.size, self.residuals, -1) * size).reshape(
+            len(basis), -1, sample.n
+        )
+        means = sample.instruments.means(series)
+        self.means, self._noise = means.reshape(len(means), self.size, -1), sample.noise(series)
+        self._covariances: dict[bool, Array] = {}
+
+    def covariance(self, centered: bool) -> Array:
+        """Replications x columns x columns x k x k."""
+        if centered not in self._covariances:
+            blocks, moments = self.sample.blocks(self._noise, self._noise, centered), self.means.shape[2]
+            blocks = blocks.reshape(-1, self.size, self.residuals, self.size, self.residuals, *blocks.shape[3:])
+            self._covariances[centered] = blocks.transpose(0, 1, 3, 2, 5, 4, 6).reshape(
+                -1, self.size, self.size, moments, moments
+            )
+        return self._covariances[centered]
+
+
+class SystemTerms:
+    """With a `pivot` order, each derivative is made orthonormal to the residuals and to earlier derivatives."""
+
+    def __init__(self, system: LinearSystem, points: Array, replication: Array, pivot: list[int] | None) -> None:
+        self._system, self._replication, self._count = system, replication, len(points)
+        triangle = for_replications(system.triangle, replication)
+        weights = -np.broadcast_to(triangle, (len(points), *triangle.shape[1:]))
+        weights[:, :, 0] = (weights[:, :, 1:] @ points[:, :, None])[:, :, 0] - weights[:, :, 0]
+        if pivot is not None:
+            order = [0, *(1 + j for j in pivot)]
+            weights[:, :, order] = orthonormalize(weights[:, :, order])
+        self._weights = {"f": transpose(weights[:, :, :1]), "q": transpose(weights[:, :, 1:])}
+
+    def _times(self, rows: Array, matrices: Array) -> Array:
+        """Rows (points x any x r) times each point's replication of `matrices` (r x c)."""
+        if len(matrices) > 1:
+            return np.asarray(rows @ matrices[self._replication])
+        # Computed with the points last, which is how small matrices are then factored.
+        product = matrices[0].T @ np.ascontiguousarray(rows.transpose(1, 2, 0))
+        return batch_first(product)
+
+    def mean(self, kind: str) -> Array:
+        return self._times(self._weights[kind], self._system.means).reshape(
+            self._count, -1, self._system.sample.instruments.size
+        )
+
+    def covariance(self, left: str, right: str, centered: bool) -> Array:
+        first, second, products = self._weights[left], self._weights[right], self._system.covariance(centered)
+        a, b, moments, span = first.shape[1], second.shape[1], products.shape[3], self._system.sample.instruments.size
+        pairs = (first[:, :, None, :, None] * second[:, None, :, None, :]).reshape(self._count, a * b, -1)
+        blocks = self._times(pairs, products.reshape(len(products), -1, moments**2))
+        blocks = blocks.reshape(self._count, a, b, moments, moments).swapaxes(2, 3)
+        return blocks.reshape(self._count, -1, span, b * self._system.residuals, span)
+
+    def cross(self, weights: Array) -> Array:
+        products = self._system.covariance(self._system.sample.covariance.centered)
+        size, moments = products.shape[2:4]
+        mixed = (self._weights["f"][:, 0, :, None] * weights.reshape(self._count, 1, -1)).reshape(self._count, 1, -1)
+        by_column = self._times(mixed, products.transpose(0, 2, 4, 1, 3).reshape(len(products), size * moments, -1))
+        return np.asarray(self._weights["q"] @ by_column.reshape(self._count, size, moments))
