@@ -1,134 +1,134 @@
-"""The search over nuisance parameters against dense brute force, on seeded problems with several minima.
+"""The search over nuisance parameters, against the true values and against SciPy's global optimisers.
 
-The brute force has its own literal formulas. A search that stops above the grid's minimum has missed it.
+Both judges use their own literal formulas. Each problem gets the projected S test, one other test in turn, and S's set.
 """
 
+import warnings
+
 import numpy as np
+import pandas as pd
 from common import parse_options, print_header, print_row
 from joblib import Parallel, delayed
-from scipy import ndimage, special
+from scipy import optimize, special
+from search_problems import ROWS, problem
 
-import gmmsplit as gs
-
-# For one and for two nuisance parameters: their term in the residual, and its derivatives.
-TERMS = {
-    1: [
-        ("2 * sin(g * w)", ["2 * w * cos(g * w)"]),
-        ("exp(g * w / 6)", ["w / 6 * exp(g * w / 6)"]),
-        ("g * w", ["w + 0 * g"]),
-        ("(g**3 - 4 * g) * w / 3 + cos(2 * g) * v", ["(g**2 - 4 / 3) * w - 2 * sin(2 * g) * v"]),
-    ],
-    2: [
-        ("sin(g * w) + h * v", ["w * cos(g * w)", "v + 0 * g"]),
-        ("exp((g * w + h * v) / 6)", ["w / 6 * exp((g * w + h * v) / 6)", "v / 6 * exp((g * w + h * v) / 6)"]),
-        ("g * w + h * v", ["w + 0 * g", "v + 0 * g"]),
-        (
-            "(g**2 - 3) * w / 2 + sin(2 * h) * v + g * h * z0 / 5",
-            ["g * w + h * z0 / 5", "2 * cos(2 * h) * v + g * z0 / 5"],
-        ),
-    ],
-}
-TESTS = [("s", "projection"), ("k", "projection"), ("split", "projection"), ("k", "robins"), ("split", "robins")]
+OTHER_TESTS = [("k", "robins"), ("split", "robins"), ("split", "projection")]
+# The two judges' formulas round differently from the package's.
+SLACK = 1e-3
 
 
-def evaluate(text, data, g, h):
-    return eval(text, {"sin": np.sin, "cos": np.cos, "exp": np.exp, "g": g, "h": h, **data})
+def quadratic(score, variance):
+    return (score.swapaxes(1, 2) @ np.linalg.pinv(variance, 1e-14, hermitian=True) @ score)[:, 0, 0]
 
 
-def problem(seed):
-    rng, dimension = np.random.default_rng(seed), 1 + seed % 2
-    rows, count = 120, dimension + 1 + int(rng.integers(3))
-    z, error = rng.standard_normal((count, rows)), rng.standard_normal(rows)
-    data = {f"z{j}": z[j] for j in range(count)}
-    for name in "xwv":
-        data[name] = rng.choice([0.03, 0.2, 1]) * rng.standard_normal(count) @ z + 0.7 * (
-            error + rng.standard_normal(rows)
-        )
-    term, derivatives = TERMS[dimension][seed // 2 % 4]
-    data["y"] = 0.5 * data["x"] + evaluate(term, data, 1.2, -0.7) + rng.choice([0.1, 1]) * error * (1 + 0.3 * abs(z[0]))
-    params = dict(list({"b": (-3, 3), "g": (-5, 5), "h": (-4, 4)}.items())[: 1 + dimension])
-    model = gs.GMM(f"y - b * x - ({term})", data, params, instruments=["1", *(f"z{j}" for j in range(count))])
-    return model, data, term, derivatives, 0.5 + rng.choice([0, 0.3, 1, 2]) * rng.standard_normal()
+def literal(case, method, nuisance, values):
+    """The statistic at each row of nuisance values, and how far past its limit any first step is."""
+    names = [name for name in case.truth if name != case.tested]
+    point = dict(zip(names, values.T, strict=True)) | {case.tested: np.full(len(values), case.null)}
 
-
-def statistics(data, term, derivatives, null, g, h):
-    """S, then the joint statistic and its nuisance part for K and for split, at each point."""
-    z = np.column_stack([np.ones(120), *(values for name, values in data.items() if name[0] == "z")])
-    residual = data["y"] - null * data["x"] - evaluate(term, data, g[:, None], h[:, None])
-    slopes = np.stack(
-        [*(evaluate(text, data, g[:, None], h[:, None]) for text in derivatives), data["x"] + 0 * residual], 1
-    )
-    f = residual[:, :, None] * z
+    def times_instruments(errors):
+        return (errors[..., None] * case.instruments).swapaxes(1, 2).reshape(len(values), ROWS, -1)
 
     def outer(left, right):
         return left.swapaxes(1, 2) @ right
 
-    def quadratic(score, variance):
-        return outer(score, np.linalg.solve(variance, score))[:, 0, 0]
-
-    def joint_and_nuisance(score, variance):
-        return quadratic(score, variance), quadratic(score[:, :-1], variance[:, :-1, :-1])
-
+    f = times_instruments(case.errors(point))
+    defined = np.abs(f).max(axis=(1, 2)) < 1e60
+    f[~defined] = 1
     total, covariance = f.sum(axis=1)[:, :, None], outer(f, f)
-    direction = np.linalg.solve(covariance, total)
-    adjusted = ((slopes * (1 - (f @ direction).swapaxes(1, 2))) @ z).swapaxes(1, 2)
-    k = joint_and_nuisance(outer(adjusted, direction), outer(adjusted, np.linalg.solve(covariance, adjusted)))
-    weights = np.linalg.solve(outer(f[:, :60], f[:, :60]), (slopes[:, :, :60] @ z[:60]).swapaxes(1, 2))
-    tested = f[:, 60:] @ weights
-    return quadratic(total, covariance), *k, *joint_and_nuisance(tested.sum(axis=1)[:, :, None], outer(tested, tested))
+    s = quadratic(total, covariance)
+    defined &= np.linalg.cond(covariance) < 1e13
+    if method == "s":
+        return np.where(defined, s, np.inf), np.zeros(len(s))
+    # Complex steps give derivatives that are exact to rounding.
+    slopes = [case.errors(point | {name: point[name] + 1e-30j}).imag * 1e30 for name in [*names, case.tested]]
+    slopes = np.nan_to_num(np.stack(slopes, axis=1), posinf=0, neginf=0) * defined[:, None, None, None]
+
+    def jacobian(weights, rows):
+        sums = (
+            ((slopes[..., rows] * weights) @ case.instruments[rows]).reshape(len(values), len(point), -1).swapaxes(1, 2)
+        )
+        return sums / (np.linalg.norm(sums, axis=1, keepdims=True) + 1e-300)
+
+    if method == "k":
+        precision = np.linalg.pinv(covariance, 1e-14, hermitian=True)
+        weights, rows = precision @ jacobian(1 - (f @ precision @ total)[:, None, None, :, 0], slice(None)), slice(None)
+    else:
+        first, rows = slice(ROWS // 2), slice(ROWS // 2, None)
+        weights = np.linalg.pinv(outer(f[:, first], f[:, first]), 1e-14, hermitian=True) @ jacobian(1, first)
+    basis, triangle = np.linalg.qr(f[:, rows] @ weights)
+    defined &= (np.abs(np.einsum("nii->ni", triangle)) > 1e-7 * np.linalg.norm(triangle, axis=1)).all(axis=1)
+    squares = basis.sum(axis=1) ** 2
+    if nuisance == "projection":
+        return np.where(defined, squares.sum(axis=1), np.inf), np.zeros(len(s))
+    first_step, df = (s, f.shape[2]) if method == "k" else (squares[:, :-1].sum(axis=1), len(names))
+    return np.where(defined, squares[:, -1], np.inf), np.maximum(first_step - special.chdtri(df, 0.01), 0)
 
 
-def check(seed, density=1.0):
-    """For each test: the search's statistic, the grid's, and the critical value. Then S's local minima.
+def judges(case, method, nuisance, seed):
+    """The statistic at the true nuisance values, and the least that differential evolution and a local polish find."""
+    names = [name for name in case.truth if name != case.tested]
+    truth, bounds = np.array([case.truth[name] for name in names]), [case.bounds[name] for name in names]
+    least = [np.inf]
 
-    The first three columns are those; the fourth is the literal statistic where the search says that it ended.
-    """
-    model, data, term, derivatives, null = problem(seed)
-    sides = (
-        [np.linspace(-5, 5, int(20_000 * density))]
-        if len(derivatives) == 1
-        else [np.linspace(-b, b, 2 * int(125 * density)) for b in (5, 4)]
+    def objective(columns):
+        statistic, excess = literal(case, method, nuisance, columns.reshape(len(names), -1).T)
+        least[0] = min(least[0], np.min(statistic, where=excess == 0, initial=np.inf))
+        return np.minimum(statistic + 10 * excess, 1e6)
+
+    objective(truth)
+    at_truth = least[0]
+    best = optimize.differential_evolution(
+        objective, bounds, popsize=8, maxiter=60, rng=seed, vectorized=True, updating="deferred", polish=False
     )
-    mesh = np.meshgrid(*sides)
-    pieces = np.array_split(np.column_stack([mesh[0].ravel(), mesh[-1].ravel()]), 1 + mesh[0].size // 1000)
-    s, k, k_nuisance, split, split_nuisance = np.hstack(
-        [statistics(data, term, derivatives, null, *piece.T) for piece in pieces]
-    )
-    grid = [
-        s.min(),
-        k.min(),
-        split.min(),
-        np.min(k - k_nuisance, where=s <= special.chdtri(model.provenance.moments, 0.01), initial=np.inf),
-        np.min(split - split_nuisance, where=split_nuisance <= special.chdtri(len(derivatives), 0.01), initial=np.inf),
-    ]
-    results = [model.test({"b": null}, method=method, nuisance=nuisance) for method, nuisance in TESTS]
-    surface = s.reshape(mesh[0].shape)
-    minima = int(np.sum(surface == ndimage.minimum_filter(surface, 9, mode="nearest")))
-    g, h = np.array([list(result.nuisance_value.values()) for result in results]).T[[0, -1]]
-    s, k, k_nuisance, split, split_nuisance = statistics(data, term, derivatives, null, g, h)
-    first_steps = [
-        s[3] / special.chdtri(model.provenance.moments, 0.01),
-        split_nuisance[4] / special.chdtri(len(derivatives), 0.01),
-    ]
-    scores = [k[3] - k_nuisance[3], split[4] - split_nuisance[4]]
-    attained = [s[0], k[1], split[2], *np.where(np.less(first_steps, 1 + 1e-4), scores, np.inf)]
-    searched, critical = ([getattr(result, name) for result in results] for name in ("statistic", "critical_value"))
-    return np.column_stack([searched, grid, critical, attained]), minima
+    for start in (best.x, truth):
+        optimize.minimize(lambda x: objective(x)[0], start, method="L-BFGS-B", bounds=bounds, options={"maxfun": 200})
+    return at_truth, least[0]
+
+
+def check(seed):
+    warnings.simplefilter("ignore")
+    case, rows = problem(seed), []
+    model = case.model()
+    for method, nuisance in (("s", "projection"), OTHER_TESTS[seed // 24 % 3]):
+        result = model.test({case.tested: case.null}, method=method, nuisance=nuisance)
+        at_truth, least = judges(case, method, nuisance, seed)
+        found = model.confidence_set(case.tested, method=method, nuisance=nuisance, progress=False)
+        rows.append(
+            {
+                "seed": seed,
+                "test": f"{nuisance} {method}",
+                "family": case.family,
+                "nuisance": len(case.truth) - 1,
+                "Cases": True,
+                "True rejections": result.reject and least > result.critical_value,
+                "False rejections": result.reject and least < result.critical_value - SLACK,
+                "Above the truth": result.statistic > at_truth + SLACK,
+                "Above SciPy": result.statistic > least + 0.01,
+                "Below SciPy": result.statistic < least - 0.01,
+                "Set and test differ": (case.null in found) == result.reject,
+                "In doubt": any("in doubt" in note for note in result.notes),
+            }
+        )
+    return rows
 
 
 def main():
-    options = parse_options(__doc__, 240)
-    found, minima = zip(*Parallel(options.jobs)(delayed(check)(seed) for seed in range(options.draws)), strict=True)
-    searched, grid, critical, _ = np.moveaxis(found, 2, 0)
-    print(f"{options.draws} problems; S has more than one local minimum in {np.sum(np.array(minima) > 1)}.")
-    print_header(
-        "Test", "Rejections", "False rejections", "Grid rejects, search finds better", "Search above the grid by 0.001"
+    options = parse_options(__doc__, 504)
+    table = pd.DataFrame(
+        [row for rows in Parallel(options.jobs)(map(delayed(check), range(options.draws))) for row in rows]
     )
-    false = (searched > critical) & (grid <= critical)
-    counts = [searched > critical, false, (searched <= critical) & (grid > critical), searched > grid + 1e-3]
-    for j, (method, nuisance) in enumerate(TESTS):
-        print_row(f"{nuisance} {method}", *(int(count[:, j].sum()) for count in counts))
-    return int(false.any())
+    counts = list(table)[4:]
+    print(f"{options.draws} problems, with {table['nuisance'].min()} to {table['nuisance'].max()} nuisance parameters.")
+    print_header("", *counts)
+    for column in ("test", "family"):
+        for label, part in table.groupby(column, sort=False):
+            print_row(label, *part[counts].sum())
+    print_row("All", *table[counts].sum())
+    failed = table[table["False rejections"] | table["Above the truth"] | table["Set and test differ"]]
+    if len(failed):
+        print("", failed.to_string(), sep="\n")
+    return int(len(failed) > 0)
 
 
 if __name__ == "__main__":

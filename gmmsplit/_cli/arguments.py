@@ -55,6 +55,9 @@ def parser() -> argparse.ArgumentParser:
     gmm.add_argument(
         "--strong", action="append", metavar="NAME", help="a well-identified parameter, to concentrate out"
     )
+    gmm.add_argument(
+        "--start", action="append", metavar="NAME=VALUE,...", help="a point for searches to start from; may be repeated"
+    )
     _add_shared_options(iv, IV_ESTIMATORS)
     _add_shared_options(gmm, GMM_ESTIMATORS)
     return top
@@ -84,6 +87,7 @@ def _add_shared_options(command: argparse.ArgumentParser, estimators: tuple[Esti
         help=f"any of {listing(test.name for test in TESTS)}",
     )
     add("--nuisance", metavar="NAME", help=f"one of {listing(rule.name for rule in NUISANCE_RULES)}")
+    add("--first-step", metavar="NAME", help="of Robins' split test: s is usually more powerful than the default")
     add("--level", type=float, default=95, help="the confidence level, as 95 or 0.95 (default: 95)")
     add("--estimator", metavar="NAME", help=f"one of {listing(each.name for each in estimators)}")
     add("--report", action="append", metavar="NAME", help="a parameter, or a function of them (default: each one)")
@@ -162,3 +166,15 @@ def parameters(options: argparse.Namespace) -> Any:
             raise SpecificationError(f"--param takes NAME=LOW:HIGH, such as gamma=-20:200, not {text!r}.") from None
         bounds[name] = (low, high)
     return bounds
+
+
+def starts(options: argparse.Namespace) -> list[dict[str, float]]:
+    points = []
+    for text in options.start or []:
+        try:
+            points.append({name.strip(): float(value) for name, value in (part.split("=") for part in text.split(","))})
+        except ValueError:
+            raise SpecificationError(
+                f"--start takes NAME=VALUE,..., such as delta=0.99,gamma=2, not {text!r}."
+            ) from None
+    return points

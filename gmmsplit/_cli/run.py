@@ -15,11 +15,13 @@ from typing import Any
 from .._data.reading import read_file
 from .._data.table import Table
 from .._errors import GmmsplitError, SpecificationError
+from .._methods.registry import find_test
 from .._models.gmm import GMM
 from .._models.iv import IV
 from .._models.model import Model
 from .._reports.plots import plot
 from .._reports.summary import Summary
+from .._subsets.registry import options_for
 from . import arguments
 
 _FORMAT_BY_SUFFIX = {".tex": "latex", ".html": "html", ".htm": "html", ".csv": "csv", ".json": "json"}
@@ -60,6 +62,7 @@ def _run(options: argparse.Namespace) -> None:
     model = _model(options)
     shared: dict[str, Any] = {
         "nuisance": options.nuisance,
+        "first_step": options.first_step,
         "small_sample": options.small_sample,
         "n_jobs": options.jobs,
         "progress": not options.quiet,
@@ -75,7 +78,10 @@ def _run(options: argparse.Namespace) -> None:
         if options.region:
             used: dict[Any, None] = dict.fromkeys(found.method for found in summary.sets)
             axes = plot(
-                [model.confidence_set(list(options.region), method=method, alpha=alpha, **shared) for method in used],
+                [
+                    model.confidence_set(list(options.region), method=method, alpha=alpha, **own)
+                    for method, own in zip(used, options_for([find_test(each) for each in used], shared), strict=True)
+                ],
                 panels=True,
             )
         else:
@@ -98,6 +104,7 @@ def _model(options: argparse.Namespace) -> Model:
     if options.sample:
         shared["sample"] = Table(data).numeric(options.sample)
     if options.command == "gmm":
+        shared["start"] = arguments.starts(options)
         return GMM(options.moment, data, params, instruments=options.instrument, strong=options.strong or (), **shared)
     auxiliary = _read(options.auxiliary, options) if options.auxiliary else None
     return IV(options.formula, data, weights=options.weights, absorb=options.absorb, auxiliary=auxiliary, **shared)

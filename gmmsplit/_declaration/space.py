@@ -1,7 +1,8 @@
 """The parameters' names and the space in which they are searched."""
 
+import numbers
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,8 @@ class Space:
     names: tuple[str, ...]
     low: Array
     high: Array
+    starts: Array
+    """The user's starting points, as rows, with NaN for a value that is left out."""
 
     @classmethod
     def declared(cls, params: Any) -> "Space":
@@ -31,9 +34,33 @@ class Space:
             raise SpecificationError(f"params needs at least one name, and none twice; got {list(names)}.")
         _limits.check_limit("parameters", len(names), _limits.PARAMETERS, "In IV, controls do not count.")
         if not isinstance(params, Mapping):
-            return cls(names, np.full(len(names), -np.inf), np.full(len(names), np.inf))
+            return cls(names, np.full(len(names), -np.inf), np.full(len(names), np.inf), np.empty((0, len(names))))
         low, high = np.array([_bounds(str(name), pair) for name, pair in params.items()]).T
-        return cls(names, low, high)
+        return cls(names, low, high, np.empty((0, len(names))))
+
+    def starting_from(self, start: Any) -> "Space":
+        """`start` is None, or one or more mappings from names to values."""
+        many = isinstance(start, Iterable) and not hasattr(start, "items")
+        points = [] if start is None else list(start) if many else [start]
+        if not all(hasattr(each, "items") for each in points):
+            raise SpecificationError(
+                f"start must be a list of points, such as [{{{self.names[0]!r}: 1}}], not {start!r}."
+            )
+        starts = np.full((len(points), len(self)), np.nan)
+        for row, point in zip(starts, points, strict=True):
+            for name, value in point.items():
+                j = self.position(name)
+                if not (
+                    isinstance(value, numbers.Real)
+                    and np.isfinite(float(value))
+                    and self.low[j] <= value <= self.high[j]
+                ):
+                    raise SpecificationError(
+                        f"The start of {self.names[j]!r} must be a finite number within its bounds, "
+                        f"({self.low[j]:g}, {self.high[j]:g}), not {value!r}."
+                    )
+                row[j] = value
+        return replace(self, starts=starts)
 
     def __len__(self) -> int:
         return len(self.names)
@@ -49,7 +76,7 @@ class Space:
 
     def select(self, positions: Iterable[int]) -> "Space":
         kept = list(positions)
-        return Space(tuple(self.names[j] for j in kept), self.low[kept], self.high[kept])
+        return Space(tuple(self.names[j] for j in kept), self.low[kept], self.high[kept], self.starts[:, kept])
 
     def others(self, positions: Iterable[int]) -> list[int]:
         taken = set(positions)

@@ -8,11 +8,11 @@ import numpy as np
 
 from .._distributions.calibration import LARGE_SAMPLE, Calibration
 from .._errors import NumericalError
-from .._numerics.descent import Goal
 from .._numerics.linalg import TINY, cholesky, gram, solve_triangular, transpose
-from .._numerics.search import Effort, search
+from .._numerics.search import EXACT
+from .._search.least_squares import SumOfSquares
+from .._search.pool import pool_of
 from .._summaries.moment_stats import MomentStats
-from .._summaries.reparametrization import FAR_NUISANCE
 from .._summaries.source import WHOLE, Batch, Source
 from .._types import Array
 
@@ -20,11 +20,15 @@ _ONE = np.zeros(1, dtype=int)
 _MOST_ITERATIONS = 1000
 # In standard errors: how far a further step may promise to move an estimate that counts as converged.
 _CONVERGED = 1e-4
+# As a share of the bounds' width.
+_LONGEST_DIFFERENCE = 1e-6
 _ADVICE = "The robust tests and confidence sets need no estimate, and still apply."
 # Also in standard errors: a move that ends the iteration, a step for a difference of gradients, and rounding.
 _SETTLED, _CURVATURE_STEP, _EXACT = 1e-7, 1e-5, 1e-10
 # A Jacobian's column with less than this share of its own leaves fewer than four digits.
 _SINGULAR = 1e-12
+# An optimum is located to about this, so a Jacobian this close to losing rank may do so exactly there.
+_NEARLY_SINGULAR = 1e-7
 # This close to a face of the cube, which stands for infinity, an estimate is 100,000 times the data's scale.
 _AT_INFINITY = 1e-7
 
@@ -46,6 +50,7 @@ class Estimator:
     def __init__(self, source: Source) -> None:
         self.source = source.for_estimation()
         self._size = len(source.space)
+        self._pool = pool_of(self.source)
         self._identity = np.eye(source.moments)
 
     def at(self, params: Array) -> MomentStats:
@@ -54,44 +59,51 @@ class Estimator:
     @cached_property
     def one_step(self) -> Array:
         """With orthonormal instruments, equal weights give two-stage least squares."""
-        return self._minimize(self._identity, [], "one-step")
+        return self._minimize(
+            self._pool.equal_weights[0] if self.source.space.bounded else self._identity,
+            lambda: self._pool.one_step,
+            "one-step",
+        )
 
     def two_step(self) -> Estimate:
         self.source.check_inverse()
         whitener = self._whitener(self.one_step)
-        return self.report(self._minimize(whitener, [self.one_step], "two-step"), whitener)
+        return self.report(self._minimize(whitener, lambda: self._pool.two_step, "two-step"), whitener)
 
     def iterated(self) -> Estimate:
         params = self.two_step().params
         for _ in range(_MOST_ITERATIONS):
             whitener = self._whitener(params)
-            previous, params = params, self._minimize(whitener, [params], "iterated", globally=False)
+            previous, params = params, self._minimize(whitener, lambda: self._pool.points, "iterated", params)
             estimate = self.report(params, whitener)
-            if (np.abs(params - previous) <= _SETTLED * np.sqrt(np.diag(estimate.covariance))).all():
+            errors = np.nan_to_num(np.sqrt(np.diag(estimate.covariance)), nan=0.0)
+            if (np.abs(params - previous) <= _SETTLED * np.where(errors > 0, errors, np.abs(params))).all():
                 return estimate
         raise NumericalError(f"Iterated GMM did not converge in {_MOST_ITERATIONS} rounds. Try 'cue'. {_ADVICE}")
 
     def cue(self) -> Estimate:
         self.source.check_inverse()
-        try:
-            starts = [self.one_step, self.two_step().params]
-        except NumericalError:
-            starts = []  # they are only starting points, and the search has others
-        params = self._minimize(None, starts, "continuously updated")
+        params = self._minimize(None, lambda: self._pool.cue, "continuously updated")
         return self.report(params, self._whitener(params))
 
     def report(self, params: Array, whitener: Array) -> Estimate:
         stats = self.at(params)
         j_statistic = stats.n * np.sum((whitener @ stats.mean[0]) ** 2)
         on_bound = (params <= self.source.space.low) | (params >= self.source.space.high)
-        covariance, calibration = self.covariance(stats, whitener), self.source.covariance().calibration
+        calibration = self.source.covariance().calibration
+        try:
+            covariance = self.covariance(stats, whitener, _NEARLY_SINGULAR if on_bound.any() else _SINGULAR)
+        except NumericalError:
+            if not on_bound.any():
+                raise
+            covariance = np.full((self._size, self._size), np.nan)  # on a bound they would not apply anyway
         return Estimate(params, covariance, float(j_statistic), on_bound, calibration, efficient=True)
 
-    def covariance(self, stats: MomentStats, whitener: Array) -> Array:
+    def covariance(self, stats: MomentStats, whitener: Array, singular: float) -> Array:
         """The sandwich, which is `(n D'G^-1 D)^-1` when the weights are those of the estimate itself."""
         basis, triangle = np.linalg.qr(whitener @ stats.jacobian[0])
         lengths = np.linalg.norm(triangle, axis=0)
-        if not (np.abs(np.diag(triangle)) > _SINGULAR * lengths).all():
+        if not (np.abs(np.diag(triangle)) > singular * lengths).all():
             raise NumericalError(
                 f"The Jacobian is singular at the optimum, so the parameters are not identified there. {_ADVICE}"
             )
@@ -106,7 +118,10 @@ class Estimator:
             )
         return whitener
 
-    def _minimize(self, whitener: Array | None, starts: list[Array], name: str, globally: bool = True) -> Array:
+    def _minimize(
+        self, whitener: Array | None, starts: Callable[[], Array], name: str, near: Array | None = None
+    ) -> Array:
+        """The best minimum from the pool's `starts`, unless there is one `near` a given point."""
         space = self.source.space
         if whitener is not None and not space.bounded:
             stats = self.at(np.zeros(self._size))
@@ -115,38 +130,29 @@ class Estimator:
             return np.asarray(
                 -np.linalg.lstsq(jacobian / lengths, whitener @ stats.mean[0, :, 0], rcond=_SINGULAR / 100)[0] / lengths
             )
-        params, finished = starts[0] if starts else np.empty(0), False
-        for wide in (True,) if globally else (False, True):
-            params, finished = self._newton(whitener, self._search(whitener, starts, name) if wide else params)
-            if finished:
-                return params
+        params, finished = (near, False) if near is None else self._newton(whitener, near)
+        if not finished:
+            params, finished = self._newton(whitener, self._best(whitener, starts(), name))
+        if finished:
+            assert params is not None
+            return params
         raise NumericalError(
             f"The {name} estimator did not converge: its objective is flat, or still falling, at {params}. "
             f"The parameters may be weakly identified, or the bounds too wide. {_ADVICE}"
         )
 
-    def _search(self, whitener: Array | None, starts: list[Array], name: str) -> Array:
-        size = self._size
-        reparam = self.source.reparametrize(list(range(size)), np.zeros((1, size)), _ONE, FAR_NUISANCE)
-        if whitener is self._identity:
-            # The search's tolerances suit a statistic, so give the objective about that scale.
-            whitener = whitener / (np.nanmin(self._map(MomentStats.moment_scale, self.source.space.probes())) + TINY)
-
-        def residuals(stats: MomentStats) -> Array:
-            return (stats.standardized_mean if whitener is None else np.sqrt(stats.n) * whitener @ stats.mean)[:, :, 0]
-
-        hints = np.array([self.source.safe_point, *starts])
-        hints = np.vstack([np.full((1, size), 0.5), reparam.locate(np.zeros(len(hints), dtype=int), hints)])
-        effort = Effort(257 if size == 1 else 81, max(2, 64 // size**2), max(2, 48 // size**2), 6)
-        minima = search(
-            lambda problem, x: (self._map(residuals, reparam.place(problem, x)),), hints[None], Goal(), effort
-        )
-        best = minima.points[:, 0]
-        if not np.isfinite(minima.merit[0, 0]):
+    def _best(self, whitener: Array | None, starts: Array, name: str) -> Array:
+        if whitener is not None:  # the pool's fits are rough, and its weights may differ a little
+            objective, everything = SumOfSquares.of_moments(self.source, whitener[None]), list(range(self._size))
+            starts = objective.fit(starts, _ONE, everything, 6, EXACT).starts
+        best, geometry = starts[0, 0], self.source.geometry
+        if not np.isfinite(best).all():
             raise NumericalError(f"The {name} objective is undefined at every point tried.")
-        if not self.source.space.bounded and (np.abs(best - 0.5) > 0.5 - _AT_INFINITY).any():
-            raise NumericalError(f"The {name} estimator did not converge: it runs off to infinity. {_ADVICE}")
-        return reparam.place(_ONE, best)[0]
+        if not self.source.space.bounded:
+            assert geometry is not None
+            if (np.abs(geometry.whole.locate(_ONE, best[None]) - 0.5) > 0.5 - _AT_INFINITY).any():
+                raise NumericalError(f"The {name} estimator did not converge: it runs off to infinity. {_ADVICE}")
+        return np.asarray(best)
 
     def _map(self, function: Callable[[MomentStats], Array], points: Array) -> Array:
         def read(batch: Batch) -> tuple[Array, ...]:
@@ -179,18 +185,29 @@ class Estimator:
                 weights = weights[:, :, free]
                 noise = cholesky(transpose(weights) @ stats.times_covariance(weights) / stats.n)
                 distance = np.linalg.norm(solve_triangular(noise, slope[None, free, None]))
-                if not distance < least:
-                    break
-                best, least = params, float(distance)
                 steps = np.zeros((int(free.sum()), len(params)))
                 information = cholesky(stats.n * gram(stats.whiten(stats.jacobian[:, :, free])))
                 steps[:, free] = _CURVATURE_STEP * solve_triangular(information, np.eye(len(steps))[None])[0]
-                if distance < _EXACT or not np.isfinite(steps).all():
+                longest = _LONGEST_DIFFERENCE * (space.high - space.low)
+                if space.bounded and not (np.abs(steps) <= longest).all():
+                    # The Jacobian has nearly lost rank, and a standard error reaches far beyond the quadratic part.
+                    steps = np.diag(longest)[free]
+                curvature = (
+                    (self._map(gradient, params + steps) - slope) @ steps.T
+                    if np.isfinite(steps).all()
+                    else np.nan * steps
+                )
+                convex = np.isfinite(curvature).all() and np.linalg.eigvalsh(curvature + curvature.T)[0] > 0
+                shares = np.linalg.solve(curvature.T, steps @ slope) if convex else None
+                if shares is not None and whitener is None:
+                    # S can curve where its Jacobian says that it is flat, so the gain that Newton promises counts too.
+                    distance = np.fmin(distance, np.sqrt(stats.n * abs(shares @ steps @ slope)))
+                if not distance < least:
                     break
-                curvature = (self._map(gradient, params + steps) - slope) @ steps.T
-                if not np.isfinite(curvature).all() or np.linalg.eigvalsh(curvature + curvature.T)[0] <= 0:
+                best, least = params, float(distance)
+                if distance < _EXACT or shares is None:
                     break
-                params = np.clip(params - np.linalg.solve(curvature.T, steps @ slope) @ steps, space.low, space.high)
+                params = np.clip(params - shares @ steps, space.low, space.high)
         return best, least < _CONVERGED
 
 

@@ -9,7 +9,7 @@ from .._summaries.reparametrization import Reparametrization
 from .._types import Array
 
 # Fixed sizes, so that the pieces, and with them the results, do not depend on the number of workers.
-_SEARCHES_IN_PIECE = 24
+_SEARCHES_IN_PIECE = 128
 _POINTS_IN_PIECE = 4096
 
 
@@ -17,10 +17,10 @@ class RuleEvaluator:
     """Reads the rule's margin at points of the unit cube, which `reparam` maps to nulls."""
 
     def __init__(self, rule: Rule, reparam: Reparametrization, runner: Runner) -> None:
-        self.rule, self.reparam, self._runner = rule, reparam, runner
+        self.rule, self.reparam, self.runner = rule, reparam, runner
         self._visited: list[Array] = []
         self._solutions: list[Array] = []
-        self.rejected_despite_undefined = False
+        self.rejected_despite_undefined = self.in_doubt = False
 
     def nulls(self, coordinates: Array) -> Array:
         return self.reparam.place(np.zeros(len(coordinates), dtype=int), coordinates)
@@ -34,24 +34,21 @@ class RuleEvaluator:
 
     def judge(self, coordinates: Array, thorough: bool = False) -> Judgement:
         nulls, hints, rule = self.nulls(coordinates), self._neighbouring_solutions(coordinates), self.rule
-        size = (
-            _SEARCHES_IN_PIECE * (4 if hints is None or hints.shape[2] == 1 else 1)
-            if rule.searches
-            else _POINTS_IN_PIECE
-        )
+        size = _SEARCHES_IN_PIECE if rule.searches else _POINTS_IN_PIECE
         starts = range(0, len(nulls), size)
         pieces = [(nulls[j : j + size], None if hints is None else hints[j : j + size]) for j in starts]
 
         def judge_piece(piece: tuple[Array, Array | None]) -> Judgement:
             return rule.judge(piece[0], np.zeros(len(piece[0]), dtype=int), piece[1], thorough)
 
-        parts = self._runner.map(judge_piece, pieces, [len(piece[0]) for piece in pieces], "threads")
+        parts = self.runner.map(judge_piece, pieces, [len(piece[0]) for piece in pieces], "threads")
         margin = np.concatenate([part.margin for part in parts])
         solutions = [part.solution for part in parts if part.solution is not None]
         if solutions:
             self._visited.append(coordinates)
             self._solutions.extend(solutions)
         self.rejected_despite_undefined |= any((part.met_undefined & (part.margin > 0)).any() for part in parts)
+        self.in_doubt |= any(np.any(part.in_doubt) for part in parts)
         scores = tuple(np.concatenate(each) for each in zip(*(part.scores for part in parts), strict=True))
         on_bound = np.concatenate([np.broadcast_to(part.on_bound, len(part.margin)) for part in parts])
         return Judgement(margin, scores, on_bound=on_bound)

@@ -12,7 +12,7 @@ from .._declaration.parser import Reader, parameter_symbol
 from .._declaration.space import Space
 from .._errors import SpecificationError
 from .._moments.symbolic import Formulas
-from .._subsets.restriction import Restriction
+from .._search.restriction import Restriction
 from .._types import Array
 from .transformed_sets import Transformation
 
@@ -70,8 +70,8 @@ class ParameterFunction:
         found = []
         for pivot in self.involved:
             for solution in _solve(self._expression, _VALUE, self._symbols[pivot]):
-                solver = _Solver(Formulas([*self._space.names, _VALUE_NAME], [solution]), self, scale)
-                found.append(Restriction(self.involved, self._space.others(self.involved), pivot, solver, solver.miss))
+                solver = _Solver(Formulas([*self._space.names, _VALUE_NAME], [solution]), self, scale, pivot)
+                found.append(Restriction(self.involved, self._space.others(self.involved), solver))
         if not found:
             raise SpecificationError(
                 f"Cannot solve {self._text!r} for any one of its parameters. Rewrite the model with this function "
@@ -85,8 +85,12 @@ class _Solver:
     formula: Formulas
     function: ParameterFunction
     scale: float
+    pivot: int
 
-    def __call__(self, values: Array, points: Array) -> Array:
+    def __call__(self, points: Array) -> Array:
+        return self.function(points)
+
+    def solve(self, values: Array, points: Array) -> Array:
         return self.formula(np.column_stack([points, values]), np.empty(0), {}, 1)[:, 0, 0]
 
     def miss(self, values: Array, points: Array) -> Array:

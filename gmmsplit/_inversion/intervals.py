@@ -1,5 +1,6 @@
 """Confidence sets for one parameter, by scanning its whole range."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 
@@ -27,6 +28,8 @@ class LineSet:
     undefined: list[Interval]
     nuisance_on_bound: bool = False
     unresolved: bool = False
+    hints: Callable[[Array], Array] | None = None
+    """For any nulls, points from which their searches may start."""
 
 
 def runs(samples: LineSamples, noise: float) -> tuple[Array, Array]:
@@ -57,10 +60,19 @@ def _without_false_breaks(state: Array, samples: LineSamples, noise: float) -> A
     return np.where(np.repeat(faint, np.diff(np.r_[first, len(state)])), _ACCEPTED, state)
 
 
-def invert_line(evaluator: RuleEvaluator, seeds: Array, bounded: bool) -> LineSet:
-    """`seeds` are values that are probably accepted. Without bounds, the line's ends stand for infinity."""
-    rule = evaluator.rule
-    start = np.r_[np.linspace(0, 1, 65 if rule.searches else 129), evaluator.coordinates(seeds)[:, 0]]
+def invert_line(evaluator: RuleEvaluator, seeds: Callable[[], Array], bounded: bool) -> LineSet:
+    """`seeds` gives values that are probably accepted. Without bounds, the line's ends stand for infinity."""
+    rule, axis = evaluator.rule, evaluator.reparam
+    if (trail := rule.trace(axis, evaluator.runner.advance)) is not None:
+        evaluator.rejected_despite_undefined, evaluator.in_doubt = trail.met_undefined, trail.in_doubt
+        ends = np.reshape(trail.intervals, (-1, 1))
+        return LineSet(
+            _intervals(ends, axis.values(np.zeros(len(ends), dtype=int), ends), bounded),
+            [],
+            trail.on_bound,
+            hints=trail.hints,
+        )
+    start = np.r_[np.linspace(0, 1, 65 if rule.searches else 129), evaluator.coordinates(seeds())[:, 0]]
     start, on_bound = start[np.isfinite(start)], False
     samples = _with_few_simulations(evaluator, start) if rule.simulated else _scan(evaluator, start)
     for _ in range(3 * rule.searches):
@@ -72,13 +84,16 @@ def invert_line(evaluator: RuleEvaluator, seeds: Array, bounded: bool) -> LineSe
 
     def as_intervals(table: Array) -> list[Interval]:
         ends = table[:, 1:].reshape(-1, 1)
-        values = evaluator.nulls(ends)
-        if not bounded:
-            values = np.where(ends == 0, -np.inf, np.where(ends == 1, np.inf, values))
-        return [(float(low), float(high)) for low, high in values.reshape(-1, 2)]
+        return _intervals(ends, evaluator.nulls(ends), bounded)
 
     accepted, undefined = runs(samples, rule.noise)
     return LineSet(as_intervals(accepted), as_intervals(undefined), on_bound, samples.unresolved())
+
+
+def _intervals(ends: Array, values: Array, bounded: bool) -> list[Interval]:
+    if not bounded:
+        values = np.where(ends == 0, -np.inf, np.where(ends == 1, np.inf, values))
+    return [(float(low), float(high)) for low, high in values.reshape(-1, 2)]
 
 
 def _scan(evaluator: RuleEvaluator, start: Array) -> LineSamples:

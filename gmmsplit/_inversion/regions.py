@@ -9,8 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._numerics.descent import Goal, descend
+from .._numerics.descent import Landscape, Stopping
 from .._numerics.lines import LineSamples, sample_crossings
+from .._numerics.search import descend
+from .._numerics.steps import Goal
 from .._types import Array
 from .critical_surface import with_interpolated_critical_values
 from .evaluator import RuleEvaluator
@@ -102,16 +104,8 @@ def _downhill(evaluator: RuleEvaluator, samples: LineSamples, levels: Array) -> 
     if len(samples.reading) == 1 or evaluator.rule.searches or not len(minima.line):
         return np.empty((0, 2))
     starts = np.column_stack([levels[minima.line], minima.position])[np.argsort(minima.value)[:150]]
-    with np.errstate(all="ignore"):
-        points, _ = descend(
-            lambda _, x: evaluator.read(x)[1:2],
-            np.arange(len(starts)),
-            starts,
-            Goal(),
-            newton=False,
-            iterations=15,
-            tolerance=_DOWNHILL_GAIN,
-        )
+    landscape = Landscape(lambda _, x: evaluator.read(x)[1:2], np.zeros(2), np.ones(2))
+    points = descend(landscape, starts[:, None], Goal(), Stopping(15, _DOWNHILL_GAIN, _DOWNHILL_GAIN)).points[:, 0]
     return points[np.unique(np.round(points, 4), axis=0, return_index=True)[1]]
 
 

@@ -9,6 +9,7 @@ from .._declaration import functions
 from .._declaration.parser import parameter_symbol
 from .._moments.symbolic import Formulas, differentiate
 from .._numerics.linalg import TINY
+from .._numerics.lines import union
 from .._types import Array, Interval
 
 _GRID = 4001
@@ -49,7 +50,7 @@ class Transformation:
                 piece = self._range(start, stop, singular)
                 undefined |= piece is None
                 pieces += [] if piece is None else [piece]
-        return _union(pieces), undefined
+        return union(pieces), undefined
 
     def _singular_points(self, grid: Array) -> set[float]:
         """Where a denominator, or the argument of a root, log or sign, crosses or touches zero."""
@@ -123,13 +124,3 @@ def _grid(low: float, high: float) -> Array:
         np.linspace(np.arcsinh(start / _SMALLEST_SCALE), np.arcsinh(stop / _SMALLEST_SCALE), _GRID)
     )
     return np.sort(np.clip(np.r_[np.linspace(start, stop, _GRID), scales[1:-1], 0.0], start, stop))
-
-
-def _union(intervals: list[Interval]) -> list[Interval]:
-    merged: list[Interval] = []
-    for low, high in sorted(intervals):
-        if merged and low <= merged[-1][1]:
-            merged[-1] = (merged[-1][0], max(merged[-1][1], high))
-        else:
-            merged.append((low, high))
-    return merged

@@ -10,6 +10,7 @@ from .._distributions.calibration import Calibration
 from .._distributions.references import ChiSquare, Fixed, Inflated, Reference
 from .._errors import SpecificationError
 from .._numerics.linalg import squared_norm
+from .._numerics.steps import Quadratics
 from .._summaries.source import WHOLE, Batch, Role, Source
 from .._types import Array
 
@@ -54,6 +55,7 @@ class JointTest(ABC):
     """Why its set may have pieces far from any good fit."""
     default_nuisance: ClassVar[tuple[str, ...]] = ("projection",)
     """The first of these rules that supports the model is used."""
+    has_exact_models: ClassVar[bool] = False
     role: ClassVar[Role] = WHOLE
     """The sample whose moments it tests."""
 
@@ -83,6 +85,10 @@ class JointTest(ABC):
 
     def least_critical_value(self, alpha: float) -> float:
         return (self.fixed_reference(0) or ChiSquare(len(self.in_order))).critical_value(alpha)
+
+    def exact_models(self, batch: Batch) -> Quadratics:
+        """The score's squared length with its exact derivatives, if `has_exact_models`."""
+        raise NotImplementedError
 
     def simulated_limits(self, alpha: float) -> tuple[float, float] | None:
         """If each critical value costs a simulation, bounds that spare most of them."""

@@ -29,6 +29,8 @@ class _OnTestingSample(JointTest):
 
 
 class CrrzS(_OnTestingSample, STest):
+    has_exact_models = False
+
     def score(self, batch: Batch) -> Array:
         stats = batch.stats(TESTING)
         return super().score(batch) * np.sqrt(stats.n / stats.dof)
@@ -61,6 +63,10 @@ class CrrzK(_OnTestingSample, KTest):
 
 
 class CrrzSplit(_OnTestingSample, SplitTest):
+    def __init__(self, source: Source) -> None:
+        super().__init__(source)
+        self.criterion = CrrzS(source)
+
     def score(self, batch: Batch, order: list[int]) -> Array:
         return _with_mean_square(super().score(batch, order), batch)
 

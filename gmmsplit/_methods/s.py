@@ -5,6 +5,7 @@ S = n f' G^-1 f,   chi-squared with k degrees of freedom.
 
 from .._distributions.references import Fixed
 from .._numerics.linalg import squared_norm
+from .._numerics.steps import Quadratics
 from .._summaries.moment_source import closed_form_basis
 from .._summaries.source import Batch, Source
 from .._types import Array
@@ -13,7 +14,7 @@ from .base import CriterionTest, Evaluation, PlugInTest, QuadraticRatio
 
 class STest(CriterionTest):
     name, label, aliases = "s", "S", ("ar",)
-    tests_the_model = True
+    tests_the_model = has_exact_models = True
     default_nuisance = ("conditional", "projection")
 
     @classmethod
@@ -26,6 +27,9 @@ class STest(CriterionTest):
     def evaluate(self, batch: Batch) -> Evaluation:
         score = self.score(batch)
         return Evaluation(squared_norm(score), score, self.calibration(batch.split).reference(score.shape[1]))
+
+    def exact_models(self, batch: Batch) -> Quadratics:
+        return batch.stats(self.role).criterion()
 
     def reference_at_minimum(self, fitted: int, split: int) -> Fixed:
         return self.calibration(split).reference(self.source.moments - fitted)

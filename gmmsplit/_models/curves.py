@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._inversion.intervals import LineSet
 from .._reports.outlines import CurvePoints
 from .._subsets.rule import Rule
 from .._summaries.reparametrization import AngleReparametrization, BoxReparametrization, Reparametrization
@@ -32,10 +33,12 @@ def window(intervals: list[Interval], reparam: Reparametrization, axis: int = 0)
     return max(low, float(min(ends) - margin)), min(high, float(max(ends) + margin))
 
 
-def pvalue_curve(rule: Rule, reparam: Reparametrization, intervals: list[Interval]) -> Callable[[], CurvePoints]:
+def pvalue_curve(rule: Rule, reparam: Reparametrization, found: LineSet) -> Callable[[], CurvePoints]:
+    intervals = found.intervals
+
     def compute() -> CurvePoints:
         low, high = window(intervals, reparam)
-        count = 60 if rule.searches or rule.simulated else 300
+        count = 32 if rule.searches or rule.simulated else 300
         grids = [
             np.linspace(ends[0], ends[1], count // 2 + 1) for ends in (np.clip(each, low, high) for each in intervals)
         ]
@@ -46,7 +49,8 @@ def pvalue_curve(rule: Rule, reparam: Reparametrization, intervals: list[Interva
         else:
             grids.append(reparam.place(np.zeros(count, dtype=int), np.linspace(0, 1, count)[:, None])[:, 0])
         values = np.unique(np.concatenate([np.linspace(low, high, count), *grids]))
-        pvalues = rule.outcome(values[:, None], np.zeros(len(values), dtype=int), thorough=False).pvalue
+        hints = None if found.hints is None else found.hints(values[:, None])
+        pvalues = rule.outcome(values[:, None], np.zeros(len(values), dtype=int), False, hints).pvalue
         return CurvePoints(values, pvalues, (low, high))
 
     return compute

@@ -30,6 +30,7 @@ def decide(
     remarks += notes.applicable(
         {bound_note: on_bound and not caveats.cannot_reject, notes.REPEATED: procedure.splits > 1}
     )
+    remarks += notes.applicable({notes.SEARCH_IN_DOUBT: statistic > critical and np.any(outcome.in_doubt)})
     if statistic > critical and np.any(outcome.met_undefined):
         remarks.append(notes.NUISANCE_UNDEFINED)
         warn(notes.NUISANCE_UNDEFINED)
@@ -50,4 +51,5 @@ def decide(
         first_step_statistic=None if outcome.first_step is None else float(outcome.first_step[0]),
         provenance=provenance(),
         notes=tuple(remarks),
+        first_step=procedure.nuisance_rule.first_step,
     )

@@ -24,6 +24,10 @@ def fit_result(name: str, estimate: Estimate, source: Source, provenance: Proven
             "standard errors and the J test do not apply. Widen the bounds, or rely on the robust sets."
         )
         warn(remarks[0])
+        if np.isnan(estimate.covariance).any():
+            remarks.append(
+                "The standard errors are NaN: at the estimate, the Jacobian is singular or the fit is exact."
+            )
     j_test, statistic = None, estimate.j_statistic
     if statistic is not None:
         j_test = JTest(statistic, estimate.calibration.j_pvalue(statistic, df) if df else np.nan, df)

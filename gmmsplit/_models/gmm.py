@@ -19,7 +19,7 @@ from .._design.design import Design, sample_design
 from .._errors import SpecificationError, listing, warn
 from .._moments.residuals import LinearResiduals, Products, Residuals, Restricted
 from .._moments.structure import Probe
-from .._summaries.concentrated import ConcentratedSource
+from .._search.concentrated import ConcentratedSource
 from .._summaries.moment_source import MomentSource
 from .._summaries.samples import Samples, check_size
 from .._summaries.source import Source
@@ -45,7 +45,8 @@ class GMM(RowModel):
 
     `cov` is "robust", "homoskedastic", `Robust`, `HAC` or `Cluster`. `split` is a `Split`, or a mask that is
     true for the testing sample. `strong` names parameters known to be well identified, which are
-    concentrated out. `sample` is a mask of the rows to use, applied after lags are taken.
+    concentrated out. `sample` is a mask of the rows to use, applied after lags are taken. `start` lists
+    points, as mappings from names to values, from which every search also starts.
     """
 
     def __init__(
@@ -59,17 +60,25 @@ class GMM(RowModel):
         split: Split | ArrayLike | None = None,
         strong: Expression | Iterable[Expression] = (),
         sample: ArrayLike | None = None,
+        start: Mapping[str, float] | Iterable[Mapping[str, float]] | None = None,
     ) -> None:
         from .._declaration.parser import Leaf, Reader, leaves_of
         from .._moments.callables import Columns, columns_read, residuals_from_callable
         from .._moments.symbolic import SymbolicResiduals
 
-        self._space = space = Space.declared(params)
+        self._space = space = Space.declared(params).starting_from(start)
         table, self._notes = Table(data), []
         self._declaration: tuple[Any, Any, dict[str, Any]] = (
             moments,
             params,
-            {"instruments": instruments, "cov": cov, "split": split, "strong": strong, "sample": sample},
+            {
+                "instruments": instruments,
+                "cov": cov,
+                "split": split,
+                "strong": strong,
+                "sample": sample,
+                "start": start,
+            },
         )
         self._strong = sorted({space.position(name) for name in _as_list(strong, "strong", may_be_empty=True)})
         if len(self._strong) == len(space):

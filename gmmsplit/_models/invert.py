@@ -17,14 +17,13 @@ from .._reports import notes
 from .._reports.base import Provenance
 from .._reports.outlines import Curve, Plane
 from .._reports.sets import ConfidenceRegion, ConfidenceSet
+from .._search.pool import pool_of
 from .._subsets.procedure import Procedure
 from .._subsets.rule import Rule
 from .._summaries.reparametrization import (
     FAR_NUISANCE,
     FAR_TESTED,
     AngleReparametrization,
-    BoxReparametrization,
-    Reparametrization,
 )
 from .._types import Array
 from .caveats import Caveats
@@ -33,7 +32,6 @@ from .curves import mapped_curve, pvalue_curve, window
 if TYPE_CHECKING:  # it imports SymPy, which linear IV otherwise never needs
     from .._inversion.functions import ParameterFunction
 
-_ONE = np.zeros(1, dtype=int)
 # Two tested parameters and the others may all be far out at once, and their losses of digits multiply.
 _FAR_WITH_NUISANCE = 1e3
 
@@ -46,16 +44,6 @@ class Inversion:
     ) -> None:
         self._procedure, self._runner, self._caveats, self._provenance = procedure, runner, caveats, provenance
         self._source, self._space = procedure.test.source, procedure.test.source.space
-
-    def _reparametrize(self, tested: list[int], far: float) -> Reparametrization:
-        if self._space.bounded:
-            return BoxReparametrization(
-                self._space.low[tested], self._space.high[tested], self._source.pilot.select(tested)
-            )
-        assert self._source.geometry is not None
-        geometry = self._source.geometry.without(self._space.others(tested))
-        directions = np.eye(len(tested))[None][:, :, np.argsort(np.argsort(tested))]
-        return replace(geometry.reparametrize(np.zeros((1, len(tested))), directions, _ONE, far), reach=np.inf)
 
     def _seeds(self, rule: Rule) -> Array:
         seeds = rule.seeds()
@@ -71,13 +59,13 @@ class Inversion:
         else:
             tested, rule = self._procedure.restriction.tested, self._procedure.rule()
             evaluator, closed = (
-                RuleEvaluator(rule, self._reparametrize(tested, FAR_TESTED), self._runner),
+                RuleEvaluator(rule, pool_of(self._source).axis(tested, FAR_TESTED), self._runner),
                 closed_intervals(self._procedure),
             )
             found = (
                 LineSet(closed, [])
                 if closed is not None
-                else invert_line(evaluator, self._seeds(rule)[:, tested], self._space.bounded)
+                else invert_line(evaluator, lambda: self._seeds(rule)[:, tested], self._space.bounded)
             )
             edges = (
                 (float(self._space.low[tested[0]]), float(self._space.high[tested[0]])) if self._space.bounded else ()
@@ -85,7 +73,7 @@ class Inversion:
             touches = any(end in edges for interval in found.intervals for end in interval)
         if found.undefined == [edges or (-np.inf, np.inf)]:
             raise NumericalError(f"The statistic is undefined at every value of {name}. {notes.UNDEFINED_CAUSES}")
-        curve = pvalue_curve(evaluator.rule, evaluator.reparam, found.intervals)
+        curve = pvalue_curve(evaluator.rule, evaluator.reparam, found)
         if outer is None or outer.is_identity:
             return self._line_result(name, found, evaluator, touches, edges, Curve(curve), [])
         intervals, partial = outer.image(found.intervals)
@@ -101,22 +89,24 @@ class Inversion:
         size = len(self._space)
         spread = spread_points(64, size)
         if self._space.bounded:
-            centre, reach = self._source.pilot.centre, self._source.pilot.scale
+            pilot = pool_of(self._source).pilot
+            centre, reach = pilot.centre, pilot.scale
             typical = function(np.clip(centre + (2 * spread - 1) * reach, self._space.low, self._space.high))
         else:
-            typical = function(self._reparametrize(list(range(size)), 1.0).place(np.zeros(64, dtype=int), spread))
+            typical = function(
+                pool_of(self._source).axis(list(range(size)), 1.0).place(np.zeros(64, dtype=int), spread)
+            )
         if not np.isfinite(typical).any():
             raise NumericalError(f"{name} is undefined at every parameter value tried.")
         low, middle, high = np.quantile(typical[np.isfinite(typical)], [0.1, 0.5, 0.9])
         scale = float(high - low or 1.0)
         rule = self._procedure.rule_for_function(function.restrictions(scale))
-        seeds = self._seeds(rule)
         evaluator = RuleEvaluator(
             rule,
             AngleReparametrization(np.array([[middle]]), np.array([[[scale]]]), FAR_NUISANCE, np.inf),
             self._runner,
         )
-        found = invert_line(evaluator, function(seeds)[:, None] if len(seeds) else np.empty((0, 1)), False)
+        found = invert_line(evaluator, lambda: function(self._seeds(rule))[:, None], False)
         # A value that the function cannot take has no solution, which is not a failure of the statistic.
         return evaluator, replace(found, undefined=[]) if found.intervals else found
 
@@ -163,7 +153,9 @@ class Inversion:
         swapped = bounded and asked[1] in costly and asked[0] not in costly
         tested = asked[::-1] if swapped else asked
         rule = replace(procedure, restriction=replace(procedure.restriction, tested=tested)).rule()
-        reparam = self._reparametrize(tested, _FAR_WITH_NUISANCE if procedure.restriction.nuisance else FAR_NUISANCE)
+        reparam = pool_of(self._source).axis(
+            tested, _FAR_WITH_NUISANCE if procedure.restriction.nuisance else FAR_NUISANCE
+        )
         evaluator = RuleEvaluator(rule, reparam, self._runner)
         found = invert_plane(evaluator, self._seeds(rule)[:, tested], bounded)
         names = (self._space.names[asked[0]], self._space.names[asked[1]])
@@ -219,9 +211,12 @@ class Inversion:
             warn(doubt)
         shape = notes.applicable(
             {
-                notes.empty(procedure.nuisance_rule.tests_the_model, self._space.bounded): empty and not undefined,
+                notes.empty(procedure.nuisance_rule.tests_the_model, self._space.bounded): empty
+                and not undefined
+                and not evaluator.in_doubt,
                 notes.UNBOUNDED_PLAIN if self._caveats.lacks_power else notes.UNBOUNDED: unbounded
                 and notes.POLE not in remarks,
+                notes.SEARCH_IN_DOUBT: evaluator.in_doubt,
                 notes.TOUCHES_BOUNDS_PLAIN if self._caveats.lacks_power else notes.TOUCHES_BOUNDS: touches,
             }
         )
@@ -229,6 +224,7 @@ class Inversion:
             "method": procedure.test.name,
             "variant": procedure.test.variant,
             "nuisance": procedure.nuisance_rule.name,
+            "first_step": procedure.nuisance_rule.first_step,
             "alpha": procedure.alpha,
             "touches_bounds": touches,
             "provenance": self._provenance(),

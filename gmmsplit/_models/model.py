@@ -19,7 +19,7 @@ from .._reports.results import Diagnostics, Fit, TestResult
 from .._reports.sets import ConfidenceRegion, ConfidenceSet
 from .._reports.summary import Summary, explain
 from .._subsets.procedure import Procedure
-from .._subsets.registry import NuisanceName
+from .._subsets.registry import NuisanceName, options_for
 from .._summaries.source import Source
 from .._types import Array, Data, Expression
 from .caveats import caveats_of
@@ -102,6 +102,7 @@ class Model(ABC):
         nuisance: NuisanceName | None = None,
         alpha: float = 0.05,
         first_step_alpha: float | None = None,
+        first_step: MethodName | None = None,
         variant: VariantName | None = None,
         small_sample: bool = False,
     ) -> TestResult:
@@ -110,7 +111,8 @@ class Model(ABC):
         `method` is "s" (or "ar"), "k", "clr", "split" or "css". `nuisance` is how the other parameters are
         treated: "robins", "projection", "plugin" or "conditional"; the default is valid under any
         identification. `alpha` is the overall level, of which a Robins test spends `first_step_alpha`
-        (by default a fifth) on its first step. `variant` gives a paper's own formula, and `small_sample`
+        (by default a fifth) on its first step. For "split", `first_step="s"` makes that step an S test, which
+        is usually more powerful. `variant` gives a paper's own formula, and `small_sample`
         centres the covariance and allows for its error, with F references.
         """
         values = null_by_name(null, self.params)
@@ -124,6 +126,7 @@ class Model(ABC):
             nuisance=nuisance,
             alpha=alpha,
             first_step_alpha=first_step_alpha,
+            first_step=first_step,
             variant=variant,
             small_sample=small_sample,
         )
@@ -178,6 +181,7 @@ class Model(ABC):
         nuisance: NuisanceName | None = None,
         alpha: float = 0.05,
         first_step_alpha: float | None = None,
+        first_step: MethodName | None = None,
         variant: VariantName | None = None,
         small_sample: bool = False,
         n_jobs: int = 1,
@@ -207,6 +211,7 @@ class Model(ABC):
             nuisance=nuisance,
             alpha=alpha,
             first_step_alpha=first_step_alpha,
+            first_step=first_step,
             variant=variant,
             small_sample=small_sample,
         )
@@ -258,12 +263,12 @@ class Model(ABC):
         chosen = _listed(methods) or [test.name for test in TESTS if test.in_default_summary(self._source)]
         names = _listed(params) or list(self._full.space.names)
         remarks, sets = [], []
-        for method in chosen:
+        for method, own in zip(chosen, options_for([find_test(each) for each in chosen], dict(options)), strict=True):
             for name in names:
                 if name in self._full.space.names and name not in self.params:
                     continue
                 try:
-                    sets.append(self.confidence_set(name, method=method, alpha=alpha, **options))
+                    sets.append(self.confidence_set(name, method=method, alpha=alpha, **own))
                 except (DataError, NumericalError) as error:
                     if methods is not None:
                         raise

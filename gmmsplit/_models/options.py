@@ -16,6 +16,7 @@ from .._types import Column, Data, Frame
 class RuleOptions(TypedDict, total=False):
     nuisance: NuisanceName | None
     first_step_alpha: float | None
+    first_step: MethodName | None
     variant: VariantName | None
     small_sample: bool
 

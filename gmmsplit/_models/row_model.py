@@ -10,11 +10,11 @@ from .. import _limits
 from .._covariances.base import Covariance
 from .._covariances.persistence import Persistence
 from .._errors import DataError, NumericalError, SpecificationError, listing, warn
-from .._estimation.first_step import measure_persistence
 from .._moments.residuals import LinearResiduals
 from .._numerics.linalg import independent_columns
 from .._reports import notes
 from .._reports.base import Provenance
+from .._search.pool import pool_of
 from .._summaries.moment_source import MomentSource
 from .._summaries.samples import SplitDesigns
 from .._summaries.source import TESTING, Source
@@ -144,3 +144,10 @@ def _check_regressors(source: MomentSource, residuals: LinearResiduals) -> None:
         )
     if not independent[-1]:
         raise DataError("The regressors and controls fit the outcome exactly, so there is nothing to test.")
+
+
+def measure_persistence(source: MomentSource) -> list[Persistence]:
+    """That of the moments at the first-step estimate, in each replication."""
+    with np.errstate(all="ignore"):
+        moments = source.row_moments(pool_of(source).one_step[:, 0], np.arange(source.replications))
+        return Persistence.measure(moments, source.samples.whole.design.index.time)

@@ -1,8 +1,8 @@
-"""Local minimisation on the unit cube, from many starting points at once.
+"""Local minimisation within a box, from many starting points at once.
 
-SciPy's optimisers take one start and one point at a time. A statistic costs hundreds of times
-more that way than in a batch, so this is a batched Levenberg-Marquardt and Newton method, with
-derivatives by finite differences.
+SciPy's optimisers take one start and one point at a time. A statistic costs hundreds of times more that way than
+in a batch, so this is a batched Levenberg-Marquardt method, with one call of the objective for each round. Secant
+updates supply the curvature that Gauss and Newton leave out, which matters when the residuals stay large.
 """
 
 from collections.abc import Callable
@@ -11,200 +11,229 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._types import Array
-from .linalg import eigh, squared_norm, transpose
+from .linalg import TINY, transpose
+from .lines import ROUNDING_NOISE
+from .steps import Goal, Quadratics, best_step
 
 Objective = Callable[[Array, Array], tuple[Array, ...]]
-"""Takes each point's problem number and its coordinates; gives one or two residual vectors."""
+"""Takes each point's problem number and its variables; gives one or two residual vectors."""
 
-_DAMPING_TRIALS = np.array([1e-5, 1 / 30, 1.0, 30.0])
-# A one-sided first difference is best at about the root of the rounding error.
-_FIRST_SPACING = 1e-7
-# Second differences move the residuals by this much, with a spacing that stays above rounding and within a valley.
-_RESIDUAL_CHANGE, _SPACINGS = 1e-3, (1e-10, 1e-4)
+# Finite differences, as shares of a variable's scale: a first guess, and limits above rounding and within a valley.
+_FIRST_SPACING, _SPACINGS = 1e-7, (1e-13, 1e-5)
 # Positive, so that a flat model still gives a step; the ridge does the same relative to the curvature.
 _LEAST_DAMPING, _RIDGE = 1e-12, 1e-13
-# When no trial gains, the next ones start beyond the most damped of them.
-_AFTER_FAILURE = 1e3
+# Damping is caution times the gradient's length, so a step is at most 1 / caution scales. This lets it all but vanish.
+_LEAST_CAUTION = 1e-6
+# A secant update whose denominator is below this share of its terms would be mostly rounding.
+_DEGENERATE_SECANT = 1e-6
+_LONGEST_STEP = 0.5
+_MOST_STALLS = 4
+# A model with larger entries would overflow in a product of two.
+_LARGEST_ENTRY = 1e150
 
 
 @dataclass(frozen=True)
-class Goal:
-    """Minimise `|a| - radius`; with two residuals, `max(|a| - radius, weight (|b| - limit))`.
+class Landscape:
+    """What is minimised, between `low` and `high`. `scale` gives a long step's length in each variable, at points.
 
-    The second form is negative exactly where both residuals are inside their balls. As `weight`
-    grows, its minimum approaches that of `|a| - radius` subject to `|b| <= limit`.
+    `exact` gives the models of the squared lengths, where they need no finite differences.
     """
 
-    radius: float = 0.0
-    limit: float = 0.0
-    weight: float = 1.0
+    residuals: Objective | None
+    low: Array
+    high: Array
+    scale: Callable[[Array], Array] = np.ones_like
+    exact: Callable[[Array, Array], Quadratics] | None = None
+    noise: float = ROUNDING_NOISE
 
-    def parts(self, squares: list[Array]) -> list[Array]:
-        lengths = [np.sqrt(np.maximum(square, 0)) for square in squares]
-        return [lengths[0] - self.radius, *(self.weight * (length - self.limit) for length in lengths[1:])]
+    def squares(self, problem: Array, points: Array) -> Array:
+        assert self.residuals is not None
+        return np.column_stack([np.einsum("nk,nk->n", each, each) for each in self.residuals(problem, points)])
 
-    def merit(self, residuals: tuple[Array, ...]) -> Array:
-        """The value to minimise, NaN where it is undefined."""
-        merit = np.maximum.reduce(self.parts([squared_norm(residual) for residual in residuals]))
-        return np.where(np.isfinite(merit), merit, np.nan)
+    def models(self, problem: Array, points: Array, spacing: Array) -> Quadratics:
+        found = self._differences(problem, points, spacing) if self.exact is None else self.exact(problem, points)
+        usable = (np.einsum("nmii->n", found.hessian) < _LARGEST_ENTRY) & (found.value.sum(axis=1) < _LARGEST_ENTRY)
+        if not usable.all():
+            found.gradient[~usable] = found.hessian[~usable] = 0
+        return found
 
-
-@dataclass(frozen=True)
-class _Model:
-    """A quadratic model of a residual's squared length. `convex` is the Hessian that steps use."""
-
-    value: Array
-    gradient: Array
-    hessian: Array
-    convex: Array
-
-    def predict(self, steps: Array) -> Array:
-        slope = self.gradient[:, None] + 0.5 * steps @ self.hessian
-        return self.value[:, None] + (slope * steps).sum(axis=2)
-
-
-def descend(
-    objective: Objective,
-    problem: Array,
-    starts: Array,
-    goal: Goal,
-    *,
-    newton: bool,
-    iterations: int,
-    tolerance: float,
-    enough: float = -np.inf,
-) -> tuple[Array, Array]:
-    """Improve each start; return the points and their merits (infinite where undefined).
-
-    Without `newton` the steps are Gauss-Newton: cheaper, and better far from a minimum. A problem
-    is left as soon as one of its points has a merit below `enough`.
-    """
-    points = starts.copy()
-    residuals = tuple(np.array(residual) for residual in objective(problem, points))
-    merit = _or_infinite(goal.merit(residuals))
-    spacing = np.full(points.shape, _FIRST_SPACING)
-    damping = np.full(len(points), np.nan)
-    stalls = np.zeros(len(points), dtype=int)
-    active = np.flatnonzero(np.isfinite(merit))
-    for iteration in range(iterations):
-        active = active[~np.isin(problem[active], problem[merit < enough])]
-        if not active.size:
-            break
-        here = points[active]
-        # Second differences need a spacing suited to the slope, which the first pass measures.
-        models, steepness = _fit_models(
-            objective,
-            problem[active],
-            here,
-            [residual[active] for residual in residuals],
-            spacing[active],
-            second_order=newton and iteration > 0,
+    def _differences(self, problem: Array, points: Array, spacing: Array) -> Quadratics:
+        assert self.residuals is not None
+        count, dimension = points.shape
+        # One-sided, towards the farther bound.
+        spacing = (points + np.where(self.high - points < points - self.low, -spacing, spacing)) - points
+        stencil = points[:, None] + np.eye(dimension + 1, dimension, -1) * spacing[:, None]
+        parts = []
+        for values in self.residuals(np.repeat(problem, dimension + 1), stencil.reshape(-1, dimension)):
+            values = values.reshape(count, dimension + 1, -1)
+            jacobian = (values[:, 1:] - values[:, :1]) / spacing[:, :, None]
+            parts.append(Quadratics.of(values[:, 0], np.where(np.isfinite(jacobian), jacobian, 0)))
+        return (
+            parts[0]
+            if len(parts) == 1
+            else Quadratics(*(np.concatenate(each, axis=1) for each in zip(*parts, strict=True)))
         )
-        if newton:
-            spacing[active] = np.clip(_RESIDUAL_CHANGE / steepness, *_SPACINGS)
-        if iteration == 0:
-            damping[active] = _LEAST_DAMPING + sum(np.sqrt(squared_norm(model.gradient)) for model in models)
-        dampings = damping[active, None] * _DAMPING_TRIALS
-        trials = _trial_points(models, goal, here, dampings)
-        found = objective(np.repeat(problem[active], trials.shape[1]), trials.reshape(-1, trials.shape[2]))
-        merits = _or_infinite(goal.merit(found)).reshape(dampings.shape)
-        rows, best = np.arange(len(active)), merits.argmin(axis=1)
-        gain = merit[active] - merits[rows, best]
-        promised = np.maximum.reduce(goal.parts([model.predict(trials - here[:, None]) for model in models]))
-        hopeless = (gain < tolerance) & (np.abs(merit[active, None] - promised).max(axis=1) < tolerance)
 
+
+@dataclass(frozen=True)
+class Stopping:
+    """A descent ends when its steps gain under `tolerance + relative |merit|`."""
+
+    rounds: int
+    tolerance: float
+    relative: float = 0.0
+    caution: float = 2.0
+    """At the start."""
+
+
+class Descent:
+    """The state of many descents. Each has a best point, and may be on a detour from it.
+
+    A step along a thin, curved valley lands on its wall, and looks like a failure. So a failed step is followed by
+    one more from where it landed, before it is given up.
+    """
+
+    def __init__(
+        self,
+        landscape: Landscape,
+        problem: Array,
+        starts: Array,
+        goal: Goal,
+        stopping: Stopping,
+        box: tuple[Array, Array] | None = None,
+        push: Array | None = None,
+    ) -> None:
+        """`box` gives each start bounds of its own. `push` is 1 or -1 for each: see `steps.py`."""
+        self._landscape, self._problem, self._goal, self._stopping, self._push = (
+            landscape,
+            problem,
+            goal,
+            stopping,
+            push,
+        )
+        self._low, self._high = (np.broadcast_to(side, starts.shape) for side in box or (landscape.low, landscape.high))
+        self.points = np.clip(starts, self._low, self._high)
+        self._best = landscape.models(problem, self.points, _FIRST_SPACING * landscape.scale(self.points))
+        self.merit = goal.merit(self._best.value)
+        self._at, self._here = self.points.copy(), Quadratics(*(part.copy() for part in self._best))
+        self._secant = np.zeros(self._best.hessian.shape)
+        self._caution, self._price = np.full(len(starts), stopping.caution), np.zeros(len(starts))
+        self._held = np.ones(starts.shape, dtype=int)
+        self._detour, self._stalls = np.zeros(len(starts), dtype=bool), np.zeros(len(starts), dtype=int)
+        self._active = np.flatnonzero(np.isfinite(self.merit))
+
+    def run(self, enough: float = -np.inf, watch: Callable[[Array, Array, Array], None] | None = None) -> "Descent":
+        """A problem is left once one of its merits is below `enough`. `watch` sees each round's trials and merits."""
+        for _ in range(self._stopping.rounds):
+            if enough > -np.inf and (settled := self.merit < enough).any():
+                self._active = self._active[~np.isin(self._problem[self._active], self._problem[settled])]
+            if self._active.size:
+                index, trials, spacing, promised, restrained = self._propose(self._active)
+            if not self._active.size:
+                break
+            found = self._landscape.models(self._problem[index], trials, spacing)
+            merit = self._goal.merit(found.value)
+            if watch is not None:
+                watch(index, trials, merit)
+            self._update(index, trials, found, merit, promised, restrained)
+        return self
+
+    def _tolerance(self, index: Array) -> Array:
+        return self._stopping.tolerance + self._stopping.relative * np.abs(self.merit[index])
+
+    def _gain(self, index: Array, points: Array, merit: Array) -> Array:
+        """Over the best point. A push gains by its advance, at the price in merit, and loses by breaking the limits."""
+        if self._push is None:
+            return np.asarray(self.merit[index] - merit)
+        advance = self._push[index] * (points[:, 0] - self.points[index, 0]) * self._price[index]
+        before, after = np.maximum(self.merit[index], 0), np.maximum(merit, 0)
+        return np.where(after > np.maximum(before, 0.5), -np.inf, advance + 2 * (before - after))
+
+    def _propose(self, index: Array) -> tuple[Array, Array, Array, Array, Array]:
+        """The descents that go on, their trials, spacings and promised gains, and whether damping holds them back."""
+        at, detour, caution = self._at[index], self._detour[index], self._caution[index]
+        scale, low, high = self._landscape.scale(at), self._low[index], self._high[index]
+        models = self._scaled(index, scale)
+        held = np.where(at <= low, -1, at >= high) * (self._held[index] != 0)
+        push = None if self._push is None else self._push[index]
+        damping = caution[:, None] * np.linalg.norm(models.gradient * (held == 0)[:, None], axis=2)
+        if push is not None:  # inside the limits, where the gradient may vanish, the room sets the length of a step
+            room = self._goal.radii[: damping.shape[1]] ** 2 - models.value
+            damping += 2 * caution[:, None] ** 2 * np.maximum(room, 0)
+        damped = Quadratics(models.value, models.gradient, models.hessian.copy())
+        diagonal = np.einsum("nmii->nmi", damped.hessian)
+        steepness = np.sqrt(diagonal.max(axis=1) / 2)
+        diagonal += damping[:, :, None] + _RIDGE * diagonal + _LEAST_DAMPING
+        rounds = 2 if self._stopping.relative else 4
+        steps, held, price = best_step(damped, self._goal, (low - at) / scale, (high - at) / scale, held, push, rounds)
+        length = np.linalg.norm(steps, axis=1)
+        shrink = np.minimum(1, _LONGEST_STEP / (length + TINY))[:, None]
+        steps, self._held[index] = steps * shrink, held
+        on_bound = np.where(held < 0, low, high)
+        trials = np.where((held != 0) & (shrink == 1), on_bound, np.clip(at + steps * scale, low, high))
+        if push is not None:
+            price = np.where(held[:, 0] == push, np.maximum(price, 1), price) / scale[:, 0]
+            self._price[index] = np.where(detour, self._price[index], price)
+        promised = self._gain(index, trials, self._goal.merit(models.predict(steps)))
+        restrained = (caution * length > 0.3) & (caution > 0.3)
+        going = detour | restrained | ~(np.abs(promised) < self._tolerance(index))
+        self._active = index[going]
+        # Differences are best where they move the residuals by about the root of their noise.
+        spacing = scale * np.clip(0.3 * self._landscape.noise**0.5 / (steepness + TINY), *_SPACINGS)
+        return self._active, trials[going], spacing[going], promised[going], restrained[going]
+
+    def _scaled(self, index: Array, scale: Array) -> Quadratics:
+        """The models where each descent stands, in units of the scale, with any negative curvature removed."""
+        value, gradient, hessian = self._here.take(index)
+        secant = self._secant[index]
+        hessian = (hessian + secant) * (scale[:, :, None] * scale[:, None])[:, None]
+        if (updated := secant.any(axis=(2, 3))).any():
+            curvatures, directions = np.linalg.eigh(hessian[updated])
+            hessian[updated] = (directions * np.maximum(curvatures, 0)[:, None]) @ transpose(directions)
+        return Quadratics(value, gradient * scale[:, None], hessian)
+
+    def _update(
+        self, index: Array, trials: Array, found: Quadratics, merit: Array, promised: Array, restrained: Array
+    ) -> None:
+        gain, was_detour, tolerance = self._gain(index, trials, merit), self._detour[index], self._tolerance(index)
         better = gain > 0
-        moved, chosen = active[better], (rows * trials.shape[1] + best)[better]
-        points[moved], merit[moved] = trials[rows, best][better], merits[rows, best][better]
-        for residual, new in zip(residuals, found, strict=True):
-            residual[moved] = new[chosen]
-        damping[active] = np.where(
-            better, np.maximum(dampings[rows, best], _LEAST_DAMPING), damping[active] * _AFTER_FAILURE
+        detour = ~better & ~was_detour & np.isfinite(merit) & (promised > tolerance)
+        good = gain > 0.6 * promised
+        # The better the model has predicted the gain, the less damping the next step needs.
+        error = np.abs(gain / promised - 1)
+        factor = np.where(good, np.where(error < 0.1, 0.03, 0.15), np.where(gain > 0.2 * promised, 0.7, 2))
+        factor = np.where(better, np.where(was_detour, 0.7, factor), 1)
+        length = np.linalg.norm((trials - self.points[index]) / self._landscape.scale(trials), axis=1)
+        caution = np.maximum(self._caution[index] * factor, _LEAST_CAUTION)
+        failed = ~better & ~detour
+        # After a failure the damping must shorten the step, however little it did before.
+        self._caution[index] = np.where(
+            failed, np.maximum(8 * caution, np.minimum(0.3 / (length + TINY), 1000 * caution)), caution
         )
-        stalls[active] = np.where(gain < tolerance, stalls[active] + 1, 0)
-        active = active[~hopeless & (stalls[active] < 4) & (merit[active] + goal.radius > tolerance)]
-    return points, merit
+        stalled = (gain < tolerance) & ~(better & good & restrained)
+        self._stalls[index] = np.where(
+            detour, self._stalls[index], stalled * (self._stalls[index] + np.where(better, 2, 1))
+        )
 
+        moved, new = index[better], found.take(better)
+        self._learn_curvature(moved, trials[better] - self.points[moved], new)
+        self.points[moved], self.merit[moved] = trials[better], merit[better]
+        self._best.put(moved, new)
+        self._here.put(index, found)
+        self._at[index], self._detour[index] = trials, detour
+        back = index[failed]
+        self._here.put(back, self._best.take(back))
+        self._at[back] = self.points[back]
+        self._secant[back] *= 0.5
+        self._active = index[self._stalls[index] < _MOST_STALLS + 2 * (self._stopping.relative == 0)]
 
-def _or_infinite(values: Array) -> Array:
-    return np.where(np.isnan(values), np.inf, values)
-
-
-def _fit_models(
-    objective: Objective,
-    problem: Array,
-    points: Array,
-    residuals: list[Array],
-    spacing: Array,
-    *,
-    second_order: bool,
-) -> tuple[list[_Model], Array]:
-    """Quadratic models at the points, and the residuals' steepest slope along each axis."""
-    count, dimension = points.shape
-    spacing = np.where(points > 0.5, -spacing, spacing)  # one-sided, so as to stay inside the cube
-    axes = np.eye(dimension)
-    first, second = np.triu_indices(dimension)
-    stencil = np.vstack([axes, axes[first] + axes[second]]) if second_order else axes
-    nearby = points[:, None] + stencil * spacing[:, None]
-    found = objective(np.repeat(problem, len(stencil)), nearby.reshape(-1, dimension))
-
-    models, steepness = [], np.full(points.shape, _LEAST_DAMPING)
-    for residual, values in zip(residuals, found, strict=True):
-        change = values.reshape(count, len(stencil), -1) - residual[:, None]
-        change = np.where(np.isfinite(change), change, 0)
-        slope, bending = change[:, :dimension], np.zeros((count, dimension, dimension))
-        if second_order:
-            mixed = change[:, dimension:] - slope[:, first] - slope[:, second]
-            slope = slope - mixed[:, first == second] / 2
-            entries = np.einsum("nsk,nk->ns", mixed, residual) / (spacing[:, first] * spacing[:, second])
-            bending[:, first, second] = bending[:, second, first] = entries
-        jacobian = slope / spacing[:, :, None]
-        convex = hessian = 2 * (jacobian @ transpose(jacobian) + bending)
-        if second_order:
-            curvatures, directions = eigh(hessian)
-            convex = (directions * np.maximum(curvatures, 0)[:, None]) @ transpose(directions)
-        gradient = 2 * np.einsum("ndk,nk->nd", jacobian, residual)
-        models.append(_Model(squared_norm(residual), gradient, hessian, convex))
-        steepness = np.maximum(steepness, np.linalg.norm(jacobian, axis=2))
-    return models, steepness
-
-
-def _trial_points(models: list[_Model], goal: Goal, points: Array, dampings: Array) -> Array:
-    """One trial point for each damping. Coordinates that would leave the cube are held at its face."""
-    origin = points[:, None]
-    held = np.zeros((*dampings.shape, points.shape[1]), dtype=bool)
-    steps = np.zeros(held.shape)
-    for _ in range(min(points.shape[1], 3)):
-        free_steps = np.nan_to_num(_balanced_steps(models, goal, dampings, held, steps))
-        steps = np.clip(free_steps, -origin, 1 - origin)
-        leaving = (steps != free_steps) & ~held
-        if not leaving.any():
-            break
-        held |= leaving
-    return np.clip(origin + steps, 0, 1)
-
-
-def _balanced_steps(models: list[_Model], goal: Goal, dampings: Array, held: Array, fixed: Array) -> Array:
-    """Damped steps on the blend of the models at which the goal's two parts come out equal."""
-    identity = np.eye(held.shape[2])
-    systems = []
-    for model in models:
-        # The floor keeps the system non-singular in floating point.
-        ridge = dampings[:, :, None] + _RIDGE * np.einsum("nii->ni", model.convex)[:, None]
-        matrix = np.where(held[..., None], identity, model.convex[:, None] + ridge[..., None] * identity)
-        systems.append((matrix, np.where(held, fixed, -model.gradient[:, None])[..., None]))
-
-    def solve(matrix: Array, right: Array) -> Array:
-        return (right / matrix if len(identity) == 1 else np.linalg.solve(matrix, right))[..., 0]
-
-    if len(models) == 1:
-        return np.where(held, fixed, solve(*systems[0]))
-    (main_matrix, main_right), (other_matrix, other_right) = systems
-    log_ratio, stride = np.zeros(dampings.shape), 12.0
-    for _ in range(18 + int(np.log2(goal.weight))):
-        ratio = np.exp(log_ratio)[..., None, None]
-        steps = solve(main_matrix + ratio * other_matrix, main_right + ratio * other_right)
-        main, other = goal.parts([model.predict(steps) for model in models])
-        log_ratio += np.where(other > main, stride, -stride)
-        stride /= 2
-    return np.where(held, fixed, steps)
+    def _learn_curvature(self, index: Array, steps: Array, new: Quadratics) -> None:
+        """A symmetric rank-one update of what the Gauss-Newton Hessian lacks: nothing, while residuals fall fast."""
+        old, secant, column = self._best.take(index), self._secant[index], steps[:, None, :, None]
+        missing = new.gradient - old.gradient - (((old.hessian + new.hessian) / 2 + secant) @ column)[..., 0]
+        terms = missing * steps[:, None]
+        along = terms.sum(axis=2)
+        along = np.where(np.abs(along) > _DEGENERATE_SECANT * np.abs(terms).sum(axis=2), along, np.inf)
+        secant += missing[..., :, None] * (missing / along[..., None])[..., None, :]
+        keep = (new.value > 0.8 * old.value) & (np.abs(secant).sum(axis=(2, 3)) < _LARGEST_ENTRY)
+        self._secant[index] = np.where(keep[..., None, None], secant, 0)

@@ -106,9 +106,11 @@ def solve_triangular(factors: Array, right: Array, *, transposed: bool = False) 
             rest = target[i] - np.einsum("mn,mcn->cn", row, solution[known])
             np.divide(rest, lower[i, i], out=solution[i])
         return batch_first(solution)
+    usable = np.isfinite(factors[:, -1, -1])
+    if size <= 16 and usable.all():
+        return np.linalg.solve(transpose(factors) if transposed else factors, right)
     right = np.broadcast_to(right, (count, *right.shape[1:]))
     solution = np.full(right.shape, np.nan)
-    usable = np.isfinite(factors[:, -1, -1])
     if size <= 16:
         matrices = factors[usable]
         solution[usable] = np.linalg.solve(transpose(matrices) if transposed else matrices, right[usable])

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._types import Array
+from .._types import Array, Interval
 from .linalg import squared_norm
 
 Reading = tuple[Array, ...]
@@ -182,3 +182,13 @@ def _may_cross(samples: LineSamples, height: Array) -> Array:
         bend = np.fmax(bend, np.where(left > 0, swing + _bend(samples, score), 0))
     # A chord less B s (1 - s) reaches zero exactly when B exceeds this.
     return bend > (np.sqrt(np.abs(left)) + np.sqrt(np.abs(right))) ** 2
+
+
+def union(intervals: list[Interval]) -> list[Interval]:
+    merged: list[Interval] = []
+    for low, high in sorted(intervals):
+        if merged and low <= merged[-1][1]:
+            merged[-1] = (merged[-1][0], max(merged[-1][1], float(high)))
+        else:
+            merged.append((float(low), float(high)))
+    return merged

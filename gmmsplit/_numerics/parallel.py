@@ -53,10 +53,10 @@ class Runner:
         collected = []
         for result, size in zip(results, sizes, strict=True):
             collected.append(result)
-            self._advance(size)
+            self.advance(size)
         return collected
 
-    def _advance(self, size: int) -> None:
+    def advance(self, size: int) -> None:
         self._done += size
         if self._bar is not None:
             self._bar.update(size)

@@ -1,158 +1,108 @@
-"""Global minimisation on the unit cube, for many problems at once.
-
-Adaptive scans along lines through the cube find its valleys; local descent then starts from the
-lowest of them that lie apart from each other.
-"""
+"""Global minimisation, for many problems at once: rough descents from many starts, then exact ones from the best."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._types import Array
-from .descent import Goal, Objective, descend
+from .descent import Descent, Landscape, Stopping
 from .lines import Reading, sample_minima
+from .steps import Goal
 
-# On a line, minima this close were found by subdividing one valley.
-_SAME_VALLEY = 1e-3
-# Gains in the merit at which descents stop: enough to rank valleys, and enough for seven digits of an end.
-_ROUGH_GAIN, _FINAL_GAIN = 1e-3, 1e-9
-
-
-@dataclass(frozen=True)
-class Effort:
-    """How hard to search. Lines and starts are per dimension."""
-
-    nodes: int
-    lines: int
-    starts: int
-    finalists: int
-    rounds: int = 10
-    """How often a scan may subdivide its lines."""
-
-
-QUICK = Effort(nodes=5, lines=1, starts=1, finalists=1, rounds=0)
-"""For a problem with one minimum."""
-MODERATE = Effort(nodes=25, lines=2, starts=1, finalists=1, rounds=3)
-"""For parameters that are known to be well identified."""
-STANDARD = Effort(nodes=49, lines=8, starts=4, finalists=3)
-"""For the many neighbouring problems of an inversion, which share their solutions."""
-THOROUGH = Effort(nodes=257, lines=40, starts=20, finalists=8)
-"""For a single test."""
+# Gains in the merit at which descents stop: enough to rank valleys, and enough for seven digits of a set's end.
+ROUGH = Stopping(rounds=20, tolerance=2e-3, relative=5e-3)
+EXACT = Stopping(rounds=100, tolerance=1e-11, caution=1.0)
+# As a share of their scale. Points this close are taken to lie in one valley.
+SAME_VALLEY = 2e-3
 
 
 @dataclass(frozen=True)
 class Minima:
-    """Each problem's best few points in ascending order of merit, which is infinite for none."""
+    """Each problem's points (problems x any x dimension) in ascending order of merit, which is infinite for none."""
 
     points: Array
     merit: Array
-    met_undefined: Array
+
+    @classmethod
+    def sorted(cls, points: Array, merit: Array) -> "Minima":
+        order = np.argsort(merit, axis=1, kind="stable")
+        return cls(np.take_along_axis(points, order[:, :, None], axis=1), np.take_along_axis(merit, order, axis=1))
+
+    def __or__(self, other: "Minima") -> "Minima":
+        return Minima.sorted(np.concatenate([self.points, other.points], axis=1), np.hstack([self.merit, other.merit]))
+
+    @property
+    def starts(self) -> Array:
+        """The points, with NaN for those that are not defined."""
+        return np.where(np.isfinite(self.merit)[:, :, None], self.points, np.nan)
+
+    def distinct(
+        self, landscape: Landscape, wanted: int, distance: float = SAME_VALLEY, within: float = np.inf
+    ) -> "Minima":
+        """Greedily, the lowest points that lie `distance` scales apart, and `within` so much of the least merit."""
+        rows, merit = (
+            np.arange(len(self.points)),
+            np.where(self.merit <= self.merit[:, :1] + within, self.merit, np.inf),
+        )
+        points, merits = [], []
+        for _ in range(min(wanted, merit.shape[1])):
+            best = merit.argmin(axis=1)
+            points.append(self.points[rows, best])
+            merits.append(merit[rows, best])
+            near = np.abs(self.points - points[-1][:, None]) < distance * landscape.scale(points[-1])[:, None]
+            if not np.isfinite(merit := np.where(near.all(axis=2), np.inf, merit)).any():
+                break
+        return Minima(np.stack(points, axis=1), np.stack(merits, axis=1))
+
+
+def descend(landscape: Landscape, starts: Array, goal: Goal, stopping: Stopping, enough: float = -np.inf) -> Minima:
+    """From each start (problems x any x dimension) but those that are NaN."""
+    usable = np.asarray(np.isfinite(starts).all(axis=2))
+    points, merit = np.where(usable[:, :, None], starts, landscape.low), np.full(usable.shape, np.inf)
+    if usable.any():
+        with np.errstate(all="ignore"):
+            descent = Descent(landscape, np.nonzero(usable)[0], starts[usable], goal, stopping).run(enough)
+        points[usable], merit[usable] = descent.points, descent.merit
+    return Minima.sorted(points, merit)
+
+
+def screen(landscape: Landscape, points: Array, goal: Goal) -> Minima:
+    """The points (problems x any x dimension) as they are, in order of merit."""
+    problem = np.repeat(np.arange(len(points)), points.shape[1])
+    with np.errstate(all="ignore"):
+        merit = goal.merit(landscape.squares(problem, points.reshape(len(problem), -1)))
+    return Minima.sorted(points, merit.reshape(points.shape[:2]))
+
+
+def scan_lines(landscape: Landscape, count: int, goal: Goal, nodes: int) -> tuple[Minima, Array]:
+    """For problems on the unit interval: the local minima of an adaptive scan, and where it met an undefined value.
+
+    A score that swings between two nodes reveals a valley far thinner than their spacing.
+    """
+
+    def read(line: Array, position: Array) -> Reading:
+        assert landscape.residuals is not None
+        residuals = landscape.residuals(line, position[:, None])
+        merit = goal.merit(np.column_stack([np.einsum("nk,nk->n", each, each) for each in residuals]))
+        return np.where(np.isfinite(merit), merit, np.nan), *residuals
+
+    with np.errstate(all="ignore"):
+        samples = sample_minima(
+            read, np.repeat(np.arange(count), nodes), np.tile(np.linspace(0, 1, nodes), count), 0.3, 6
+        )
+    # An end of the line is a bound or infinity, where a failure says nothing about the space inside.
+    undefined = np.isnan(samples.value) & (samples.position > 0) & (samples.position < 1)
+    minima = samples.local_minima()
+    slot = np.arange(len(minima.line)) - np.searchsorted(minima.line, minima.line)
+    merit = np.full((count, slot.max(initial=0) + 1), np.inf)
+    points = np.full((*merit.shape, 1), 0.5)
+    merit[minima.line, slot], points[minima.line, slot, 0] = minima.value, minima.position
+    return Minima.sorted(points, merit), np.bincount(samples.line, undefined, minlength=count) > 0
 
 
 def spread_points(count: int, dimension: int) -> Array:
-    """Evenly spread points in the unit cube, starting at its centre (a Kronecker sequence)."""
+    """Evenly spread points in the unit cube, of which number 0 is its centre (a Kronecker sequence)."""
     root = 2.0
     for _ in range(40):
         root = (1 + root) ** (1 / (dimension + 1))
     return (0.5 + np.outer(np.arange(count), root ** -np.arange(1.0, dimension + 1))) % 1
-
-
-def search(objective: Objective, hints: Array, goal: Goal, effort: Effort, enough: float = -np.inf) -> Minima:
-    """Minimise each problem's merit, or bring it below `enough`.
-
-    `hints` (problems x any number x dimension) are extra starting points.
-    """
-    count, _, dimension = hints.shape
-    with np.errstate(all="ignore"):
-        points, merit, met_undefined = _scan(objective, count, dimension, goal, effort)
-        starts = effort.finalists if dimension == 1 else effort.starts * dimension
-        points, merit = lowest_apart(points, merit, starts, _SAME_VALLEY if dimension == 1 else 0.1)
-        if dimension == 1:
-            # The scan has all but found the minimum of a line; valleys far above it cannot win.
-            merit = np.where(merit < merit[:, :1] + goal.weight, merit, np.inf)
-        usable = np.hstack([np.isfinite(merit), np.isfinite(hints).all(axis=2)])
-        points = np.concatenate([points, hints], axis=1)
-        if dimension > 1:
-            points, merit = _descend_all(objective, points, usable, goal, False, 12, _ROUGH_GAIN, enough)
-            points, merit = lowest_apart(points, merit, effort.finalists, 0.01)
-            usable = np.isfinite(merit)
-        points, merit = polish(objective, points, usable, goal, enough)
-    order = np.argsort(merit, axis=1, kind="stable")
-    points = np.take_along_axis(points, order[:, :, None], axis=1)
-    return Minima(points, np.take_along_axis(merit, order, axis=1), met_undefined)
-
-
-def polish(
-    objective: Objective, points: Array, usable: Array, goal: Goal, enough: float = -np.inf
-) -> tuple[Array, Array]:
-    """Take the usable points (problems x starts x dimension) to local minima."""
-    with np.errstate(all="ignore"):
-        return _descend_all(objective, points, usable, goal, True, 60, _FINAL_GAIN, enough)
-
-
-def _descend_all(
-    objective: Objective,
-    points: Array,
-    usable: Array,
-    goal: Goal,
-    newton: bool,
-    iterations: int,
-    tolerance: float,
-    enough: float,
-) -> tuple[Array, Array]:
-    points, merit = np.where(usable[:, :, None], points, 0.5), np.full(usable.shape, np.inf)
-    if usable.any():
-        points[usable], merit[usable] = descend(
-            objective,
-            np.nonzero(usable)[0],
-            points[usable],
-            goal,
-            newton=newton,
-            iterations=iterations,
-            tolerance=tolerance,
-            enough=enough,
-        )
-    return points, merit
-
-
-def _scan(objective: Objective, count: int, dimension: int, goal: Goal, effort: Effort) -> tuple[Array, Array, Array]:
-    """The local minima along lines parallel to the axes, padded to a rectangle by problem."""
-    lines = 1 if dimension == 1 else effort.lines * dimension
-    nodes = effort.nodes if dimension == 1 else max(5, 2 * int(np.sqrt(effort.nodes)) - 1)
-    through = spread_points(lines, dimension)
-    along = np.eye(dimension, dtype=bool)[np.arange(lines) % dimension]
-
-    def locate(line: Array, position: Array) -> Array:
-        return np.where(along[line % lines], position[:, None], through[line % lines])
-
-    def read(line: Array, position: Array) -> Reading:
-        residuals = objective(line // lines, locate(line, position))
-        return goal.merit(residuals), *residuals
-
-    line = np.repeat(np.arange(count * lines), nodes)
-    position = np.tile(np.linspace(0, 1, nodes), count * lines)
-    slack, rounds = (0.05, effort.rounds) if dimension == 1 else (1.0, min(effort.rounds, 3))
-    samples = sample_minima(read, line, position, slack, rounds)
-    # A face of the cube is a bound or infinity, where a failure says nothing about the space inside.
-    undefined = np.isnan(samples.value) & (samples.position > 0) & (samples.position < 1)
-    met_undefined = np.bincount(samples.line // lines, undefined, minlength=count) > 0
-
-    minima = samples.local_minima()
-    problem = minima.line // lines
-    slot = np.arange(len(problem)) - np.searchsorted(problem, problem)
-    merit = np.full((count, slot.max(initial=0) + 1), np.inf)
-    points = np.full((*merit.shape, dimension), 0.5)
-    merit[problem, slot], points[problem, slot] = minima.value, locate(minima.line, minima.position)
-    return points, merit, met_undefined
-
-
-def lowest_apart(points: Array, merit: Array, wanted: int, distance: float) -> tuple[Array, Array]:
-    """Greedily pick each problem's lowest points that are at least `distance` apart."""
-    rows = np.arange(len(points))
-    picked, picked_merit = [], []
-    for _ in range(min(wanted, merit.shape[1])):
-        best = merit.argmin(axis=1)
-        picked.append(points[rows, best])
-        picked_merit.append(merit[rows, best])
-        merit = np.where(np.abs(points - picked[-1][:, None]).max(axis=2) < distance, np.inf, merit)
-    return np.stack(picked, axis=1), np.stack(picked_merit, axis=1)

@@ -119,8 +119,9 @@ def html_notes(notes: Iterable[str]) -> str:
     return f"<ul>{items}</ul>" if items else ""
 
 
-def method_label(method: str, nuisance: str | None, variant: str | None) -> str:
-    details = [detail for detail in (find_nuisance_rule(nuisance).label, variant) if detail]
+def method_label(method: str, nuisance: str | None, variant: str | None, first_step: str | None = None) -> str:
+    first = first_step and f"{find_test(first_step).label} first"
+    details = [detail for detail in (find_nuisance_rule(nuisance).label, first, variant) if detail]
     return find_test(method).label + (f" ({', '.join(details)})" if details else "")
 
 

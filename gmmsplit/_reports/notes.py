@@ -15,6 +15,10 @@ NUISANCE_UNDEFINED = (
     "The statistic is undefined (an overflow or a singular matrix) at some values of the other parameters. "
     "Rejections rest on the remaining values."
 )
+SEARCH_IN_DOUBT = (
+    "The search's starts ended at different minima, and few at the lowest, so it may have missed a lower one: the "
+    "rejections are in doubt. Give the model plausible points with start=, or narrower bounds."
+)
 PARTLY_UNDEFINED = (
     "The statistic is undefined (an overflow or a singular matrix) on part of the range. Those values are "
     "left out of the set, but were not rejected."

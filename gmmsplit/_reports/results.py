@@ -35,9 +35,12 @@ class TestResult(Result):
     first_step_statistic: float | None
     provenance: Provenance
     notes: tuple[str, ...]
+    first_step: str | None = None
+    """The test that a Robins test's first step inverts, if it is not the usual one."""
 
     def _title(self) -> str:
-        return f"{method_label(self.method, self.nuisance, self.variant)} test of {assignments(self.null)}"
+        label = method_label(self.method, self.nuisance, self.variant, self.first_step)
+        return f"{label} test of {assignments(self.null)}"
 
     def _rows(self) -> list[tuple[str, str]]:
         rows = [

@@ -26,9 +26,15 @@ class _Inverted(Result):
     """Whether the set reaches a bound of the search, beyond which it may go on."""
     provenance: Provenance
     notes: tuple[str, ...]
+    first_step: str | None = field(default=None, kw_only=True)
+    """The test that a Robins test's first step inverts, if it is not the usual one."""
+
+    @property
+    def _label(self) -> str:
+        return method_label(self.method, self.nuisance, self.variant, self.first_step)
 
     def _heading(self, kind: str) -> str:
-        return f"{percent(1 - self.alpha)} {method_label(self.method, self.nuisance, self.variant)} confidence {kind}"
+        return f"{percent(1 - self.alpha)} {self._label} confidence {kind}"
 
     def plot(self, ax: "Axes | None" = None, *, label: str | None = None, color: Any = None) -> "Axes":
         """Draw on `ax`, or on new axes. Each further set on the same axes gets another style."""
@@ -45,7 +51,7 @@ class _Inverted(Result):
         return axes
 
     def _legend_text(self, label: str | None) -> str:
-        text = drawing.as_text(label or method_label(self.method, self.nuisance, self.variant))
+        text = drawing.as_text(label or self._label)
         return f"{text}: empty" if self.is_empty else text
 
     @property

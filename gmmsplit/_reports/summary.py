@@ -21,7 +21,6 @@ from .base import (
     html_notes,
     html_rows,
     interval_text,
-    method_label,
     number,
     percent,
     provenance_rows,
@@ -76,7 +75,7 @@ class Summary:
                 ):
                     cells.setdefault(label, {})[name] = text
         for found in self.sets:
-            label = f"{level} {method_label(found.method, found.nuisance, found.variant)}"
+            label = f"{level} {found._label}"
             unsettled = found.is_empty and found.undefined
             text = "none found" if unsettled else interval_text(found.intervals, digits, found._edges)
             cells.setdefault(label, {})[found.name] = text

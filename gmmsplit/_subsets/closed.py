@@ -21,9 +21,9 @@ from .._numerics.linalg import (
     transpose,
 )
 from .._numerics.quadratic import least_direction
+from .._search.restriction import Restriction
 from .._summaries.moment_stats import EXACT_FIT
 from .._types import Array
-from .restriction import Restriction
 from .rule import Judgement, Outcome, Rule
 
 # A minimum at infinity is reported as a nuisance value this far out, in units of the residual's size.
@@ -112,7 +112,7 @@ class LeastRoot(ClosedRule):
             statistic, reference = self._roots(self.ratio.subspace(nulls, replication), replication)
             return reference.verdict(statistic, self._alpha)
 
-    def outcome(self, nulls: Array, replication: Array, thorough: bool = True) -> Outcome:
+    def outcome(self, nulls: Array, replication: Array, thorough: bool = True, hints: Array | None = None) -> Outcome:
         with np.errstate(all="ignore"):
             subspace = self.ratio.subspace(nulls, replication)
             statistic, reference = self._roots(subspace, replication)

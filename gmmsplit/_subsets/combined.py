@@ -6,11 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from .._methods.base import JointTest
-from .._numerics.descent import Goal
+from .._numerics.steps import Goal
+from .._search.restriction import Restriction
+from .._summaries.reparametrization import Reparametrization
 from .._types import Array
-from .restriction import Restriction, Slices
-from .rule import Judgement, Outcome, Rule
+from .rule import Judgement, Outcome, Rule, Trail
 from .searched import SearchRule
+from .traced import TracedRule
 
 
 def _pick(values: list[Array | bool | float], choice: Array) -> Array:
@@ -30,6 +32,7 @@ def _chosen_outcome(outcomes: list[Outcome], choice: Array) -> Outcome:
         _pick([outcome.on_bound for outcome in outcomes], choice),
         _pick([outcome.met_undefined for outcome in outcomes], choice),
         _pick(list(steps), choice) if steps else None,
+        _pick([outcome.in_doubt for outcome in outcomes], choice),
         {remark: _pick([outcome.flags[remark] for outcome in outcomes], choice) for remark in outcomes[0].flags},
     )
 
@@ -67,6 +70,7 @@ class Repeated(Rule):
             _pick(list(solutions), choice) if solutions else None,
             _pick([each.on_bound for each in found], choice),
             _pick([each.met_undefined for each in found], choice),
+            _pick([each.in_doubt for each in found], choice),
         )
 
     def verdict(self, nulls: Array, replication: Array) -> Array:
@@ -74,14 +78,38 @@ class Repeated(Rule):
         choice, undefined = self._median(verdicts)
         return np.where(undefined, np.nan, _pick(list(verdicts), choice))
 
-    def outcome(self, nulls: Array, replication: Array, thorough: bool = True) -> Outcome:
-        outcomes = [rule.outcome(nulls, replication, thorough) for rule in self._rules]
+    def outcome(self, nulls: Array, replication: Array, thorough: bool = True, hints: Array | None = None) -> Outcome:
+        outcomes = [rule.outcome(nulls, replication, thorough, hints) for rule in self._rules]
         choice, undefined = self._median(-np.array([outcome.pvalue for outcome in outcomes]))
         median = _chosen_outcome(outcomes, choice)
         return replace(median, pvalue=np.where(undefined, np.nan, np.minimum(1, 2 * median.pvalue)))
 
     def seeds(self) -> Array | None:
         return _all_seeds(self._rules[:5])
+
+    def trace(self, axis: Reparametrization, advance: Callable[[int], None] | None = None) -> Trail | None:
+        """The nulls that lie in the sets of enough splits."""
+        trails = []
+        for rule in self._rules:
+            if (trail := rule.trace(axis, advance)) is None:
+                return None
+            trails.append(trail)
+        events = sorted(
+            (end, side) for trail in trails for pair in trail.intervals for end, side in zip(pair, (-1, 1), strict=True)
+        )
+        needed, count, ends = len(trails) - self._rank, 0, []
+        for end, side in events:
+            if count - min(side, 0) == needed:
+                ends.append(end)
+            count -= side
+        return Trail(
+            list(zip(ends[::2], ends[1::2], strict=True)),
+            np.concatenate([trail.nulls for trail in trails]),
+            np.vstack([trail.points for trail in trails]),
+            any(trail.on_bound and set(ends) & set(np.ravel(trail.intervals)) for trail in trails),
+            any(trail.met_undefined for trail in trails),
+            any(trail.in_doubt for trail in trails),
+        )
 
     def critical_values(self, nulls: Array) -> Array:
         return self._rules[0].critical_values(nulls)  # they depend on the whole sample alone
@@ -99,20 +127,22 @@ class AnyAccepts(Rule):
         self._rules, self.noise = rules, rules[0].noise
 
     def judge(self, nulls: Array, replication: Array, hints: Array | None = None, thorough: bool = False) -> Judgement:
-        # Each rule searches a cube of its own, so solutions and hints hold theirs side by side.
-        shares = [None] * len(self._rules) if hints is None else np.split(hints, len(self._rules), axis=2)
-        found = [rule.judge(nulls, replication, own, thorough) for rule, own in zip(self._rules, shares, strict=True)]
+        found = [rule.judge(nulls, replication, hints, thorough) for rule in self._rules]
         choice = np.nan_to_num([each.margin for each in found], nan=np.inf).argmin(axis=0)
-        margin, on_bound = (
+        solution = _pick([each.solution for each in found if each.solution is not None], choice)
+        return Judgement(
             _pick([each.margin for each in found], choice),
+            (),
+            solution,
             _pick([each.on_bound for each in found], choice),
         )
-        return Judgement(
-            margin, (), np.hstack([each.solution for each in found if each.solution is not None]), on_bound
-        )
 
-    def outcome(self, nulls: Array, replication: Array, thorough: bool = True) -> Outcome:
-        outcomes = [rule.outcome(nulls, replication, thorough) for rule in self._rules]
+    def trace(self, axis: Reparametrization, advance: Callable[[int], None] | None = None) -> Trail | None:
+        traced = [rule for rule in self._rules if isinstance(rule, TracedRule)]
+        return traced[0].trace_together(traced, axis, advance) if traced else None
+
+    def outcome(self, nulls: Array, replication: Array, thorough: bool = True, hints: Array | None = None) -> Outcome:
+        outcomes = [rule.outcome(nulls, replication, thorough, hints) for rule in self._rules]
         return _chosen_outcome(outcomes, np.nan_to_num([outcome.pvalue for outcome in outcomes], nan=-1).argmax(axis=0))
 
     def seeds(self) -> Array | None:
@@ -132,11 +162,10 @@ class Nested(SearchRule):
         margin = self._inner.judge(points[:, self.restriction.tested], replication).margin
         return (np.maximum(margin + self.goal.radius, 0)[:, None],)
 
-    def outcome(self, nulls: Array, replication: Array, thorough: bool = True) -> Outcome:
-        slices = Slices(self.source, self.restriction, nulls, replication)
-        points = slices.points(slices.everyone, self.minimize(slices, None, thorough).points[:, 0])
+    def outcome(self, nulls: Array, replication: Array, thorough: bool = True, hints: Array | None = None) -> Outcome:
+        slices = self.slices(nulls, replication)
+        points = slices.points(slices.everyone, self.minimize(slices, hints, thorough).minima.points[:, 0])
         return self._inner.outcome(points[:, self.restriction.tested], replication, thorough)
 
-    def joint_minima(self) -> Array:
-        seeds = self._inner.seeds()
-        return np.empty((0, len(self.source.space))) if seeds is None else seeds
+    def seeds(self) -> Array | None:
+        return self._inner.seeds()

@@ -7,10 +7,10 @@ polynomial, which measures how strongly they are identified.
 from .._distributions.gkm import GKMReference
 from .._distributions.references import Converted, Reference, ScaledF
 from .._methods.base import CriterionTest, JointTest
+from .._search.restriction import Restriction
 from .._types import Array
 from .closed import LeastRoot, Ratio
 from .nuisance import NuisanceRule
-from .restriction import Restriction
 from .rule import Rule
 
 

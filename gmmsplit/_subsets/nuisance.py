@@ -5,7 +5,7 @@ from typing import ClassVar
 
 from .._distributions.references import Fixed
 from .._methods.base import JointTest
-from .restriction import Restriction
+from .._search.restriction import Restriction
 from .rule import Rule
 
 
@@ -23,6 +23,8 @@ class NuisanceRule(ABC):
     removes_stray_pieces: ClassVar[bool] = False
 
     first_step_alpha: float | None = None
+    first_step: str | None = None
+    """The test that the first step inverts, if it is not the usual one."""
 
     def __init__(self, test: JointTest, alpha: float) -> None:
         self.test, self.alpha = test, alpha

@@ -6,12 +6,12 @@ import numpy as np
 
 from .._distributions.references import ChiSquare, Fixed
 from .._methods.base import CriterionTest, Evaluation, JointTest, PlugInTest
-from .._numerics.descent import Goal
+from .._numerics.steps import Goal
+from .._search.restriction import Restriction
 from .._summaries.source import Batch
 from .._types import Array
 from .closed import Ratio
 from .projection import Projection
-from .restriction import Restriction, Slices
 from .rule import Judgement, Outcome, Rule
 from .searched import SearchRule
 
@@ -88,8 +88,9 @@ class AtEstimate(SearchRule):
     def _estimate(self, nulls: Array, replication: Array, hints: Array | None, thorough: bool) -> Estimates:
         if self._closed_form is not None:
             return Estimates(self._closed_form.estimate(nulls, replication))
-        slices = Slices(self.source, self.restriction, nulls, replication)
-        minima = self.minimize(slices, hints, thorough)
+        slices = self.slices(nulls, replication)
+        found = self.minimize(slices, hints, thorough, finalists=6 if self.test.estimate_is_root else None)
+        minima = found.minima
         best = minima.points[:, 0]
         unsolved = np.zeros(len(nulls), dtype=bool)
         if self.test.estimate_is_root:
@@ -103,9 +104,8 @@ class AtEstimate(SearchRule):
                 lambda batch: (self._evaluate(batch).statistic,), at_roots, replication[problem]
             )[0]
             best = minima.points[slices.everyone, np.nan_to_num(statistic, nan=np.inf).argmin(axis=1)]
-        return Estimates(
-            slices.points(slices.everyone, best), best, slices.on_bound(best), minima.met_undefined, unsolved
-        )
+        points = slices.points(slices.everyone, best)
+        return Estimates(points, points, slices.on_bound(best), found.met_undefined, unsolved)
 
     def judge(self, nulls: Array, replication: Array, hints: Array | None = None, thorough: bool = False) -> Judgement:
         def read(batch: Batch) -> tuple[Array, ...]:
@@ -119,7 +119,7 @@ class AtEstimate(SearchRule):
     def verdict(self, nulls: Array, replication: Array) -> Array:
         return self.judge(nulls, replication).margin
 
-    def outcome(self, nulls: Array, replication: Array, thorough: bool = True) -> Outcome:
+    def outcome(self, nulls: Array, replication: Array, thorough: bool = True, hints: Array | None = None) -> Outcome:
         def read(batch: Batch) -> tuple[Array, ...]:
             found = self._evaluate(batch)
             return found.statistic, found.reference.pvalue(found.statistic)
@@ -128,7 +128,7 @@ class AtEstimate(SearchRule):
             found = self._evaluate(batch)
             return (np.broadcast_to(found.reference.critical_value(self._alpha), len(found.score)),)
 
-        estimates = self._estimate(nulls, replication, None, thorough)
+        estimates = self._estimate(nulls, replication, hints, thorough)
         statistic, pvalue = self.map(read, estimates.points, replication)
         remark = "No nuisance value within the bounds makes its score zero, so the nearest to that was used."
         return Outcome(

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 from .._errors import check_fraction
 from .._methods.base import JointTest
+from .._search.restriction import Restriction
 from .._summaries.source import TESTING, WEIGHTING, WHOLE
 from .combined import AnyAccepts, Nested, Repeated
 from .nuisance import NuisanceRule
 from .projection import NoNuisance
 from .registry import check_options, nuisance_rule_for
-from .restriction import Restriction
 from .rule import Rule
 
 

@@ -7,16 +7,16 @@ import numpy as np
 
 from .._distributions.references import Fixed, normal_score
 from .._methods.base import JointTest
-from .._numerics.descent import Goal
 from .._numerics.linalg import TINY, squared_norm
+from .._numerics.steps import Goal, Quadratics
+from .._search.restriction import Restriction
 from .._summaries.source import Batch
 from .._types import Array
 from .closed import LeastRoot, Ratio
 from .nuisance import NuisanceRule
-from .restriction import Restriction, Slices
 from .rule import JointRule, Outcome, Rule
-from .searched import SearchRule
 from .simulated_projection import SimulatedProjection
+from .traced import TracedRule
 
 
 class Projection(NuisanceRule):
@@ -53,7 +53,7 @@ class NoNuisance(Projection):
         return JointRule(self.test, restriction.tested, share * self.alpha, split)
 
 
-class SearchedProjection(SearchRule):
+class SearchedProjection(TracedRule):
     """Accept if the joint test accepts at some nuisance value. `reference` is for a fixed one."""
 
     def __init__(
@@ -64,6 +64,8 @@ class SearchedProjection(SearchRule):
         self._alpha, self._reference = alpha, reference
         radius = np.sqrt(reference.critical_value(alpha)) if reference else normal_score(np.array(alpha), np.array(0))
         self.goal = Goal(float(radius))
+        if test.has_exact_models:
+            self.exact = lambda *where: Quadratics(*self.map(lambda batch: tuple(test.exact_models(batch)), *where))
 
     def residuals(self, points: Array, replication: Array) -> tuple[Array, ...]:
         def read(batch: Batch) -> tuple[Array, ...]:
@@ -76,12 +78,14 @@ class SearchedProjection(SearchRule):
 
         return self.map(read, points, replication)
 
-    def outcome(self, nulls: Array, replication: Array, thorough: bool = True) -> Outcome:
-        slices = Slices(self.source, self.restriction, nulls, replication)
-        minima = self.minimize(slices, None, thorough)
-        best = minima.points[:, 0]
+    def outcome(self, nulls: Array, replication: Array, thorough: bool = True, hints: Array | None = None) -> Outcome:
+        slices = self.slices(nulls, replication)
+        found = self.search(slices, hints, thorough)
+        best = found.minima.points[:, 0]
         outcome = self._joint.outcome(slices.points(slices.everyone, best), replication)
-        outcome = replace(outcome, on_bound=slices.on_bound(best), met_undefined=minima.met_undefined)
+        outcome = replace(
+            outcome, on_bound=slices.on_bound(best), met_undefined=found.met_undefined, in_doubt=found.in_doubt
+        )
         if self._reference is None:
             return outcome
         # What was minimised, which in a small sample is the statistic over its inflation.

@@ -1,6 +1,6 @@
 """Every nuisance rule, and the one place where `nuisance=` is resolved."""
 
-from typing import Literal
+from typing import Any, Literal
 
 from .._errors import SpecificationError, listing, unknown_name
 from .._methods.base import JointTest
@@ -45,3 +45,10 @@ def check_options(rule: type[NuisanceRule], options: dict[str, object]) -> None:
         if option not in rule.options:
             owners = " or ".join(repr(each.name) for each in NUISANCE_RULES if option in each.options)
             raise SpecificationError(f"{option} belongs to nuisance={owners}, not to {rule.name!r}.")
+
+
+def options_for(tests: list[type[JointTest]], options: dict[str, Any]) -> list[dict[str, Any]]:
+    """For each test of a summary, the options without those that belong to another test's nuisance rule."""
+    taken = [find_nuisance_rule(options.get("nuisance") or test.default_nuisance[-1]).options for test in tests]
+    used = {name for names in taken for name in names}
+    return [{name: value for name, value in options.items() if name in own or name not in used} for own in taken]

@@ -10,8 +10,10 @@ import numpy as np
 from .._methods.base import JointTest
 from .._numerics.linalg import squared_norm
 from .._numerics.lines import ROUNDING_NOISE
+from .._search.pool import pool_of
+from .._summaries.reparametrization import Reparametrization
 from .._summaries.source import Batch
-from .._types import Array
+from .._types import Array, Interval
 
 
 @dataclass(frozen=True)
@@ -21,9 +23,10 @@ class Judgement:
     margin: Array
     scores: tuple[Array, ...] = ()
     solution: Array | None = None
-    """Where a search ended, in its cube, as a hint for neighbouring nulls."""
+    """The points at which searches ended, as hints for neighbouring nulls."""
     on_bound: Array | bool = False
     met_undefined: Array | bool = False
+    in_doubt: Array | bool = False
 
 
 @dataclass(frozen=True)
@@ -40,8 +43,30 @@ class Outcome:
     on_bound: Array | bool = False
     met_undefined: Array | bool = False
     first_step: Array | None = None
+    in_doubt: Array | bool = False
+    """Whether a search's starts disagreed, so that it may have missed a lower minimum."""
     flags: dict[str, Array] = field(default_factory=dict)
     """Remarks for the reader, each with the nulls to which it applies."""
+
+
+@dataclass(frozen=True)
+class Trail:
+    """`intervals` are in the axis's variable. `points` are accepted, each at the null of the same row of `nulls`."""
+
+    intervals: list[Interval]
+    nulls: Array
+    points: Array
+    on_bound: bool
+    met_undefined: bool
+    in_doubt: bool
+
+    def hints(self, nulls: Array) -> Array:
+        """For each null, the accepted points on each side of it: nulls x 2 x p."""
+        if not len(self.nulls):
+            return np.empty((len(nulls), 0, self.points.shape[1]))
+        order = np.argsort(self.nulls)
+        above = np.searchsorted(self.nulls[order], nulls[:, 0])
+        return np.asarray(self.points[order[np.clip(above[:, None] + [-1, 0], 0, len(order) - 1)]])
 
 
 class Rule(ABC):
@@ -61,7 +86,9 @@ class Rule(ABC):
     ) -> Judgement: ...
 
     @abstractmethod
-    def outcome(self, nulls: Array, replication: Array, thorough: bool = True) -> Outcome: ...
+    def outcome(
+        self, nulls: Array, replication: Array, thorough: bool = True, hints: Array | None = None
+    ) -> Outcome: ...
 
     def verdict(self, nulls: Array, replication: Array) -> Array:
         """Numbers with the sign of the margin, by the cheapest way."""
@@ -69,6 +96,10 @@ class Rule(ABC):
 
     def seeds(self) -> Array | None:
         """Values of all the parameters that are likely to be accepted, however thin the set."""
+        return None
+
+    def trace(self, axis: Reparametrization, advance: Callable[[int], None] | None = None) -> Trail | None:
+        """The set for one tested value, if the rule has a better way to it than a scan. `advance` counts its work."""
         return None
 
     def critical_values(self, nulls: Array) -> Array:
@@ -118,7 +149,7 @@ class JointRule(Rule):
 
         return self._map(read, nulls, replication)[0]
 
-    def outcome(self, nulls: Array, replication: Array, thorough: bool = True) -> Outcome:
+    def outcome(self, nulls: Array, replication: Array, thorough: bool = True, hints: Array | None = None) -> Outcome:
         def read(batch: Batch) -> tuple[Array, ...]:
             found = self._test.evaluate(batch)
             return (
@@ -130,6 +161,13 @@ class JointRule(Rule):
         statistic, pvalue, df = self._map(read, nulls, replication)
         points = nulls[:, self._to_model_order]
         return Outcome(statistic, pvalue, lambda: self._critical_values(nulls, replication), int(df[0]), points)
+
+    def seeds(self) -> Array | None:
+        source = self._test.source
+        if not source.space.bounded:
+            return None  # a linear model's scan is centred on its least squares already
+        points = pool_of(source).points[0]
+        return points[np.isfinite(points).all(axis=1)]
 
     def _critical_values(self, nulls: Array, replication: Array) -> Array:
         def read(batch: Batch) -> tuple[Array, ...]:

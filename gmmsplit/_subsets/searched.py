@@ -2,24 +2,43 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from .._methods.base import JointTest
-from .._numerics.descent import Goal
-from .._numerics.search import STANDARD, THOROUGH, Minima, search
-from .._summaries.reparametrization import FAR_NUISANCE
+from .._numerics.descent import Landscape
+from .._numerics.search import EXACT, ROUGH, Minima, descend, screen
+from .._numerics.steps import Goal, Quadratics
+from .._search.pool import Pool, pool_of
+from .._search.restriction import Restriction
+from .._search.slices import Slices
 from .._summaries.source import Batch
 from .._types import Array
-from .restriction import Restriction, Slices
 from .rule import Judgement, Rule
 
 # Inversion needs only the sign of a margin this far below zero, so the search stops there.
 CLEARLY_ACCEPTED = -0.75
-# A descent stops when a step gains under 1e-9, which leaves it some tens of such steps from the minimum.
+# What is left of a margin's error when a descent has converged, with finite differences for its derivatives.
 _NOISE = 3e-8
+# Rough descents that end this close in merit have probably found the same minimum.
+_SAME_MINIMUM = 0.03
+# A rough descent can stop this far above its own minimum, so it may still win.
+_MAY_STILL_WIN = 1.0
+_MOST_ROUNDS = 3
+# A residual this short has a p-value that is drawn as one.
+_FLAT_TOP = 0.01
+SKETCH = replace(ROUGH, rounds=12, tolerance=5e-3)
+
+
+@dataclass(frozen=True)
+class Search:
+    """The minima under each null, whether its scan met an undefined value, and whether its starts disagree."""
+
+    minima: Minima
+    met_undefined: Array
+    in_doubt: Array
 
 
 class SearchRule(Rule):
@@ -28,6 +47,8 @@ class SearchRule(Rule):
     searches = True
     noise = _NOISE
     goal: Goal
+    exact: Callable[[Array, Array], Quadratics] | None = None
+    """Models of the residuals' squared lengths at points, if those have exact derivatives."""
 
     def __init__(self, test: JointTest, restriction: Restriction, split: int) -> None:
         self.test, self.restriction, self.split, self.source = test, restriction, split, test.source
@@ -41,51 +62,125 @@ class SearchRule(Rule):
     ) -> tuple[Array, ...]:
         return self.source.map(function, points, replication, self.split)
 
-    def minimize(self, slices: Slices, hints: Array | None, thorough: bool, enough: float = -np.inf) -> Minima:
-        starts = [slices.default_hints()]
-        if hints is not None:
-            starts.append(hints)
-        if (self.restriction.solve or (thorough and slices.dimension > 1)) and self.source.replications == 1:
-            # The best fits with nothing held fixed lead into valleys that are too thin for a scan.
-            anchors = self.joint_minima()[:3, self.restriction.free]
-            located = [
-                slices.reparam.locate(slices.everyone, np.tile(anchor, (len(starts[0]), 1))) for anchor in anchors
-            ]
-            starts.extend(hint[:, None] for hint in located)
-        effort = THOROUGH if thorough else STANDARD
-        return search(slices.objective(self.residuals), np.concatenate(starts, axis=1), self.goal, effort, enough)
+    @cached_property
+    def pool(self) -> Pool:
+        return pool_of(self.source)
+
+    def slices(self, nulls: Array, replication: Array) -> Slices:
+        return self.pool.slices(self.restriction, nulls, replication)
+
+    def landscape(self, slices: Slices) -> Landscape:
+        return slices.landscape(self.residuals, self.exact)
+
+    def minimize(
+        self,
+        slices: Slices,
+        hints: Array | None,
+        thorough: bool,
+        enough: float = -np.inf,
+        goal: Goal | None = None,
+        finalists: int | None = None,
+    ) -> Search:
+        """From the `hints` (nulls x any x p), the pool, fits under each null, and a scan of its slice.
+
+        A thorough search starts from every point of the pool, so its minimum is above none of them. It goes on
+        while its best minimum has been reached only once, since others as hard to find may then be lower.
+        """
+        goal, landscape, count = goal or self.goal, self.landscape(slices), len(slices.nulls)
+        pool = self.pool.for_replications(slices.replication)
+        known = pool if thorough else pool[:, : 1 + len(self.source.space.starts)]
+        known = known if hints is None else np.concatenate([hints, known], axis=1)
+        rough = descend(landscape, slices.locate(known), goal, ROUGH, enough)
+        met_undefined, in_doubt = np.zeros(count, dtype=bool), rough.merit[:, 0] >= enough
+        for attempt in range(_MOST_ROUNDS if thorough else 1):
+            if not (index := np.flatnonzero(in_doubt)).size:
+                break
+            part, wanted = (
+                slices.take(index),
+                (4 + 4 * slices.dimension) * (1 + attempt) if thorough else 1 + slices.dimension,
+            )
+            on_part = self.landscape(part)
+            starts, undefined = part.candidates(on_part, goal, wanted, attempt)
+            if slices.dimension > 1:
+                fits = self.pool.fits_under(part, pool[index, : 6 if thorough else 1], attempt if thorough else None)
+                starts = np.concatenate([starts, part.locate(fits)], axis=1)
+            found = descend(on_part, starts, goal, ROUGH, enough)
+            points, merit = (
+                np.tile(landscape.low, (count, starts.shape[1], 1)),
+                np.full((count, starts.shape[1]), np.inf),
+            )
+            points[index], merit[index] = found.points, found.merit
+            rough = rough | Minima(points, merit)
+            met_undefined[index] |= undefined
+            # The scan of a line leaves nothing to chance.
+            in_doubt &= (rough.merit[:, 0] >= enough) & starts_disagree(rough.merit) & (slices.dimension > 1)
+        best = rough.distinct(landscape, finalists or (8 if thorough else 2), within=_MAY_STILL_WIN * goal.weight)
+        return Search(descend(landscape, best.starts, goal, EXACT, enough), met_undefined, in_doubt & thorough)
+
+    def sketch(self, slices: Slices, hints: Array | None, goal: Goal) -> Search:
+        """Minima that are good enough to draw. Neighbouring nulls, in order, pass their solutions on to each other."""
+        landscape, pool, enough = (
+            self.landscape(slices),
+            self.pool.for_replications(slices.replication),
+            _FLAT_TOP - goal.radius,
+        )
+        starts = [slices.locate(pool[:, :1] if hints is None else np.concatenate([hints, pool[:, :1]], axis=1))]
+        starts.append(slices.candidates(landscape, goal, 2 if slices.dimension == 1 else 1)[0])
+        if slices.dimension > 1:
+            starts.append(slices.locate(self.pool.fits_under(slices, pool[:, :1])))
+        # Only the best of them is followed; where it leads astray, a neighbour's solution mends that.
+        every = np.concatenate(starts, axis=1)
+        minima = screen(landscape, np.where(np.isfinite(every), every, landscape.low), goal).distinct(
+            landscape, 2, 0.05
+        )
+        minima = descend(landscape, minima.starts, goal, SKETCH, enough)
+        for _ in range(_MOST_ROUNDS):
+            points = slices.all_points(minima.starts[:, :1])
+            passed = slices.locate(np.concatenate([np.roll(points, 1, axis=0), np.roll(points, -1, axis=0)], axis=1))
+            merit = minima.merit[:, :1]
+            better = (np.hstack([np.roll(merit, 1), np.roll(merit, -1)]) < merit - 2 * _SAME_MINIMUM) & (merit > enough)
+            found = descend(landscape, np.where(better[:, :, None], passed, np.nan), goal, SKETCH, enough)
+            minima |= found
+            if not (found.merit[:, :1] < merit - 2 * _SAME_MINIMUM).any():
+                break
+        return Search(minima, *np.zeros((2, len(slices.nulls)), dtype=bool))
 
     def judge(self, nulls: Array, replication: Array, hints: Array | None = None, thorough: bool = False) -> Judgement:
-        slices = Slices(self.source, self.restriction, nulls, replication)
-        minima = self.minimize(slices, hints, thorough, CLEARLY_ACCEPTED)
-        margin = np.where(np.isfinite(minima.merit[:, 0]), np.maximum(minima.merit[:, 0], CLEARLY_ACCEPTED), np.nan)
-        return Judgement(margin, (), minima.points[:, 0], slices.on_bound(minima.points[:, 0]), minima.met_undefined)
+        slices = self.slices(nulls, replication)
+        found = self.minimize(slices, hints, thorough, CLEARLY_ACCEPTED)
+        least, best = found.minima.merit[:, 0], found.minima.points[:, 0]
+        margin = np.where(np.isfinite(least), np.maximum(least, CLEARLY_ACCEPTED), np.nan)
+        solution = slices.all_points(found.minima.starts[:, :1])[:, 0]
+        return Judgement(margin, (), solution, slices.on_bound(best), found.met_undefined, found.in_doubt)
 
     def verdict(self, nulls: Array, replication: Array) -> Array:
         """A quick search settles most nulls; as in a test, only a thorough one may reject."""
-        margin = self.minimize(Slices(self.source, self.restriction, nulls, replication), None, False, 0.0).merit[:, 0]
-        for index in np.array_split(np.flatnonzero(margin > 0), 1 + np.count_nonzero(margin > 0) // 64):
-            if index.size:
-                slices = Slices(self.source, self.restriction, nulls[index], replication[index])
-                margin[index] = np.minimum(margin[index], self.minimize(slices, None, True, 0.0).merit[:, 0])
+        slices = self.slices(nulls, replication)
+        best = slices.locate(self.pool.for_replications(replication)[:, :1])
+        margin = descend(self.landscape(slices), best, self.goal, ROUGH, 0.0).merit[:, 0]
+        if (index := np.flatnonzero(margin > 0)).size:
+            margin[index] = self.minimize(slices.take(index), None, True, 0.0).minima.merit[:, 0]
         return np.where(np.isfinite(margin), margin, np.nan)
 
-    def joint_minima(self) -> Array:
-        """Local minima of the merit over all the parameters."""
-        return self._joint_minima
-
-    @cached_property
-    def _joint_minima(self) -> Array:
-        size, replication = len(self.source.space), np.zeros(1, dtype=int)
-        reparam = self.source.reparametrize(list(range(size)), np.zeros((1, size)), replication, FAR_NUISANCE)
-
-        def objective(problem: Array, coordinates: Array) -> tuple[Array, ...]:
-            return self.residuals(reparam.place(problem, coordinates), problem)
-
-        hints = np.stack([np.full((1, size), 0.5), reparam.locate(replication, self.source.safe_point[None])], axis=1)
-        minima = search(objective, hints, self.goal, replace(THOROUGH, lines=16, starts=10))
-        found = minima.points[0, np.isfinite(minima.merit[0])]
-        return reparam.place(np.zeros(len(found), dtype=int), found)
-
     def seeds(self) -> Array | None:
-        return self.joint_minima() if len(self.joint_minima()) else None
+        """Local minima of the merit over all the parameters, from the pool."""
+        everything = replace(self.restriction, tested=[], nuisance=self.test.in_order, function=None)
+        slices = self.pool.slices(everything, np.empty((1, 0)), np.zeros(1, dtype=int))
+        landscape = self.landscape(slices)
+        starts = np.concatenate(
+            [slices.locate(self.pool.points), slices.candidates(landscape, self.goal, 12)[0]], axis=1
+        )
+        found = slices.all_points(descend(landscape, starts, self.goal, ROUGH).distinct(landscape, 8).starts)[0]
+        found = np.vstack([found, self.pool.points[0]])
+        return found[np.isfinite(found).all(axis=1)]
+
+
+def starts_disagree(merit: Array) -> Array:
+    """For rows of ascending minima: whether the least was reached once only, and the others differ by enough that one
+    more could accept."""
+    least, second = merit[:, 0], merit[:, min(1, merit.shape[1] - 1)]
+    fifth = merit[:, min(4, merit.shape[1] - 1)]
+    with np.errstate(invalid="ignore"):
+        return np.asarray(
+            (least > 0) & (second - least > _SAME_MINIMUM) & (fifth - least > least / 4) & np.isfinite(second)
+        )

@@ -11,6 +11,7 @@ from .._covariances.base import Covariance, CovarianceEstimator, row_moments
 from .._declaration.space import Space
 from .._moments.residuals import LinearResiduals, Residuals, for_replications
 from .._numerics.linalg import multiply, transpose, triangular_factor
+from .._numerics.steps import Quadratics
 from .._types import Array
 from .linear_system import LinearSystem, SystemTerms
 from .moment_stats import GeneralStats, Ingredients, KroneckerStats, MomentStats
@@ -27,6 +28,8 @@ _POINTS_GROUPED_AT_ONCE = 1 << 17
 # A basis costs about this many passes over the rows, so fewer points cannot repay it.
 _LEAST_POINTS_PER_BASIS = 6
 _LARGEST_VARYING_BASIS = 40
+# Above the error of a numerical derivative of a linear term.
+_SAME_SLOPE = 1e-7
 
 
 class MomentSource(Source):
@@ -35,11 +38,13 @@ class MomentSource(Source):
         whole = samples.whole
         self.equations, self.moments = residuals.count, residuals.count * whole.instruments.size
         self.replications = max(residuals.replications, len(whole.design.recipe))
+        self.entries, self.shared_memo = residuals.count * whole.n, {}
         self.splits = len(samples.designs.masks)
         self.kronecker = whole.covariance.kronecker and residuals.count == 1
         self.has_closed_forms = self.kronecker and self.separation is not None and not space.bounded
         self.costly_parameters = () if self.separation is None else self.separation.outer
         fixed = self.separation is not None and not self.separation.outer
+        self.entries_by_point = 1 if fixed else self.entries
         self.piece_size = self._points_in_piece(0 if fixed else whole.n)
         self.is_linear_system = isinstance(residuals, LinearResiduals) and residuals.count > 1
         self._bases: dict[Sample, ResidualBasis] = {}
@@ -48,14 +53,14 @@ class MomentSource(Source):
     def with_samples(self, samples: Samples) -> Self:
         """The same residuals with another covariance."""
         changed = copy.copy(self)
-        changed.samples, changed._bases, changed._systems = samples, {}, {}
+        changed.samples, changed._bases, changed._systems, changed.memo = samples, {}, {}, {}
         return changed
 
     def without_shortcuts(self, kronecker: bool = False) -> Self:
         """For checking them: every point passes over the rows, and every subset is searched."""
         plain = copy.copy(self)
         plain.separation, plain.has_closed_forms, plain.kronecker = None, False, self.kronecker and kronecker
-        plain.piece_size = plain._points_in_piece(self.samples.whole.n)
+        plain.memo, plain.piece_size = {}, plain._points_in_piece(self.samples.whole.n)
         return plain
 
     def with_covariance(self, cov: Covariance) -> "MomentSource":
@@ -65,6 +70,8 @@ class MomentSource(Source):
         return self.with_samples(Samples(self.samples.designs, self.samples.cov, small_sample=True))
 
     def for_estimation(self) -> "MomentSource":
+        if not self.samples.whole.covariance.reduced_form:
+            return self
         return self.with_samples(self.samples.with_whole(self.samples.whole.with_residuals(reduced_form=False)))
 
     def covariance(self, role: Role = WHOLE, split: int = 0) -> CovarianceEstimator:
@@ -92,7 +99,47 @@ class MomentSource(Source):
 
     @cached_property
     def pilot(self) -> PilotEstimate:
-        return find_pilot(self.residuals, self.space, self.samples.whole.design)
+        return find_pilot(self.residuals, self.space, self.samples.whole.design, self.space.probes())
+
+    def pilot_from(self, point: Array) -> PilotEstimate:
+        return find_pilot(self.residuals, self.space, self.samples.whole.design, point[None])
+
+    @cached_property
+    def linear_parameters(self) -> tuple[int, ...]:  # type: ignore[override]
+        """Found one by one: a parameter joins if moving it and the earlier ones changes none of their derivatives."""
+        if self.residuals.linear:
+            return tuple(range(len(self.space)))
+        linear: list[int] = []
+        for j in range(len(self.space)):
+            moved, points = [*linear, j], np.tile(self.safe_point, (3, 1))
+            points[:, moved] = self.space.probes()[[0, 8, 9]][:, moved]
+            with np.errstate(all="ignore"):
+                slopes = self.residuals.derivatives(points, np.zeros(3, dtype=int))[:, moved]
+                change, size = np.abs(slopes - slopes[0]).max(axis=(0, 2, 3)), np.abs(slopes).max(axis=(0, 2, 3))
+            if (change <= _SAME_SLOPE * size).all() and np.isfinite(size).all() and size[-1] > 0:
+                linear.append(j)
+        return tuple(linear)
+
+    def _over_rows(self, points: Array, replication: Array, with_slopes: bool) -> Iterator[Array]:
+        """The whole sample's residuals and then any derivatives, in pieces: points x (1 or 1 + p) x entries."""
+        step = max(_PIECE_ENTRIES // (4 * self.entries * (1 + len(self.space))), 1)
+        for first in range(0, len(points), step):
+            where = points[first : first + step], replication[first : first + step]
+            series = self.residuals.values(*where)
+            if with_slopes:
+                series = np.concatenate(
+                    [series, self.residuals.derivatives(*where).reshape(len(series), -1, series.shape[2])], axis=1
+                )
+            yield self.samples.whole.design.take(where[1]).prepare(series).reshape(len(series), -1, self.entries)
+
+    def residual_squares(self, points: Array, replication: Array) -> Array:
+        return np.concatenate(
+            [np.einsum("nke,nke->n", part, part) for part in self._over_rows(points, replication, False)]
+        )
+
+    def residual_models(self, points: Array, replication: Array) -> Quadratics:
+        grams = np.concatenate([part @ transpose(part) for part in self._over_rows(points, replication, True)])
+        return Quadratics(grams[:, :1, 0], 2 * grams[:, :1, 1:], 2 * grams[:, None, 1:, 1:])
 
     def sample(self, role: Role, split: int) -> Sample:
         return self.samples.whole if role == WHOLE else self.samples.halves(split)[role == WEIGHTING]

@@ -13,6 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from .._numerics.linalg import cholesky, gram, multiply, solve_triangular, transpose
+from .._numerics.steps import Quadratics
 from .._types import Array
 
 Block = Callable[[str, str, bool], Array]
@@ -50,6 +51,11 @@ class MomentStats(ABC):
     def standardized_mean(self) -> Array:
         """The vector whose squared length is the S statistic."""
         return np.sqrt(self.n) * self.whiten(self.mean)
+
+    def criterion(self) -> Quadratics:
+        """S with its exact gradient, `2 n f' G^-1 D` for the adjusted Jacobian D, and Gauss and Newton's Hessian."""
+        slopes = np.sqrt(self.n) * self.whiten(self.adjusted_jacobian())
+        return Quadratics.of(self.standardized_mean[:, :, 0], transpose(slopes))
 
     def moment_scale(self) -> Array:
         """The moments' typical standard deviation: N x 1."""

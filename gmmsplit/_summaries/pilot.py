@@ -29,8 +29,8 @@ class PilotEstimate:
         return PilotEstimate(self.centre[positions], self.scale[positions])
 
 
-def find_pilot(residuals: Residuals, space: Space, design: SampleDesign) -> PilotEstimate:
-    """Damped least squares on the residuals themselves, from the best of the probe points."""
+def find_pilot(residuals: Residuals, space: Space, design: SampleDesign, starts: Array) -> PilotEstimate:
+    """Damped least squares on the residuals themselves, from the best of the starts."""
     first = np.zeros(1, dtype=int)
     design, width = design.take(first), space.high - space.low
 
@@ -41,7 +41,7 @@ def find_pilot(residuals: Residuals, space: Space, design: SampleDesign) -> Pilo
         return float(np.nan_to_num(np.linalg.norm(errors(point)), nan=np.inf))
 
     with np.errstate(all="ignore"):
-        point, scale = min(space.probes(), key=size), width
+        point, scale = min(starts, key=size), width
         for _ in range(100):
             error = errors(point)
             slopes = design.prepare(residuals.derivatives(point[None], first)[0]).reshape(len(space), -1)

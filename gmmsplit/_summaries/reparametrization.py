@@ -28,6 +28,21 @@ class Reparametrization(Protocol):
     def locate(self, problem: Array, values: Array) -> Array:
         """The inverse of `place`, clipped to the cube."""
 
+    # A descent works in variables of its own. In a box they are the values themselves, which keeps valleys straight.
+
+    @property
+    def limits(self) -> tuple[Array, Array]: ...
+
+    def values(self, problem: Array, variables: Array) -> Array: ...
+
+    def variables(self, problem: Array, values: Array) -> Array: ...
+
+    def from_cube(self, coordinates: Array) -> Array:
+        """The variables at points of the cube."""
+
+    def step_scale(self, variables: Array) -> Array:
+        """How far each variable moves for a unit of the cube."""
+
 
 @dataclass(frozen=True)
 class BoxReparametrization:
@@ -55,6 +70,23 @@ class BoxReparametrization:
         start, stop = self._ends
         return np.clip((self._stretch(values) - start) / (stop - start), 0, 1)
 
+    @property
+    def limits(self) -> tuple[Array, Array]:
+        return self.low, self.high
+
+    def values(self, problem: Array, variables: Array) -> Array:
+        return variables
+
+    def variables(self, problem: Array, values: Array) -> Array:
+        return np.clip(values, self.low, self.high)
+
+    def from_cube(self, coordinates: Array) -> Array:
+        return self.place(coordinates, coordinates)
+
+    def step_scale(self, variables: Array) -> Array:
+        start, stop = self._ends
+        return np.asarray(np.hypot(variables - self.pilot.centre, self.pilot.scale) * (stop - start))
+
 
 @dataclass(frozen=True)
 class AngleReparametrization:
@@ -77,12 +109,34 @@ class AngleReparametrization:
         earlier = np.cumsum(np.hstack([np.ones((len(offsets), 1)), offsets[:, :-1] ** 2]), axis=1)
         return np.clip((np.arctan(offsets / np.sqrt(earlier)) / np.arctan(self.far) + 1) / 2, 0, 1)
 
+    @property
+    def limits(self) -> tuple[Array, Array]:
+        return np.zeros(self.centre.shape[1]), np.ones(self.centre.shape[1])
+
+    def values(self, problem: Array, variables: Array) -> Array:
+        return self.place(problem, variables)
+
+    def variables(self, problem: Array, values: Array) -> Array:
+        return self.locate(problem, values)
+
+    def from_cube(self, coordinates: Array) -> Array:
+        return coordinates
+
+    def step_scale(self, variables: Array) -> Array:
+        return np.ones(variables.shape)
+
 
 @dataclass(frozen=True)
 class Geometry:
     """A root R (replications x any x (1 + p)) of the cross-products of linear residuals' columns [y, X]."""
 
     root: Array
+
+    @cached_property
+    def whole(self) -> AngleReparametrization:
+        """Of all the parameters, in the first replication."""
+        size = self.root.shape[2] - 1
+        return self.reparametrize(np.zeros((1, size)), np.eye(size)[None], np.zeros(1, dtype=int), FAR_NUISANCE)
 
     def without(self, parameters: list[int]) -> "Geometry":
         """The geometry of the other parameters, with these at their least-squares values."""

@@ -3,16 +3,17 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from .._covariances.base import CovarianceTraits
 from .._declaration.space import Space
+from .._numerics.steps import Quadratics
 from .._types import Array
 from .moment_stats import MomentStats
 from .pilot import PilotEstimate
-from .reparametrization import BoxReparametrization, Geometry, Reparametrization
+from .reparametrization import Geometry
 
 Role = Literal["whole", "testing", "weighting"]
 WHOLE: Role = "whole"
@@ -60,6 +61,14 @@ class Source(ABC):
     """Those that cost a pass over the rows to change, where the others do not."""
     noise: float = 0.0
     """About how much error an inner estimate adds to the root of a statistic."""
+    linear_parameters: tuple[int, ...] = ()
+    """Given the others, the moments are linear in these together."""
+    entries: int = 1
+    """The number of residuals in all the rows. With more than one, `residual_squares` and `residual_models` apply."""
+    entries_by_point: int = 1
+    """How many of them one point passes over."""
+    unconcentrated: "tuple[Source, list[int]] | None" = None
+    """If strong parameters are concentrated out: the source that has them, and the positions of the others in it."""
     piece_size: int = MOST_POINTS_IN_PIECE
     """How many points fit in one batch."""
 
@@ -93,6 +102,27 @@ class Source(ABC):
         """For parameters with bounds."""
         return PilotEstimate((self.space.low + self.space.high) / 2, self.space.high - self.space.low)
 
+    def pilot_from(self, point: Array) -> PilotEstimate:
+        """The pilot estimate next to a better point than it could find itself."""
+        return self.pilot
+
+    def residual_squares(self, points: Array, replication: Array) -> Array:
+        raise NotImplementedError
+
+    def residual_models(self, points: Array, replication: Array) -> Quadratics:
+        """The sum of the squared residuals, with its derivatives."""
+        raise NotImplementedError
+
+    @cached_property
+    def memo(self) -> dict[Any, Any]:
+        """What searches have found. It only saves their work, and never changes a result."""
+        return {}
+
+    @cached_property
+    def shared_memo(self) -> dict[Any, Any]:
+        """The same for what does not depend on the covariance."""
+        return {}
+
     @property
     def safe_point(self) -> Array:
         """Parameter values at which the residuals are unlikely to overflow."""
@@ -116,10 +146,3 @@ class Source(ABC):
                 for result, part in zip(results, parts, strict=True):
                     result[index] = part
         return tuple(results)
-
-    def reparametrize(self, free: list[int], origins: Array, replication: Array, far: float) -> Reparametrization:
-        """The unit cube laid over the `free` parameters, with the others as in `origins` (whose free entries are 0)."""
-        if self.space.bounded:
-            return BoxReparametrization(self.space.low[free], self.space.high[free], self.pilot.select(free))
-        assert self.geometry is not None
-        return self.geometry.reparametrize(origins, np.eye(len(self.space))[None][:, :, free], replication, far)

@@ -2,12 +2,11 @@ import ivmodels.tests as peer
 import numpy as np
 import pytest
 import scipy.linalg
-import search_check
 from numpy.testing import assert_allclose
 from scipy import stats
 
 import gmmsplit as gs
-from tests import literal
+from tests import brute_force, literal
 from tests.examples import METHODS, euler, iv, linear_data, names, on_plain_path
 
 pytestmark = pytest.mark.filterwarnings("ignore:A plug-in test")
@@ -15,7 +14,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:A plug-in test")
 
 @pytest.mark.parametrize("seed", range(12))
 def test_search_does_as_well_as_brute_force(seed):
-    searched, grid, _, attained = search_check.check(seed, density=0.3)[0].T
+    searched, grid, _, attained = brute_force.check(seed, density=0.3)[0].T
     assert (searched <= grid + 1e-3).all()
     # From below: the literal formula takes that value at the reported point, which passes any first step.
     assert_allclose(searched, attained, rtol=1e-5, atol=1e-6)

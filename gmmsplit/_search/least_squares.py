@@ -1,0 +1,112 @@
+"""Least-squares fits, which lead into the valleys of a statistic.
+
+A statistic divides the moments by their own size, so away from a tight fit it is flat. A sum of squares with fixed
+weights keeps falling all the way there. It also has exact derivatives, and its linear parameters a closed form.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._moments.residuals import for_replications
+from .._numerics.descent import Landscape, Stopping
+from .._numerics.linalg import TINY, transpose
+from .._numerics.search import Minima, descend
+from .._numerics.steps import Goal, Quadratics
+from .._summaries.source import WHOLE, Batch, Role, Source
+from .._types import Array
+
+# A fit only has to reach its valley. One in a thousand of a sum of squares is well inside it.
+_FIT = Stopping(rounds=30, tolerance=1e-6, relative=3e-4, caution=1.0)
+# Keeps the normal equations solvable when two linear parameters move the residuals alike.
+_RIDGE = 1e-12
+# Draws crowd towards zero down to this share of the bounds' width, since wide bounds are rarely centred on the truth.
+_FINEST_SCALE = 1e-4
+
+
+@dataclass(frozen=True)
+class SumOfSquares:
+    """`models` takes points and their replications, and has derivatives for all the parameters."""
+
+    source: Source
+    models: Callable[[Array, Array], Quadratics]
+    values: Callable[[Array, Array], Array]
+
+    @classmethod
+    def of_moments(cls, source: Source, whitener: Array, role: Role = WHOLE, split: int = 0) -> "SumOfSquares":
+        """`n |whitener f|^2`, with a whitener for each replication."""
+
+        def moments(points: Array, replication: Array, with_jacobian: bool) -> Array:
+            def read(batch: Batch) -> tuple[Array, ...]:
+                stats = batch.stats(role)
+                return (
+                    np.sqrt(stats.n)
+                    * (np.concatenate([stats.mean, stats.jacobian], axis=2) if with_jacobian else stats.mean),
+                )
+
+            return np.asarray(for_replications(whitener, replication) @ source.map(read, points, replication, split)[0])
+
+        def models(points: Array, replication: Array) -> Quadratics:
+            both = moments(points, replication, True)
+            return Quadratics.of(both[:, :, 0], transpose(both[:, :, 1:]))
+
+        return cls(source, models, lambda x, whose: np.sum(moments(x, whose, False) ** 2, axis=(1, 2)))
+
+    def landscape(self, origins: Array, replication: Array, free: list[int]) -> Landscape:
+        """Over the `free` parameters, with the others of each problem as in `origins`."""
+        low, high = self.source.space.low[free], self.source.space.high[free]
+
+        def exact(problem: Array, values: Array) -> Quadratics:
+            points = origins[problem]
+            points[:, free] = values
+            return self.models(points, replication[problem]).along(free)
+
+        return Landscape(
+            None, low, high, lambda values: np.minimum(high - low, 4 * np.abs(values) + (high - low) / 20), exact
+        )
+
+    def solve_linear(self, points: Array, replication: Array, free: list[int]) -> tuple[Array, Array]:
+        """The points with those `free` parameters that enter linearly at their best, and the sums of squares there."""
+        space, linear = self.source.space, [j for j in free if j in self.source.linear_parameters]
+        with np.errstate(all="ignore"):
+            if not linear:
+                return points, self.values(points, replication)
+            models = self.models(points, replication).along(linear)
+            size = np.sqrt(np.einsum("nmii->ni", models.hessian)) + TINY**0.25
+            system = np.nan_to_num(models.hessian[:, 0] / size[:, :, None] / size[:, None], posinf=0, neginf=0)
+            steps = np.linalg.solve(system + _RIDGE * np.eye(len(linear)), (models.gradient[:, 0] / size)[:, :, None])
+            solved = points.copy()
+            solved[:, linear] = np.clip(
+                points[:, linear] - steps[:, :, 0] / size, space.low[linear], space.high[linear]
+            )
+            return solved, np.maximum(models.predict(solved[:, linear] - points[:, linear])[:, 0], 0)
+
+    def fit(self, starts: Array, replication: Array, free: list[int], wanted: int, stopping: Stopping = _FIT) -> Minima:
+        """The best few distinct fits from `starts`: problems x any x p, whose other parameters are the problem's."""
+        count, each, size = starts.shape
+        points, squares = self.solve_linear(starts.reshape(-1, size), np.repeat(replication, each), free)
+        found = Minima.sorted(points.reshape(starts.shape), Goal().merit(squares.reshape(count, each, 1)))
+        if not self.source.space.bounded:
+            return Minima(found.points[:, :1], found.merit[:, :1])
+        landscape = self.landscape(found.points[:, 0], replication, free)
+        chosen = Minima(found.points[:, :, free], found.merit).distinct(landscape, wanted, 0.1)
+        fits = descend(landscape, chosen.starts, Goal(), stopping).distinct(landscape, wanted, 0.01)
+        points = np.repeat(found.points[:, :1], fits.merit.shape[1], axis=1)
+        points[:, :, free] = fits.points
+        return Minima(points, fits.merit)
+
+
+def draws(source: Source, count: int, seed: int = 0) -> Array:
+    """Points all over the box, and at every scale around zero, with the linear parameters at a safe value."""
+    space, rng = source.space, np.random.default_rng(seed)
+    width, anchor = space.high - space.low, np.clip(0, space.low, space.high)
+    finest = np.where(anchor == 0, _FINEST_SCALE * width, np.minimum(np.abs(anchor), width))
+    start, stop = np.arcsinh((space.low - anchor) / finest), np.arcsinh((space.high - anchor) / finest)
+    shares = rng.random((count, len(space)))
+    even, logarithmic = space.low + shares * width, anchor + finest * np.sinh(start + shares * (stop - start))
+    # Some draws are even in every parameter, some in none, and most in a few.
+    points = np.where(rng.random(shares.shape) < 2 * rng.random((count, 1)) - 0.5, even, logarithmic)
+    linear = list(source.linear_parameters)
+    points[:, linear] = source.safe_point[linear]
+    return np.clip(points, space.low, space.high)

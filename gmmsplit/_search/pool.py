@@ -1,0 +1,207 @@
+"""The good points of one model, from which every estimate and every search starts.
+
+They are found the same way whatever is asked first, so no result depends on the order of calls.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from .._moments.residuals import for_replications
+from .._numerics.linalg import TINY
+from .._numerics.search import EXACT, ROUGH, Minima, descend
+from .._numerics.steps import Goal, Quadratics
+from .._summaries.pilot import PilotEstimate
+from .._summaries.reparametrization import BoxReparametrization, Reparametrization
+from .._summaries.source import WHOLE, Source
+from .._types import Array
+from .least_squares import SumOfSquares, draws
+from .restriction import Restriction
+from .slices import Slices
+
+# A scan passes over at most about this many residuals and derivatives, which takes a tenth of a second.
+_SCAN_ENTRIES = 20_000_000
+
+
+def pool_of(source: Source) -> "Pool":
+    if Pool not in source.memo:
+        source.memo[Pool] = Pool(source) if source.unconcentrated is None else ConcentratedPool(source)
+    pool: Pool = source.memo[Pool]
+    return pool
+
+
+class Pool:
+    """Each set of points is replications x any x p, best first."""
+
+    def __init__(self, source: Source) -> None:
+        self.source, self._everyone = source, np.arange(source.replications)
+        self._all = list(range(len(source.space)))
+
+    def _effort(self, free: list[int]) -> tuple[int, int]:
+        """How many draws to scan, and from how many to descend. A simulation spends less on each replication."""
+        nonlinear = len(set(free) - set(self.source.linear_parameters))
+        count = min(24 * 3**nonlinear, 1500, _SCAN_ENTRIES // (self.source.entries * (1 + len(self._all))))
+        count, starts = (max(count, 24), min(2 + 5 * nonlinear, 24)) if nonlinear else (1, 1)
+        return (count, starts) if self.source.replications == 1 else (-(-count // 4), -(-starts // 3))
+
+    def _each(self, points: Array) -> Array:
+        return np.tile(points, (len(self._everyone), 1, 1))
+
+    @cached_property
+    def _given(self) -> Array:
+        """The user's points. Whatever they leave out is at a safe value."""
+        starts = self.source.space.starts
+        return self._each(np.where(np.isnan(starts), self.source.safe_point, starts))
+
+    @cached_property
+    def _residuals(self) -> SumOfSquares | None:
+        """The sum of the squared residuals themselves, which knows more than a few moments do."""
+        source = self.source
+        if not (source.entries > 1 and source.space.bounded):
+            return None
+        return SumOfSquares(source, source.residual_models, source.residual_squares)
+
+    def _scan(self, objective: SumOfSquares, origins: Array, replication: Array, free: list[int], seed: int) -> Minima:
+        """Fits of the `free` parameters from draws all over their box, and from `origins`: problems x any x p."""
+        count, wanted = self._effort(free)
+        starts = np.repeat(origins[:, :1], count if self.source.space.bounded else 0, axis=1)
+        if starts.size:
+            starts[:, :, free] = draws(self.source, count, seed)[:, free]
+        return objective.fit(np.concatenate([origins, starts], axis=1), replication, free, wanted)
+
+    def _fits_without_covariance(self) -> tuple[Array, Minima, Array]:
+        source, everyone = self.source, self._everyone
+        fits = np.concatenate([self._each(source.safe_point[None]), self._given], axis=1)
+        size = np.ones(len(everyone))
+        if self._residuals is not None:
+            found = self._scan(self._residuals, fits, everyone, self._all, 0)
+            if self._given.size:  # the user's points get a descent however poor they look
+                found = found | self._residuals.fit(self._given, everyone, self._all, self._given.shape[1])
+            fits, size = found.starts, found.merit[:, 0] / np.sqrt(source.entries)
+        # The searches' tolerances suit a statistic, so the objective is given about that scale.
+        size = np.where(np.isfinite(size) & (size > TINY**0.25), size, 1.0)
+        equal = np.eye(source.moments) / size[:, None, None]
+        objective = SumOfSquares.of_moments(source, equal)
+        origins = np.concatenate([self._each(source.safe_point[None]), self._given, fits], axis=1)
+        return fits, self._scan(objective, origins, everyone, self._all, 1), equal
+
+    @property
+    def _first_steps(self) -> tuple[Array, Minima, Array]:
+        if Pool not in self.source.shared_memo:
+            self.source.shared_memo[Pool] = self._fits_without_covariance()
+        found: tuple[Array, Minima, Array] = self.source.shared_memo[Pool]
+        return found
+
+    @property
+    def residual_fits(self) -> Array:
+        return self._first_steps[0]
+
+    @property
+    def one_step(self) -> Array:
+        """With equal weights, which on orthonormal instruments are those of 2SLS. NaN where there is no fit."""
+        return self._first_steps[1].starts
+
+    @property
+    def equal_weights(self) -> Array:
+        return self._first_steps[2]
+
+    @cached_property
+    def pilot(self) -> PilotEstimate:
+        """Centred on the best fit of the residuals. Only a model with bounds has one."""
+        best = self.residual_fits[0, 0]
+        return self.source.pilot_from(best) if np.isfinite(best).all() else self.source.pilot
+
+    @cached_property
+    def efficient(self) -> SumOfSquares:
+        """The objective of two-step GMM; or of one-step GMM, where the covariance is singular."""
+        identity = np.eye(self.source.moments)[None]
+        at = np.where(np.isfinite(self.one_step[:, 0]), self.one_step[:, 0], self.source.safe_point)
+        (whitener,) = self.source.map(lambda batch: (batch.stats(WHOLE).whiten(identity),), at, self._everyone)
+        usable = np.isfinite(whitener).all(axis=(1, 2), keepdims=True)
+        return SumOfSquares.of_moments(self.source, np.where(usable, whitener, self.equal_weights))
+
+    @cached_property
+    def two_step(self) -> Array:
+        origins = np.concatenate([self._each(self.source.safe_point[None]), self.one_step, self.residual_fits], axis=1)
+        return self._scan(self.efficient, origins, self._everyone, self._all, 2).starts
+
+    def slices(self, restriction: Restriction, nulls: Array, replication: Array) -> Slices:
+        return Slices(self.source, restriction, nulls, replication, self.pilot if self.source.space.bounded else None)
+
+    def axis(self, tested: list[int], far: float) -> Reparametrization:
+        """The unit cube over some parameters, whatever the others are."""
+        space, geometry = self.source.space, self.source.geometry
+        if space.bounded:
+            return BoxReparametrization(space.low[tested], space.high[tested], self.pilot.select(tested))
+        assert geometry is not None
+        directions = np.eye(len(tested))[None][:, :, np.argsort(np.argsort(tested))]
+        angles = geometry.without(space.others(tested)).reparametrize(
+            np.zeros((1, len(tested))), directions, self._everyone[:1], far
+        )
+        return replace(angles, reach=np.inf)
+
+    @cached_property
+    def cue(self) -> Array:
+        """Local minima of S."""
+        source = self.source
+        slices = self.slices(Restriction([], self._all), np.empty((len(self._everyone), 0)), self._everyone)
+        landscape = slices.landscape(
+            lambda *where: source.map(lambda batch: (batch.stats(WHOLE).standardized_mean[:, :, 0],), *where),
+            lambda *where: Quadratics(*source.map(lambda batch: tuple(batch.stats(WHOLE).criterion()), *where)),
+        )
+        informed = np.concatenate(
+            [self._given, self.two_step[:, :6], self.one_step[:, :6], self.residual_fits[:, :6]], axis=1
+        )
+        count = min(4 + 2 * len(self._all), 16) if source.replications == 1 else 2
+        starts = np.concatenate([slices.locate(informed), slices.candidates(landscape, Goal(), count)[0]], axis=1)
+        found = descend(landscape, starts, Goal(), ROUGH).distinct(landscape, 6, 0.02)
+        return slices.all_points(descend(landscape, found.starts, Goal(), EXACT).distinct(landscape, 6).starts)
+
+    @cached_property
+    def points(self) -> Array:
+        """The user's points, and the best of each kind of fit. Some may be NaN."""
+        return np.concatenate(
+            [self._given, self.cue, self.two_step[:, :2], self.one_step[:, :1], self.residual_fits[:, :3]], axis=1
+        )
+
+    def fits_under(self, slices: Slices, starts: Array, scan_seed: int | None = None) -> Array:
+        """Fits of what each null leaves free: from `starts` (nulls x any x p), and with a seed, from a scan too."""
+        restriction, replication = slices.restriction, slices.replication
+        if restriction.function is not None:
+            return starts[:, :0]
+        starts = np.where(np.isfinite(starts), starts, self.source.safe_point)
+        starts[:, :, restriction.tested] = slices.nulls[:, None]
+        fits = [self.efficient.fit(starts, replication, restriction.free, starts.shape[1]).starts]
+        if scan_seed is not None and self.source.space.bounded:
+            objectives = [self.efficient] if self._residuals is None else [self._residuals, self.efficient]
+            for seed, objective in enumerate(objectives, 3 + 2 * scan_seed):
+                starts = self._scan(
+                    objective, np.concatenate([starts[:, :1], fits[-1]], axis=1), replication, restriction.free, seed
+                ).starts
+                fits.append(starts[:, :8])
+                starts = np.where(np.isfinite(starts), starts, starts[:, :1])
+        return np.concatenate(fits, axis=1)
+
+    def for_replications(self, replication: Array) -> Array:
+        return np.broadcast_to(for_replications(self.points, replication), (len(replication), *self.points.shape[1:]))
+
+
+class ConcentratedPool(Pool):
+    """The points of the model with its strong parameters, less those. Its moments have no fixed basis to weight."""
+
+    def __init__(self, source: Source) -> None:
+        super().__init__(source)
+        assert source.unconcentrated is not None
+        self._whole, self._kept = pool_of(source.unconcentrated[0]), source.unconcentrated[1]
+
+    @cached_property
+    def pilot(self) -> PilotEstimate:
+        return self._whole.pilot.select(self._kept)
+
+    @cached_property
+    def points(self) -> Array:
+        return self._whole.points[:, :, self._kept]
+
+    def fits_under(self, slices: Slices, starts: Array, scan_seed: int | None = None) -> Array:
+        return starts[:, :0]

@@ -1,0 +1,53 @@
+"""What a null hypothesis fixes."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from .._types import Array
+
+
+class SolvedFunction(Protocol):
+    """A function of the parameters, solved for one of them."""
+
+    @property
+    def pivot(self) -> int: ...
+
+    def __call__(self, points: Array) -> Array: ...
+
+    def solve(self, values: Array, points: Array) -> Array:
+        """The pivot, from the function's values and the other parameters."""
+
+    def miss(self, values: Array, points: Array) -> Array:
+        """By what share the function misses those values, which leads a search back from beyond a bound."""
+
+
+@dataclass(frozen=True)
+class Restriction:
+    """The null fixes the `tested` parameters, or a `function` of them."""
+
+    tested: list[int]
+    nuisance: list[int]
+    function: SolvedFunction | None = None
+
+    @property
+    def order(self) -> list[int]:
+        return [*self.nuisance, *self.tested]
+
+    @property
+    def free(self) -> list[int]:
+        return self.nuisance if self.function is None else [j for j in self.order if j != self.function.pivot]
+
+    def nulls(self, points: Array) -> Array:
+        """The nulls that the points satisfy."""
+        return points[:, self.tested] if self.function is None else self.function(points)[:, None]
+
+    def points(self, nulls: Array, free_values: Array | float, size: int) -> Array:
+        points = np.zeros((len(nulls), size))
+        points[:, self.free] = free_values
+        if self.function is None:
+            points[:, self.tested] = nulls
+        else:
+            points[:, self.function.pivot] = self.function.solve(nulls[:, 0], points)
+        return points

@@ -1,0 +1,57 @@
+"""Searched rules whose sets are traced from witnesses, and whose tests agree with those sets."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import replace
+from typing import Self
+
+from .._numerics.search import EXACT, descend
+from .._search.slices import Slices
+from .._summaries.reparametrization import FAR_TESTED, Reparametrization
+from .._types import Array
+from .rule import Trail
+from .searched import Search, SearchRule
+from .witnesses import Tracer
+
+
+class TracedRule(SearchRule):
+    """A null is accepted exactly where some point that satisfies it has a negative merit."""
+
+    @classmethod
+    def trace_together(
+        cls, rules: list[Self], axis: Reparametrization, advance: Callable[[int], None] | None
+    ) -> Trail | None:
+        """None if some null has no defined point, since only a scan can say where that ends."""
+        tracer = Tracer(rules, axis, advance)
+        trail = tracer.trace()
+        return trail if tracer.is_defined or rules[0].restriction.function is not None else None
+
+    @property
+    def _identity(self) -> Hashable:
+        """Equal for rules that accept the same points."""
+        return type(self), type(self.test), *self.restriction.tested, self.split, self.goal
+
+    def trace(self, axis: Reparametrization, advance: Callable[[int], None] | None = None) -> Trail | None:
+        """A parameter has only one axis, so its trail is kept for later tests and sets."""
+        if self._identity not in self.source.memo:
+            self.source.memo[self._identity] = self.trace_together([self], axis, advance)
+        trail: Trail | None = self.source.memo[self._identity]
+        return trail
+
+    def witnesses_near(self, slices: Slices) -> Array | None:
+        """For each null of one parameter, the points that its set has on each side: nulls x 2 x p."""
+        if len(self.restriction.tested) > 1 or self.restriction.function is not None or self.source.replications > 1:
+            return None
+        trail = self.trace(self.pool.axis(self.restriction.tested, FAR_TESTED))
+        return trail.hints(slices.nulls) if trail is not None and trail.intervals else None
+
+    def search(self, slices: Slices, hints: Array | None, thorough: bool) -> Search:
+        """Before a test rejects, it also starts from the set's own witnesses. On a line, its scan needs no help."""
+        if not thorough:
+            return self.sketch(slices, hints, self.goal)
+        found = self.minimize(slices, hints, thorough)
+        if slices.dimension == 1 or (found.minima.merit[:, 0] <= 0).all():
+            return found
+        if (witnesses := self.witnesses_near(slices)) is None:
+            return found
+        minima = found.minima | descend(self.landscape(slices), slices.locate(witnesses), self.goal, EXACT)
+        return replace(found, minima=minima, in_doubt=found.in_doubt & (minima.merit[:, 0] > 0))
