@@ -70,7 +70,8 @@ def invert_line(evaluator: RuleEvaluator, seeds: Callable[[], Array], bounded: b
             _intervals(ends, axis.values(np.zeros(len(ends), dtype=int), ends), bounded),
             [],
             trail.on_bound,
-            hints=trail.hints,
+            trail.unresolved,
+            trail.hints,
         )
     start = np.r_[np.linspace(0, 1, 65 if rule.searches else 129), evaluator.coordinates(seeds())[:, 0]]
     start, on_bound = start[np.isfinite(start)], False

@@ -109,6 +109,7 @@ class Repeated(Rule):
             any(trail.on_bound and set(ends) & set(np.ravel(trail.intervals)) for trail in trails),
             any(trail.met_undefined for trail in trails),
             any(trail.in_doubt for trail in trails),
+            any(trail.unresolved for trail in trails),
         )
 
     def critical_values(self, nulls: Array) -> Array:

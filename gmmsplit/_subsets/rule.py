@@ -59,6 +59,8 @@ class Trail:
     on_bound: bool
     met_undefined: bool
     in_doubt: bool
+    unresolved: bool
+    """Whether an end was still creeping outward when the search stopped."""
 
     def hints(self, nulls: Array) -> Array:
         """For each null, the accepted points on each side of it: nulls x 2 x p."""

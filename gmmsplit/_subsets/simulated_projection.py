@@ -14,7 +14,8 @@ from .._summaries.reparametrization import FAR_NUISANCE, Reparametrization
 from .._types import Array
 from .rule import JointRule, Judgement, Outcome, Trail
 from .traced import TracedRule
-from .witnesses import Tracer, View
+from .view import View
+from .witnesses import Tracer
 
 # The roughness of the root of a simulated critical value, between neighbouring points.
 _NOISE = 1e-3
