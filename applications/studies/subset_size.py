@@ -13,6 +13,7 @@ ROWS, INSTRUMENTS = 300, ["z0", "z1", "z2", "z3"]
 STRENGTHS = {"unidentified": 0.0, "weak": 1.0, "strong": 200.0}
 VALID = {
     "Robins split": {"method": "split", "nuisance": "robins"},
+    "Robins split, S first": {"method": "split", "nuisance": "robins", "first_step": "s"},
     "Robins K": {"method": "k", "nuisance": "robins"},
     **{
         f"projection {method}": {"method": method, "nuisance": "projection"}
@@ -69,7 +70,7 @@ def main():
         print_row(kind, *(values[0] for values in found.values()))
         worst = max(worst, *(values[0] for values in found.values()))
 
-    compared = {name: VALID[name] for name in ("Robins split", "projection split", "Robins K", "projection k")}
+    compared = {name: test for name, test in VALID.items() if test["method"] in ("split", "k")}
     nulls = [0.4, 1.6]
     print_header("Power with gamma strong: model", "n", "null (truth 1)", *compared)
     options.draws = max(options.draws // 4, 1)

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from .._methods.base import JointTest
-from .._numerics.descent import Landscape
+from .._numerics.descent import Landscape, Stopping
 from .._numerics.search import EXACT, ROUGH, Minima, descend, screen
 from .._numerics.steps import Goal, Quadratics
 from .._search.pool import Pool, pool_of
@@ -80,6 +80,7 @@ class SearchRule(Rule):
         enough: float = -np.inf,
         goal: Goal | None = None,
         finalists: int | None = None,
+        finish: Stopping = EXACT,
     ) -> Search:
         """From the `hints` (nulls x any x p), the pool, fits under each null, and a scan of its slice.
 
@@ -115,7 +116,7 @@ class SearchRule(Rule):
             # The scan of a line leaves nothing to chance.
             in_doubt &= (rough.merit[:, 0] >= enough) & starts_disagree(rough.merit) & (slices.dimension > 1)
         best = rough.distinct(landscape, finalists or (8 if thorough else 2), within=_MAY_STILL_WIN * goal.weight)
-        return Search(descend(landscape, best.starts, goal, EXACT, enough), met_undefined, in_doubt & thorough)
+        return Search(descend(landscape, best.starts, goal, finish, enough), met_undefined, in_doubt & thorough)
 
     def sketch(self, slices: Slices, hints: Array | None, goal: Goal) -> Search:
         """Minima that are good enough to draw. Neighbouring nulls, in order, pass their solutions on to each other."""

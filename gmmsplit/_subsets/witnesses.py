@@ -7,6 +7,7 @@ finds there is a new witness. So the set holds every accepted point that was met
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -27,6 +28,10 @@ _MOST_WITNESSES, _MOST_ROUNDS, _MOST_IDLE_ROUNDS = 6, 10, 3
 # As shares of a piece's width. A round that moves ends by less than the first has found nothing new. From ends that
 # have moved, longer strides are tried too, in case the valley is too rough for a push.
 _STRIDES = np.array([1e-4, 2e-3, 3e-2])
+# As a share of a piece's width. Where the merit is too rough to resolve, a gap this near to it is closed, not explored.
+_CRACK = 1e-5
+# A local minimum with a merit in this range is another valley than the set's own, and not far from acceptance.
+_RIVAL = (0.02, 1.0)
 
 
 class Tracer:
@@ -42,6 +47,7 @@ class Tracer:
         self._barriers = np.array([self._low, self._high])
         """The axis's ends, and the nulls at which a check has failed. No push crosses one."""
         self._searched_ends: set[tuple[int, float]] = set()
+        self._tested_ends: list[float] = []
         self._met_undefined = self._in_doubt = self._unresolved = False
         self.is_defined = True
         """Whether the merit was defined somewhere under every null tried."""
@@ -73,7 +79,7 @@ class Tracer:
 
     def _search_gaps(self, pool: Array) -> None:
         """Fresh starts are drawn until a round of them finds nothing, and agrees on its lowest minimum."""
-        idle = 0
+        idle, has_rivals = 0, False
         for attempt in range(_MOST_ROUNDS):
             before, disagree = np.reshape(self._intervals, (-1, 2)), False
             for position, view in enumerate(self._views):
@@ -84,13 +90,28 @@ class Tracer:
                 gap = gaps[np.clip(np.searchsorted(gaps[:, 0], starts[:, 0], side="right") - 1, 0, None)]
                 witnesses, merit = self._witnesses(view, starts, gap[:, 0], gap[:, 1])
                 disagree |= bool(starts_disagree(np.sort(merit)[None])[0])
+                has_rivals |= bool(((merit > _RIVAL[0]) & (merit < _RIVAL[1])).any())
                 self._grow(view, witnesses)
+            if has_rivals and np.array_equal(np.reshape(self._intervals, (-1, 2)), before):
+                self._test_ends()
             after = np.reshape(self._intervals, (-1, 2))
             grew = after.shape != before.shape or bool((np.abs(after - before) > _STRIDES[0] * np.diff(after)).any())
             self._in_doubt, self._unresolved = grew or disagree, not grew and not np.array_equal(after, before)
             idle += not grew
             if idle == _MOST_IDLE_ROUNDS or not (self._in_doubt or self._unresolved):
                 return
+
+    def _test_ends(self) -> None:
+        """The nulls just outside the pieces get the search that a test would give them."""
+        view, ends = self._views[0], self._gaps().ravel()
+        ends = np.setdiff1d(ends, [self._low, self._high, *self._tested_ends])
+        if len(ends):
+            self._tested_ends.extend(ends)
+            found = view.rule.minimize(view.slices(ends), None, True, -view.feasible, finish=_SIGN).minima
+            starts = np.column_stack(
+                [np.repeat(ends, found.merit.shape[1]), found.points.reshape(found.merit.size, -1)]
+            )
+            self._grow(view, starts[found.merit.ravel() < -view.feasible])
 
     def _gaps(self) -> Array:
         ends = np.reshape(self._intervals, (-1, 2))
@@ -136,8 +157,9 @@ class Tracer:
         self.near_misses = view.points(misses.points[0])[np.isfinite(misses.merit[0])]
         return found.points[found.merit < -view.feasible], found.merit
 
-    def _covers(self, places: Array) -> Array:
+    def _covers(self, places: Array, slack: float = 0.0) -> Array:
         ends = np.reshape(self._intervals, (-1, 2))
+        ends = ends + slack * np.diff(ends) * [-1, 1]
         return np.asarray(((places[:, None] >= ends[:, 0]) & (places[:, None] <= ends[:, 1])).any(axis=1))
 
     def _grow(self, view: View, witnesses: Array) -> None:
@@ -184,7 +206,7 @@ class Tracer:
             ]
             restart += [left, right]
         self._barriers = np.unique(np.r_[self._barriers, rejected])
-        self._intervals = union([*self._intervals, *pieces])
+        self._intervals = _without_cracks(union([*self._intervals, *pieces]))
         return np.unique(np.reshape(restart, (-1, points.shape[1])), axis=0)
 
     def _check(self, view: View, pieces: list[Interval], paths: list[Array]) -> tuple[Array, Array]:
@@ -197,7 +219,7 @@ class Tracer:
             ]
         )
         known = np.concatenate([own[:, 0] for own in paths])
-        places = np.unique(places[~self._covers(places) & ~np.isin(places, np.r_[known, self._barriers])])
+        places = np.unique(places[~self._covers(places, _CRACK) & ~np.isin(places, np.r_[known, self._barriers])])
         if not len(places):
             return paths[0][:0], places
         starts = np.full((len(places), len(paths), paths[0].shape[1] - 1), np.nan)
@@ -226,3 +248,12 @@ class Tracer:
     def _ends_on_bound(self) -> bool:
         (places, _, points), view = self.ends(), self._views[0]
         return bool(len(places) and view.slices(places).on_bound(view.variables(places, points)[:, 1:]).any())
+
+
+def _without_cracks(pieces: list[Interval]) -> list[Interval]:
+    cracks = [
+        (left[1], right[0])
+        for left, right in pairwise(pieces)
+        if right[0] - left[1] < _CRACK * max(left[1] - left[0], right[1] - right[0])
+    ]
+    return union([*pieces, *cracks])
