@@ -27,6 +27,8 @@ _SAME_MINIMUM = 0.03
 # A rough descent can stop this far above its own minimum, so it may still win.
 _MAY_STILL_WIN = 1.0
 _MOST_ROUNDS = 3
+# As a share of their scale.
+_SAME_START = 1e-4
 # A residual this short has a p-value that is drawn as one.
 _FLAT_TOP = 0.01
 SKETCH = replace(ROUGH, rounds=12, tolerance=5e-3)
@@ -93,6 +95,7 @@ class SearchRule(Rule):
         known = known if hints is None else np.concatenate([hints, known], axis=1)
         rough = descend(landscape, slices.locate(known), goal, ROUGH, enough)
         met_undefined, in_doubt = np.zeros(count, dtype=bool), rough.merit[:, 0] >= enough
+        tried = np.empty((count, 0, slices.dimension))
         for attempt in range(_MOST_ROUNDS if thorough else 1):
             if not (index := np.flatnonzero(in_doubt)).size:
                 break
@@ -100,18 +103,17 @@ class SearchRule(Rule):
                 slices.take(index),
                 (4 + 4 * slices.dimension) * (1 + attempt) if thorough else 1 + slices.dimension,
             )
-            on_part = self.landscape(part)
-            starts, undefined = part.candidates(on_part, goal, wanted, attempt)
+            starts, undefined = part.candidates(self.landscape(part), goal, wanted, attempt)
             if slices.dimension > 1:
                 fits = self.pool.fits_under(part, pool[index, : 6 if thorough else 1], attempt if thorough else None)
                 starts = np.concatenate([starts, part.locate(fits)], axis=1)
-            found = descend(on_part, starts, goal, ROUGH, enough)
-            points, merit = (
-                np.tile(landscape.low, (count, starts.shape[1], 1)),
-                np.full((count, starts.shape[1]), np.inf),
-            )
-            points[index], merit[index] = found.points, found.merit
-            rough = rough | Minima(points, merit)
+            fresh = np.full((count, *starts.shape[1:]), np.nan)
+            fresh[index] = starts
+            # A start that an earlier round has used would pass for a second discovery of its minimum.
+            scale = landscape.scale(fresh.reshape(-1, slices.dimension)).reshape(fresh.shape)[:, :, None]
+            fresh[(np.abs(fresh[:, :, None] - tried[:, None]) < _SAME_START * scale).all(axis=3).any(axis=2)] = np.nan
+            tried = np.concatenate([tried, fresh], axis=1)
+            rough = rough | descend(landscape, fresh, goal, ROUGH, enough)
             met_undefined[index] |= undefined
             # The scan of a line leaves nothing to chance.
             in_doubt &= (rough.merit[:, 0] >= enough) & starts_disagree(rough.merit) & (slices.dimension > 1)
@@ -177,11 +179,13 @@ class SearchRule(Rule):
 
 
 def starts_disagree(merit: Array) -> Array:
-    """For rows of ascending minima: whether the least was reached once only, and the others differ by enough that one
-    more could accept."""
-    least, second = merit[:, 0], merit[:, min(1, merit.shape[1] - 1)]
-    fifth = merit[:, min(4, merit.shape[1] - 1)]
+    """For rows of ascending minima: whether the least rejects, and the others suggest that a lower one was missed."""
+    least = merit[:, 0]
     with np.errstate(invalid="ignore"):
-        return np.asarray(
-            (least > 0) & (second - least > _SAME_MINIMUM) & (fifth - least > least / 4) & np.isfinite(second)
-        )
+        second, third, fifth, eighth = (merit[:, min(rank, merit.shape[1] - 1)] - least for rank in (1, 2, 4, 7))
+        # It was reached once only, and the others differ by enough that one more could accept.
+        lone = (least > 0) & (second > _SAME_MINIMUM) & (fifth > least / 4)
+        # Far from acceptance, every start ends somewhere else. In such a crowd two can agree by chance.
+        same = _SAME_MINIMUM + ROUGH.relative * least
+        crowded = (least > _MAY_STILL_WIN) & (third > same) & (eighth > 2 * same) & np.isfinite(eighth)
+        return np.asarray(np.isfinite(second) & (lone | crowded))
