@@ -54,6 +54,20 @@ def test_gmm_writes_a_table_and_a_plot(tmp_path, capsys):
     assert_allclose(stored, euler().confidence_set("gamma", method="s").intervals)
 
 
+def test_start_and_first_step_reach_the_model(capsys):
+    command = ["gmm", "ccapm.csv", "--moment", EULER[0], "--param", "delta=0.6:2", "--param", "gamma=-20:200"]
+    command += [word for text in EULER_INSTRUMENTS for word in ("--instrument", text)]
+    flags = "--method split --first-step s --start delta=1.3,gamma=50 --format json"
+    assert main([*command, *flags.split()]) == 0
+    expected = euler(EULER[:1], start=[{"delta": 1.3, "gamma": 50}]).confidence_set(
+        "gamma", method="split", first_step="s"
+    )
+    assert_allclose(json.loads(capsys.readouterr().out)["sets"][1]["intervals"], expected.intervals)
+    for start, message in (("gamma=500", "within its bounds"), ("gamma:2", "--start takes NAME=VALUE")):
+        assert main([*command, "--start", start]) == 2
+        assert message in capsys.readouterr().err
+
+
 def test_warnings_go_to_standard_error():
     formula = FORMULA.replace("z3", "z3 + I(2 * z3)")
     run = subprocess.run(
