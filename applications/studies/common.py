@@ -28,7 +28,14 @@ def rates(generate, declare, tests, null, options):
         warnings.simplefilter("error", gs.GmmsplitWarning)  # an undefined statistic must not pass unseen
         model = declare(first_data_set(generate))
         result = gs.simulate(
-            generate, model, tests, null, replications=options.draws, vectorized=True, n_jobs=options.jobs
+            generate,
+            model,
+            tests,
+            null,
+            replications=options.draws,
+            vectorized=True,
+            n_jobs=options.jobs,
+            progress=False,
         )
     return {test: 100 * np.array(values) for test, values in result.rates.items()}
 
