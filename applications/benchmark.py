@@ -5,12 +5,13 @@ The peers come with `pip install ".[bench]"`. The exit status is 1 if a target i
 
 import argparse
 
-from benchmarks import census, grid, scaling, workflows
+from benchmarks import census, grid, scaling, subsets, workflows
 
 GROUPS = {
     "grid": grid.run,
     "regions": workflows.regions,
     "robins": workflows.robins,
+    "subsets": subsets.run,
     "rows": scaling.cost_of_a_point,
     "census": census.run,
     "tables": workflows.tables,
@@ -23,6 +24,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=GROUPS, action="append", help="only this group; may be repeated")
     parser.add_argument("--data", metavar="PATH", help="Angrist and Krueger's data, for the census group")
+    parser.add_argument("--release", metavar="FOLDER", help="a checkout of the first release, for the subsets group")
     options = parser.parse_args()
     print("| Work | gmmsplit | Beside | Result | Target | Met |\n|---|---|---|---|---|---|")
     missed = 0
