@@ -57,11 +57,6 @@ class MomentStats(ABC):
         slopes = np.sqrt(self.n) * self.whiten(self.adjusted_jacobian())
         return Quadratics.of(self.standardized_mean[:, :, 0], transpose(slopes))
 
-    def moment_scale(self) -> Array:
-        """The moments' typical standard deviation: N x 1."""
-        moments = self.mean.shape[1]
-        return np.sqrt(np.einsum("nii->n", self.times_covariance(np.eye(moments)[None])) / moments)[:, None]
-
     @abstractmethod
     def whiten(self, columns: Array) -> Array:
         """`L^-1 columns`, where G = L L'."""
