@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 
 NUMBER_LIKE = re.compile(r"[\s$€£¥(+\-\u2212]*[.,]?\d[\d.,'\u2019\s]*(?:[eE][-+]?\d+)?[\s$€£¥%)]*")
 """A number in any of the ways that people write one."""
+EXACT_INTEGERS = 2**53
+"""Past this size, a float cannot hold every whole number."""
 
 
 class Table:
@@ -83,6 +85,13 @@ class Table:
         return len(values) > 0 and not any(
             isinstance(value, bool | np.bool_) or NUMBER_LIKE.fullmatch(str(value)) for value in values
         )
+
+    def fits_floats(self, name: str) -> bool:
+        """Whether the column holds numbers that stay distinct as floats, unlike long identifiers."""
+        column = self.series(name)
+        if column.dtype.kind in "iu":
+            return not bool(((column > EXACT_INTEGERS) | (column < -EXACT_INTEGERS)).any())
+        return column.dtype.kind in "bf"
 
     def numeric(self, name: str) -> Array:
         """A copy of the column as floats, with NaN for missing values."""

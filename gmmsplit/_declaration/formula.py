@@ -1,5 +1,6 @@
 """IV formulas, `y ~ controls + [endogenous ~ instruments]`, and their matrices."""
 
+import keyword
 import re
 import warnings
 from collections.abc import Iterator
@@ -11,18 +12,18 @@ import numpy as np
 from .. import _limits
 from .._errors import GmmsplitError, SpecificationError, unknown_name
 from .._types import Array
+from .terms import QUOTED, tokens
 
 INTERCEPT = "Intercept"
 
-_QUOTED = r"""`[^`]*`|'[^']*'|"[^"]*\""""
 _NAME = re.compile(
     r"""`([^`]+)`|Q\(["']([^"']+)["']\)|'[^']*'|"[^"]*"|(?<![\w.])([^\W\d][\w.]*)(?![\w.]|\s*(?:\(|=(?!=)))"""
 )
-_CALL = re.compile(rf"{_QUOTED}|([^\W\d][\w.]*)\s*\(")
+_CALL = re.compile(rf"{QUOTED}|([^\W\d][\w.]*)\s*\(")
 _SHIFT = re.compile(r"(?<![\w.`])(?:lag|lead|diff)\s*\(")
 _PLAIN_TERM = re.compile(r"\s*(?:`([^`]+)`|([^\W\d]\w*|[01]))\s*(?:\+|$)")
 _ROW_BY_ROW = {"C", "I", "log", "exp", "np.log", "np.exp", "np.sqrt"}
-_PYTHON_NAMES = {"np", "contr", "True", "False", "None", "and", "or", "not", "in", "is", "if", "else"}
+_PYTHON_NAMES = {"np", "pd", "in", "contr", "True", "False", "None", "and", "or", "not", "is", "if", "else"}
 _EXAMPLE = "A formula looks like 'y ~ 1 + control + [endogenous ~ instrument1 + instrument2]'."
 
 
@@ -41,9 +42,7 @@ class Formula:
         if not isinstance(text, str):
             raise SpecificationError(f"The formula must be a string, not {type(text).__name__}. {_EXAMPLE}")
         _check_limits(text)
-        _check_squares(text)
-        # Inside I(), Python would read ^ as exclusive or. Elsewhere the two mean the same.
-        text = re.sub(rf"{_QUOTED}|\^", lambda match: "**" if match[0] == "^" else match[0], text)
+        text = re.sub(rf"{QUOTED}|\^", _in_pythons_spelling, text)
         shifts: dict[str, str] = {}
         while match := _SHIFT.search(_blank_quotes(text)):
             outside = _depth_at(text, match.start())
@@ -61,7 +60,13 @@ class Formula:
         if not all(part.strip() for part in parts) or before[-1:] not in ("", "+") or after[:1] not in ("", "+", "-"):
             raise SpecificationError(f"Part of the formula is empty, or is not joined to the rest by '+'. {_EXAMPLE}")
         controls = f"1 + {before[:-1]} {after}" if before[:-1].strip() else f"1 {after}"
-        return cls(parts[0].strip(), controls.strip(), parts[1].strip(), parts[2].strip(), shifts)
+        # A leading "0 +" removes an intercept that the outcome never had.
+        outcome = _as_one_column(re.sub(r"^0\s*\+\s*", "", parts[0].strip()))
+        return cls(outcome, controls.strip(), parts[1].strip(), parts[2].strip(), shifts)
+
+    @property
+    def right_side(self) -> str:
+        return f"{self.controls} + {self.endogenous} + {self.instruments}"
 
     def label(self, name: str) -> str:
         """A matrix column's name as the user would write it."""
@@ -110,10 +115,28 @@ def plain_terms(part: str) -> list[str] | None:
     return intercept + list(dict.fromkeys(term for term in terms if term not in constants))
 
 
-def materialize(part: str, frame: Any, *, sparse: bool) -> tuple[Any, list[str]]:
-    """The matrix of part of a formula, and its columns' names. The part starts with "1" or "0"."""
+def read_shift(call: str, names: list[str]) -> Any:
+    """A call of lag, lead or diff as an expression."""
+    from .parser import Reader
+
+    return Reader((), names).read(re.sub(r"\bnp\.|\bI(?=\()", "", call))
+
+
+def shifted_columns(call: str, names: list[str]) -> set[tuple[str, int]]:
+    from .parser import leaves_of
+
+    return {(leaf.column, leaf.lag) for leaf in leaves_of([read_shift(call, names)])}
+
+
+def context() -> dict[str, Any]:
+    """What a formula may call, beside formulaic's own functions."""
     import pandas as pd
 
+    return {"pd": pd, "ln": np.log, "sqrt": np.sqrt}
+
+
+def materialize(part: str, frame: Any, *, sparse: bool) -> tuple[Any, list[str]]:
+    """The matrix of part of a formula, and its columns' names. The part starts with "1" or "0"."""
     terms = plain_terms(part)
     if terms is not None and all(term == INTERCEPT or frame[term].dtype == float for term in terms):
         columns = [np.ones(len(frame)) if term == INTERCEPT else frame[term].to_numpy() for term in terms]
@@ -126,7 +149,7 @@ def materialize(part: str, frame: Any, *, sparse: bool) -> tuple[Any, list[str]]
             matrix = formulaic.model_matrix(
                 part,
                 frame,
-                context={"pd": pd, "ln": np.log, "sqrt": np.sqrt},
+                context=context(),
                 na_action="ignore",
                 output="sparse" if sparse else "numpy",
             )
@@ -147,7 +170,7 @@ def _is_transform(name: str) -> bool:
 
 
 def _blank_quotes(text: str) -> str:
-    return re.sub(_QUOTED, lambda match: " " * len(match[0]), text)
+    return re.sub(QUOTED, lambda match: " " * len(match[0]), text)
 
 
 def _structure(text: str) -> Iterator[tuple[int, str, int]]:
@@ -164,25 +187,19 @@ def _depth_at(text: str, position: int) -> int:
     return sum(map(before.count, "([{")) - sum(map(before.count, ")]}"))
 
 
-def _check_squares(text: str) -> None:
-    """In a formula, x^2 and x*x mean x interacted with itself, which is just x. Nobody intends that."""
-    calls: dict[str, str] = {}
-    # Each quoted name and each call becomes one word, from the inside out.
-    pattern = re.compile(rf"{_QUOTED}|[\w.]+\([^()]*\)|\{{[^{{}}]*\}}")
-    while True:
-        shorter = pattern.sub(lambda match: calls.setdefault(match[0], f"term{len(calls)}_"), text)
-        if shorter == text and (shorter := re.sub(r"\(([^()]*)\)", _without_parentheses, text)) == text:
-            break
-        text = shorter
-    if re.search(r"(?<![\w.])([^\W\d][\w.]*)\s*(?:(?:\*\*|\^)\s*\d|[*:]\s*\1(?![\w.]))", text):
-        raise SpecificationError(
-            "In a formula, x^2, x**2 and x*x are interactions, and give just x. For the square, write I(x**2)."
-        )
+def _in_pythons_spelling(match: re.Match[str]) -> str:
+    """Inside I(), Python would read ^ as exclusive or, and formulaic would put `a`'s backticks round every a."""
+    name = match[0].strip("`")
+    is_plain = name.isascii() and name.isidentifier() and not keyword.iskeyword(name)
+    return "**" if match[0] == "^" else name if is_plain else match[0]
 
 
-def _without_parentheses(match: re.Match[str]) -> str:
-    """A group of several terms may be raised to a power, so it ends in a mark that no name does."""
-    return match[1] if match[1].strip().isidentifier() else f" {match[1]} ! "
+def _as_one_column(outcome: str) -> str:
+    """There is only one outcome, so its operators can only be arithmetic."""
+    if all(token.is_factor or token.text in "():" for token in tokens(outcome)):
+        return outcome
+    braces = {"{": "(", "}": ")"}
+    return "I(" + re.sub(rf"{QUOTED}|[{{}}]", lambda match: braces.get(match[0], match[0]), outcome) + ")"
 
 
 def _check_limits(text: str) -> None:
@@ -192,5 +209,6 @@ def _check_limits(text: str) -> None:
         raise SpecificationError(f"The formula's brackets or parentheses do not match. {_EXAMPLE}")
     _limits.check_limit("nested levels in a formula", max(depths, default=0), _limits.EXPRESSION_DEPTH, "Simplify it.")
     # Python would compute a tower of whole numbers exactly, and never finish.
-    if re.search(r"(\*\*|\^)[\s(+]*(\d{7}|\d+[\s)]*(\*\*|\^))", _blank_quotes(text)):
+    bare = re.sub(r"[\s+]", "", _blank_quotes(text)).replace("**", "^")
+    if re.search(r"\^\(*\d{7}|\^\d+\^|\^\(+\d+\)*\^|(?<![\w.])\d+\)*\^\d+\)+\^", bare):
         raise SpecificationError(f"A power in the formula is a tower, or past the limit of {_limits.EXPONENT:,}.")

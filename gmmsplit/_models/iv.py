@@ -1,5 +1,6 @@
 """Linear instrumental-variables models."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Unpack
@@ -7,6 +8,7 @@ from typing import Any, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .. import _limits
 from .._covariances.base import Covariance
 from .._covariances.registry import CovarianceName, find_covariance
 from .._data.row_index import RowIndex
@@ -70,6 +72,7 @@ class IV(RowModel):
         self._rows = rows = Rows(
             table, index, variables.missing, sample, cov, shifted=bool(parsed.shifts), wanted=variables.wanted
         )
+        rows.drop_missing(variables.lack_a_category(rows.used), "a category of the formula")
         parts = [(variables, rows.used)]
         if auxiliary is not None:
             parts.append(self._auxiliary_part(auxiliary))
@@ -79,6 +82,9 @@ class IV(RowModel):
         design, columns = matrices.designs[0], np.vstack([matrices.outcome, matrices.endogenous[0].T])[None]
         whole = SplitDesigns(design, [], 1, len(self._space)).whole
         self._notes = self._describe(design, whole)
+        if matrices.caution:
+            self._notes.append(matrices.caution)
+            warn(matrices.caution)
         if (alone := singletons(design, whole)).any():
             kept = np.flatnonzero(~alone)
             rows.drop_singletons(kept)
@@ -120,6 +126,13 @@ class IV(RowModel):
 
         columns: dict[str, Any] = {}
         groups: dict[str, Any] = {"y": y, "x": endog, "z": instruments, "w": exog}
+        for what, part, limit in (
+            ("parameters", endog, _limits.PARAMETERS),
+            ("instruments", instruments, _limits.MOMENTS),
+            ("controls", exog, _limits.CONTROLS),
+        ):
+            width = len(part) if isinstance(part, Mapping) else math.prod(np.shape(part)[1:2])  # type: ignore[arg-type]
+            _limits.check_limit(what, width, limit, "Give a row for each observation, and use fewer columns.")
         indexes = [part.index for part in groups.values() if isinstance(part, pd.Series | pd.DataFrame)]
         if any(len(index) == len(indexes[0]) and not index.equals(indexes[0]) for index in indexes):
             raise DataError("The pandas inputs have different row labels. Align them, or pass plain arrays.")

@@ -1,6 +1,5 @@
 """From a formula and one or two tables to the matrices of a linear model."""
 
-import re
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,6 +15,7 @@ from .._design.design import Design
 from .._errors import DataError, SpecificationError
 from .._numerics.linalg import TINY
 from .._types import Array
+from .iv_terms import CheckedTerms, factors_that_can_lose_rows, missing_categories
 
 # Below this many rows, collapsing equal rows into cells, or keeping dummies sparse, saves nothing.
 LEAST_ROWS_FOR_CELLS = 10_000
@@ -31,16 +31,13 @@ class Variables:
     ) -> None:
         import pandas as pd
 
-        right_side = f"{formula.controls} + {formula.endogenous} + {formula.instruments}"
-        text = f"{formula.outcome} + {right_side}" if with_outcome else right_side
-        self.index = index
+        text = f"{formula.outcome} + {formula.right_side}" if with_outcome else formula.right_side
+        self._formula, self.index, self.known = formula, index, table.names
         self.columns: dict[str, Any] = {}
         for name in formulas.variables(text, [*table.names, *formula.shifts]):
             if name in formula.shifts:
                 self.columns[name] = shift_values(formula.shifts[name], table.names, table.numeric, index)
-            elif table.is_label(name) or (
-                table.series(name).dtype.kind not in "biuf" and formulas.only_as_category(name, text)
-            ):
+            elif table.is_label(name) or (not table.fits_floats(name) and formulas.only_as_category(name, text)):
                 self.columns[name] = pd.Categorical(table.series(name))
             else:
                 self.columns[name] = table.numeric(name)
@@ -59,7 +56,14 @@ class Variables:
         self.missing.update({f"absorbed effect {j}": codes < 0 for j, codes in enumerate(self.effects)})
 
     def complete_rows(self) -> Array:
-        return np.flatnonzero(self.wanted & ~np.logical_or.reduce(list(self.missing.values())))
+        rows = np.flatnonzero(self.wanted & ~np.logical_or.reduce(list(self.missing.values())))
+        return rows[~self.lack_a_category(rows)]
+
+    def lack_a_category(self, rows: Array) -> Array:
+        """Which of these rows the formula itself makes missing."""
+        formula = self._formula
+        names = formulas.variables(" + ".join(factors_that_can_lose_rows(formula)), list(self.columns))
+        return missing_categories(formula, _frame([(self.columns, rows)], names, formula))
 
     def sortable(self, rows: Array, formula: Formula) -> dict[str, Array]:
         return {formula.label(name): getattr(values, "codes", values)[rows] for name, values in self.columns.items()}
@@ -77,10 +81,10 @@ def effect_columns(absorb: Any) -> list[Any]:
 
 def shift_values(call: str, names: list[str], column: Any, index: RowIndex) -> Array:
     """A call of lag, lead or diff. `column` gives a column's values, with or without an axis of replications."""
-    from .._declaration.parser import Reader, leaves_of
+    from .._declaration.parser import leaves_of
     from .._moments.symbolic import Formulas
 
-    expression = Reader((), names).read(re.sub(r"\bnp\.|\bI(?=\()", "", call))
+    expression = formulas.read_shift(call, names)
     raw = {leaf: index.shift(column(leaf.column), leaf.lag) for leaf in leaves_of([expression])}
     if not raw:
         raise SpecificationError(f"{call} in the formula uses no column.")
@@ -103,6 +107,7 @@ class Matrices:
     designs: list[Design]
     terms: list[str]
     """The formula's own names for the outcome, the endogenous regressors and the design's columns."""
+    caution: str | None
 
 
 def build_matrices(formula: Formula, parts: list[tuple[Variables, Array]]) -> Matrices:
@@ -113,6 +118,7 @@ def build_matrices(formula: Formula, parts: list[tuple[Variables, Array]]) -> Ma
     main, main_rows = parts[0]
     frame = _frame([(variables.columns, rows) for variables, rows in parts], list(parts[-1][0].columns), formula)
     positions = np.concatenate([rows for _, rows in parts])
+    checked = CheckedTerms(formula, frame)
     outcome, outcome_terms = _outcome(formula, main, main_rows)
 
     exogenous = f"{formula.controls} + {formula.instruments}"
@@ -123,8 +129,7 @@ def build_matrices(formula: Formula, parts: list[tuple[Variables, Array]]) -> Ma
     )
     distinct = frame if first is None else frame.iloc[first]
     sparse = len(distinct) >= LEAST_ROWS_FOR_CELLS
-    _check_levels(distinct, exogenous)
-    controls, control_terms = formulas.materialize(formula.controls, distinct, sparse=sparse)
+    controls, control_terms = formulas.materialize(checked.controls.text, distinct, sparse=sparse)
     has_constant = INTERCEPT in control_terms or bool(main.effects) or _spans_constant(controls)
 
     def beside_controls(part: str, rows: Any, sparse: bool) -> tuple[Any, list[str]]:
@@ -133,8 +138,8 @@ def build_matrices(formula: Formula, parts: list[tuple[Variables, Array]]) -> Ma
         drop = int(has_constant and terms[:1] == [INTERCEPT])
         return matrix[:, drop:], terms[drop:]
 
-    endogenous, endogenous_terms = beside_controls(formula.endogenous, frame, False)
-    instruments, instrument_terms = beside_controls(formula.instruments, distinct, sparse)
+    endogenous, endogenous_terms = beside_controls(checked.endogenous.text, frame, False)
+    instruments, instrument_terms = beside_controls(checked.instruments.text, distinct, sparse)
     _limits.check_limit("instruments", len(instrument_terms), _limits.MOMENTS, "Use fewer.")
     _limits.check_limit("controls", len(control_terms), _limits.CONTROLS, "Use absorb= for fixed effects.")
     if not endogenous_terms:
@@ -158,7 +163,8 @@ def build_matrices(formula: Formula, parts: list[tuple[Variables, Array]]) -> Ma
         own = columns if len(parts) == 1 else columns[start:stop]
         designs.append(replace(whole, columns=own, index=variables.index.take(rows), weights=weights, effects=effects))
     parameters = tuple(labels[1 : 1 + len(endogenous_terms)])
-    return Matrices(outcome[:, 0], labels[0], np.split(endogenous, cuts[1:-1]), parameters, designs, terms)
+    caution = checked.exogeneity_problem(main.known)
+    return Matrices(outcome[:, 0], labels[0], np.split(endogenous, cuts[1:-1]), parameters, designs, terms, caution)
 
 
 def _outcome(formula: Formula, variables: Variables, rows: Array) -> tuple[Array, list[str]]:
@@ -216,15 +222,6 @@ def _cells(frame: Any, effects: list[Array], rows: Array) -> tuple[Array | None,
     first = np.empty(cell.max() + 1, dtype=int)
     first[cell[::-1]] = np.arange(len(cell))[::-1]
     return cell, first
-
-
-def _check_levels(frame: Any, text: str) -> None:
-    """Refuse an identifier or a continuous variable as categories before its dummies fill the memory."""
-    for name in formulas.variables(text, list(frame)):
-        if hasattr(frame[name], "cat") or formulas.only_as_category(name, text):
-            _limits.check_limit(
-                f"categories of {name!r}", frame[name].nunique(), _limits.CONTROLS, "Use absorb= for fixed effects."
-            )
 
 
 def _side_by_side(left: Any, right: Any) -> Any:

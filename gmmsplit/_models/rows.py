@@ -51,9 +51,20 @@ class Rows:
         self.index = everything.take(self.used)
         self.declared_cov, self.cov, self.singletons = cov, cov._for_rows(self.index), 0
 
+    def drop_missing(self, missing: Array, what: str) -> None:
+        """`missing` is over the rows used."""
+        if missing.all():
+            raise DataError(f"No rows are left: every row has a missing value in {what}.")
+        self.dropped += int(missing.sum())
+        self._keep(np.flatnonzero(~missing))
+
     def drop_singletons(self, kept: Array) -> None:
         """Keep only these of the rows used."""
-        self.singletons, self.used, self.index = len(self.used) - len(kept), self.used[kept], self.index.take(kept)
+        self.singletons = len(self.used) - len(kept)
+        self._keep(kept)
+
+    def _keep(self, kept: Array) -> None:
+        self.used, self.index = self.used[kept], self.index.take(kept)
         self.cov = self.declared_cov._for_rows(self.index)
 
     def splitting(

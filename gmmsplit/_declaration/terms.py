@@ -1,0 +1,213 @@
+"""The terms that the operators of a formula produce, found before any matrix is built.
+
+In a formula `-` removes a term, `*` and `^` make interactions, and `/` nests. Someone who meant arithmetic would get
+another model without a word, so an operator that changes nothing, or that cannot have been meant that way, is refused.
+"""
+
+import re
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import NoReturn
+
+from .. import _limits
+from .._errors import SpecificationError
+
+QUOTED = r"""`[^`]*`|'[^']*'|"[^"]*\""""
+Term = frozenset[str]
+"""Its factors. The intercept has none."""
+
+_NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?(?![\w.])"
+_TOKEN = re.compile(rf"\*\*|%in%|{_NUMBER}|{QUOTED}|[\w.]*\w|\S")
+_OPERATORS = {"+", "-", "*", "/", ":", "**", "%in%", "(", ")"}
+# formulaic multiplies a power out before it removes repeats, which takes about a second for this many products.
+_MOST_PRODUCTS = 100_000
+_NO_SQUARE = "x^2 and x*x are interactions of x with itself, which give just x, unlike I(x**2)"
+
+
+@dataclass(frozen=True)
+class Token:
+    text: str
+    start: int
+    stop: int
+
+    @property
+    def is_number(self) -> bool:
+        return re.fullmatch(_NUMBER, self.text) is not None
+
+    @property
+    def is_factor(self) -> bool:
+        return not self.is_number and (len(self.text) > 1 or self.text.isidentifier()) and self.text not in _OPERATORS
+
+
+def tokens(text: str) -> list[Token]:
+    """Operators, numbers and factors. A call, or code in braces, is one factor."""
+    found: list[Token] = []
+    depth = 0
+    for match in _TOKEN.finditer(text):
+        mark, follows = match[0], bool(found) and found[-1].is_factor
+        if depth or (follows and (mark in "([" or (mark[0] == "." and found[-1].stop == match.start()))):
+            found[-1] = Token(text[found[-1].start : match.end()], found[-1].start, match.end())
+            depth += (mark in ("(", "[", "{")) - (mark in (")", "]", "}"))
+        else:
+            found.append(Token(mark, *match.span()))
+            depth = int(mark == "{")
+    return found
+
+
+def factors_of(part: str) -> list[str]:
+    return list(dict.fromkeys(token.text for token in tokens(part) if token.is_factor))
+
+
+class Expansion:
+    """`is_discrete` tells categories and dummies, for which nesting makes sense and a square does not.
+
+    `label` gives text as the user wrote it. With `removes_intercept`, a `- 1` may stand at the top level.
+    """
+
+    def __init__(
+        self, part: str, is_discrete: Callable[[str], bool], label: Callable[[str], str], removes_intercept: bool
+    ) -> None:
+        self._part, self._tokens, self._position = part, tokens(part), 0
+        self._is_discrete, self._label, self._removes_intercept = is_discrete, label, removes_intercept
+        self._is_costly = False
+        self._intercept: bool | None = None
+        self.terms = [term for term in self._sum(top=True) if term]
+        if self._position < len(self._tokens):
+            self._refuse(0, f"{self._next!r} is not an operator on terms", len(self._tokens))
+
+    @property
+    def text(self) -> str:
+        """The part as formulaic can read it quickly."""
+        if not self._is_costly:
+            return self._part
+        order = [_normalized(factor) for factor in factors_of(self._part)]
+        intercept = [] if self._intercept is None else [str(int(self._intercept))]
+        return " + ".join([*intercept, *(":".join(sorted(term, key=order.index)) for term in self.terms)])
+
+    @property
+    def _next(self) -> str:
+        return self._tokens[self._position].text if self._position < len(self._tokens) else ""
+
+    def _take(self) -> str:
+        text, self._position = self._next, self._position + 1
+        return text
+
+    def _refuse(self, first: int, problem: str, stop: int | None = None) -> NoReturn:
+        span = self._tokens[first : stop or self._position] or self._tokens[-1:]
+        written = self._label(re.sub(r"^[01] \+ ", "", self._part[span[0].start : span[-1].stop]))
+        raise SpecificationError(
+            f"In a formula, {written!r} is not arithmetic: {problem}. For arithmetic, write I({written})."
+        )
+
+    def _sum(self, top: bool = False) -> list[Term]:
+        terms: dict[Term, None] = {}
+        opening = previous = self._position
+        while True:
+            # What a refusal quotes: the whole group, or at the top level the two sides of a minus sign.
+            first, negative = previous if top else opening, False
+            if top and self._next == "+" and self._position > 1:
+                first = self._position + 1
+            while self._next in ("+", "-"):
+                negative ^= self._take() == "-"
+            start, operand = self._position, self._product()
+            if self._position == start + 1 and self._tokens[start].is_number:
+                number = self._tokens[start].text
+                if number not in ("0", "1") or (negative and not (top and self._removes_intercept)):
+                    self._refuse(
+                        previous if top else first,
+                        "a number can only add the intercept (1) or remove it from the controls",
+                    )
+                if top:
+                    self._intercept = (number == "1") != negative
+                terms = {frozenset(): None} | terms if number == "1" and not negative else terms
+            elif not negative:
+                terms |= dict.fromkeys(operand)
+            elif all(term in terms for term in operand if term):
+                terms = {term: None for term in terms if term not in operand}
+            else:
+                self._refuse(first, "a minus sign removes a term, and that term is not there")
+            _check_count(len(terms))
+            if self._next not in ("+", "-"):
+                return list(terms)
+            previous = start
+
+    def _product(self) -> list[Term]:
+        first, terms = self._position, self._interaction()
+        while self._next in ("*", "/", "%in%"):
+            operator, other = self._take(), self._interaction()
+            if terms == [frozenset()] or other == [frozenset()]:
+                self._refuse(first, f"{operator} combines terms, and a number is not one")
+            if operator == "*":
+                terms = _distinct([*terms, *other, *self._crossed(first, terms, other)])
+                continue
+            outer, inner = (terms, other) if operator == "/" else (other, terms)
+            if operator == "/" and not any(self._is_discrete(factor) for term in outer for factor in term):
+                self._refuse(first, "a / b nests b within the categories of a, and would give a + a:b")
+            terms = _distinct([*outer, *self._crossed(first, [frozenset().union(*outer)], inner)])
+        return terms
+
+    def _interaction(self) -> list[Term]:
+        first, terms = self._position, self._power()
+        while self._next == ":":
+            self._take()
+            terms = self._crossed(first, terms, self._power())
+        return terms
+
+    def _crossed(self, first: int, left: list[Term], right: list[Term]) -> list[Term]:
+        shared = frozenset().union(*left) & frozenset().union(*right)
+        squares_one = min(len(left), len(right)) == 1 and not all(map(self._is_discrete, shared))
+        if shared and (squares_one or (left == right and len(left) == 1)):
+            self._refuse(first, _NO_SQUARE)
+        return _distinct(one | other for one in left for other in right)
+
+    def _power(self) -> list[Term]:
+        first, base = self._position, self._atom()
+        while self._next == "**":
+            self._take()
+            start = self._position
+            while self._next in ("+", "-"):
+                self._take()
+            self._atom()
+            exponent = "".join(token.text for token in self._tokens[start : self._position]).strip("()")
+            if not exponent.isdecimal() or not int(exponent):
+                self._refuse(first, "a power gives interactions up to a whole order")
+            terms = base
+            for _ in range(int(exponent) - 1):
+                if len(more := _distinct(one | other for one in terms for other in base)) == len(terms):
+                    break
+                terms = more
+            if int(exponent) > 1 and len(terms) == len(base):
+                self._refuse(first, _NO_SQUARE)
+            self._is_costly |= len(base) ** min(int(exponent), 20) > _MOST_PRODUCTS
+            base = terms
+        return base
+
+    def _atom(self) -> list[Term]:
+        if self._next == "(":
+            opening, _, terms = self._position, self._take(), self._sum()
+            if self._take() != ")":
+                self._refuse(opening, "only + - * / : and ^ are operators on terms", len(self._tokens))
+            return terms
+        token = self._tokens[self._position] if self._next else None
+        if token is None or not (token.is_number or token.is_factor):
+            place = "at its end" if token is None else f"before {self._label(self._part[token.start :])!r}"
+            raise SpecificationError(f"The formula lacks a term {place}. Name every variable; '.' is not supported.")
+        self._take()
+        # A number only scales the term that it is part of.
+        return [frozenset() if token.is_number else frozenset([_normalized(token.text)])]
+
+
+def _normalized(factor: str) -> str:
+    return factor.strip("`") if re.fullmatch(r"`[^\W\d]\w*`", factor) else factor
+
+
+def _distinct(terms: Iterable[Term]) -> list[Term]:
+    found: dict[Term, None] = {}
+    for term in terms:
+        found[term] = None
+        _check_count(len(found))
+    return list(found)
+
+
+def _check_count(count: int) -> None:
+    _limits.check_limit("terms in a formula", count - 1, _limits.CONTROLS, "Use fewer interactions.")
