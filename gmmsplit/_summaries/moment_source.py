@@ -28,6 +28,8 @@ _POINTS_GROUPED_AT_ONCE = 1 << 17
 # A basis costs about this many passes over the rows, so fewer points cannot repay it.
 _LEAST_POINTS_PER_BASIS = 6
 _LARGEST_VARYING_BASIS = 40
+# A larger basis is always used below the first number of cross-products, and never above the second (300 MB).
+_SMALL_BASIS, _BASIS_PRODUCTS = 12, (1e6, 4e7)
 # Above the error of a numerical derivative of a linear term.
 _SAME_SLOPE = 1e-7
 
@@ -43,7 +45,10 @@ class MomentSource(Source):
         self.kronecker = whole.covariance.kronecker and residuals.count == 1
         self.has_closed_forms = self.kronecker and self.separation is not None and not space.bounded
         self.costly_parameters = () if self.separation is None else self.separation.outer
-        fixed = self.separation is not None and not self.separation.outer
+        self._shares_bases = self.separation is not None and (
+            self.kronecker or _basis_pays(self.separation.size, residuals.count, whole)
+        )
+        fixed = self._shares_bases and not self.costly_parameters
         self.entries_by_point = 1 if fixed else self.entries
         self.piece_size = self._points_in_piece(0 if fixed else whole.n)
         self.is_linear_system = isinstance(residuals, LinearResiduals) and residuals.count > 1
@@ -60,6 +65,7 @@ class MomentSource(Source):
         """For checking them: every point passes over the rows, and every subset is searched."""
         plain = copy.copy(self)
         plain.separation, plain.has_closed_forms, plain.kronecker = None, False, self.kronecker and kronecker
+        plain._shares_bases = False
         plain.memo, plain.piece_size = {}, plain._points_in_piece(self.samples.whole.n)
         return plain
 
@@ -167,7 +173,7 @@ class MomentSource(Source):
         return np.asarray(testing.design.coordinates @ coefficients)
 
     def at(self, points: Array, replication: Array, split: int) -> "MomentBatch":
-        if self.separation is None or self.separation.outer:
+        if not self._shares_bases or self.costly_parameters:
             return self._batch(points, replication, split, None)
         return self._batch(points, replication, split, len(points) if self.replications == 1 else 1)
 
@@ -198,7 +204,7 @@ class MomentSource(Source):
 
     def _tiles(self, points: Array, replication: Array) -> Array | None:
         """Positions, in padded rows of equal length that each share a basis; None if that cannot pay."""
-        if self.separation is None or len(points) < _LEAST_POINTS_PER_BASIS:
+        if self.separation is None or not self._shares_bases or len(points) < _LEAST_POINTS_PER_BASIS:
             return None
         if self.separation.outer and self.separation.size > _LARGEST_VARYING_BASIS:
             return None
@@ -218,6 +224,13 @@ class MomentSource(Source):
         group = np.repeat(np.arange(len(starts)), counts)
         first = starts[group] + width * (np.arange(len(group)) - np.repeat(np.cumsum(counts) - counts, counts))
         return order[np.minimum(first[:, None] + np.arange(width), ends[group, None] - 1)]
+
+
+def _basis_pays(size: int, residuals: int, sample: Sample) -> bool:
+    """Its cross-products grow with the square of its size, until they cost a point more than the rows themselves do."""
+    span = sample.instruments.size
+    products, over_rows = (size * span) ** 2, sample.n * span * residuals * (span * residuals + size)
+    return size <= _SMALL_BASIS or products <= np.clip(over_rows, *_BASIS_PRODUCTS)
 
 
 def closed_form_basis(source: Source, role: Role, split: int) -> ResidualBasis | None:
