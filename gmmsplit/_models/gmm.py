@@ -1,7 +1,9 @@
 """Models declared by their moment conditions."""
 
-from collections.abc import Iterable, Mapping
+import contextlib
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -20,10 +22,12 @@ from .._errors import SpecificationError, listing, warn
 from .._moments.residuals import LinearResiduals, Products, Residuals, Restricted
 from .._moments.structure import Probe
 from .._search.concentrated import ConcentratedSource
+from .._search.pool import pool_of
 from .._summaries.moment_source import MomentSource
 from .._summaries.samples import Samples, check_size
 from .._summaries.source import Source
 from .._types import Array, Data, Expression, Expressions, MomentFunction, Parameters
+from .model import Answer
 from .row_model import RowModel
 from .rows import Rows
 
@@ -63,11 +67,12 @@ class GMM(RowModel):
         start: Mapping[str, float] | Iterable[Mapping[str, float]] | None = None,
     ) -> None:
         from .._declaration.parser import Leaf, Reader, leaves_of
-        from .._moments.callables import Columns, columns_read, residuals_from_callable
+        from .._moments.callables import Columns, columns_read
+        from .._moments.shortcuts import CheckedCallable
         from .._moments.symbolic import SymbolicResiduals
 
         self._space = space = Space.declared(params).starting_from(start)
-        table, self._notes = Table(data), []
+        table = Table(data)
         self._declaration: tuple[Any, Any, dict[str, Any]] = (
             moments,
             params,
@@ -113,7 +118,7 @@ class GMM(RowModel):
             )
         given = Columns(table, rows.used)
         columns = {leaf: values[rows.used] for leaf, values in columns.items()}
-        columns.update({Leaf(name, 0): given[name] for name in read if given[name].dtype != object})
+        columns.update({Leaf(name, 0): given[name] for name in read if given[name].dtype == float})
         for leaf, values in columns.items():
             check_finite(f"Column {leaf.column!r}", values, rows.used - leaf.lag)
         self._splitting = rows.splitting(
@@ -125,18 +130,52 @@ class GMM(RowModel):
         names = tuple(map(str, instrument_texts))
         for name, values in zip(names, matrix.T, strict=True):
             check_finite(f"The instrument {name!r}", values, rows.used)
-        residuals: Residuals
+        self._title, self._labels = f"GMM model for {listing(space.names, 6)}", [repr(str(text)) for text in declared]
+        self._design, self._callable = Design(matrix, names, 0, rows.index), None
         if function:
-            residuals = residuals_from_callable(function, given, space)
-        else:
-            residuals = SymbolicResiduals(expressions, space.names, stacks, len(rows.used))
-        self._expressions = getattr(residuals, "expressions", None)
-        labels = [repr(str(text)) for text in declared] or [
-            f"column {j} of the function" for j in range(residuals.count)
-        ]
-        self._title = f"GMM model for {listing(space.names, 6)}"
-        self._analyse(residuals, Design(matrix, names, 0, rows.index), labels)
+            self._check_callable = partial(CheckedCallable, function, given, space)
+            self._callable = self._check_callable()
+        self._build(
+            self._callable.residuals
+            if self._callable
+            else SymbolicResiduals(expressions, space.names, stacks, len(rows.used))
+        )
+
+    def _build(self, residuals: Residuals) -> None:
+        self._forget()
+        self._notes, self._expressions = [], getattr(residuals, "expressions", None)
+        labels = self._labels or [f"column {j} of the function" for j in range(residuals.count)]
+        self._analyse(residuals, self._design, labels)
         self._finish()
+        self._built_on = residuals
+
+    def _answer(self, question: Callable[[], Answer]) -> Answer:
+        """A callable can change after it was declared, and can turn out to differ from its shortcut."""
+        from .._moments.shortcuts import ShortcutFailed
+
+        if self._callable is None:
+            return question()
+        if self._callable.direct.has_changed():
+            warn(
+                "The moment function has changed since the model was built: it gives other values at the same theta. "
+                "The model now uses it as it is, so earlier results belong to another function."
+            )
+            self._callable = self._check_callable()
+        while True:
+            if self._built_on is not self._callable.residuals:
+                self._build(self._callable.residuals)
+            with contextlib.suppress(ShortcutFailed):
+                return question()
+
+    def _confirm(self, names: Sequence[str], points: Array) -> None:
+        """A parameter that is not named, or is NaN, is at its one-step estimate."""
+        if self._callable is None or self._callable.residuals is self._callable.direct:
+            return
+        full = np.full((len(points), len(self._space)), np.nan)
+        full[:, [self._space.position(name) for name in names]] = points
+        if np.isnan(full).any():
+            full = np.where(np.isnan(full), pool_of(self._full).one_step[0, 0], full)
+        self._callable.confirm(full[np.isfinite(full).all(axis=1)])
 
     def _instrument_values(self, columns: Mapping["Leaf", Array]) -> Array:
         """Replications x rows x instruments."""
@@ -190,7 +229,9 @@ class GMM(RowModel):
         self._controls = {
             j: column
             for j in self._strong
-            if self._batchable and (column := _in_span(probe.fixed_regressor(j), bases.instruments)) is not None
+            if self._batchable
+            and (column := _in_span(probe.fixed_regressor(j), bases.instruments)) is not None
+            and (self._callable or residuals).has_fixed_slope(j)
         }
         if self._strong:
             self._notes.append(

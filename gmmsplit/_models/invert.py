@@ -1,6 +1,6 @@
 """From a request for a confidence set to its result: the way to invert, and what to say about it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -37,11 +37,20 @@ _FAR_WITH_NUISANCE = 1e3
 
 
 class Inversion:
-    """`caveats` apply to the procedure itself; `provenance` is read once the splits have been built."""
+    """`caveats` apply to the procedure itself; `provenance` is read once the splits have been built.
+
+    `confirm` is shown the values of some parameters that decide the set.
+    """
 
     def __init__(
-        self, procedure: Procedure, runner: Runner, caveats: Caveats, provenance: Callable[[], Provenance]
+        self,
+        procedure: Procedure,
+        runner: Runner,
+        caveats: Caveats,
+        provenance: Callable[[], Provenance],
+        confirm: Callable[[Sequence[str], Array], None],
     ) -> None:
+        self._confirm = confirm
         self._procedure, self._runner, self._caveats, self._provenance = procedure, runner, caveats, provenance
         self._source, self._space = procedure.test.source, procedure.test.source.space
 
@@ -71,6 +80,7 @@ class Inversion:
                 (float(self._space.low[tested[0]]), float(self._space.high[tested[0]])) if self._space.bounded else ()
             )
             touches = any(end in edges for interval in found.intervals for end in interval)
+        self._confirm_line(found)
         if found.undefined == [edges or (-np.inf, np.inf)]:
             raise NumericalError(f"The statistic is undefined at every value of {name}. {notes.UNDEFINED_CAUSES}")
         curve = pvalue_curve(evaluator.rule, evaluator.reparam, found)
@@ -83,6 +93,16 @@ class Inversion:
         pole = bool(np.isinf(intervals).any()) and not np.isinf(found.intervals).any()
         remarks = notes.applicable({notes.FUNCTION_UNDEFINED: partial, notes.POLE: pole})
         return self._line_result(name, image, evaluator, touches, edges, mapped, remarks)
+
+    def _confirm_line(self, found: LineSet) -> None:
+        """At the ends, and between them."""
+        ends = np.unique([*found.intervals, *found.undefined])
+        nulls = np.r_[ends, ends[:-1] / 2 + ends[1:] / 2] if np.isfinite(ends).all() else ends[np.isfinite(ends)]
+        tested, names = self._procedure.restriction.tested, self._space.names
+        if len(tested) == 1:
+            self._confirm([names[tested[0]]], nulls[:, None])
+        if found.hints is not None and len(nulls):
+            self._confirm(names, found.hints(nulls[:, None]).reshape(-1, len(names)))
 
     def _scan_function(self, name: str, function: "ParameterFunction") -> tuple[RuleEvaluator, LineSet]:
         """The values of a function of several parameters that some accepted point gives it."""
@@ -159,6 +179,8 @@ class Inversion:
         evaluator = RuleEvaluator(rule, reparam, self._runner)
         found = invert_plane(evaluator, self._seeds(rule)[:, tested], bounded)
         names = (self._space.names[asked[0]], self._space.names[asked[1]])
+        outline = np.vstack([np.empty((0, 2)), *found.accepted.boundary(), *found.undefined.boundary()])
+        self._confirm([self._space.names[j] for j in tested], outline)
         if found.all_undefined:
             raise NumericalError(f"The statistic is undefined at every value of {names}. {notes.UNDEFINED_CAUSES}")
 

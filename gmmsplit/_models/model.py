@@ -1,9 +1,9 @@
 """The questions that can be asked of any model."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
-from functools import cached_property, partial
-from typing import Any, Unpack, overload
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cached_property, partial, wraps
+from typing import Any, TypeVar, Unpack, cast, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -29,6 +29,17 @@ from .inputs import as_points, null_by_name
 from .invert import Inversion
 from .options import SetOptions, SummaryOptions
 
+Answer = TypeVar("Answer")
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def _question(method: Method) -> Method:
+    @wraps(method)
+    def ask(self: "Model", *arguments: Any, **options: Any) -> Any:
+        return self._answer(lambda: method(self, *arguments, **options))
+
+    return cast(Method, ask)
+
 
 class Model(ABC):
     """The methods that every model shares. A model is two sources and a provenance; it needs no rows."""
@@ -48,6 +59,19 @@ class Model(ABC):
     def _covariance_notes(self) -> list[str]:
         """Doubts about the covariance that hold for every test and estimate."""
         return []
+
+    def _answer(self, question: Callable[[], Answer]) -> Answer:
+        """A model whose sources rest on checks, and not on proof, may rebuild them and ask again."""
+        return question()
+
+    def _confirm(self, names: Sequence[str], points: Array) -> None:  # noqa: B027
+        """Such a model repeats its checks at these points, which decide a result."""
+
+    def _forget(self) -> None:
+        """Drop whatever was derived from the sources."""
+        for name in list(vars(self)):
+            if isinstance(getattr(type(self), name, None), cached_property):
+                delattr(self, name)
 
     @property
     def params(self) -> tuple[str, ...]:
@@ -94,6 +118,7 @@ class Model(ABC):
             source = source.for_small_sample()
         return Procedure.choose(find_test(method, variant)(source), tested, nuisance, alpha, **rule_options)
 
+    @_question
     def test(
         self,
         null: Mapping[str, float],
@@ -131,8 +156,13 @@ class Model(ABC):
             small_sample=small_sample,
         )
         provenance = partial(self._provenance, procedure.test.uses_split, small_sample)
-        return decide(procedure, by_name(values, point), caveats_of(procedure, self._covariance_notes), provenance)
+        self._confirm(list(values), point[None])
+        result = decide(procedure, by_name(values, point), caveats_of(procedure, self._covariance_notes), provenance)
+        if others := result.nuisance_value:
+            self._confirm([*values, *others], np.r_[point, list(others.values())][None])
+        return result
 
+    @_question
     def statistic(
         self,
         points: ArrayLike | Data,
@@ -156,7 +186,9 @@ class Model(ABC):
             for split in range(procedure.splits)
         ]
         statistic = by_split[0] if len(by_split) == 1 else np.quantile(by_split, 0.5, axis=0, method="higher")
+        self._confirm(self.params, grid)
         if (undefined := ~np.isfinite(statistic)).any():
+            self._confirm(self.params, grid[undefined])
             statistic[undefined] = np.nan
             warn(
                 f"The statistic is undefined (NaN) at {undefined.sum()} of {len(grid)} points. {notes.UNDEFINED_CAUSES}"
@@ -173,6 +205,7 @@ class Model(ABC):
         self, name: list[str] | tuple[str, str], *, method: MethodName, **options: Unpack[SetOptions]
     ) -> ConfidenceRegion: ...
 
+    @_question
     def confidence_set(
         self,
         name: Expression | Sequence[str],
@@ -217,7 +250,9 @@ class Model(ABC):
         )
         provenance = partial(self._provenance, procedure.test.uses_split, small_sample)
         with Runner(n_jobs, progress, f"{procedure.test.label} set for {listing(names)}", "points") as runner:
-            inversion = Inversion(procedure, runner, caveats_of(procedure, self._covariance_notes), provenance)
+            inversion = Inversion(
+                procedure, runner, caveats_of(procedure, self._covariance_notes), provenance, self._confirm
+            )
             return inversion.of_pair() if len(names) == 2 else inversion.of_scalar(label, function)
 
     @cached_property
@@ -228,6 +263,7 @@ class Model(ABC):
     def _small_sample_estimator(self) -> Estimator:
         return Estimator(self._full.for_small_sample())
 
+    @_question
     def fit(self, estimator: EstimatorName | None = None, *, small_sample: bool = False) -> Fit:
         """Estimate by "two-step", "iterated" or "cue"; for `IV` also "2sls", "liml" or "ussiv".
 
@@ -237,10 +273,12 @@ class Model(ABC):
         choice = find_estimator(estimator, self._ESTIMATORS)
         with np.errstate(all="ignore"):
             estimate = choice.run(self._small_sample_estimator if small_sample else self._estimator)
+        self._confirm(self._full.space.names, np.reshape(estimate.params, (1, -1)))
         return fit_result(
             choice.name, estimate, self._full, self._provenance(choice.uses_split, small_sample), self._covariance_notes
         )
 
+    @_question
     def diagnostics(self) -> Diagnostics:
         """How strongly the parameters are identified. The robust tests are valid whatever this shows."""
         return diagnose(self._source, self._estimator, self._provenance(False))

@@ -1,4 +1,4 @@
-"""Residuals given as a Python callable, with the best Jacobian that passes a check."""
+"""Residuals given as a Python callable, which is called at one point after another."""
 
 import warnings
 from collections.abc import Iterator, Mapping
@@ -6,26 +6,21 @@ from typing import Any
 
 import numpy as np
 
+from .. import _limits
 from .._data.table import Table
-from .._declaration.parser import Leaf
 from .._declaration.space import Space
 from .._errors import GmmsplitError, SpecificationError, unknown_name, warn
 from .._types import Array, MomentFunction
-from .residuals import LinearResiduals, Residuals
-from .symbolic import SymbolicResiduals
-from .tracing import trace
+from .residuals import Residuals
 
-_CHECKED_POINTS = 3
 # Central differences are best when the residuals move by about the cube root of the rounding error.
 _RESIDUAL_CHANGE = 1e-5
 # Steps, as shares of the bounds' width or the parameter's size: a first guess, and limits that keep seven digits.
 _FIRST_STEP, _LEAST_STEP, _LARGEST_STEP = 1e-6, 1e-9, 1e-4
-# How far differences may be from an exact Jacobian: relative to it, and to the residuals over the bounds' width.
-_SAME_JACOBIAN, _DIFFERENCE_FLOOR = 1e-4, 1e-7
-# A trace differs from direct calls only by the order of its roundings.
-_SAME_TRACE = 1e-9
-# Linearity is checked this many times further out too, where the slopes' rounding is magnified as much.
-_FAR_OUT, _SAME_LINE = 1e3, 1e-7
+# Two calls at one point may add in different orders, as threads do, and differ by this much.
+_SAME_CALL = 1e-11
+# A batch this large can afford one more call, to see that the function is still the same.
+_LEAST_WATCHED_BATCH = 8
 
 
 class Columns(Mapping[str, Array]):
@@ -48,6 +43,8 @@ class Columns(Mapping[str, Array]):
         categories = getattr(column.dtype, "categories", column)
         if self.table.is_label(name) and categories.dtype.kind not in "biuf":
             return np.asarray(column.to_numpy(dtype=object))
+        if column.dtype.kind in "iu" and not self.table.fits_floats(name):
+            return np.asarray(column.fillna(0).to_numpy(dtype=column.dtype.type))  # rows with gaps are not in use
         return self.table.numeric(name)
 
     def __contains__(self, name: object) -> bool:
@@ -82,9 +79,32 @@ class CallableResiduals(Residuals):
         self._function, self._data = function, data
         self._rows = len(data.rows)
         self._width = np.where(space.bounded, space.high - space.low, 1.0)
-        self.mode = "differences"
-        self.count = 0
-        self.count = self._call(space.probes()[0]).shape[1]
+        self.mode, self.may_fall_back, self._has_fallen_back = "differences", False, False
+        self.count, probes = 0, space.probes()
+        self.count = self._call(probes[0]).shape[1]
+        _limits.check_limit("moments", self.count, _limits.MOMENTS, "Use fewer.")
+        sizes = np.array([np.abs(self._call(point)).max() for point in probes])
+        self.mild_points = probes[[j for j in np.argsort(sizes) if np.isfinite(sizes[j])]]
+        """Where the residuals are finite, smallest first, since differences are poor where they explode."""
+        self._known = [(point, self._call(point)) for point in self.mild_points[:2]]
+        if self.has_changed():
+            raise SpecificationError(
+                "The moment function gave different values in two calls at the same theta, so it has no derivative "
+                "and no minimum. If it simulates, draw the random numbers once, outside the function."
+            )
+
+    def has_changed(self) -> bool:
+        """Whether it no longer gives the values that it first gave, as when a value that it captured is changed."""
+        return not all(agree(self._call(point).T, values.T, _SAME_CALL, 0.0) for point, values in self._known)
+
+    def values_or_nan(self, point: Array) -> Array:
+        """For checks, which must not fail where a search might never go: m x n."""
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                return self._call(point).T
+        except SpecificationError:
+            return np.full((self.count, self._rows), np.nan)
 
     def _call(self, point: Array) -> Array:
         try:
@@ -101,8 +121,10 @@ class CallableResiduals(Residuals):
                 f"The moment function raised {type(error).__name__} at theta = {point}: {error}. It is called as "
                 f"f(theta, data), with theta a 1-D array and data[name] a read-only column of {self._rows} rows."
             ) from error
+        if isinstance(output, np.ndarray) and np.iscomplexobj(output) and output.imag.any():
+            raise SpecificationError(f"The moment function returned complex numbers at theta = {point}.")
         try:
-            values = np.asarray(output, dtype=float)
+            values = np.array(output, dtype=float)  # a copy, since a function may reuse its array
         except (TypeError, ValueError):
             raise SpecificationError("The moment function must return one numeric array, n x m.") from None
         values = values[:, None] if values.ndim == 1 else values
@@ -115,13 +137,32 @@ class CallableResiduals(Residuals):
         return values
 
     def values(self, points: Array, replication: Array) -> Array:
+        if len(points) >= _LEAST_WATCHED_BATCH and self.has_changed():
+            raise SpecificationError(
+                "The moment function has changed since this result was begun: it gives other values at the same theta. "
+                "Restore whatever it reads from outside, or ask the model again."
+            )
         return np.array([self._call(point).T for point in points]).reshape(-1, self.count, self._rows)
 
     def derivatives(self, points: Array, replication: Array) -> Array:
-        differentiate = self._differences if self.mode == "differences" else self._automatic
+        differentiate = self._differences if self.mode == "differences" else self._exact
         with np.errstate(all="ignore"):
             slopes = np.array([differentiate(point) for point in points])
         return slopes.reshape(*points.shape, self._rows, self.count).swapaxes(2, 3)
+
+    def _exact(self, point: Array) -> list[Array]:
+        """From autograd, but from differences at a point whose branch it cannot follow."""
+        if not self.may_fall_back:
+            return self._automatic(point)
+        try:
+            slopes = self._automatic(point)
+            if np.isfinite(slopes).all() or not np.isfinite(self._call(point)).all():
+                return slopes
+        except Exception:  # autograd fails in many ways; a fault of the function's own shows again below
+            if not self._has_fallen_back:
+                self._has_fallen_back = True
+                warn(f"autograd cannot follow the moment function at theta = {point}. Finite differences stand in.")
+        return self._differences(point)
 
     def _automatic(self, point: Array) -> list[Array]:
         from autograd import make_jvp
@@ -156,93 +197,7 @@ class CallableResiduals(Residuals):
         return slopes
 
 
-def residuals_from_callable(function: MomentFunction, data: Columns, space: Space) -> Residuals:
-    """The fastest form of the callable that agrees with direct calls and finite differences."""
-    direct = CallableResiduals(function, data, space)
-    probes, replication = space.probes(), np.zeros(len(space.probes()), dtype=int)
-    values = direct.values(probes, replication)
-    size = np.abs(values).max(axis=(1, 2))
-    # The mildest points, since finite differences are poor where the residuals explode.
-    mild = [j for j in np.argsort(size)[:_CHECKED_POINTS] if np.isfinite(size[j])]
-    if not mild:
-        return direct  # the model reports this, with the row at fault
-    points, differences = probes[mild], direct.derivatives(probes[mild], replication[mild])
-
-    def has_right_jacobian(candidate: Residuals) -> bool:
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                slopes = candidate.derivatives(points, replication[mild])
-        except Exception:  # autograd fails in many ways on code that it cannot follow
-            return False
-        # Differences are inexact for derivatives that are tiny next to the residuals themselves.
-        floor = _DIFFERENCE_FLOOR * size[mild, None, None] / np.where(space.bounded, space.high - space.low, 1)[:, None]
-        return _agree(slopes, differences, _SAME_JACOBIAN, floor)
-
-    for mode in ("forward", "reverse", "differences"):
-        direct.mode = mode
-        if mode == "differences" or has_right_jacobian(direct):
-            break
-    traced = _traced(function, data, space)
-    finite = np.isfinite(size)
-    if traced is not None and not (
-        traced.count == direct.count
-        and _agree(traced.values(probes[finite], replication[finite]), values[finite], _SAME_TRACE, 0.0)
-        and has_right_jacobian(traced)
-    ):
-        traced = None
-    if direct.mode == "differences":
-        for point, slopes in zip(points, differences, strict=True):
-            _check_not_a_step(direct, point, slopes, space)
-        instead = (
-            "finite differences give its Jacobian, which is slower and less exact"
-            if traced is None
-            else "its Jacobian comes from a trace of its operations, checked against finite differences alone"
-        )
-        warn(
-            f"autograd cannot follow the moment function, so {instead}. To avoid this, write it with "
-            "autograd.numpy and autograd.scipy in place of numpy and scipy, or declare the moments as strings."
-        )
-    if traced is not None:
-        return traced
-    return direct if space.bounded else _as_linear(direct, probes, values)
-
-
-def _check_not_a_step(direct: CallableResiduals, point: Array, slopes: Array, space: Space) -> None:
-    """Finite differences of an indicator are zero in most rows and huge in a few, which could pass for a Jacobian."""
-    moves = np.diag(np.where(space.bounded, 0.01 * (space.high - space.low), 0.1))
-    values = direct.values(np.vstack([point, np.clip(point + moves, space.low, space.high)]), np.empty(0))
-    for name, moved, slope in zip(space.names, values[1:], slopes, strict=True):
-        changed = np.isfinite(moved) & (moved != values[0])
-        if np.count_nonzero(changed & (slope == 0)) > 0.8 * changed.sum() and np.mean(slope != 0) < 0.02:
-            raise SpecificationError(
-                f"The moments are a step function of {name}, as in quantile regression, but must be differentiable. "
-                "Replace each indicator by a smooth one, such as normcdf(x / bandwidth)."
-            )
-
-
-def _traced(function: MomentFunction, data: Columns, space: Space) -> SymbolicResiduals | None:
-    if any(column.dtype == object for column in data.read.values()):
-        return None
-    expressions = trace(function, space.names, list(data.read), lambda read: Columns(data.table, data.rows, read))
-    if expressions is None:
-        return None
-    columns = {Leaf(name, 0): column[None] for name, column in data.read.items()}
-    return SymbolicResiduals(expressions, space.names, columns, len(data.rows))
-
-
-def _as_linear(direct: CallableResiduals, probes: Array, values: Array) -> Residuals:
-    """The linear residuals through the origin and the unit vectors, if they are the callable's."""
-    corners = np.vstack([np.zeros(probes.shape[1]), np.eye(probes.shape[1])])
-    columns = direct.values(corners, np.empty(0))
-    columns[1:] = columns[0] - columns[1:]
-    linear = LinearResiduals(columns[None])
-    far = _FAR_OUT * probes[:2]
-    expected = np.concatenate([values, direct.values(far, np.empty(0))])
-    return linear if _agree(linear.values(np.vstack([probes, far]), np.empty(0)), expected, _SAME_LINE, 0.0) else direct
-
-
-def _agree(found: Array, expected: Array, tolerance: float, floor: Array | float) -> bool:
+def agree(found: Array, expected: Array, tolerance: float, floor: Array | float) -> bool:
     """Whether two arrays are close, relative to the largest entry along their last axis."""
     with np.errstate(all="ignore"):
         error = np.abs(found - expected).max(axis=-1)

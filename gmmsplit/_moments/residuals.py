@@ -46,6 +46,10 @@ class Residuals(ABC):
     def derivatives(self, points: Array, replication: Array) -> Array:
         """An array of points x p x m x n."""
 
+    def has_fixed_slope(self, parameter: int) -> bool:
+        """Whether the parameter's derivative is proven to be the same at every point."""
+        return self.linear
+
 
 def for_replications(stack: Array, replication: Array) -> Array:
     """Each point's entry of a stack over replications. A stack of one is left to broadcast."""

@@ -35,6 +35,7 @@ class Probe:
         mildest = sorted(found, key=lambda entry: entry[0])[:4]
         self.points = np.array([point for _, point, _ in mildest])
         self.values = np.array([values for _, _, values in mildest])
+        self._all_values = [values for _, _, values in sorted(found, key=lambda entry: entry[0])]
         self.derivatives = residuals.derivatives(self.points, np.zeros(len(mildest), dtype=int))
 
     def check_parameters_matter(self) -> None:
@@ -46,7 +47,7 @@ class Probe:
             )
 
     def fixed_regressor(self, parameter: int) -> Array | None:
-        """For a single residual, the parameter's derivative if that is the same at every point."""
+        """For a single residual, the parameter's derivative if that is the same at every probe."""
         slopes = self.derivatives[:, parameter, 0]
         same = len(slopes) > 1 and np.abs(slopes - slopes[0]).max() <= _SAME_SLOPE * np.abs(slopes[0]).max()
         return slopes[0] if same and self.values.shape[1] == 1 else None
@@ -54,7 +55,7 @@ class Probe:
     def independent_moments(self, instruments: Array) -> Array:
         """An m x L mask of the products that are not, at every point, combinations of earlier ones."""
         keep = np.zeros(self.values.shape[1] * instruments.shape[1], dtype=bool)
-        for values in self.values:
+        for values in self._all_values:
             # Scaling rows and columns keeps exact dependence, and stops a few large rows from feigning it.
             values = values / np.maximum(np.abs(values).max(axis=1, keepdims=True), TINY)
             values = values / np.maximum(np.abs(values).max(axis=0), TINY)

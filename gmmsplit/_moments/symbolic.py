@@ -12,6 +12,8 @@ from .._declaration.parser import Leaf, leaf_symbol, leaves_of, parameter_symbol
 from .._types import Array
 from .residuals import Residuals, Separation, for_replications
 
+_MOST_FACTORS = 8
+
 
 class Formulas:
     """Expressions compiled for batches of points."""
@@ -48,7 +50,13 @@ class SymbolicResiduals(Residuals):
         derivatives, basis, leading, table = _analyse(self.expressions, symbols)
         self._values, self._derivatives = Formulas(parameters, expressions), Formulas(parameters, derivatives)
         jumps = [node for expression in self.expressions for node in expression.atoms(*JUMPS)]
-        self.linear = not any(part.has(*symbols) for part in [*derivatives, *jumps])
+        jumps += [node.args[0] for expression in self.expressions for node in expression.atoms(choose)]
+        self._fixed_slopes = [
+            not any(part.has(*symbols) for part in derivatives[j * self.count : (j + 1) * self.count])
+            and not any(jump.has(symbol) for jump in jumps)
+            for j, symbol in enumerate(symbols)
+        ]
+        self.linear = all(self._fixed_slopes)
         outer = tuple(j for j, symbol in enumerate(symbols) if any(term.has(symbol) for term in basis))
         if len(outer) < len(symbols):
             self._basis_formulas = Formulas(parameters, basis)
@@ -62,6 +70,9 @@ class SymbolicResiduals(Residuals):
     def derivatives(self, points: Array, replication: Array) -> Array:
         flat = self._derivatives(points, replication, self._columns, self._rows)
         return flat.reshape(len(points), -1, self.count, self._rows)
+
+    def has_fixed_slope(self, parameter: int) -> bool:
+        return self._fixed_slopes[parameter]
 
     def _basis(self, points: Array, replication: Array) -> Array:
         return self._basis_formulas(points, replication, self._columns, self._rows)
@@ -103,6 +114,10 @@ def differentiate(expression: Any, symbol: Any) -> Any:
     if isinstance(expression, choose):
         branches = [differentiate(branch, symbol) for branch in arguments[1:]]
         return choose(arguments[0], *branches) if any(branch != 0 for branch in branches) else sympy.S.Zero
+    if expression.is_Mul and len(arguments) > _MOST_FACTORS:
+        # By halves, since the product rule's terms would grow with the square of the number of factors.
+        left, right = sympy.Mul(*arguments[: len(arguments) // 2]), sympy.Mul(*arguments[len(arguments) // 2 :])
+        return differentiate(left, symbol) * right + left * differentiate(right, symbol)
     if expression.is_Add:
         partials = [sympy.S.One] * len(arguments)
     elif expression.is_Mul:

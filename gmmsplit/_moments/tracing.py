@@ -53,10 +53,19 @@ _LOGIC: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(("logical_or", "bitwise_or", "add"), functions.BINARY["max"]),
     **dict.fromkeys(("logical_not", "invert"), lambda x: 1 - x),
 }
+# NumPy's other functions either only move entries about, or add and multiply them. Any that is not listed might look at
+# their type, as nan_to_num does, and do something else with symbols than with numbers.
+_REARRANGING = {
+    *("stack", "hstack", "vstack", "dstack", "column_stack", "concatenate", "append", "block", "split", "hsplit"),
+    *("transpose", "swapaxes", "moveaxis", "reshape", "ravel", "squeeze", "expand_dims", "atleast_1d", "atleast_2d"),
+    *("broadcast_to", "broadcast_arrays", "tile", "repeat", "take", "copy", "shape", "ndim", "size", "diag"),
+    *("sum", "prod", "mean", "cumsum", "cumprod", "diff", "dot", "inner", "outer", "tensordot", "einsum", "kron"),
+    *("ones_like", "zeros_like", "empty_like", "full_like", "polyval"),
+}
 
 
-class _Untraceable(Exception):
-    pass
+class _Untraceable(BaseException):
+    """Not an `Exception`, so that a `try` in the callable cannot catch it and take another path."""
 
 
 def _apply(name: str, *operands: Any) -> Any:
@@ -80,6 +89,8 @@ def _call(function: Any, args: Any, options: Any) -> Any:
         return _elementwise("where", args)
     if function is np.clip:
         return _clip(*args, **options)
+    if function.__name__ not in _REARRANGING:
+        raise _Untraceable
     return _wrapped(function(*_plain(args), **options))
 
 
@@ -153,6 +164,11 @@ class _Scalar:
             raise AttributeError(name)
         return lambda: _apply(name, self)
 
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        """So that `isinstance` and `np.isscalar` send the callable down the path that a number takes."""
+        return np.float64
+
     def __bool__(self) -> bool:
         raise _Untraceable  # a branch on a value would record only one of its paths
 
@@ -196,7 +212,7 @@ def trace(
     pairs = {name: (leaf_symbol(Leaf(name, 0)), sympy.Dummy()) for name in columns}
     data = present({name: symbolic(pair) for name, pair in pairs.items()})
     # Any failure here only means that the callable will be called directly instead.
-    with contextlib.suppress(Exception), warnings.catch_warnings():
+    with contextlib.suppress(Exception, _Untraceable), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         output = np.asarray(function(symbolic([parameter_symbol(name) for name in parameters]), data))
         if len(output) != 2:

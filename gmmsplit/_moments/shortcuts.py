@@ -1,0 +1,161 @@
+"""The fastest form of a callable, for as long as that form keeps agreeing with direct calls."""
+
+import warnings
+
+import numpy as np
+
+from .._declaration.parser import Leaf
+from .._declaration.space import Space
+from .._errors import SpecificationError, warn
+from .._numerics.search import spread_points
+from .._types import Array, MomentFunction
+from .callables import CallableResiduals, Columns, agree
+from .residuals import LinearResiduals, Residuals
+from .symbolic import SymbolicResiduals
+from .tracing import trace
+
+_JACOBIAN_POINTS = 3
+# How far differences may be from an exact Jacobian: relative to it, and to the residuals over the bounds' width.
+_SAME_JACOBIAN, _DIFFERENCE_FLOOR = 1e-4, 1e-7
+# A shortcut differs from direct calls only by the order of its roundings, which cancellation can magnify.
+_SAME_VALUES = 1e-8
+# Past this, the order of operations decides whether a residual overflows, and no statistic is of use either way.
+_EXPLODED = 1e100
+# One check reads about so many residuals, within these numbers of points.
+_CHECKED_ENTRIES, _CHECKED_POINTS = 10_000_000, (16, 128)
+_SIZES_WITHOUT_BOUNDS = 10.0 ** np.arange(-3, 7)
+
+
+class ShortcutFailed(Exception):
+    """The shortcut is not the callable at a point that mattered. It has been dropped, so the work can start again."""
+
+
+class CheckedCallable:
+    """`residuals` are a trace of the function, its linear form, or direct calls."""
+
+    def __init__(self, function: MomentFunction, data: Columns, space: Space) -> None:
+        self._function, self._data, self._space = function, data, space
+        self.direct = direct = CallableResiduals(function, data, space)
+        self._most_points = int(np.clip(_CHECKED_ENTRIES // (direct.count * len(data.rows)), *_CHECKED_POINTS))
+        self.residuals: Residuals = direct
+        if not len(points := direct.mild_points[:_JACOBIAN_POINTS]):
+            return  # the model reports this, with the row at fault
+        self._points, self._differences = points, direct.derivatives(points, np.zeros(len(points), dtype=int))
+        for mode in ("forward", "reverse", "differences"):
+            direct.mode = mode
+            if mode == "differences" or self._has_right_jacobian(direct):
+                break
+        direct.may_fall_back = True
+        traced = self._traced()
+        if direct.mode == "differences":
+            for point, slopes in zip(points, self._differences, strict=True):
+                _check_not_a_step(direct, point, slopes, space)
+            instead = (
+                "finite differences give its Jacobian, which is slower and less exact"
+                if traced is None
+                else "its Jacobian comes from a trace of its operations, checked against finite differences alone"
+            )
+            warn(
+                f"autograd cannot follow the moment function, so {instead}. To avoid this, write it with "
+                "autograd.numpy and autograd.scipy in place of numpy and scipy, or declare the moments as strings."
+            )
+        self.residuals = traced or self._linear() or direct
+
+    def confirm(self, points: Array) -> None:
+        """Raise `ShortcutFailed` unless the residuals are the callable's at these points, or at many of them."""
+        if self.residuals is not self.direct and not self._is_the_function(self.residuals, points):
+            self.residuals = self.direct
+            raise ShortcutFailed
+
+    def has_fixed_slope(self, parameter: int) -> bool:
+        """Whether the parameter's derivative is the same everywhere. Direct calls can only be sampled for that."""
+        if self.residuals is not self.direct:
+            return self.residuals.has_fixed_slope(parameter)
+        slope = self.direct.derivatives(self._points[:1], np.zeros(1, dtype=int))[0, parameter]
+        for point in self._thinned(check_points(self._space)):
+            at_zero = np.where(np.arange(len(point)) == parameter, 0, point)
+            values = self.direct.values_or_nan(point)
+            if np.isfinite(values).all() and not _same_values(
+                self.direct.values_or_nan(at_zero) + point[parameter] * slope, values, _SAME_JACOBIAN / 100
+            ):
+                return False
+        return True
+
+    def _thinned(self, points: Array) -> Array:
+        return points[np.unique(np.linspace(0, len(points) - 1, min(len(points), self._most_points)).astype(int))]
+
+    def _is_the_function(self, candidate: Residuals, points: Array) -> bool:
+        return candidate.count == self.direct.count and all(
+            _same_values(candidate.values(point[None], np.zeros(1, dtype=int))[0], self.direct.values_or_nan(point))
+            for point in self._thinned(points)
+        )
+
+    def _has_right_jacobian(self, candidate: Residuals) -> bool:
+        points, space = self._points, self._space
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                slopes = candidate.derivatives(points, np.zeros(len(points), dtype=int))
+        except Exception:  # autograd fails in many ways on code that it cannot follow
+            return False
+        # Differences are inexact for derivatives that are tiny next to the residuals themselves.
+        size = np.abs(self.direct.values(points, np.empty(0))).max(axis=(1, 2))[:, None, None]
+        floor = _DIFFERENCE_FLOOR * size / np.where(space.bounded, space.high - space.low, 1)[:, None]
+        return agree(slopes, self._differences, _SAME_JACOBIAN, floor)
+
+    def _traced(self) -> SymbolicResiduals | None:
+        data, names = self._data, self._space.names
+        if any(column.dtype != float for column in data.read.values()):
+            return None
+        expressions = trace(self._function, names, list(data.read), lambda read: Columns(data.table, data.rows, read))
+        if expressions is None:
+            return None
+        columns = {Leaf(name, 0): column[None] for name, column in data.read.items()}
+        traced = SymbolicResiduals(expressions, names, columns, len(data.rows))
+        is_right = self._is_the_function(traced, check_points(self._space)) and self._has_right_jacobian(traced)
+        return traced if is_right else None
+
+    def _linear(self) -> LinearResiduals | None:
+        """Without bounds: the linear residuals through the origin and the unit vectors, if they are the callable's."""
+        if self._space.bounded:
+            return None
+        size = len(self._space)
+        columns = self.direct.values(np.vstack([np.zeros(size), np.eye(size)]), np.empty(0))
+        columns[1:] = columns[0] - columns[1:]
+        linear = LinearResiduals(columns[None])
+        return linear if self._is_the_function(linear, check_points(self._space)) else None
+
+
+def check_points(space: Space) -> Array:
+    """Points all over the space: spread out, at its corners, and at the round values that code treats specially."""
+    probes, size = space.probes(), len(space)
+    spread = spread_points(41, size)[1:]
+    if space.bounded:
+        edges = np.stack([space.low, space.high])
+        spread[::2] = np.round(spread[::2])
+        far = space.low + spread * (space.high - space.low)
+    else:
+        edges = np.outer([-1, 1], np.full(size, _SIZES_WITHOUT_BOUNDS[-3]))
+        far = (2 * spread - 1) * np.resize(_SIZES_WITHOUT_BOUNDS, len(spread))[:, None]
+    special = np.vstack([np.outer([0, 1, -1], np.ones(size)), edges])
+    along_axes = np.where(np.eye(size, dtype=bool), special[:, None], probes[0]).reshape(-1, size)
+    return np.clip(np.vstack([probes, far, along_axes]), space.low, space.high)
+
+
+def _same_values(found: Array, expected: Array, tolerance: float = _SAME_VALUES) -> bool:
+    """Residuals that are undefined, or explode, must do so in both."""
+    usable = [bool((np.abs(each) < _EXPLODED).all()) for each in (found, expected)]
+    return agree(found, expected, tolerance, 0.0) if any(usable) else True
+
+
+def _check_not_a_step(direct: CallableResiduals, point: Array, slopes: Array, space: Space) -> None:
+    """Finite differences of an indicator are zero in most rows and huge in a few, which could pass for a Jacobian."""
+    moves = np.diag(np.where(space.bounded, 0.01 * (space.high - space.low), 0.1))
+    values = direct.values(np.vstack([point, np.clip(point + moves, space.low, space.high)]), np.empty(0))
+    for name, moved, slope in zip(space.names, values[1:], slopes, strict=True):
+        changed = np.isfinite(moved) & (moved != values[0])
+        if np.count_nonzero(changed & (slope == 0)) > 0.8 * changed.sum() and np.mean(slope != 0) < 0.02:
+            raise SpecificationError(
+                f"The moments are a step function of {name}, as in quantile regression, but must be differentiable. "
+                "Replace each indicator by a smooth one, such as normcdf(x / bandwidth)."
+            )
