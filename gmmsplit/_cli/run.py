@@ -125,10 +125,15 @@ def _read(path: str, options: argparse.Namespace) -> Any:
 
 def _render(summary: Summary, kind: str, digits: int) -> str:
     if kind == "csv":
-        return str(summary.to_frame().to_csv(index=False, lineterminator="\n"))
+        return str(summary.to_frame().map(_as_plain_cell).to_csv(index=False, lineterminator="\n"))
     if kind == "json":
         return summary.to_json() + "\n"
     return {"text": summary.to_text, "latex": summary.to_latex, "html": summary.to_html}[kind](digits) + "\n"
+
+
+def _as_plain_cell(cell: object) -> object:
+    """A spreadsheet would run text that starts like a formula. An apostrophe keeps it text."""
+    return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
 
 
 def _check_destinations(options: argparse.Namespace) -> None:

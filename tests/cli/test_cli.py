@@ -68,6 +68,14 @@ def test_start_and_first_step_reach_the_model(capsys):
         assert message in capsys.readouterr().err
 
 
+@pytest.mark.parametrize("name", ["=1+1", "+x", "-x", "@x"])
+def test_a_name_that_looks_like_a_formula_stays_text_in_csv(capsys, name):
+    linear_data().eval("x0 = -x0").rename(columns={"x0": name}).to_csv("odd.csv", index=False)
+    assert main(["iv", "odd.csv", f"y ~ control + [`{name}` ~ z0 + z1]", "--method", "s", "--format", "csv"]) == 0
+    cells = capsys.readouterr().out.splitlines()[1].split(",")
+    assert cells[0] == f"'{name}" and float(cells[1]) < 0
+
+
 def test_warnings_go_to_standard_error():
     formula = FORMULA.replace("z3", "z3 + I(2 * z3)")
     run = subprocess.run(
