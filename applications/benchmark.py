@@ -5,7 +5,7 @@ The peers come with `pip install ".[bench]"`. The exit status is 1 if a target i
 
 import argparse
 
-from benchmarks import census, grid, scaling, subsets, workflows
+from benchmarks import census, files, grid, scaling, subsets, workflows
 
 GROUPS = {
     "grid": grid.run,
@@ -14,6 +14,7 @@ GROUPS = {
     "subsets": subsets.run,
     "rows": scaling.cost_of_a_point,
     "census": census.run,
+    "files": files.run,
     "tables": workflows.tables,
     "import": workflows.imports,
     "scaling": scaling.growth,

@@ -1,193 +1,193 @@
 """Turning columns of cells into numbers, dates or text, without guessing what a number means."""
 
 import datetime
-import re
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from .._errors import DataError, listing, unknown_name
+from .._errors import DataError
 from .._types import Array
-from .layout import clean_name
-from .table import NUMBER_LIKE
-
-if TYPE_CHECKING:
-    import pandas as pd
+from .numbers import PlainNumbers, matches, readings
+from .table import EXACT_INTEGERS
 
 _MISSING = {"", ".", "..", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "null", "#null!"}
 _MISSING |= {f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz"}  # Stata's extended missing values
-_WORDS = {"true": 1.0, "false": 0.0, "inf": np.inf, "+inf": np.inf, "-inf": -np.inf}
-_DATE = re.compile(r"\d{4}-\d\d-\d\d(?:[ T][\d:.]+)?")
-_DOTTED_DATE = re.compile(r"\d{1,4}\.\d\d?\.\d{1,4}")
-_SYMBOLS = str.maketrans(
-    {"\u2212": "-", "\u2019": " ", "'": " ", "\xa0": " ", "\u202f": " ", "\u2009": " "} | dict.fromkeys("$€£¥")
-)
-_OTHER_MARK = {".": ",", ",": "."}
-# Thousands come in groups of three, or in the Indian style, of two before the last three.
-_PATTERNS = {
-    mark: re.compile(
-        rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{other} ]\d{{2,3}})*[{other} ]\d{{3}})"
-        rf"(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?",
-        re.ASCII,
-    )
-    for mark, other in _OTHER_MARK.items()
-}
+_DATE = r"^\d{4}-\d\d-\d\d(?:[ T][\d:.]+)?$"
 
 
-def _readings(cell: Any) -> tuple[float | None, float | None]:
-    """A cell's value if the decimal mark is a point, and if it is a comma; None where it is no number."""
-    if not isinstance(cell, str):
-        value = None if isinstance(cell, datetime.date | datetime.time | bytes) else float(cell)
-        return value, value
-    if cell.lower() in _WORDS:
-        return _WORDS[cell.lower()], _WORDS[cell.lower()]
-    text, factor = cell.translate(_SYMBOLS).strip(), 1.0
-    if text.startswith("(") and text.endswith(")"):  # an accountant's negative
-        text = "-" + text[1:-1].strip()
-    if text.endswith("%"):
-        text, factor = text[:-1].strip(), 100.0
-    point, comma = (
-        float(text.replace(" ", "").replace(_OTHER_MARK[mark], "").replace(",", ".")) / factor
-        if pattern.fullmatch(text)
-        else None
-        for mark, pattern in _PATTERNS.items()
-    )
-    return point, comma
+class Cells:
+    """A column's distinct cells that are not missing, their readings, and which of them each row has (or -1).
 
+    `column` is pyarrow text from a text file, or else whatever objects a typed file holds.
+    """
 
-@dataclass(frozen=True)
-class _Column:
-    """A column's distinct cells that are not missing, their readings, and which of them each row has (or -1)."""
-
-    cells: list[Any]
-    readings: list[tuple[float | None, float | None]]
-    codes: Array
-
-    @cached_property
-    def is_numeric(self) -> bool:
-        numbers = np.array(
-            [_looks_numeric(cell, pair) for cell, pair in zip(self.cells, self.readings, strict=True)], dtype=bool
-        )
-        present = self.codes[self.codes >= 0]
-        return bool(2 * numbers[present].sum() >= len(present))
+    def __init__(self, column: Any, missing: Any) -> None:
+        self.objects: Array | None = None
+        self.is_typed = not isinstance(column, pa.Array | pa.ChunkedArray)
+        if self.is_typed and pd.api.types.infer_dtype(column, skipna=True) != "string":
+            codes, self.objects = pd.factorize(np.array([*column, None], dtype=object)[:-1])
+            texts = pa.array(map(str, self.objects), pa.string())
+        else:
+            column = pa.array(pd.Series(column), pa.string(), from_pandas=True) if self.is_typed else column
+            encoded = (column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column).dictionary_encode()
+            codes, texts = encoded.indices.fill_null(-1).to_numpy(), encoded.dictionary
+        texts = pc.utf8_trim_whitespace(pc.replace_substring(texts, "\u200b", ""))
+        present = ~pc.is_in(pc.utf8_lower(texts), missing).to_numpy(zero_copy_only=False)
+        self.texts, self.codes = texts.filter(present), np.r_[np.where(present, np.cumsum(present) - 1, -1), -1][codes]
+        self.point, self.comma, looks_numeric = readings(self.texts)
+        self.is_text = np.ones(len(self.texts), dtype=bool)
+        if self.objects is not None:
+            self.objects = self.objects[present]
+            self.is_text = np.array([isinstance(cell, str) for cell in self.objects], dtype=bool)
+            self.objects[self.is_text] = self.texts.filter(self.is_text).to_pylist()
+            values = np.array([_value(cell) for cell in self.objects[~self.is_text]], dtype=float)
+            self.point[~self.is_text] = self.comma[~self.is_text] = values
+            looks_numeric[~self.is_text] = ~np.isnan(values)
+        self.is_numeric = bool(2 * looks_numeric[self.codes[self.codes >= 0]].sum() >= np.sum(self.codes >= 0))
 
     @cached_property
     def marks(self) -> list[str]:
         """The decimal marks that some cell can only be read with, the commoner first."""
-        needs = ["." if comma is None else "," for point, comma in self.readings if (point is None) != (comma is None)]
-        return sorted(set(needs), key=lambda mark: (-needs.count(mark), mark))
+        point, comma = np.isnan(self.point), np.isnan(self.comma)
+        counts = {".": int(np.sum(comma & ~point)), ",": int(np.sum(point & ~comma))}
+        return sorted((mark for mark in counts if counts[mark]), key=lambda mark: (-counts[mark], mark))
+
+    def would_merge(self, values: Array) -> bool:
+        """Whether a typed file's text has cells, such as 1.1 and 1.10, that are one number."""
+        texts = self.texts.filter(self.is_text)
+        return self.is_typed and len(pd.unique(values[self.is_text])) < pc.count_distinct(texts).as_py()
+
+    def exact(self, values: Array) -> Array:
+        """Whole numbers that floats would round, as integers; else the floats."""
+        if not (np.abs(values) >= EXACT_INTEGERS).any() or not matches(self.texts, r"^[-+]?\d{1,300}$").all():
+            return values
+        try:
+            whole = np.array(pc.cast(self.texts, pa.int64()).to_numpy())
+        except pa.ArrowInvalid:
+            whole = np.array([int(text) for text in self.texts.to_pylist()], dtype=object)
+        return values if all(float(each) == int(each) for each in whole) else whole
+
+    def by_row(self, values: Array) -> Any:
+        if values.dtype == float:
+            return whole_if_possible(np.r_[values, np.nan][self.codes])
+        if values.dtype == object:
+            return pd.Series(np.r_[values, None][self.codes], dtype=object).array
+        absent = self.codes < 0
+        return pd.arrays.IntegerArray(values[self.codes], absent) if absent.any() else values[self.codes]
+
+    def as_dates_or_text(self) -> Any:
+        is_date = (
+            matches(self.texts, _DATE) if self.objects is not None or matches(self.texts[:1], _DATE).all() else False
+        )
+        if self.objects is not None:
+            is_date |= np.array([isinstance(cell, datetime.date) for cell in self.objects], dtype=bool)
+        if np.all(is_date):
+            cells = self.texts.to_numpy(zero_copy_only=False) if self.objects is None else self.objects
+            dates = pd.to_datetime(np.r_[cells, None], format="ISO8601", errors="coerce")
+            if not dates[:-1].isna().any():
+                return dates[self.codes]
+        if self.objects is not None:
+            return np.r_[self.objects, None][self.codes]
+        return self.texts.take(pa.array(self.codes, mask=self.codes < 0)).to_pandas()
 
 
-def _looks_numeric(cell: Any, pair: tuple[float | None, float | None]) -> bool:
-    return pair != (None, None) or (
-        isinstance(cell, str) and bool(NUMBER_LIKE.fullmatch(cell)) and not _DOTTED_DATE.fullmatch(cell)
+def _value(cell: Any) -> float:
+    return np.nan if isinstance(cell, datetime.date | datetime.time | datetime.timedelta | bytes) else float(cell)
+
+
+def whole_if_possible(values: Array) -> Array:
+    is_whole = all(
+        (np.abs(part) < EXACT_INTEGERS).all() and (part == np.round(part)).all() for part in (values[:9], values)
     )
-
-
-def _as_text(column: Any) -> Array:
-    import pandas as pd
-
-    return np.array([None if pd.isna(cell) else str(cell).strip() or None for cell in column], dtype=object)
+    return values.astype(np.int64) if is_whole else values
 
 
 class CellReader:
     """`delimiter` is a text file's, or None. A column with stray text is an error if it `matters`, or else text."""
 
     def __init__(
-        self,
-        decimal: str | None,
-        delimiter: str | None,
-        missing: Iterable[str],
-        text: Iterable[str],
-        matters: Callable[[str], bool],
+        self, decimal: str | None, delimiter: str | None, missing: Iterable[Any], matters: Callable[[str], bool]
     ) -> None:
-        self._decimal, self._delimiter, self._text, self._matters = decimal, delimiter, set(text), matters
-        marks = {str(mark).strip().lower() for mark in missing}
-        self._missing = _MISSING | marks
+        self._decimal, self._delimiter, self._matters = decimal, delimiter, matters
+        own = sorted({str(mark).strip().lower() for mark in missing})
+        self.missing = _MISSING | set(own)
+        self.marks = pa.array(sorted(self.missing))
         # A code such as -99 is missing however the file stores or spells it.
-        self._missing_numbers = [value for mark in marks if (value := _readings(mark)[0]) is not None]
+        codes = readings(pa.array(own, pa.string()))[0]
+        self.codes = codes[~np.isnan(codes)]
 
-    def frame(self, names: list[str], columns: Sequence[Any], places: list[str]) -> "pd.DataFrame":
-        import pandas as pd
-
-        names = [clean_name(name) for name in names]
-        if repeated := sorted({name for name in names if names.count(name) > 1}):
-            raise DataError(f"more than one column is named {listing(map(repr, repeated))}. Rename the others.")
-        if absent := sorted(self._text - set(names)):
-            raise unknown_name("column", absent[0], names)
-        scanned = [
-            _as_text(column) if name in self._text else self._scan(column)
-            for name, column in zip(names, columns, strict=True)
-        ]
-        marks = {
-            mark for column in scanned if isinstance(column, _Column) and column.is_numeric for mark in column.marks
-        }
-        result = {}
-        for name, column in zip(names, scanned, strict=True):
-            result[name] = self._convert(name, column, marks, places) if isinstance(column, _Column) else column
-        frame = pd.DataFrame(result)
-        for label, values in frame.select_dtypes("number").items() if self._missing_numbers else []:
-            frame[label] = values.mask(values.isin(self._missing_numbers))
-        return frame
-
-    def _scan(self, column: Any) -> Any:
+    def scan(self, column: Any) -> Any:
         """A column that a file stores with a type of its own is kept as it is."""
-        import pandas as pd
+        if not isinstance(column, pd.Series) or column.dtype == object or isinstance(column.dtype, pd.StringDtype):
+            return Cells(column, self.marks)
+        column = self.without_codes(column)  # at the precision in which they were stored
+        # Small integers and single precision would overflow, or round, in the user's own arithmetic.
+        wider = {"i": np.int64, "f": float}.get(column.dtype.kind) if isinstance(column.dtype, np.dtype) else None
+        return (column.astype(wider) if wider else column).array
 
-        if isinstance(column, pd.Series) and not (column.dtype == object or isinstance(column.dtype, pd.StringDtype)):
-            # Small integers and single precision would overflow, or round, in the user's own arithmetic.
-            wider = {"i": np.int64, "f": float}.get(column.dtype.kind) if isinstance(column.dtype, np.dtype) else None
-            return (column.astype(wider) if wider else column).array
-        codes, distinct = pd.factorize(np.array(list(column) + [None], dtype=object)[:-1])
-        cells = [cell.replace("\u200b", "").strip() if isinstance(cell, str) else cell for cell in distinct]
-        present = np.array([str(cell).lower() not in self._missing for cell in cells], dtype=bool)
-        cells = [cell for cell, keep in zip(cells, present, strict=True) if keep]
-        renumbered = np.r_[np.where(present, np.cumsum(present) - 1, -1), -1]
-        return _Column(cells, [_readings(cell) for cell in cells], renumbered[codes].astype(int))
+    def without_codes(self, column: pd.Series) -> pd.Series:
+        if not len(self.codes) or column.dtype.kind not in "iuf":
+            return column
+        with np.errstate(over="ignore"):
+            codes = self.codes.astype(column.dtype.type if column.dtype.kind == "f" else float)
+        is_code = np.isin(column.to_numpy(dtype=codes.dtype, na_value=np.nan), codes)
+        if is_code.any() and column.dtype.kind != "f":
+            is_long = (column.abs() > EXACT_INTEGERS).any()
+            column = (
+                column.convert_dtypes()
+                if is_long
+                else column.astype(float)
+                if isinstance(column.dtype, np.dtype)
+                else column
+            )
+        return column.mask(is_code)
 
-    def _convert(self, name: str, column: _Column, file_marks: set[str], places: list[str]) -> Any:
-        import pandas as pd
+    def accepts(self, column: PlainNumbers, file_marks: set[str]) -> bool:
+        """Whether its mark is surely a decimal mark. If not, its cells need a closer look."""
+        known = self._mark([str(column.mark)] if column.needs_mark else [], file_marks)
+        return column.mark in (None, known) or (known is None and column.mark == "." and not self._doubts(file_marks))
 
+    def _mark(self, own: list[str], file_marks: set[str]) -> str | None:
+        """The column's own cells say most about its decimal mark, and then the rest of the file."""
+        return self._decimal or next(iter(own), None) or (min(file_marks) if len(file_marks) == 1 else None)
+
+    def _doubts(self, file_marks: set[str]) -> bool:
+        return self._delimiter == ";" or "," in file_marks
+
+    def convert(self, name: str, column: Cells, file_marks: set[str], place: Callable[[int], str]) -> Any:
         if column.is_numeric:
             try:
-                values = np.array([*self._numbers(name, column, file_marks, places), np.nan])[column.codes]
+                values = column.exact(self._numbers(name, column, file_marks, place))
             except DataError:
                 if self._matters(name):
                     raise
             else:
-                whole = bool((np.abs(values) < 2**53).all() and (values == np.round(values)).all())
-                return values.astype(np.int64) if whole else values
-        cells = np.array([*column.cells, None], dtype=object)[column.codes]
-        if all(isinstance(cell, datetime.date) or _DATE.fullmatch(str(cell)) for cell in column.cells):
-            dates = pd.to_datetime(cells, format="ISO8601", errors="coerce")
-            if np.count_nonzero(dates.isna()) == (column.codes < 0).sum():
-                return dates
-        return cells
+                if not column.would_merge(values):
+                    return column.by_row(values)
+        return column.as_dates_or_text()
 
-    def _numbers(self, name: str, column: _Column, file_marks: set[str], places: list[str]) -> list[float]:
-        # The column's own cells say most about its decimal mark, and then the rest of the file.
-        known = self._decimal or next(iter(column.marks), None) or (min(file_marks) if len(file_marks) == 1 else None)
-        percentages = {isinstance(cell, str) and cell.endswith("%") for cell in column.cells}
-        values = []
-        for code, (cell, (point, comma)) in enumerate(zip(column.cells, column.readings, strict=True)):
-            value = comma if known == "," else point
-            if value is None and point == comma:
-                problem = (
-                    "which is not a number. Correct it, or use the missing option (for such marks) or the text option"
-                )
-            elif value is None:
-                problem = f"but its other numbers have the decimal mark {known!r}. Write them all in one way"
-            elif known is None and point != comma and ("," in cell or self._delimiter == ";" or "," in file_marks):
-                problem = f"which could be {point:g} or {comma:g}. Set the decimal option to '.' or ','"
-            elif len(percentages) > 1 and str(cell).endswith("%"):
-                problem = "but not all its numbers are percentages. Write them all in one way"
-            else:
-                values.append(value)
-                continue
-            row = int(np.argmax(column.codes == code))
-            place = places[row] if places[row] == f"row {row + 1}" else f"{places[row]} (row {row + 1} of the data)"
-            raise DataError(f"column {name!r} is numeric, but {place} holds {cell!r}, {problem}.")
-        return values
+    def _numbers(self, name: str, column: Cells, file_marks: set[str], place: Callable[[int], str]) -> Array:
+        known, point, comma = self._mark(column.marks, file_marks), column.point, column.comma
+        values, is_percentage = comma if known == "," else point, matches(column.texts, "%$")
+        is_doubtful = (point != comma) & (known is None and (matches(column.texts, ",") | self._doubts(file_marks)))
+        problems = {
+            "which is not a number. Correct it, or use the missing option (for such marks) or the text option": (
+                np.isnan(point) & np.isnan(comma)
+            ),
+            f"but its other numbers have the decimal mark {known!r}. Write them all in one way": np.isnan(values),
+            "which could be {:g} or {:g}. Set the decimal option to '.' or ','": is_doubtful,
+            "but not all its numbers are percentages. Write them all in one way": is_percentage & ~is_percentage.all(),
+        }
+        if not (is_faulty := np.logical_or.reduce(list(problems.values()))).any():
+            return values
+        code = int(is_faulty.argmax())
+        problem = next(text for text, applies in problems.items() if applies[code]).format(point[code], comma[code])
+        cell = column.texts[code].as_py() if column.objects is None else column.objects[code]
+        raise DataError(
+            f"column {name!r} is numeric, but {place(int(np.argmax(column.codes == code)))} holds {cell!r}, {problem}."
+        )

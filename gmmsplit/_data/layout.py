@@ -1,155 +1,245 @@
-"""Finding the table in a text file or a worksheet: its encoding, fields, header and extent."""
+"""Finding the table among the rows of a text file or a worksheet, which come a piece at a time."""
 
-import codecs
-import csv
-import io
-import itertools
 import re
-import unicodedata
-from collections import Counter
+import statistics
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import zip_longest
 from typing import Any
 
-from .._errors import DataError, warn
-from .table import NUMBER_LIKE
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
-Grid = list[tuple[str, list[Any]]]
-"""Rows of cells, each with its place in the file, such as "line 7"."""
+from .._errors import DataError
+from .._types import Array
+from .header import Row, count_code_rows, find_header, holds_names, is_filled, is_name, is_remark, is_value
+from .numbers import WORDS, begin_like_numbers
 
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-# In order of preference: a file that splits evenly on semicolons uses its commas as decimal marks.
-_DELIMITERS = ("\t", ";", "|", ",")
-_SAMPLED_ROWS = 200
+Grid = list[tuple[int, list[Any]]]
+"""Rows of cells, each with its number in the file."""
+
+SAMPLED_ROWS = 200
 _TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")
+# The title and header of a second table, and the rows that show what it is, lie within so many rows.
+_CONTEXT = 4
 
 
-def decode(content: bytes, encoding: str | None) -> str:
-    encoding = encoding or next((name for mark, name in _BYTE_ORDER_MARKS if content.startswith(mark)), None)
-    if encoding is None and content[:2000].count(0) > len(content[:2000]) // 4:
-        encoding = "utf-16-le" if content[1:2000:2].count(0) > content[:2000:2].count(0) else "utf-16-be"
-    try:
-        text = content.decode(encoding or "utf-8")
-    except LookupError:
-        raise DataError(f"there is no encoding named {encoding!r}.") from None
-    except UnicodeDecodeError as error:
-        line = content[: error.start].count(b"\n") + 1
-        if encoding is not None:
-            raise DataError(f"line {line} is not valid {encoding}. Give the file's real encoding.") from None
-        # Numbers read the same in every Windows code page, but the file does not say which one its text is in.
-        text = "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256))
-        text = codecs.charmap_decode(content, "strict", text)[0]
-        if "\0" not in text:
-            warn(f"Line {line} is not UTF-8, so Windows-1252 was assumed. If names look wrong, give the encoding.")
-    text = text.rstrip("\0\x1a").replace("\ufeff", "")
-    if "\0" in text:
-        raise DataError("this is not a text, Stata, Excel or Parquet file.")
-    return text
+@dataclass(frozen=True)
+class Block:
+    """Some rows of the table: a column for each cell of the header, and the rows' numbers in the file."""
+
+    columns: list[Any]
+    numbers: Array
 
 
-def split_fields(text: str, delimiter: str | None) -> tuple[Grid, str]:
-    """The text's rows, and the delimiter between their fields."""
-    if declared := re.match(r'"?sep=(.)"?\s*?(?=[\r\n])', text):  # Excel's own hint
-        delimiter, text = delimiter or declared[1], text[declared.end() :]
-    delimiter = "\t" if delimiter in ("\\t", "tab") else delimiter or _detect_delimiter(text[:1_000_000])
-    if len(delimiter) != 1:
-        raise DataError(f"the delimiter must be one character, not {delimiter!r}.")
-    if delimiter == " ":
-        text = re.sub(r"(?m)^[ \t]+|[ \t]+(?=\r?$)", "", text)
-    reader, grid = _fields(text, delimiter), []
-    for cells in reader:
-        grid.append((f"line {reader.line_num}", cells))
-    if grid and sum(cell.count("\n") for cell in grid[-1][1]) > 1 and text.count('"') % 2:
-        raise DataError(f"a quotation mark after {grid[-2][0] if len(grid) > 1 else 'the start'} is never closed.")
-    return grid, delimiter
+class Layout:
+    """`word` is "line" for a text file, and "row" for a worksheet. `missing` are the marks of a missing value."""
 
+    def __init__(self, word: str, missing: set[str]) -> None:
+        self.word, self._missing = word, missing
+        self.header: list[Any] = []
+        self.preamble, self.is_finished = "", False
+        self.remarks: list[str] = []
+        """What was left out."""
+        self._held: list[Row] = []
+        self._after_gap, self._is_empty = False, True
 
-def _fields(text: str, delimiter: str) -> Any:
-    return csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
+    def feed(self, grid: Grid, is_last: bool) -> Iterator[Block]:
+        """The last rows are held back, since what follows may show them to be notes."""
+        for number, cells in grid:
+            if has_cells := any(map(is_filled, cells)):
+                self._held.append(Row(number, cells, self._after_gap))
+            self._after_gap = not has_cells
+        if not self.header:
+            if len(self._held) < SAMPLED_ROWS and not is_last:
+                return
+            self._read_header()
+        if (end := self._second_table(is_last)) is not None:
+            start = self._held[end]
+            title = next(filter(is_filled, start.cells))
+            self.remarks.append(f"Left out a second table, from {self._place(start)}: {str(title).strip()[:60]!r}.")
+            del self._held[end:]
+        self.is_finished = is_last or end is not None
+        if self.is_finished:
+            self._drop_footer()
+        yield from self.release(0 if self.is_finished else SAMPLED_ROWS)
+        if self.is_finished and self._is_empty:
+            raise DataError("there are no rows of data below the header.")
 
+    def release(self, kept: int = 0) -> Iterator[Block]:
+        cut = max(len(self._held) - kept, 0)
+        rows, self._held = [row for row in self._held[:cut] if not self._repeats_header(row)], self._held[cut:]
+        for row in rows:
+            if len(row.cells) < self._width or any(map(is_filled, row.cells[len(self.header) :])):
+                raise DataError(
+                    f"{self._place(row)} has {len(row.cells)} fields, but the header on {self._header_place} has "
+                    f"{self._width}. Look for a missing value with no delimiter, or a delimiter inside a value that "
+                    "has no quotes."
+                )
+        if rows:
+            columns = list(zip_longest(*(row.cells for row in rows), fillvalue=""))
+            yield self.block(columns, np.array([row.number for row in rows]))
 
-def _detect_delimiter(text: str) -> str:
-    def evenness(delimiter: str) -> float:
-        """The share of rows with the commonest number of fields, if that is more than one."""
-        widths = Counter(len(row) for row in itertools.islice(_fields(text, delimiter), _SAMPLED_ROWS) if any(row))
-        width, count = max(widths.items(), key=lambda item: (item[1], item[0]), default=(1, 0))
-        return count / widths.total() if width > 1 else 0.0
-
-    shares = {delimiter: evenness(delimiter) for delimiter in _DELIMITERS}
-    if best := max(shares.values()):
-        # A title or a note that happens to hold commas must not tip the choice.
-        return next(delimiter for delimiter, share in shares.items() if share >= 0.8 * best)
-    return " " if evenness(" ") > 0.6 else ","
-
-
-def _is_filled(cell: Any) -> bool:
-    return not isinstance(cell, str) or bool(cell.strip())
-
-
-def _is_name(cell: Any) -> bool:
-    return isinstance(cell, str) and bool(cell.strip()) and not NUMBER_LIKE.fullmatch(cell)
-
-
-def _is_remark(cells: list[Any]) -> bool:
-    return _is_name(cells[0]) and (cells[0].lstrip().startswith("# ") or not any(map(_is_filled, cells[1:])))
-
-
-def locate_table(grid: Grid, *, ragged_allowed: bool) -> tuple[list[str], list[Any], list[str]]:
-    """The table's names, its columns and each row's place, without titles, notes or empty rows and columns."""
-    grid = [(place, cells) for place, cells in grid if any(map(_is_filled, cells))]
-    if len(grid) < 2:
-        raise DataError("there are no rows of data below a header.")
-    sample = [cells for _, cells in grid[:_SAMPLED_ROWS]]
-    filled = sorted(sum(map(_is_filled, cells)) for cells in sample)
-    # A header is about as full as the fuller rows, but for an unnamed index; and it is mostly names.
-    enough = max(filled[len(filled) * 3 // 4] - 1, min(2, filled[-1]))
-    start = next((j for j, cells in enumerate(sample) if sum(map(_is_filled, cells)) >= enough), 0)
-    while start + 2 < len(sample) and sum(map(_is_name, sample[start + 1])) > sum(map(_is_filled, sample[start])):
-        start += 1
-    (header_place, header), body = grid[start], grid[start + 1 :]
-    if 2 * sum(map(_is_name, header)) < sum(map(_is_filled, header)):
-        raise DataError(
-            f"{header_place} should hold the columns' names, but holds mostly numbers. Add or rename a header."
+    def block(self, columns: list[Any], numbers: Array) -> Block:
+        self._is_empty = False
+        return Block(
+            [*columns, *[[""] * len(numbers)] * (len(self.header) - len(columns))][: len(self.header)], numbers
         )
-    body = _without_footer([row for row in body if row[1] != header], len(header)) if len(header) > 1 else body
-    if not body:
-        raise DataError("there are no rows of data below the header.")
-    if all(len(cells) == len(header) + 1 for _, cells in body) and any(_is_filled(cells[-1]) for _, cells in body):
-        if len({cells[0] for _, cells in body}) < len(body):
-            raise DataError(f"every row has one field more than the header on {header_place}. Check the delimiter.")
-        header = ["", *header]  # R writes its row names without a name
-    width = max(j for j, cell in enumerate(header) if _is_filled(cell)) + 1
-    for place, cells in body:
-        if len(cells) != width and (
-            len(cells) < width or (not ragged_allowed and any(map(_is_filled, cells[len(header) :])))
-        ):
+
+    def _place(self, row: Row) -> str:
+        return f"{self.word} {row.number}"
+
+    def _repeats_header(self, row: Row) -> bool:
+        return len(self._written_header) > 1 and row.cells == self._written_header
+
+    def _read_header(self) -> None:
+        rows = self._held
+        if len(rows) < 2:
+            raise DataError("there are no rows of data below a header.")
+        start = find_header(rows[:SAMPLED_ROWS])
+        self.preamble = " ".join(str(cell) for row in rows[:start] for cell in row.cells)
+        self.header = self._written_header = rows[start].cells
+        self._header_place, body = self._place(rows[start]), rows[start + 1 :]
+        if not holds_names(self.header):
             raise DataError(
-                f"{place} has {len(cells)} fields, but the header on {header_place} has {width}. Look for a "
-                "missing value with no delimiter, or a delimiter inside a value that has no quotes."
+                f"{self._header_place} should hold the columns' names, but holds mostly numbers. "
+                "Add or rename a header."
             )
-    names, columns = [], []
-    for j, column in enumerate(itertools.zip_longest(header, *(cells for _, cells in body), fillvalue="")):
-        if any(map(_is_filled, column)):
-            names.append(str(column[0]) if _is_filled(column[0]) else f"column_{j + 1}")
-            columns.append(column[1:])
-    return names, columns, [place for place, _ in body]
+        if codes := count_code_rows(body, self._missing):
+            labels = ", ".join(f"{self._place(row)} ({str(row.cells[0]).strip()!r})" for row in body[:codes])
+            self.remarks.append(f"Left out {labels}, below the header: these are codes, not observations.")
+        self._held = body = body[codes:]
+        plain = [row.cells for row in body[:SAMPLED_ROWS] if not (self._repeats_header(row) or is_remark(row.cells))]
+        self.fields = statistics.mode(map(len, plain)) if plain else len(self.header)
+        if {*map(len, plain)} == {len(self.header) + 1} and any(is_filled(cells[-1]) for cells in plain):
+            if len({cells[0] for cells in plain}) < len(plain):
+                raise DataError(
+                    f"every row has one field more than the header on {self._header_place}. Check the delimiter."
+                )
+            self.header = ["", *self.header]  # R writes its row names without a name
+        self._width = max(j for j, cell in enumerate(self.header) if is_filled(cell)) + 1
+        self._first_keys = [cells[0] for cells in plain[:2]]
+        self._numeric = [
+            j
+            for j, column in enumerate(zip_longest(*plain[:20], fillvalue=""))
+            if sum(map(is_value, column)) > sum(map(self._is_word, column))
+        ]
+
+    def _is_word(self, cell: Any) -> bool:
+        return is_name(cell) and not is_value(cell) and cell.strip().lower() not in (*self._missing, *WORDS)
+
+    def _second_table(self, is_last: bool) -> int | None:
+        """Where one starts: at a header, or at a title, that an empty row or a title sets apart."""
+        rows = self._held
+        for j in range(self._is_empty, len(rows) - (1 if is_last else _CONTEXT)):
+            row, is_titled = rows[j], j > 0 and is_remark(rows[j - 1].cells)
+            if not (row.after_gap or is_titled) or not any(map(is_value, rows[j + 1].cells)):
+                continue
+            if self._repeats_header(row):
+                is_new = is_titled or self._starts_anew(rows[j - 1 : j + 3])
+            elif is_remark(row.cells):
+                is_new = (
+                    row.after_gap and 0 in self._numeric and self._is_word(row.cells[0]) and "#" not in row.cells[0]
+                )
+                is_new = is_new and not is_remark(rows[j + 1].cells) and not self._repeats_header(rows[j + 1])
+            else:
+                # Where every row follows an empty one, that sets nothing apart.
+                is_new = (is_titled or not rows[j + 1].after_gap) and self._is_another_header(row.cells)
+            if is_new:
+                while j > 1 and _is_title(rows[j - 1]):
+                    j -= 1
+                return j
+        return None
+
+    def _starts_anew(self, rows: list[Row]) -> bool:
+        """After a repeated header: whether the first column starts again, or turns from months to years."""
+        if len(rows) < 3:
+            return False
+        before, *after = (row.cells[0] for row in (rows[0], *rows[2:]))
+        if after == self._first_keys and len(set(after)) > 1:
+            return True
+        return (
+            _is_whole(before) and _is_whole(after[0]) and abs(len(str(before).strip()) - len(str(after[0]).strip())) > 1
+        )
+
+    def _is_another_header(self, cells: list[Any]) -> bool:
+        names = [cell for cell in cells if is_filled(cell)]
+        in_place = [cells[j] for j in self._numeric if j < len(cells) and is_filled(cells[j])]
+        return (
+            bool(in_place)
+            and all(map(self._is_word, in_place))
+            and all(map(is_name, names))
+            and len(set(names)) == len(names)
+            and str(cells[0]).strip().lower().rstrip(":") not in _TOTALS
+        )
+
+    def _drop_footer(self) -> None:
+        if len(self._written_header) == 1:
+            return
+        rows = [row for row in self._held if not self._repeats_header(row)]
+        end = len(rows)
+        while end and (is_remark(cells := rows[end - 1].cells) or str(cells[0]).strip().lower().rstrip(":") in _TOTALS):
+            # In a column of labels, a full-width row with only its label is an observation with missing values.
+            is_label = is_remark(cells) and is_name(rows[0].cells[0]) and " " not in cells[0].strip()
+            if is_label and len(cells) == len(self._written_header):
+                break
+            end -= 1
+        if end < len(rows) and (end or not self._is_empty):
+            note = rows[end]
+            self.remarks.append(
+                f"Left out a note or total at the end of the table, from {self._place(note)}: "
+                f"{str(note.cells[0])[:60]!r}."
+            )
+        self._held = rows[:end]
+
+    @property
+    def is_in_body(self) -> bool:
+        """Whether the last rows were ordinary ones, so that more of the same would need no closer look."""
+        if not self.header or self._after_gap or self.fields < self._width:
+            return False
+        return not any(row.after_gap or is_remark(row.cells) for row in self._held[-_CONTEXT:] if self._width > 1)
+
+    def is_regular(self, columns: list[Any]) -> bool:
+        """Whether a parsed piece is free of empty rows, headers, titles and surplus values."""
+        trim = pc.utf8_trim_whitespace
+        if any(pc.any(pc.not_equal(trim(column), "")).as_py() for column in columns[len(self.header) :]):
+            return False
+        numeric = [j for j in self._numeric if j < len(columns)]
+        header = [str(cell).strip() for cell in self._written_header[: len(columns)]]
+        if numeric and not any(map(is_value, header)):  # nearly every row then shows at once that it is data
+            rows = _rows_where(columns, lambda j, cells: pa.array(~begin_like_numbers(cells)), numeric)
+            if not len(rows):
+                return True
+            columns = [column.take(rows) for column in columns]
+        for cells_of_row in ([""] * len(columns), header):
+            same = _rows_where(
+                columns, lambda j, cells, row=cells_of_row: pc.equal(trim(cells), row[j]), range(len(cells_of_row))
+            )
+            if len(same):
+                return False
+        # A title or another header has words where the table has numbers.
+        rows = _rows_where(columns, lambda j, cells: pc.match_substring_regex(cells, r"^\s*(\pL|$)"), numeric)
+        marks = pa.array([*self._missing, *WORDS])
+        return not len(rows) or all(
+            pc.all(pc.is_in(pc.utf8_lower(trim(columns[j].take(rows))), marks)).as_py() for j in numeric
+        )
 
 
-def _without_footer(body: Grid, width: int) -> Grid:
-    end = len(body)
-    while end and (_is_remark(cells := body[end - 1][1]) or str(cells[0]).strip().lower().rstrip(":") in _TOTALS):
-        # In a column of labels, a full-width row with only its label is an observation with missing values.
-        if len(cells) == width and _is_remark(cells) and _is_name(body[0][1][0]) and " " not in cells[0].strip():
+def _rows_where(columns: list[Any], test: Any, positions: Any) -> Array:
+    """Those that pass the test in each of some columns. Few are left after the first."""
+    rows = np.arange(len(columns[0]))
+    for j in positions:
+        cells = columns[j] if len(rows) == len(columns[j]) else columns[j].take(rows)
+        if not len(rows := rows[test(j, cells).to_numpy(zero_copy_only=False)]):
             break
-        end -= 1
-    if 0 < end < len(body):
-        warn(f"Left out a note or total at the end of the table, from {body[end][0]}: {str(body[end][1][0])[:60]!r}.")
-    return body[:end]
+    return rows
 
 
-def clean_name(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFC", name).replace("\u200b", "").split())
+def _is_title(row: Row) -> bool:
+    """Unlike an observation that has only its label."""
+    return is_remark(row.cells) and (row.after_gap or " " in row.cells[0].strip())
+
+
+def _is_whole(cell: Any) -> bool:
+    return re.fullmatch(r"\s*\d{4,}\s*", str(cell)) is not None

@@ -1,24 +1,15 @@
 """Reading a data file, as people really save one, into a clean frame."""
 
-import io
 import os
-import warnings
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from .._errors import DataError, GmmsplitError, SpecificationError, listing, unknown_name, warn
-from .cells import CellReader
-from .layout import Grid, decode, locate_table, split_fields
+from .._errors import DataError, GmmsplitError, SpecificationError
+from .formats import Content
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_UNSUPPORTED = (".sav", ".rds", ".rda", ".rdata", ".sas7bdat", ".json", ".pkl", ".ods", ".feather", ".zst", ".pdf")
-# A printed total may be the sum of values with more digits than the file shows.
-_ROUNDED_SUM = 1e-4
 
 
 def read_table(
@@ -69,82 +60,23 @@ def _read(
     missing: Iterable[str],
     text: Iterable[str],
 ) -> "pd.DataFrame":
-    import pandas as pd
+    from . import frames
+    from .cells import CellReader
+    from .text import TextFile
 
-    content, name = _decompress(file.read_bytes(), file.name.lower())
-    if not content.strip():
-        raise DataError("the file is empty.")
-    if name.endswith(_UNSUPPORTED):
-        raise DataError("this format is not supported. Save the data as CSV, Stata, Excel or Parquet.")
-    stream, stored, separator = io.BytesIO(content), None, None
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="openpyxl")  # remarks on styles, not on data
-        if content.startswith(b"PAR1") or name.endswith(".parquet"):
-            stored = pd.read_parquet(stream)
-        elif content.startswith(b"<stata_dta>") or name.endswith(".dta"):
-            stored = pd.read_stata(stream, convert_categoricals=False)
-        elif content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")) or name.endswith((".xlsx", ".xlsm")):
-            grid = _worksheet(stream, sheet)
-        else:
-            grid, separator = split_fields(decode(content, encoding), delimiter)
-    reader = CellReader(decimal, separator, _listed(missing), _listed(text), matters)
-    if stored is None:
-        names, columns, places = locate_table(grid, ragged_allowed=separator is None)
-        return _without_sums(reader.frame(names, columns, places), places[-1])
-    places = [f"row {row}" for row in range(1, len(stored) + 1)]
-    frame = reader.frame([str(name) for name in stored], [column for _, column in stored.items()], places)
-    return frame.set_axis(stored.index)
+    def builder(separator: str | None = None) -> frames.FrameBuilder:
+        return frames.FrameBuilder(CellReader(decimal, separator, _listed(missing), matters), _listed(text))
+
+    content = Content.of(file)
+    if content.is_parquet:
+        return builder().of_stored(frames.stored_parquet(content))
+    if content.is_stata:
+        return builder().of_stored(frames.stored_stata(content))
+    if content.is_workbook:
+        return builder().of_grid(frames.worksheet(content, sheet))
+    lines = TextFile(content, encoding, delimiter)
+    return builder(lines.delimiter).of_text(lines)
 
 
 def _listed(marks: Any) -> list[Any]:
     return list(marks) if isinstance(marks, Iterable) and not isinstance(marks, str) else [marks]
-
-
-def _without_sums(frame: "pd.DataFrame", last_place: str) -> "pd.DataFrame":
-    """Drop a last row that holds the sums of the others, although it has no label to say so."""
-    numbers = frame.select_dtypes("number").dropna(axis=1, subset=frame.index[-1:]).to_numpy(dtype=float)
-    if (
-        len(frame) < 4
-        or np.count_nonzero(numbers[-1]) < 2
-        or not np.allclose(np.nansum(numbers[:-1], axis=0), numbers[-1], rtol=_ROUNDED_SUM)
-    ):
-        return frame
-    warn(f"Left out {last_place}, the last of the table, because it holds the sums of the others.")
-    return frame.iloc[:-1]
-
-
-def _decompress(content: bytes, name: str) -> tuple[bytes, str]:
-    import bz2
-    import gzip
-    import lzma
-    import zipfile
-
-    for magic, module in ((b"\x1f\x8b", gzip), (b"BZh", bz2), (b"\xfd7zXZ", lzma)):
-        if content.startswith(magic):
-            return module.decompress(content), name.rsplit(".", 1)[0]
-    if content.startswith(b"PK\x03\x04"):
-        with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            members = [member for member in archive.namelist() if not member.endswith("/") and "__MACOSX" not in member]
-            if "[Content_Types].xml" in members:
-                return content, name  # a workbook is itself an archive
-            if len(members) != 1:
-                raise DataError(f"the archive must hold one file, but holds: {listing(members)}. Unpack it first.")
-            return archive.read(members[0]), members[0].lower()
-    return content, name
-
-
-def _worksheet(stream: io.BytesIO, sheet: str | int | None) -> Grid:
-    import pandas as pd
-
-    sheets = pd.read_excel(stream, sheet_name=None, header=None, dtype=object, na_filter=False)
-    names = list(sheets)
-    if sheet is None:
-        filled = [name for name in names if not sheets[name].empty] or names
-        sheet = filled[0]
-        if len(filled) > 1:
-            warn(f"Reading sheet {sheet!r}, the first of {listing(filled)}. The sheet option chooses another.")
-    elif isinstance(sheet, int) and 0 <= sheet < len(names):
-        sheet = names[sheet]
-    if sheet not in sheets:
-        raise unknown_name("sheet", sheet, names)
-    return [(f"row {number}", cells) for number, cells in enumerate(sheets[sheet].to_numpy().tolist(), 1)]

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._errors import DataError, listing, unknown_name
+from .._errors import DataError, listing, unknown_name, warn
 from .._types import Array
+from .dates import STATA_DATES, in_stata_units
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -37,6 +38,7 @@ class Table:
                 "To read a file, use gmmsplit.read_table(path)."
             )
         self.index = data.index if isinstance(data, pd.DataFrame) else None
+        self._stata_units = data.attrs.get(STATA_DATES, {}) if isinstance(data, pd.DataFrame) else {}
         self._columns = {str(name): column for name, column in columns}
         names = [str(name) for name, _ in columns]
         self._repeated = {name for name in self._columns if len(names) > len(self._columns) and names.count(name) > 1}
@@ -98,6 +100,8 @@ class Table:
         import pandas as pd
 
         column = self.series(name)
+        if column.dtype.kind == "M" and name in self._stata_units:
+            return in_stata_units(column, self._stata_units[name])
         if column.dtype.kind in "mMc" or isinstance(column.dtype, pd.PeriodDtype):
             raise DataError(f"Column {name!r} holds {column.dtype} values. Convert it to real numbers.")
         if not pd.api.types.is_numeric_dtype(column):
@@ -113,11 +117,27 @@ class Table:
         return np.array(column.to_numpy(dtype=float, na_value=np.nan))
 
     def codes(self, column: Any, what: str = "A column") -> Array:
-        """Integer codes for the distinct values of a column, named or given, with -1 for missing."""
+        """Integer codes for the distinct values of a column, named or given, with -1 for missing or blank."""
         import pandas as pd
 
         table, name = self.holding(column, what)
-        return np.asarray(pd.factorize(table.series(name))[0])
+        labels = table.series(name)
+        codes, distinct = pd.factorize(labels)
+        if (
+            labels.dtype.kind == "f"
+            and len(distinct)
+            and abs(distinct).max() > 2 ** (24 if labels.dtype.itemsize == 4 else 53)
+        ):
+            warn(f"The labels of {name!r} have more digits than a float can hold, so some may have merged.")
+        # Stata, and many exports, write a missing string as a blank one.
+        is_blank = (
+            [isinstance(label, str | bytes) and not label.strip() for label in distinct]
+            if labels.dtype.kind == "O"
+            else []
+        )
+        if any(is_blank):
+            codes = np.r_[np.where(is_blank, -1, np.cumsum(np.logical_not(is_blank)) - 1), -1][codes]
+        return np.asarray(codes)
 
     def holding(self, column: Any, what: str) -> tuple["Table", str]:
         """A table and a name for a column that was given either by its name or as values."""
@@ -157,6 +177,8 @@ class Table:
 def _from_polars(column: Any) -> Any:
     import pandas as pd
 
+    if column.dtype.is_integer() and column.null_count():  # NumPy would make floats of them, and round long ones
+        return pd.arrays.IntegerArray(np.array(column.fill_null(0).to_numpy()), column.is_null().to_numpy())
     values = column.to_numpy()
     is_category = str(column.dtype).startswith(("Categorical", "Enum"))
     return pd.Categorical(values) if is_category else values

@@ -1,0 +1,152 @@
+"""Reading dates, in the many ways that data files write them, as numbers that rise evenly."""
+
+import re
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._types import Array
+
+STATA_DATES = "stata_dates"
+"""The key, in a frame's `attrs`, of the unit in which Stata counted each date column."""
+
+PERIOD_LABEL = re.compile(r"\s*(?P<year>\d{4})\s*[-:/]?\s*(?P<unit>[qQmM])\s*(?P<part>\d{1,2})\s*")
+_OTHER_LABELS = (
+    r"\s*(?P<year>\d{4})\s*[-:/_. ]?\s*(?P<unit>[qQmMhHsSwW]?)(?<!\d)\s*(?P<part>\d{1,2}|I{1,3}|IV)\s*",
+    r"\s*(?P<unit>[qQhH])(?P<part>\d)\s*[-:/_ ]?\s*(?P<year>\d{4})\s*",
+)
+_MONTH_NAMES = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
+_MONTH = rf"(?:{'|'.join(_MONTH_NAMES)})[a-z]*\.?"
+LOOKS_LIKE_A_DATE = re.compile(
+    "|".join(
+        [
+            r"\d{1,4}([-/.])\d\d?\1\d{1,4}(?:[ T][\d:.]+\S*)?",
+            r"\d{4}\s*(?:[-:/_ ]|[-:/_ ]?[qmhsw])\s*(?:\d\d?|i{1,3}|iv)",
+            r"(?:[qh]\d|\d\d?/)[-:/_ ]?\d{4}",
+            rf"(?:\d{{1,4}}[- ]?)?{_MONTH}(?:[-, ]*\d{{1,4}}){{1,2}}|\d{{4}}[- ]?{_MONTH}",
+        ]
+    ),
+    re.IGNORECASE,
+)
+_PARTS = {name: j for names in (_MONTH_NAMES, ["i", "ii", "iii", "iv"]) for j, name in enumerate(names, 1)}
+_PER_YEAR = {"q": 4, "m": 12, "h": 2, "s": 2, "w": 53}
+YEARS = (1500, 2500)
+# From the Thursday before Easter to the Tuesday after it.
+_LONGEST_HOLIDAY = 5.0
+_CENTURY = 36525
+
+
+@dataclass(frozen=True)
+class Ticks:
+    """Times as numbers, with NaN for none. A step up to `longest_step` is never a gap."""
+
+    values: Array
+    longest_step: float = 0.0
+
+
+def of_dates(dates: Any) -> Ticks:
+    import pandas as pd
+
+    if isinstance(dates.dtype, pd.PeriodDtype):
+        dates = dates.dt.to_timestamp()
+    days = ((dates - dates.min()) / pd.Timedelta(days=1)).to_numpy(dtype=float, na_value=np.nan)
+    # Daily data that never falls on a Sunday skips weekends and holidays by design.
+    is_business = not (dates.dt.day_of_week == 6).any() and (days[np.isfinite(days)] % 1 == 0).all()
+    return Ticks(days, _LONGEST_HOLIDAY * is_business)
+
+
+def of_periods(years: Array, parts: Array, per_year: int | None = None) -> Ticks:
+    """Without `per_year`, it is the least that holds the parts. Some years lack a 53rd week."""
+    per_year = per_year or next((count for count in (2, 4, 12) if np.nanmax(parts) <= count), 53)
+    return Ticks(years * per_year + parts, 2.0 * (per_year == 53))
+
+
+def parts_of_year(column: Any) -> Array | None:
+    """Quarters or months written as 1, Q1, M01, Jan or II."""
+    import pandas as pd
+
+    codes, distinct = pd.factorize(column)
+    parts = []
+    for label in (str(each).strip().lower() for each in distinct[:400]):
+        digits = re.fullmatch(r"(?:[a-z]+ ?)?(\d{1,2})(?:\.0|q|st|nd|rd|th)?(?: quarter)?", label)
+        parts.append(int(digits[1]) if digits else _PARTS.get(label, _PARTS.get(label[:3], np.nan)))
+    if not 0 < len(distinct) <= 54 or np.isnan(parts).any():
+        return None
+    return np.array([*parts, np.nan])[codes]
+
+
+def of_calendar_numbers(values: Array) -> Ticks | None:
+    """Numbers that spell a date: 19601, 196001, 19600131, 1960.1 or 1960.01."""
+    import pandas as pd
+
+    known = np.isfinite(values)
+    if not known.any() or values[known].min() < YEARS[0]:
+        return None
+    for shift, base, most in ((1, 10, 4), (1, 100, 12), (10, 10, 4), (100, 100, 12), (1, 10_000, 1231)):
+        whole = np.round(values * shift)
+        years, parts = np.divmod(whole, base)
+        # Single precision holds 1960.01 to about 1e-4.
+        is_spelled = (np.abs(values * shift - whole) < 0.02) & (parts >= 1) & (parts <= most)
+        if (is_spelled & (years > YEARS[0]) & (years < YEARS[1]))[known].all():
+            if base < 10_000:
+                return of_periods(years, parts)
+            dates = pd.to_datetime(pd.Series(whole).astype("Int64").astype("string"), format="%Y%m%d", errors="coerce")
+            return of_dates(dates) if (dates.notna() == known).all() else None
+    return None
+
+
+def of_text(column: Any) -> Ticks | None:
+    """Labels such as 1960Q1 and Q1 1960, or dates in any one format."""
+    import pandas as pd
+
+    codes, distinct = pd.factorize(column)
+    text = pd.Series(distinct.astype(object)).astype("string").str.strip()
+    if not len(text):
+        return None
+
+    def by_row(ticks: Ticks) -> Ticks:
+        return Ticks(np.r_[ticks.values, np.nan][codes], ticks.longest_step)
+
+    for pattern in (PERIOD_LABEL.pattern, *_OTHER_LABELS):
+        if re.fullmatch(pattern, text[0]):
+            found = text.str.extract(f"^{pattern}$")
+            if found["year"].notna().all() and (parts := parts_of_year(found["part"])) is not None:
+                years = found["year"].to_numpy(dtype=float)
+                return by_row(of_periods(years, parts, _PER_YEAR.get(found["unit"][0].lower())))
+    readings = []
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # pandas comments on each guess of a format
+        for options in ({"dayfirst": False}, {"dayfirst": True}, {"format": "%b-%y"}, {"format": "%b %y"}):
+            if pd.to_datetime(text[:20], errors="coerce", utc=True, **options).notna().all():
+                dates = pd.to_datetime(text, errors="coerce", utc=True, **options)
+                readings += [_across_centuries(of_dates(dates))] if dates.notna().all() else []
+    # 01/02/2024 is ambiguous, so the reading with the more even steps is taken.
+    return min(map(by_row, readings), key=lambda ticks: np.nanstd(np.diff(ticks.values)), default=None)
+
+
+def _across_centuries(ticks: Ticks) -> Ticks:
+    """Years of two digits are read into one century, which makes a jump of a hundred years."""
+    steps = np.diff(ticks.values, prepend=ticks.values[0])
+    jumps = np.where(np.abs(np.abs(steps) - _CENTURY) < 400, np.sign(steps), 0)
+    return Ticks(ticks.values - _CENTURY * np.cumsum(jumps), max(ticks.longest_step, _LONGEST_HOLIDAY * jumps.any()))
+
+
+def in_stata_units(dates: Any, unit: str) -> Array:
+    """As Stata counts them: the year itself, or else periods since the start of 1960."""
+    import pandas as pd
+
+    years, months = dates.dt.year - 1960, dates.dt.month - 1
+    if unit in ("td", "tc"):
+        elapsed = dates - np.datetime64("1960-01-01", "s")
+        counts = elapsed / pd.Timedelta(**{"days" if unit == "td" else "milliseconds": 1})
+    elif unit == "tw":
+        counts = 52 * years + ((dates.dt.day_of_year - 1) // 7).clip(upper=51)
+    else:
+        per_year = {"ty": 1, "th": 2, "tq": 4, "tm": 12}[unit]
+        counts = per_year * years + months * per_year // 12 + 1960 * (unit == "ty")
+    return np.array(counts.to_numpy(dtype=float, na_value=np.nan))
+
+
+STATA_UNITS = ("ty", "th", "tq", "tm", "tw", "td", "tc")

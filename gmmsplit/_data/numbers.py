@@ -1,0 +1,132 @@
+"""Reading whole arrays of text as numbers, with either decimal mark."""
+
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from .._types import Array
+from .table import EXACT_INTEGERS
+
+OTHER_MARK = {".": ",", ",": "."}
+WORDS = {"true": 1.0, "false": 0.0, "inf": np.inf, "+inf": np.inf, "-inf": -np.inf}
+# Thousands come in groups of three, or in the Indian style, of two before the last three.
+_PATTERNS = {
+    mark: rf"^[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{other} ]\d{{2,3}})*[{other} ]\d{{3}})"
+    rf"(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?$"
+    for mark, other in OTHER_MARK.items()
+}
+_SURELY_TEXT = r"[a-df-zA-DF-Z:/]|\d-"
+# `table.NUMBER_LIKE`, as pyarrow spells it.
+_NUMBER_LIKE = r"^[\s\pZ$€£¥(+\-\x{2212}]*[.,]?\p{Nd}[\p{Nd}.,'\x{2019}\s\pZ]*(?:[eE][-+]?\d+)?[\s\pZ$€£¥%)]*$"
+_DOTTED_DATE = r"^\d{1,4}\.\d\d?\.\d{1,4}$"
+_PLAIN_BYTES, _NOT_SPACES = b"0123456789+-eE.,", bytes(range(33, 127))
+
+
+def matches(cells: Any, pattern: str) -> Array:
+    return np.asarray(pc.match_substring_regex(cells, pattern).fill_null(False).to_numpy(zero_copy_only=False))
+
+
+def readings(cells: Any) -> tuple[Array, Array, Array]:
+    """Each cell's value if the decimal mark is a point, and if it is a comma; and whether it looks like a number.
+
+    A value is NaN where the cell is no number.
+    """
+    values, looks = np.full((2, len(cells)), np.nan), np.zeros(len(cells), dtype=bool)
+    is_text = matches(cells, _SURELY_TEXT)
+    short = np.flatnonzero(is_text & (pc.binary_length(cells).to_numpy() <= max(map(len, WORDS))))
+    word = pc.index_in(pc.utf8_lower(cells.take(short)), pa.array(WORDS)).fill_null(-1).to_numpy()
+    values[:, short] = np.array([*WORDS.values(), np.nan])[word]
+    rows = np.flatnonzero(~is_text)
+    written = cells.take(rows)
+    text = pc.replace_substring_regex(pc.replace_substring(written, "\u2212", "-"), "[$€£¥]", "")
+    text = pc.utf8_trim_whitespace(pc.replace_substring_regex(text, "[\u2019'\xa0\u202f\u2009]", " "))
+    text = pc.replace_substring_regex(text, r"^\(\s*(.*?)\s*\)$", r"-\1")  # an accountant's negative
+    factor = np.where(matches(text, "%$"), 100.0, 1.0)
+    text = pc.replace_substring_regex(text, r"\s*%$", "")
+    for row, mark in zip(values, OTHER_MARK, strict=True):
+        is_number = matches(text, _PATTERNS[mark])
+        if len(numbers := text.filter(is_number)):
+            row[rows[is_number]] = _floats(_without_thousands(numbers, mark, _bytes(numbers))) / factor[is_number]
+    looks[rows] = matches(written, _NUMBER_LIKE) & ~matches(written, _DOTTED_DATE)
+    return values[0], values[1], looks | ~np.isnan(values).all(axis=0)
+
+
+def _without_thousands(cells: Any, mark: str, content: bytes) -> Any:
+    for old in (" ", OTHER_MARK[mark]):
+        if old.encode() in content:
+            cells = pc.replace_substring(cells, old, "")
+    if mark == ".":
+        return cells
+    validity, offsets, text = cells.buffers()  # one byte for another, so the offsets stay
+    text = pa.py_buffer(text.to_pybytes().replace(b",", b"."))
+    return pa.Array.from_buffers(pa.string(), len(cells), [validity, offsets, text], offset=cells.offset)
+
+
+def _floats(cells: Any) -> Array:
+    return np.array(pc.cast(cells, pa.float64()).to_numpy(zero_copy_only=False))
+
+
+def _offsets(cells: Any) -> Array:
+    return np.frombuffer(cells.buffers()[1], np.int32, len(cells) + 1, 4 * cells.offset)
+
+
+def _bytes(cells: Any) -> bytes:
+    """All the cells' text, end to end."""
+    offsets, content = _offsets(cells), cells.buffers()[2]
+    return b"" if content is None else bytes(content[offsets[0] : offsets[-1]].to_pybytes())
+
+
+def begin_like_numbers(cells: Any) -> Array:
+    """A quick test, by the first byte, that most numbers pass and no word does."""
+    offsets, content = _offsets(cells), np.frombuffer(_bytes(cells) + b" ", np.uint8)
+    first = content[offsets[:-1] - offsets[0]]
+    return np.asarray((((first >= ord("0")) & (first <= ord("9"))) | (first == ord("-"))) & (np.diff(offsets) > 0))
+
+
+class PlainNumbers:
+    """A column that has so far held only plain numbers with one decimal mark, and marks of missing values.
+
+    Most do. Their text is then not kept, and pyarrow alone converts it.
+    """
+
+    def __init__(self, missing: Any) -> None:
+        self._missing = missing
+        self._longest_bare_mark = max(
+            len(mark) for mark in missing.to_pylist() if not mark.encode().translate(None, _PLAIN_BYTES)
+        )
+        self.pieces: list[Array] = []
+        self.mark: str | None = None
+        self.needs_mark = False
+        """Whether some cell cannot be read with the other mark, as 1.234 can."""
+
+    def add(self, cells: Any) -> bool:
+        """False if they are not all of that kind."""
+        content = _bytes(cells)
+        is_bare = not content.translate(None, _PLAIN_BYTES)
+        if not is_bare or np.diff(_offsets(cells)).min() <= self._longest_bare_mark:
+            cells = pc.utf8_trim_whitespace(cells) if not is_bare and content.translate(None, _NOT_SPACES) else cells
+            is_missing = pc.is_in(cells if is_bare else pc.ascii_lower(cells), self._missing)
+            if is_missing.true_count:
+                cells = pc.if_else(is_missing, pa.scalar(None, pa.string()), cells)
+            content = _bytes(cells)
+            if not is_bare and content.translate(None, _PLAIN_BYTES):
+                return False
+        marks = [mark for mark in OTHER_MARK if mark.encode() in content]
+        if len(marks) == 2:  # one of them separates thousands
+            marks = [self.mark] if self.mark else marks
+            if not (marks := [m for m in marks if pc.all(pc.match_substring_regex(cells, _PATTERNS[m])).as_py()][:1]):
+                return False
+        if marks and self.mark not in (None, marks[0]):
+            return False
+        try:
+            values = _floats(_without_thousands(cells, marks[0], content) if marks else cells)
+        except pa.ArrowInvalid:
+            return False
+        if marks and not self.needs_mark:
+            self.mark, other = marks[0], _PATTERNS[OTHER_MARK[marks[0]]]
+            self.needs_mark = any(pc.match_substring_regex(part, other).false_count for part in (cells[:50], cells))
+        self.pieces.append(values)
+        # Long whole numbers may be identifiers, which need their text.
+        return bool(marks) or not (np.abs(values) >= EXACT_INTEGERS).any()

@@ -1,0 +1,199 @@
+"""A text file as pieces of whole records, which pyarrow parses if they are regular and the csv module if not."""
+
+import codecs
+import contextlib
+import csv
+import io
+import itertools
+import re
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from .._errors import DataError, warn
+from .._types import Array
+from .formats import Content
+from .layout import SAMPLED_ROWS, Block, Grid, Layout
+
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_WINDOWS = "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256))
+# In order of preference: a file that splits evenly on semicolons uses its commas as decimal marks.
+_DELIMITERS = ("\t", ";", "|", ",")
+# The two ends of a file, where titles and notes are, have this many characters. Other pieces have far more.
+EDGE, _EDGES_IN_A_PIECE = 1 << 16, 32
+# Work by column would dominate in a piece with fewer rows.
+_LEAST_ROWS_IN_A_PIECE = 1000
+_SAMPLED_CHARACTERS = 1 << 20
+
+
+class TextFile:
+    def __init__(self, content: Content, encoding: str | None, delimiter: str | None) -> None:
+        self._content, head = content, content.head
+        encoding = encoding or next((name for mark, name in _BYTE_ORDER_MARKS if head.startswith(mark)), None)
+        if encoding is None and head.count(0) > len(head) // 4:
+            encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+        self._encoding, self._is_windows = encoding, False
+        if encoding is None and (line := self._first_bad_line("utf-8")):
+            self._is_windows = True
+            # Numbers read the same in every Windows code page, but the file does not say which one its text is in.
+            if b"\0" not in head:
+                warn(f"Line {line} is not UTF-8, so Windows-1252 was assumed. If names look wrong, give the encoding.")
+        start = "".join(itertools.islice(self._chunks(), _SAMPLED_CHARACTERS // EDGE))
+        declared = re.match(r'"?sep=(.)"?\s*?(?=[\r\n])', start)  # Excel's own hint
+        self._skipped = declared.end() if declared else 0
+        delimiter = delimiter or (declared[1] if declared else _detect_delimiter(start))
+        self.delimiter = "\t" if delimiter in ("\\t", "tab") else delimiter
+        if len(self.delimiter) != 1:
+            raise DataError(f"the delimiter must be one character, not {delimiter!r}.")
+        line_length = len(start) // (1 + _line_breaks(start))
+        usual = EDGE * _EDGES_IN_A_PIECE
+        self._piece_size = int(np.clip(_LEAST_ROWS_IN_A_PIECE * line_length, usual, 8 * usual))
+
+    def _decoded(self, encoding: str) -> Iterator[str]:
+        try:
+            decoder = codecs.getincrementaldecoder(encoding)()
+        except LookupError:
+            raise DataError(f"there is no encoding named {encoding!r}.") from None
+        with self._content.open() as stream:
+            while chunk := stream.read(EDGE):
+                yield codecs.charmap_decode(chunk, "strict", _WINDOWS)[0] if self._is_windows else decoder.decode(chunk)
+        yield decoder.decode(b"", final=True)
+
+    def _first_bad_line(self, encoding: str) -> int:
+        """Or 0, if the whole file is valid."""
+        try:
+            for _ in self._decoded(encoding):
+                pass
+        except UnicodeDecodeError:
+            content = self._content.read()
+            try:
+                content.decode(encoding)
+            except UnicodeDecodeError as error:
+                return content.count(b"\n", 0, error.start) + 1
+        return 0
+
+    def _chunks(self) -> Iterator[str]:
+        chunks = self._decoded(self._encoding or "utf-8")
+        try:
+            for chunk in chunks:
+                if "\0" in chunk or chunk.endswith("\x1a"):  # padding, if it is at the very end
+                    chunk = (chunk + "".join(chunks)).rstrip("\0\x1a")
+                    if "\0" in chunk:
+                        raise DataError("this is not a text, Stata, Excel or Parquet file.")
+                yield chunk.replace("\ufeff", "")
+        except UnicodeDecodeError:
+            line = self._first_bad_line(str(self._encoding))
+            raise DataError(f"line {line} is not valid {self._encoding}. Give the file's real encoding.") from None
+
+    def _pieces(self) -> Iterator[tuple[str, bool]]:
+        """Each with whether it is the last. The first and the last are short."""
+        held: list[str] = []
+        size, wanted, skipped = 0, 2 * EDGE, self._skipped
+        for chunk in self._chunks():
+            held.append(chunk[skipped:])
+            size, skipped = size + len(chunk), 0
+            if size >= wanted:
+                piece, rest = _cut("".join(held))
+                held, size, wanted = [rest], len(rest), max(self._piece_size, 2 * len(rest))
+                yield from [(piece, False)] if piece else []
+        piece, rest = _cut("".join(held))
+        yield from [(piece, False), (rest, True)] if piece else [(rest, True)]
+
+    def blocks(self, layout: Layout) -> Iterator[Block]:
+        line = 0
+        for text, is_last in self._pieces():
+            if self.delimiter == " ":
+                text = re.sub(r"(?m)^[ \t]+|[ \t]+(?=\r?$)", "", text)
+            columns = None if is_last or not layout.is_in_body else self._columns(text, layout.fields)
+            if columns is not None and layout.is_regular(columns):
+                yield from layout.release()
+                lines = line + _ends_of_rows(columns, text)
+                yield layout.block(columns, lines)
+                line = int(lines[-1])
+                continue
+            yield from layout.feed(self._rows(text, line, is_last), is_last)
+            line += _line_breaks(text)
+            if layout.is_finished:
+                return
+
+    def _rows(self, text: str, lines_before: int, is_last: bool) -> Grid:
+        reader = _fields(text, self.delimiter)
+        grid = [(lines_before + reader.line_num, cells) for cells in reader]
+        if is_last and grid and sum(cell.count("\n") for cell in grid[-1][1]) > 1 and text.count('"') % 2:
+            place = f"line {grid[-2][0]}" if len(grid) > 1 else "the start"
+            raise DataError(f"a quotation mark after {place} is never closed.")
+        return grid
+
+    def _columns(self, text: str, fields: int) -> list[Any] | None:
+        """None unless every row has so many fields."""
+        quoted, delimiter = '"' in text, self.delimiter
+        if delimiter == " " and "  " in text:
+            text = "" if quoted else re.sub("  +", " ", text)
+        # pyarrow would take a quotation mark after a space for part of the value.
+        if quoted and delimiter != " " and ' "' in text and re.search(rf'[{re.escape(delimiter)}\r\n] +"', f"\n{text}"):
+            return None
+        content, names = text.encode(), [str(j) for j in range(fields)]
+        with contextlib.suppress(ValueError):
+            table = pyarrow.csv.read_csv(
+                pa.BufferReader(content),
+                pyarrow.csv.ReadOptions(use_threads=False, block_size=len(content) + 1, column_names=names),
+                pyarrow.csv.ParseOptions(delimiter=delimiter, newlines_in_values=quoted, ignore_empty_lines=False),
+                pyarrow.csv.ConvertOptions(check_utf8=False, column_types=dict.fromkeys(names, pa.string())),
+            )
+            return [each.chunk(0) if each.num_chunks == 1 else each.combine_chunks() for each in table.columns]
+        return None
+
+
+def _cut(text: str) -> tuple[str, str]:
+    """In two, after a line break outside quotation marks that leaves an edge's worth for the second part."""
+    stop, mark = max(len(text) - EDGE, 0), "\n" if "\n" in text else "\r"
+    place = text.rfind(mark, 0, stop) + 1
+    quotes = text.count('"', 0, place) if '"' in text else 0
+    while place and quotes % 2:
+        earlier = text.rfind(mark, 0, text.rfind('"', 0, place)) + 1
+        quotes, place = quotes - text.count('"', earlier, place), earlier
+    return text[:place], text[place:]
+
+
+def _line_breaks(text: str) -> int:
+    return text.count("\n") + (text.count("\r") - text.count("\r\n") if "\r" in text else 0)
+
+
+def _ends_of_rows(columns: list[Any], text: str) -> Array:
+    """The line of the piece on which each row ends."""
+    lines = np.ones(len(columns[0]), dtype=int)
+    if '"' in text and text.count("\n") > len(lines):
+        lines += sum(pc.count_substring(column, "\n").to_numpy() for column in columns)
+    return np.cumsum(lines)
+
+
+def _fields(text: str, delimiter: str) -> Any:
+    return csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
+
+
+def _detect_delimiter(text: str) -> str:
+    def evenness(delimiter: str) -> float:
+        """The share of rows with the commonest number of fields, if that is more than one."""
+        try:
+            widths = Counter(len(row) for row in itertools.islice(_fields(text, delimiter), SAMPLED_ROWS) if any(row))
+        except csv.Error:  # with the wrong delimiter, a wide row is one overlong field
+            return 0.0
+        width, count = max(widths.items(), key=lambda item: (item[1], item[0]), default=(1, 0))
+        return count / widths.total() if width > 1 else 0.0
+
+    shares = {delimiter: evenness(delimiter) for delimiter in _DELIMITERS}
+    if best := max(shares.values()):
+        # A title or a note that happens to hold commas must not tip the choice.
+        return next(delimiter for delimiter, share in shares.items() if share >= 0.8 * best)
+    return " " if evenness(" ") > 0.6 else ","
