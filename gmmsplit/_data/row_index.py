@@ -1,12 +1,13 @@
 """When each row was observed, and which rows belong together."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._types import Array, Column
 from .table import Table
-from .timeline import ADVICE, Timeline
+from .timeline import SEASON, Timeline
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,13 +71,12 @@ class RowIndex:
             result[..., :lag] = values[..., -lag:]
         return result
 
-    def order_problem(self, shifted: bool) -> str | None:
+    def order_problem(self, shifted: bool, absorbed: Sequence[object] = ()) -> str | None:
         """Why consecutive rows may not be consecutive periods. `shifted` says whether lags or leads are taken."""
-        if self.timeline is not None and self.timeline.found:
-            return self.timeline.problem()
-        if shifted and self.cluster is not None:
-            return f"Lags and leads run across clusters. {ADVICE} In a panel, build lags within each unit."
-        return None
+        names = (each if isinstance(each, str) else getattr(each, "name", "") for each in absorbed)
+        has_units = any(not SEASON.fullmatch(str(name).lower()) for name in names)
+        units = "clusters" if self.cluster is not None else "the absorbed units" if has_units else None
+        return None if self.timeline is None else self.timeline.problem(units if shifted else None)
 
 
 def by_first_appearance(codes: Array) -> Array:

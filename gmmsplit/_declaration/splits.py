@@ -56,7 +56,7 @@ class Split:
 
     @property
     def _is_repeated(self) -> bool:
-        return self.kind == "repeated"
+        return self.kind == "repeated" or (self.kind == "random" and self.n > 1)
 
     def __str__(self) -> str:
         kind = f"{self.n} random splits" if self._is_repeated else self.kind

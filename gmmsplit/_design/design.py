@@ -57,6 +57,8 @@ class SampleDesign:
     absorber: Any
     independent: Array
     """Which of the design's columns are not combinations of earlier ones in this sample."""
+    transform: Array
+    """The bases of the controls and the instruments in terms of all its columns."""
     recipe: Array
     """The basis in terms of the design's instruments: batch x instruments x L."""
     coordinates: Array
@@ -189,6 +191,7 @@ def _orthonormalized(design: Design, rows: Array) -> SampleDesign:
         basis_of(transform[:, controls:]),
         absorber,
         independent,
+        transform,
         transform[None, design.controls :, controls:],
         (rotation.T @ triangle)[None, controls:, design.controls :] / np.sqrt(n),
     )
@@ -208,6 +211,7 @@ def _stacked(
         DenseBasis(basis[:, :, controls:]),
         absorber,
         np.ones(width, dtype=bool),
+        transform,
         transform[:, controls:, controls:],
         transpose(factor)[:, controls:, controls:],
     )

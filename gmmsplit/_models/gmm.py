@@ -12,12 +12,14 @@ from numpy.typing import ArrayLike
 from .. import _limits
 from .._covariances.base import Covariance
 from .._covariances.registry import CovarianceName, find_covariance
+from .._data import precision
 from .._data.row_index import RowIndex
 from .._data.table import Table, check_finite
 from .._declaration.space import Space
 from .._declaration.splits import Split
 from .._design.bases import OrthonormalBasis
 from .._design.design import Design, sample_design
+from .._design.rounding import without_noise
 from .._errors import SpecificationError, listing, warn
 from .._moments.residuals import LinearResiduals, Products, Residuals, Restricted
 from .._moments.structure import Probe
@@ -131,7 +133,13 @@ class GMM(RowModel):
         for name, values in zip(names, matrix.T, strict=True):
             check_finite(f"The instrument {name!r}", values, rows.used)
         self._title, self._labels = f"GMM model for {listing(space.names, 6)}", [repr(str(text)) for text in declared]
-        self._design, self._callable = Design(matrix, names, 0, rows.index), None
+
+        def rounded_again() -> Array:
+            again = {leaf: precision.rounded_again(each, j)[None] for j, (leaf, each) in enumerate(columns.items())}
+            return np.asarray(self._instrument_values(again)[0])
+
+        design, self._callable = Design(matrix, names, 0, rows.index), None
+        self._design, self._bases = without_noise(design, sample_design(design, np.arange(design.n)), rounded_again)
         if function:
             self._check_callable = partial(CheckedCallable, function, given, space)
             self._callable = self._check_callable()
@@ -200,7 +208,7 @@ class GMM(RowModel):
             )
         probe = Probe(residuals, space, rows.used)
         probe.check_parameters_matter()
-        bases = sample_design(design, np.arange(design.n))
+        bases = self._bases
         # With too few rows, every further moment would look redundant.
         check_size(design.n, "rows", max(residuals.count * bases.instruments.size, len(space)), 0, "sample")
         if not bases.independent.all():

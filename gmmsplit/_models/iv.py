@@ -18,6 +18,7 @@ from .._declaration.space import Space
 from .._declaration.splits import Split
 from .._design.design import Design, SampleDesign, sample_design
 from .._design.groups import singletons, small_groups
+from .._design.rounding import without_noise
 from .._errors import DataError, GmmsplitError, SpecificationError, listing, warn
 from .._estimation.registry import IV_ESTIMATORS
 from .._moments.residuals import LinearResiduals
@@ -70,7 +71,14 @@ class IV(RowModel):
         index = RowIndex.of(table, cov._clusters)
         variables = Variables(parsed, table, index, weights, absorb, with_outcome=True)
         self._rows = rows = Rows(
-            table, index, variables.missing, sample, cov, shifted=bool(parsed.shifts), wanted=variables.wanted
+            table,
+            index,
+            variables.missing,
+            sample,
+            cov,
+            shifted=bool(parsed.shifts),
+            wanted=variables.wanted,
+            absorbed=effect_columns(absorb),
         )
         rows.drop_missing(variables.lack_a_category(rows.used), "a category of the formula")
         parts = [(variables, rows.used)]
@@ -81,6 +89,7 @@ class IV(RowModel):
         self._space = Space.declared(list(matrices.names))
         design, columns = matrices.designs[0], np.vstack([matrices.outcome, matrices.endogenous[0].T])[None]
         whole = SplitDesigns(design, [], 1, len(self._space)).whole
+        design, whole = without_noise(design, whole, matrices.rounded_again)
         self._notes = self._describe(design, whole)
         if matrices.caution:
             self._notes.append(matrices.caution)

@@ -1,11 +1,13 @@
 """From a formula and one or two tables to the matrices of a linear model."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from .. import _limits
+from .._data import precision
 from .._data.row_index import RowIndex
 from .._data.table import Table, check_finite
 from .._declaration import formula as formulas
@@ -108,6 +110,8 @@ class Matrices:
     terms: list[str]
     """The formula's own names for the outcome, the endogenous regressors and the design's columns."""
     caution: str | None
+    rounded_again: Callable[[], Any]
+    """Builds the first design's columns from data with other rounding errors."""
 
 
 def build_matrices(formula: Formula, parts: list[tuple[Variables, Array]]) -> Matrices:
@@ -163,8 +167,18 @@ def build_matrices(formula: Formula, parts: list[tuple[Variables, Array]]) -> Ma
         own = columns if len(parts) == 1 else columns[start:stop]
         designs.append(replace(whole, columns=own, index=variables.index.take(rows), weights=weights, effects=effects))
     parameters = tuple(labels[1 : 1 + len(endogenous_terms)])
+
+    def rounded_again() -> Any:
+        numbers = [(name, column.to_numpy()) for name, column in distinct.items() if column.dtype == float]
+        again = distinct.assign(**{name: precision.rounded_again(each, j) for j, (name, each) in enumerate(numbers)})
+        again_controls = formulas.materialize(checked.controls.text, again, sparse=sparse)[0]
+        built = _side_by_side(again_controls, beside_controls(checked.instruments.text, again, sparse)[0])
+        return built[: designs[0].columns.shape[0]]
+
     caution = checked.exogeneity_problem(main.known)
-    return Matrices(outcome[:, 0], labels[0], np.split(endogenous, cuts[1:-1]), parameters, designs, terms, caution)
+    return Matrices(
+        outcome[:, 0], labels[0], np.split(endogenous, cuts[1:-1]), parameters, designs, terms, caution, rounded_again
+    )
 
 
 def _outcome(formula: Formula, variables: Variables, rows: Array) -> tuple[Array, list[str]]:

@@ -1,5 +1,6 @@
 """Which rows a model uses, and how they are split."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -30,11 +31,12 @@ class Rows:
         *,
         shifted: bool,
         wanted: Array | bool = True,
+        absorbed: Sequence[object] = (),
     ) -> None:
         self._table, self.everything, self._shifted = table, everything, shifted
         dependent = shifted or cov._serial
         self.is_time_series = dependent or everything.has_rising_dates
-        problem = everything.order_problem(shifted) if dependent else None
+        problem = everything.order_problem(shifted, absorbed) if dependent else None
         self._notes = [problem] if problem else []
         if problem:
             warn(problem)

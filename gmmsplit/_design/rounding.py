@@ -1,0 +1,53 @@
+"""Columns that differ from a combination of the others only by the rounding of the stored data.
+
+Shares that sum to one do not quite do so in single precision, and what is left would pass for an instrument. A fixed
+tolerance cannot tell that from a true small difference, as between powers of the year. So the data are rounded a second
+time: a direction that this changes by a good part of its length is noise.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from .._types import Array
+from .bases import dense
+from .design import Design, SampleDesign, sample_design
+
+# A direction is examined if it is left over from columns this many times as long as itself.
+_CANCELLATION = 300
+# Pure noise changes by about all of its length.
+_NOISE_SHARE = 0.3
+# As a share of a column's size. A larger change is a comparison that has flipped, and not rounding.
+_JUMP = 1e-2
+
+
+def without_noise(design: Design, whole: SampleDesign, rounded_again: Callable[[], Any]) -> tuple[Design, SampleDesign]:
+    """The design with zeros for such columns, so that they are dropped like any other that is redundant.
+
+    `rounded_again` builds the design's columns from data with new rounding errors.
+    """
+    columns = design.columns
+
+    @cache
+    def errors() -> Array:
+        again = rounded_again()
+        if again.shape != columns.shape:
+            return np.zeros(columns.shape)
+        change = dense(again - columns)
+        return np.where(np.abs(change) <= _JUMP * size, change, 0)
+
+    size = np.sqrt(np.asarray((columns * columns).mean(axis=0)).ravel())
+    while (suspect := np.flatnonzero(size @ np.abs(whole.transform) > _CANCELLATION)).size:
+        changes = errors() @ whole.transform[:, suspect]
+        changes = changes if design.cell is None else changes[design.cell]
+        noisy = suspect[np.average(changes**2, axis=0, weights=design.weights) > _NOISE_SHARE**2]
+        if not noisy.size:
+            break
+        kept = np.arange(len(size)) != np.flatnonzero(whole.independent)[noisy[0]]
+        zeroed = design.columns * kept if isinstance(columns, np.ndarray) else design.columns.multiply(kept).tocsr()
+        design = replace(design, columns=zeroed)
+        whole = sample_design(design, np.arange(design.n))
+    return design, whole
