@@ -193,6 +193,6 @@ def test_a_stata_date_is_a_trend_in_statas_units(read, unit, frequency, first):
     found = read(stream.getvalue())
     assert found["when"].dtype.kind == "M"
     fits = [
-        gs.IV("y ~ [log(when) ~ I(1 / when)]", each).fit() for each in (found, data.assign(when=first + data.index))
+        gs.IV("y ~ 0 + log(when) + [x0 ~ z0]", each).fit() for each in (found, data.assign(when=first + data.index))
     ]
     assert_allclose(*(list(fit.params.values()) for fit in fits))
