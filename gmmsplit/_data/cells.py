@@ -38,13 +38,16 @@ class Cells:
             codes, texts = encoded.indices.fill_null(-1).to_numpy(), encoded.dictionary
         texts = pc.utf8_trim_whitespace(pc.replace_substring(texts, "\u200b", ""))
         present = ~pc.is_in(pc.utf8_lower(texts), missing).to_numpy(zero_copy_only=False)
-        self.texts, self.codes = texts.filter(present), np.r_[np.where(present, np.cumsum(present) - 1, -1), -1][codes]
+        self.texts, self.codes = (
+            pc.filter(texts, present),
+            np.r_[np.where(present, np.cumsum(present) - 1, -1), -1][codes],
+        )
         self.point, self.comma, looks_numeric = readings(self.texts)
         self.is_text = np.ones(len(self.texts), dtype=bool)
         if self.objects is not None:
             self.objects = self.objects[present]
             self.is_text = np.array([isinstance(cell, str) for cell in self.objects], dtype=bool)
-            self.objects[self.is_text] = self.texts.filter(self.is_text).to_pylist()
+            self.objects[self.is_text] = pc.filter(self.texts, self.is_text).to_pylist()
             values = np.array([_value(cell) for cell in self.objects[~self.is_text]], dtype=float)
             self.point[~self.is_text] = self.comma[~self.is_text] = values
             looks_numeric[~self.is_text] = ~np.isnan(values)
@@ -59,7 +62,7 @@ class Cells:
 
     def would_merge(self, values: Array) -> bool:
         """Whether a typed file's text has cells, such as 1.1 and 1.10, that are one number."""
-        texts = self.texts.filter(self.is_text)
+        texts = pc.filter(self.texts, self.is_text)
         return self.is_typed and len(pd.unique(values[self.is_text])) < pc.count_distinct(texts).as_py()
 
     def exact(self, values: Array) -> Array:

@@ -47,7 +47,7 @@ def readings(cells: Any) -> tuple[Array, Array, Array]:
     text = pc.replace_substring_regex(text, r"\s*%$", "")
     for row, mark in zip(values, OTHER_MARK, strict=True):
         is_number = matches(text, _PATTERNS[mark])
-        if len(numbers := text.filter(is_number)):
+        if len(numbers := pc.filter(text, is_number)):
             row[rows[is_number]] = _floats(_without_thousands(numbers, mark, _bytes(numbers))) / factor[is_number]
     looks[rows] = matches(written, _NUMBER_LIKE) & ~matches(written, _DOTTED_DATE)
     return values[0], values[1], looks | ~np.isnan(values).all(axis=0)
