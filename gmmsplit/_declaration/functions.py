@@ -6,9 +6,12 @@ from typing import Any
 import numpy as np
 import scipy.special
 import sympy
+from sympy.simplify.cse_main import tree_cse
 
 # SymPy takes exact powers of integers, which would not finish for larger ones.
 _LARGEST_INTEGER = 1e6
+# SymPy looks for factors that products have in common by comparing them in pairs, which takes minutes for thousands.
+_MOST_FACTORS_COMPARED = 1000
 
 
 class logistic(sympy.Function):
@@ -138,4 +141,11 @@ def compile_expressions(symbols: Sequence[Any], expressions: Sequence[Any]) -> C
     safe = {symbol: sympy.Symbol(f"v{position}") for position, symbol in enumerate(symbols)}
     renamed = [sympy.sympify(expression).xreplace(safe) for expression in expressions]
     functions = {**NUMERIC, "sqrt": np.sqrt}
-    return sympy.lambdify(list(safe.values()), renamed, [functions, "scipy"], cse=True, docstring_limit=0)
+    return sympy.lambdify(list(safe.values()), renamed, [functions, "scipy"], cse=_shared_parts, docstring_limit=0)
+
+
+def _shared_parts(expressions: list[Any]) -> Any:
+    products = set().union(*(expression.atoms(sympy.Mul) for expression in expressions))
+    if sum(len(product.args) for product in products) <= _MOST_FACTORS_COMPARED:
+        return sympy.cse(expressions, list=False)
+    return tree_cse(expressions, sympy.numbered_symbols(), order="none")

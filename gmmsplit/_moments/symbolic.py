@@ -1,6 +1,7 @@
 """Residuals given as SymPy expressions: their derivatives, and their separation into sums of products."""
 
 import functools
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -148,7 +149,5 @@ def _separate(expression: Any, parameters: frozenset[Any]) -> dict[Any, Any]:
     sums = [j for j, part in enumerate(parts) if len(part) > 1]
     if len(sums) > 1:
         parts = [{expression.args[j]: sympy.S.One} if j in sums else part for j, part in enumerate(parts)]
-    terms = {sympy.S.One: sympy.S.One}
-    for part in parts:
-        terms = {h * g: a * b for h, a in terms.items() for g, b in part.items()}
-    return terms
+    products = (zip(*choice, strict=True) for choice in itertools.product(*(part.items() for part in parts)))
+    return {sympy.Mul(*factors): sympy.Mul(*coefficients) for factors, coefficients in products}
