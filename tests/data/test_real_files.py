@@ -89,7 +89,7 @@ def test_long_integers_with_gaps_survive_parquet_polars_and_missing_codes(read):
     assert read("a,home\n" + "".join(f"1,{each}\n" for each in ["-9", *IDS]), missing=[-9.0])["home"].nunique() == 80
     assert read("a,home\n" + "".join(f"1,99{each}1\n" for each in IDS))["home"].nunique() == 80
     data = pl.from_pandas(linear_data()).with_columns(home=pl.Series([None, *IDS[1:]]))
-    assert "80 clusters" in iv(data, cov=gs.Cluster("home")).provenance.covariance
+    assert "80 clusters" in gs.IV("y ~ [x0 ~ z0]", data, cov=gs.Cluster("home")).provenance.covariance
 
 
 def test_labels_that_a_float_has_rounded_warn():
