@@ -1,6 +1,6 @@
 """The search over nuisance parameters, against the true values and against SciPy's global optimisers.
 
-Both judges use their own literal formulas. Each problem gets the projected S test, one other test in turn, and S's set.
+Both judges use their own literal formulas. Each problem gets the projected S test, one other test in turn, and their sets.
 """
 
 import warnings
@@ -11,6 +11,8 @@ from common import parse_options, print_header, print_row
 from joblib import Parallel, delayed
 from scipy import optimize, special
 from search_problems import ROWS, problem
+
+import gmmsplit as gs
 
 OTHER_TESTS = [("k", "robins"), ("split", "robins"), ("split", "projection")]
 # The two judges' formulas round differently from the package's.
@@ -91,15 +93,17 @@ def check(seed):
     case, rows = problem(seed), []
     model = case.model()
     for method, nuisance in (("s", "projection"), OTHER_TESTS[seed // 24 % 3]):
-        result = model.test({case.tested: case.null}, method=method, nuisance=nuisance)
+        row = {"seed": seed, "test": f"{nuisance} {method}", "family": case.family, "nuisance": len(case.truth) - 1}
+        try:
+            result = model.test({case.tested: case.null}, method=method, nuisance=nuisance)
+        except gs.NumericalError:  # as where a threshold is put beyond the data
+            rows.append(row | {"Cases": True, "Undefined": True})
+            continue
         at_truth, least = judges(case, method, nuisance, seed)
         found = model.confidence_set(case.tested, method=method, nuisance=nuisance, progress=False)
         rows.append(
-            {
-                "seed": seed,
-                "test": f"{nuisance} {method}",
-                "family": case.family,
-                "nuisance": len(case.truth) - 1,
+            row
+            | {
                 "Cases": True,
                 "True rejections": result.reject and least > result.critical_value,
                 "False rejections": result.reject and least < result.critical_value - SLACK,
@@ -108,6 +112,7 @@ def check(seed):
                 "Below SciPy": result.statistic < least - 0.01,
                 "Set and test differ": (case.null in found) == result.reject,
                 "In doubt": any("in doubt" in note for note in result.notes),
+                "Undefined": False,
             }
         )
     return rows
@@ -119,6 +124,7 @@ def main():
         [row for rows in Parallel(options.jobs)(map(delayed(check), range(options.draws))) for row in rows]
     )
     counts = list(table)[4:]
+    table[counts] = table[counts].eq(True)
     print(f"{options.draws} problems, with {table['nuisance'].min()} to {table['nuisance'].max()} nuisance parameters.")
     print_header("", *counts)
     for column in ("test", "family"):
