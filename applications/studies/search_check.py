@@ -1,6 +1,6 @@
 """The search over nuisance parameters, against the true values and against SciPy's global optimisers.
 
-Both judges use their own literal formulas. Each problem gets the projected S test, one other test in turn, and their sets.
+Both judges use literal formulas. Each problem gets the projected S test, one other test in turn, and their sets.
 """
 
 import warnings

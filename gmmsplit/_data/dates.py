@@ -36,6 +36,7 @@ YEARS = (1500, 2500)
 # From the Thursday before Easter to the Tuesday after it.
 _LONGEST_HOLIDAY = 5.0
 _CENTURY = 36525
+_SHORT_MONTHS: tuple[dict[str, Any], ...] = ({"format": "%b-%y"}, {"format": "%b %y"})
 
 
 @dataclass(frozen=True)
@@ -97,8 +98,8 @@ def of_calendar_numbers(values: Array) -> Ticks | None:
     return None
 
 
-def of_text(column: Any) -> Ticks | None:
-    """Labels such as 1960Q1 and Q1 1960, or dates in any one format."""
+def of_text(column: Any, plain: bool = False) -> Ticks | None:
+    """Labels such as 1960Q1 and Q1 1960, or dates in any one format. `plain` leaves out the rarer ones."""
     import pandas as pd
 
     codes, distinct = pd.factorize(column)
@@ -109,7 +110,7 @@ def of_text(column: Any) -> Ticks | None:
     def by_row(ticks: Ticks) -> Ticks:
         return Ticks(np.r_[ticks.values, np.nan][codes], ticks.longest_step)
 
-    for pattern in (PERIOD_LABEL.pattern, *_OTHER_LABELS):
+    for pattern in (PERIOD_LABEL.pattern, *(() if plain else _OTHER_LABELS)):
         if re.fullmatch(pattern, text[0]):
             found = text.str.extract(f"^{pattern}$")
             if found["year"].notna().all() and (parts := parts_of_year(found["part"])) is not None:
@@ -118,10 +119,11 @@ def of_text(column: Any) -> Ticks | None:
     readings = []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # pandas comments on each guess of a format
-        for options in ({"dayfirst": False}, {"dayfirst": True}, {"format": "%b-%y"}, {"format": "%b %y"}):
+        for options in ({"dayfirst": False}, {"dayfirst": True}, *(() if plain else _SHORT_MONTHS)):
             if pd.to_datetime(text[:20], errors="coerce", utc=True, **options).notna().all():
                 dates = pd.to_datetime(text, errors="coerce", utc=True, **options)
-                readings += [_across_centuries(of_dates(dates))] if dates.notna().all() else []
+                if dates.notna().all():
+                    readings.append(of_dates(dates) if plain else _across_centuries(of_dates(dates)))
     # 01/02/2024 is ambiguous, so the reading with the more even steps is taken.
     return min(map(by_row, readings), key=lambda ticks: np.nanstd(np.diff(ticks.values)), default=None)
 

@@ -118,7 +118,11 @@ class Timeline:
             if place == "the index" and each.name in ("year", *_DATE_NAMES)
         ]
         for column in [*(named[name] for name in _DATE_NAMES if name in named), *index]:
-            yield (Ticks(_numbers(column)) if column.max() > 12 else None) if _is_numeric(column) else _read(column)
+            yield (
+                (Ticks(_numbers(column)) if column.max() > 12 else None)
+                if _is_numeric(column)
+                else dates.of_text(column, plain=True)
+            )
 
     def _clocks(self) -> Iterator[Clock]:
         """The finest first: whole dates, years with their parts, years, and counts."""

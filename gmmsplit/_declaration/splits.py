@@ -56,10 +56,10 @@ class Split:
 
     @property
     def _is_repeated(self) -> bool:
-        return self.kind == "repeated" or (self.kind == "random" and self.n > 1)
+        return self.kind == "repeated"
 
     def __str__(self) -> str:
-        kind = f"{self.n} random splits" if self._is_repeated else self.kind
+        kind = f"{self.n} random splits" if self._is_repeated or (self.n > 1 and not self._is_ordered) else self.kind
         seed = "" if self._is_ordered else f", seed {self.seed}"
         return f"{kind}, testing share {self.share:g}{seed}"
 

@@ -52,6 +52,19 @@ def test_each_layout_of_dates_is_checked(columns):
         with_a_lag(data.drop(range(100, 111)).reset_index(drop=True))
 
 
+@pytest.mark.parametrize(
+    ("columns", "kind"),
+    [
+        ({"date": MONTHS.strftime("%m/%d/%Y")}, "ordered"),
+        ({"date": 100 * MONTHS.year + MONTHS.month}, "ordered"),
+        ({"sasdate": MONTHS.strftime("%m/%d/%Y")}, "random"),
+        ({"date": MONTHS.strftime("%b-%y")}, "random"),
+    ],
+)
+def test_only_plain_dates_change_the_default_split(columns, kind):
+    assert iv(linear_data().assign(**columns)).provenance.split.startswith(kind)
+
+
 FIRM, WAVE = np.arange(240) % 40, np.arange(240) // 40
 
 
