@@ -128,7 +128,7 @@ def problem(seed):
         mean, data, instruments, truth, bounds, tested = FAMILIES[family](rng, z, x, variant)
         data = data | {"x": x}
         data["y"], residuals = eval(mean, FUNCTIONS | data | truth) + noise * (v + e), [f"y - ({mean})"]
-    # Four nulls in ten are true. The others are from slightly to wildly false.
-    miss = 0 if rng.random() < 0.4 else rng.choice([-1, 1]) * rng.choice([0.5, 2, 5]) * noise**0.5 * abs(truth[tested])
+    # Three nulls in ten are true. The others are from slightly to wildly false.
+    miss = 0 if rng.random() < 0.3 else rng.choice([-1, 1]) * rng.choice([0.5, 2, 5]) * noise**0.5 * abs(truth[tested])
     null = float(np.clip(truth[tested] + miss, *bounds[tested]))
     return Problem(family, residuals, data, instruments, truth, bounds, str(tested), null)

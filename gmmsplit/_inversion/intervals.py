@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 
-from .._numerics.lines import LineSamples, sample_crossings
+from .._numerics.lines import LineSamples, Reading, sample_crossings
 from .._types import Array, Interval
 from .critical_surface import with_interpolated_critical_values
 from .evaluator import RuleEvaluator
@@ -66,13 +66,9 @@ def invert_line(evaluator: RuleEvaluator, seeds: Callable[[], Array], bounded: b
     if (trail := rule.trace(axis, evaluator.runner.advance)) is not None:
         evaluator.rejected_despite_undefined, evaluator.in_doubt = trail.met_undefined, trail.in_doubt
         ends = np.reshape(trail.intervals, (-1, 1))
-        return LineSet(
-            _intervals(ends, axis.values(np.zeros(len(ends), dtype=int), ends), bounded),
-            [],
-            trail.on_bound,
-            trail.unresolved,
-            trail.hints,
-        )
+        intervals = _intervals(ends, axis.values(np.zeros(len(ends), dtype=int), ends), bounded)
+        undefined = [] if trail.is_defined else _scanned(evaluator, _undefined_runs(evaluator, intervals), bounded)
+        return LineSet(intervals, undefined, trail.on_bound, trail.unresolved, trail.hints)
     start = np.r_[np.linspace(0, 1, 65 if rule.searches else 129), evaluator.coordinates(seeds())[:, 0]]
     start, on_bound = start[np.isfinite(start)], False
     samples = _with_few_simulations(evaluator, start) if rule.simulated else _scan(evaluator, start)
@@ -82,13 +78,26 @@ def invert_line(evaluator: RuleEvaluator, seeds: Callable[[], Array], bounded: b
             break
         start = np.r_[start, missed]
         samples = _scan(evaluator, start)
+    intervals, undefined = (_scanned(evaluator, table, bounded) for table in runs(samples, rule.noise))
+    return LineSet(intervals, undefined, on_bound, samples.unresolved())
 
-    def as_intervals(table: Array) -> list[Interval]:
-        ends = table[:, 1:].reshape(-1, 1)
-        return _intervals(ends, evaluator.nulls(ends), bounded)
 
-    accepted, undefined = runs(samples, rule.noise)
-    return LineSet(as_intervals(accepted), as_intervals(undefined), on_bound, samples.unresolved())
+def _undefined_runs(evaluator: RuleEvaluator, accepted: list[Interval]) -> Array:
+    """Where, outside a set that has been traced, a search finds no point with a defined statistic."""
+    low, high = np.reshape(accepted, (-1, 2)).T
+
+    def read(_: Array, position: Array) -> Reading:
+        nulls, value = evaluator.nulls(position[:, None]), np.ones(len(position))
+        if (outside := ~((nulls >= low) & (nulls <= high)).any(axis=1)).any():
+            value[outside] += 0 * evaluator.read(position[outside, None])[0]
+        return (value,)
+
+    return runs(sample_crossings(read, np.zeros(65, dtype=int), np.linspace(0, 1, 65), _SEARCHED_END), 0)[1]
+
+
+def _scanned(evaluator: RuleEvaluator, table: Array, bounded: bool) -> list[Interval]:
+    ends = table[:, 1:].reshape(-1, 1)
+    return _intervals(ends, evaluator.nulls(ends), bounded)
 
 
 def _intervals(ends: Array, values: Array, bounded: bool) -> list[Interval]:

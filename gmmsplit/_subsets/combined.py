@@ -91,7 +91,7 @@ class Repeated(Rule):
         """The nulls that lie in the sets of enough splits."""
         trails = []
         for rule in self._rules:
-            if (trail := rule.trace(axis, advance)) is None:
+            if (trail := rule.trace(axis, advance)) is None or not trail.is_defined:
                 return None
             trails.append(trail)
         events = sorted(
@@ -140,7 +140,8 @@ class AnyAccepts(Rule):
 
     def trace(self, axis: Reparametrization, advance: Callable[[int], None] | None = None) -> Trail | None:
         traced = [rule for rule in self._rules if isinstance(rule, TracedRule)]
-        return traced[0].trace_together(traced, axis, advance) if traced else None
+        # A value that the function cannot take has no solution, which is not a failure of the statistic.
+        return replace(traced[0].trace_together(traced, axis, advance), is_defined=True) if traced else None
 
     def outcome(self, nulls: Array, replication: Array, thorough: bool = True, hints: Array | None = None) -> Outcome:
         outcomes = [rule.outcome(nulls, replication, thorough, hints) for rule in self._rules]

@@ -1,14 +1,16 @@
 """The global search of the gaps between a set's pieces: where it looks, and which of its minima are worth following."""
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
 from .._numerics.descent import Stopping
 from .._numerics.linalg import TINY
+from .._numerics.lines import union
 from .._numerics.search import Minima, descend
 from .._summaries.reparametrization import Reparametrization
-from .._types import Array
+from .._types import Array, Interval
 from .view import View
 
 # Enough to tell which nulls' minima are lowest.
@@ -19,11 +21,13 @@ _CHEAP = 200
 
 @dataclass(frozen=True)
 class Valleys:
-    """Starts in the view's variables; whether an undefined point was met; and whether every null had a defined one."""
+    """Starts in the view's variables, and the least merit under each null."""
 
     starts: Array
+    least: Array
     met_undefined: bool
     is_defined: bool
+    """Whether every null had a defined point."""
 
 
 def places_across(axis: Reparametrization, gaps: Array, total: float, attempt: int) -> Array:
@@ -41,7 +45,7 @@ def find_valleys(view: View, across: Array, beside: Array, witnesses: Array, poo
 
     The null is held still. Free to move, a descent would slide to the gap's edge, past any shallow piece.
     """
-    rule, dimension = view.rule, len(view.landscape.low) - 1
+    rule, dimension = view.rule, view.dimension
     # Just outside a piece is where another valley is the most likely to go on further, so it gets several turns.
     turns = 1 if dimension == 1 else 2 + dimension
     places = np.r_[across, np.repeat(beside, turns)]
@@ -69,7 +73,7 @@ def find_valleys(view: View, across: Array, beside: Array, witnesses: Array, poo
     found = descend(
         landscape, starts, rule.goal, _PROFILE if dimension > 1 else replace(_PROFILE, rounds=2), -view.feasible
     )
-    return Valleys(_worth_following(view, places, found), bool(undefined.any()), is_defined)
+    return Valleys(_worth_following(view, places, found), found.merit[:, 0], bool(undefined.any()), is_defined)
 
 
 def _worth_following(view: View, places: Array, found: Minima) -> Array:
@@ -87,3 +91,13 @@ def _worth_following(view: View, places: Array, found: Minima) -> Array:
     )
     chosen = np.vstack([every[accepted], (at_dips | lowest).distinct(view.landscape, 20).starts[0]])
     return chosen[np.isfinite(chosen).all(axis=1)]
+
+
+def without_cracks(pieces: list[Interval], share: float) -> list[Interval]:
+    """The pieces, joined across the gaps that are narrower than a share of either neighbour."""
+    cracks = [
+        (left[1], right[0])
+        for left, right in pairwise(pieces)
+        if right[0] - left[1] < share * max(left[1] - left[0], right[1] - right[0])
+    ]
+    return union([*pieces, *cracks])

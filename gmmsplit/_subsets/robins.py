@@ -136,6 +136,10 @@ class SearchedRobins(TracedRule):
     def _identity(self) -> Hashable:
         return super()._identity, self._steps.uses_criterion
 
+    @property
+    def accepts_only_good_fits(self) -> bool:
+        return self._steps.uses_criterion
+
     def residuals(self, points: Array, replication: Array) -> tuple[Array, ...]:
         return self.map(lambda batch: self._steps.scores(batch, self.restriction.order), points, replication)
 

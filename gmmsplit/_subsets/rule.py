@@ -61,6 +61,8 @@ class Trail:
     in_doubt: bool
     unresolved: bool
     """Whether an end was still creeping outward when the search stopped."""
+    is_defined: bool = True
+    """Whether every null that was tried had a point with a defined statistic."""
 
     def hints(self, nulls: Array) -> Array:
         """For each null, the accepted points on each side of it: nulls x 2 x p."""

@@ -56,6 +56,11 @@ class SearchRule(Rule):
         self.test, self.restriction, self.split, self.source = test, restriction, split, test.source
         self.noise = max(self.noise, test.source.noise)
 
+    @property
+    def accepts_only_good_fits(self) -> bool:
+        """A score can also vanish by coincidence, far from any fit."""
+        return self.test.tests_the_model
+
     @abstractmethod
     def residuals(self, points: Array, replication: Array) -> tuple[Array, ...]: ...
 

@@ -115,7 +115,7 @@ class SimulatedProjection(TracedRule):
         rules: list["SimulatedProjection"],
         axis: Reparametrization,
         advance: Callable[[int], None] | None,
-    ) -> Trail | None:
+    ) -> Trail:
         """Trace with critical values that are interpolated, and simulate them wherever that decided anything."""
         first = rules[0]
         whole = first.pool.axis(first.test.in_order, FAR_NUISANCE)
@@ -131,8 +131,6 @@ class SimulatedProjection(TracedRule):
             for _ in range(_MOST_TRACES):
                 tracer = Tracer(smoothed, axis, advance)
                 trail = tracer.trace(known)
-                if not tracer.is_defined and first.restriction.function is None:
-                    return None
                 places, sides, ends = tracer.ends()
                 misses = first._in_reach(tracer.near_misses)
                 surprise = surface.learn(ends)

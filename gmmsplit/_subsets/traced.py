@@ -17,24 +17,19 @@ class TracedRule(SearchRule):
     """A null is accepted exactly where some point that satisfies it has a negative merit."""
 
     @classmethod
-    def trace_together(
-        cls, rules: list[Self], axis: Reparametrization, advance: Callable[[int], None] | None
-    ) -> Trail | None:
-        """None if some null has no defined point, since only a scan can say where that ends."""
-        tracer = Tracer(rules, axis, advance)
-        trail = tracer.trace()
-        return trail if tracer.is_defined or rules[0].restriction.function is not None else None
+    def trace_together(cls, rules: list[Self], axis: Reparametrization, advance: Callable[[int], None] | None) -> Trail:
+        return Tracer(rules, axis, advance).trace()
 
     @property
     def _identity(self) -> Hashable:
         """Equal for rules that accept the same points."""
         return type(self), type(self.test), *self.restriction.tested, self.split, self.goal
 
-    def trace(self, axis: Reparametrization, advance: Callable[[int], None] | None = None) -> Trail | None:
+    def trace(self, axis: Reparametrization, advance: Callable[[int], None] | None = None) -> Trail:
         """A parameter has only one axis, so its trail is kept for later tests and sets."""
         if self._identity not in self.source.memo:
             self.source.memo[self._identity] = self.trace_together([self], axis, advance)
-        trail: Trail | None = self.source.memo[self._identity]
+        trail: Trail = self.source.memo[self._identity]
         return trail
 
     def witnesses_near(self, slices: Slices) -> Array | None:
@@ -42,7 +37,7 @@ class TracedRule(SearchRule):
         if len(self.restriction.tested) > 1 or self.restriction.function is not None or self.source.replications > 1:
             return None
         trail = self.trace(self.pool.axis(self.restriction.tested, FAR_TESTED))
-        return trail.hints(slices.nulls) if trail is not None and trail.intervals else None
+        return trail.hints(slices.nulls) if trail.intervals else None
 
     def search(self, slices: Slices, hints: Array | None, thorough: bool) -> Search:
         """Before a test rejects, it also starts from the set's own witnesses. On a line, its scan needs no help."""

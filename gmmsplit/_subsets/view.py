@@ -22,7 +22,7 @@ class View:
     """One rule as a single landscape, whose first variable is the null's place on the axis."""
 
     def __init__(self, rule: SearchRule, axis: Reparametrization) -> None:
-        self.rule, self.axis = rule, axis
+        self.rule, self.axis, self.dimension = rule, axis, len(rule.restriction.free)
         self.feasible = max(rule.noise, 3 * _PUSH.tolerance)
         """A merit this small counts as zero."""
         template = self.slices(axis.from_cube(np.full((1, 1), 0.5))[:, 0])

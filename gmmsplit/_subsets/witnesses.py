@@ -7,7 +7,6 @@ finds there is a new witness. So the set holds every accepted point that was met
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from itertools import pairwise
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from .._numerics.lines import union
 from .._numerics.search import EXACT, Minima, descend
 from .._summaries.reparametrization import Reparametrization
 from .._types import Array, Interval
-from .gaps import find_valleys, places_across
+from .gaps import find_valleys, places_across, without_cracks
 from .rule import Trail
 from .searched import SearchRule, starts_disagree
 from .view import JUST_OUTSIDE, View
@@ -32,6 +31,8 @@ _STRIDES = np.array([1e-4, 2e-3, 3e-2])
 _CRACK = 1e-5
 # A local minimum with a merit in this range is another valley than the set's own, and not far from acceptance.
 _RIVAL = (0.02, 1.0)
+# Of the nulls that a quick search rejects by less than this merit, so many are searched again.
+_CLOSE_MERIT, _CLOSE_CALLS = 1.5, 6
 
 
 class Tracer:
@@ -48,9 +49,9 @@ class Tracer:
         """The axis's ends, and the nulls at which a check has failed. No push crosses one."""
         self._searched_ends: set[tuple[int, float]] = set()
         self._tested_ends: list[float] = []
+        self._close_calls = np.empty(0)
         self._met_undefined = self._in_doubt = self._unresolved = False
-        self.is_defined = True
-        """Whether the merit was defined somewhere under every null tried."""
+        self._is_defined = True
         self.near_misses = np.empty((0, len(rules[0].source.space)))
         """The lowest points that the last search of the gaps rejected."""
 
@@ -75,6 +76,7 @@ class Tracer:
                 self._met_undefined,
                 self._in_doubt,
                 self._unresolved,
+                self._is_defined,
             )
 
     def _search_gaps(self, pool: Array) -> None:
@@ -86,14 +88,12 @@ class Tracer:
                 if not len(gaps := self._gaps()):
                     self._in_doubt = self._unresolved = False
                     return
-                starts = self._valleys(position, gaps, pool, attempt)
-                gap = gaps[np.clip(np.searchsorted(gaps[:, 0], starts[:, 0], side="right") - 1, 0, None)]
-                witnesses, merit = self._witnesses(view, starts, gap[:, 0], gap[:, 1])
+                witnesses, merit = self._witnesses_in_gaps(view, self._valleys(position, gaps, pool, attempt), gaps)
                 disagree |= bool(starts_disagree(np.sort(merit)[None])[0])
                 has_rivals |= bool(((merit > _RIVAL[0]) & (merit < _RIVAL[1])).any())
                 self._grow(view, witnesses)
             if has_rivals and np.array_equal(np.reshape(self._intervals, (-1, 2)), before):
-                self._test_ends()
+                disagree |= self._test_nulls()
             after = np.reshape(self._intervals, (-1, 2))
             grew = after.shape != before.shape or bool((np.abs(after - before) > _STRIDES[0] * np.diff(after)).any())
             self._in_doubt, self._unresolved = grew or disagree, not grew and not np.array_equal(after, before)
@@ -101,17 +101,26 @@ class Tracer:
             if idle == _MOST_IDLE_ROUNDS or not (self._in_doubt or self._unresolved):
                 return
 
-    def _test_ends(self) -> None:
-        """The nulls just outside the pieces get the search that a test would give them."""
-        view, ends = self._views[0], self._gaps().ravel()
-        ends = np.setdiff1d(ends, [self._low, self._high, *self._tested_ends])
-        if len(ends):
-            self._tested_ends.extend(ends)
-            found = view.rule.minimize(view.slices(ends), None, True, -view.feasible, finish=_SIGN).minima
-            starts = np.column_stack(
-                [np.repeat(ends, found.merit.shape[1]), found.points.reshape(found.merit.size, -1)]
-            )
-            self._grow(view, starts[found.merit.ravel() < -view.feasible])
+    def _test_nulls(self) -> bool:
+        """Nulls just outside the pieces, and some that were barely rejected, get a test's own search.
+
+        Returns whether that found a piece which the quicker search had missed, so that there may be more.
+        """
+        view, gaps, before = self._views[0], self._gaps(), len(self._intervals)
+        ends = np.setdiff1d(gaps, [self._low, self._high, *self._tested_ends])
+        self._tested_ends.extend(ends)
+        close = np.sort(self._close_calls[~self._covers(self._close_calls)])
+        # Fits lead to every valley of a rule that accepts only good fits, and a line is scanned in full.
+        count = 0 if view.rule.accepts_only_good_fits or view.dimension == 1 else min(len(close), _CLOSE_CALLS)
+        self._close_calls = np.empty(0)
+        if not len(places := np.r_[ends, close[((np.arange(count) + 0.5) * len(close) / max(count, 1)).astype(int)]]):
+            return False
+        found = view.rule.minimize(view.slices(places), None, True, -view.feasible, finish=_SIGN).minima
+        starts = np.column_stack([np.repeat(places, found.merit.shape[1]), found.points.reshape(found.merit.size, -1)])
+        # A near miss may be on the slope of a piece that lies between the nulls tried.
+        starts = starts[found.merit.ravel() < _RIVAL[1]]
+        self._grow(view, self._witnesses_in_gaps(view, starts, gaps)[0])
+        return len(self._intervals) > before
 
     def _gaps(self) -> Array:
         ends = np.reshape(self._intervals, (-1, 2))
@@ -131,8 +140,9 @@ class Tracer:
         valleys = find_valleys(
             self._views[position], np.r_[across, edges[~is_inner]], beside, self._points[nearest], pool, attempt
         )
+        self._close_calls = np.r_[self._close_calls, across[valleys.least[: len(across)] < _CLOSE_MERIT]]
         self._met_undefined |= valleys.met_undefined
-        self.is_defined &= valleys.is_defined
+        self._is_defined &= valleys.is_defined
         if self._advance is not None:
             self._advance(len(across) + len(edges))
         if not (attempt and len(beside)):
@@ -156,6 +166,10 @@ class Tracer:
         misses = Minima.sorted(found.points[None], rejected[None]).distinct(view.landscape, 8, 0.02)
         self.near_misses = view.points(misses.points[0])[np.isfinite(misses.merit[0])]
         return found.points[found.merit < -view.feasible], found.merit
+
+    def _witnesses_in_gaps(self, view: View, starts: Array, gaps: Array) -> tuple[Array, Array]:
+        gap = gaps[np.clip(np.searchsorted(gaps[:, 0], starts[:, 0], side="right") - 1, 0, None)]
+        return self._witnesses(view, starts, gap[:, 0], gap[:, 1])
 
     def _covers(self, places: Array, slack: float = 0.0) -> Array:
         ends = np.reshape(self._intervals, (-1, 2))
@@ -206,7 +220,7 @@ class Tracer:
             ]
             restart += [left, right]
         self._barriers = np.unique(np.r_[self._barriers, rejected])
-        self._intervals = _without_cracks(union([*self._intervals, *pieces]))
+        self._intervals = without_cracks(union([*self._intervals, *pieces]), _CRACK)
         return np.unique(np.reshape(restart, (-1, points.shape[1])), axis=0)
 
     def _check(self, view: View, pieces: list[Interval], paths: list[Array]) -> tuple[Array, Array]:
@@ -248,12 +262,3 @@ class Tracer:
     def _ends_on_bound(self) -> bool:
         (places, _, points), view = self.ends(), self._views[0]
         return bool(len(places) and view.slices(places).on_bound(view.variables(places, points)[:, 1:]).any())
-
-
-def _without_cracks(pieces: list[Interval]) -> list[Interval]:
-    cracks = [
-        (left[1], right[0])
-        for left, right in pairwise(pieces)
-        if right[0] - left[1] < _CRACK * max(left[1] - left[0], right[1] - right[0])
-    ]
-    return union([*pieces, *cracks])

@@ -1,15 +1,17 @@
 """What the search promises by construction, on models whose statistics have many local minima."""
 
+import warnings
 from itertools import product
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
+from search_problems import problem
 
 import gmmsplit as gs
 from gmmsplit._subsets.searched import starts_disagree
-from tests.examples import euler
+from tests.examples import euler, linear_data
 
 ROWS = 300
 TRUTH = {"b": 0.5, "up": 1.5, "first": 30, "quick": 0.6, "down": -2.5, "second": 70, "slow": 0.4}
@@ -196,3 +198,26 @@ def test_strong_parameters_stay_on_one_branch():
     roots = np.sqrt(model.statistic(np.linspace(-1, 1.5, 1001)[:, None], method="k"))
     assert np.abs(np.diff(roots)).max() < 0.25
     assert all(high - low > 0.01 for low, high in model.confidence_set("b", method="k").intervals)
+
+
+@pytest.mark.parametrize(("seed", "rule", "null"), [(394, "robins", 0.62), (280, "projection", 183.2)])
+def test_a_split_set_holds_the_valleys_that_lie_far_from_any_fit(seed, rule, null):
+    """A score can vanish by coincidence. In the second model the statistic is also undefined for some nulls."""
+    case = problem(seed)
+    model = case.model()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", gs.GmmsplitWarning)
+        found = model.confidence_set(case.tested, method="split", nuisance=rule, progress=False)
+    assert null in found and case.truth[case.tested] in found
+    assert len(found.intervals) == 1
+
+
+def test_a_traced_set_says_where_no_nuisance_value_has_a_statistic():
+    def root_model(low):
+        bounds = {"a": (-5, 5), "b": (low, 4)}
+        return gs.GMM("y - a - sqrt(b) * x0", linear_data(), bounds, instruments=["1", "z0", "z1", "z2"])
+
+    with pytest.warns(gs.GmmsplitWarning, match="undefined"):
+        found = root_model(-1).confidence_set("b", method="s")
+    assert_allclose(found.undefined, [(-1, 0)], atol=1e-7)
+    assert_allclose(found.intervals, root_model(0).confidence_set("b", method="s").intervals, rtol=1e-6)
