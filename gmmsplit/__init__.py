@@ -8,6 +8,7 @@ from ._version import __version__
 if _typing.TYPE_CHECKING:
     from . import critical_values, datasets
     from ._covariances.cluster import Cluster
+    from ._covariances.driscoll_kraay import DriscollKraay
     from ._covariances.hac import HAC
     from ._covariances.har import HAR
     from ._covariances.robust import Robust
@@ -34,6 +35,7 @@ __all__ = [
     "ConfidenceSet",
     "DataError",
     "Diagnostics",
+    "DriscollKraay",
     "Fit",
     "GmmsplitError",
     "GmmsplitWarning",
@@ -57,6 +59,7 @@ __all__ = [
 # Each name is imported when it is first used, as in SciPy, so that importing the package costs nothing.
 _HOMES = {
     "._covariances.cluster": ("Cluster",),
+    "._covariances.driscoll_kraay": ("DriscollKraay",),
     "._covariances.hac": ("HAC",),
     "._covariances.har": ("HAR",),
     "._covariances.robust": ("Robust",),

@@ -1,6 +1,6 @@
 """Type aliases shared by every stage, and the types of what users pass."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Protocol
 
 from numpy.typing import ArrayLike, NDArray
@@ -26,6 +26,7 @@ class SymPyExpression(Protocol):
 Data = Frame | Mapping[str, Any]  # a checker takes a dict of unlike columns to hold plain objects
 Column = str | ArrayLike
 """A column's name, or one value for each row."""
+Columns = Column | Sequence[Column] | Frame
 Expression = str | SymPyExpression
 Expressions = Expression | Iterable[Expression | float]
 MomentFunction = Callable[[Array, Mapping[str, Array]], ArrayLike]

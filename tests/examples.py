@@ -62,3 +62,10 @@ def on_plain_path(model, kronecker=False):
     """
     model._source = model._source.without_shortcuts(kronecker)
     return model
+
+
+def panel_data(firms=30, years=8, **options):
+    """`linear_data` by firm and year, with a shock to each year's outcome."""
+    firm, year = np.divmod(np.arange(firms * years), years)
+    data = linear_data(n=firms * years, **options).assign(firm=firm, year=2000 + year)
+    return data.assign(y=data["y"] + np.sin(year**2))

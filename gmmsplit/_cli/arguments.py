@@ -40,7 +40,9 @@ def parser() -> argparse.ArgumentParser:
         command.add_argument("data", metavar="DATA", help="a CSV, TSV, Stata, Excel or Parquet file")
     iv.add_argument("formula", metavar="FORMULA", help='such as "y ~ control + [x ~ z1 + z2]"')
     iv.add_argument("--weights", metavar="COLUMN", help="weights on the squared errors")
-    iv.add_argument("--absorb", action="append", metavar="COLUMN", help="fixed effects; may be repeated")
+    iv.add_argument(
+        "--absorb", action="append", metavar="COLUMN", help="fixed effects, such as firm or state:year; may be repeated"
+    )
     iv.add_argument("--auxiliary", metavar="FILE", help="a second sample, without the outcome, for the first stage")
     repeated: dict[str, Any] = {"action": "append", "metavar": "EXPRESSION"}
     gmm.add_argument("--moment", required=True, help="a residual or moment; may be repeated", **repeated)
@@ -65,13 +67,24 @@ def parser() -> argparse.ArgumentParser:
 
 def _add_shared_options(command: argparse.ArgumentParser, estimators: tuple[EstimatorChoice, ...]) -> None:
     add = command.add_argument_group("covariance and sample").add_argument
-    add("--cov", choices=list(COVARIANCES), help=f"default: {next(iter(COVARIANCES))}")
-    add("--cluster", action="append", metavar="COLUMN", help="cluster by this column")
-    add("--lags", type=int, metavar="N", help="HAC lags (default: from the sample size)")
-    add("--kernel", metavar="NAME", help=f"of HAC: {listing(each.name for each in KERNELS)}; the first by default")
+    add("--cov", choices=list(COVARIANCES), help=f"default: {next(iter(COVARIANCES))}, or clusters by --entity")
+    add(
+        "--cluster",
+        action="append",
+        metavar="COLUMN",
+        help="cluster by this column; give it twice for two-way clusters",
+    )
+    add("--lags", type=int, metavar="N", help="HAC or Driscoll-Kraay lags (default: from the sample size)")
+    add(
+        "--kernel",
+        metavar="NAME",
+        help=f"for those lags: {listing(each.name for each in KERNELS)}; the first by default",
+    )
     add("--terms", type=int, metavar="N", help="HAR cosine terms (default: from the moments' persistence)")
     add("--center", action="store_true", help="centre the moments in a robust or HAC covariance")
     add("--reduced-form", action="store_true", help="robust covariance from reduced-form residuals, as in weakiv")
+    add("--entity", metavar="COLUMN", help="the units of a panel")
+    add("--time", action="append", metavar="COLUMN", help="the periods; give it twice for a year and its quarter")
     add("--sample", metavar="COLUMN", help="use only the rows where this column is 1")
     add("--split", choices=KINDS, help="default: ordered for gmm and time series")
     add("--share", type=float, help="the testing sample's share of a split (default: 0.5)")
@@ -109,11 +122,13 @@ def _add_shared_options(command: argparse.ArgumentParser, estimators: tuple[Esti
     add("--text", action="append", default=[], metavar="COLUMN", help="a column to leave as text")
 
 
-def covariance(options: argparse.Namespace) -> Covariance:
-    """The covariance that --cov names, or else the first that takes all the options given."""
+def covariance(options: argparse.Namespace) -> Covariance | None:
+    """The covariance that --cov names, or else the first that takes all the options given; or the default."""
     flags = {name: _FLAG_OF_OPTION.get(name, name) for kind in COVARIANCES.values() for name in options_of(kind)}
     values = {name: getattr(options, flag) for name, flag in flags.items()}
     given = {name: value for name, value in values.items() if value is not None and value is not False}
+    if not given and options.cov is None:
+        return None
     kind: Any = COVARIANCES.get(options.cov) or max(
         COVARIANCES.values(), key=lambda kind: len(given.keys() & options_of(kind))
     )

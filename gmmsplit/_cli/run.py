@@ -99,6 +99,7 @@ def _run(options: argparse.Namespace) -> None:
 
 def _model(options: argparse.Namespace) -> Model:
     shared: dict[str, Any] = {"cov": arguments.covariance(options), "split": arguments.split(options)}
+    shared |= {"entity": options.entity, "time": options.time}
     params: Any = arguments.parameters(options) if options.command == "gmm" else None
     data = _read(options.data, options)
     if options.sample:

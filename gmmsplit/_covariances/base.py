@@ -14,6 +14,7 @@ from .._design.design import SampleDesign
 from .._design.shrinkage import Shrinkage
 from .._distributions.calibration import LARGE_SAMPLE, Calibration, Hotelling
 from .._distributions.references import ChiSquare
+from .._errors import SpecificationError
 from .._numerics.linalg import transpose
 from .._types import Array, Column
 from .persistence import Persistence
@@ -36,14 +37,24 @@ class Covariance(ABC):
     def _bind(self, design: SampleDesign, small_sample: bool) -> "CovarianceEstimator": ...
 
     @property
-    def _clusters(self) -> Column | None:
+    def _clusters(self) -> list[Column]:
         """The labels that the row index must hold."""
-        return None
+        return []
 
     @property
     def _needs_instruments(self) -> bool:
         """Whether it treats residuals and instruments apart, and not only their products."""
         return self._kronecker
+
+    def _check_rows(self, index: RowIndex, counted: bool) -> None:
+        """Refuse rows that it does not suit. `counted` says whether they have frequency weights."""
+        if self._serial and index.entity is not None:
+            raise SpecificationError(
+                f"cov={self._name!r} is for one time series, and entity= declares a panel. Cluster by the entity, "
+                "which is the default, or use DriscollKraay()."
+            )
+        if self._serial and counted:
+            raise SpecificationError(f"cov={self._name!r} needs one row for each period, and so no frequency weights.")
 
     def _for_rows(self, index: RowIndex) -> "Covariance":
         """The choice with whatever it leaves to the sample size fixed, once for the whole model."""
@@ -61,13 +72,24 @@ class Covariance(ABC):
         """What the provenance adds to its name."""
         return ""
 
-    def _allows_random_split(self, shifted: bool) -> bool:
+    def _split_units(self, index: RowIndex) -> Array:
+        """Numbers, from 0, what a split must keep whole."""
+        return index.unit
+
+    def _random_split_problem(self, index: RowIndex, shifted: bool) -> str | None:
         """`shifted` says whether the model takes lags or leads."""
-        return not (self._serial or shifted)
+        if index.ties or not (self._serial or shifted):
+            return None
+        return (
+            "With HAC, HAR, lags or leads the rows are dependent, so a random split is not valid. Use Split.ordered()."
+        )
 
     def _split_problem(self, testing: Array, index: RowIndex) -> str | None:
         """Why the two sides of the user's own mask would be dependent."""
-        return None
+        if not (index.ties and np.intersect1d(index.unit[testing], index.unit[~testing]).size):
+            return None
+        kind = "a cluster" if index.entity is None else "an entity or a cluster"
+        return f"The split mask divides {kind}, so its two sides would be dependent. Keep them whole."
 
 
 class CovarianceTraits:
@@ -107,6 +129,10 @@ class CovarianceTraits:
     def describe_sample(self) -> str:
         """What it is estimated from, for notes."""
         return "a known covariance"
+
+    def singular_hint(self) -> str:
+        """A further sentence for messages about an undefined statistic, with a space before it."""
+        return ""
 
     def variance_factor(self, coefficients: float) -> float:
         """What multiplies the variance of estimates, with so many `coefficients` for each residual."""
@@ -192,6 +218,11 @@ class CovarianceEstimator(CovarianceTraits, ABC):
             f"The covariance is corrected for the {shrinkage.count:,} controls and fixed effects: each row's term is "
             f"divided by one less its {leverage} on them."
         )
+
+    def in_time(self, moments: Array) -> tuple[Array, Array]:
+        """The moments as series in the order of time, and their times."""
+        index = self.design.index
+        return moments[..., index.order], index.time[index.order]
 
     def share_captured(self, persistence: Persistence) -> float:
         """How much of the long-run variance it sees, if the moments are an AR(1). This default looks at no lags."""

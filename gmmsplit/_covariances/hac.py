@@ -1,7 +1,6 @@
 """Newey and West's (1987) kernel covariance: `G = f'Wf / n`, where W weights each pair of rows by their distance."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -65,25 +64,17 @@ class _KernelEstimator(CovarianceEstimator):
     def weigh(self, series: Array) -> Array:
         return demeaned(self._smoother(demeaned(series))) if self.centered else self._smoother(series)
 
-    @cached_property
-    def _traces(self) -> tuple[float, float]:
-        """The traces of A and of its square, where `A = M W M / n` and M demeans."""
-        sums, n = self._smoother(np.ones((1, self.n)))[0], self.n
-        square = self._smoother.sum_of_squares() - 2 * sums @ sums / n + sums.mean() ** 2
-        return 1 - sums.mean() / n, square / n**2
-
     @property
     def terms(self) -> tuple[int, str]:
         return self.n, "rows"
 
     @property
     def bias(self) -> float:
-        return self._traces[0]
+        return self._smoother.bias
 
     @property
     def degrees_of_freedom(self) -> float:
-        trace, square = self._traces
-        return trace**2 / square * self.design.free_rows / self.n
+        return self._smoother.degrees_of_freedom * self.design.free_rows / self.n
 
     @property
     def ceiling(self) -> float:
@@ -98,7 +89,4 @@ class _KernelEstimator(CovarianceEstimator):
         return f"{self.n:,} rows with {self._smoother.lags} lags"
 
     def share_captured(self, persistence: Persistence) -> float:
-        weights = self._smoother.weights
-        return float(2 * weights @ persistence.worst ** np.arange(len(weights)) - 1) * super().share_captured(
-            persistence
-        )
+        return self._smoother.share_captured(persistence.worst)

@@ -86,8 +86,8 @@ def _terms_for(r: float, rows: int) -> int:
 class _CosineEstimator(CovarianceEstimator):
     def __init__(self, design: SampleDesign, terms: int) -> None:
         super().__init__(design, small_sample=True)
-        self._terms, self._time = terms, design.index.time - design.index.time[0]
-        self._span = int(self._time[-1]) + 1
+        self._terms, self._time = terms, design.index.time - design.index.time.min()
+        self._span = int(self._time.max()) + 1
         self._cosines = None
         if self.n * terms <= _MOST_DENSE_ENTRIES:
             angles = np.pi * np.outer(self._time + 0.5, np.arange(1, terms + 1)) / self._span

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._design.bases import times
 from .._errors import unknown_name
+from .._numerics.linalg import TINY
 from .._types import Array
 
 # Up to this many rows, one matrix product beats the Fourier transform.
@@ -57,17 +58,17 @@ def find_kernel(name: object) -> Kernel:
 
 
 class Smoother:
-    """Multiplies series by W, the matrix of kernel weights. Rows keep their `time`, gaps included."""
+    """Multiplies series by W, the matrix of kernel weights. Rows keep their `time`, in any order and with any gaps."""
 
     def __init__(self, kernel: Kernel, lags: int, time: Array) -> None:
-        self.lags, self._time, self._is_triangle, self._window = lags, time, kernel.is_triangle, lags + 1
-        self._span = span = int(time[-1] - time[0]) + 1
+        self.lags, self.time, self._is_triangle, self._window = lags, time, kernel.is_triangle, lags + 1
+        self._span = span = int(np.ptp(time)) + 1
         self.weights = np.trim_zeros(kernel.weight(np.arange(span) / self._window), "b")
         """By distance in time, from 0."""
         self._matrix = None
         if len(time) <= _MOST_DENSE_ROWS:
             self._matrix = kernel.weight(np.abs(time[:, None] - time) / self._window)
-        self._rows = slice(span) if span == len(time) else time - time[0]
+        self._rows = slice(span) if (np.diff(time) == 1).all() else time - time.min()
         self._spectrum, self._length = None, span + min(self._window, span)
         if self._matrix is None and (not kernel.is_triangle or self._window > span):
             import scipy.fft
@@ -76,24 +77,44 @@ class Smoother:
             # With both sides of the kernel, counting lag 0 once.
             self._spectrum = 2 * scipy.fft.rfft(self.weights, self._length).real - 1
 
-    def sum_of_squares(self) -> float:
+    def _sum_of_squares(self) -> float:
         """Of all the entries of W."""
         pairs: Array = self._span - np.arange(len(self.weights))
-        if self._span > len(self._time):
-            present = np.bincount(self._time - self._time[0])
+        if self._span > len(self.time):
+            present = np.bincount(self.time - self.time.min())
             pairs = np.fft.irfft(np.abs(np.fft.rfft(present, 2 * self._span)) ** 2)[: len(self.weights)].round()
-        return float(2 * pairs @ self.weights**2 - len(self._time))
+        return float(2 * pairs @ self.weights**2 - len(self.time))
+
+    @cached_property
+    def _traces(self) -> tuple[float, float]:
+        """The traces of A and of its square, where `A = M W M / n` and M demeans."""
+        n = len(self.time)
+        sums = self(np.ones((1, n)))[0]
+        return 1 - sums.mean() / n, (self._sum_of_squares() - 2 * sums @ sums / n + sums.mean() ** 2) / n**2
+
+    @property
+    def bias(self) -> float:
+        return self._traces[0]
+
+    @property
+    def degrees_of_freedom(self) -> float:
+        return self._traces[0] ** 2 / (self._traces[1] + TINY)
+
+    def share_captured(self, autocorrelation: float) -> float:
+        """Of the long-run variance of an AR(1)."""
+        seen = float(2 * self.weights @ autocorrelation ** np.arange(len(self.weights)) - 1)
+        return seen * (1 - autocorrelation) / (1 + autocorrelation)
 
     @cached_property
     def ceiling(self) -> float:
         """A bound on `1'W^-1 1`, which is the most that `1'f (f'Wf)^-1 f'1` can be. Infinite if none is at hand."""
         if self._is_triangle:
             # W is a sum over windows, and so S is a projection of ones on those windows that hold a row.
-            return float((np.minimum(np.diff(self._time), self._window).sum() + self._window) / self._window)
+            return float((np.minimum(np.diff(np.sort(self.time)), self._window).sum() + self._window) / self._window)
         if self._matrix is None:
             return np.inf
         return float(
-            np.linalg.solve(self._matrix + _LEAST_WEIGHT * np.eye(len(self._time)), np.ones(len(self._time))).sum()
+            np.linalg.solve(self._matrix + _LEAST_WEIGHT * np.eye(len(self.time)), np.ones(len(self.time))).sum()
         )
 
     def __call__(self, series: Array) -> Array:

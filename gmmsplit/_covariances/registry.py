@@ -4,17 +4,28 @@ import dataclasses
 from typing import Any, Literal
 
 from .._errors import unknown_name
+from .._types import Column
 from .base import Covariance
 from .cluster import Cluster
+from .driscoll_kraay import DriscollKraay
 from .hac import HAC
 from .har import HAR
 from .homoskedastic import Homoskedastic
 from .robust import Robust
 
 # The first is the default.
-COVARIANCES: dict[str, type[Covariance]] = {kind._name: kind for kind in (Robust, Homoskedastic, HAC, HAR, Cluster)}
-CovarianceName = Literal["robust", "homoskedastic", "hac", "har"]
+COVARIANCES: dict[str, type[Covariance]] = {
+    kind._name: kind for kind in (Robust, Homoskedastic, HAC, HAR, Cluster, DriscollKraay)
+}
+CovarianceName = Literal["robust", "homoskedastic", "hac", "har", "driscoll-kraay"]
 """Those that need no options, and so can be given as a string."""
+
+
+class _Default(str):
+    """Reads as "robust" in a signature, but tells a covariance that was left out from one that was asked for."""
+
+
+DEFAULT: Any = _Default(Robust._name)
 
 
 def options_of(kind: Any) -> dict[str, bool]:
@@ -22,7 +33,9 @@ def options_of(kind: Any) -> dict[str, bool]:
     return {field.name: field.default is dataclasses.MISSING for field in dataclasses.fields(kind)}
 
 
-def find_covariance(cov: object) -> Covariance:
+def find_covariance(cov: object, entity: Column | None = None) -> Covariance:
+    if cov is None or isinstance(cov, _Default):
+        return Robust() if entity is None else Cluster(entity)
     if isinstance(cov, Covariance):
         return cov
     plain = [name for name, kind in COVARIANCES.items() if not any(options_of(kind).values())]

@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -45,6 +45,8 @@ class Ticks:
 
     values: Array
     longest_step: float = 0.0
+    origin: Any = None
+    """If the values are days: the date at zero."""
 
 
 def of_dates(dates: Any) -> Ticks:
@@ -55,7 +57,7 @@ def of_dates(dates: Any) -> Ticks:
     days = ((dates - dates.min()) / pd.Timedelta(days=1)).to_numpy(dtype=float, na_value=np.nan)
     # Daily data that never falls on a Sunday skips weekends and holidays by design.
     is_business = not (dates.dt.day_of_week == 6).any() and (days[np.isfinite(days)] % 1 == 0).all()
-    return Ticks(days, _LONGEST_HOLIDAY * is_business)
+    return Ticks(days, _LONGEST_HOLIDAY * is_business, dates.min())
 
 
 def of_periods(years: Array, parts: Array, per_year: int | None = None) -> Ticks:
@@ -98,8 +100,11 @@ def of_calendar_numbers(values: Array) -> Ticks | None:
     return None
 
 
-def of_text(column: Any, plain: bool = False) -> Ticks | None:
-    """Labels such as 1960Q1 and Q1 1960, or dates in any one format. `plain` leaves out the rarer ones."""
+def of_text(column: Any, plain: bool = False, in_order: bool = True) -> Ticks | None:
+    """Labels such as 1960Q1 and Q1 1960, or dates in any one format. `plain` leaves out the rarer ones.
+
+    `in_order` says that the rows are meant to be in the order of time.
+    """
     import pandas as pd
 
     codes, distinct = pd.factorize(column)
@@ -108,7 +113,7 @@ def of_text(column: Any, plain: bool = False) -> Ticks | None:
         return None
 
     def by_row(ticks: Ticks) -> Ticks:
-        return Ticks(np.r_[ticks.values, np.nan][codes], ticks.longest_step)
+        return replace(ticks, values=np.r_[ticks.values, np.nan][codes])
 
     for pattern in (PERIOD_LABEL.pattern, *(() if plain else _OTHER_LABELS)):
         if re.fullmatch(pattern, text[0]):
@@ -123,9 +128,10 @@ def of_text(column: Any, plain: bool = False) -> Ticks | None:
             if pd.to_datetime(text[:20], errors="coerce", utc=True, **options).notna().all():
                 dates = pd.to_datetime(text, errors="coerce", utc=True, **options)
                 if dates.notna().all():
-                    readings.append(of_dates(dates) if plain else _across_centuries(of_dates(dates)))
+                    readings.append(of_dates(dates) if plain or not in_order else _across_centuries(of_dates(dates)))
     # 01/02/2024 is ambiguous, so the reading with the more even steps is taken.
-    return min(map(by_row, readings), key=lambda ticks: np.nanstd(np.diff(ticks.values)), default=None)
+    arrange = np.asarray if in_order else np.sort
+    return min(map(by_row, readings), key=lambda ticks: np.nanstd(np.diff(arrange(ticks.values))), default=None)
 
 
 def _across_centuries(ticks: Ticks) -> Ticks:

@@ -1,31 +1,64 @@
 """When each row was observed, and which rows belong together."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
-from .._types import Array, Column
-from .table import Table
+from .._errors import DataError, SpecificationError, listing
+from .._types import Array, Column, Columns
+from .periods import read_periods
+from .table import Table, several
 from .timeline import SEASON, Timeline
 
 
 @dataclass(frozen=True, eq=False)
 class RowIndex:
-    """The times and units of some of a table's rows. Lags, covariances and splits all read them here."""
+    """The times and units of some of a table's rows. Lags, covariances and splits all read them here.
+
+    Every array of codes counts from 0, and has -1 for a missing label.
+    """
 
     position: Array
-    """Each row's place in the user's data, counting from 0."""
-    cluster: Array | None = None
-    """Numbered from 0 in order of first appearance, with -1 for a missing label."""
+    """Each row's place in the user's data."""
+    clusters: tuple[Array, ...] = ()
     timeline: Timeline | None = None
     group: Array | None = None
     """Labels of independent rows that are nonetheless best kept together, such as a small fixed effect's."""
+    entity: Array | None = None
+    """Numbered in the order of the labels, so that no result depends on the order of the rows."""
+    period: Array | None = None
+    period_length: str = ""
+    """In words, unless it is one unit of a plain count."""
+    _sources: dict[int, Array] = field(default_factory=dict, init=False)
 
     @classmethod
-    def of(cls, table: Table, clusters: Column | None = None) -> "RowIndex":
-        codes = None if clusters is None else table.codes(clusters, "Cluster")
-        return cls(np.arange(table.length), codes, Timeline(table))
+    def of(
+        cls,
+        table: Table,
+        clusters: Sequence[Column] = (),
+        entity: Column | None = None,
+        time: Columns | None = None,
+    ) -> "RowIndex":
+        index = cls(np.arange(table.length), tuple(table.codes(each, "Cluster") for each in clusters), Timeline(table))
+        if entity is not None:
+            index = replace(index, entity=table.ranks(entity, "entity"))
+        if time is None:
+            return index
+        if len(columns := [table.labels(each, "time") for each in several(time)]) not in (1, 2):
+            raise SpecificationError("time takes one column, or two: the year and its quarter or month.")
+        period, length = read_periods(columns, " and ".join(repr(column.name) for column in columns))
+        index = replace(index, period=period, period_length=length)
+        if (pair := index._first_duplicate()) is not None:
+            labels = [*([] if entity is None else table.factors(entity, "entity")), *columns]
+            remedy = "For a panel, give entity= too." if entity is None else "Drop or combine the duplicates."
+            raise DataError(
+                f"Rows {pair[0]} and {pair[1]} (counting from 0) are duplicates: both have "
+                f"{listing(f'{column.name} = {column[pair[0]]}' for column in labels)}. "
+                f"Each unit can have only one row in a period. {remedy}"
+            )
+        return index
 
     def __len__(self) -> int:
         return len(self.position)
@@ -34,51 +67,116 @@ class RowIndex:
         """`rows` are ascending."""
         if len(rows) == len(self):
             return self
-        cluster = None if self.cluster is None else by_first_appearance(self.cluster[rows])
-        return replace(
-            self, position=self.position[rows], cluster=cluster, group=None if self.group is None else self.group[rows]
+        group, entity, period = (
+            None if each is None else each[rows] for each in (self.group, self.entity, self.period)
         )
+        clusters = tuple(by_first_appearance(codes[rows]) for codes in self.clusters)
+        return replace(self, position=self.position[rows], clusters=clusters, group=group, entity=entity, period=period)
 
     @property
     def time(self) -> Array:
-        """Consecutive rows of the data are consecutive periods, so a row that is left out leaves a gap."""
-        return self.position
+        """Without `time=`, consecutive rows of the data are consecutive periods, so one that is left out is a gap."""
+        return self.position if self.period is None else self.period
+
+    @cached_property
+    def order(self) -> Array | slice:
+        """Sorts the rows by entity, and then by time."""
+        keys = [each for each in (self.period, self.entity) if each is not None]
+        return np.lexsort(keys) if keys else slice(None)
 
     @property
     def missing(self) -> dict[str, Array]:
         """The rows that cannot be placed, by what they lack."""
-        return {} if self.cluster is None else {"the cluster label": self.cluster < 0}
+        labels = {"the entity": self.entity, "the time": self.period}
+        labels |= zip(("the cluster label", "the second cluster label"), self.clusters, strict=False)
+        return {name: codes < 0 for name, codes in labels.items() if codes is not None}
 
     @property
+    def ties(self) -> list[Array]:
+        """The codes that mark rows as dependent."""
+        return [*self.clusters, *([] if self.entity is None else [self.entity])]
+
+    @cached_property
     def unit(self) -> Array:
-        """What a split keeps whole: each row's cluster, or else its group, or else the row itself."""
-        if self.cluster is not None:
-            return self.cluster
-        return np.arange(len(self)) if self.group is None else by_first_appearance(self.group)
+        """What a split keeps whole: the rows that clusters and entities tie together, or else a group, or a row."""
+        labels = _linked(self.ties) if self.ties else np.arange(len(self)) if self.group is None else self.group
+        unit = np.empty(len(self), dtype=int)
+        unit[self.order] = by_first_appearance(labels[self.order])
+        return unit
 
     @property
-    def has_rising_dates(self) -> bool:
-        return self.timeline is not None and self.timeline.is_time_series
+    def is_one_series(self) -> bool:
+        """Whether `time=`, or else the data's own dates, show that."""
+        if self.entity is not None:
+            return False
+        return self.period is not None or (self.timeline is not None and self.timeline.is_time_series)
+
+    @cached_property
+    def _keys(self) -> Array:
+        """A number for each pair of an entity and a period, which is -1 if either is missing."""
+        entity = 0 if self.entity is None else self.entity
+        return np.where((self.time < 0) | (entity < 0), -1, entity * (self.time.max() + 1) + self.time)
+
+    def _first_duplicate(self) -> Array | None:
+        rows = np.argsort(self._keys, kind="stable")
+        repeats = np.flatnonzero((np.diff(self._keys[rows]) == 0) & (self._keys[rows[1:]] >= 0))
+        return rows[repeats[0] : repeats[0] + 2] if repeats.size else None
+
+    def source(self, lag: int) -> Array:
+        """For each row, the one of the same entity that is `lag` periods earlier (later if negative), or -1."""
+        if lag and self.entity is not None and self.period is None:
+            raise SpecificationError("Lags, leads and differences in a panel need time= as well as entity=.")
+        if not lag:
+            return np.arange(len(self))
+        if lag not in self._sources:
+            rows, earlier = np.argsort(self._keys, kind="stable"), self.time - lag
+            found = np.empty(len(self), dtype=int)
+            found[rows] = rows[np.searchsorted(self._keys[rows], self._keys[rows] - lag).clip(max=len(self) - 1)]
+            exists = (self._keys[found] == self._keys - lag) & (self._keys >= 0)
+            self._sources[lag] = np.where(exists & (earlier >= 0) & (earlier <= self.time.max()), found, -1)
+        return self._sources[lag]
 
     def shift(self, values: Array, lag: int) -> Array:
-        """Each row's value `lag` periods earlier (later if negative), or NaN. Rows are along the last axis."""
+        """Each row's value at its `source`, or NaN. Rows are along the last axis."""
         if lag == 0:
             return values
-        result = np.full(values.shape, np.nan)
-        if lag > 0:
-            result[..., lag:] = values[..., :-lag]
-        else:
-            result[..., :lag] = values[..., -lag:]
-        return result
+        source = self.source(lag)
+        return np.where(source < 0, np.nan, values.take(source, axis=-1))
 
     def order_problem(self, shifted: bool, absorbed: Sequence[object] = ()) -> str | None:
-        """Why consecutive rows may not be consecutive periods. `shifted` says whether lags or leads are taken."""
+        """Why the periods may not be what the user thinks. `shifted` says whether lags or leads are taken."""
+        if self.period is not None:
+            return self._spacing_problem()
         names = (each if isinstance(each, str) else getattr(each, "name", "") for each in absorbed)
         has_units = any(not SEASON.fullmatch(str(name).lower()) for name in names)
-        units = "clusters" if self.cluster is not None else "the absorbed units" if has_units else None
+        units = "clusters" if self.clusters else "the absorbed units" if has_units else None
         return None if self.timeline is None else self.timeline.problem(units if shifted else None)
+
+    def _spacing_problem(self) -> str | None:
+        placed = np.flatnonzero(self._keys >= 0)
+        rows = placed[np.argsort(self._keys[placed])]
+        steps = np.diff(self.time[rows])[slice(None) if self.entity is None else np.diff(self.entity[rows]) == 0]
+        if not len(steps) or np.mean(steps == 1) >= 0.25:
+            return None
+        return (
+            f"The times make one period {self.period_length or 1} long, but only {np.mean(steps == 1):.0%} of the rows "
+            "follow their unit's previous one that closely. If a period is meant to be longer, give time= a column "
+            "that counts the periods, such as the year."
+        )
 
 
 def by_first_appearance(codes: Array) -> Array:
     _, first, inverse = np.unique(codes, return_index=True, return_inverse=True)
     return np.asarray(np.argsort(np.argsort(first))[inverse])
+
+
+def _linked(ties: list[Array]) -> Array:
+    """A label that rows share if a chain of equal codes joins them."""
+    from scipy.sparse import coo_array, csgraph
+
+    labels = ties[0]
+    for codes in ties[1:]:
+        first, size = labels.max() + 1, labels.max() + codes.max() + 2
+        links = coo_array((np.ones(len(codes)), (labels, first + codes)), (size, size))
+        labels = csgraph.connected_components(links, directed=False)[1][labels]
+    return labels

@@ -116,28 +116,37 @@ class Table:
             column = numbers
         return np.array(column.to_numpy(dtype=float, na_value=np.nan))
 
-    def codes(self, column: Any, what: str = "A column") -> Array:
-        """Integer codes for the distinct values of a column, named or given, with -1 for missing or blank."""
+    def labels(self, column: Any, what: str) -> "pd.Series":
+        """A column that is named or given. A name may also be that of a level of a pandas index."""
         import pandas as pd
 
+        if isinstance(column, str) and column not in self and self.index is not None and column in self.index.names:
+            return pd.Series(self.index.get_level_values(column), name=column)
         table, name = self.holding(column, what)
-        labels = table.series(name)
-        codes, distinct = pd.factorize(labels)
-        if (
-            labels.dtype.kind == "f"
-            and len(distinct)
-            and abs(distinct).max() > 2 ** (24 if labels.dtype.itemsize == 4 else 53)
-        ):
-            warn(f"The labels of {name!r} have more digits than a float can hold, so some may have merged.")
-        # Stata, and many exports, write a missing string as a blank one.
-        is_blank = (
-            [isinstance(label, str | bytes) and not label.strip() for label in distinct]
-            if labels.dtype.kind == "O"
-            else []
-        )
-        if any(is_blank):
-            codes = np.r_[np.where(is_blank, -1, np.cumsum(np.logical_not(is_blank)) - 1), -1][codes]
-        return np.asarray(codes)
+        return table.series(name).rename(name)
+
+    def factors(self, column: Any, what: str) -> list["pd.Series"]:
+        """The same, or the columns of an interaction such as "state:year"."""
+        is_interaction = isinstance(column, str) and column not in self
+        return [self.labels(each, what) for each in (interacted(column) if is_interaction else [column])]
+
+    def codes(self, column: Any, what: str = "A column") -> Array:
+        """Integer codes for the distinct values of such factors, with -1 for missing or blank."""
+        import pandas as pd
+
+        codes, *others = map(_codes, self.factors(column, what))
+        for other in others:
+            known = (codes >= 0) & (other >= 0)
+            codes[known], codes[~known] = pd.factorize((codes * (other.max() + 1) + other)[known])[0], -1
+        return codes
+
+    def ranks(self, column: Any, what: str) -> Array:
+        """Codes in the order of the labels, and not of the rows."""
+        codes = self.codes(column, what)
+        first = np.unique(codes, return_index=True)[1][int(codes.min() < 0) :]
+        labels = [np.asarray(each.iloc[first]) for each in reversed(self.factors(column, what))]
+        order = np.lexsort([each.astype(str) if each.dtype == object else each for each in labels])
+        return np.asarray(np.r_[np.argsort(order), -1][codes])
 
     def holding(self, column: Any, what: str) -> tuple["Table", str]:
         """A table and a name for a column that was given either by its name or as values."""
@@ -172,6 +181,40 @@ class Table:
         if mask.dtype != bool and (pd.isna(mask).any() or not np.isin(mask, (0, 1)).all()):
             raise DataError(f"{what} must hold only True and False, with no missing values.")
         return mask.astype(bool)
+
+
+def several(columns: Any) -> list[Any]:
+    """One or more columns, each named or given, as a list."""
+    if columns is None or isinstance(columns, str):
+        return [] if columns is None else [columns]
+    if hasattr(columns, "columns"):
+        return [columns[name] for name in columns.columns]
+    if isinstance(columns, list | tuple) and all(isinstance(each, str) or np.ndim(each) == 1 for each in columns):
+        return list(columns)
+    return list(np.transpose(columns)) if np.ndim(columns) == 2 else [columns]
+
+
+def interacted(name: str) -> list[str]:
+    return [part.strip() for part in name.split(":")] if ":" in name else [name]
+
+
+def _codes(labels: "pd.Series") -> Array:
+    import pandas as pd
+
+    codes, distinct = pd.factorize(labels)
+    if (
+        labels.dtype.kind == "f"
+        and len(distinct)
+        and abs(distinct).max() > 2 ** (24 if labels.dtype.itemsize == 4 else 53)
+    ):
+        warn(f"The labels of {labels.name!r} have more digits than a float can hold, so some may have merged.")
+    # Stata, and many exports, write a missing string as a blank one.
+    is_blank = (
+        [isinstance(label, str | bytes) and not label.strip() for label in distinct] if labels.dtype.kind == "O" else []
+    )
+    if any(is_blank):
+        codes = np.r_[np.where(is_blank, -1, np.cumsum(np.logical_not(is_blank)) - 1), -1][codes]
+    return np.asarray(codes)
 
 
 def _from_polars(column: Any) -> Any:

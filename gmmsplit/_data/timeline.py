@@ -17,7 +17,7 @@ from .dates import Ticks
 from .table import Table
 
 ADVICE = "Lags, leads and HAC weights take consecutive rows to be consecutive periods."
-_IN_A_PANEL = "In a panel, build lags within each unit."
+_IN_A_PANEL = "For a panel, give entity= and time=."
 
 _DATE_NAMES = ("date", "dates", "time", "period", "datetime", "observation_date", "yearq", "quarter", "month")
 _YEAR = re.compile(r"(?:f|c|cal_?|fiscal_?|survey_?)?(?:year|yr)q?|yyyy|anno|jahr")
@@ -59,15 +59,14 @@ class Clock:
         if (steps <= 0).any():
             return (
                 f"The rows are not in strict time order: {self.name} repeats or steps back at row "
-                f"{rows[steps <= 0][0]} (counting from 0). {ADVICE} Sort a time series first; in a panel, build lags "
-                "within each unit."
+                f"{rows[steps <= 0][0]} (counting from 0). {ADVICE} Give time=, and for a panel entity= too."
             )
         gaps = steps > max(1.5 * steps.min(), self.ticks.longest_step)
         if not gaps.any():
             return None
         return (
             f"There is a gap in time, by {self.name}, before row {rows[gaps][0]} (counting from 0); "
-            f"gaps in all: {gaps.sum()}. {ADVICE} Insert a row of missing values for each absent period."
+            f"gaps in all: {gaps.sum()}. {ADVICE} Give time=, which respects gaps."
         )
 
 
@@ -169,7 +168,9 @@ class Timeline:
             return problems[0] if all(problems) else None
         for clock in calendars:
             if clock.runs_backwards:
-                raise DataError(f"The rows run backwards in time, by {clock.name}. {ADVICE} Sort them oldest first.")
+                raise DataError(
+                    f"The rows run backwards in time, by {clock.name}. {ADVICE} Sort them oldest first, or give time=."
+                )
         # A date that never changes is that of a download, or of a cross-section.
         if varying := [clock for clock in calendars if clock.steps.any() and not clock.rises]:
             return varying[0].problem()

@@ -115,6 +115,7 @@ class Estimator:
             raise NumericalError(
                 f"The moments' covariance is singular at {params}, so GMM has no weights there. Look for an "
                 "exact fit, or for instruments that are non-zero in very few rows or clusters."
+                + self.source.covariance().singular_hint()
             )
         return whitener
 
@@ -216,5 +217,6 @@ def sandwich(stats: MomentStats, weights: Array, bread: Array, source: Source) -
     influence = np.linalg.solve(bread, weights.T).T[None]
     covariance = (transpose(influence) @ stats.times_covariance(influence))[0] / stats.n
     if not (np.isfinite(covariance).all() and (np.diag(covariance) > 0).all()):
-        raise NumericalError(f"The estimate has no standard errors: the fit is exact, or overflows. {_ADVICE}")
+        hint = source.covariance().singular_hint()
+        raise NumericalError(f"The estimate has no standard errors: the fit is exact, or overflows.{hint} {_ADVICE}")
     return np.asarray(covariance * source.covariance().variance_factor(len(bread) / source.equations))

@@ -51,6 +51,8 @@ def ussiv(estimator: Estimator) -> Estimate:
     """Angrist and Krueger's (1995) unbiased split-sample IV: the other sample's first stage is the instrument."""
     source = estimator.source
     assert isinstance(source, MomentSource)
+    if not source.splits:
+        raise SpecificationError(f"USSIV splits the sample, and {source.why_no_split}")
     if source.splits > 1:
         raise SpecificationError("USSIV is an estimate from one split. Use Split.random() or Split.ordered().")
     weights, replication = source.first_stage_weights(0)[0], np.zeros(1, dtype=int)

@@ -60,6 +60,7 @@ class FirstStage:
         return (
             "some combination of the instruments has no estimated first-stage noise, so their covariance is singular. "
             "Look for an instrument that varies in one cluster only, or for a group in which the regressor is constant."
+            + sample.covariance.singular_hint()
         )
 
     def first_stage_f(self, regressor: int) -> float:

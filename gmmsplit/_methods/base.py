@@ -62,7 +62,7 @@ class JointTest(ABC):
     def __init__(self, source: Source) -> None:
         self.source, self.in_order = source, list(range(len(source.space)))
         if self.uses_split and not source.splits:
-            raise SpecificationError(f"The {self.label} test splits the sample, and this model has no rows to split.")
+            raise SpecificationError(f"The {self.label} test splits the sample, and {source.why_no_split}")
 
     @classmethod
     def in_default_summary(cls, source: Source) -> bool:

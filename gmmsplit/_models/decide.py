@@ -21,7 +21,8 @@ def decide(
     critical = float(np.ravel(outcome.critical_value())[0])
     if np.isnan([statistic, pvalue, critical]).any() or (np.isinf(statistic) and outcome.first_step is None):
         raise NumericalError(
-            f"The {procedure.test.label} statistic is undefined at {assignments(null)}. {notes.UNDEFINED_CAUSES}"
+            f"The {procedure.test.label} statistic is undefined at {assignments(null)}. "
+            + notes.undefined_causes(procedure.test.source)
         )
     space, others = procedure.test.source.space, procedure.restriction.nuisance
     on_bound = bool(np.any(outcome.on_bound))

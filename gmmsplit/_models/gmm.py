@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from .. import _limits
 from .._covariances.base import Covariance
-from .._covariances.registry import CovarianceName, find_covariance
+from .._covariances.registry import DEFAULT, CovarianceName, find_covariance
 from .._data import precision
 from .._data.row_index import RowIndex
 from .._data.table import Table, check_finite
@@ -28,7 +28,7 @@ from .._search.pool import pool_of
 from .._summaries.moment_source import MomentSource
 from .._summaries.samples import Samples, check_size
 from .._summaries.source import Source
-from .._types import Array, Data, Expression, Expressions, MomentFunction, Parameters
+from .._types import Array, Column, Columns, Data, Expression, Expressions, MomentFunction, Parameters
 from .model import Answer
 from .row_model import RowModel
 from .rows import Rows
@@ -62,14 +62,17 @@ class GMM(RowModel):
         params: Parameters,
         *,
         instruments: Expressions | None = None,
-        cov: CovarianceName | Covariance = "robust",
+        cov: CovarianceName | Covariance = DEFAULT,
         split: Split | ArrayLike | None = None,
         strong: Expression | Iterable[Expression] = (),
         sample: ArrayLike | None = None,
         start: Mapping[str, float] | Iterable[Mapping[str, float]] | None = None,
+        entity: Column | None = None,
+        time: Columns | None = None,
     ) -> None:
         from .._declaration.parser import Leaf, Reader, leaves_of
-        from .._moments.callables import Columns, columns_read
+        from .._moments.callables import Columns as Given
+        from .._moments.callables import columns_read
         from .._moments.shortcuts import CheckedCallable
         from .._moments.symbolic import SymbolicResiduals
 
@@ -85,6 +88,8 @@ class GMM(RowModel):
                 "strong": strong,
                 "sample": sample,
                 "start": start,
+                "entity": entity,
+                "time": time,
             },
         )
         self._strong = sorted({space.position(name) for name in _as_list(strong, "strong", may_be_empty=True)})
@@ -108,8 +113,8 @@ class GMM(RowModel):
 
         read = columns_read(function, table, space) if function else []
         leaves = leaves_of([*expressions, *self._instruments])
-        cov = find_covariance(cov)
-        index = RowIndex.of(table, cov._clusters)
+        cov = find_covariance(cov, entity)
+        index, self._layout = RowIndex.of(table, cov._clusters, entity, time), [entity, time]
         columns = {leaf: index.shift(table.numeric(leaf.column), leaf.lag) for leaf in leaves}
         missing = {_describe(leaf): np.isnan(values) for leaf, values in columns.items()}
         missing.update({_describe(Leaf(name, 0)): table.series(name).isna().to_numpy() for name in read})
@@ -118,11 +123,11 @@ class GMM(RowModel):
             raise SpecificationError(
                 f"A {rows.cov} covariance needs residuals and instruments apart. Give instruments=."
             )
-        given = Columns(table, rows.used)
+        given = Given(table, rows.used)
         columns = {leaf: values[rows.used] for leaf, values in columns.items()}
         columns.update({Leaf(name, 0): given[name] for name in read if given[name].dtype == float})
         for leaf, values in columns.items():
-            check_finite(f"Column {leaf.column!r}", values, rows.used - leaf.lag)
+            check_finite(f"Column {leaf.column!r}", values, index.source(leaf.lag)[rows.used])
         self._splitting = rows.splitting(
             split, {leaf.column: values for leaf, values in columns.items()}, ordered_by_default=True
         )

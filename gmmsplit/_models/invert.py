@@ -54,6 +54,10 @@ class Inversion:
         self._procedure, self._runner, self._caveats, self._provenance = procedure, runner, caveats, provenance
         self._source, self._space = procedure.test.source, procedure.test.source.space
 
+    def _undefined_everywhere(self, name: object) -> NumericalError:
+        causes = notes.undefined_causes(self._source)
+        return NumericalError(f"The statistic is undefined at every value of {name}. {causes}")
+
     def _seeds(self, rule: Rule) -> Array:
         seeds = rule.seeds()
         return np.empty((0, len(self._space))) if seeds is None else seeds
@@ -82,7 +86,7 @@ class Inversion:
             touches = any(end in edges for interval in found.intervals for end in interval)
         self._confirm_line(found)
         if found.undefined == [edges or (-np.inf, np.inf)]:
-            raise NumericalError(f"The statistic is undefined at every value of {name}. {notes.UNDEFINED_CAUSES}")
+            raise self._undefined_everywhere(name)
         curve = pvalue_curve(evaluator.rule, evaluator.reparam, found)
         if outer is None or outer.is_identity:
             return self._line_result(name, found, evaluator, touches, edges, Curve(curve), [])
@@ -182,7 +186,7 @@ class Inversion:
         outline = np.vstack([np.empty((0, 2)), *found.accepted.boundary(), *found.undefined.boundary()])
         self._confirm([self._space.names[j] for j in tested], outline)
         if found.all_undefined:
-            raise NumericalError(f"The statistic is undefined at every value of {names}. {notes.UNDEFINED_CAUSES}")
+            raise self._undefined_everywhere(names)
 
         extent = found.accepted.extent(infinite_edges=not bounded)
         extent = extent[::-1] if swapped and extent else extent
@@ -220,11 +224,11 @@ class Inversion:
         unresolved: bool,
         remarks: list[str],
     ) -> dict[str, Any]:
-        procedure = self._procedure
+        procedure, hint = self._procedure, self._source.covariance().singular_hint()
         doubts = notes.applicable(
             {
-                notes.PARTLY_UNDEFINED: undefined,
-                notes.NUISANCE_UNDEFINED: evaluator.rejected_despite_undefined,
+                notes.PARTLY_UNDEFINED + hint: undefined,
+                notes.NUISANCE_UNDEFINED + hint: evaluator.rejected_despite_undefined,
                 notes.UNRESOLVED: unresolved,
                 notes.low_level(procedure.alpha): procedure.alpha > 0.5,
             }

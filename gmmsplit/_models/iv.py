@@ -1,7 +1,7 @@
 """Linear instrumental-variables models."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Unpack
 
@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 
 from .. import _limits
 from .._covariances.base import Covariance
-from .._covariances.registry import CovarianceName, find_covariance
+from .._covariances.registry import DEFAULT, CovarianceName, find_covariance
 from .._data.row_index import RowIndex
-from .._data.table import Table
+from .._data.table import Table, several
 from .._declaration.formula import INTERCEPT, Formula
 from .._declaration.space import Space
 from .._declaration.splits import Split
@@ -25,8 +25,8 @@ from .._moments.residuals import LinearResiduals
 from .._summaries.auxiliary import AuxiliarySource
 from .._summaries.moment_source import MomentSource
 from .._summaries.samples import SplitDesigns, check_size
-from .._types import Array, Column, Data, Frame
-from .iv_data import Variables, build_matrices, effect_columns, shift_values
+from .._types import Array, Column, Columns, Data
+from .iv_data import Variables, build_matrices, shift_values
 from .options import IVOptions
 from .row_model import RowModel
 from .rows import Rows, Splitting
@@ -51,12 +51,14 @@ class IV(RowModel):
         formula: str,
         data: Data,
         *,
-        cov: CovarianceName | Covariance = "robust",
+        cov: CovarianceName | Covariance = DEFAULT,
         split: Split | ArrayLike | None = None,
         sample: ArrayLike | None = None,
         weights: Column | None = None,
-        absorb: Column | Sequence[Column] | Frame | None = None,
+        absorb: Columns | None = None,
         auxiliary: Data | None = None,
+        entity: Column | None = None,
+        time: Columns | None = None,
     ) -> None:
         self._formula = parsed = formula if isinstance(formula, Formula) else Formula.parse(formula)
         self._options: IVOptions = {
@@ -66,9 +68,11 @@ class IV(RowModel):
             "weights": weights,
             "absorb": absorb,
             "auxiliary": auxiliary,
+            "entity": entity,
+            "time": time,
         }
-        table, cov = Table(data), find_covariance(cov)
-        index = RowIndex.of(table, cov._clusters)
+        table, cov = Table(data), find_covariance(cov, entity)
+        index, self._layout = RowIndex.of(table, cov._clusters, entity, time), [weights, absorb, entity, time]
         variables = Variables(parsed, table, index, weights, absorb, with_outcome=True)
         self._rows = rows = Rows(
             table,
@@ -78,7 +82,7 @@ class IV(RowModel):
             cov,
             shifted=bool(parsed.shifts),
             wanted=variables.wanted,
-            absorbed=effect_columns(absorb),
+            absorbed=several(absorb),
         )
         rows.drop_missing(variables.lack_a_category(rows.used), "a category of the formula")
         parts = [(variables, rows.used)]
@@ -191,8 +195,9 @@ class IV(RowModel):
             raise SpecificationError("With auxiliary data, weights must name a column that both frames have.")
         try:
             table = Table(auxiliary)
+            index = RowIndex.of(table, (), options["entity"], options["time"])
             variables = Variables(
-                self._formula, table, RowIndex.of(table), options["weights"], options["absorb"], with_outcome=False
+                self._formula, table, index, options["weights"], options["absorb"], with_outcome=False
             )
         except GmmsplitError as error:
             raise type(error)(f"In the auxiliary data: {error}") from None
@@ -210,11 +215,6 @@ class IV(RowModel):
             warn(self._notes[-1])
         coefficients = sample.instruments.means(sample.prepare(endogenous.T[None])).swapaxes(1, 2)
         return np.asarray(main.coordinates @ sample.recipe @ coefficients)
-
-    @property
-    def _layout_columns(self) -> list[str]:
-        given = [self._options["weights"], *effect_columns(self._options["absorb"])]
-        return super()._layout_columns + [name for name in given if isinstance(name, str)]
 
     def _with_data(self, data: Data) -> "IV":
         formula: Any = self._formula

@@ -9,7 +9,7 @@ import numpy as np
 from .. import _limits
 from .._data import precision
 from .._data.row_index import RowIndex
-from .._data.table import Table, check_finite
+from .._data.table import Table, check_finite, several
 from .._declaration import formula as formulas
 from .._declaration.formula import INTERCEPT, Formula
 from .._design.bases import dense
@@ -54,7 +54,7 @@ class Variables:
                     f"Weights must be finite and not negative, but row {bad.argmax()} has {self.weights[bad][0]}."
                 )
             self.missing["the weights"], self.wanted = np.isnan(self.weights), self.weights != 0
-        self.effects = [table.codes(effect, "absorb") for effect in effect_columns(absorb)]
+        self.effects = [table.codes(effect, "absorb") for effect in several(absorb)]
         self.missing.update({f"absorbed effect {j}": codes < 0 for j, codes in enumerate(self.effects)})
 
     def complete_rows(self) -> Array:
@@ -69,16 +69,6 @@ class Variables:
 
     def sortable(self, rows: Array, formula: Formula) -> dict[str, Array]:
         return {formula.label(name): getattr(values, "codes", values)[rows] for name, values in self.columns.items()}
-
-
-def effect_columns(absorb: Any) -> list[Any]:
-    if absorb is None or isinstance(absorb, str):
-        return [] if absorb is None else [absorb]
-    if hasattr(absorb, "columns"):
-        return [absorb[name] for name in absorb.columns]
-    if isinstance(absorb, list | tuple) and all(isinstance(each, str) or np.ndim(each) == 1 for each in absorb):
-        return list(absorb)
-    return list(np.transpose(absorb)) if np.ndim(absorb) == 2 else [absorb]
 
 
 def shift_values(call: str, names: list[str], column: Any, index: RowIndex) -> Array:

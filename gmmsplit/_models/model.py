@@ -191,7 +191,8 @@ class Model(ABC):
             self._confirm(self.params, grid[undefined])
             statistic[undefined] = np.nan
             warn(
-                f"The statistic is undefined (NaN) at {undefined.sum()} of {len(grid)} points. {notes.UNDEFINED_CAUSES}"
+                f"The statistic is undefined (NaN) at {undefined.sum()} of {len(grid)} points. "
+                + notes.undefined_causes(test.source)
             )
         return statistic
 

@@ -1,6 +1,5 @@
 """The keywords that public calls pass on, typed so that a checker catches a misspelt one."""
 
-from collections.abc import Sequence
 from typing import Required, TypedDict
 
 from numpy.typing import ArrayLike
@@ -10,7 +9,7 @@ from .._covariances.registry import CovarianceName
 from .._declaration.splits import Split
 from .._methods.registry import MethodName, VariantName
 from .._subsets.registry import NuisanceName
-from .._types import Column, Data, Frame
+from .._types import Column, Columns, Data
 
 
 class RuleOptions(TypedDict, total=False):
@@ -42,5 +41,7 @@ class IVOptions(TypedDict, total=False):
     split: Split | ArrayLike | None
     sample: ArrayLike | None
     weights: Column | None
-    absorb: Column | Sequence[Column] | Frame | None
+    absorb: Columns | None
+    entity: Column | None
+    time: Columns | None
     auxiliary: Data | None

@@ -3,12 +3,14 @@
 from abc import abstractmethod
 from collections.abc import Mapping
 from functools import cache, cached_property, partial
+from typing import Any
 
 import numpy as np
 
 from .. import _limits
 from .._covariances.base import Covariance
 from .._covariances.persistence import Persistence
+from .._data.table import interacted, several
 from .._errors import DataError, NumericalError, SpecificationError, listing, warn
 from .._moments.residuals import LinearResiduals
 from .._numerics.linalg import independent_columns
@@ -32,6 +34,8 @@ class RowModel(Model):
     _rows: Rows
     _splitting: Splitting
     _notes: list[str]
+    _layout: list[Any]
+    """The options, beside the covariance, whose columns place or weight the rows."""
     _full: MomentSource
     _partialled: MomentSource
     """With the controls partialled out, but any other strong parameters still in it."""
@@ -100,8 +104,8 @@ class RowModel(Model):
     @property
     def _layout_columns(self) -> list[str]:
         """The columns that must be the same in every replication of a stack."""
-        clusters = self._rows.cov._clusters
-        return [clusters] if isinstance(clusters, str) else []
+        given = [*self._rows.cov._clusters, *(each for columns in self._layout for each in several(columns))]
+        return [name for each in given if isinstance(each, str) for name in interacted(each)]
 
     def _provenance(self, with_split: bool, small_sample: bool = False) -> Provenance:
         cov, rows = self._partialled.samples.cov, self._rows
@@ -150,4 +154,4 @@ def measure_persistence(source: MomentSource) -> list[Persistence]:
     """That of the moments at the first-step estimate, in each replication."""
     with np.errstate(all="ignore"):
         moments = source.row_moments(pool_of(source).one_step[:, 0], np.arange(source.replications))
-        return Persistence.measure(moments, source.samples.whole.design.index.time)
+        return Persistence.measure(*source.covariance().in_time(moments))

@@ -14,7 +14,7 @@ from .._declaration.splits import Split, testing_masks
 from .._design.design import Design
 from .._errors import DataError, SpecificationError, listing, warn
 from .._reports.base import Provenance
-from .._summaries.samples import Samples, SplitDesigns
+from .._summaries.samples import NO_VALID_SPLIT, Samples, SplitDesigns
 from .._types import Array
 
 
@@ -32,14 +32,18 @@ class Rows:
         shifted: bool,
         wanted: Array | bool = True,
         absorbed: Sequence[object] = (),
+        counted: bool = False,
     ) -> None:
         self._table, self.everything, self._shifted = table, everything, shifted
         dependent = shifted or cov._serial
-        self.is_time_series = dependent or everything.has_rising_dates
+        cov._check_rows(everything, counted)
+        self.is_time_series = cov._serial or everything.is_one_series or (shifted and everything.entity is None)
         problem = everything.order_problem(shifted, absorbed) if dependent else None
         self._notes = [problem] if problem else []
         if problem:
             warn(problem)
+        elif dependent and everything.period_length:
+            self._notes.append(f"By the times in the data, one period is {everything.period_length}.")
         wanted = np.ones(table.length, dtype=bool) & wanted
         if sample is not None:
             wanted &= table.mask(sample, "sample")
@@ -83,7 +87,8 @@ class Rows:
         """
         explicit, count = split is not None, len(self.used)
         if split is None:
-            split = Split.ordered() if ordered_by_default and self.index.cluster is None else Split.random()
+            in_order = self.cov._serial or (ordered_by_default and not self.index.ties)
+            split = Split.ordered() if in_order else Split.random()
         if isinstance(split, str):
             raise SpecificationError(
                 f"split takes Split.ordered(), Split.random(), Split.repeated(n) or a mask, not {split!r}."
@@ -94,9 +99,14 @@ class Rows:
             if problem := self.cov._split_problem(masks[0], self.index):
                 raise SpecificationError(problem)
         else:
-            if groups is not None and not split._is_ordered and self.index.cluster is None:
+            if groups is not None and not split._is_ordered and not self.index.ties:
                 self.index, whole = replace(self.index, group=groups), ", small groups kept whole"
-            masks = testing_masks(split, self.index.unit)
+            units = self.cov._split_units(self.index)
+            if len(self.index.ties) > 1 and not units.any():
+                if explicit:
+                    raise SpecificationError(f"split= cannot be used here, because {NO_VALID_SPLIT}")
+                return Splitting([], "none has independent sides", False, None)
+            masks = testing_masks(split, units)
             caution = self._caution(split, variables, explicit)
         testing = int(masks[0].sum())
         sizes = f"; {testing:,} testing and {count - testing:,} weighting rows" if len(masks) == 1 else ""
@@ -105,15 +115,11 @@ class Rows:
         )
 
     def _caution(self, split: Split, variables: dict[str, Array], explicit: bool) -> str | None:
-        if not split._is_ordered and not self.cov._allows_random_split(self._shifted):
-            problem = (
-                "With HAC, HAR, lags or leads the rows are dependent, so a random split is not valid. "
-                "Use Split.ordered()."
-            )
+        if not split._is_ordered and (problem := self.cov._random_split_problem(self.index, self._shifted)):
             if split._is_repeated:
                 raise SpecificationError(problem)
             return problem
-        names = [name for name, values in variables.items() if is_sorted(values)]
+        names = [name for name, values in variables.items() if is_sorted(values[self.index.order])]
         # A trend in a time series is sorted by nature, and there is no other way to split one.
         if split._is_ordered and names and (explicit or not self.is_time_series):
             return (

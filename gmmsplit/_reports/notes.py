@@ -1,5 +1,7 @@
 """What a reader needs to be told about a result, in plain words."""
 
+from .._summaries.source import Source
+
 PLUGIN = (
     "A plug-in test assumes that the other parameters are strongly identified. If they are weak it can "
     "reject too often: its size is not guaranteed. Use nuisance='robins' or 'projection' for that."
@@ -35,10 +37,14 @@ TOUCHES_BOUNDS_PLAIN = "The set reaches the edge of the search, and may go on be
 POLE = "The set is unbounded because the function has a pole, such as a zero denominator, among the accepted values."
 TOUCHES_BOUNDS = "The set reaches the edge of the search, and may go on beyond it. Widen the bounds to find out."
 SEVERAL_PIECES = "The set has several pieces. Report them all: the values between them are rejected."
-UNDEFINED_CAUSES = (
+_UNDEFINED_CAUSES = (
     "The moments overflow, their covariance is singular (an exact fit, or instruments that are non-zero in "
     "very few rows or clusters), or the Jacobian has lost rank."
 )
+
+
+def undefined_causes(source: Source) -> str:
+    return _UNDEFINED_CAUSES + source.covariance().singular_hint()
 
 
 def applicable(notes: dict[str, object]) -> list[str]:

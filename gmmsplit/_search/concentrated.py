@@ -48,6 +48,7 @@ class ConcentratedSource(Source):
     def __init__(self, base: MomentSource, strong: list[int]) -> None:
         self.base, self.strong, self.free = base, strong, base.space.others(strong)
         self.space, self.splits, self.kronecker = base.space.select(self.free), base.splits, base.kronecker
+        self.why_no_split = base.why_no_split
         self.entries_by_point = 20 * base.entries_by_point  # for the rounds of the inner estimate
         self.piece_size, self.unconcentrated = base.piece_size, (base, self.free)
         self.moments, self.replications = base.moments - len(strong), base.replications

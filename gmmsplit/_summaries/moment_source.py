@@ -18,7 +18,7 @@ from .moment_stats import GeneralStats, Ingredients, KroneckerStats, MomentStats
 from .pilot import PilotEstimate, find_pilot
 from .reparametrization import Geometry
 from .sample import Sample
-from .samples import Samples, too_small
+from .samples import NO_VALID_SPLIT, Samples, too_small
 from .source import MOST_POINTS_IN_PIECE, WEIGHTING, WHOLE, Batch, Role, Source
 from .terms import ErrorTerms, ResidualBasis, RowTerms, SeparableTerms, Terms
 
@@ -35,6 +35,8 @@ _SAME_SLOPE = 1e-7
 
 
 class MomentSource(Source):
+    why_no_split = NO_VALID_SPLIT
+
     def __init__(self, residuals: Residuals, space: Space, samples: Samples) -> None:
         self.residuals, self.space, self.samples, self.separation = residuals, space, samples, residuals.separation
         whole = samples.whole

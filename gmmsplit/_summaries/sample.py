@@ -62,6 +62,7 @@ class Sample:
 
         Simulated critical values use it, so that recombining instruments does not change their draws.
         """
-        marks = np.random.default_rng(0).standard_normal((1, 2, self.n))
+        marks = np.empty((1, 2, self.n))
+        marks[..., self.design.index.order] = np.random.default_rng(0).standard_normal(marks.shape)
         _, vectors = eigh(self.instruments.weighted_grams(marks[:, :1])[:, 0])
         return vectors * np.where(self.instruments.means(marks[:, 1:]) @ vectors < 0, -1, 1)

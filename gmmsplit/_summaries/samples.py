@@ -12,6 +12,11 @@ from .._errors import DataError, listing, warn
 from .._types import Array
 from .sample import Sample
 
+NO_VALID_SPLIT = (
+    "no split of these rows has independent sides: their clusters, with any entities, tie them all together. "
+    "Use a method that does not split, such as s, k or clr."
+)
+
 
 class SplitDesigns:
     """The designs of the whole sample and of each split's sides, which every covariance shares.

@@ -51,6 +51,7 @@ class Source(ABC):
     replications: int = 1
     splits: int = 0
     """How many splits it offers."""
+    why_no_split: str = "this model has no rows to split."
     two_sided: bool = True
     """Whether a split's weighting side has moments of its own, and not only their Jacobian."""
     kronecker: bool = False

@@ -1,0 +1,124 @@
+"""The one-way clustered covariance: `G = sum s s' / n`, over the sums s of the moments within clusters."""
+
+from functools import cached_property
+
+import numpy as np
+
+from .._design.bases import OrthonormalBasis, times
+from .._design.design import SampleDesign
+from .._design.shrinkage import MANY_CONTROLS, Shrinkage
+from .._distributions.calibration import Hotelling
+from .._types import Array
+from .base import CovarianceEstimator, cross_products, demeaned
+from .persistence import Persistence
+
+# Clusters whose sizes vary by less than this share of their mean leave F values within a point of their level.
+_UNEQUAL = 0.6
+# With more clusters than this, F values are close to chi-squared ones however unequal the clusters are.
+_MOST_UNEQUAL_CLUSTERS = 200
+
+
+class OneWayEstimator(CovarianceEstimator):
+    """`codes` number the clusters from 0."""
+
+    group = "cluster"
+
+    def __init__(self, design: SampleDesign, small_sample: bool, codes: Array) -> None:
+        from scipy.sparse import csr_array
+
+        super().__init__(design, small_sample)
+        self._cluster, self._sizes = codes, np.bincount(codes)
+        self.count = len(self._sizes)
+        self._membership = csr_array((np.ones(len(codes)), codes, np.arange(len(codes) + 1)))
+
+    def _smooth(self, sums: Array) -> Array:
+        """The sums times the weights between clusters."""
+        return sums
+
+    def blocks(self, instruments: OrthonormalBasis, left: Array, right: Array, centered: bool) -> Array:
+        first = self._sums(instruments, left, centered)
+        second = first if right is left else self._sums(instruments, right, centered)
+        return cross_products(first, self._smooth(second), instruments, self.n)
+
+    def weigh(self, series: Array) -> Array:
+        sums = times(series, self._membership)
+        return np.asarray(
+            (demeaned(self._smooth(demeaned(sums))) if self.centered else self._smooth(sums))[..., self._cluster]
+        )
+
+    def _sums(self, instruments: OrthonormalBasis, series: Array, centered: bool) -> Array:
+        sums = instruments.cluster_sums(series, self._membership)
+        if self.small_sample:
+            sums -= sums.mean(axis=-1, keepdims=True)
+        elif centered:
+            sums -= sums.sum(axis=-1, keepdims=True) / self.n * self._sizes
+        return sums.reshape(len(sums), -1, self.count)
+
+    @property
+    def terms(self) -> tuple[int, str]:
+        return self.count, f"{self.group}s"
+
+    @property
+    def degrees_of_freedom(self) -> float:
+        return self.count - 1
+
+    @property
+    def ceiling(self) -> float:
+        return np.inf if self.centered else self.count
+
+    @cached_property
+    def _nested(self) -> tuple[int, Array | None]:
+        """The controls and effects that lie within clusters, and what is kept after the others, if they are many."""
+        if (shrinkage := self.design.shrinkage) is None:
+            return 0, None
+        count, kept = shrinkage.nested(self._cluster)
+        if shrinkage.count - count <= MANY_CONTROLS * (self.n - count):
+            return count, None
+        return shrinkage.count, np.divide(shrinkage.kept, kept, out=np.zeros(shrinkage.kept.shape), where=kept > 0)
+
+    @property
+    def kept(self) -> Array | None:
+        return self._nested[1]
+
+    @cached_property
+    def _masses(self) -> Array:
+        """The clusters' sizes, or their total weights."""
+        weights = self.design.root_weights
+        return self._sizes if weights is None else np.bincount(self._cluster, weights**2)
+
+    @cached_property
+    def _shares(self) -> tuple[float, ...] | None:
+        """A sum's variance grows at least in step with its cluster's size, so assuming that errs on the safe side."""
+        shares = np.sort(self._masses / self._masses.mean())
+        unequal = shares.std() > _UNEQUAL and self.count <= _MOST_UNEQUAL_CLUSTERS
+        return tuple(shares.tolist()) if unequal else None
+
+    @cached_property
+    def _hotelling(self) -> Hotelling:
+        return Hotelling(self.degrees_of_freedom, self._shares)
+
+    def power_problem(self, df: int, alpha: float) -> str | None:
+        """Under a very false null the sums are in proportion to the sizes, whose spread then counts as noise."""
+        limit = (self.count - 1) * self._masses.mean() ** 2
+        if not self.small_sample or limit > self._masses.var() * self.calibration.reference(df).critical_value(alpha):
+            return None
+        return (
+            f"The {self.describe_sample()} are so unequal that the test may not reject even a very false null. Weights "
+            "that give them more equal totals, or fewer moments, would add power."
+        )
+
+    def describe_correction(self, shrinkage: Shrinkage) -> str:
+        if self.kept is not None:
+            return super().describe_correction(shrinkage)[:-1] + f", but for those that are nested in {self.group}s."
+        return (
+            f"{self._nested[0]:,} fixed effects and controls are nested in {self.group}s, "
+            "and use up no degrees of freedom."
+        )
+
+    def share_captured(self, persistence: Persistence) -> float:
+        return 1.0  # the rows' order says nothing about dependence between clusters
+
+    @property
+    def first_stage_rows(self) -> float:
+        made_up = self._nested[0]  # degrees of freedom that are not lost, or that `row_scale` restores
+        return self.n * (self.design.dof + made_up) / (self.n - 1) * (self.count - 1) / self.count

@@ -1,0 +1,95 @@
+"""The two-way clustered covariance of Cameron, Gelbach and Miller (2011): `G = G_a + G_b - G_ab`.
+
+Its parts are one-way covariances, by each dimension and by their cells. The difference need not be positive definite,
+and next to where it fails S is far too large. So `small_sample=True` leaves out the last part, as Davezies,
+D'Haultfoeuille and Guyonvarch (2021) do. That counts each cell twice, which errs on the safe side.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from .._design.bases import OrthonormalBasis
+from .._design.design import SampleDesign
+from .._design.shrinkage import MANY_CONTROLS, Shrinkage
+from .._types import Array
+from .base import CovarianceEstimator
+from .one_way import OneWayEstimator
+
+# Below the larger of these, the second for each moment, simulated 5% tests reject from 0.1% to 8% of true nulls.
+_ENOUGH_CLUSTERS, _ENOUGH_FOR_A_MOMENT = 20, 12
+
+
+class TwoWayEstimator(CovarianceEstimator):
+    def __init__(self, design: SampleDesign, small_sample: bool) -> None:
+        super().__init__(design, small_sample)
+        first, second = design.index.clusters
+        self._ways = [OneWayEstimator(design, small_sample, codes) for codes in (first, second)]
+        self._coarser = min(self._ways, key=lambda way: way.count)
+        cells = np.unique(first * (second.max() + 1) + second, return_inverse=True)[1]
+        self._parts = [(way, 1 / way.bias if small_sample else 1.0) for way in self._ways]
+        if cells.max() + 1 == max(way.count for way in self._ways):  # one lies within the other, and cancels
+            self._parts = [part for part in self._parts if part[0] is self._coarser]
+        elif not small_sample:
+            self._parts.append((OneWayEstimator(design, small_sample, cells), -1.0))
+
+    def blocks(self, instruments: OrthonormalBasis, left: Array, right: Array, centered: bool) -> Array:
+        return np.asarray(sum(factor * part.blocks(instruments, left, right, centered) for part, factor in self._parts))
+
+    def weigh(self, series: Array) -> Array:
+        return np.asarray(sum(factor * part.weigh(series) for part, factor in self._parts))
+
+    @property
+    def terms(self) -> tuple[int, str]:
+        return self._coarser.count, "clusters in the coarser dimension"
+
+    @property
+    def bias(self) -> float:
+        return 1.0  # each part has its own
+
+    @property
+    def degrees_of_freedom(self) -> float:
+        return self._coarser.degrees_of_freedom
+
+    @cached_property
+    def kept(self) -> Array | None:
+        """What is nested in one dimension shrinks the other's part and the cells' alike, and so cancels."""
+        if (shrinkage := self.design.shrinkage) is None:
+            return None
+        (first, first_kept), (second, second_kept) = (shrinkage.nested(codes) for codes in self.design.index.clusters)
+        if shrinkage.count - first - second <= MANY_CONTROLS * self.design.free_rows:
+            return None
+        nested = np.maximum(first_kept * second_kept, shrinkage.kept)
+        return np.divide(shrinkage.kept, nested, out=np.zeros(nested.shape), where=nested > 0)
+
+    def describe_correction(self, shrinkage: Shrinkage) -> str:
+        if self.kept is not None:
+            return super().describe_correction(shrinkage)[:-1] + ", but for those that are nested in clusters."
+        return "Fixed effects and controls that are nested in either dimension's clusters use up no degrees of freedom."
+
+    def true_size(self, df: int, alpha: float) -> float:
+        return alpha  # it can err either way, which `power_problem` says
+
+    def power_problem(self, df: int, alpha: float) -> str | None:
+        if self.small_sample or self._coarser.count >= max(_ENOUGH_CLUSTERS, _ENOUGH_FOR_A_MOMENT * df):
+            return None
+        return (
+            f"With {self.describe_sample()}, a two-way covariance is noisy. Tests then reject too seldom if the rows "
+            "are strongly clustered, and too often if they are not. small_sample=True is on the safe side."
+        )
+
+    def singular_hint(self) -> str:
+        if len(self._parts) < 3:
+            return ""
+        return (
+            " A two-way clustered covariance can also fail to be positive definite, since it subtracts one matrix "
+            "from two others; small_sample=True uses one that cannot."
+        )
+
+    def share_captured(self, persistence: object) -> float:
+        return 1.0
+
+    @property
+    def first_stage_rows(self) -> float:
+        count, made_up = self._coarser.count, 0 if self.design.shrinkage is None else self.design.shrinkage.count
+        return self.n * (self.design.dof + made_up) / (self.n - 1) * (count - 1) / count

@@ -1,0 +1,109 @@
+"""From the column that `time=` names to a whole number for each row, which rises by one from period to period."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from .._errors import DataError
+from .._types import Array
+from . import dates
+from .dates import Ticks
+
+# Long-run covariances hold a number for every period, observed or not.
+_MOST_PERIODS = 20_000_000
+# As a share of a period: a month written as 1960.08 is this far from its twelfth.
+_OFF_GRID = 0.1
+_SECONDS = 86_400
+_HOW = "Give whole numbers, dates, labels such as 1960Q1, or two columns: the year and its quarter or month."
+
+
+def read_periods(columns: list[Any], name: str) -> tuple[Array, str]:
+    """Periods from 0, with -1 for a missing time, and the length of one in words.
+
+    A period is the longest step that divides every distance between two times.
+    """
+    import pandas as pd
+
+    if len(columns) == 2:
+        parts = dates.parts_of_year(columns[1])
+        if parts is None or columns[0].dtype.kind not in "iuf":
+            raise DataError(f"Two time columns must be the year and its part, and {name} are not. {_HOW}")
+        columns = [pd.Series(_count(dates.of_periods(_floats(columns[0]), parts), name)[0])]
+    codes, distinct = pd.factorize(columns[0])
+    if not len(distinct):
+        raise DataError(f"The time, {name}, is missing in every row.")
+    counts, unit = _count(_ticks(pd.Series(distinct), name), name)
+    if np.ptp(counts) > _MOST_PERIODS:
+        raise DataError(
+            f"The times in {name} are too irregular: they span {np.ptp(counts):,.0f} of their steps. {_HOW}"
+        )
+    return np.r_[counts - counts.min(), -1].astype(np.int64)[codes], unit
+
+
+def _floats(column: Any) -> Array:
+    return np.asarray(column.to_numpy(dtype=float, na_value=np.nan))
+
+
+def _ticks(times: Any, name: str) -> Ticks:
+    import pandas as pd
+
+    if isinstance(times.dtype, pd.CategoricalDtype):
+        try:
+            return _ticks(pd.Series(times.to_numpy()), name)
+        except DataError:
+            if not times.cat.ordered:
+                raise
+            return Ticks(_floats(times.cat.codes))
+    if isinstance(times.dtype, pd.PeriodDtype):
+        return Ticks(np.array([period.ordinal for period in times], dtype=float))
+    if times.dtype.kind == "M":
+        return dates.of_dates(times)
+    numbers = _floats(pd.to_numeric(times, errors="coerce"))
+    if np.isfinite(numbers).all():
+        # Plain counts, such as Stata's days, pass through the values that a code such as 19604 skips.
+        return dates.of_calendar_numbers(numbers) or Ticks(numbers)
+    # Years of two digits would put 1959 after 2020.
+    has_years = all(re.search(r"\d{4}", str(each)) for each in times)
+    if not has_years or (ticks := dates.of_text(times, in_order=False)) is None:
+        stray = times[np.argmin(np.isfinite(numbers))]
+        raise DataError(f"Cannot read the times in {name}, such as {stray!r}. {_HOW} A year needs four digits.")
+    return ticks
+
+
+def _count(ticks: Ticks, name: str) -> tuple[Array, str]:
+    """The number of each tick's period, which is NaN where the tick is."""
+    known = np.isfinite(ticks.values)
+    values, place = np.unique(ticks.values[known], return_inverse=True)
+    steps, unit = np.diff(values), ""
+    if not len(steps):
+        return 0 * ticks.values, unit
+    if ticks.origin is not None:
+        steps, unit = _calendar_steps(values, ticks)
+    elif ticks.longest_step:  # weeks, of which most years lack a 53rd
+        steps = steps - (values[1:] - 1) // 53 + values[:-1] // 53
+    if (steps % 1 == 0).all():
+        length = float(np.gcd.reduce(steps.astype(np.int64)))
+    else:
+        length = float(np.mean(steps[steps < 1.5 * steps.min()]))
+        if np.abs(steps / length - np.round(steps / length)).max() > _OFF_GRID:
+            raise DataError(f"The times in {name} are not a whole number of periods apart. {_HOW}")
+    counts = np.full(len(known), np.nan)
+    counts[known] = np.r_[0, np.cumsum(np.round(steps / length))][place]
+    return counts, "" if length == 1 and not unit else f"{length:g} {unit}{'s' if unit and length != 1 else ''}".strip()
+
+
+def _calendar_steps(days: Array, ticks: Ticks) -> tuple[Array, str]:
+    import pandas as pd
+
+    steps, times = np.diff(days), ticks.origin + pd.to_timedelta(days, unit="D")
+    months = np.diff(12 * np.asarray(times.year) + np.asarray(times.month))
+    if steps.min() >= 20 and months.all():
+        return months, "month"
+    if steps.min() >= 4 and np.abs(steps / 7 - np.round(steps / 7)).max() < 0.45 and np.median(steps) % 7 == 0:
+        return np.round(steps / 7), "week"
+    if steps.min() < 0.9:
+        return np.round(steps * _SECONDS), "second"
+    if ticks.longest_step and len(steps) > 5:
+        return np.where(steps <= ticks.longest_step, 1, np.round(steps * 5 / 7)), "working day"
+    return np.round(steps), "day"
