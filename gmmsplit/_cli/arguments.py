@@ -1,7 +1,7 @@
 """The command line's options, and the library's arguments that they stand for."""
 
 import argparse
-from typing import Any, NoReturn
+from typing import Any, NoReturn, get_args
 
 from .._covariances.base import Covariance
 from .._covariances.kernels import KERNELS
@@ -10,6 +10,7 @@ from .._declaration.splits import KINDS, Split
 from .._errors import SpecificationError, listing
 from .._estimation.registry import GMM_ESTIMATORS, IV_ESTIMATORS, EstimatorChoice
 from .._methods.registry import TESTS
+from .._models.options import WeightType
 from .._subsets.registry import NUISANCE_RULES
 from .._version import __version__
 
@@ -40,6 +41,7 @@ def parser() -> argparse.ArgumentParser:
         command.add_argument("data", metavar="DATA", help="a CSV, TSV, Stata, Excel or Parquet file")
     iv.add_argument("formula", metavar="FORMULA", help='such as "y ~ control + [x ~ z1 + z2]"')
     iv.add_argument("--weights", metavar="COLUMN", help="weights on the squared errors")
+    iv.add_argument("--weight-type", choices=get_args(WeightType), default="analytic", help="default: %(default)s")
     iv.add_argument(
         "--absorb", action="append", metavar="COLUMN", help="fixed effects, such as firm or state:year; may be repeated"
     )
@@ -110,6 +112,7 @@ def _add_shared_options(command: argparse.ArgumentParser, estimators: tuple[Esti
     add("--format", choices=FORMATS, help="default: from the name of --output, or else text")
     add("-o", "--output", metavar="FILE", help="write the table here instead of to standard output")
     add("--digits", type=int, default=4, choices=range(1, 16), metavar="N", help="significant digits (default: 4)")
+    add("--show-controls", action="store_true", help="add the controls' estimates and standard errors")
     add("--plot", metavar="FILE", help="save p-value curves as .png, .pdf or .svg")
     add("--region", nargs=2, metavar="NAME", help="plot the joint regions of two parameters instead")
     add("--quiet", action="store_true", help="show no progress bar")

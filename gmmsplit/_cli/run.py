@@ -67,7 +67,14 @@ def _run(options: argparse.Namespace) -> None:
         "n_jobs": options.jobs,
         "progress": not options.quiet,
     }
-    summary = model.summary(methods, params=options.report, estimator=options.estimator, alpha=alpha, **shared)
+    summary = model.summary(
+        methods,
+        params=options.report,
+        estimator=options.estimator,
+        alpha=alpha,
+        controls=options.show_controls,
+        **shared,
+    )
     kind = options.format or _FORMAT_BY_SUFFIX.get(Path(options.output or "").suffix.lower(), "text")
     table = _render(summary, kind, options.digits)
     files = {Path(options.output): table.encode()} if options.output else {}
@@ -108,7 +115,15 @@ def _model(options: argparse.Namespace) -> Model:
         shared["start"] = arguments.starts(options)
         return GMM(options.moment, data, params, instruments=options.instrument, strong=options.strong or (), **shared)
     auxiliary = _read(options.auxiliary, options) if options.auxiliary else None
-    return IV(options.formula, data, weights=options.weights, absorb=options.absorb, auxiliary=auxiliary, **shared)
+    return IV(
+        options.formula,
+        data,
+        weights=options.weights,
+        weight_type=options.weight_type,
+        absorb=options.absorb,
+        auxiliary=auxiliary,
+        **shared,
+    )
 
 
 def _read(path: str, options: argparse.Namespace) -> Any:

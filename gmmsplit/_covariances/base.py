@@ -96,7 +96,7 @@ class CovarianceTraits:
     """What a test needs to know about a covariance. These defaults describe one that is known exactly."""
 
     n: float = np.inf
-    """The number of rows."""
+    """The number of observations."""
     kronecker: bool = False
     centered: bool = False
 
@@ -147,7 +147,7 @@ class CovarianceEstimator(CovarianceTraits, ABC):
     """Whether it is built from what the instruments leave of the series."""
 
     def __init__(self, design: SampleDesign, small_sample: bool, centered: bool = False) -> None:
-        self.design, self.n, self.small_sample = design, design.n, small_sample
+        self.design, self.n, self.small_sample = design, design.observations, small_sample
         self.centered = small_sample or bool(centered)
 
     @abstractmethod
@@ -160,7 +160,8 @@ class CovarianceEstimator(CovarianceTraits, ABC):
 
     def error_covariance(self, left: Array, right: Array) -> Array:
         """The homoskedastic covariance of the series themselves: batch x left x right."""
-        return left @ transpose(right) / (self.design.dof if self.reduced_form else self.design.free_rows)
+        divisor = self.design.dof if self.reduced_form else self.design.free_rows
+        return left @ transpose(right) * (self.n / self.design.n / divisor)
 
     @property
     @abstractmethod

@@ -27,7 +27,7 @@ class OneWayEstimator(CovarianceEstimator):
         from scipy.sparse import csr_array
 
         super().__init__(design, small_sample)
-        self._cluster, self._sizes = codes, np.bincount(codes)
+        self._cluster, self._sizes = codes, np.bincount(codes, design.counts)
         self.count = len(self._sizes)
         self._membership = csr_array((np.ones(len(codes)), codes, np.arange(len(codes) + 1)))
 
@@ -38,10 +38,10 @@ class OneWayEstimator(CovarianceEstimator):
     def blocks(self, instruments: OrthonormalBasis, left: Array, right: Array, centered: bool) -> Array:
         first = self._sums(instruments, left, centered)
         second = first if right is left else self._sums(instruments, right, centered)
-        return cross_products(first, self._smooth(second), instruments, self.n)
+        return cross_products(first, self._smooth(second), instruments, self.design.n**2 / self.n)
 
     def weigh(self, series: Array) -> Array:
-        sums = times(series, self._membership)
+        sums = times(series, self._membership) * (self.n / self.design.n)
         return np.asarray(
             (demeaned(self._smooth(demeaned(sums))) if self.centered else self._smooth(sums))[..., self._cluster]
         )

@@ -43,20 +43,24 @@ class _RobustEstimator(CovarianceEstimator):
     def __init__(self, design: SampleDesign, small_sample: bool, choice: Robust) -> None:
         super().__init__(design, small_sample, choice.center)
         self.reduced_form = bool(choice.reduced_form)
+        # A product of two moments holds a row's weight twice, but a count of equal rows belongs in it only once.
+        self._weights = None if design.counts is None else design.counts / design.counts.mean()
 
     def blocks(self, instruments: OrthonormalBasis, left: Array, right: Array, centered: bool) -> Array:
-        if not instruments.prefers_grams(left.shape[1], right.shape[1]):
+        if self._weights is None and not instruments.prefers_grams(left.shape[1], right.shape[1]):
             first = row_moments(instruments, left, centered)
             second = first if right is left else row_moments(instruments, right, centered)
             return cross_products(first, second, instruments, self.n)
-        products = (left[:, :, None] * right[:, None]).reshape(len(left), -1, self.n)
-        grams = instruments.weighted_grams(products)
+        products = (left[:, :, None] * right[:, None]).reshape(len(left), -1, self.design.n)
+        grams = instruments.weighted_grams(products if self._weights is None else products / self._weights)
         grams = grams.reshape(-1, left.shape[1], right.shape[1], *grams.shape[2:])
         if centered:
             grams -= instruments.means(left)[:, :, None, :, None] * instruments.means(right)[:, None, :, None, :]
         return grams
 
     def weigh(self, series: Array) -> Array:
+        if self._weights is not None:
+            return series / self._weights - (series.mean(axis=-1, keepdims=True) if self.centered else 0)
         return demeaned(series) if self.centered else series
 
     @property

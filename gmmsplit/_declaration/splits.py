@@ -1,6 +1,7 @@
 """The choices for `split=`, and the masks that they stand for."""
 
 import math
+import zlib
 from dataclasses import dataclass
 from typing import Literal
 
@@ -75,3 +76,15 @@ def testing_masks(split: Split, unit: Array) -> list[Array]:
         return [unit >= weighting]
     generator = np.random.default_rng(split.seed)
     return [(generator.permutation(count) >= weighting)[unit] for _ in range(split.n)]
+
+
+def testing_counts(split: Split, counts: Array) -> list[Array]:
+    """For each split, how many of each row's independent observations are in the testing sample.
+
+    A table of counts has all the equal observations in one row, so sides made of whole rows would be unlike.
+    """
+    if split._is_ordered:
+        return [np.clip(np.cumsum(counts) - math.floor(counts.sum() * (1 - split.share) + _NUDGE), 0, counts)]
+    # With the seed alone, every table of this size would be divided with the same errors.
+    generator = np.random.default_rng([split.seed, zlib.crc32(counts.astype("<i8").tobytes())])
+    return [generator.binomial(counts.astype(np.int64), split.share).astype(float) for _ in range(split.n)]

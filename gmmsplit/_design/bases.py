@@ -4,7 +4,7 @@ Statistics do not change when instruments are recombined, so they are computed i
 is the best conditioned. Series `h` have shape batch x columns x n throughout.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -148,6 +148,13 @@ class CellBasis:
 
 
 OrthonormalBasis = DenseBasis | CellBasis
+
+
+def side_by_side(first: OrthonormalBasis, second: OrthonormalBasis) -> OrthonormalBasis:
+    """Two orthogonal bases of one sample, as one."""
+    if isinstance(first, CellBasis) and isinstance(second, CellBasis):
+        return replace(first, transform=np.hstack([first.transform, second.transform]))
+    return DenseBasis(np.vstack([each.fitted(np.eye(each.size)) for each in (first, second)]).T)
 
 
 def residualize(h: Array, span: OrthonormalBasis) -> Array:

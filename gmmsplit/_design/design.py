@@ -1,7 +1,7 @@
 """The part of a model that does not depend on its parameters, and its orthonormal bases by sample."""
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -28,10 +28,15 @@ class Design:
     cell: Array | None = None
     weights: Array | None = None
     effects: Array | None = None
+    counted: bool = False
+    """Whether the weights count observations. Otherwise their mean is one."""
 
     @property
     def n(self) -> int:
         return len(self.index)
+
+    def observations(self, rows: Array) -> int:
+        return int(self.weights[rows].sum()) if self.counted and self.weights is not None else len(rows)
 
     def take(self, rows: Array) -> "Design":
         return replace(
@@ -68,10 +73,16 @@ class SampleDesign:
     share: float = 1.0
     """Of the model's rows."""
     residuals: int = 1
+    counts: Array | None = None
+    """With frequency weights, the number of observations that each row stands for."""
 
     @property
     def n(self) -> int:
         return len(self.index)
+
+    @cached_property
+    def observations(self) -> int:
+        return self.n if self.counts is None else int(self.counts.sum())
 
     @property
     def partialled(self) -> int:
@@ -80,12 +91,12 @@ class SampleDesign:
 
     @property
     def free_rows(self) -> int:
-        """The rows, less the controls and effects where those are allowed for."""
-        return self.n - (0 if self.shrinkage is None else self.shrinkage.count)
+        """The observations, less the controls and effects where those are allowed for."""
+        return self.observations - (0 if self.shrinkage is None else self.shrinkage.count)
 
     @property
     def dof(self) -> int:
-        return self.n - self.partialled - self.instruments.size
+        return self.observations - self.partialled - self.instruments.size
 
     def take(self, replication: Array) -> "SampleDesign":
         """The design with one replication's columns for each entry of a batch."""
@@ -115,11 +126,14 @@ def as_index(rows: Array) -> slice | Array:
 
 def sample_design(design: Design, rows: Array, residuals: int = 1, corrected: bool | None = None) -> SampleDesign:
     """`corrected` says whether to allow for shrinkage. By default that is done for effects, or many controls."""
-    built = _orthonormalized(design, rows)
+    counts = None
+    if design.counted and design.weights is not None:
+        counts, design = design.weights[rows], replace(design, weights=design.weights / design.weights[rows].mean())
+    built = replace(_orthonormalized(design, rows), counts=counts)
     if corrected is None:
-        corrected = design.effects is not None or built.partialled > MANY_CONTROLS * built.n
+        corrected = design.effects is not None or built.partialled > MANY_CONTROLS * built.observations
     controls, absorber = built.controls, built.absorber
-    shrinkage = Shrinkage(controls, absorber, partial(_within_clusters, design, rows, controls, absorber))
+    shrinkage = Shrinkage(controls, absorber, partial(_within_clusters, design, rows, controls, absorber), counts)
     return replace(built, shrinkage=shrinkage if corrected else None, share=len(rows) / design.n, residuals=residuals)
 
 

@@ -20,7 +20,7 @@ def singletons(design: Design, whole: SampleDesign) -> Array:
     alone, count = np.zeros(design.n, dtype=bool), -1
     while count < (count := int(alone.sum())):  # leaving one row out can leave another alone
         for codes in design.effects:
-            alone |= np.bincount(codes, ~alone)[codes] == 1
+            alone |= np.bincount(codes, ~alone * (1 if whole.counts is None else whole.counts))[codes] == 1
     return alone
 
 

@@ -30,7 +30,9 @@ class Shrinkage:
         controls: OrthonormalBasis,
         absorber: Any,
         within: Callable[[Array], tuple[OrthonormalBasis, Any]],
+        counts: Array | None,
     ) -> None:
+        self._counts = 1 if counts is None else counts
         self._controls, self._absorber, self._within = controls, absorber, within
         self.count: int = controls.size + (0 if absorber is None else absorber.rank)
         self.is_exact: bool = absorber is None or absorber.has_exact_leverage
@@ -38,7 +40,7 @@ class Shrinkage:
     @cached_property
     def kept(self) -> Array:
         """`1 - h`, as (1 or replications) x n. It is zero for a row that is fitted exactly."""
-        return _complement(self._controls.leverage(), self._absorber)
+        return self._complement(self._controls.leverage(), self._absorber)
 
     def nested(self, cluster: Array) -> tuple[int, Array]:
         """The number of controls and effects that lie within single clusters, and the `kept` that they alone give.
@@ -54,9 +56,9 @@ class Shrinkage:
             escaping, combinations = eigh(twice - once @ once)
             stays = escaping < _STAYS_INSIDE
             count, inside = count + int(stays[0].sum()), combinations * stays[:, None]
-        return count, _complement(controls.leverage(inside), absorber)
+        return count, self._complement(controls.leverage(inside), absorber)
 
-
-def _complement(leverage: Array, absorber: Any) -> Array:
-    kept = 1 - leverage - (0 if absorber is None else absorber.leverage)
-    return np.where(kept > FITTED_EXACTLY, kept, 0.0)
+    def _complement(self, leverage: Array, absorber: Any) -> Array:
+        """A row's leverage is shared by the observations that it stands for."""
+        kept = 1 - (leverage + (0 if absorber is None else absorber.leverage)) / self._counts
+        return np.where(kept > FITTED_EXACTLY, kept, 0.0)

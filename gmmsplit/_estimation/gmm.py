@@ -6,7 +6,6 @@ from functools import cached_property
 
 import numpy as np
 
-from .._distributions.calibration import LARGE_SAMPLE, Calibration
 from .._errors import NumericalError
 from .._numerics.linalg import TINY, cholesky, gram, solve_triangular, transpose
 from .._numerics.search import EXACT
@@ -35,13 +34,16 @@ _AT_INFINITY = 1e-7
 
 @dataclass(frozen=True)
 class Estimate:
+    source: Source
+    """Its whole sample is the one that was used."""
     params: Array
     covariance: Array
+    influence: Array
+    """k x p. To first order, the estimate's error is `-influence' f` at the truth."""
     j_statistic: float | None
     on_bound: Array | None = None
-    calibration: Calibration = LARGE_SAMPLE
-    efficient: bool = False
-    """Whether its weights came from the estimated covariance."""
+    weighted_at: Array | None = None
+    """If its weights came from the estimated covariance: the point at which that was taken."""
 
 
 class Estimator:
@@ -68,14 +70,14 @@ class Estimator:
     def two_step(self) -> Estimate:
         self.source.check_inverse()
         whitener = self._whitener(self.one_step)
-        return self.report(self._minimize(whitener, lambda: self._pool.two_step, "two-step"), whitener)
+        return self.report(self._minimize(whitener, lambda: self._pool.two_step, "two-step"), self.one_step)
 
     def iterated(self) -> Estimate:
         params = self.two_step().params
         for _ in range(_MOST_ITERATIONS):
             whitener = self._whitener(params)
             previous, params = params, self._minimize(whitener, lambda: self._pool.points, "iterated", params)
-            estimate = self.report(params, whitener)
+            estimate = self.report(params, previous)
             errors = np.nan_to_num(np.sqrt(np.diag(estimate.covariance)), nan=0.0)
             if (np.abs(params - previous) <= _SETTLED * np.where(errors > 0, errors, np.abs(params))).all():
                 return estimate
@@ -84,22 +86,23 @@ class Estimator:
     def cue(self) -> Estimate:
         self.source.check_inverse()
         params = self._minimize(None, lambda: self._pool.cue, "continuously updated")
-        return self.report(params, self._whitener(params))
+        return self.report(params, params)
 
-    def report(self, params: Array, whitener: Array) -> Estimate:
-        stats = self.at(params)
+    def report(self, params: Array, weighted_at: Array | None) -> Estimate:
+        """Without a point for the weights, they are equal."""
+        stats, whitener = self.at(params), self._identity if weighted_at is None else self._whitener(weighted_at)
         j_statistic = stats.n * np.sum((whitener @ stats.mean[0]) ** 2)
         on_bound = (params <= self.source.space.low) | (params >= self.source.space.high)
-        calibration = self.source.covariance().calibration
         try:
-            covariance = self.covariance(stats, whitener, _NEARLY_SINGULAR if on_bound.any() else _SINGULAR)
+            covariance, influence = self._sandwich(stats, whitener, _NEARLY_SINGULAR if on_bound.any() else _SINGULAR)
         except NumericalError:
             if not on_bound.any():
                 raise
-            covariance = np.full((self._size, self._size), np.nan)  # on a bound they would not apply anyway
-        return Estimate(params, covariance, float(j_statistic), on_bound, calibration, efficient=True)
+            # On a bound they would not apply anyway.
+            covariance, influence = (np.full((rows, self._size), np.nan) for rows in (self._size, len(whitener)))
+        return Estimate(self.source, params, covariance, influence, float(j_statistic), on_bound, weighted_at)
 
-    def covariance(self, stats: MomentStats, whitener: Array, singular: float) -> Array:
+    def _sandwich(self, stats: MomentStats, whitener: Array, singular: float) -> tuple[Array, Array]:
         """The sandwich, which is `(n D'G^-1 D)^-1` when the weights are those of the estimate itself."""
         basis, triangle = np.linalg.qr(whitener @ stats.jacobian[0])
         lengths = np.linalg.norm(triangle, axis=0)
@@ -212,11 +215,11 @@ class Estimator:
         return best, least < _CONVERGED
 
 
-def sandwich(stats: MomentStats, weights: Array, bread: Array, source: Source) -> Array:
-    """The covariance of an estimate that sets `weights' f` to zero, whose derivative is `bread`."""
+def sandwich(stats: MomentStats, weights: Array, bread: Array, source: Source) -> tuple[Array, Array]:
+    """The covariance and influence of an estimate that sets `weights' f` to zero, whose derivative is `bread`."""
     influence = np.linalg.solve(bread, weights.T).T[None]
     covariance = (transpose(influence) @ stats.times_covariance(influence))[0] / stats.n
     if not (np.isfinite(covariance).all() and (np.diag(covariance) > 0).all()):
         hint = source.covariance().singular_hint()
         raise NumericalError(f"The estimate has no standard errors: the fit is exact, or overflows.{hint} {_ADVICE}")
-    return np.asarray(covariance * source.covariance().variance_factor(len(bread) / source.equations))
+    return covariance * source.covariance().variance_factor(len(bread) / source.equations), influence[0]

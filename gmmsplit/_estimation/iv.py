@@ -1,4 +1,4 @@
-"""Estimators for one linear equation: 2SLS, LIML and the split-sample estimator."""
+"""Estimators for one linear equation: 2SLS, LIML, Fuller's and the split-sample estimator."""
 
 from dataclasses import replace
 
@@ -17,14 +17,15 @@ _LARGEST_CONDITION = 1e12
 
 def two_stage_least_squares(estimator: Estimator) -> Estimate:
     """The J statistic is the efficient one: Sargan's under homoskedasticity, and otherwise Hansen's."""
-    estimate = replace(estimator.report(estimator.one_step, np.eye(estimator.source.moments)), efficient=False)
+    estimate = estimator.report(estimator.one_step, None)
     try:
         return replace(estimate, j_statistic=estimator.two_step().j_statistic)
     except (DataError, NumericalError):
         return replace(estimate, j_statistic=None)
 
 
-def liml(estimator: Estimator) -> Estimate:
+def liml(estimator: Estimator, fuller: float = 0.0) -> Estimate:
+    """Fuller (1977) lowers LIML's kappa by a constant over the degrees of freedom, which gives it moments."""
     source = estimator.source
     assert isinstance(source, MomentSource)
     basis = source.fixed_basis(source.samples.whole)
@@ -33,6 +34,10 @@ def liml(estimator: Estimator) -> Estimate:
     with np.errstate(all="ignore"):
         share = relative_eigenvalues(explained, total)[0, 0]
         b = np.linalg.solve(basis.triangle[0], least_direction(explained, total)[0])
+        if fuller:
+            share = 1 - 1 / (1 / (1 - share) - fuller / source.samples.whole.design.dof)
+            form = basis.triangle[0].T @ (explained - share * total)[0] @ basis.triangle[0]
+            b = np.r_[1, -np.linalg.solve(form[1:, 1:], form[1:, 0])]
         params = -b[1:] / b[0]
     if not np.isfinite(params).all():
         raise NumericalError("The LIML estimate is infinite or not unique: the instruments explain nothing.")
@@ -40,11 +45,11 @@ def liml(estimator: Estimator) -> Estimate:
     # The k-class bread X'(I - kappa M)X / n, with kappa = 1 / (1 - share).
     bread = (gram(stats.jacobian) - share * gram(regressors))[0] / (1 - share)
     j_statistic = float(np.sum(stats.standardized_mean**2))
-    covariance = sandwich(stats, stats.jacobian[0], bread, source)
+    covariance, influence = sandwich(stats, stats.jacobian[0], bread, source)
     if source.kronecker:  # the classical form, sigma^2 (X'(I - kappa M)X)^-1
         covariance = covariance @ bread @ np.linalg.inv(gram(stats.jacobian)[0])
     has_j = np.isfinite(j_statistic) and not source.covariance().inverse_problem(source.moments)
-    return Estimate(params, covariance, j_statistic if has_j else None, None, source.covariance().calibration)
+    return Estimate(source, params, covariance, influence, j_statistic if has_j else None)
 
 
 def ussiv(estimator: Estimator) -> Estimate:
@@ -63,5 +68,5 @@ def ussiv(estimator: Estimator) -> Estimate:
     if not lengths.all() or np.linalg.cond(bread / lengths) > _LARGEST_CONDITION:
         raise NumericalError("USSIV is undefined: the fitted regressors are unrelated to the actual ones.")
     params = -np.linalg.solve(bread, weights.T @ origin.mean[0, :, 0])
-    covariance = sandwich(tested.at(params[None], replication, 0).stats(WHOLE), weights, bread, tested)
-    return Estimate(params, covariance, None, None, tested.covariance().calibration)
+    stats = tested.at(params[None], replication, 0).stats(WHOLE)
+    return Estimate(tested, params, *sandwich(stats, weights, bread, tested), None)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal
 
 from .._errors import unknown_name
@@ -26,10 +27,11 @@ GMM_ESTIMATORS = (
 IV_ESTIMATORS = (
     EstimatorChoice("2sls", "2SLS", iv.two_stage_least_squares),
     EstimatorChoice("liml", "LIML", iv.liml),
+    EstimatorChoice("fuller", "Fuller", partial(iv.liml, fuller=1.0)),
     EstimatorChoice("ussiv", "USSIV", iv.ussiv, uses_split=True),
     *GMM_ESTIMATORS,
 )
-EstimatorName = Literal["2sls", "liml", "ussiv", "two-step", "iterated", "cue"]
+EstimatorName = Literal["2sls", "liml", "fuller", "ussiv", "two-step", "iterated", "cue"]
 
 
 def find_estimator(name: object, choices: tuple[EstimatorChoice, ...] = IV_ESTIMATORS) -> EstimatorChoice:

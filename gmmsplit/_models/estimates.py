@@ -1,22 +1,36 @@
 """From estimates and first stages to their results."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from .._errors import listing, warn
 from .._estimation.gmm import Estimate, Estimator
+from .._estimation.registry import EstimatorChoice
 from .._estimation.strength import FirstStage
 from .._methods.rank import rank_roots
-from .._reports.base import ByName, Provenance, by_name
+from .._reports.base import ByName, Deferred, Provenance, by_name
 from .._reports.results import Diagnostics, Fit, JTest
 from .._summaries.moment_source import MomentSource
 from .._summaries.source import Source
 
+ControlsOf = Callable[[Estimate], list[tuple[str, float, float]]]
+"""Gives each control's name, estimate and variance."""
 
-def fit_result(name: str, estimate: Estimate, source: Source, provenance: Provenance, general: list[str]) -> Fit:
-    names, df = source.space.names, source.moments - len(source.space)
-    on_bound = () if estimate.on_bound is None else tuple(np.array(names)[estimate.on_bound].tolist())
+
+def fit_result(
+    choice: EstimatorChoice,
+    estimate: Estimate,
+    names: tuple[str, ...],
+    controls: ControlsOf,
+    provenance: Provenance,
+    general: list[str],
+) -> Fit:
+    """`names` are those of the leading parameters, which are the user's own."""
+    source, own = estimate.source, slice(len(names))
+    df, calibration = source.moments - len(source.space), source.covariance().calibration
+    on_bound = () if estimate.on_bound is None else tuple(np.array(names)[estimate.on_bound[own]].tolist())
     remarks = []
     if on_bound:
         remarks.append(
@@ -30,14 +44,19 @@ def fit_result(name: str, estimate: Estimate, source: Source, provenance: Proven
             )
     j_test, statistic = None, estimate.j_statistic
     if statistic is not None:
-        j_test = JTest(statistic, estimate.calibration.j_pvalue(statistic, df) if df else np.nan, df)
-    elif df and (covariance := source.covariance()).inverse_problem(source.moments):
+        j_test = JTest(statistic, calibration.j_pvalue(statistic, df) if df else np.nan, df)
+    elif df and not choice.uses_split and (covariance := source.covariance()).inverse_problem(source.moments):
         remarks.append(f"There is no J test: {covariance.describe_sample()} are too few for {source.moments} moments.")
-    factor, dof = estimate.calibration.of_estimate(df, statistic if estimate.efficient else None)
-    variances = factor * estimate.covariance
+    factor, dof = calibration.of_estimate(df, None if estimate.weighted_at is None else statistic)
+    variances = factor * estimate.covariance[own, own]
+
+    def control_rows() -> list[tuple[str, float, float]]:
+        with np.errstate(invalid="ignore"):
+            return [(term, float(x), float(np.sqrt(factor * variance))) for term, x, variance in controls(estimate)]
+
     return Fit(
-        estimator=name,
-        params=by_name(names, estimate.params),
+        estimator=choice.name,
+        params=by_name(names, estimate.params[own]),
         std_errors=by_name(names, np.sqrt(np.diag(variances))),
         covariance=ByName((row, by_name(names, values)) for row, values in zip(names, variances, strict=True)),
         j_test=j_test,
@@ -45,6 +64,7 @@ def fit_result(name: str, estimate: Estimate, source: Source, provenance: Proven
         provenance=provenance,
         notes=(*remarks, *general),
         dof=dof,
+        _controls=Deferred(control_rows),
     )
 
 

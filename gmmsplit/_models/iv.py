@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import Any, Unpack, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,7 +19,9 @@ from .._declaration.splits import Split
 from .._design.design import Design, SampleDesign, sample_design
 from .._design.groups import singletons, small_groups
 from .._design.rounding import without_noise
-from .._errors import DataError, GmmsplitError, SpecificationError, listing, warn
+from .._errors import DataError, GmmsplitError, SpecificationError, listing, unknown_name, warn
+from .._estimation.controls import partialled_controls
+from .._estimation.gmm import Estimate
 from .._estimation.registry import IV_ESTIMATORS
 from .._moments.residuals import LinearResiduals
 from .._summaries.auxiliary import AuxiliarySource
@@ -27,7 +29,7 @@ from .._summaries.moment_source import MomentSource
 from .._summaries.samples import SplitDesigns, check_size
 from .._types import Array, Column, Columns, Data
 from .iv_data import Variables, build_matrices, shift_values
-from .options import IVOptions
+from .options import IVOptions, WeightType
 from .row_model import RowModel
 from .rows import Rows, Splitting
 
@@ -59,6 +61,7 @@ class IV(RowModel):
         auxiliary: Data | None = None,
         entity: Column | None = None,
         time: Columns | None = None,
+        weight_type: WeightType = "analytic",
     ) -> None:
         self._formula = parsed = formula if isinstance(formula, Formula) else Formula.parse(formula)
         self._options: IVOptions = {
@@ -66,14 +69,20 @@ class IV(RowModel):
             "split": split,
             "sample": sample,
             "weights": weights,
+            "weight_type": weight_type,
             "absorb": absorb,
             "auxiliary": auxiliary,
             "entity": entity,
             "time": time,
         }
+        if weight_type not in get_args(WeightType):
+            raise unknown_name("weight_type", weight_type, get_args(WeightType))
+        self._counted = weight_type == "frequency"
+        if self._counted and weights is None:
+            raise SpecificationError("weight_type='frequency' needs weights=, the number of cases in each row.")
         table, cov = Table(data), find_covariance(cov, entity)
         index, self._layout = RowIndex.of(table, cov._clusters, entity, time), [weights, absorb, entity, time]
-        variables = Variables(parsed, table, index, weights, absorb, with_outcome=True)
+        variables = Variables(parsed, table, index, weights, absorb, with_outcome=True, counted=self._counted)
         self._rows = rows = Rows(
             table,
             index,
@@ -83,6 +92,7 @@ class IV(RowModel):
             shifted=bool(parsed.shifts),
             wanted=variables.wanted,
             absorbed=several(absorb),
+            counted=self._counted,
         )
         rows.drop_missing(variables.lack_a_category(rows.used), "a category of the formula")
         parts = [(variables, rows.used)]
@@ -108,7 +118,9 @@ class IV(RowModel):
         if auxiliary is None:
             groups = None if whole.shrinkage is None else small_groups(design)
             sortable = variables.sortable(rows.used, parsed)
-            self._splitting = rows.splitting(split, sortable, ordered_by_default=rows.is_time_series, groups=groups)
+            self._splitting = rows.splitting(
+                split, sortable, ordered_by_default=rows.is_time_series, groups=groups, counts=whole.counts
+            )
         else:
             description = f"two samples; first stage from {len(parts[1][1]):,} auxiliary rows"
             self._splitting = Splitting([], description, False, None)
@@ -183,7 +195,9 @@ class IV(RowModel):
             warn(remarks[0])
         if controls:
             remarks.append(f"Dropped redundant controls: {listing(controls)}.")
-        if design.weights is not None:
+        if design.counted:
+            remarks.append(f"Rows have frequency weights, and stand for {whole.observations:,} observations.")
+        elif design.weights is not None:
             remarks.append("Rows are weighted.")
         return remarks
 
@@ -197,7 +211,13 @@ class IV(RowModel):
             table = Table(auxiliary)
             index = RowIndex.of(table, (), options["entity"], options["time"])
             variables = Variables(
-                self._formula, table, index, options["weights"], options["absorb"], with_outcome=False
+                self._formula,
+                table,
+                index,
+                options["weights"],
+                options["absorb"],
+                with_outcome=False,
+                counted=self._counted,
             )
         except GmmsplitError as error:
             raise type(error)(f"In the auxiliary data: {error}") from None
@@ -208,13 +228,16 @@ class IV(RowModel):
     def _auxiliary_first_stage(self, design: Design, endogenous: Array) -> Array:
         """The auxiliary sample's first-stage coefficients, as weights on the main sample's moments."""
         sample, main = sample_design(design, np.arange(design.n)), self._designs.whole
-        check_size(sample.n, "rows", main.instruments.size, sample.partialled, "auxiliary sample")
+        check_size(sample.observations, "rows", main.instruments.size, sample.partialled, "auxiliary sample")
         lost = np.array(design.names)[design.controls :][(main.independent & ~sample.independent)[design.controls :]]
         if lost.size:
             self._notes.append(f"Dropped instruments that are redundant within the auxiliary sample: {listing(lost)}.")
             warn(self._notes[-1])
         coefficients = sample.instruments.means(sample.prepare(endogenous.T[None])).swapaxes(1, 2)
         return np.asarray(main.coordinates @ sample.recipe @ coefficients)
+
+    def _controls_of(self, estimate: Estimate) -> list[tuple[str, float, float]]:
+        return partialled_controls(estimate)
 
     def _with_data(self, data: Data) -> "IV":
         formula: Any = self._formula

@@ -29,7 +29,15 @@ class Variables:
     """The columns that a formula uses, with weights and fixed effects, over all of one table's rows."""
 
     def __init__(
-        self, formula: Formula, table: Table, index: RowIndex, weights: Any, absorb: Any, *, with_outcome: bool
+        self,
+        formula: Formula,
+        table: Table,
+        index: RowIndex,
+        weights: Any,
+        absorb: Any,
+        *,
+        with_outcome: bool,
+        counted: bool = False,
     ) -> None:
         import pandas as pd
 
@@ -45,6 +53,7 @@ class Variables:
                 self.columns[name] = table.numeric(name)
         self.missing = {repr(formula.label(name)): np.asarray(pd.isna(values)) for name, values in self.columns.items()}
         self.weights: Array | None = None
+        self.counted = counted
         self.wanted: Array | bool = True
         if weights is not None:
             holder, name = table.holding(weights, "weights")
@@ -52,6 +61,10 @@ class Variables:
             if (bad := (self.weights < 0) | np.isinf(self.weights)).any():
                 raise DataError(
                     f"Weights must be finite and not negative, but row {bad.argmax()} has {self.weights[bad][0]}."
+                )
+            if counted and (bad := self.weights % 1 > 0).any():
+                raise DataError(
+                    f"Frequency weights must be whole numbers, but row {bad.argmax()} has {self.weights[bad][0]}."
                 )
             self.missing["the weights"], self.wanted = np.isnan(self.weights), self.weights != 0
         self.effects = [table.codes(effect, "absorb") for effect in several(absorb)]
@@ -152,10 +165,20 @@ def build_matrices(formula: Formula, parts: list[tuple[Variables, Array]]) -> Ma
     whole = Design(columns, tuple(labels[1 + len(endogenous_terms) :]), len(control_terms), main.index, cell)
     designs, cuts = [], np.cumsum([0, *(len(rows) for _, rows in parts)])
     for (variables, rows), start, stop in zip(parts, cuts, cuts[1:], strict=False):
-        weights = None if variables.weights is None else variables.weights[rows] / variables.weights[rows].mean()
+        weights = None if variables.weights is None else variables.weights[rows]
+        weights = weights if weights is None or variables.counted else weights / weights.mean()
         effects = np.array([codes[rows] for codes in variables.effects]) if variables.effects else None
         own = columns if len(parts) == 1 else columns[start:stop]
-        designs.append(replace(whole, columns=own, index=variables.index.take(rows), weights=weights, effects=effects))
+        designs.append(
+            replace(
+                whole,
+                columns=own,
+                index=variables.index.take(rows),
+                weights=weights,
+                effects=effects,
+                counted=variables.counted,
+            )
+        )
     parameters = tuple(labels[1 : 1 + len(endogenous_terms)])
 
     def rounded_again() -> Any:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._errors import DataError, NumericalError, SpecificationError, check_fraction, listing, warn
-from .._estimation.gmm import Estimator
+from .._estimation.gmm import Estimate, Estimator
 from .._estimation.registry import GMM_ESTIMATORS, EstimatorChoice, EstimatorName, find_estimator
 from .._methods.registry import TESTS, MethodName, VariantName, find_test
 from .._numerics.parallel import Runner
@@ -60,6 +60,18 @@ class Model(ABC):
         """Doubts about the covariance that hold for every test and estimate."""
         return []
 
+    @property
+    def _declared(self) -> tuple[str, ...]:
+        """The user's own parameters, which lead those of `_full`."""
+        return self._full.space.names
+
+    def _controls_of(self, estimate: Estimate) -> list[tuple[str, float, float]]:
+        """Each control's name, estimate and variance."""
+        return []
+
+    def _fit_notes(self, choice: EstimatorChoice) -> list[str]:
+        return self._covariance_notes
+
     def _answer(self, question: Callable[[], Answer]) -> Answer:
         """A model whose sources rest on checks, and not on proof, may rebuild them and ask again."""
         return question()
@@ -84,7 +96,7 @@ class Model(ABC):
         return self._provenance(True)
 
     def __repr__(self) -> str:
-        rows = [("Parameters", listing(self._full.space.names)), *provenance_rows(self.provenance)]
+        rows = [("Parameters", listing(self._declared)), *provenance_rows(self.provenance)]
         return "\n".join([self._title, *aligned(rows), *wrapped(self._provenance(False).notes)])
 
     def _position(self, name: object) -> int:
@@ -266,7 +278,7 @@ class Model(ABC):
 
     @_question
     def fit(self, estimator: EstimatorName | None = None, *, small_sample: bool = False) -> Fit:
-        """Estimate by "two-step", "iterated" or "cue"; for `IV` also "2sls", "liml" or "ussiv".
+        """Estimate by "two-step", "iterated" or "cue"; for `IV` also "2sls", "liml", "fuller" or "ussiv".
 
         The default is "two-step" for `GMM` and "2sls" for `IV`. A failure to converge raises `NumericalError`.
         With `small_sample` the covariance is centred, and Wald intervals and J use t and F references.
@@ -275,9 +287,8 @@ class Model(ABC):
         with np.errstate(all="ignore"):
             estimate = choice.run(self._small_sample_estimator if small_sample else self._estimator)
         self._confirm(self._full.space.names, np.reshape(estimate.params, (1, -1)))
-        return fit_result(
-            choice.name, estimate, self._full, self._provenance(choice.uses_split, small_sample), self._covariance_notes
-        )
+        provenance = self._provenance(choice.uses_split, small_sample)
+        return fit_result(choice, estimate, self._declared, self._controls_of, provenance, self._fit_notes(choice))
 
     @_question
     def diagnostics(self) -> Diagnostics:
@@ -291,16 +302,17 @@ class Model(ABC):
         params: Sequence[str] | None = None,
         estimator: EstimatorName | None = None,
         alpha: float = 0.05,
+        controls: bool = False,
         **options: Unpack[SummaryOptions],
     ) -> Summary:
         """Estimates, Wald intervals and robust sets side by side, with diagnostics and caveats.
 
         `methods` defaults to all five for one parameter, and to s, k and split for more. `params` picks
-        parameters, or functions of them. Other options go to `confidence_set`.
+        parameters, or functions of them. `controls` adds their estimates. Other options go to `confidence_set`.
         """
         alpha = check_fraction("alpha", alpha)
         chosen = _listed(methods) or [test.name for test in TESTS if test.in_default_summary(self._source)]
-        names = _listed(params) or list(self._full.space.names)
+        names = _listed(params) or list(self._declared)
         remarks, sets = [], []
         for method, own in zip(chosen, options_for([find_test(each) for each in chosen], dict(options)), strict=True):
             for name in names:
@@ -326,8 +338,9 @@ class Model(ABC):
         remarks += [*self._covariance_notes, *provenance.notes]
         if diagnostics is not None and diagnostics._has_undefined:
             remarks += diagnostics.notes
+        distinct = tuple(dict.fromkeys(remarks))
         return Summary(
-            self._title, tuple(names), alpha, fit, tuple(sets), diagnostics, provenance, tuple(dict.fromkeys(remarks))
+            self._title, tuple(names), alpha, fit, tuple(sets), diagnostics, provenance, distinct, bool(controls)
         )
 
 

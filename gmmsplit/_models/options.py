@@ -1,6 +1,6 @@
 """The keywords that public calls pass on, typed so that a checker catches a misspelt one."""
 
-from typing import Required, TypedDict
+from typing import Literal, Required, TypedDict
 
 from numpy.typing import ArrayLike
 
@@ -10,6 +10,8 @@ from .._declaration.splits import Split
 from .._methods.registry import MethodName, VariantName
 from .._subsets.registry import NuisanceName
 from .._types import Column, Columns, Data
+
+WeightType = Literal["analytic", "frequency"]
 
 
 class RuleOptions(TypedDict, total=False):
@@ -41,6 +43,7 @@ class IVOptions(TypedDict, total=False):
     split: Split | ArrayLike | None
     sample: ArrayLike | None
     weights: Column | None
+    weight_type: WeightType
     absorb: Columns | None
     entity: Column | None
     time: Columns | None

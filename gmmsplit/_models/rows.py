@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from .._covariances.base import Covariance
 from .._data.row_index import RowIndex
 from .._data.table import Table, is_sorted
-from .._declaration.splits import Split, testing_masks
+from .._declaration.splits import Split, testing_counts, testing_masks
 from .._design.design import Design
 from .._errors import DataError, SpecificationError, listing, warn
 from .._reports.base import Provenance
@@ -80,12 +80,13 @@ class Rows:
         *,
         ordered_by_default: bool,
         groups: Array | None = None,
+        counts: Array | None = None,
     ) -> "Splitting":
         """`variables` are the model's own, on the rows used: an ordered split must not follow any of them.
 
-        A random split of independent rows keeps `groups` whole.
+        A random split of independent rows keeps `groups` whole, unless there are `counts`: frequency weights.
         """
-        explicit, count = split is not None, len(self.used)
+        explicit, divides_rows = split is not None, not self.index.ties and not self.cov._serial
         if split is None:
             in_order = self.cov._serial or (ordered_by_default and not self.index.ties)
             split = Split.ordered() if in_order else Split.random()
@@ -99,16 +100,19 @@ class Rows:
             if problem := self.cov._split_problem(masks[0], self.index):
                 raise SpecificationError(problem)
         else:
-            if groups is not None and not split._is_ordered and not self.index.ties:
+            if groups is not None and not split._is_ordered and not self.index.ties and counts is None:
                 self.index, whole = replace(self.index, group=groups), ", small groups kept whole"
             units = self.cov._split_units(self.index)
             if len(self.index.ties) > 1 and not units.any():
                 if explicit:
                     raise SpecificationError(f"split= cannot be used here, because {NO_VALID_SPLIT}")
                 return Splitting([], "none has independent sides", False, None)
-            masks = testing_masks(split, units)
+            masks = (
+                testing_counts(split, counts) if divides_rows and counts is not None else testing_masks(split, units)
+            )
             caution = self._caution(split, variables, explicit)
-        testing = int(masks[0].sum())
+        each = np.ones(len(self.used)) if counts is None else counts
+        testing, count = int((each * masks[0] if masks[0].dtype == bool else masks[0]).sum()), int(each.sum())
         sizes = f"; {testing:,} testing and {count - testing:,} weighting rows" if len(masks) == 1 else ""
         return Splitting(
             masks, f"{split if isinstance(split, Split) else 'from a mask'}{whole}{sizes}", explicit, caution

@@ -2,8 +2,9 @@
 
 import html
 import textwrap
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -38,6 +39,20 @@ class ByName(Mapping[str, _Value], Generic[_Value]):
 
     def __repr__(self) -> str:
         return repr(self._values)
+
+
+class Deferred(Generic[_Value]):
+    """A value that is computed when it is first read, or pickled. Until then it holds its model."""
+
+    def __init__(self, compute: Callable[[], _Value]) -> None:
+        self._compute = compute
+
+    @cached_property
+    def value(self) -> _Value:
+        return self._compute()
+
+    def __getstate__(self) -> dict[str, _Value]:
+        return {"value": self.value}
 
 
 def by_name(names: Iterable[str], values: Iterable[float]) -> ByName[float]:

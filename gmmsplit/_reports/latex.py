@@ -50,6 +50,7 @@ def table(
     names: Sequence[str],
     labels: list[str],
     columns: list[list[str]],
+    controls: list[tuple[str, str]],
     details: list[tuple[str, str]],
     notes: Sequence[str],
 ) -> str:
@@ -63,6 +64,10 @@ def table(
         for label, *cells in zip(labels, *columns[block], strict=True):
             lines.append(" & ".join([escape(label), *map(_mathematics, cells)]) + r" \\")
         lines.append(r"\hline")
+    for name, cell in controls:
+        value, error = map(_mathematics, cell.split())
+        lines.append(rf"{escape(name)} & \multicolumn{{{across}}}{{c}}{{{value} {error}}} \\")
+    lines += [r"\hline"] if controls else []
     facts = " ".join(f"{escape(label)}: {escape(value)}." for label, value in details)
     lines += [r"\end{tabular}", r"\par\smallskip", r"\begin{minipage}{0.95\linewidth}\footnotesize", facts]
     lines += [rf"\par\smallskip {escape(note)}" for note in notes]

@@ -1,6 +1,7 @@
 """The results of tests, estimation and diagnostics."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 from scipy import special
 
@@ -8,7 +9,10 @@ from .._covariances.registry import first_stage_label
 from .._errors import check_fraction
 from .._estimation.registry import find_estimator
 from .._types import Interval
-from .base import ByName, Provenance, Result, assignments, method_label, number, percent
+from .base import ByName, Deferred, Provenance, Result, assignments, method_label, number, percent
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclass(frozen=True, repr=False)
@@ -85,15 +89,28 @@ class Fit(Result):
     notes: tuple[str, ...]
     dof: float | None = None
     """The degrees of freedom of the t distribution that Wald intervals use; None for the normal."""
+    _controls: Deferred[list[tuple[str, float, float]]] | None = field(default=None, compare=False)
+
+    @property
+    def _control_rows(self) -> list[tuple[str, float, float]]:
+        return [] if self._controls is None else self._controls.value
+
+    @property
+    def controls(self) -> "pd.DataFrame":
+        """The controls' `estimate` and `std_error`, by term. Absorbed effects and redundant terms are left out."""
+        import pandas as pd
+
+        frame = pd.DataFrame(self._control_rows, columns=["term", "estimate", "std_error"])
+        return frame.set_index("term").astype(float)
 
     def wald_intervals(self, alpha: float = 0.05) -> ByName[Interval]:
         """Each estimate plus and minus a normal or t quantile times its standard error."""
+        return ByName((name, self._wald(value, self.std_errors[name], alpha)) for name, value in self.params.items())
+
+    def _wald(self, value: float, error: float, alpha: float) -> Interval:
         tail = check_fraction("alpha", alpha) / 2
         quantile = -float(special.ndtri(tail) if self.dof is None else special.stdtrit(self.dof, tail))
-        return ByName(
-            (name, (value - quantile * self.std_errors[name], value + quantile * self.std_errors[name]))
-            for name, value in self.params.items()
-        )
+        return value - quantile * error, value + quantile * error
 
     def _title(self) -> str:
         return f"{find_estimator(self.estimator).label} estimates (standard errors)"

@@ -36,6 +36,7 @@ if TYPE_CHECKING:
 
 JSON_FORMAT_VERSION = 1
 _TEXT_WIDTH = 100
+_CONTROLS = "Controls (standard errors)"
 _MARKED_END = "An end marked * is a bound of the search, not a value at which the test starts to reject."
 # An efficient test contradicts a Wald interval by rejecting this share of it; another, by leaving only this share.
 _CONTRADICTION = 0.25
@@ -53,6 +54,14 @@ class Summary:
     diagnostics: Diagnostics | None
     provenance: Provenance
     notes: tuple[str, ...]
+    _shows_controls: bool = False
+
+    @property
+    def _controls(self) -> list[tuple[str, float, float]]:
+        return self.fit._control_rows if self.fit and self._shows_controls else []
+
+    def _control_cells(self, digits: int) -> list[tuple[str, str]]:
+        return [(name, f"{number(value, digits)} ({number(error, digits)})") for name, value, error in self._controls]
 
     def _wald(self, name: str) -> Interval | None:
         return self.fit.wald_intervals(self.alpha).get(name) if self.fit else None
@@ -108,6 +117,8 @@ class Summary:
             for block in blocks
             if labels
         ]
+        if controls := self._control_cells(digits):
+            tables += [_CONTROLS, *aligned(controls), tables[-1].splitlines()[-1]]
         lines = [self.title, *tables, *aligned(self._details()), "", *wrapped(self.notes)]
         return "\n".join(line.rstrip() for line in "\n".join(lines).splitlines()).rstrip()
 
@@ -121,6 +132,8 @@ class Summary:
             for label, *cells in zip(labels, *columns, strict=True)
         )
         table = f"<table><thead><tr>{header}</tr></thead><tbody>{body}</tbody></table>"
+        if controls := self._control_cells(digits):
+            table += f"<b>{_CONTROLS}</b>{html_rows(controls)}"
         return f"<div><b>{escape_html(self.title)}</b>{table}{html_rows(self._details())}{html_notes(self.notes)}</div>"
 
     def to_latex(
@@ -132,7 +145,9 @@ class Summary:
         """
         shown = [note for note in self.notes if notes or note == _MARKED_END]
         heading = rf"\caption{{{caption or latex.escape(self.title)}}}" + (rf"\label{{{label}}}" if label else "")
-        return latex.table(heading, self.params, *self._table(digits), self._details(), shown)
+        return latex.table(
+            heading, self.params, *self._table(digits), self._control_cells(digits), self._details(), shown
+        )
 
     def to_frame(self) -> "pd.DataFrame":
         """One row for each interval. An empty set has one row, with NaN for `low` and `high`."""
@@ -148,6 +163,9 @@ class Summary:
                     rows.append(
                         (name, *estimate, found.method, found.nuisance, *interval, found.is_empty, found.touches_bounds)
                     )
+        for name, value, error in self._controls:
+            assert self.fit is not None
+            rows.append((name, value, error, "wald", None, *self.fit._wald(value, error, self.alpha), False, False))
         columns = [
             "parameter",
             "estimate",
@@ -173,6 +191,8 @@ class Summary:
         ]
         document = {"format_version": JSON_FORMAT_VERSION, "gmmsplit_version": __version__, **_plain(self)}
         document.update(fit=fit, sets=sets, provenance=_plain(self.provenance))
+        if fit and self._shows_controls:
+            fit["controls"] = {name: _plain({"estimate": x, "std_error": error}) for name, x, error in self._controls}
         return json.dumps(document, indent=2, allow_nan=False)
 
     def plot(self, ax: Any = None) -> Any:

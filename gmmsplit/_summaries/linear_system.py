@@ -18,14 +18,14 @@ class LinearSystem:
     def __init__(self, sample: Sample, columns: Array) -> None:
         self.sample, (count, _, self.residuals, _) = sample, columns.shape
         series = sample.design.prepare(columns.reshape(count, -1, columns.shape[3]))
-        series = series.reshape(len(series), -1, self.residuals, sample.n)
+        series = series.reshape(len(series), -1, self.residuals, sample.rows)
         # As for one residual, the columns are orthonormalised first, with each residual in units of its own.
         size = np.sqrt(np.mean(series[:, :1] ** 2, axis=3, keepdims=True))
         size = np.where(size > TINY, size, 1.0)
         basis, self.triangle = np.linalg.qr(transpose((series / size).reshape(*series.shape[:2], -1)))
         self.size = basis.shape[2]
         series = (transpose(basis).reshape(len(basis), self.size, self.residuals, -1) * size).reshape(
-            len(basis), -1, sample.n
+            len(basis), -1, sample.rows
         )
         means = sample.instruments.means(series)
         self.means, self._noise = means.reshape(len(means), self.size, -1), sample.noise(series)

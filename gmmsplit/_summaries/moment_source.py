@@ -42,7 +42,7 @@ class MomentSource(Source):
         whole = samples.whole
         self.equations, self.moments = residuals.count, residuals.count * whole.instruments.size
         self.replications = max(residuals.replications, len(whole.design.recipe))
-        self.entries, self.shared_memo = residuals.count * whole.n, {}
+        self.entries, self.shared_memo = residuals.count * whole.rows, {}
         self.splits = len(samples.designs.masks)
         self.kronecker = whole.covariance.kronecker and residuals.count == 1
         self.has_closed_forms = self.kronecker and self.separation is not None and not space.bounded
@@ -52,7 +52,7 @@ class MomentSource(Source):
         )
         fixed = self._shares_bases and not self.costly_parameters
         self.entries_by_point = 1 if fixed else self.entries
-        self.piece_size = self._points_in_piece(0 if fixed else whole.n)
+        self.piece_size = self._points_in_piece(0 if fixed else whole.rows)
         self.is_linear_system = isinstance(residuals, LinearResiduals) and residuals.count > 1
         self._bases: dict[Sample, ResidualBasis] = {}
         self._systems: dict[Sample, LinearSystem] = {}
@@ -68,7 +68,7 @@ class MomentSource(Source):
         plain = copy.copy(self)
         plain.separation, plain.has_closed_forms, plain.kronecker = None, False, self.kronecker and kronecker
         plain._shares_bases = False
-        plain.memo, plain.piece_size = {}, plain._points_in_piece(self.samples.whole.n)
+        plain.memo, plain.piece_size = {}, plain._points_in_piece(self.samples.whole.rows)
         return plain
 
     def with_covariance(self, cov: Covariance) -> "MomentSource":
@@ -199,7 +199,7 @@ class MomentSource(Source):
             width = tiles.shape[1]
             step = self._points_in_piece(0) // width
             if self.separation is not None and self.separation.outer:
-                step = min(step, 2 * self._points_in_piece(self.samples.whole.n))
+                step = min(step, 2 * self._points_in_piece(self.samples.whole.rows))
             for first in range(0, len(tiles), step):
                 index = start + tiles[first : first + step].ravel()
                 yield index, self._batch(points[index], replication[index], split, width)
@@ -231,7 +231,7 @@ class MomentSource(Source):
 def _basis_pays(size: int, residuals: int, sample: Sample) -> bool:
     """Its cross-products grow with the square of its size, until they cost a point more than the rows themselves do."""
     span = sample.instruments.size
-    products, over_rows = (size * span) ** 2, sample.n * span * residuals * (span * residuals + size)
+    products, over_rows = (size * span) ** 2, sample.rows * span * residuals * (span * residuals + size)
     return size <= _SMALL_BASIS or products <= np.clip(over_rows, *_BASIS_PRODUCTS)
 
 

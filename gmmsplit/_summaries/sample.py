@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from .._covariances.base import CovarianceEstimator
-from .._design.bases import residualize
+from .._design.bases import OrthonormalBasis, residualize
 from .._moments.residuals import for_replications
 from .._numerics.linalg import eigh
 from .._types import Array
@@ -16,7 +16,9 @@ class Sample:
     """The whole sample or one side of a split, with its covariance. Series have shape batch x columns x n."""
 
     def __init__(self, covariance: CovarianceEstimator) -> None:
-        self.covariance, self.design, self.n = covariance, covariance.design, covariance.n
+        self.covariance, self.design, self.rows = covariance, covariance.design, covariance.design.n
+        self.n = covariance.n
+        """The number of observations, which frequency weights make larger than that of the rows."""
         self.instruments = self.design.instruments
         self._replication: Array | None = None
 
@@ -50,11 +52,11 @@ class Sample:
             return None
         return self.instruments.means(left * (weighed if scale is None else weighed * scale))
 
-    def blocks(self, left: Array, right: Array, centered: bool) -> Array:
-        """The long-run covariance of noise series times instruments: batch x left x right x L x L."""
+    def blocks(self, left: Array, right: Array, centered: bool, basis: OrthonormalBasis | None = None) -> Array:
+        """The long-run covariance of noise series times the instruments, or a `basis`: batch x left x right x L x L."""
         if (scale := self._row_scale) is not None:
             left, right = (scaled := left * scale), scaled if right is left else right * scale
-        return self.covariance.blocks(self.instruments, left, right, centered)
+        return self.covariance.blocks(basis or self.instruments, left, right, centered)
 
     @cached_property
     def orientation(self) -> Array:
@@ -62,7 +64,7 @@ class Sample:
 
         Simulated critical values use it, so that recombining instruments does not change their draws.
         """
-        marks = np.empty((1, 2, self.n))
+        marks = np.empty((1, 2, self.rows))
         marks[..., self.design.index.order] = np.random.default_rng(0).standard_normal(marks.shape)
         _, vectors = eigh(self.instruments.weighted_grams(marks[:, :1])[:, 0])
         return vectors * np.where(self.instruments.means(marks[:, 1:]) @ vectors < 0, -1, 1)

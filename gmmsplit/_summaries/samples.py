@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -21,7 +22,8 @@ NO_VALID_SPLIT = (
 class SplitDesigns:
     """The designs of the whole sample and of each split's sides, which every covariance shares.
 
-    `masks` mark each split's testing rows. `before_split` runs once, before the first is used.
+    `masks` mark each split's testing rows, or count each row's testing observations. `before_split` runs once,
+    before the first is used.
     """
 
     def __init__(
@@ -39,7 +41,7 @@ class SplitDesigns:
 
     @cached_property
     def whole(self) -> SampleDesign:
-        return self._build(np.arange(self.design.n), "sample", None)
+        return self._build(self.design, np.arange(self.design.n), "sample", None)
 
     def halves(self, split: int) -> tuple[SampleDesign, SampleDesign]:
         if split not in self._halves:
@@ -47,13 +49,17 @@ class SplitDesigns:
                 self._before_split()
                 self._before_split = None
             mask = self.masks[split]
-            testing = self._build_half(np.flatnonzero(mask), "testing subsample")
-            self._halves[split] = testing, self._build_half(np.flatnonzero(~mask), "weighting subsample")
+            rest = ~mask if mask.dtype == bool else self.design.weights - mask
+            self._halves[split] = (
+                self._build_half(mask, "testing subsample"),
+                self._build_half(rest, "weighting subsample"),
+            )
         return self._halves[split]
 
-    def _build_half(self, rows: Array, label: str) -> SampleDesign:
-        check_size(len(rows), "rows", self.residuals * self.whole.instruments.size, 0, label)
-        half = self._build(rows, label, self.whole.shrinkage is not None)
+    def _build_half(self, mask: Array, label: str) -> SampleDesign:
+        design, rows = self.design if mask.dtype == bool else replace(self.design, weights=mask), np.flatnonzero(mask)
+        check_size(design.observations(rows), "rows", self.residuals * self.whole.instruments.size, 0, label)
+        half = self._build(design, rows, label, self.whole.shrinkage is not None)
         if half.instruments.size * self.residuals < self._parameters:
             raise DataError(
                 f"Only {half.instruments.size} instruments vary independently in the {label}: too few moments "
@@ -67,9 +73,9 @@ class SplitDesigns:
             warn(self.notes[-1])
         return half
 
-    def _build(self, rows: Array, label: str, corrected: bool | None) -> SampleDesign:
-        built = sample_design(self.design, rows, self.residuals, corrected)
-        check_size(built.n, "rows", self.residuals * built.instruments.size, built.partialled, label)
+    def _build(self, design: Design, rows: Array, label: str, corrected: bool | None) -> SampleDesign:
+        built = sample_design(design, rows, self.residuals, corrected)
+        check_size(built.observations, "rows", self.residuals * built.instruments.size, built.partialled, label)
         return built
 
 

@@ -87,8 +87,8 @@ class ResidualBasis:
     def __init__(self, sample: Sample, series: Array) -> None:
         self.sample = sample
         columns, triangle = np.linalg.qr(transpose(sample.design.prepare(series)))
-        self.series = np.ascontiguousarray(transpose(columns)) * np.sqrt(sample.n)
-        self.triangle = triangle / np.sqrt(sample.n)
+        self.series = np.ascontiguousarray(transpose(columns)) * np.sqrt(sample.rows)
+        self.triangle = triangle / np.sqrt(sample.rows)
         self._covariances: dict[bool, Array] = {}
 
     @cached_property

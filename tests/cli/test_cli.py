@@ -104,7 +104,7 @@ def test_stray_text_matters_only_in_a_column_that_is_used(capsys):
         (["iv", "data.dta", FORMULA, "--plot", "absent/a.png"], "folder"),
         (["iv", "data.dta", FORMULA, "--plot", "a.png", "--region", "x0", "x9"], "Unknown parameter"),
         (["iv", "ccapm.csv", FORMULA, "-o", "ccapm.csv"], "already the data"),
-        (["iv", "data.dta", FORMULA, "--cluster", "group", "--cluster", "z0"], "one-way"),
+        (["iv", "data.dta", FORMULA, *["--cluster", "group"] * 3], "one column or two"),
         (["iv", "data.dta", FORMULA, "-o", "table.xlsx"], "Excel"),
         (["iv", "data.dta"], "required"),
         (["gmm", "data.dta", "--moment", "y - b * x0", "--param", "b=1"], "LOW:HIGH"),
