@@ -13,10 +13,12 @@ if _typing.TYPE_CHECKING:
     from ._covariances.har import HAR
     from ._covariances.robust import Robust
     from ._data.reading import read_table
+    from ._declaration.panel_lags import PanelLags
     from ._declaration.splits import Split
     from ._errors import DataError, GmmsplitError, GmmsplitWarning, NumericalError, SpecificationError
     from ._models.gmm import GMM
     from ._models.iv import IV
+    from ._models.minimum_distance import MinimumDistance
     from ._models.simulation import simulate
     from ._reports.base import Provenance
     from ._reports.plots import plot
@@ -40,7 +42,9 @@ __all__ = [
     "GmmsplitError",
     "GmmsplitWarning",
     "JTest",
+    "MinimumDistance",
     "NumericalError",
+    "PanelLags",
     "Provenance",
     "Robust",
     "Simulation",
@@ -64,10 +68,12 @@ _HOMES = {
     "._covariances.har": ("HAR",),
     "._covariances.robust": ("Robust",),
     "._data.reading": ("read_table",),
+    "._declaration.panel_lags": ("PanelLags",),
     "._declaration.splits": ("Split",),
     "._errors": ("DataError", "GmmsplitError", "GmmsplitWarning", "NumericalError", "SpecificationError"),
     "._models.gmm": ("GMM",),
     "._models.iv": ("IV",),
+    "._models.minimum_distance": ("MinimumDistance",),
     "._models.simulation": ("simulate",),
     "._reports.base": ("Provenance",),
     "._reports.plots": ("plot",),

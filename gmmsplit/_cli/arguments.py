@@ -1,11 +1,14 @@
 """The command line's options, and the library's arguments that they stand for."""
 
 import argparse
+import ast
+import re
 from typing import Any, NoReturn, get_args
 
 from .._covariances.base import Covariance
 from .._covariances.kernels import KERNELS
 from .._covariances.registry import COVARIANCES, options_of
+from .._declaration.panel_lags import PanelLags
 from .._declaration.splits import KINDS, Split
 from .._errors import SpecificationError, listing
 from .._estimation.registry import GMM_ESTIMATORS, IV_ESTIMATORS, EstimatorChoice
@@ -48,7 +51,15 @@ def parser() -> argparse.ArgumentParser:
     iv.add_argument("--auxiliary", metavar="FILE", help="a second sample, without the outcome, for the first stage")
     repeated: dict[str, Any] = {"action": "append", "metavar": "EXPRESSION"}
     gmm.add_argument("--moment", required=True, help="a residual or moment; may be repeated", **repeated)
-    gmm.add_argument("--instrument", help="an instrument, 1 for the constant; may be repeated", **repeated)
+    gmm.add_argument(
+        "--instrument", help="an instrument, 1 for the constant, or PanelLags(y, 2, 4); may be repeated", **repeated
+    )
+    gmm.add_argument(
+        "--own-instruments", action="append", metavar="LIST", help='such as "1, z1"; give one for each --moment'
+    )
+    gmm.add_argument(
+        "--controls", action="append", metavar="NAME=FORMULA", help='a linear index, such as "xb=1 + age + C(state)"'
+    )
     gmm.add_argument(
         "--param",
         action="append",
@@ -196,3 +207,44 @@ def starts(options: argparse.Namespace) -> list[dict[str, float]]:
                 f"--start takes NAME=VALUE,..., such as delta=0.99,gamma=2, not {text!r}."
             ) from None
     return points
+
+
+def instruments(options: argparse.Namespace) -> Any:
+    """Each --instrument belongs to every moment, beside those of its own."""
+    shared = [_instrument(text) for text in options.instrument or []]
+    own = [[*shared, *map(_instrument, _split_at_commas(text))] for text in options.own_instruments or []]
+    return own or shared or None
+
+
+def _split_at_commas(text: str) -> list[str]:
+    """Those outside parentheses and backticks."""
+    parts, depth = [""], 0
+    for piece in re.findall(r"`[^`]*`|.", text):
+        depth += (piece == "(") - (piece == ")")
+        if piece == "," and not depth:
+            parts.append("")
+        else:
+            parts[-1] += piece
+    return [part.strip() for part in parts]
+
+
+def _instrument(text: str) -> str | PanelLags:
+    if not (call := re.fullmatch(r"\s*PanelLags\((.*)\)\s*", text)):
+        return text
+    column, *others = _split_at_commas(call[1])
+    try:
+        pairs = [other.rpartition("=") for other in others]
+        values = [(name.strip(), ast.literal_eval(value.strip())) for name, _, value in pairs]
+        named = {name: value for name, value in values if name}
+        return PanelLags(column.strip("'\""), *(value for name, value in values if not name), **named)
+    except SpecificationError:
+        raise
+    except (SyntaxError, TypeError, ValueError):
+        raise SpecificationError(f"Write PanelLags(y, first=2, last=4, collapse=True), not {text!r}.") from None
+
+
+def controls(options: argparse.Namespace) -> dict[str, str]:
+    pairs = [[part.strip() for part in text.split("=", 1)] for text in options.controls or []]
+    if any(len(pair) != 2 for pair in pairs) or len(dict(pairs)) < len(pairs):
+        raise SpecificationError('--controls takes NAME=FORMULA, such as "xb=1 + age", with a new name each time.')
+    return dict(pairs)

@@ -112,8 +112,15 @@ def _model(options: argparse.Namespace) -> Model:
     if options.sample:
         shared["sample"] = Table(data).numeric(options.sample)
     if options.command == "gmm":
-        shared["start"] = arguments.starts(options)
-        return GMM(options.moment, data, params, instruments=options.instrument, strong=options.strong or (), **shared)
+        shared |= {"start": arguments.starts(options), "controls": arguments.controls(options)}
+        return GMM(
+            options.moment,
+            data,
+            params,
+            instruments=arguments.instruments(options),
+            strong=options.strong or (),
+            **shared,
+        )
     auxiliary = _read(options.auxiliary, options) if options.auxiliary else None
     return IV(
         options.formula,
@@ -128,7 +135,7 @@ def _model(options: argparse.Namespace) -> Model:
 
 def _read(path: str, options: argparse.Namespace) -> Any:
     """Stray text matters only in the columns that the model uses as numbers."""
-    keys = ("formula", "moment", "instrument", "weights", "sample")
+    keys = ("formula", "moment", "instrument", "own_instruments", "controls", "weights", "sample")
     values = [getattr(options, key, None) or [] for key in keys]
     mentioned = " ".join(value if isinstance(value, str) else " ".join(value) for value in values)
 

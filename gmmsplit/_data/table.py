@@ -1,5 +1,6 @@
 """One view of a pandas frame, a Polars frame or a mapping of columns."""
 
+import copy
 import re
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -54,6 +55,11 @@ class Table:
     @property
     def names(self) -> list[str]:
         return list(self._columns)
+
+    def with_columns(self, columns: Mapping[str, Array]) -> "Table":
+        extended = copy.copy(self)
+        extended._columns = self._columns | dict(columns)
+        return extended
 
     def __contains__(self, name: object) -> bool:
         return name in self._columns

@@ -12,6 +12,7 @@ import numpy as np
 from .. import _limits
 from .._errors import GmmsplitError, SpecificationError, unknown_name
 from .._types import Array
+from .leaves import leaves_of
 from .terms import QUOTED, tokens
 
 INTERCEPT = "Intercept"
@@ -63,6 +64,14 @@ class Formula:
         # A leading "0 +" removes an intercept that the outcome never had.
         outcome = _as_one_column(re.sub(r"^0\s*\+\s*", "", parts[0].strip()))
         return cls(outcome, controls.strip(), parts[1].strip(), parts[2].strip(), shifts)
+
+    @classmethod
+    def of_terms(cls, text: str) -> "Formula":
+        """A formula that has only controls."""
+        _check_limits(text)
+        if not text.strip() or "~" in _blank_quotes(text):
+            raise SpecificationError(f"An index is a sum of terms, such as '1 + age + C(state)', not {text!r}.")
+        return cls.parse(f"1 ~ {text} + [0 ~ 0]")
 
     @property
     def right_side(self) -> str:
@@ -123,8 +132,6 @@ def read_shift(call: str, names: list[str]) -> Any:
 
 
 def shifted_columns(call: str, names: list[str]) -> set[tuple[str, int]]:
-    from .parser import leaves_of
-
     return {(leaf.column, leaf.lag) for leaf in leaves_of([read_shift(call, names)])}
 
 

@@ -59,6 +59,10 @@ class equals(exceeds):
     """The same for equality."""
 
 
+class at_least(exceeds):
+    """The comparison of a declaration. Unlike NumPy's, it is undefined where either argument is."""
+
+
 class choose(sympy.Function):
     """The second argument where the first is not zero, and the third elsewhere. The other may be undefined there."""
 
@@ -105,6 +109,14 @@ UNARY: dict[str, Callable[[Any], Any]] = {
     "normpdf": normpdf,
 }
 BINARY: dict[str, Callable[[Any, Any], Any]] = {"max": larger, "min": lambda x, y: -larger(-x, -y)}
+COMPARISONS: dict[str, Callable[[Any, Any], Any]] = {
+    ">=": at_least,
+    "<=": lambda x, y: at_least(y, x),
+    "<": lambda x, y: 1 - at_least(x, y),
+    ">": lambda x, y: 1 - at_least(y, x),
+    "==": lambda x, y: at_least(x, y) * at_least(y, x),
+    "!=": lambda x, y: 1 - at_least(x, y) * at_least(y, x),
+}
 
 NUMERIC: dict[str, Callable[..., Any]] = {
     **{
@@ -122,6 +134,7 @@ NUMERIC: dict[str, Callable[..., Any]] = {
     "larger": np.maximum,
     "exceeds": lambda x, y: 1.0 * np.greater(x, y),
     "equals": lambda x, y: 1.0 * np.equal(x, y),
+    "at_least": lambda x, y: np.where(np.isnan(x) | np.isnan(y), np.nan, x >= y),
     "choose": np.where,
 }
 

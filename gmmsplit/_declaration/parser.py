@@ -7,7 +7,7 @@ import math
 import re
 from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import sympy
@@ -15,20 +15,14 @@ import sympy
 from .. import _limits
 from .._errors import SpecificationError, unknown_name
 from . import functions
+from .leaves import Leaf, leaves_of
 
 _TOKEN = re.compile(
     r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
-    r"|(?P<name>[^\W\d]\w*)|`(?P<quoted>[^`]+)`|(?P<operator>\*\*|[-+*/^(),=])|(?P<other>\S))"
+    r"|(?P<name>[^\W\d]\w*)|`(?P<quoted>[^`]+)`|(?P<operator>\*\*|[<>=!]=|[-+*/^(),=<>])|(?P<other>\S))"
 )
 _SHIFTS = ("lag", "lead", "diff")
 _SYMPY_NAMES = {"Abs": "abs", "Max": "max", "Min": "min"}
-
-
-class Leaf(NamedTuple):
-    """A column, `lag` rows earlier."""
-
-    column: str
-    lag: int
 
 
 def parameter_symbol(name: str) -> Any:
@@ -36,14 +30,12 @@ def parameter_symbol(name: str) -> Any:
 
 
 def leaf_symbol(leaf: Leaf) -> Any:
-    return sympy.Symbol(f"c:{leaf.lag}:{leaf.column}")
+    return sympy.Symbol(leaf.symbol_name)
 
 
-def leaves_of(expressions: Collection[Any]) -> list[Leaf]:
-    """The lagged columns that the expressions use, in a fixed order."""
-    names = {symbol.name for expression in expressions for symbol in expression.free_symbols}
-    fields = [name.split(":", 2) for name in names if name.startswith("c:")]
-    return sorted(Leaf(column, int(lag)) for _, lag, column in fields)
+def shifted(expression: Any, lag: int) -> Any:
+    moves = {leaf_symbol(leaf): leaf_symbol(Leaf(leaf.column, leaf.lag + lag)) for leaf in leaves_of([expression])}
+    return expression.xreplace(moves)
 
 
 @dataclass(frozen=True)
@@ -57,8 +49,8 @@ class _Term:
 class Reader:
     """Reads expressions whose names are the given parameters and columns."""
 
-    def __init__(self, parameters: Collection[str], columns: Collection[str]) -> None:
-        self._parameters, self._columns = parameters, columns
+    def __init__(self, parameters: Collection[str], columns: Collection[str], data: str = "a column") -> None:
+        self._parameters, self._columns, self._data = parameters, columns, data
         self._tokens: list[tuple[str, str, int]] = []
         self._text = ""
 
@@ -76,7 +68,7 @@ class Reader:
         matches = [(match, str(match.lastgroup)) for match in _TOKEN.finditer(text.rstrip())]
         tokens = [(kind, match[kind], match.start(kind)) for match, kind in matches]
         self._tokens = [("end", "", len(text)), *reversed(tokens)]
-        term = self._sum(0)
+        term = self._comparison(0)
         if self._tokens[-1][0] != "end":
             raise self._unexpected()
         return term.value
@@ -92,12 +84,21 @@ class Reader:
             "=": "Write a moment as the expression whose mean is zero, such as 'y - b * x'.",
             ".": "Call functions by their bare names, and put backticks round an unusual column name.",
         }
-        hint = hints.get(text, "Expressions hold names, numbers, + - * / ^ ** and calls of functions.")
+        hint = hints.get(text, "Expressions hold names, numbers, + - * / ^ **, comparisons and calls of functions.")
         return self._problem(f"unexpected {text!r} at character {position + 1}. {hint}")
 
     def _take(self, *operators: str) -> str | None:
         kind, text, _ = self._tokens[-1]
         return self._tokens.pop()[1] if kind == "operator" and text in operators else None
+
+    def _comparison(self, depth: int) -> _Term:
+        """One where it holds and zero elsewhere. As in Python, `a < x < b` is both comparisons."""
+        left, holding = self._sum(depth), []
+        while operator := self._take(*functions.COMPARISONS):
+            right = self._sum(depth)
+            holding.append(self._combine(functions.COMPARISONS[operator], [left, right]))
+            left = right
+        return self._combine(sympy.Mul, holding) if holding else left
 
     def _sum(self, depth: int) -> _Term:
         terms = [self._product(depth)]
@@ -123,7 +124,7 @@ class Reader:
 
     def _atom(self, depth: int) -> _Term:
         if self._take("("):
-            term = self._sum(depth + 1)
+            term = self._comparison(depth + 1)
             self._close()
             return term
         if self._tokens[-1][0] not in ("number", "name", "quoted"):
@@ -133,11 +134,11 @@ class Reader:
             return _Term(self._number(float(text)))
         if kind == "quoted" or not self._take("("):
             return self._name(text)
-        arguments = [self._sum(depth + 1)]
+        arguments = [self._comparison(depth + 1)]
         while self._take(","):
             if text in _SHIFTS and [token[1] for token in self._tokens[-2:]] == ["=", "n"]:
                 del self._tokens[-2:]
-            arguments.append(self._sum(depth + 1))
+            arguments.append(self._comparison(depth + 1))
         self._close()
         return self._call(text, arguments)
 
@@ -164,14 +165,16 @@ class Reader:
 
     def _name(self, name: str) -> _Term:
         if name in self._parameters and name in self._columns:
-            raise self._problem(f"{name!r} is both a parameter and a column. Rename one of them.")
+            raise self._problem(f"{name!r} is both a parameter and {self._data}. Rename one of them.")
         if name in self._parameters:
             return _Term(parameter_symbol(name))
         if name in self._columns:
             return _Term(leaf_symbol(Leaf(name, 0)))
         if spaced := [column for column in self._columns if column.split()[:1] == [name]]:
             raise self._problem(f"put backticks round a name with spaces, as in `{spaced[0]}`.")
-        kinds = [kind for kind, names in (("parameter", self._parameters), ("column", self._columns)) if names]
+        kinds = [
+            kind for kind, names in (("parameter", self._parameters), (self._data.split()[1], self._columns)) if names
+        ]
         raise unknown_name(" or ".join(kinds), name, [*self._parameters, *self._columns])
 
     def _check_function(self, name: str) -> None:
@@ -193,8 +196,7 @@ class Reader:
         if len(arguments) > 2 or not periods.is_Integer or periods < 0:
             raise self._problem(f"write {name}(x) or {name}(x, n), with a whole number n that is not negative.")
         lag = -int(periods) if name == "lead" else int(periods)
-        moves = {leaf_symbol(leaf): leaf_symbol(Leaf(leaf.column, leaf.lag + lag)) for leaf in leaves_of([term.value])}
-        moved = _Term(term.value.xreplace(moves), term.size)
+        moved = _Term(shifted(term.value, lag), term.size)
         return self._combine(lambda now, before: now - before, [term, moved]) if name == "diff" else moved
 
     def _power(self, base: _Term, exponent: _Term) -> _Term:

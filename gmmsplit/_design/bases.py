@@ -15,6 +15,9 @@ from .._types import Array
 
 _BLOCK_ENTRIES = 1_000_000
 _CACHED_ENTRIES = 200_000
+_MOST_PAIRS = 20_000_000
+# Cross-products lose the square of this, which leaves ten digits.
+_WELL_CONDITIONED = 1e3
 
 
 def row_blocks(rows: int, columns: int) -> list[slice]:
@@ -40,6 +43,8 @@ class DenseBasis:
     """A basis held as an n x L matrix, or as one such matrix for each replication."""
 
     matrix: Array
+    columns: Any = None
+    """Independent columns with the same span, which may be mostly dummies."""
 
     @property
     def size(self) -> int:
@@ -72,6 +77,10 @@ class DenseBasis:
 
     def weighted_grams(self, weights: Array) -> Array:
         """The means of `weight z z'`: batch x columns x L x L."""
+        if self._sparse_products is not None:
+            pairs, transform = self._sparse_products
+            grams = times(weights, pairs).reshape(*weights.shape[:2], self.size, self.size)
+            return np.asarray(transform.T @ grams @ transform / weights.shape[-1])
         if self.matrix.ndim == 2 and self.matrix.size * self.size <= _CACHED_ENTRIES:
             grams = times(weights, self._outer_products).reshape(*weights.shape[:2], self.size, self.size)
             return grams / weights.shape[-1]
@@ -84,6 +93,29 @@ class DenseBasis:
             for j in range(weights.shape[1]):
                 grams[:, j] += times(block.series(weights[:, [j], start : start + step])[:, 0], block.matrix)
         return grams / weights.shape[-1]
+
+    @cached_property
+    def _sparse_products(self) -> tuple[Any, Array] | None:
+        """Each row's outer product in a sparse basis of the same span, and the map from that to this; if they pay."""
+        if self.columns is None:
+            return None
+        from scipy.sparse import csr_array
+
+        rows, columns = len(self.matrix), dense(self.columns)
+        dummies = columns[:, np.count_nonzero(columns, axis=0) < rows / 5]
+        inside = self.matrix.T @ dummies / rows
+        # The dense columns are replaced by an orthonormal complement, so that their conditioning is not squared.
+        rest = np.linalg.qr(inside, mode="complete")[0][:, dummies.shape[1] :]
+        coordinates, raw = np.hstack([inside, rest]), np.hstack([dummies, self.matrix @ rest])
+        width = np.count_nonzero(raw, axis=1).max()
+        is_sound = np.linalg.cond(coordinates / np.linalg.norm(coordinates, axis=0)) < _WELL_CONDITIONED
+        if 3 * width > self.size or rows * width**2 > _MOST_PAIRS or not is_sound:
+            return None
+        where = np.argsort(raw == 0, axis=1, kind="stable")[:, :width]
+        values = np.take_along_axis(raw, where, axis=1)
+        products, places = values[:, :, None] * values[:, None], where[:, :, None] * self.size + where[:, None]
+        pairs = csr_array((products.ravel(), places.ravel(), width**2 * np.arange(rows + 1)), (rows, self.size**2))
+        return pairs, np.linalg.inv(coordinates)
 
     @cached_property
     def _by_instrument(self) -> Array:

@@ -7,13 +7,22 @@ from typing import Any
 import numpy as np
 
 from .._data.row_index import RowIndex
-from .._numerics.linalg import cholesky, independent_columns, solve_triangular, transpose, triangular_factor
+from .._numerics.linalg import (
+    cholesky,
+    independent_columns,
+    orthonormalize,
+    solve_triangular,
+    transpose,
+    triangular_factor,
+)
 from .._types import Array
 from .bases import CellBasis, DenseBasis, OrthonormalBasis, dense, residualize, row_blocks
 from .shrinkage import MANY_CONTROLS, Shrinkage
 
 # Larger designs of more than a few columns are left as cells, or sparse.
 MOST_DENSE_ENTRIES = 4_000_000
+# With fewer, dense products are as fast as sparse ones.
+_MANY_COLUMNS = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +39,8 @@ class Design:
     effects: Array | None = None
     counted: bool = False
     """Whether the weights count observations. Otherwise their mean is one."""
+    uses: Array | None = None
+    """If each residual has instruments of its own, a mask of residuals x columns."""
 
     @property
     def n(self) -> int:
@@ -75,6 +86,12 @@ class SampleDesign:
     residuals: int = 1
     counts: Array | None = None
     """With frequency weights, the number of observations that each row stands for."""
+    selection: Array | None = None
+    """With `uses`: each residual's own orthonormal instruments, among all the products. Batch x (m L) x moments."""
+
+    @property
+    def moments(self) -> int:
+        return self.residuals * self.instruments.size if self.selection is None else self.selection.shape[2]
 
     @property
     def n(self) -> int:
@@ -134,7 +151,22 @@ def sample_design(design: Design, rows: Array, residuals: int = 1, corrected: bo
         corrected = design.effects is not None or built.partialled > MANY_CONTROLS * built.observations
     controls, absorber = built.controls, built.absorber
     shrinkage = Shrinkage(controls, absorber, partial(_within_clusters, design, rows, controls, absorber), counts)
+    if design.uses is not None:
+        built = replace(built, selection=_selection(built.coordinates, design.uses))
     return replace(built, shrinkage=shrinkage if corrected else None, share=len(rows) / design.n, residuals=residuals)
+
+
+def independent_within(coordinates: Array, uses: Array) -> Array:
+    """`uses` without the columns that are combinations of earlier ones of the same residual."""
+    return np.array([independent_columns(coordinates * own, np.linalg.norm(coordinates, axis=0)) for own in uses])
+
+
+def _selection(coordinates: Array, uses: Array) -> Array:
+    uses, size = independent_within(coordinates[0], uses), coordinates.shape[1]
+    selection, ends = np.zeros((len(coordinates), len(uses), size, uses.sum())), np.cumsum(uses.sum(axis=1))
+    for residual, (own, end) in enumerate(zip(uses, ends, strict=True)):
+        selection[:, residual, :, end - own.sum() : end] = orthonormalize(coordinates[:, :, own])
+    return selection.reshape(len(coordinates), -1, uses.sum())
 
 
 def _within_clusters(
@@ -194,7 +226,9 @@ def _orthonormalized(design: Design, rows: Array) -> SampleDesign:
     def basis_of(part: Array) -> OrthonormalBasis:
         if n * width <= MOST_DENSE_ENTRIES or (width <= 16 and design.cell is None):
             basis = cells @ part if design.cell is None else (cells @ part)[cell]
-            return DenseBasis(basis if design.weights is None else basis * scale[:, None])
+            is_plain = design.cell is None and design.weights is None and absorber is None and not controls
+            spanned = cells[:, independent] if is_plain and width >= _MANY_COLUMNS and part.size else None
+            return DenseBasis(basis if design.weights is None else basis * scale[:, None], spanned)
         from scipy.sparse import csr_array
 
         return CellBasis(csr_array((scale, cell, np.arange(n + 1))), cells, part)

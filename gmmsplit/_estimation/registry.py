@@ -16,11 +16,13 @@ class EstimatorChoice:
     label: str
     run: Callable[[Estimator], Estimate]
     uses_split: bool = False
+    keeps_first_step: bool = False
+    """Whether it depends on the first step's weights."""
 
 
 # A model's default is the first of its list.
 GMM_ESTIMATORS = (
-    EstimatorChoice("two-step", "Two-step GMM", Estimator.two_step),
+    EstimatorChoice("two-step", "Two-step GMM", Estimator.two_step, keeps_first_step=True),
     EstimatorChoice("iterated", "Iterated GMM", Estimator.iterated),
     EstimatorChoice("cue", "Continuously updated GMM", Estimator.cue),
 )

@@ -10,6 +10,7 @@ from .._numerics.lines import LineSamples, Reading, sample_crossings
 from .._types import Array, Interval
 from .critical_surface import with_interpolated_critical_values
 from .evaluator import RuleEvaluator
+from .stepped import scan_steps
 
 _ACCEPTED, _REJECTED, _UNDEFINED = 0, 1, 2
 # How well an end is located, in the cube. It matters only at a jump, which a search is too slow to pin down fully.
@@ -69,17 +70,22 @@ def invert_line(evaluator: RuleEvaluator, seeds: Callable[[], Array], bounded: b
         intervals = _intervals(ends, axis.values(np.zeros(len(ends), dtype=int), ends), bounded)
         undefined = [] if trail.is_defined else _scanned(evaluator, _undefined_runs(evaluator, intervals), bounded)
         return LineSet(intervals, undefined, trail.on_bound, trail.unresolved, trail.hints)
-    start = np.r_[np.linspace(0, 1, 65 if rule.searches else 129), evaluator.coordinates(seeds())[:, 0]]
+    start = np.r_[
+        np.linspace(0, 1, 65 if rule.searches or rule.is_costly else 129), evaluator.coordinates(seeds())[:, 0]
+    ]
     start, on_bound = start[np.isfinite(start)], False
-    samples = _with_few_simulations(evaluator, start) if rule.simulated else _scan(evaluator, start)
-    for _ in range(3 * rule.searches):
+    if rule.is_stepped:
+        samples, on_bound = scan_steps(evaluator, start)
+    else:
+        samples = _with_few_simulations(evaluator, start) if rule.simulated else _scan(evaluator, start)
+    for _ in range(3 * (rule.searches and not rule.is_stepped)):
         missed, on_bound = _check_thoroughly(evaluator, samples, runs(samples, rule.noise)[0])
         if not missed.size:
             break
         start = np.r_[start, missed]
         samples = _scan(evaluator, start)
     intervals, undefined = (_scanned(evaluator, table, bounded) for table in runs(samples, rule.noise))
-    return LineSet(intervals, undefined, on_bound, samples.unresolved())
+    return LineSet(intervals, undefined, on_bound, samples.unresolved() and not rule.is_stepped)
 
 
 def _undefined_runs(evaluator: RuleEvaluator, accepted: list[Interval]) -> Array:
@@ -107,7 +113,7 @@ def _intervals(ends: Array, values: Array, bounded: bool) -> list[Interval]:
 
 
 def _scan(evaluator: RuleEvaluator, start: Array) -> LineSamples:
-    tolerance = _SEARCHED_END if evaluator.rule.searches else _EXACT_END
+    tolerance = _SEARCHED_END if evaluator.rule.searches or evaluator.rule.is_costly else _EXACT_END
     line = np.zeros(len(start), dtype=int)
     return sample_crossings(
         lambda _, x: evaluator.read(x[:, None]),

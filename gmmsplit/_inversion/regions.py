@@ -44,6 +44,9 @@ class _Settings:
 
 _FINE = _Settings(lines=65, nodes=33, accuracy=4e-3, most_lines=6000)
 _COARSE = _Settings(lines=17, nodes=13, accuracy=4e-2, most_lines=300)
+_RAGGED = _Settings(lines=33, nodes=33, accuracy=0.15, most_lines=300)
+# A step function's margin is taken to be this noisy, which closes the small gaps at the edge of its region.
+_STEP = 0.03
 
 
 @dataclass(frozen=True)
@@ -59,6 +62,8 @@ class PlaneSet:
 
 def invert_plane(evaluator: RuleEvaluator, seeds: Array, bounded: bool) -> PlaneSet:
     settings = _COARSE if evaluator.rule.searches else _FINE
+    if evaluator.rule.is_stepped:
+        settings, evaluator.rule.noise = _COARSE if evaluator.rule.searches else _RAGGED, _STEP
     if evaluator.rule.simulated:
         with_interpolated_critical_values(evaluator, 2)
     stack = _Stack(evaluator, settings, bounded)
@@ -101,7 +106,7 @@ def _downhill(evaluator: RuleEvaluator, samples: LineSamples, levels: Array) -> 
     """Where the score's valleys lead, from their lowest rejected points: islands between the lines."""
     minima = samples.local_minima()
     minima = minima.take(np.flatnonzero(minima.value > 0))
-    if len(samples.reading) == 1 or evaluator.rule.searches or not len(minima.line):
+    if len(samples.reading) == 1 or evaluator.rule.searches or evaluator.rule.is_stepped or not len(minima.line):
         return np.empty((0, 2))
     starts = np.column_stack([levels[minima.line], minima.position])[np.argsort(minima.value)[:150]]
     landscape = Landscape(lambda _, x: evaluator.read(x)[1:2], np.zeros(2), np.ones(2))

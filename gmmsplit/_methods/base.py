@@ -11,7 +11,7 @@ from .._distributions.references import ChiSquare, Fixed, Inflated, Reference
 from .._errors import SpecificationError
 from .._numerics.linalg import squared_norm
 from .._numerics.steps import Quadratics
-from .._summaries.source import WHOLE, Batch, Role, Source
+from .._summaries.source import WHOLE, Batch, Role, Source, no_jacobian
 from .._types import Array
 
 
@@ -55,12 +55,18 @@ class JointTest(ABC):
     """Why its set may have pieces far from any good fit."""
     default_nuisance: ClassVar[tuple[str, ...]] = ("projection",)
     """The first of these rules that supports the model is used."""
+    needs_jacobian: ClassVar[bool] = True
     has_exact_models: ClassVar[bool] = False
     role: ClassVar[Role] = WHOLE
     """The sample whose moments it tests."""
 
     def __init__(self, source: Source) -> None:
         self.source, self.in_order = source, list(range(len(source.space)))
+        if self.needs_jacobian and source.jumps:
+            raise SpecificationError(
+                f"The {self.label} test needs a Jacobian. {no_jacobian(source.jumps)} Use method='s', or replace each "
+                "indicator by a smooth one, such as normcdf(x / bandwidth)."
+            )
         if self.uses_split and not source.splits:
             raise SpecificationError(f"The {self.label} test splits the sample, and {source.why_no_split}")
 

@@ -15,6 +15,7 @@ from .base import CriterionTest, Evaluation, PlugInTest, QuadraticRatio
 class STest(CriterionTest):
     name, label, aliases = "s", "S", ("ar",)
     tests_the_model = has_exact_models = True
+    needs_jacobian = False
     default_nuisance = ("conditional", "projection")
 
     @classmethod

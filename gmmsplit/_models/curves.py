@@ -38,7 +38,7 @@ def pvalue_curve(rule: Rule, reparam: Reparametrization, found: LineSet) -> Call
 
     def compute() -> CurvePoints:
         low, high = window(intervals, reparam)
-        count = 32 if rule.searches or rule.simulated else 300
+        count = 32 if rule.searches or rule.simulated or rule.is_costly else 300
         grids = [
             np.linspace(ends[0], ends[1], count // 2 + 1) for ends in (np.clip(each, low, high) for each in intervals)
         ]

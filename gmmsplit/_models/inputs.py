@@ -1,6 +1,6 @@
 """Checking the nulls and points that users pass."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,16 @@ import numpy as np
 from .. import _limits
 from .._errors import SpecificationError, listing
 from .._types import Array
+
+
+def as_list(value: Any, what: str, may_be_empty: bool = False) -> list[Any]:
+    if value is None and may_be_empty:
+        return []
+    items = [value] if isinstance(value, str) or not isinstance(value, Iterable) else list(value)
+    items = list(value) if getattr(value, "is_Matrix", False) else items
+    if not items and not may_be_empty:
+        raise SpecificationError(f"{what} is empty. Give at least one expression.")
+    return items
 
 
 def finite_numbers(values: Any, what: str) -> Array:

@@ -242,6 +242,7 @@ class Inversion:
                 and not evaluator.in_doubt,
                 notes.UNBOUNDED_PLAIN if self._caveats.lacks_power else notes.UNBOUNDED: unbounded
                 and notes.POLE not in remarks,
+                notes.RAGGED: evaluator.rule.is_stepped and not empty,
                 notes.SEARCH_IN_DOUBT: evaluator.in_doubt,
                 notes.TOUCHES_BOUNDS_PLAIN if self._caveats.lacks_power else notes.TOUCHES_BOUNDS: touches,
             }

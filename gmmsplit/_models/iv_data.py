@@ -12,6 +12,7 @@ from .._data.row_index import RowIndex
 from .._data.table import Table, check_finite, several
 from .._declaration import formula as formulas
 from .._declaration.formula import INTERCEPT, Formula
+from .._declaration.leaves import leaves_of
 from .._design.bases import dense
 from .._design.design import Design
 from .._errors import DataError, SpecificationError
@@ -42,7 +43,7 @@ class Variables:
         import pandas as pd
 
         text = f"{formula.outcome} + {formula.right_side}" if with_outcome else formula.right_side
-        self._formula, self.index, self.known = formula, index, table.names
+        self.formula, self.index, self.known = formula, index, table.names
         self.columns: dict[str, Any] = {}
         for name in formulas.variables(text, [*table.names, *formula.shifts]):
             if name in formula.shifts:
@@ -76,7 +77,7 @@ class Variables:
 
     def lack_a_category(self, rows: Array) -> Array:
         """Which of these rows the formula itself makes missing."""
-        formula = self._formula
+        formula = self.formula
         names = formulas.variables(" + ".join(factors_that_can_lose_rows(formula)), list(self.columns))
         return missing_categories(formula, _frame([(self.columns, rows)], names, formula))
 
@@ -86,7 +87,6 @@ class Variables:
 
 def shift_values(call: str, names: list[str], column: Any, index: RowIndex) -> Array:
     """A call of lag, lead or diff. `column` gives a column's values, with or without an axis of replications."""
-    from .._declaration.parser import leaves_of
     from .._moments.symbolic import Formulas
 
     expression = formulas.read_shift(call, names)
@@ -182,8 +182,7 @@ def build_matrices(formula: Formula, parts: list[tuple[Variables, Array]]) -> Ma
     parameters = tuple(labels[1 : 1 + len(endogenous_terms)])
 
     def rounded_again() -> Any:
-        numbers = [(name, column.to_numpy()) for name, column in distinct.items() if column.dtype == float]
-        again = distinct.assign(**{name: precision.rounded_again(each, j) for j, (name, each) in enumerate(numbers)})
+        again = _rounded_again(distinct)
         again_controls = formulas.materialize(checked.controls.text, again, sparse=sparse)[0]
         built = _side_by_side(again_controls, beside_controls(checked.instruments.text, again, sparse)[0])
         return built[: designs[0].columns.shape[0]]
@@ -192,6 +191,23 @@ def build_matrices(formula: Formula, parts: list[tuple[Variables, Array]]) -> Ma
     return Matrices(
         outcome[:, 0], labels[0], np.split(endogenous, cuts[1:-1]), parameters, designs, terms, caution, rounded_again
     )
+
+
+def control_matrix(variables: Variables, rows: Array, limit: int) -> tuple[Array, tuple[str, ...], Callable[[], Array]]:
+    """The controls alone, their names, and a function that builds them from data with other rounding errors."""
+    formula = variables.formula
+    frame = _frame([(variables.columns, rows)], list(variables.columns), formula)
+    text = CheckedTerms(formula, frame, limit).controls.text
+    matrix, terms = formulas.materialize(text, frame, sparse=False)
+    names = tuple(map(formula.label, terms))
+    for name, values in zip(names, matrix.T, strict=True):
+        check_finite(repr(name), values, rows)
+    return matrix, names, lambda: formulas.materialize(text, _rounded_again(frame), sparse=False)[0]
+
+
+def _rounded_again(frame: Any) -> Any:
+    numbers = [(name, column.to_numpy()) for name, column in frame.items() if column.dtype == float]
+    return frame.assign(**{name: precision.rounded_again(each, j) for j, (name, each) in enumerate(numbers)})
 
 
 def _outcome(formula: Formula, variables: Variables, rows: Array) -> tuple[Array, list[str]]:

@@ -82,7 +82,7 @@ def missing_categories(formula: Formula, frame: Any) -> Array:
 class CheckedTerms:
     """The three parts of the right side, as text for formulaic, once their operators and sizes have passed."""
 
-    def __init__(self, formula: Formula, frame: Any) -> None:
+    def __init__(self, formula: Formula, frame: Any, most_controls: int | None = None) -> None:
         self._formula, self._columns, factors = formula, list(frame), Factors(frame)
 
         def expand(part: str, what: str, limit: int, remedy: str, removes_intercept: bool = True) -> Expansion:
@@ -95,7 +95,8 @@ class CheckedTerms:
 
         # Beside a regressor that is a number, "- 1" could only be arithmetic.
         has_categories = any(map(factors.levels, factors_of(formula.endogenous)))
-        self.controls = expand(formula.controls, "controls", _limits.CONTROLS, _FOR_EFFECTS)
+        remedy = _FOR_EFFECTS if most_controls is None else "Merge categories."
+        self.controls = expand(formula.controls, "controls", most_controls or _limits.CONTROLS, remedy)
         self.endogenous = expand(formula.endogenous, "parameters", _limits.PARAMETERS, "Use fewer.", has_categories)
         self.instruments = expand(formula.instruments, "instruments", _limits.MOMENTS, "Use fewer.")
 

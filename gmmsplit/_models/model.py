@@ -20,7 +20,7 @@ from .._reports.sets import ConfidenceRegion, ConfidenceSet
 from .._reports.summary import Summary, explain
 from .._subsets.procedure import Procedure
 from .._subsets.registry import NuisanceName, options_for
-from .._summaries.source import Source
+from .._summaries.source import Source, no_jacobian
 from .._types import Array, Data, Expression
 from .caveats import caveats_of
 from .decide import decide
@@ -270,11 +270,20 @@ class Model(ABC):
 
     @cached_property
     def _estimator(self) -> Estimator:
-        return Estimator(self._full)
+        return self._estimator_on(self._full)
 
     @cached_property
     def _small_sample_estimator(self) -> Estimator:
-        return Estimator(self._full.for_small_sample())
+        return self._estimator_on(self._full.for_small_sample())
+
+    def _estimator_on(self, source: Source) -> Estimator:
+        if source.jumps:
+            raise SpecificationError(self._why_no_estimate)
+        return Estimator(source)
+
+    @property
+    def _why_no_estimate(self) -> str:
+        return f"Standard errors and diagnostics need a Jacobian. {no_jacobian(self._full.jumps)} The S set applies."
 
     @_question
     def fit(self, estimator: EstimatorName | None = None, *, small_sample: bool = False) -> Fit:
@@ -311,7 +320,8 @@ class Model(ABC):
         parameters, or functions of them. `controls` adds their estimates. Other options go to `confidence_set`.
         """
         alpha = check_fraction("alpha", alpha)
-        chosen = _listed(methods) or [test.name for test in TESTS if test.in_default_summary(self._source)]
+        possible = [test for test in TESTS if not (test.needs_jacobian and self._source.jumps)]
+        chosen = _listed(methods) or [test.name for test in possible if test.in_default_summary(self._source)]
         names = _listed(params) or list(self._declared)
         remarks, sets = [], []
         for method, own in zip(chosen, options_for([find_test(each) for each in chosen], dict(options)), strict=True):
@@ -326,8 +336,11 @@ class Model(ABC):
                     remarks.append(f"There is no {find_test(method).label} set. {error}")
         fit, diagnostics, small_sample = None, None, options.get("small_sample", False)
         try:
-            fit = self.fit(estimator, small_sample=small_sample)
-            diagnostics = self.diagnostics()
+            if self._full.jumps:
+                remarks.append(f"There is no estimate. {self._why_no_estimate}")
+            else:
+                fit = self.fit(estimator, small_sample=small_sample)
+                diagnostics = self.diagnostics()
         except (DataError, NumericalError) as error:
             remarks.append(f"There {'are no diagnostics' if fit else 'is no estimate'}. {error}")
         provenance = self._provenance(

@@ -1,17 +1,21 @@
 """The keywords that public calls pass on, typed so that a checker catches a misspelt one."""
 
+from collections.abc import Iterable, Mapping
 from typing import Literal, Required, TypedDict
 
 from numpy.typing import ArrayLike
 
 from .._covariances.base import Covariance
 from .._covariances.registry import CovarianceName
+from .._declaration.panel_lags import PanelLags
 from .._declaration.splits import Split
 from .._methods.registry import MethodName, VariantName
 from .._subsets.registry import NuisanceName
-from .._types import Column, Columns, Data
+from .._types import Column, Columns, Data, Expression
 
 WeightType = Literal["analytic", "frequency"]
+InstrumentList = Expression | PanelLags | Iterable[Expression | float | PanelLags]
+Starts = Mapping[str, float] | Iterable[Mapping[str, float]]
 
 
 class RuleOptions(TypedDict, total=False):

@@ -72,6 +72,11 @@ class RowModel(Model):
         if self._splitting.explicit:
             self._source.covariance(TESTING)
 
+    def _as_data(self, drawn: Any) -> Data:
+        """What a simulation has drawn, as columns."""
+        data: Data = drawn
+        return data
+
     @abstractmethod
     def _with_data(self, data: Data) -> "RowModel":
         """The same declaration on other data."""

@@ -57,7 +57,9 @@ def simulate(
     may be a sequence, which gives a power curve: each value is tested on the same data sets.
     """
     if not isinstance(model, RowModel):
-        raise SpecificationError("model must be a GMM or IV, built on one data set like those that generate returns.")
+        raise SpecificationError(
+            "model must be a GMM, IV or MinimumDistance, built on one data set like those that generate returns."
+        )
     replications, values = check_count("replications", replications, 1), null_by_name(null, model.params)
     if len({len(each) for each in values.values()} - {1}) > 1 or not all(map(len, values.values())):
         raise SpecificationError("The null's sequences must all have the same length, and not be empty.")
@@ -71,7 +73,7 @@ def simulate(
             warnings.simplefilter("ignore", GmmsplitWarning)
             procedure.check_samples()
 
-    entries = model.provenance.rows_used * (model.provenance.moments + len(model.params) + 2)
+    entries = len(model._rows.used) * (model.provenance.moments + len(model.params) + 2)
     size = int(np.clip(_BATCH_ENTRIES // entries, 1, min(_LARGEST_BATCH, max(50, replications // 4))))
     sizes = [min(size, replications - start) for start in range(0, replications, size)]
     seeds = np.random.SeedSequence(check_count("seed", seed, 0)).spawn(len(sizes))
@@ -163,7 +165,7 @@ class _Study:
     def _draw(self, rng: np.random.Generator, size: int) -> tuple[Callable[[int], Any], dict[str, Array]]:
         """A function giving each data set, and the columns as (size or 1) x n arrays where that is possible."""
         if self.vectorized:
-            drawn = self.generate(rng, size)
+            drawn = self.model._as_data(self.generate(rng, size))
             arrays = (
                 {str(name): np.asarray(column) for name, column in drawn.items()} if isinstance(drawn, Mapping) else {}
             )
@@ -176,7 +178,7 @@ class _Study:
                 return {name: values[index] if values.ndim == 2 else values for name, values in arrays.items()}
 
             return data_set, {name: np.atleast_2d(values) for name, values in arrays.items()}
-        sets = [self.generate(rng) for _ in range(size)]
+        sets = [self.model._as_data(self.generate(rng)) for _ in range(size)]
         first = Table(sets[0])
         try:
             stacks = {name: np.array([np.asarray(each[name]) for each in sets]) for name in first.names}

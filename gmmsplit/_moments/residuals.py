@@ -7,10 +7,11 @@ simulation, where data has a leading axis of replications; ordinary data is repl
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._declaration.space import Space
 from .._types import Array
 
 
@@ -49,6 +50,15 @@ class Residuals(ABC):
     def has_fixed_slope(self, parameter: int) -> bool:
         """Whether the parameter's derivative is proven to be the same at every point."""
         return self.linear
+
+    @property
+    def compared(self) -> "Residuals":
+        """The differences between the sides of their comparisons, if those are known. They are smooth."""
+        return self
+
+    def jumps(self, space: Space) -> tuple[str, ...]:
+        """The parameters in which they are known to jump."""
+        return ()
 
 
 def for_replications(stack: Array, replication: Array) -> Array:
@@ -140,3 +150,24 @@ class Products(Residuals):
 
     def derivatives(self, points: Array, replication: Array) -> Array:
         return self._base.derivatives(points, replication)[:, :, self._residual] * self._factors
+
+
+class Stretched(Residuals):
+    """Another model's residuals, with each row's distance from their mean multiplied by a factor."""
+
+    def __init__(self, base: Residuals, factor: float) -> None:
+        self._base, self._factor = base, factor
+        self.count, self.linear, self.replications = base.count, base.linear, base.replications
+        if (inner := base.separation) is not None:
+            self.separation = replace(inner, basis=lambda *where: self._stretch(inner.basis(*where)))
+
+    def _stretch(self, series: Array) -> Array:
+        # From the first row, so that a constant stays exactly so.
+        moves = series - series[..., :1]
+        return np.asarray(series + (self._factor - 1) * (moves - moves.mean(axis=-1, keepdims=True)))
+
+    def values(self, points: Array, replication: Array) -> Array:
+        return self._stretch(self._base.values(points, replication))
+
+    def derivatives(self, points: Array, replication: Array) -> Array:
+        return self._stretch(self._base.derivatives(points, replication))

@@ -4,12 +4,13 @@ import warnings
 
 import numpy as np
 
-from .._declaration.parser import Leaf
+from .._declaration.leaves import Leaf
 from .._declaration.space import Space
-from .._errors import SpecificationError, warn
+from .._errors import warn
 from .._numerics.search import spread_points
 from .._types import Array, MomentFunction
 from .callables import CallableResiduals, Columns, agree
+from .jumps import find_jumps
 from .residuals import LinearResiduals, Residuals
 from .symbolic import SymbolicResiduals
 from .tracing import trace
@@ -38,18 +39,19 @@ class CheckedCallable:
         self.direct = direct = CallableResiduals(function, data, space)
         self._most_points = int(np.clip(_CHECKED_ENTRIES // (direct.count * len(data.rows)), *_CHECKED_POINTS))
         self.residuals: Residuals = direct
+        self.jumps: tuple[str, ...] = ()
         if not len(points := direct.mild_points[:_JACOBIAN_POINTS]):
             return  # the model reports this, with the row at fault
         self._points, self._differences = points, direct.derivatives(points, np.zeros(len(points), dtype=int))
-        for mode in ("forward", "reverse", "differences"):
+        self.jumps = find_jumps(lambda line: np.array(list(map(direct.values_or_nan, line))), space, direct.mild_points)
+        for mode in () if self.jumps else ("forward", "reverse", "differences"):
             direct.mode = mode
             if mode == "differences" or self._has_right_jacobian(direct):
                 break
         direct.may_fall_back = True
-        traced = self._traced()
-        if direct.mode == "differences":
-            for point, slopes in zip(points, self._differences, strict=True):
-                _check_not_a_step(direct, point, slopes, space)
+        if (traced := self._traced()) is not None:
+            self.jumps = traced.jumps(space)
+        if direct.mode == "differences" and not self.jumps:
             instead = (
                 "finite differences give its Jacobian, which is slower and less exact"
                 if traced is None
@@ -112,8 +114,8 @@ class CheckedCallable:
             return None
         columns = {Leaf(name, 0): column[None] for name, column in data.read.items()}
         traced = SymbolicResiduals(expressions, names, columns, len(data.rows))
-        is_right = self._is_the_function(traced, check_points(self._space)) and self._has_right_jacobian(traced)
-        return traced if is_right else None
+        is_right = self._is_the_function(traced, check_points(self._space))
+        return traced if is_right and (self.jumps or self._has_right_jacobian(traced)) else None
 
     def _linear(self) -> LinearResiduals | None:
         """Without bounds: the linear residuals through the origin and the unit vectors, if they are the callable's."""
@@ -146,16 +148,3 @@ def _same_values(found: Array, expected: Array, tolerance: float = _SAME_VALUES)
     """Residuals that are undefined, or explode, must do so in both."""
     usable = [bool((np.abs(each) < _EXPLODED).all()) for each in (found, expected)]
     return agree(found, expected, tolerance, 0.0) if any(usable) else True
-
-
-def _check_not_a_step(direct: CallableResiduals, point: Array, slopes: Array, space: Space) -> None:
-    """Finite differences of an indicator are zero in most rows and huge in a few, which could pass for a Jacobian."""
-    moves = np.diag(np.where(space.bounded, 0.01 * (space.high - space.low), 0.1))
-    values = direct.values(np.vstack([point, np.clip(point + moves, space.low, space.high)]), np.empty(0))
-    for name, moved, slope in zip(space.names, values[1:], slopes, strict=True):
-        changed = np.isfinite(moved) & (moved != values[0])
-        if np.count_nonzero(changed & (slope == 0)) > 0.8 * changed.sum() and np.mean(slope != 0) < 0.02:
-            raise SpecificationError(
-                f"The moments are a step function of {name}, as in quantile regression, but must be differentiable. "
-                "Replace each indicator by a smooth one, such as normcdf(x / bandwidth)."
-            )

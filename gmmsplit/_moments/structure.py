@@ -38,12 +38,14 @@ class Probe:
         self._all_values = [values for _, _, values in sorted(found, key=lambda entry: entry[0])]
         self.derivatives = residuals.derivatives(self.points, np.zeros(len(mildest), dtype=int))
 
-    def check_parameters_matter(self) -> None:
-        idle = [name for j, name in enumerate(self._space.names) if not self.derivatives[:, j].any()]
+    def check_parameters_matter(self, jumps: tuple[str, ...]) -> None:
+        idle = [
+            name for j, name in enumerate(self._space.names) if name not in jumps and not self.derivatives[:, j].any()
+        ]
         if idle:
             raise SpecificationError(
-                f"The moments do not vary with {listing(idle)}: the derivative is zero wherever it was tried. "
-                "Remove it from params, or make the moments a smooth function of it."
+                f"The moments do not vary with {listing(idle)}: the derivative is zero wherever it was tried, "
+                "and no row jumps. Remove it from params, or check its bounds."
             )
 
     def fixed_regressor(self, parameter: int) -> Array | None:
@@ -52,15 +54,17 @@ class Probe:
         same = len(slopes) > 1 and np.abs(slopes - slopes[0]).max() <= _SAME_SLOPE * np.abs(slopes[0]).max()
         return slopes[0] if same and self.values.shape[1] == 1 else None
 
-    def independent_moments(self, instruments: Array) -> Array:
-        """An m x L mask of the products that are not, at every point, combinations of earlier ones."""
+    def independent_moments(self, instruments: Array, uses: Array | bool = True) -> Array:
+        """An m x L mask of the products, among those in use, that are not always combinations of earlier ones."""
+        used = np.broadcast_to(uses, (self.values.shape[1], instruments.shape[1])).ravel()
         keep = np.zeros(self.values.shape[1] * instruments.shape[1], dtype=bool)
         for values in self._all_values:
             # Scaling rows and columns keeps exact dependence, and stops a few large rows from feigning it.
             values = values / np.maximum(np.abs(values).max(axis=1, keepdims=True), TINY)
             values = values / np.maximum(np.abs(values).max(axis=0), TINY)
             products = (values.T[:, :, None] * instruments[:, None, :]).reshape(len(instruments), -1)
-            keep |= independent_columns(triangular_factor(products), np.linalg.norm(products, axis=0))
-            if keep.all():
+            products = products if used.all() else products[:, used]
+            keep[used] |= independent_columns(triangular_factor(products), np.linalg.norm(products, axis=0))
+            if keep[used].all():
                 break
         return keep.reshape(-1, instruments.shape[1])

@@ -9,8 +9,11 @@ import numpy as np
 import sympy
 
 from .._declaration.functions import JUMPS, choose, compile_expressions, log_of_base
-from .._declaration.parser import Leaf, leaf_symbol, leaves_of, parameter_symbol
+from .._declaration.leaves import Leaf, leaves_of
+from .._declaration.parser import leaf_symbol, parameter_symbol
+from .._declaration.space import Space
 from .._types import Array
+from .jumps import Values, find_jumps
 from .residuals import Residuals, Separation, for_replications
 
 _MOST_FACTORS = 8
@@ -52,6 +55,7 @@ class SymbolicResiduals(Residuals):
         self._values, self._derivatives = Formulas(parameters, expressions), Formulas(parameters, derivatives)
         jumps = [node for expression in self.expressions for node in expression.atoms(*JUMPS)]
         jumps += [node.args[0] for expression in self.expressions for node in expression.atoms(choose)]
+        self._parameters, self._switches = parameters, sorted({jump for jump in jumps if jump.has(*symbols)}, key=str)
         self._fixed_slopes = [
             not any(part.has(*symbols) for part in derivatives[j * self.count : (j + 1) * self.count])
             and not any(jump.has(symbol) for jump in jumps)
@@ -74,6 +78,21 @@ class SymbolicResiduals(Residuals):
 
     def has_fixed_slope(self, parameter: int) -> bool:
         return self._fixed_slopes[parameter]
+
+    @property
+    def compared(self) -> Residuals:
+        sides = [each.args[0] - sum(each.args[1:]) for each in self._switches if isinstance(each, JUMPS)]
+        return SymbolicResiduals(sides, self._parameters, self._columns, self._rows) if sides else self
+
+    def jumps(self, space: Space) -> tuple[str, ...]:
+        def of(formulas: Formulas) -> Values:
+            return lambda points: formulas(points, np.zeros(len(points), dtype=int), self._columns, self._rows)
+
+        return (
+            find_jumps(of(self._values), space, space.probes(), of(Formulas(self._parameters, self._switches)))
+            if self._switches
+            else ()
+        )
 
     def _basis(self, points: Array, replication: Array) -> Array:
         return self._basis_formulas(points, replication, self._columns, self._rows)

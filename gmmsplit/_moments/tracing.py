@@ -14,7 +14,8 @@ import numpy as np
 import sympy
 
 from .._declaration import functions
-from .._declaration.parser import Leaf, leaf_symbol, parameter_symbol
+from .._declaration.leaves import Leaf
+from .._declaration.parser import leaf_symbol, parameter_symbol
 
 # Past this, the callable is probably looping, or working on captured arrays row by row.
 _LARGEST_EXPRESSION = 600

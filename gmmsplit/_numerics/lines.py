@@ -20,7 +20,7 @@ Reading = tuple[Array, ...]
 LineFunction = Callable[[Array, Array], Reading]
 """Takes each point's line number and its position, between 0 and 1, on that line."""
 
-_QUARTERS = np.array([0.25, 0.5, 0.75])
+_QUARTERS, _THIRDS = np.array([0.25, 0.5, 0.75]), np.array([1, 2]) / 3
 # Interpolation errors are estimated from neighbouring samples, so they are inflated before use.
 _SAFETY = 3.0
 _MOST_ROUNDS = 60
@@ -115,6 +115,24 @@ def sample_minima(function: LineFunction, line: Array, position: Array, slack: f
         return refine, np.broadcast_to(_QUARTERS, (len(refine), 3))
 
     return _refine(function, line, position, propose, rounds)
+
+
+def sample_steps(function: LineFunction, line: Array, position: Array, enough: float) -> LineSamples:
+    """Sample a step function until its lowest step is found, or one below `enough`.
+
+    Between two samples, the score is taken to stray from the nearer by no more than their distance.
+    """
+
+    def propose(samples: LineSamples) -> tuple[Array, Array]:
+        least = np.full(samples.line[-1] + 1, np.inf)
+        np.fmin.at(least, samples.line, samples.value)
+        least, distance = least[samples.line[1:]], np.sqrt(squared_norm(np.diff(samples.reading[1], axis=0)))
+        lower = np.fmin(samples.value[1:], samples.value[:-1])
+        refine = (lower - distance <= least) & (distance > 10 * ROUNDING_NOISE)
+        refine |= np.isnan(samples.value[1:]) != np.isnan(samples.value[:-1])
+        return refine & (least >= enough), np.broadcast_to(_THIRDS, (len(refine), 2))
+
+    return _refine(function, line, position, propose, 11)
 
 
 def _refine(

@@ -82,8 +82,9 @@ def provenance_rows(provenance: Provenance) -> list[tuple[str, str]]:
     rows = f"{provenance.rows_used:,} used, {provenance.rows_dropped:,} dropped for missing values"
     rows += f", {provenance.rows_excluded:,} outside the sample" if provenance.rows_excluded else ""
     rows += f", {provenance.rows_singleton:,} dropped as singletons" if provenance.rows_singleton else ""
+    counts = [("Rows", rows)] if provenance.rows_used else []
     split = [("Split", provenance.split)] if provenance.split else []
-    return [("Covariance", provenance.covariance), *split, ("Moments", str(provenance.moments)), ("Rows", rows)]
+    return [("Covariance", provenance.covariance), *split, ("Moments", str(provenance.moments)), *counts]
 
 
 class Result:

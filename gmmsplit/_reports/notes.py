@@ -25,6 +25,14 @@ PARTLY_UNDEFINED = (
     "The statistic is undefined (an overflow or a singular matrix) on part of the range. Those values are "
     "left out of the set, but were not rejected."
 )
+UNITS = (
+    "These moments have no instruments to set their scale, so the first step weights them equally, and the two-step "
+    "estimate depends on their units. The estimators 'cue' and 'iterated' do not."
+)
+RAGGED = (
+    "The statistic is a step function, so accepted and rejected values alternate near the set's edge. Those small gaps "
+    "are closed, and right at the edge a test may differ."
+)
 FUNCTION_UNDEFINED = "The function is undefined at some accepted values of its parameter, which the set leaves out."
 UNRESOLVED = "The statistic is too rough to trace fully, so the set's boundary is approximate."
 INTERPOLATED = "Critical values are interpolated between simulated ones, so right at the boundary a test may differ."
@@ -93,4 +101,11 @@ def too_persistent(autocorrelation: float, share: float, remedy: str) -> str:
         f"The moments are persistent: at the first-step estimate their autocorrelation is about {autocorrelation:.2f}. "
         f"This covariance, with its lags or terms, may then capture only {share:.0%} of their long-run variance, so "
         f"that tests reject too often. {remedy}"
+    )
+
+
+def many_nonlinear_controls(count: int, rows: int) -> str:
+    return (
+        f"There are {count} controls for {rows:,} rows. Outside a linear model, so many can bias the tests, as fixed "
+        "effects in a short panel do. Check the size with simulate, or merge categories."
     )

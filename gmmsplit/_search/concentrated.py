@@ -33,6 +33,11 @@ _NEARBY_STANDARD_ERRORS, _STIFFNESS = 8.0, 3.0
 _PLAINLY_FALSE = (1e-3, 1e-5)
 # Where a minimum is about to vanish, the last of these steps is at least 0.88 of the one before. Fading starts earlier.
 _WATCHED_STEPS, _SLOW_STEPS = 16, (0.8, 0.88)
+# Under a null that is rejected this strongly, each of many dummies would distort its own group to lower S, slowly and
+# to no purpose. So between this S and twice it, the coefficients fade into those that their own moments give.
+_MANY_TERMS, _HOPELESS, _HOPELESS_BY_MOMENT = 20, 100.0, 5.0
+# As a share of a column's largest entry.
+_ROUNDED_ZERO = 1e-12
 # In standard errors.
 _SHORT_STEP = 1e-2
 # K is not at a minimum in the strong parameters, so it inherits the error of their estimate.
@@ -80,11 +85,23 @@ class ConcentratedSource(Source):
         fitted with fixed weights, which have no such dips, and S is then minimised from there. Every point starts
         from the model's own estimate, which keeps them all on one branch.
         """
-        base, strong, pool = self.base, self.strong, pool_of(self.base)
+        base, pool = self.base, pool_of(self.base)
         full = np.where(np.isfinite(pool.one_step[:, 0]), pool.one_step[:, 0], base.safe_point)[replication]
         full[:, self.free] = points
+        full, share = base.settle(full), np.ones(len(points))
+        if len(base.settled_parameters) >= _MANY_TERMS:
+            (mean,) = base.map(lambda batch: (batch.stats(role).standardized_mean,), full, replication, split)
+            limit = _HOPELESS + _HOPELESS_BY_MOMENT * self.moments
+            share = np.interp(np.nan_to_num(np.sum(mean**2, axis=(1, 2))), (limit, 2 * limit), (1, 0))
+        if (index := np.flatnonzero(share)).size:
+            fitted = self._fitted(full[index], replication[index], split, role)
+            full[index] = fitted + (1 - share[index, None]) * (full[index] - fitted)
+        return full
+
+    def _fitted(self, full: Array, replication: Array, split: int, role: Role) -> Array:
+        base, strong, pool, points = self.base, self.strong, pool_of(self.base), full[:, self.free]
         # Instruments are orthonormal, so equal weights are those of 2SLS.
-        size = base.moments if role == WHOLE else base.equations * base.sample(role, split).instruments.size
+        size = base.sample(role, split).design.moments
         first_step = SumOfSquares.of_moments(base, pool.equal_weights[:, :size, :size], role, split)
         full, everyone = first_step.solve_linear(full, replication, strong)[0], np.arange(len(points))
         slices = pool.slices(Restriction(self.free, strong), points, replication)
@@ -206,7 +223,10 @@ class _ConcentratedBatch(Batch):
     def _reduce(self, full: MomentStats) -> tuple[Array, MomentStats]:
         strong, free = self._source.strong, self._source.free
         jacobian = full.adjusted_jacobian()
-        moments = np.linalg.qr(jacobian[:, :, strong], mode="complete")[0][:, :, len(strong) :]
+        used = jacobian[:, :, strong]
+        # The sign of a pivot picks the basis, and that of a rounded zero would change from point to point.
+        used = np.where(np.abs(used) < _ROUNDED_ZERO * np.abs(used).max(axis=1, keepdims=True), 0.0, used)
+        moments = np.linalg.qr(used, mode="complete")[0][:, :, len(strong) :]
         # As a free parameter moves, the strong ones follow; its derivative is taken along that path.
         whitened = full.whiten(jacobian)
         factor = cholesky(gram(whitened[:, :, strong]))

@@ -98,7 +98,7 @@ class SumOfSquares:
 
 
 def draws(source: Source, count: int, seed: int = 0) -> Array:
-    """Points all over the box, and at every scale around zero, with the linear parameters at a safe value."""
+    """Points all over the box, and at every scale around zero, with those that are solved for at a safe value."""
     space, rng = source.space, np.random.default_rng(seed)
     width, anchor = space.high - space.low, np.clip(0, space.low, space.high)
     finest = np.where(anchor == 0, _FINEST_SCALE * width, np.minimum(np.abs(anchor), width))
@@ -107,6 +107,6 @@ def draws(source: Source, count: int, seed: int = 0) -> Array:
     even, logarithmic = space.low + shares * width, anchor + finest * np.sinh(start + shares * (stop - start))
     # Some draws are even in every parameter, some in none, and most in a few.
     points = np.where(rng.random(shares.shape) < 2 * rng.random((count, 1)) - 0.5, even, logarithmic)
-    linear = list(source.linear_parameters)
+    linear = [*source.linear_parameters, *source.settled_parameters]
     points[:, linear] = source.safe_point[linear]
     return np.clip(points, space.low, space.high)

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from .._moments.residuals import for_replications
+from .._numerics.evolution import evolve
 from .._numerics.linalg import TINY
 from .._numerics.search import EXACT, ROUGH, Minima, descend
 from .._numerics.steps import Goal, Quadratics
@@ -22,11 +23,17 @@ from .slices import Slices
 
 # A scan passes over at most about this many residuals and derivatives, which takes a tenth of a second.
 _SCAN_ENTRIES = 20_000_000
+# In the root of S: a population this close together has converged, and a cloud reaches this far above the minimum.
+_CONVERGED, _CLOUD = 0.05, 2.0
+# As a share of the bounds' width, for a cloud that lies on a single step.
+_LEAST_SCALE = 1e-9
 
 
 def pool_of(source: Source) -> "Pool":
     if Pool not in source.memo:
-        source.memo[Pool] = Pool(source) if source.unconcentrated is None else ConcentratedPool(source)
+        source.memo[Pool] = (ConcentratedPool if source.unconcentrated else SteppedPool if source.jumps else Pool)(
+            source
+        )
     pool: Pool = source.memo[Pool]
     return pool
 
@@ -40,7 +47,7 @@ class Pool:
 
     def _effort(self, free: list[int]) -> tuple[int, int]:
         """How many draws to scan, and from how many to descend. A simulation spends less on each replication."""
-        nonlinear = len(set(free) - set(self.source.linear_parameters))
+        nonlinear = len(set(free) - {*self.source.linear_parameters, *self.source.settled_parameters})
         count = min(24 * 3**nonlinear, 1500, _SCAN_ENTRIES // (self.source.entries * (1 + len(self._all))))
         count, starts = (max(count, 24), min(2 + 5 * nonlinear, 24)) if nonlinear else (1, 1)
         return (count, starts) if self.source.replications == 1 else (-(-count // 4), -(-starts // 3))
@@ -58,7 +65,7 @@ class Pool:
     def _residuals(self) -> SumOfSquares | None:
         """The sum of the squared residuals themselves, which knows more than a few moments do."""
         source = self.source
-        if not (source.entries > 1 and source.space.bounded):
+        if not (source.entries > 1 and source.space.bounded) or source.settled_parameters:
             return None
         return SumOfSquares(source, source.residual_models, source.residual_squares)
 
@@ -68,6 +75,7 @@ class Pool:
         starts = np.repeat(origins[:, :1], count if self.source.space.bounded else 0, axis=1)
         if starts.size:
             starts[:, :, free] = draws(self.source, count, seed)[:, free]
+            starts = self.source.settle(starts.reshape(-1, starts.shape[2])).reshape(starts.shape)
         return objective.fit(np.concatenate([origins, starts], axis=1), replication, free, wanted)
 
     def _fits_without_covariance(self) -> tuple[Array, Minima, Array]:
@@ -154,7 +162,9 @@ class Pool:
             [self._given, self.two_step[:, :6], self.one_step[:, :6], self.residual_fits[:, :6]], axis=1
         )
         count = min(4 + 2 * len(self._all), 16) if source.replications == 1 else 2
-        starts = np.concatenate([slices.locate(informed), slices.candidates(landscape, Goal(), count)[0]], axis=1)
+        starts = slices.locate(informed)
+        if not source.settled_parameters:
+            starts = np.concatenate([starts, slices.candidates(landscape, Goal(), count)[0]], axis=1)
         found = descend(landscape, starts, Goal(), ROUGH).distinct(landscape, 6, 0.02)
         return slices.all_points(descend(landscape, found.starts, Goal(), EXACT).distinct(landscape, 6).starts)
 
@@ -205,3 +215,71 @@ class ConcentratedPool(Pool):
 
     def fits_under(self, slices: Slices, starts: Array, scan_seed: int | None = None) -> Array:
         return starts[:, :0]
+
+
+class SteppedPool(Pool):
+    """For moments that jump. In place of derivatives, a cloud of points that fit well is the guide to their shape."""
+
+    def _root_of_s(self, replication: Array, points: Array) -> Array:
+        (mean,) = self.source.map(lambda batch: (batch.stats(WHOLE).standardized_mean,), points, replication)
+        return Goal().merit(np.sum(mean**2, axis=1))
+
+    def _population(self, run: int) -> Array:
+        """Around a least-squares fit of what is compared; all over the box; or at one of two scales around zero."""
+        source, space, pilot, count = self.source, self.source.space, self.source.pilot, 30 + 15 * len(self._all)
+        points, anchor = draws(source, count, run), np.clip(0, space.low, space.high)
+        if run == 0 and pilot.root is not None:
+            points = pilot.centre + np.random.default_rng(0).normal(0, 0.5, points.shape) @ pilot.root.T
+        elif run > 1:
+            points = anchor + (points - anchor) / 20 ** (run - 1)
+        return np.clip(np.vstack([self._given[0], points]), space.low, space.high)
+
+    def _minimize(self, replications: int, seed: int) -> Minima:
+        source, size, population = self.source, len(self._all), self._population(seed)
+
+        def has_converged(merits: Array) -> Array:
+            # A population can also agree on the plateau far from the data, where S is large.
+            return np.asarray(merits[:, merits.shape[1] // 2] < merits[:, 0] + _CONVERGED / (1 + merits[:, 0] ** 2))
+
+        populations, box = np.tile(population, (replications, 1, 1)), (source.space.low, source.space.high)
+        return evolve(self._root_of_s, populations, box, 60 + 40 * size, seed, has_converged)
+
+    @cached_property
+    def _minima(self) -> Minima:
+        """Of the first replication: the best of a few independent runs, and the others' best points."""
+        best, *others = sorted((self._minimize(1, seed) for seed in range(4)), key=lambda run: run.merit[0, 0])
+        return best | Minima(
+            np.hstack([run.points[:, :1] for run in others]), np.hstack([run.merit[:, :1] for run in others])
+        )
+
+    @cached_property
+    def _cloud(self) -> Array:
+        space, found = self.source.space, self._minima
+        floor, never = found.merit[0, 0] + _CLOUD, lambda merits: np.zeros(len(merits), dtype=bool)
+        return evolve(self._root_of_s, found.points, (space.low, space.high), 40, 0, never, floor).points[0]
+
+    @cached_property
+    def points(self) -> Array:
+        return np.concatenate([self._given[:1], self._minima.starts[:, :4], self._cloud[None, :8]], axis=1)
+
+    @cached_property
+    def one_step(self) -> Array:
+        return (self._minima if len(self._everyone) == 1 else self._minimize(len(self._everyone), 0)).starts[:, :1]
+
+    @cached_property
+    def pilot(self) -> PilotEstimate:
+        width = self.source.space.high - self.source.space.low
+        return PilotEstimate(
+            self._minima.points[0, 0], np.clip(4 * self._cloud.std(axis=0), _LEAST_SCALE * width, width)
+        )
+
+    def fits_under(self, slices: Slices, starts: Array, scan_seed: int | None = None) -> Array:
+        return starts[:, :0]
+
+    def cloud_under(self, slices: Slices) -> Array:
+        """The good points, moved to each null along their own regression on it: nulls x any x p."""
+        points = np.vstack([self._minima.points[0, :1], self._given[0], self._cloud])
+        with np.errstate(all="ignore"):
+            own = np.nan_to_num(slices.restriction.nulls(points), posinf=0, neginf=0)
+        slopes = np.linalg.lstsq(own - own.mean(axis=0), points - points.mean(axis=0))[0]
+        return np.asarray(points + (slices.nulls[:, None] - own) @ slopes)

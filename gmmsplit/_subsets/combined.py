@@ -125,7 +125,7 @@ class AnyAccepts(Rule):
     searches = True
 
     def __init__(self, rules: list[Rule]) -> None:
-        self._rules, self.noise = rules, rules[0].noise
+        self._rules, self.noise, self.is_stepped = rules, rules[0].noise, rules[0].is_stepped
 
     def judge(self, nulls: Array, replication: Array, hints: Array | None = None, thorough: bool = False) -> Judgement:
         found = [rule.judge(nulls, replication, hints, thorough) for rule in self._rules]

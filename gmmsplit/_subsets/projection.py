@@ -1,21 +1,15 @@
 """Projection: reject only if the joint test rejects at every value of the other parameters."""
 
-from dataclasses import replace
 from typing import ClassVar
 
-import numpy as np
-
-from .._distributions.references import Fixed, normal_score
-from .._methods.base import JointTest
-from .._numerics.linalg import TINY, squared_norm
-from .._numerics.steps import Goal, Quadratics
+from .._distributions.references import Fixed
 from .._search.restriction import Restriction
-from .._summaries.source import Batch
-from .._types import Array
 from .closed import LeastRoot, Ratio
 from .nuisance import NuisanceRule
-from .rule import JointRule, Outcome, Rule
+from .projected import ProjectedRule
+from .rule import JointRule, Rule
 from .simulated_projection import SimulatedProjection
+from .stepped import SteppedProjection
 from .traced import TracedRule
 
 
@@ -38,6 +32,10 @@ class Projection(NuisanceRule):
         return None if is_closed else self._searched(restriction, 0, self.alpha)
 
     def _searched(self, restriction: Restriction, split: int, alpha: float) -> Rule:
+        if self.test.source.jumps:
+            return SteppedProjection(
+                self.test, restriction, split, alpha, self.reference_of_minimum(restriction, split)
+            )
         if (limits := self.test.simulated_limits(alpha)) is not None:
             return SimulatedProjection(self.test, restriction, split, alpha, limits)
         return SearchedProjection(self.test, restriction, split, alpha, self.reference_of_minimum(restriction, split))
@@ -53,44 +51,5 @@ class NoNuisance(Projection):
         return JointRule(self.test, restriction.tested, share * self.alpha, split)
 
 
-class SearchedProjection(TracedRule):
-    """Accept if the joint test accepts at some nuisance value. `reference` is for a fixed one."""
-
-    def __init__(
-        self, test: JointTest, restriction: Restriction, split: int, alpha: float, reference: Fixed | None
-    ) -> None:
-        super().__init__(test, restriction, split)
-        self._joint = JointRule(test, test.in_order, alpha, split)
-        self._alpha, self._reference = alpha, reference
-        radius = np.sqrt(reference.critical_value(alpha)) if reference else normal_score(np.array(alpha), np.array(0))
-        self.goal = Goal(float(radius))
-        if test.has_exact_models:
-            self.exact = lambda *where: Quadratics(*self.map(lambda batch: tuple(test.exact_models(batch)), *where))
-
-    def residuals(self, points: Array, replication: Array) -> tuple[Array, ...]:
-        def read(batch: Batch) -> tuple[Array, ...]:
-            found = self.test.evaluate(batch)
-            if self._reference is not None:
-                return (found.score,)
-            # Keep the score's direction, which reveals thin valleys, but give it the p-value's length.
-            length = normal_score(found.reference.pvalue(found.statistic), found.statistic)
-            return (found.score * (length / np.sqrt(squared_norm(found.score) + TINY))[:, None],)
-
-        return self.map(read, points, replication)
-
-    def outcome(self, nulls: Array, replication: Array, thorough: bool = True, hints: Array | None = None) -> Outcome:
-        slices = self.slices(nulls, replication)
-        found = self.search(slices, hints, thorough)
-        best = found.minima.points[:, 0]
-        outcome = self._joint.outcome(slices.points(slices.everyone, best), replication)
-        outcome = replace(
-            outcome, on_bound=slices.on_bound(best), met_undefined=found.met_undefined, in_doubt=found.in_doubt
-        )
-        if self._reference is None:
-            return outcome
-        # What was minimised, which in a small sample is the statistic over its inflation.
-        statistic = squared_norm(self.residuals(outcome.points, replication)[0])
-        pvalue, critical = self._reference.pvalue(statistic), self._reference.critical_value(self._alpha)
-        return replace(
-            outcome, statistic=statistic, pvalue=pvalue, critical_value=lambda: critical, df=self._reference.df
-        )
+class SearchedProjection(ProjectedRule, TracedRule):
+    """For smooth moments."""

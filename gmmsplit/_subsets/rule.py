@@ -15,6 +15,8 @@ from .._summaries.reparametrization import Reparametrization
 from .._summaries.source import Batch
 from .._types import Array, Interval
 
+_COSTLY_ENTRIES = 2_000_000
+
 
 @dataclass(frozen=True)
 class Judgement:
@@ -80,6 +82,10 @@ class Rule(ABC):
     """Whether each null costs a numerical search."""
     noise: float = ROUNDING_NOISE
     """About how far a margin is from its exact value."""
+    is_costly: bool = False
+    """Whether a null takes hundredths of a second even without one."""
+    is_stepped: bool = False
+    """Whether the margin is a step function of the null."""
     simulated: bool = False
     """Whether `critical_values` and `using` apply: a joint test whose critical values are simulated."""
     critical_limits: tuple[float, float]
@@ -120,7 +126,8 @@ class JointRule(Rule):
     def __init__(self, test: JointTest, tested: list[int], alpha: float, split: int) -> None:
         self._test, self._alpha, self._split = test, alpha, split
         self._to_model_order = np.argsort(tested)
-        self.noise = max(self.noise, test.source.noise)
+        self.noise, self.is_stepped = max(self.noise, test.source.noise), bool(test.source.jumps)
+        self.is_costly = test.source.entries_by_point > _COSTLY_ENTRIES
         self._surrogate: Callable[[Array], Array] | None = None
         if (limits := test.simulated_limits(alpha)) is not None:
             self.simulated, self.critical_limits = True, limits

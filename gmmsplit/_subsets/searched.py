@@ -54,7 +54,7 @@ class SearchRule(Rule):
 
     def __init__(self, test: JointTest, restriction: Restriction, split: int) -> None:
         self.test, self.restriction, self.split, self.source = test, restriction, split, test.source
-        self.noise = max(self.noise, test.source.noise)
+        self.noise, self.is_stepped = max(self.noise, test.source.noise), bool(test.source.jumps)
 
     @property
     def accepts_only_good_fits(self) -> bool:
@@ -124,6 +124,10 @@ class SearchRule(Rule):
             in_doubt &= (rough.merit[:, 0] >= enough) & starts_disagree(rough.merit) & (slices.dimension > 1)
         best = rough.distinct(landscape, finalists or (8 if thorough else 2), within=_MAY_STILL_WIN * goal.weight)
         return Search(descend(landscape, best.starts, goal, finish, enough), met_undefined, in_doubt & thorough)
+
+    def search(self, slices: Slices, hints: Array | None, thorough: bool) -> Search:
+        """For a test, or with less care, for a plot."""
+        return self.minimize(slices, hints, True) if thorough else self.sketch(slices, hints, self.goal)
 
     def sketch(self, slices: Slices, hints: Array | None, goal: Goal) -> Search:
         """Minima that are good enough to draw. Neighbouring nulls, in order, pass their solutions on to each other."""

@@ -41,10 +41,8 @@ class TracedRule(SearchRule):
 
     def search(self, slices: Slices, hints: Array | None, thorough: bool) -> Search:
         """Before a test rejects, it also starts from the set's own witnesses. On a line, its scan needs no help."""
-        if not thorough:
-            return self.sketch(slices, hints, self.goal)
-        found = self.minimize(slices, hints, thorough)
-        if slices.dimension == 1 or (found.minima.merit[:, 0] <= 0).all():
+        found = super().search(slices, hints, thorough)
+        if not thorough or slices.dimension == 1 or (found.minima.merit[:, 0] <= 0).all():
             return found
         if (witnesses := self.witnesses_near(slices)) is None:
             return found

@@ -1,7 +1,7 @@
 """The source for a model with rows: residuals times instruments, in pieces of bounded memory."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cache, cached_property
 from typing import Self, cast
 
@@ -14,7 +14,7 @@ from .._numerics.linalg import multiply, transpose, triangular_factor
 from .._numerics.steps import Quadratics
 from .._types import Array
 from .linear_system import LinearSystem, SystemTerms
-from .moment_stats import GeneralStats, Ingredients, KroneckerStats, MomentStats
+from .moment_stats import Block, GeneralStats, Ingredients, KroneckerStats, MomentStats
 from .pilot import PilotEstimate, find_pilot
 from .reparametrization import Geometry
 from .sample import Sample
@@ -37,10 +37,11 @@ _SAME_SLOPE = 1e-7
 class MomentSource(Source):
     why_no_split = NO_VALID_SPLIT
 
-    def __init__(self, residuals: Residuals, space: Space, samples: Samples) -> None:
+    def __init__(self, residuals: Residuals, space: Space, samples: Samples, jumps: tuple[str, ...] = ()) -> None:
+        self.jumps = jumps
         self.residuals, self.space, self.samples, self.separation = residuals, space, samples, residuals.separation
         whole = samples.whole
-        self.equations, self.moments = residuals.count, residuals.count * whole.instruments.size
+        self.equations, self.moments = residuals.count, whole.design.moments
         self.replications = max(residuals.replications, len(whole.design.recipe))
         self.entries, self.shared_memo = residuals.count * whole.rows, {}
         self.splits = len(samples.designs.masks)
@@ -87,7 +88,7 @@ class MomentSource(Source):
 
     def check_inverse(self, role: Role = WHOLE, split: int = 0) -> None:
         sample = self.sample(role, split)
-        moments = self.equations * sample.instruments.size
+        moments = sample.design.moments
         if problem := sample.covariance.inverse_problem(moments):
             label = "sample" if sample is self.samples.whole else f"{role} subsample"
             raise too_small(label, f"{sample.covariance.describe_sample()} for {moments} moments", *problem)
@@ -95,7 +96,15 @@ class MomentSource(Source):
     def row_moments(self, points: Array, replication: Array) -> Array:
         """The whole sample's moments row by row: points x k x n."""
         design = self.samples.whole.design.take(replication)
-        return row_moments(design.instruments, design.prepare(self.residuals.values(points, replication)), False)
+        moments = row_moments(design.instruments, design.prepare(self.residuals.values(points, replication)), False)
+        return (
+            moments
+            if design.selection is None
+            else transpose(for_replications(design.selection, replication)) @ moments
+        )
+
+    def row_terms(self, sample: Sample, points: Array, evaluate: Callable[[str], Array]) -> RowTerms:
+        return RowTerms(sample, evaluate)
 
     @cached_property
     def geometry(self) -> Geometry | None:
@@ -107,7 +116,8 @@ class MomentSource(Source):
 
     @cached_property
     def pilot(self) -> PilotEstimate:
-        return find_pilot(self.residuals, self.space, self.samples.whole.design, self.space.probes())
+        residuals = self.residuals.compared if self.jumps else self.residuals
+        return find_pilot(residuals, self.space, self.samples.whole.design, self.space.probes())
 
     def pilot_from(self, point: Array) -> PilotEstimate:
         return find_pilot(self.residuals, self.space, self.samples.whole.design, point[None])
@@ -118,7 +128,7 @@ class MomentSource(Source):
         if self.residuals.linear:
             return tuple(range(len(self.space)))
         linear: list[int] = []
-        for j in range(len(self.space)):
+        for j in range(0 if self.jumps else len(self.space)):
             moved, points = [*linear, j], np.tile(self.safe_point, (3, 1))
             points[:, moved] = self.space.probes()[[0, 8, 9]][:, moved]
             with np.errstate(all="ignore"):
@@ -183,8 +193,9 @@ class MomentSource(Source):
         return MomentBatch(self, points, replication, split, width)
 
     def _points_in_piece(self, rows: int) -> int:
-        series = self.moments * (1 + len(self.space))
-        entries = series * (1 if self.kronecker else self.moments) + rows * series // 2
+        products = self.equations * self.samples.whole.instruments.size
+        series = products * (1 + len(self.space))
+        entries = series * (1 if self.kronecker else products) + rows * series // 2
         return int(np.clip(_PIECE_ENTRIES // entries, 1, MOST_POINTS_IN_PIECE))
 
     def batches(self, points: Array, replication: Array, split: int) -> Iterator[tuple[Array, Batch]]:
@@ -290,12 +301,16 @@ class MomentBatch(Batch):
         transfer = for_replications(taker.coordinates, self._replication) @ for_replications(
             giver.recipe, self._replication
         )
-        return multiply(_for_each_residual(transfer, self._source.residuals.count), weights)
+        transfer = _for_each_residual(transfer, self._source.residuals.count)
+        if giver.selection is not None and taker.selection is not None:
+            into, out_of = (for_replications(each, self._replication) for each in (taker.selection, giver.selection))
+            transfer = transpose(into) @ transfer @ out_of
+        return multiply(transfer, weights)
 
     def _terms(self, sample: Sample, pivot: list[int] | None) -> Terms:
         separation = self._source.separation
         if separation is None or self._width is None:
-            return RowTerms(sample.take(self._replication), self._rows)
+            return self._source.row_terms(sample.take(self._replication), self._points, self._rows)
         if self._source.is_linear_system:
             return SystemTerms(self._source.linear_system(sample), self._points, self._replication, pivot)
         tile = self._replication[:: self._width]
@@ -309,9 +324,12 @@ class MomentBatch(Batch):
         terms, count, residuals = self._terms(sample, pivot), len(self._points), self._source.residuals.count
         moments = residuals * sample.instruments.size
 
-        def block(left: str, right: str, centered: bool) -> Array:
-            blocks = terms.covariance(left, right, centered)
-            return blocks.reshape(count, blocks.shape[1] // residuals, moments, -1, moments)
+        def blocks_of(terms: Terms) -> Block:
+            def block(left: str, right: str, centered: bool) -> Array:
+                blocks = terms.covariance(left, right, centered)
+                return blocks.reshape(count, blocks.shape[1] // residuals, moments, -1, moments)
+
+            return block
 
         ingredients = Ingredients(
             sample.n,
@@ -328,7 +346,10 @@ class MomentBatch(Batch):
             product = terms.cross(weights.reshape(count, residuals, -1))
             return None if product is None else product.reshape(count, -1, moments)
 
-        return GeneralStats(ingredients, block, sample.covariance.centered, cross)
+        along = (lambda paths: blocks_of(terms.along(paths))) if isinstance(terms, RowTerms) else None
+        stats = GeneralStats(ingredients, blocks_of(terms), sample.covariance.centered, cross, along)
+        selection = sample.design.selection
+        return stats if selection is None else stats.reduce(for_replications(selection, replication))
 
 
 def _for_each_residual(matrices: Array, residuals: int) -> Array:

@@ -85,15 +85,20 @@ class MomentStats(ABC):
     def reduce(self, moments: Array, parameters: Array) -> "MomentStats":
         """The summary of `moments' f`, with Jacobian `moments' D parameters`. `moments` is orthonormal."""
 
-    def _reduced_ingredients(self, moments: Array, parameters: Array) -> Ingredients:
+    def _reduced_ingredients(self, moments: Array, parameters: Array | None) -> Ingredients:
         rows = transpose(moments)
-        return Ingredients(
-            self.n, self.dof, lambda: rows @ self.mean, lambda: rows @ self.jacobian @ parameters, lambda: None
-        )
+
+        def jacobian() -> Array:
+            return rows @ (self.jacobian if parameters is None else self.jacobian @ parameters)
+
+        return Ingredients(self.n, self.dof, lambda: rows @ self.mean, jacobian, lambda: None)
 
 
 class GeneralStats(MomentStats):
-    """Any covariance, held as full blocks. `cross` may give V_qf times N x k weights without them, as N x p x k."""
+    """Any covariance, held as full blocks. `cross` may give V_qf times N x k weights without them, as N x p x k.
+
+    `along` may give the blocks of a few combinations of the derivatives, without those of them all.
+    """
 
     def __init__(
         self,
@@ -101,9 +106,10 @@ class GeneralStats(MomentStats):
         block: Block,
         centered: bool,
         cross: Callable[[Array], Array | None] | None = None,
+        along: Callable[[Array], Block] | None = None,
     ) -> None:
         super().__init__(ingredients)
-        self._block, self._centered, self._cross = block, centered, cross
+        self._block, self._centered, self._cross, self._along = block, centered, cross, along
         self._blocks: dict[tuple[str, str, bool], Array] = {}
 
     def block(self, left: str, right: str, centered: bool) -> Array:
@@ -139,17 +145,34 @@ class GeneralStats(MomentStats):
         precision = gram(self.whiten(np.eye(self.mean.shape[1])[None]))
         return np.einsum("njalb,nab->njl", self.block("q", "q", True), precision)
 
-    def reduce(self, moments: Array, parameters: Array) -> "GeneralStats":
-        def block(left: str, right: str, centered: bool) -> Array:
-            blocks = self.block(left, right, centered).swapaxes(2, 3)
-            blocks = transpose(moments)[:, None, None] @ blocks @ moments[:, None, None]
-            if left == "q":
-                blocks = np.einsum("nji,njlab->nilab", parameters, blocks)
-            if right == "q":
-                blocks = np.einsum("nli,njlab->njiab", parameters, blocks)
-            return blocks.swapaxes(2, 3)
+    def _blocks_along(self, paths: Array | None) -> Block:
+        if paths is None:
+            return self.block
+        if self._along is not None:
+            own = self._along(paths)
+            return lambda left, right, centered: (own if "q" in (left, right) else self.block)(left, right, centered)
 
-        return GeneralStats(self._reduced_ingredients(moments, parameters), block, self._centered)
+        def block(left: str, right: str, centered: bool) -> Array:
+            blocks = self.block(left, right, centered)
+            blocks = np.einsum("nji,njalb->nialb", paths, blocks) if left == "q" else blocks
+            return np.einsum("nli,njalb->njaib", paths, blocks) if right == "q" else blocks
+
+        return block
+
+    def reduce(self, moments: Array, parameters: Array | None = None) -> "GeneralStats":
+        def along(paths: Array | None) -> Block:
+            own, rows = self._blocks_along(paths), transpose(moments)[:, None, None]
+            return lambda *kinds: (rows @ own(*kinds).swapaxes(2, 3) @ transpose(rows)).swapaxes(2, 3)
+
+        def cross(weights: Array) -> Array | None:
+            if self._cross is None or (product := self._cross((moments @ weights[:, :, None])[:, :, 0])) is None:
+                return None
+            return (product if parameters is None else transpose(parameters) @ product) @ moments
+
+        ingredients = self._reduced_ingredients(moments, parameters)
+        return GeneralStats(
+            ingredients, along(parameters), self._centered, cross, along if parameters is None else None
+        )
 
 
 class KroneckerStats(MomentStats):

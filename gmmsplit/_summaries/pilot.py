@@ -11,6 +11,7 @@ import numpy as np
 from .._declaration.space import Space
 from .._design.design import SampleDesign
 from .._moments.residuals import Residuals
+from .._numerics.linalg import symmetric_power
 from .._types import Array
 
 # Keeps a correlation matrix invertible when two parameters move the residuals alike.
@@ -24,6 +25,8 @@ class PilotEstimate:
     centre: Array
     scale: Array
     """How far each parameter must move, with the others adjusting, to change the residuals by their own size."""
+    root: Array | None = None
+    """Its columns are independent moves of that size, if the residuals have slopes."""
 
     def select(self, positions: list[int]) -> "PilotEstimate":
         return PilotEstimate(self.centre[positions], self.scale[positions])
@@ -41,7 +44,7 @@ def find_pilot(residuals: Residuals, space: Space, design: SampleDesign, starts:
         return float(np.nan_to_num(np.linalg.norm(errors(point)), nan=np.inf))
 
     with np.errstate(all="ignore"):
-        point, scale = min(starts, key=size), width
+        point, scale, root = min(starts, key=size), width, None
         for _ in range(100):
             error = errors(point)
             slopes = design.prepare(residuals.derivatives(point[None], first)[0]).reshape(len(space), -1)
@@ -51,10 +54,11 @@ def find_pilot(residuals: Residuals, space: Space, design: SampleDesign, starts:
             inverse = np.linalg.inv((slopes @ slopes.T) / np.outer(lengths, lengths) + _RIDGE * np.eye(len(space)))
             least = float(np.linalg.norm(error))
             scale = least * np.sqrt(np.abs(np.diag(inverse))) / lengths
+            root = least * symmetric_power(inverse[None], 0.5, 0.0)[0] / lengths[:, None]
             step = -inverse @ (slopes @ error / lengths) / lengths
             trials = (np.clip(point + share * step, space.low, space.high) for share in (1, 0.3, 0.05))
             better = next((trial for trial in trials if size(trial) < 0.999 * least), None)
             if better is None:
                 break
             point = better
-    return PilotEstimate(point, np.clip(np.nan_to_num(scale, nan=np.inf), _LEAST_SCALE * width, width))
+    return PilotEstimate(point, np.clip(np.nan_to_num(scale, nan=np.inf), _LEAST_SCALE * width, width), root)

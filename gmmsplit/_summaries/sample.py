@@ -44,13 +44,16 @@ class Sample:
         scale = self.covariance.row_scale
         return scale if scale is None or self._replication is None else for_replications(scale, self._replication)
 
-    def covariance_times(self, left: Array, right: Array, weights: Array) -> Array | None:
-        """`blocks(left, right)` times weights (batch x right x L), as batch x left x L; None without a shortcut."""
+    def weighed(self, right: Array, weights: Array) -> Array | None:
+        """A series whose mean with any moments is their covariance with `right`'s times weights (batch x right x L).
+
+        It has shape batch x 1 x n, or is None if the covariance has no such shortcut.
+        """
         scale = self._row_scale
         combined = np.einsum("nrt,nrt->nt", right, self.instruments.fitted(weights))[:, None]
         if (weighed := self.covariance.weigh(combined if scale is None else combined * scale)) is None:
             return None
-        return self.instruments.means(left * (weighed if scale is None else weighed * scale))
+        return weighed if scale is None else weighed * scale
 
     def blocks(self, left: Array, right: Array, centered: bool, basis: OrthonormalBasis | None = None) -> Array:
         """The long-run covariance of noise series times the instruments, or a `basis`: batch x left x right x L x L."""

@@ -58,9 +58,9 @@ class SplitDesigns:
 
     def _build_half(self, mask: Array, label: str) -> SampleDesign:
         design, rows = self.design if mask.dtype == bool else replace(self.design, weights=mask), np.flatnonzero(mask)
-        check_size(design.observations(rows), "rows", self.residuals * self.whole.instruments.size, 0, label)
+        check_size(design.observations(rows), "rows", self.whole.moments, 0, label)
         half = self._build(design, rows, label, self.whole.shrinkage is not None)
-        if half.instruments.size * self.residuals < self._parameters:
+        if half.moments < self._parameters:
             raise DataError(
                 f"Only {half.instruments.size} instruments vary independently in the {label}: too few moments "
                 f"for {self._parameters} parameters. If the rows are sorted, use split=Split.random()."
@@ -75,7 +75,7 @@ class SplitDesigns:
 
     def _build(self, design: Design, rows: Array, label: str, corrected: bool | None) -> SampleDesign:
         built = sample_design(design, rows, self.residuals, corrected)
-        check_size(built.observations, "rows", self.residuals * built.instruments.size, built.partialled, label)
+        check_size(built.observations, "rows", built.moments, built.partialled, label)
         return built
 
 
@@ -104,7 +104,9 @@ class Samples:
         return changed
 
     def _bind(self, design: SampleDesign) -> Sample:
-        return Sample(self.cov._bind(design, self.small_sample))
+        covariance = self.cov._bind(design, self.small_sample)
+        # One residual's instruments may be endogenous in another's equation, and so must not be taken out of it.
+        return Sample(covariance if design.selection is None else covariance.with_residuals(reduced_form=False))
 
 
 def check_size(count: int, unit: str, moments: int, controls: int, label: str) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._covariances.base import CovarianceTraits
 from .._declaration.space import Space
+from .._errors import listing
 from .._numerics.steps import Quadratics
 from .._types import Array
 from .moment_stats import MomentStats
@@ -21,6 +22,10 @@ TESTING: Role = "testing"
 WEIGHTING: Role = "weighting"
 
 MOST_POINTS_IN_PIECE = 4096
+
+
+def no_jacobian(jumps: tuple[str, ...]) -> str:
+    return f"The moments are a step function of {listing(jumps)}, as in quantile regression, so they have none."
 
 
 class Batch(ABC):
@@ -64,6 +69,10 @@ class Source(ABC):
     """About how much error an inner estimate adds to the root of a statistic."""
     linear_parameters: tuple[int, ...] = ()
     """Given the others, the moments are linear in these together."""
+    settled_parameters: tuple[int, ...] = ()
+    """Those that `settle` fits, and that no scan need cover."""
+    jumps: tuple[str, ...] = ()
+    """The parameters in which the moments jump. With any, there is no Jacobian."""
     entries: int = 1
     """The number of residuals in all the rows. With more than one, `residual_squares` and `residual_models` apply."""
     entries_by_point: int = 1
@@ -106,6 +115,10 @@ class Source(ABC):
     def pilot_from(self, point: Array) -> PilotEstimate:
         """The pilot estimate next to a better point than it could find itself."""
         return self.pilot
+
+    def settle(self, points: Array) -> Array:
+        """The points with a good start for the `settled_parameters`, given the others."""
+        return points
 
     def residual_squares(self, points: Array, replication: Array) -> Array:
         raise NotImplementedError

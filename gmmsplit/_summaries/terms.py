@@ -68,7 +68,19 @@ class RowTerms:
         return self._sample.blocks(self._noise(left), self._noise(right), centered).swapaxes(2, 3)
 
     def cross(self, weights: Array) -> Array | None:
-        return self._sample.covariance_times(self._noise("q"), self._noise("f"), weights)
+        weighed = self._sample.weighed(self._noise("f"), weights)
+        return None if weighed is None else self._sample.instruments.means(self._noise("q") * weighed)
+
+    def along(self, paths: Array) -> "RowTerms":
+        """The terms with some combinations (points x p x any) of the derivatives in their place."""
+
+        def evaluate(kind: str) -> Array:
+            series = self._evaluate(kind)
+            if kind == "f":
+                return series
+            return (transpose(paths) @ series.reshape(*paths.shape[:2], -1)).reshape(len(paths), -1, series.shape[2])
+
+        return RowTerms(self._sample, evaluate)
 
     def error_covariance(self, left: str, right: str) -> Array:
         return self._sample.covariance.error_covariance(self._noise(left), self._noise(right))

@@ -2,6 +2,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import dynamic_panel
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -63,3 +64,8 @@ def test_condensed_rows_give_the_statistics_of_the_full_sample():
     )
     large = gs.IV(formula, full, cov="homoskedastic", split=testing)
     assert_allclose(small.test({"x": 2}, method="split").statistic, large.test({"x": 2}, method="split").statistic)
+
+
+def test_difference_gmm_loses_its_wald_interval_but_not_its_robust_sets():
+    coverage = dynamic_panel.coverage(0.95, 20)
+    assert coverage["Wald"] < 70 and min(coverage[method] for method in ("S", "K", "CLR")) > 90

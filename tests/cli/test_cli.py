@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import gmmsplit as gs
 from gmmsplit._cli import main
-from tests.examples import EULER, EULER_INSTRUMENTS, euler, iv, linear_data
+from tests.examples import EULER, EULER_INSTRUMENTS, euler, iv, linear_data, panel_data
 
 FORMULA = "y ~ control + [x0 ~ z0 + z1 + z2 + z3]"
 
@@ -118,3 +118,59 @@ def test_bad_input_gets_one_line_and_damages_no_file(tmp_path, capsys, words, me
     output = capsys.readouterr()
     assert message in output.err and output.err.count("\n") == 1 and not output.out
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+PANEL = {"entity": "firm", "time": "year"}
+
+
+@pytest.mark.parametrize(
+    ("words", "declare"),
+    [
+        (
+            ["iv", "y ~ [x0 ~ lag(z0) + z1]", "--absorb", "group:half"],
+            lambda data: gs.IV("y ~ [x0 ~ lag(z0) + z1]", data, absorb="group:half", **PANEL),
+        ),
+        (
+            ["iv", FORMULA, "--cov", "driscoll-kraay", "--lags", "1"],
+            lambda data: iv(data, cov=gs.DriscollKraay(1), **PANEL),
+        ),
+        (
+            [
+                "iv",
+                FORMULA,
+                "--cluster",
+                "firm",
+                "--cluster",
+                "group",
+                "--weights",
+                "group",
+                "--weight-type",
+                "frequency",
+            ],
+            lambda data: iv(data, cov=gs.Cluster(["firm", "group"]), weights="group", weight_type="frequency", **PANEL),
+        ),
+        (
+            ["gmm", "--moment", "diff(y - b * x0)", "--moment", "y - b * x0 - xb", "--controls", "xb=1 + control"]
+            + ["--param", "b", "--own-instruments", "PanelLags(z0, 0, last=1, collapse=True)"]
+            + ["--own-instruments", "z1, max(z2, 0)"],
+            lambda data: gs.GMM(
+                ["diff(y - b * x0)", "y - b * x0 - xb"],
+                data,
+                ["b"],
+                instruments=[[gs.PanelLags("z0", 0, 1, True)], ["z1", "max(z2, 0)"]],
+                controls={"xb": "1 + control"},
+                **PANEL,
+            ),
+        ),
+        (
+            ["gmm", "--moment", "(y <= m) - 0.25", "--param", "m=-9:9"],
+            lambda data: gs.GMM("(y <= m) - 0.25", data, {"m": (-9, 9)}, **PANEL),
+        ),
+    ],
+)
+def test_panels_systems_controls_and_steps_reach_the_command(capsys, words, declare):
+    data = panel_data(years=40).eval("half = firm % 2")
+    data.to_parquet("panel.parquet")
+    flags = ["--entity", "firm", "--time", "year", "--method", "s", "--show-controls", "--format", "json"]
+    assert main([words[0], "panel.parquet", *words[1:], *flags]) == 0
+    assert capsys.readouterr().out == declare(data).summary("s", controls=True).to_json() + "\n"

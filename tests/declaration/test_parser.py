@@ -8,7 +8,8 @@ from scipy import special
 
 import gmmsplit as gs
 from gmmsplit._declaration import functions
-from gmmsplit._declaration.parser import Leaf, Reader, leaves_of, parameter_symbol
+from gmmsplit._declaration.leaves import Leaf, leaves_of
+from gmmsplit._declaration.parser import Reader, parameter_symbol
 from gmmsplit._moments.symbolic import Formulas, differentiate
 
 X = np.array([0.3, 0.9, 1.7])

@@ -117,7 +117,6 @@ def test_a_linear_callable_needs_no_bounds():
         (lambda t, d: d["yy"], "Did you mean 'y'"),
         (lambda t, d: d["y"] - t[2], "IndexError"),
         (lambda t, d: None, "shape"),
-        (lambda t, d: (d["y"] < 2 + 9 * (index(t, d) + 0.7)) - 0.5, "step function"),
         (lambda t, d: d["y"] - t[0], "do not vary with b"),
     ],
 )

@@ -1,0 +1,39 @@
+"""The covariance of rows that were built to have it, which is therefore known exactly."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._design.bases import OrthonormalBasis
+from .._design.design import SampleDesign
+from .._types import Array
+from .base import Covariance, CovarianceEstimator, cross_products, demeaned, row_moments
+
+
+@dataclass(frozen=True)
+class Known(Covariance):
+    _name = "known"
+
+    def _bind(self, design: SampleDesign, small_sample: bool) -> CovarianceEstimator:
+        return _KnownEstimator(design, small_sample=False, centered=True)
+
+
+class _KnownEstimator(CovarianceEstimator):
+    def blocks(self, instruments: OrthonormalBasis, left: Array, right: Array, centered: bool) -> Array:
+        first = row_moments(instruments, left, True)
+        second = first if right is left else row_moments(instruments, right, True)
+        return cross_products(first, second, instruments, self.n)
+
+    def weigh(self, series: Array) -> Array:
+        return demeaned(series)
+
+    @property
+    def terms(self) -> tuple[int, str]:
+        return self.n, "rows"
+
+    @property
+    def degrees_of_freedom(self) -> float:
+        return np.inf
+
+    def true_size(self, df: int, alpha: float) -> float:
+        return alpha

@@ -1,0 +1,22 @@
+"""The lagged columns of expressions. This needs no SymPy, which takes half a second to import."""
+
+from collections.abc import Collection
+from typing import Any, NamedTuple
+
+
+class Leaf(NamedTuple):
+    """A column, `lag` periods earlier."""
+
+    column: str
+    lag: int
+
+    @property
+    def symbol_name(self) -> str:
+        return f"c:{self.lag}:{self.column}"
+
+
+def leaves_of(expressions: Collection[Any]) -> list[Leaf]:
+    """The lagged columns that the expressions use, in a fixed order."""
+    names = {symbol.name for expression in expressions for symbol in expression.free_symbols}
+    fields = [name.split(":", 2) for name in names if name.startswith("c:")]
+    return sorted(Leaf(column, int(lag)) for _, lag, column in fields)

@@ -1,0 +1,73 @@
+"""The scan for a set whose statistic is a step function.
+
+Near each end, accepted and rejected values alternate, so there is no single crossing to solve for. The scan covers that
+zone finely, closes the shallow gaps in it, and locates the outermost accepted value.
+"""
+
+import numpy as np
+
+from .._numerics.linalg import TINY
+from .._numerics.lines import LineSamples
+from .._types import Array
+from .evaluator import RuleEvaluator
+
+# A margin below this is a few steps from acceptance, in a sample of some hundreds. One below the second may hide a dip.
+_RAGGED, _DIP = 0.3, 2.0
+# As shares of the zone's range, without and with a search at each null: the spacing in it, and the error of an end.
+_SPACING, _END = (2.5e-4, 4e-3), (1e-11, 1e-4)
+_SPACING_INSIDE, _WIDEST_CLOSED_GAP = 1 / 16, 1 / 4
+# As a share of the axis.
+_SPACING_AT_DIP = 2e-3
+_MOST_ROUNDS, _CHECKED = 30, 8
+
+
+def scan_steps(evaluator: RuleEvaluator, start: Array) -> tuple[LineSamples, bool]:
+    """The samples, and whether a nuisance value at an end of the set lies on a bound."""
+    searches = evaluator.rule.searches
+    position = np.unique(start)
+    value, checked = evaluator.read(position[:, None])[0], np.zeros(len(position), dtype=bool)
+    for _ in range(_MOST_ROUNDS):
+        near = position[value < _RAGGED]
+        span = max(np.ptp(near), _SPACING_AT_DIP / 100) if len(near) else 0.0
+        closed = _without_shallow_gaps(position, value, span)
+        if len(fresh := _further_positions(position, closed, span, searches)):
+            order = np.argsort(np.r_[position, fresh])
+            position, value = np.r_[position, fresh][order], np.r_[value, evaluator.read(fresh[:, None])[0]][order]
+            checked = np.r_[checked, np.zeros(len(fresh), dtype=bool)][order]
+            continue
+        # The closest rejections get the search that a test would give them.
+        doubtful = np.flatnonzero((closed > 0) & ((closed < _RAGGED) | (not (closed <= 0).any())) & ~checked)
+        if not (searches and len(doubtful := doubtful[np.argsort(value[doubtful])[:_CHECKED]])):
+            break
+        margin = evaluator.judge(position[doubtful, None], thorough=True).margin
+        value[doubtful], checked[doubtful] = np.fmin(value[doubtful], margin), True
+        if (value[doubtful] > 0).all():
+            break
+    closed = _without_shallow_gaps(position, value, span)
+    accepted = closed <= 0
+    # Without derivatives, nothing leads a search to a valley that it has not touched.
+    evaluator.in_doubt |= searches and not accepted.any()
+    ends = position[accepted & ~(np.r_[True, accepted[:-1]] & np.r_[accepted[1:], True])]
+    on_bound = bool(searches and len(ends) and np.any(evaluator.judge(ends[:, None]).on_bound))
+    return LineSamples(np.zeros(len(position), dtype=int), position, (closed,)), on_bound
+
+
+def _without_shallow_gaps(position: Array, value: Array, span: float) -> Array:
+    closed, accepted = value.copy(), np.flatnonzero(value <= 0)
+    for left, right in zip(accepted, accepted[1:], strict=False):
+        if (value[left:right] < _RAGGED).all() and position[right] - position[left] < _WIDEST_CLOSED_GAP * span:
+            closed[left + 1 : right] = -TINY
+    return closed
+
+
+def _further_positions(position: Array, value: Array, span: float, searches: bool) -> Array:
+    state, width = np.where(np.isnan(value), 2, value > 0), np.diff(position)
+    padded = np.r_[np.inf, np.nan_to_num(value, nan=np.inf), np.inf]
+    dip = (value > 0) & (value < _DIP) & (value < padded[:-2]) & (value <= padded[2:])
+    spacing = np.select(
+        [state[1:] != state[:-1], state[1:] == 0, np.fmin(value[1:], value[:-1]) < _RAGGED, dip[1:] | dip[:-1]],
+        [(span or 1) * _END[searches], span * _SPACING_INSIDE, span * _SPACING[searches], _SPACING_AT_DIP],
+        np.inf,
+    )
+    index = np.flatnonzero(width > spacing)
+    return np.setdiff1d(position[index, None] + width[index, None] * [1 / 3, 2 / 3], position)

@@ -1,0 +1,115 @@
+"""From what `instruments=` lists to the columns of a design, and which residuals each multiplies."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import _limits
+from .._data.row_index import RowIndex
+from .._data.table import Table
+from .._declaration.leaves import Leaf, leaves_of
+from .._declaration.panel_lags import PanelLags
+from .._declaration.parser import Reader, shifted
+from .._errors import SpecificationError
+from .._moments.symbolic import Formulas
+from .._types import Array
+from .inputs import as_list
+
+
+@dataclass(frozen=True)
+class _Column:
+    item: int
+    """Its place among the distinct declarations."""
+    name: str
+    expression: Any
+    may_be_missing: bool = False
+    period: int | None = None
+    """The only one in which it is not zero."""
+
+
+class Instruments:
+    """`declared` is one list for all the residuals, a list for each, or None for the constant alone."""
+
+    def __init__(self, declared: Any, reader: Reader) -> None:
+        items = ["1"] if declared is None else as_list(declared, "instruments")
+        nested = [isinstance(each, Iterable) and not isinstance(each, str) for each in items]
+        if any(nested) and not all(nested):
+            raise SpecificationError("instruments must be one list for all the residuals, or a list for each of them.")
+        self.lists = [as_list(each, "A residual's list of instruments") for each in items] if any(nested) else None
+        self._items = items if self.lists is None else list(dict.fromkeys(sum(self.lists, [])))
+        _limits.check_limit("moments", len(self._items), _limits.MOMENTS, "Use fewer.")
+        texts = [item.column if isinstance(item, PanelLags) else item for item in self._items]
+        self._expressions = [reader.read(text) for text in texts]
+        for text, expression in zip(texts, self._expressions, strict=True):
+            if len(expression.free_symbols) > len(leaves_of([expression])):
+                raise SpecificationError(
+                    f"The instrument {str(text)!r} depends on a parameter. Put it in the moments instead."
+                )
+        self._columns = [
+            _Column(j, str(item), expression)
+            for j, (item, expression) in enumerate(zip(self._items, self._expressions, strict=True))
+            if not isinstance(item, PanelLags)
+        ]
+        self.required = self.leaves
+        """A row that lacks one of these is dropped."""
+
+    def __len__(self) -> int:
+        return len(self._items)
+
+    @property
+    def leaves(self) -> list[Leaf]:
+        return leaves_of([column.expression for column in self._columns])
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(column.name for column in self._columns)
+
+    def expand(self, table: Table, everything: RowIndex, used: Array) -> None:
+        """Replace each `PanelLags` by the instruments that the rows in use have."""
+        self._time = everything.time[used]
+        for j, item in enumerate(self._items):
+            if isinstance(item, PanelLags):
+                self._columns += self._panel_lags(j, item, table, everything, used)
+        self._columns.sort(key=lambda column: column.item)
+
+    def _panel_lags(self, j: int, item: PanelLags, table: Table, everything: RowIndex, used: Array) -> list[_Column]:
+        if everything.entity is None or everything.period is None:
+            raise SpecificationError("PanelLags needs a panel: give the model entity= and time=.")
+        present, columns = np.ones(len(everything)), []
+        for leaf in leaves_of([self._expressions[j]]):
+            present += 0 * np.nan_to_num(everything.shift(table.numeric(leaf.column), leaf.lag), nan=np.nan)
+        for lag in range(item.first, 1 + min(self._time.max(), self._time.max() if item.last is None else item.last)):
+            periods = np.unique(self._time[everything.shift(present, lag)[used] == 1]).tolist()
+            name, expression = f"lag({item.column}, {lag})", shifted(self._expressions[j], lag)
+            if item.collapse and periods:
+                columns.append(_Column(j, name, expression, True))
+            elif periods:
+                columns += [_Column(j, f"{name} in period {t + 1}", expression, True, t) for t in periods]
+            _limits.check_limit("instruments", len(columns), _limits.MOMENTS, "Use last=, or collapse=True.")
+        if not columns:
+            raise SpecificationError(f"{item} gives no instrument: no row in use has a lag of {item.first} or more.")
+        return columns
+
+    def values(self, columns: Mapping[Leaf, Array]) -> Array:
+        """From replications x rows for each leaf, an array of replications x rows x instruments."""
+        formulas = Formulas((), [column.expression for column in self._columns])
+        count = max((len(columns[leaf]) for leaf in formulas.leaves), default=1)
+        values = formulas(np.empty((count, 0)), np.arange(count), columns, len(self._time))
+        for j, column in enumerate(self._columns):
+            for leaf in leaves_of([column.expression]) if column.may_be_missing else []:
+                values[:, j] = np.where(np.isnan(columns[leaf]), 0, values[:, j])
+            if column.period is not None:
+                values[:, j, self._time != column.period] = 0
+        return values.swapaxes(1, 2)
+
+    def uses(self, residuals: int) -> Array:
+        """A mask of residuals x instruments."""
+        if self.lists is None:
+            return np.ones((residuals, len(self._columns)), dtype=bool)
+        if len(self.lists) != residuals:
+            raise SpecificationError(
+                f"There are {residuals} residuals, but {len(self.lists)} lists of instruments. Give one for each."
+            )
+        return np.array([[self._items[column.item] in own for column in self._columns] for own in self.lists])

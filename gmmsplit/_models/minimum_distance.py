@@ -1,0 +1,137 @@
+"""Restrictions on estimates that have a known covariance.
+
+The model is GMM on a few artificial rows that have the estimates as their mean and the given covariance. So that
+nonlinear restrictions get the delta method, they are evaluated on rows very near that mean, and stretched back.
+"""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._covariances.known import Known
+from .._data.row_index import RowIndex
+from .._data.table import Table
+from .._declaration.estimates import SHRINKAGE, Estimates
+from .._declaration.leaves import Leaf, leaves_of
+from .._design.design import Design, sample_design
+from .._errors import DataError, SpecificationError, listing
+from .._estimation.registry import EstimatorChoice
+from .._moments.callables import Columns
+from .._moments.residuals import Residuals, Stretched
+from .._reports.base import Provenance
+from .._summaries.moment_source import MomentSource
+from .._summaries.source import WHOLE
+from .._types import Array, Data, Expression, Expressions, Frame, Parameters
+from .moment_model import MomentModel
+from .options import Starts
+from .rows import Rows, Splitting
+
+# Weights that differ by less than this at other parameter values move an estimate by no digit that is printed.
+_SAME_WEIGHTS = 1e-6
+# A restriction that is this many of its standard errors from zero has no variance but that of rounding.
+_ONLY_ROUNDING = 1e11
+_NO_SMALL_SAMPLE = "small_sample=True does not apply: the covariance is taken as known."
+
+
+class MinimumDistance(MomentModel):
+    """A model given by restrictions that hold among some estimates and the parameters.
+
+    `restrictions` are strings in the names of both, or a callable `f(theta, estimates)` that returns a vector.
+    """
+
+    def __init__(
+        self,
+        restrictions: Expressions | Callable[[Array, Any], ArrayLike],
+        estimates: Mapping[str, float] | Any,
+        covariance: Frame | Mapping[str, Mapping[str, float]] | ArrayLike,
+        params: Parameters,
+        *,
+        strong: Expression | Iterable[Expression] = (),
+        start: Starts | None = None,
+    ) -> None:
+        self._declaration: tuple[Any, Any, dict[str, Any]] = restrictions, params, {"strong": strong, "start": start}
+        self._estimates = Estimates.read(estimates, covariance)
+        self._set_up(self._estimates.rows())
+
+    def _set_up(self, data: Data) -> None:
+        from .._declaration.parser import Reader
+        from .._moments.restrictions import RowByRow
+
+        restrictions, params, options = self._declaration
+        function, declared = self._declare(restrictions, "restrictions", params, **options)
+        self._title, table = f"Minimum-distance model for {listing(self._space.names, 6)}", Table(data)
+        expressions = list(map(Reader(self._space.names, table.names, "an estimate").read, declared))
+        if any(leaf.lag for leaf in leaves_of(expressions)):
+            raise SpecificationError("Estimates have no lags or leads. Give each horizon's estimate its own name.")
+        self._rows = rows = Rows(table, RowIndex(np.arange(table.length)), {}, None, Known(), shifted=False)
+        self._splitting, self._layout = Splitting([], "", False, None), []
+        self._design = Design(np.ones((table.length, 1)), ("1",), 0, rows.index)
+        self._bases = sample_design(self._design, rows.used)
+        self._columns = {Leaf(name, 0): table.numeric(name)[None] for name in table.names}
+        given = Columns(table, rows.used)
+        self._by_row = None if function is None else RowByRow(function, given, self._space)
+        self._start(self._by_row, given, expressions)
+
+    def _prepared(self, residuals: Residuals) -> Residuals:
+        return Stretched(residuals, 1 / SHRINKAGE)
+
+    def _finish(self) -> None:
+        super()._finish()
+        for source in (self._full, self._source):
+            source.why_no_split = "estimates have no rows to split. Use s, k or clr."
+        if self._jumps:
+            raise SpecificationError(f"The restrictions jump as {listing(self._jumps)} moves, but must be smooth.")
+        if not len(self._whiteners):
+            raise DataError(
+                "The restrictions' covariance is singular at every parameter value tried. Each restriction must "
+                "involve an estimate that has a variance, and none may repeat what the others say of them."
+            )
+
+    @property
+    def _whiteners(self) -> Array:
+        """At the probes where they exist."""
+        source, points = self._full, self._space.probes()
+        identity, first = np.eye(source.moments)[None], np.zeros(len(points), dtype=int)
+        found, means = source.map(
+            lambda batch: (batch.stats(WHOLE).whiten(identity), batch.stats(WHOLE).mean), points, first
+        )
+        return found[np.linalg.norm(found @ means, axis=(1, 2)) < _ONLY_ROUNDING]
+
+    def _fit_notes(self, choice: EstimatorChoice) -> list[str]:
+        whiteners = self._whiteners
+        changes = whiteners @ np.linalg.inv(whiteners[0]) - np.eye(whiteners.shape[1])
+        return [] if np.abs(changes).max() < _SAME_WEIGHTS else super()._fit_notes(choice)
+
+    def _confirm(self, names: Sequence[str], points: Array) -> None:
+        from .._moments.shortcuts import ShortcutFailed
+
+        if self._by_row is not None and not self._by_row.confirm(self._completed(names, points)):
+            self._callable = self._check_callable()
+            raise ShortcutFailed
+        super()._confirm(names, points)
+
+    def _provenance(self, with_split: bool, small_sample: bool = False) -> Provenance:
+        remarks = (*self._notes, *([_NO_SMALL_SAMPLE] if small_sample else []))
+        return Provenance(f"as given, for {len(self._columns)} estimates", None, 0, 0, 0, self._source.moments, remarks)
+
+    def _as_data(self, drawn: Any) -> Data:
+        """A simulation draws estimates, or pairs of estimates and their covariance."""
+        estimates = Estimates.read(*drawn) if isinstance(drawn, tuple) else self._estimates.with_values(drawn)
+        return estimates.rows()
+
+    def _with_data(self, data: Data) -> "MinimumDistance":
+        model = object.__new__(type(self))
+        model._declaration, model._estimates = self._declaration, self._estimates
+        model._set_up(data)
+        return model
+
+    def _stacked(self, columns: Mapping[str, Array]) -> MomentSource | None:
+        from .._moments.symbolic import SymbolicResiduals
+
+        if self._expressions is None or not self._batchable:
+            return None
+        stacks = {leaf: columns[leaf.column] for leaf in leaves_of(self._expressions)}
+        residuals = SymbolicResiduals(self._expressions, self._space.names, stacks, self._design.n)
+        return self._stacked_source(self._prepared(residuals), self._design)

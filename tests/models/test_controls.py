@@ -1,0 +1,138 @@
+"""`controls=` against the same model with every coefficient written out."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import optimize
+
+import gmmsplit as gs
+from tests.examples import all_statistics, iv, linear_data
+
+POISSON = "y * exp(-b * x - xb) - 1"
+POINTS = [[0.2], [0.45]]
+
+
+def counts(seed=0, rows=600, states=3):
+    rng = np.random.default_rng(seed)
+    z1, z2, v, age = rng.standard_normal((4, rows))
+    data = pd.DataFrame({"z1": z1, "z2": z2, "x": z1 + 0.5 * z2 + v, "age": 40 + 10 * age})
+    data["state"] = rng.integers(states, size=rows)
+    mean = 1 + 0.3 * data["x"] + 0.2 * age + 0.3 * np.sin(data["state"])
+    return data.assign(y=rng.poisson(np.exp(mean + 0.3 * v)), took=1 * (rng.logistic(size=rows) < mean - 1))
+
+
+def indexed(moments=POISSON, data=None, formula="1 + age + C(state)", **options):
+    options = {"instruments": ["z1", "z2"], "controls": {"xb": formula}} | options
+    return gs.GMM(moments, counts() if data is None else data, {"b": (-1, 1.5)}, **options)
+
+
+def written_out(moment, **options):
+    strong = {"a": (-5, 5), "c1": (-3, 3), "c2": (-3, 3), "d": (-0.2, 0.2)}
+    moment = moment.replace("xb", "(a + c1 * (state == 1) + c2 * (state == 2) + d * age)")
+    instruments = ["1", "state == 1", "state == 2", "age", "z1", "z2"]
+    return gs.GMM(moment, counts(), {"b": (-1, 1.5)} | strong, instruments=instruments, strong=list(strong), **options)
+
+
+@pytest.mark.parametrize(
+    ("moment", "cov"),
+    [(POISSON, "robust"), (POISSON, gs.Cluster(np.arange(600) // 3)), ("took - logistic(b * x + xb)", "homoskedastic")],
+)
+def test_an_index_is_its_coefficients_declared_strong(moment, cov):
+    found, expected = indexed(moment, cov=cov), written_out(moment, cov=cov)
+    assert found.params == ("b",) and found.provenance.moments == 2
+    assert_allclose(all_statistics(found, POINTS), all_statistics(expected, POINTS), rtol=1e-4, atol=1e-6)
+    for estimator in ("two-step", "cue"):
+        fit, whole = found.fit(estimator), expected.fit(estimator)
+        table = pd.DataFrame({"estimate": {**whole.params}, "std_error": {**whole.std_errors}})
+        assert list(fit.params) == ["b"] and fit.j_test.df == 1
+        assert_allclose([fit.params["b"], fit.std_errors["b"]], table.loc["b"], rtol=1e-6)
+        assert list(fit.controls.index) == ["Intercept", "age", "C(state)[T.1]", "C(state)[T.2]"]
+        assert_allclose(fit.controls, table.loc[["a", "d", "c1", "c2"]], rtol=1e-5)
+
+
+def test_s_with_many_dummies_is_the_literal_minimum():
+    data = counts(rows=1500, states=25)
+    w = np.column_stack([np.eye(25)[data["state"]], (data["age"] - 40) / 10])
+    z = np.column_stack([w, data["z1"], data["z2"]])
+
+    def whitened(coefficients):
+        f = z * (data["y"] * np.exp(-0.25 * data["x"] - w @ coefficients) - 1).to_numpy()[:, None]
+        return np.linalg.solve(np.linalg.cholesky(f.T @ f), f.sum(axis=0))
+
+    least = 2 * optimize.least_squares(whitened, np.r_[np.ones(25), 0], xtol=1e-12).cost
+    model = indexed(data=data)
+    assert model._full.samples.whole.instruments._sparse_products is not None
+    assert_allclose(model.test({"b": 0.25}, method="s").statistic, least, rtol=1e-6)
+
+
+def test_the_units_of_the_outcome_and_the_terms_need_no_bounds():
+    large = counts().eval("y = 1e7 * y").eval("age = 1e5 * age + 3e8")
+    moment = "y - exp(b * x + xb)"
+    assert_allclose(*(all_statistics(indexed(moment, each), POINTS, "sk") for each in (large, counts())), rtol=1e-4)
+
+
+@pytest.mark.parametrize("params", [["b"], {"b": (-5, 5)}])
+def test_an_additive_index_gives_linear_iv(params):
+    data = linear_data().eval("kind = group % 4")
+    expected = iv(data, "control + C(kind)", split=gs.Split.ordered())
+    options = {"instruments": ["1", "z0", "z1", "z2", "z3"], "controls": {"xb": "control + C(kind)"}}
+    found = gs.GMM("y - b * x0 - xb", data, params, **options)
+    assert_allclose(all_statistics(found, POINTS), all_statistics(expected, POINTS), rtol=1e-7)
+    assert_allclose(found.fit().controls["estimate"], expected.fit("two-step").controls["estimate"], rtol=1e-6)
+
+
+def test_each_index_of_a_system_instruments_the_residual_that_holds_it():
+    residuals = [POISSON, "took - logistic(b * x + other)"]
+    found = indexed(residuals, controls={"xb": "age", "other": "1"})
+    strong = {"a": (-5, 5), "d": (-0.2, 0.2), "c": (-3, 3)}
+    written = [residuals[0].replace("xb", "a - d * age"), residuals[1].replace("other", "c")]
+    lists = [["1", "age", "z1", "z2"], ["1", "z1", "z2"]]
+    expected = gs.GMM(written, counts(), {"b": (-1, 1.5)} | strong, instruments=lists, strong=list(strong))
+    assert_allclose(all_statistics(found, POINTS), all_statistics(expected, POINTS), rtol=1e-4)
+    assert list(found.fit().controls.index) == ["xb: Intercept", "xb: age", "other: Intercept"]
+
+
+def test_a_callable_reads_the_index_as_a_column():
+    import autograd.numpy as anp
+
+    found = indexed(lambda theta, data: data["y"] * anp.exp(-theta[0] * data["x"] - data["xb"]) - 1)
+    assert_allclose(all_statistics(found, POINTS, "sk"), all_statistics(indexed(), POINTS, "sk"), rtol=1e-6)
+    with pytest.raises(gs.SpecificationError, match="formula of one row"):
+        indexed(lambda theta, data: data["y"] - theta[0] * data["x"] - anp.cumsum(data["xb"]))
+
+
+def test_a_summary_shows_the_users_parameters_and_on_request_the_controls():
+    summary = indexed(data=counts().eval("age = age.where(index > 4)")).summary("s", controls=True)
+    assert summary.params == ("b",) and summary.provenance.rows_dropped == 5
+    assert 0.3 in summary.sets[0] and "C(state)[T.2]" in summary.to_text()
+
+
+@pytest.mark.parametrize("moment", [POISSON, "y - exp(b * x + xb)"])
+def test_a_category_without_events_is_named(moment):
+    with pytest.raises(gs.DataError, match=r"no finite coefficient for C\(state\)\[T.2\]"):
+        indexed(moment, counts().eval("y = y * (state != 2)"))
+
+
+def test_a_category_on_one_side_of_the_split_is_named():
+    model = indexed(data=counts().eval("state = state.where(index > 20, 7)"))
+    with pytest.warns(gs.GmmsplitWarning), pytest.raises(gs.DataError, match=r"cannot determine .*T.7"):
+        model.test({"b": 0.3}, method="split")
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"controls": "age"}, "must map a name to a formula"),
+        ({"controls": {"xb": "y ~ age"}}, "sum of terms"),
+        ({"controls": {"xb": "agee"}}, "Did you mean 'age'"),
+        ({"controls": {"age": "1"}}, "also a parameter or a column"),
+        ({"controls": {"xb": "1", "more": "age"}}, "do not use the index 'more'"),
+        ({"moments": "y - b * x - lag(xb)"}, "cannot be lagged"),
+        ({"moments": "(y <= b * x + xb) - 0.5"}, "inside a comparison"),
+        ({"instruments": ["z1", "xb"]}, "depends on a parameter"),
+    ],
+)
+def test_an_index_that_makes_no_sense_is_refused(options, message):
+    with pytest.raises(gs.SpecificationError, match=message):
+        indexed(**options)
