@@ -233,6 +233,7 @@ class Tracer:
             ]
         )
         known = np.concatenate([own[:, 0] for own in paths])
+        places = np.r_[places, self._beyond_ends(pieces, paths)]
         places = np.unique(places[~self._covers(places, _CRACK) & ~np.isin(places, np.r_[known, self._barriers])])
         if not len(places):
             return paths[0][:0], places
@@ -251,6 +252,16 @@ class Tracer:
             found = rule.minimize(part, hints, False, enough).minima
             best[index], merit[index] = found.points[:, 0], found.merit[:, 0]
         return np.column_stack([places, best])[merit < enough], places[merit >= enough]
+
+    def _beyond_ends(self, pieces: list[Interval], paths: list[Array]) -> Array:
+        """Where one push has stopped inside a piece, another may have leapt: halfway to the next witness."""
+        known = np.unique(np.concatenate([self._places, *(own[:, 0] for own in paths)]))
+        halfway, (low, high) = (known[1:] + known[:-1]) / 2, np.transpose(pieces)
+        stops = np.vstack([*self._intervals, *(own[[0, -1], 0] for own in paths)])
+        # Pushes that stop at the same end differ in their last digits, which is no gap.
+        is_wide = np.diff(known) > _STRIDES[1] * self._axis.step_scale(halfway[:, None])[:, 0]
+        halfway = halfway[is_wide & (np.isin(known[1:], stops[:, 0]) | np.isin(known[:-1], stops[:, 1]))]
+        return halfway[((halfway[:, None] > low) & (halfway[:, None] < high)).any(axis=1)]
 
     def ends(self) -> tuple[Array, Array, Array]:
         """The ends that are not those of the axis: their places, their sides (-1 or 1) and their witnesses."""

@@ -221,3 +221,9 @@ def test_a_traced_set_says_where_no_nuisance_value_has_a_statistic():
         found = root_model(-1).confidence_set("b", method="s")
     assert_allclose(found.undefined, [(-1, 0)], atol=1e-7)
     assert_allclose(found.intervals, root_model(0).confidence_set("b", method="s").intervals, rtol=1e-6)
+
+
+def test_a_gap_that_one_push_leaps_is_found_where_another_stops():
+    case = problem(161)
+    found = case.model().confidence_set(case.tested, method="k", progress=False)
+    assert 0.2 in found and 0.29 not in found and 0.4 in found
