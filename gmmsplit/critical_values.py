@@ -7,11 +7,12 @@ from numpy.typing import ArrayLike as _ArrayLike
 
 from ._distributions.css_exact import ExactCSSReference as _ExactCSSReference
 from ._distributions.gkm import GKMReference as _GKMReference
+from ._distributions.tf import tf_critical_values as _tf_critical_values
 from ._errors import SpecificationError as _SpecificationError
 from ._errors import check_count as _check_count
 from ._errors import check_fraction as _check_fraction
 
-__all__ = ["css", "gkm"]
+__all__ = ["css", "gkm", "tf"]
 
 
 def css(rho: _ArrayLike, k: int, alpha: float = 0.05) -> _Any:
@@ -39,3 +40,11 @@ def gkm(kappa: _ArrayLike, df: int, alpha: float = 0.05) -> _Any:
     reference = _GKMReference(_check_count("df", df, 1), values.ravel())
     critical = reference.critical_value(_check_fraction("alpha", alpha)).reshape(values.shape)
     return _np.minimum(critical, values)[()]
+
+
+def tf(f: _ArrayLike, alpha: float = 0.05) -> _Any:
+    """The tF critical value of Lee, McCrary, Moreira and Porter (2022), for the first-stage F `f`."""
+    values = _np.asarray(f, dtype=float)
+    if not (values >= 0).all():
+        raise _SpecificationError(f"f is a first-stage F and cannot be negative or NaN, but is {f!r}.")
+    return _tf_critical_values(values, _check_fraction("alpha", alpha))[()]

@@ -63,6 +63,7 @@ def _run(options: argparse.Namespace) -> None:
     shared: dict[str, Any] = {
         "nuisance": options.nuisance,
         "first_step": options.first_step,
+        "variant": options.variant,
         "small_sample": options.small_sample,
         "n_jobs": options.jobs,
         "progress": not options.quiet,

@@ -19,6 +19,9 @@ from .._numerics.linalg import transpose
 from .._types import Array, Column
 from .persistence import Persistence
 
+# For each moment, without and with centring or a reduced form: the rows that keep a simulated 5% qLL-S test under 6.5%.
+_ROWS_FOR_DRIFT = (30, 100)
+
 
 class Covariance(ABC):
     """A choice for `cov=`: a frozen dataclass of the user's options, whose `str` describes it.
@@ -99,6 +102,7 @@ class CovarianceTraits:
     """The number of observations."""
     kronecker: bool = False
     centered: bool = False
+    small_sample: bool = False
 
     @property
     def calibration(self) -> Calibration:
@@ -130,6 +134,23 @@ class CovarianceTraits:
         """What it is estimated from, for notes."""
         return "a known covariance"
 
+    def drift_moments(self, weights: Array, moments: int) -> tuple[float, float]:
+        """The mean and variance of `sum weights_j |d_j|^2`, over the whitened cosine terms of so many moments.
+
+        The covariance is taken to be the mean of the first `degrees_of_freedom` terms. Whitened, those are a random
+        projection, and the later ones are too large, as in Hotelling's distribution.
+        """
+        count = min(max(round(self.degrees_of_freedom), moments + 2), len(weights))
+        inside, outside, room = weights[:count], weights[count:], max(count - moments - 1, 1)
+        spread = 2 * moments * (count - moments) * count**2 / ((count - 1) * (count + 2)) * inside.var()
+        later = moments * count / room * outside.sum()
+        spread += 2 * later**2 / (moments * room) + 2 * moments * (count / room) ** 2 * outside @ outside
+        return float(moments * inside.sum() + later), float(spread)
+
+    def drift_problem(self, moments: int) -> str | None:
+        """Why a test of that sum would miss its size."""
+        return None
+
     def singular_hint(self) -> str:
         """A further sentence for messages about an undefined statistic, with a space before it."""
         return ""
@@ -143,6 +164,7 @@ class CovarianceEstimator(CovarianceTraits, ABC):
     """A covariance on one sample. Series have shape batch x columns x n, with the controls partialled out."""
 
     n: int
+    has_independent_rows: bool = False
     reduced_form: bool = False
     """Whether it is built from what the instruments leave of the series."""
 
@@ -219,6 +241,23 @@ class CovarianceEstimator(CovarianceTraits, ABC):
             f"The covariance is corrected for the {shrinkage.count:,} controls and fixed effects: each row's term is "
             f"divided by one less its {leverage} on them."
         )
+
+    def drift_problem(self, moments: int) -> str | None:
+        if self.small_sample and not self.kronecker:
+            return None
+        enough = _ROWS_FOR_DRIFT[self.reduced_form or self.centered] * moments
+        if self.n >= enough:
+            return None
+        return (
+            f"for {moments} moments it needs about {enough:,} periods, and with fewer it rejects too often. "
+            "Use cov=HAR(), or if the moments have no autocorrelation, the default with small_sample=True."
+        )
+
+    def why_no_series(self) -> str | None:
+        """Why `in_time` does not give one time series."""
+        if self.design.index.ties:
+            return "these rows are a panel or are clustered. With cov=DriscollKraay() it tests their sums by period."
+        return None if self.design.counts is None else "rows with frequency weights are not one."
 
     def in_time(self, moments: Array) -> tuple[Array, Array]:
         """The moments as series in the order of time, and their times."""

@@ -11,7 +11,7 @@ from .._design.design import SampleDesign
 from .._errors import SpecificationError, check_count
 from .._types import Array
 from .base import Covariance, CovarianceEstimator
-from .kernels import KernelName, Smoother, find_kernel
+from .kernels import DRIFT_PROBLEM, KernelName, Smoother, find_kernel
 from .one_way import OneWayEstimator
 from .persistence import Persistence
 
@@ -82,6 +82,9 @@ class _PeriodEstimator(OneWayEstimator):
     def _smooth(self, sums: Array) -> Array:
         return self._smoother(sums)
 
+    def why_no_series(self) -> None:
+        return None
+
     def in_time(self, moments: Array) -> tuple[Array, Array]:
         return times(moments, self._membership), self._smoother.time
 
@@ -105,6 +108,9 @@ class _PeriodEstimator(OneWayEstimator):
         if self.small_sample and self.count > moments > self.degrees_of_freedom:
             return int(np.ceil(self.count * moments / self.degrees_of_freedom)), "periods"
         return super().inverse_problem(moments)
+
+    def drift_problem(self, moments: int) -> str:
+        return DRIFT_PROBLEM
 
     def describe_sample(self) -> str:
         return f"{self.count:,} periods with {self._smoother.lags} lags"

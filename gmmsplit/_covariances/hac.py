@@ -10,7 +10,7 @@ from .._design.design import SampleDesign
 from .._errors import check_count
 from .._types import Array
 from .base import Covariance, CovarianceEstimator, cross_products, demeaned, row_moments
-from .kernels import KernelName, Smoother, find_kernel
+from .kernels import DRIFT_PROBLEM, KernelName, Smoother, find_kernel
 from .persistence import Persistence
 
 
@@ -84,6 +84,9 @@ class _KernelEstimator(CovarianceEstimator):
         if self.small_sample and self.degrees_of_freedom < moments:  # F would have less than one degree of freedom
             return int(np.ceil(self.n * moments / self.degrees_of_freedom)), "rows"
         return super().inverse_problem(moments)
+
+    def drift_problem(self, moments: int) -> str:
+        return DRIFT_PROBLEM
 
     def describe_sample(self) -> str:
         return f"{self.n:,} rows with {self._smoother.lags} lags"

@@ -29,7 +29,7 @@ class Homoskedastic(Covariance):
 
 
 class _HomoskedasticEstimator(CovarianceEstimator):
-    kronecker = reduced_form = True
+    kronecker = reduced_form = has_independent_rows = True
 
     def blocks(self, instruments: OrthonormalBasis, left: Array, right: Array, centered: bool) -> Array:
         return self.error_covariance(left, right)[..., None, None] * np.eye(instruments.size)

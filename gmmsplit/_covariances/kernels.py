@@ -19,6 +19,11 @@ _SMALL_ANGLE = 1e-2
 # The quadratic-spectral matrix is singular to rounding. A frequency with less weight than this holds no data's mean.
 _LEAST_WEIGHT = 1e-9
 
+DRIFT_PROBLEM = (
+    "a kernel's errors at low frequencies pass for drift. In simulations a 5% test rejected from none to nearly half "
+    "of the true nulls. For one time series, use cov=HAR()."
+)
+
 
 @dataclass(frozen=True)
 class Kernel:

@@ -37,3 +37,6 @@ class _KnownEstimator(CovarianceEstimator):
 
     def true_size(self, df: int, alpha: float) -> float:
         return alpha
+
+    def why_no_series(self) -> str:
+        return "this model has no rows."

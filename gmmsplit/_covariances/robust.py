@@ -40,6 +40,8 @@ class Robust(Covariance):
 
 
 class _RobustEstimator(CovarianceEstimator):
+    has_independent_rows = True
+
     def __init__(self, design: SampleDesign, small_sample: bool, choice: Robust) -> None:
         super().__init__(design, small_sample, choice.center)
         self.reduced_form = bool(choice.reduced_form)

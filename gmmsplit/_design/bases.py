@@ -59,6 +59,10 @@ class DenseBasis:
     def fitted(self, coefficients: Array) -> Array:
         return times(coefficients, transpose(self.matrix))
 
+    def at_rows(self, rows: Array) -> Array:
+        """Of the first replication."""
+        return self.matrix.reshape(-1, *self.matrix.shape[-2:])[0, rows]
+
     def series(self, h: Array) -> Array:
         """Each series times each instrument: batch x columns x L x n."""
         return h[:, :, None] * self._by_instrument
@@ -151,6 +155,9 @@ class CellBasis:
     def fitted(self, coefficients: Array) -> Array:
         return times(times(coefficients @ self.transform.T, self.cells.T), self.membership.T)
 
+    def at_rows(self, rows: Array) -> Array:
+        return np.asarray(self.membership[rows] @ self.cells @ self.transform)
+
     def series(self, h: Array) -> Array:
         return h[:, :, None] * self.fitted(np.eye(self.size))
 
@@ -186,7 +193,7 @@ def side_by_side(first: OrthonormalBasis, second: OrthonormalBasis) -> Orthonorm
     """Two orthogonal bases of one sample, as one."""
     if isinstance(first, CellBasis) and isinstance(second, CellBasis):
         return replace(first, transform=np.hstack([first.transform, second.transform]))
-    return DenseBasis(np.vstack([each.fitted(np.eye(each.size)) for each in (first, second)]).T)
+    return DenseBasis(transpose(np.concatenate([each.fitted(np.eye(each.size)) for each in (first, second)], axis=-2)))
 
 
 def residualize(h: Array, span: OrthonormalBasis) -> Array:

@@ -41,6 +41,8 @@ class Design:
     """Whether the weights count observations. Otherwise their mean is one."""
     uses: Array | None = None
     """If each residual has instruments of its own, a mask of residuals x columns."""
+    controls_have_moments: bool = False
+    """Whether the controls stand for strong parameters, whose moments the user has declared."""
 
     @property
     def n(self) -> int:

@@ -18,6 +18,8 @@ class EstimatorChoice:
     uses_split: bool = False
     keeps_first_step: bool = False
     """Whether it depends on the first step's weights."""
+    is_plain_iv: bool = True
+    """Whether it is the IV estimate where there is just one instrument."""
 
 
 # A model's default is the first of its list.
@@ -29,8 +31,8 @@ GMM_ESTIMATORS = (
 IV_ESTIMATORS = (
     EstimatorChoice("2sls", "2SLS", iv.two_stage_least_squares),
     EstimatorChoice("liml", "LIML", iv.liml),
-    EstimatorChoice("fuller", "Fuller", partial(iv.liml, fuller=1.0)),
-    EstimatorChoice("ussiv", "USSIV", iv.ussiv, uses_split=True),
+    EstimatorChoice("fuller", "Fuller", partial(iv.liml, fuller=1.0), is_plain_iv=False),
+    EstimatorChoice("ussiv", "USSIV", iv.ussiv, uses_split=True, is_plain_iv=False),
     *GMM_ESTIMATORS,
 )
 EstimatorName = Literal["2sls", "liml", "fuller", "ussiv", "two-step", "iterated", "cue"]

@@ -9,6 +9,7 @@ from .._numerics.quadratic import least_direction
 from .._summaries.moment_source import MomentSource
 from .._summaries.terms import ResidualBasis
 from .._types import Array
+from . import effective_f
 
 # A noise variance below this share of the fit is the rounding of their cross-products.
 _EXACT_FIT = 1e-13
@@ -21,7 +22,7 @@ class FirstStage:
         sample = source.samples.whole.with_residuals(reduced_form=True)
         assert source.separation is not None
         columns = source.separation.basis(np.zeros((1, len(source.space))), np.zeros(1, dtype=int))
-        self._basis = ResidualBasis(sample, columns[:, 1:])
+        self._columns, self._basis = columns, ResidualBasis(sample, columns[:, 1:])
         self._triangle = self._basis.triangle[0]
         self._explained = self._basis.means[0].T
         self._instruments, self._regressors = self._explained.shape
@@ -94,3 +95,11 @@ class FirstStage:
             return None
         with np.errstate(divide="ignore"):
             return float(self._effective_rows * np.sum(self._explained**2) / np.trace(self._covariance(np.ones(1))))
+
+    def effective_f_critical_values(self) -> dict[float, float]:
+        """By worst-case bias. They are for one regressor, and need a first stage that has noise."""
+        if self._regressors > 1 or not np.isfinite(self.effective_f() or np.nan):
+            return {}
+        # The regressor goes first, so that the outcome is measured net of it.
+        covariance = ResidualBasis(self._basis.sample, self._columns[:, ::-1]).covariance(False)[0]
+        return effective_f.critical_values(covariance[::-1, ::-1])

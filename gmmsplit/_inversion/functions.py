@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from .._declaration import functions
 from .._declaration.parser import Reader, parameter_symbol
 from .._declaration.space import Space
 from .._errors import SpecificationError
-from .._moments.symbolic import Formulas
+from .._moments.symbolic import Formulas, differentiate
 from .._search.restriction import Restriction
 from .._types import Array
 from .transformed_sets import Transformation
@@ -53,6 +54,13 @@ class ParameterFunction:
     def __call__(self, points: Array) -> Array:
         return Formulas(self._space.names, [self._expression])(points, np.empty(0), {}, 1)[:, 0, 0]
 
+    def gradient(self, points: Array) -> Array:
+        return self._slopes(points, np.empty(0), {}, 1)[:, :, 0]
+
+    @cached_property
+    def _slopes(self) -> Formulas:
+        return Formulas(self._space.names, [differentiate(self._expression, symbol) for symbol in self._symbols])
+
     def decompose(self) -> tuple["ParameterFunction", Transformation]:
         """The smallest part that holds every parameter, and the function of that part alone which completes it.
 
@@ -89,6 +97,9 @@ class _Solver:
 
     def __call__(self, points: Array) -> Array:
         return self.function(points)
+
+    def gradient(self, points: Array) -> Array:
+        return self.function.gradient(points)
 
     def solve(self, values: Array, points: Array) -> Array:
         return self.formula(np.column_stack([points, values]), np.empty(0), {}, 1)[:, 0, 0]

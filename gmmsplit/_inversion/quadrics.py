@@ -82,6 +82,8 @@ def closed_intervals(procedure: Procedure) -> list[Interval] | None:
             return [] if least > 0 else _WHOLE_LINE
         return _arc(found.coordinates, axes[:, 0], axes[:, 1], np.sqrt(-least / most))
     test = procedure.test
+    if (own := test.exact_intervals(procedure.alpha)) is not None:
+        return own
     if len(test.in_order) > 1 or (s := STest(test.source).ratio(test.in_order, 0)) is None:
         return None
     numerator, denominator, coordinates = _conditioned_forms(s, procedure)

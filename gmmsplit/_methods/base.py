@@ -2,17 +2,18 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 
 from .._distributions.calibration import Calibration
 from .._distributions.references import ChiSquare, Fixed, Inflated, Reference
 from .._errors import SpecificationError
-from .._numerics.linalg import squared_norm
+from .._numerics.linalg import TINY, squared_norm
 from .._numerics.steps import Quadratics
+from .._search.restriction import Restriction
 from .._summaries.source import WHOLE, Batch, Role, Source, no_jacobian
-from .._types import Array
+from .._types import Array, Interval
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,16 @@ class Evaluation:
     statistic: Array
     score: Array
     reference: Reference
+    second_score: Array | None = None
+    """With one, the statistic is the larger of the two squared lengths."""
+
+    @property
+    def scores(self) -> tuple[Array, ...]:
+        return (self.score,) if self.second_score is None else (self.score, self.second_score)
+
+
+def with_length(vectors: Array, squared_length: Array) -> Array:
+    return np.asarray(vectors * np.sqrt(squared_length / (squared_norm(vectors) + TINY))[:, None])
 
 
 @dataclass(frozen=True)
@@ -53,9 +64,13 @@ class JointTest(ABC):
     """Whether its set is close to Wald's under strong identification."""
     stray_pieces: ClassVar[str | None] = None
     """Why its set may have pieces far from any good fit."""
+    remark: ClassVar[str | None] = None
+    """A note for each of its results."""
     default_nuisance: ClassVar[tuple[str, ...]] = ("projection",)
     """The first of these rules that supports the model is used."""
     needs_jacobian: ClassVar[bool] = True
+    uses_covariance: ClassVar[bool] = True
+    """Whether it rests on the model's covariance, and not on a variance of its own."""
     has_exact_models: ClassVar[bool] = False
     role: ClassVar[Role] = WHOLE
     """The sample whose moments it tests."""
@@ -76,6 +91,14 @@ class JointTest(ABC):
 
     @abstractmethod
     def evaluate(self, batch: Batch) -> Evaluation: ...
+
+    def aimed(self, restriction: Restriction, alpha: float) -> Self:
+        """The test for one question, if its statistic depends on what is tested or on the level."""
+        return self
+
+    def cautions(self) -> list[str]:
+        """Warnings of its own about this model."""
+        return []
 
     def calibration(self, split: int, role: Role | None = None) -> Calibration:
         return self.source.covariance(role or self.role, split).calibration
@@ -104,10 +127,34 @@ class JointTest(ABC):
         """The statistic in closed form, if it has one and a fixed reference."""
         return None
 
+    def exact_intervals(self, alpha: float) -> list[Interval] | None:
+        """For one parameter, its set in a closed form of its own."""
+        return None
+
     def accepted_shares(self, least: float, most: float, alpha: float) -> tuple[float, float] | None:
         """For one homoskedastic parameter, if the test depends on it only through S, which runs from `least` to
         `most`: the shares of that range that it accepts next to each of the two."""
         return None
+
+
+class TwoStepTest(JointTest):
+    """A test `K_h + weight S`, whose set also says how far a Wald set can be trusted."""
+
+    least_distortion: ClassVar[float]
+    has_efficient_weights: ClassVar[bool] = True
+    """Otherwise K_h has equal weights, and goes with the one-step estimator."""
+
+    @property
+    @abstractmethod
+    def weight(self) -> float: ...
+
+    @abstractmethod
+    def scores(self, batch: Batch) -> tuple[Array, Array]:
+        """Those of K_h and of S."""
+
+    @abstractmethod
+    def distortion(self, weight: float) -> float:
+        """The coverage that is lost if the statistic with this weight is compared with K_h's critical value."""
 
 
 class CriterionTest(JointTest):

@@ -12,11 +12,11 @@ from .._distributions.calibration import LARGE_SAMPLE
 from .._distributions.css_exact import ExactCSSReference, css_limits
 from .._distributions.references import Reference
 from .._errors import SpecificationError
-from .._numerics.linalg import TINY, cholesky, gram, inverse_root, multiply, solve_triangular, squared_norm, transpose
+from .._numerics.linalg import cholesky, gram, inverse_root, multiply, solve_triangular, squared_norm, transpose
 from .._summaries.moment_stats import KroneckerStats, MomentStats
 from .._summaries.source import TESTING, WEIGHTING, WHOLE, Batch, Role, Source
 from .._types import Array
-from .base import Evaluation
+from .base import Evaluation, with_length
 from .css_simulated import SimulatedCSSReference
 from .split import CrossWeighted
 
@@ -64,7 +64,7 @@ class CSSTest(CrossWeighted):
         length = squared_norm(z)
         shrink = min(1, (1 + 1 / _FEW_DOF) / (1 + 1 / self.source.covariance().degrees_of_freedom))
         new_length = shrink * calibration.reference(z.shape[1]).as_chi_square(length)
-        return np.asarray(z * np.sqrt(new_length / (length + TINY))[:, None])
+        return with_length(z, new_length)
 
     @property
     def ceiling(self) -> float:

@@ -19,7 +19,7 @@ class KTest(PartOfS, ScoreTest):
     name, label = "k", "K"
     efficient = first_step_uses_criterion = True
     stray_pieces = (
-        "K is zero at every turning point of S, so a piece may surround a worst fit. Compare the S or CLR set."
+        "K is zero at every turning point of S, so a piece may surround a worst fit. method='kj' removes such pieces."
     )
     default_nuisance = ("robins",)
 

@@ -3,22 +3,27 @@
 from typing import Literal
 
 from .._errors import SpecificationError, listing, unknown_name
-from . import crrz2007, wright2008
+from . import crrz2007, sun2018, wright2008
 from .base import JointTest
 from .clr import CLRTest
 from .css import CSSTest
+from .jar import JackknifeTest
 from .k import KTest
+from .kj import KJTest
+from .lc import LCTest
+from .qll import QLLTest
 from .s import STest
 from .split import SplitTest
 
 # In the order in which summaries show them.
-TESTS: list[type[JointTest]] = [STest, KTest, CLRTest, SplitTest, CSSTest]
+TESTS: list[type[JointTest]] = [STest, KTest, CLRTest, SplitTest, CSSTest, KJTest, LCTest, QLLTest, JackknifeTest]
 VARIANTS: list[type[JointTest]] = [
     *(wright2008.WrightS, wright2008.WrightK, wright2008.WrightCLR, wright2008.WrightSplit, wright2008.WrightCSS),
     *(crrz2007.CrrzS, crrz2007.CrrzK, crrz2007.CrrzSplit),
+    *(sun2018.SunS, sun2018.SunK, sun2018.SunLC),
 ]
-MethodName = Literal["s", "ar", "k", "clr", "split", "css"]
-VariantName = Literal["wright2008", "crrz2007"]
+MethodName = Literal["s", "ar", "k", "clr", "split", "css", "kj", "lc", "qll", "jar"]
+VariantName = Literal["wright2008", "crrz2007", "sun2018"]
 
 
 def find_test(method: object, variant: object = None) -> type[JointTest]:

@@ -30,6 +30,11 @@ def caveats_of(procedure: Procedure, general: list[str]) -> Caveats:
     if not rule.size_is_guaranteed:
         found.warn(notes.PLUGIN)
     procedure.check_samples()
+    found.remarks += [test.remark] if test.remark else []
+    for caution in test.cautions():
+        found.warn(caution)
+    if not test.uses_covariance:
+        return found
     covariance = test.source.covariance(test.role)
     steps = rule.steps(procedure.restriction, procedure.level_share)
     blocked = [(each, critical) for each, critical in steps if each.ceiling <= critical]

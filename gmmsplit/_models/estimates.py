@@ -10,8 +10,9 @@ from .._estimation.gmm import Estimate, Estimator
 from .._estimation.registry import EstimatorChoice
 from .._estimation.strength import FirstStage
 from .._methods.rank import rank_roots
-from .._reports.base import ByName, Deferred, Provenance, by_name
+from .._reports.base import ByLevel, ByName, Deferred, Provenance, by_name
 from .._reports.results import Diagnostics, Fit, JTest
+from .._summaries.jackknife import jackknife_of, why_no_jackknife
 from .._summaries.moment_source import MomentSource
 from .._summaries.source import Source
 
@@ -68,10 +69,22 @@ def fit_result(
     )
 
 
+def _first_stage(source: Source) -> FirstStage | None:
+    if isinstance(source, MomentSource) and source.geometry is not None and source.equations == 1:
+        return FirstStage(source)
+    return None
+
+
+def single_instrument(source: Source) -> tuple[str, float] | None:
+    """With one regressor and one instrument, the regressor's name and its first-stage F."""
+    stage = _first_stage(source) if source.moments == 1 else None
+    return None if stage is None else (source.space.names[0], stage.first_stage_f(0))
+
+
 def diagnose(source: Source, estimator: Estimator, provenance: Provenance) -> Diagnostics:
     """`source` is the one that tests use, in which controls are partialled out."""
-    if isinstance(source, MomentSource) and source.geometry is not None and source.residuals.count == 1:
-        stage, each = FirstStage(source), range(len(source.space.names))
+    if (stage := _first_stage(source)) is not None:
+        each = range(len(source.space.names))
         found = Diagnostics(
             provenance,
             first_stage_f=by_name(source.space.names, map(stage.first_stage_f, each)),
@@ -79,11 +92,15 @@ def diagnose(source: Source, estimator: Estimator, provenance: Provenance) -> Di
             cragg_donald_f=stage.cragg_donald_f(),
             kleibergen_paap_f=stage.kleibergen_paap_f(),
             effective_f=stage.effective_f(),
+            effective_f_critical_values=ByLevel(stage.effective_f_critical_values().items()),
+            jackknife_f=None if why_no_jackknife(source) else jackknife_of(source).first_stage_f,
         )
         values = [*found.first_stage_f.values(), *found.conditional_f.values(), found.kleibergen_paap_f or 0]
         remarks = [f"A first-stage F is undefined (NaN): {stage.why_undefined()}"] if np.isnan(values).any() else []
         if np.isnan([found.cragg_donald_f or 0, found.effective_f or 0]).any():
             remarks.append("Another F is NaN: with the controls partialled out, the regressors are linearly dependent.")
+        if np.isnan(found.jackknife_f or 0):
+            remarks.append("The jackknife F is undefined (NaN): its estimated variance is not positive.")
         return replace(found, notes=tuple(remarks))
     with np.errstate(all="ignore"):
         stats = estimator.at(estimator.two_step().params)

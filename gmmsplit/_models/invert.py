@@ -2,15 +2,16 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from .._errors import NumericalError, warn
+from .._errors import DataError, NumericalError, warn
 from .._inversion.evaluator import RuleEvaluator
 from .._inversion.intervals import LineSet, invert_line
 from .._inversion.quadrics import closed_intervals, quadric
 from .._inversion.regions import invert_plane
+from .._methods.base import TwoStepTest
 from .._numerics.parallel import Runner
 from .._numerics.search import spread_points
 from .._reports import notes
@@ -28,18 +29,24 @@ from .._summaries.reparametrization import (
 from .._types import Array
 from .caveats import Caveats
 from .curves import mapped_curve, pvalue_curve, window
+from .cutoff import Wald, distortion_cutoff
 
 if TYPE_CHECKING:  # it imports SymPy, which linear IV otherwise never needs
     from .._inversion.functions import ParameterFunction
 
 # Two tested parameters and the others may all be far out at once, and their losses of digits multiply.
 _FAR_WITH_NUISANCE = 1e3
+# It stands for an infinite end, and its square is still finite.
+_FAR_OUT = 1e100
+
+Found = TypeVar("Found", ConfidenceSet, ConfidenceRegion)
 
 
 class Inversion:
     """`caveats` apply to the procedure itself; `provenance` is read once the splits have been built.
 
     `confirm` is shown the values of some parameters that decide the set.
+    `wald` gives the estimate that goes with a test.
     """
 
     def __init__(
@@ -49,8 +56,9 @@ class Inversion:
         caveats: Caveats,
         provenance: Callable[[], Provenance],
         confirm: Callable[[Sequence[str], Array], None],
+        wald: Callable[[TwoStepTest], Wald],
     ) -> None:
-        self._confirm = confirm
+        self._confirm, self._wald = confirm, wald
         self._procedure, self._runner, self._caveats, self._provenance = procedure, runner, caveats, provenance
         self._source, self._space = procedure.test.source, procedure.test.source.space
 
@@ -64,6 +72,34 @@ class Inversion:
 
     def of_scalar(self, name: str, function: "ParameterFunction | None") -> ConfidenceSet:
         """The set for the one tested parameter, or for a function of the tested parameters."""
+        result, found = self._scalar_set(name, function)
+        low, high = np.clip(np.reshape(found.intervals, (-1, 2)), -_FAR_OUT, _FAR_OUT).T
+        nulls = np.linspace(low, high, 5).reshape(-1, 1)
+        return self._with_cutoff(result, function, nulls if found.hints is None else found.hints(nulls))
+
+    def _with_cutoff(self, result: Found, function: "ParameterFunction | None", accepted: Array) -> Found:
+        """`accepted` are values of all the parameters that lie in the set."""
+        procedure, size = self._procedure, len(self._space)
+        if not isinstance(test := procedure.test, TwoStepTest):
+            return result
+        tested = procedure.restriction.tested
+        try:
+            wald = self._wald(test)
+            if function is not None and len(tested) > 1:
+                test = test.aimed(function.restrictions(1.0)[0], procedure.alpha)
+            cutoff, note = distortion_cutoff(
+                test,
+                procedure.alpha,
+                wald,
+                lambda points: points[:, tested] if function is None else function(points)[:, None],
+                np.eye(size)[tested] if function is None else function.gradient(wald.params[None]),
+                accepted.reshape(-1, size) if accepted.shape[-1] == size else np.empty((0, size)),
+            )
+        except (DataError, NumericalError) as error:
+            return replace(result, notes=(*result.notes, f"There is no distortion cutoff. {error}"))
+        return replace(result, distortion_cutoff=cutoff, notes=(note, *result.notes))
+
+    def _scalar_set(self, name: str, function: "ParameterFunction | None") -> tuple[ConfidenceSet, LineSet]:
         inner, outer = (None, None) if function is None else function.decompose()
         if inner is not None and len(inner.involved) > 1:
             evaluator, found = self._scan_function(name, inner)
@@ -89,14 +125,14 @@ class Inversion:
             raise self._undefined_everywhere(name)
         curve = pvalue_curve(evaluator.rule, evaluator.reparam, found)
         if outer is None or outer.is_identity:
-            return self._line_result(name, found, evaluator, touches, edges, Curve(curve), [])
+            return self._line_result(name, found, evaluator, touches, edges, Curve(curve), []), found
         intervals, partial = outer.image(found.intervals)
         image = replace(found, intervals=intervals, undefined=outer.image(found.undefined)[0])
         edges = tuple(outer(np.array(edges)).tolist()) if touches else ()
         mapped = Curve(lambda: mapped_curve(outer, curve(), intervals))
         pole = bool(np.isinf(intervals).any()) and not np.isinf(found.intervals).any()
         remarks = notes.applicable({notes.FUNCTION_UNDEFINED: partial, notes.POLE: pole})
-        return self._line_result(name, image, evaluator, touches, edges, mapped, remarks)
+        return self._line_result(name, image, evaluator, touches, edges, mapped, remarks), found
 
     def _confirm_line(self, found: LineSet) -> None:
         """At the ends, and between them."""
@@ -197,7 +233,7 @@ class Inversion:
         centre = reparam.centre[0] if isinstance(reparam, AngleReparametrization) else None
         remarks = notes.applicable({notes.INTERPOLATED: rule.simulated})
         undefined_area = found.undefined.area()
-        return ConfidenceRegion(
+        region = ConfidenceRegion(
             **self._common(
                 evaluator,
                 extent is None,
@@ -213,6 +249,7 @@ class Inversion:
             extent=extent,
             _plane=Plane(found.accepted, found.undefined, swapped, (shown[0], shown[1]), centre, exact),
         )
+        return self._with_cutoff(region, None, outline[:: 1 + len(outline) // 24, np.argsort(tested)])
 
     def _common(
         self,

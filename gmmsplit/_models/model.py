@@ -1,16 +1,19 @@
 """The questions that can be asked of any model."""
 
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property, partial, wraps
 from typing import Any, TypeVar, Unpack, cast, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._errors import DataError, NumericalError, SpecificationError, check_fraction, listing, warn
+from .._errors import DataError, GmmsplitWarning, NumericalError, SpecificationError, check_fraction, listing, warn
 from .._estimation.gmm import Estimate, Estimator
 from .._estimation.registry import GMM_ESTIMATORS, EstimatorChoice, EstimatorName, find_estimator
+from .._methods.base import TwoStepTest
 from .._methods.registry import TESTS, MethodName, VariantName, find_test
 from .._numerics.parallel import Runner
 from .._reports import notes
@@ -23,8 +26,9 @@ from .._subsets.registry import NuisanceName, options_for
 from .._summaries.source import Source, no_jacobian
 from .._types import Array, Data, Expression
 from .caveats import caveats_of
+from .cutoff import Wald
 from .decide import decide
-from .estimates import diagnose, fit_result
+from .estimates import diagnose, fit_result, single_instrument
 from .inputs import as_points, null_by_name
 from .invert import Inversion
 from .options import SetOptions, SummaryOptions
@@ -264,9 +268,23 @@ class Model(ABC):
         provenance = partial(self._provenance, procedure.test.uses_split, small_sample)
         with Runner(n_jobs, progress, f"{procedure.test.label} set for {listing(names)}", "points") as runner:
             inversion = Inversion(
-                procedure, runner, caveats_of(procedure, self._covariance_notes), provenance, self._confirm
+                procedure,
+                runner,
+                caveats_of(procedure, self._covariance_notes),
+                provenance,
+                self._confirm,
+                partial(self._wald, small_sample),
             )
             return inversion.of_pair() if len(names) == 2 else inversion.of_scalar(label, function)
+
+    def _wald(self, small_sample: bool, test: TwoStepTest) -> Wald:
+        if test.has_efficient_weights:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", GmmsplitWarning)  # the set's own note says what they would
+                return Wald.of_fit(self.fit("two-step", small_sample=small_sample), self.params)
+        return Wald.of_one_step(
+            self._estimator, self._full.for_small_sample() if small_sample else self._full, self.params
+        )
 
     @cached_property
     def _estimator(self) -> Estimator:
@@ -297,7 +315,8 @@ class Model(ABC):
             estimate = choice.run(self._small_sample_estimator if small_sample else self._estimator)
         self._confirm(self._full.space.names, np.reshape(estimate.params, (1, -1)))
         provenance = self._provenance(choice.uses_split, small_sample)
-        return fit_result(choice, estimate, self._declared, self._controls_of, provenance, self._fit_notes(choice))
+        fit = fit_result(choice, estimate, self._declared, self._controls_of, provenance, self._fit_notes(choice))
+        return replace(fit, _single_instrument=single_instrument(self._source)) if choice.is_plain_iv else fit
 
     @_question
     def diagnostics(self) -> Diagnostics:

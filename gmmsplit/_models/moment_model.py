@@ -289,7 +289,7 @@ class MomentModel(RowModel):
         if columns.ndim == 3:  # stacked bases do not drop columns, so leave out those that the controls span
             kept = self._designs.whole.independent
             columns, names = columns[:, :, kept], tuple(np.array(names)[kept])
-        design = replace(design, columns=columns, names=names, controls=len(own))
+        design = replace(design, columns=columns, names=names, controls=len(own), controls_have_moments=True)
         return self._restricted_source(residuals, design, list(self._controls))
 
     def _stacked_source(self, residuals: Residuals, design: Design) -> MomentSource:

@@ -13,22 +13,23 @@ from .._methods.registry import find_test
 from .._subsets.registry import find_nuisance_rule
 from .._types import Interval
 
+_Key = TypeVar("_Key")
 _Value = TypeVar("_Value")
 
 # A longer row of digits is harder to read than an exponent.
 _LONGEST_WHOLE_NUMBER = 1e7
 
 
-class ByName(Mapping[str, _Value], Generic[_Value]):
+class _Frozen(Mapping[_Key, _Value]):
     """A read-only mapping that can be pickled and hashed."""
 
-    def __init__(self, pairs: Iterable[tuple[str, _Value]] = ()) -> None:
+    def __init__(self, pairs: Iterable[tuple[_Key, _Value]] = ()) -> None:
         self._values = dict(pairs)
 
-    def __getitem__(self, name: str) -> _Value:
+    def __getitem__(self, name: _Key) -> _Value:
         return self._values[name]
 
-    def __iter__(self) -> Iterator[str]:
+    def __iter__(self) -> Iterator[_Key]:
         return iter(self._values)
 
     def __len__(self) -> int:
@@ -39,6 +40,14 @@ class ByName(Mapping[str, _Value], Generic[_Value]):
 
     def __repr__(self) -> str:
         return repr(self._values)
+
+
+class ByName(_Frozen[str, _Value]):
+    pass
+
+
+class ByLevel(_Frozen[float, float]):
+    pass
 
 
 class Deferred(Generic[_Value]):

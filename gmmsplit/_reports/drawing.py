@@ -13,7 +13,7 @@ from .outlines import CurvePoints, Plane
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# Okabe and Ito's colours, which colour-blind readers can tell apart, each with its own dashes and hatching.
+# Colours that colour-blind readers can tell apart, most of them Okabe and Ito's, each with its own dashes and hatching.
 STYLES: list[tuple[str, Any, str]] = [
     ("#000000", "-", ""),
     ("#0072B2", (0, (5, 2)), "///"),
@@ -21,6 +21,9 @@ STYLES: list[tuple[str, Any, str]] = [
     ("#009E73", (0, (6, 1.5, 1, 1.5)), "..."),
     ("#CC79A7", (0, (3, 1, 1, 1, 1, 1)), "---"),
     ("#E69F00", (0, (10, 3)), "|||"),
+    ("#56B4E9", (0, (2, 2)), "ooo"),
+    ("#7F7F7F", (0, (8, 1.5, 1, 1.5, 1, 1.5)), "+++"),
+    ("#882255", (0, (4, 1, 2, 1)), "***"),
 ]
 _MARK = "gmmsplit-set"
 

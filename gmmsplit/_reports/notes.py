@@ -109,3 +109,15 @@ def many_nonlinear_controls(count: int, rows: int) -> str:
         f"There are {count} controls for {rows:,} rows. Outside a linear model, so many can bias the tests, as fixed "
         "effects in a short panel do. Check the size with simulate, or merge categories."
     )
+
+
+def distortion_cutoff(cutoff: float, is_least: bool, alpha: float, wald: str) -> str:
+    if is_least:
+        return (
+            f"The distortion cutoff is {cutoff:.0%}, its least value: the data show no sign of weak identification. "
+            f"Reporting the {wald}, on these grounds keeps the coverage above {100 * (1 - alpha - cutoff):.3g}%."
+        )
+    return (
+        f"The distortion cutoff is {cutoff:.0%}: trust the {wald}, only if you can accept a coverage as low as "
+        f"{1 - alpha - cutoff:.0%}. Otherwise report this set."
+    )

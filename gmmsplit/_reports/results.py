@@ -3,16 +3,21 @@
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
+import numpy as np
 from scipy import special
 
 from .._covariances.registry import first_stage_label
-from .._errors import check_fraction
+from .._distributions.tf import tf_critical_values
+from .._errors import NumericalError, SpecificationError, check_fraction
 from .._estimation.registry import find_estimator
 from .._types import Interval
-from .base import ByName, Deferred, Provenance, Result, assignments, method_label, number, percent
+from .base import ByLevel, ByName, Deferred, Provenance, Result, assignments, method_label, number, percent
 
 if TYPE_CHECKING:
     import pandas as pd
+
+# From so many on, the jackknife F is printed. Its threshold is for many.
+_MANY_INSTRUMENTS = 10
 
 
 @dataclass(frozen=True, repr=False)
@@ -90,6 +95,8 @@ class Fit(Result):
     dof: float | None = None
     """The degrees of freedom of the t distribution that Wald intervals use; None for the normal."""
     _controls: Deferred[list[tuple[str, float, float]]] | None = field(default=None, compare=False)
+    _single_instrument: tuple[str, float] | None = None
+    """The regressor's name and its first-stage F, if tF applies."""
 
     @property
     def _control_rows(self) -> list[tuple[str, float, float]]:
@@ -106,6 +113,22 @@ class Fit(Result):
     def wald_intervals(self, alpha: float = 0.05) -> ByName[Interval]:
         """Each estimate plus and minus a normal or t quantile times its standard error."""
         return ByName((name, self._wald(value, self.std_errors[name], alpha)) for name, value in self.params.items())
+
+    def tf_interval(self, alpha: float = 0.05) -> Interval:
+        """The estimate plus and minus its standard error times the tF critical value for the first-stage F."""
+        if self._single_instrument is None:
+            raise SpecificationError(
+                "A tF interval is for the IV estimate of a linear model with one endogenous regressor and one "
+                "instrument. Use confidence_set with method='clr' or 'lc' instead."
+            )
+        name, first_stage_f = self._single_instrument
+        if np.isnan(first_stage_f):
+            raise NumericalError("There is no tF interval: the first-stage F is undefined. diagnostics() says why.")
+        # Any t quantile stretches it as it does the Wald interval.
+        stretch = tf_critical_values(np.array(first_stage_f), check_fraction("alpha", alpha)) / -special.ndtri(
+            alpha / 2
+        )
+        return self._wald(self.params[name], float(stretch) * self.std_errors[name], alpha)
 
     def _wald(self, value: float, error: float, alpha: float) -> Interval:
         tail = check_fraction("alpha", alpha) / 2
@@ -134,6 +157,8 @@ class Diagnostics(Result):
     effective_f: float | None = None
     rank_f: float | None = None
     """Beyond linear IV: the CLR test's rank statistic at the estimate, over the number of moments."""
+    effective_f_critical_values: ByLevel = ByLevel()
+    jackknife_f: float | None = None
 
     @property
     def _has_undefined(self) -> bool:
@@ -151,6 +176,11 @@ class Diagnostics(Result):
             ("Cragg-Donald Wald F (homoskedastic)", self.cragg_donald_f),
             (f"Kleibergen-Paap rk Wald F ({kind})", self.kleibergen_paap_f),
             (f"Montiel Olea-Pflueger effective F ({kind})", self.effective_f),
-            ("Jacobian rank F, at the estimate", self.rank_f),
         ]
-        return [(label, number(value)) for label, value in values if value is not None]
+        rows = [(label, number(value)) for label, value in values if value is not None]
+        if critical := self.effective_f_critical_values:
+            biases = ", ".join(map(percent, critical))
+            rows.append((f"Its critical values, for a bias of {biases}", ", ".join(map(number, critical.values()))))
+        if self.jackknife_f is not None and self.provenance.moments >= _MANY_INSTRUMENTS:
+            rows.append(("Mikusheva-Sun jackknife F (weak below 4.14)", number(self.jackknife_f)))
+        return rows + ([] if self.rank_f is None else [("Jacobian rank F, at the estimate", number(self.rank_f))])

@@ -28,6 +28,8 @@ class _Inverted(Result):
     notes: tuple[str, ...]
     first_step: str | None = field(default=None, kw_only=True)
     """The test that a Robins test's first step inverts, if it is not the usual one."""
+    distortion_cutoff: float | None = field(default=None, kw_only=True)
+    """For LC: the loss of coverage that a reader must tolerate in order to use the Wald set instead."""
 
     @property
     def _label(self) -> str:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._distributions.tf import LEVELS
 from .._errors import SpecificationError
 from .._estimation.registry import find_estimator
 from .._methods.registry import find_test
@@ -66,6 +67,11 @@ class Summary:
     def _wald(self, name: str) -> Interval | None:
         return self.fit.wald_intervals(self.alpha).get(name) if self.fit else None
 
+    def _tf(self, name: str) -> Interval | None:
+        single = self.fit and self.fit._single_instrument
+        applies = single and single[0] == name and not np.isnan(single[1]) and LEVELS[0] <= self.alpha <= LEVELS[1]
+        return self.fit.tf_interval(self.alpha) if self.fit and applies else None
+
     def _table(self, digits: int) -> tuple[list[str], list[list[str]]]:
         """Row labels, and a column of cells for each parameter."""
         if not isinstance(digits, int) or digits < 1:
@@ -83,6 +89,8 @@ class Summary:
                     (f"{level} Wald", interval_text([wald], digits)),
                 ):
                     cells.setdefault(label, {})[name] = text
+            if tf := self._tf(name):
+                cells[f"{level} tF"] = {name: interval_text([tf], digits)}
         for found in self.sets:
             label = f"{level} {found._label}"
             unsettled = found.is_empty and found.undefined
@@ -158,6 +166,7 @@ class Summary:
             wald = self._wald(name)
             estimate = (self.fit.params[name], self.fit.std_errors[name]) if self.fit and wald else (np.nan, np.nan)
             rows += [(name, *estimate, "wald", None, *wald, False, False)] if wald else []
+            rows += [(name, *estimate, "tf", None, *tf, False, False)] if (tf := self._tf(name)) else []
             for found in (found for found in self.sets if found.name == name):
                 for interval in found.intervals or [(np.nan, np.nan)]:
                     rows.append(
@@ -191,6 +200,8 @@ class Summary:
         ]
         document = {"format_version": JSON_FORMAT_VERSION, "gmmsplit_version": __version__, **_plain(self)}
         document.update(fit=fit, sets=sets, provenance=_plain(self.provenance))
+        if fit:
+            fit["tf_interval"] = _plain(next(filter(None, map(self._tf, self.params)), None))
         if fit and self._shows_controls:
             fit["controls"] = {name: _plain({"estimate": x, "std_error": error}) for name, x, error in self._controls}
         return json.dumps(document, indent=2, allow_nan=False)

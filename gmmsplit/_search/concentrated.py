@@ -72,6 +72,9 @@ class ConcentratedSource(Source):
     def check_inverse(self, role: Role = WHOLE, split: int = 0) -> None:
         self.base.check_inverse(role, split)
 
+    def as_series(self) -> tuple[int, int] | str:
+        return self.base.as_series()
+
     def for_small_sample(self) -> "ConcentratedSource":
         return ConcentratedSource(self.base.for_small_sample(), self.strong)
 
@@ -195,11 +198,14 @@ class _Reduction:
 
 class _ConcentratedBatch(Batch):
     def __init__(self, source: ConcentratedSource, points: Array, replication: Array, split: int) -> None:
-        self._source, self._points, self._replication, self.split = source, points, replication, split
+        self._source, self.points, self.replication, self.split = source, points, replication, split
         self._reductions: dict[str, _Reduction] = {}
 
     def stats(self, role: Role) -> MomentStats:
         return self._reduction(role).stats
+
+    def whitened_series(self) -> Array:
+        return self._reduction(WHOLE).batch.whitened_series()
 
     def for_score(self, role: Role, order: list[int]) -> MomentStats:
         source = self._source
@@ -215,8 +221,8 @@ class _ConcentratedBatch(Batch):
 
     def _reduction(self, role: Role) -> _Reduction:
         if role not in self._reductions:
-            points = self._source.complete(self._points, self._replication, self.split, role)
-            batch = self._source.base.at(points, self._replication, self.split)
+            points = self._source.complete(self.points, self.replication, self.split, role)
+            batch = self._source.base.at(points, self.replication, self.split)
             self._reductions[role] = _Reduction(batch, *self._reduce(batch.stats(role)))
         return self._reductions[role]
 

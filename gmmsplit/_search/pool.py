@@ -49,6 +49,8 @@ class Pool:
         """How many draws to scan, and from how many to descend. A simulation spends less on each replication."""
         nonlinear = len(set(free) - {*self.source.linear_parameters, *self.source.settled_parameters})
         count = min(24 * 3**nonlinear, 1500, _SCAN_ENTRIES // (self.source.entries * (1 + len(self._all))))
+        if self.source.settled_parameters:  # each draw costs a fit of its own
+            return min(4 * 2**nonlinear, 64), 1 + 2 * nonlinear
         count, starts = (max(count, 24), min(2 + 5 * nonlinear, 24)) if nonlinear else (1, 1)
         return (count, starts) if self.source.replications == 1 else (-(-count // 4), -(-starts // 3))
 

@@ -16,6 +16,8 @@ class SolvedFunction(Protocol):
 
     def __call__(self, points: Array) -> Array: ...
 
+    def gradient(self, points: Array) -> Array: ...
+
     def solve(self, values: Array, points: Array) -> Array:
         """The pivot, from the function's values and the other parameters."""
 

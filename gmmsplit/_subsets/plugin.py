@@ -110,11 +110,11 @@ class AtEstimate(SearchRule):
     def judge(self, nulls: Array, replication: Array, hints: Array | None = None, thorough: bool = False) -> Judgement:
         def read(batch: Batch) -> tuple[Array, ...]:
             found = self._evaluate(batch)
-            return found.reference.margin(found.statistic, self._alpha), found.score
+            return found.reference.margin(found.statistic, self._alpha), *found.scores
 
         estimates = self._estimate(nulls, replication, hints, thorough)
-        margin, score = self.map(read, estimates.points, replication)
-        return Judgement(margin, (score,), estimates.solution, estimates.on_bound, estimates.met_undefined)
+        margin, *scores = self.map(read, estimates.points, replication)
+        return Judgement(margin, tuple(scores), estimates.solution, estimates.on_bound, estimates.met_undefined)
 
     def verdict(self, nulls: Array, replication: Array) -> Array:
         return self.judge(nulls, replication).margin

@@ -27,7 +27,7 @@ class Procedure:
         """`options` are those of the nuisance rules, with None for any that is not given."""
         alpha = check_fraction("alpha", alpha)
         restriction = Restriction(tested, test.source.space.others(tested))
-        rule = nuisance_rule_for(test, nuisance)
+        test, rule = test.aimed(restriction, alpha), nuisance_rule_for(test, nuisance)
         if not restriction.nuisance:
             return cls(NoNuisance(test, alpha), restriction)
         given = {name: value for name, value in options.items() if value is not None}
@@ -53,7 +53,8 @@ class Procedure:
 
     def check_samples(self) -> None:
         """Build each sample that the test uses, here, since a parallel worker's errors and notes would be its own."""
-        self.test.source.check_inverse(WHOLE)
+        if self.test.uses_covariance:
+            self.test.source.check_inverse(WHOLE)
         for split in range(self.splits if self.test.uses_split else 0):
             for role in (TESTING, WEIGHTING):
                 self.test.source.check_inverse(role, split)

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from .._distributions.references import Fixed, normal_score
-from .._methods.base import JointTest
-from .._numerics.linalg import TINY, squared_norm
+from .._methods.base import JointTest, with_length
+from .._numerics.linalg import squared_norm
 from .._numerics.steps import Goal, Quadratics
 from .._search.restriction import Restriction
 from .._summaries.source import Batch
@@ -25,7 +25,7 @@ class ProjectedRule(SearchRule):
         self._joint = JointRule(test, test.in_order, alpha, split)
         self._alpha, self._reference = alpha, reference
         radius = np.sqrt(reference.critical_value(alpha)) if reference else normal_score(np.array(alpha), np.array(0))
-        self.goal = Goal(float(radius))
+        self.goal = Goal(float(radius), float(radius))
         if test.has_exact_models:
             self.exact = lambda *where: Quadratics(*self.map(lambda batch: tuple(test.exact_models(batch)), *where))
 
@@ -33,10 +33,10 @@ class ProjectedRule(SearchRule):
         def read(batch: Batch) -> tuple[Array, ...]:
             found = self.test.evaluate(batch)
             if self._reference is not None:
-                return (found.score,)
+                return found.scores
             # Keep the score's direction, which reveals thin valleys, but give it the p-value's length.
             length = normal_score(found.reference.pvalue(found.statistic), found.statistic)
-            return (found.score * (length / np.sqrt(squared_norm(found.score) + TINY))[:, None],)
+            return (with_length(found.score, length**2),)
 
         return self.map(read, points, replication)
 
@@ -51,7 +51,7 @@ class ProjectedRule(SearchRule):
         if self._reference is None:
             return outcome
         # What was minimised, which in a small sample is the statistic over its inflation.
-        statistic = squared_norm(self.residuals(outcome.points, replication)[0])
+        statistic = np.max([squared_norm(each) for each in self.residuals(outcome.points, replication)], axis=0)
         pvalue, critical = self._reference.pvalue(statistic), self._reference.critical_value(self._alpha)
         return replace(
             outcome, statistic=statistic, pvalue=pvalue, critical_value=lambda: critical, df=self._reference.df

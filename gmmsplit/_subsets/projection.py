@@ -32,13 +32,11 @@ class Projection(NuisanceRule):
         return None if is_closed else self._searched(restriction, 0, self.alpha)
 
     def _searched(self, restriction: Restriction, split: int, alpha: float) -> Rule:
-        if self.test.source.jumps:
-            return SteppedProjection(
-                self.test, restriction, split, alpha, self.reference_of_minimum(restriction, split)
-            )
-        if (limits := self.test.simulated_limits(alpha)) is not None:
-            return SimulatedProjection(self.test, restriction, split, alpha, limits)
-        return SearchedProjection(self.test, restriction, split, alpha, self.reference_of_minimum(restriction, split))
+        rule = type(self)(self.test.aimed(restriction, self.alpha), self.alpha)
+        if (limits := rule.test.simulated_limits(alpha)) is not None:
+            return SimulatedProjection(rule.test, restriction, split, alpha, limits)
+        kind = SteppedProjection if rule.test.source.jumps else SearchedProjection
+        return kind(rule.test, restriction, split, alpha, rule.reference_of_minimum(restriction, split))
 
 
 class NoNuisance(Projection):

@@ -143,7 +143,7 @@ class JointRule(Rule):
             exact = self._surrogate is None
             margin = found.reference.margin(found.statistic, self._alpha) if exact else np.sqrt(found.statistic)
             if nulls.shape[1] > 1 or self._test.tests_the_model:
-                return margin, found.score
+                return margin, *found.scores
             # K looks the same on both sides of a thin valley, but the moments point opposite ways.
             mean = batch.stats(self._test.role).standardized_mean[:, :, 0]
             return margin, found.score, mean / np.sqrt(squared_norm(mean) + 0.01)[:, None]

@@ -36,7 +36,7 @@ class _AuxiliaryBatch(MomentBatch):
         if role != WEIGHTING:
             return super().stats(WHOLE)
         # With no outcome there is no covariance to weight by, so the first stage gets 2SLS's equal weights.
-        count, weights = len(self._points), self._source.first_stage_weights(0)
+        count, weights = len(self.points), self._source.first_stage_weights(0)
         ingredients = Ingredients(
             n=1,
             dof=1,

@@ -9,8 +9,9 @@ import numpy as np
 
 from .._covariances.base import Covariance, CovarianceEstimator, row_moments
 from .._declaration.space import Space
+from .._design.bases import side_by_side
 from .._moments.residuals import LinearResiduals, Residuals, for_replications
-from .._numerics.linalg import multiply, transpose, triangular_factor
+from .._numerics.linalg import cholesky, multiply, solve_triangular, transpose, triangular_factor
 from .._numerics.steps import Quadratics
 from .._types import Array
 from .linear_system import LinearSystem, SystemTerms
@@ -102,6 +103,13 @@ class MomentSource(Source):
             if design.selection is None
             else transpose(for_replications(design.selection, replication)) @ moments
         )
+
+    def as_series(self) -> tuple[int, int] | str:
+        whole = self.samples.whole
+        if problem := whole.covariance.why_no_series():
+            return problem
+        controls = whole.design.controls.size * self.samples.designs.design.controls_have_moments
+        return len(whole.covariance.in_time(np.zeros((1, whole.rows)))[1]), self.moments + controls
 
     def row_terms(self, sample: Sample, points: Array, evaluate: Callable[[str], Array]) -> RowTerms:
         return RowTerms(sample, evaluate)
@@ -257,7 +265,7 @@ class MomentBatch(Batch):
     """With a `width`, each run of that many points shares a basis."""
 
     def __init__(self, source: MomentSource, points: Array, replication: Array, split: int, width: int | None) -> None:
-        self._source, self._points, self._replication, self.split, self._width = (
+        self._source, self.points, self.replication, self.split, self._width = (
             source,
             points,
             replication,
@@ -279,17 +287,34 @@ class MomentBatch(Batch):
     @cached_property
     def _table(self) -> Array:
         assert self._source.separation is not None
-        return self._source.separation.coefficients(self._points)
+        return self._source.separation.coefficients(self.points)
 
     @cached_property
     def _varying_basis(self) -> Array:
         assert self._source.separation is not None
-        return self._source.separation.basis(self._points[:: self._width], self._replication[:: self._width])
+        return self._source.separation.basis(self.points[:: self._width], self.replication[:: self._width])
 
     def stats(self, role: Role) -> MomentStats:
         if role not in self._stats:
             self._stats[role] = self._summarize(role, None)
         return self._stats[role]
+
+    def whitened_series(self) -> Array:
+        samples = self._source.samples
+        sample = samples.whole.take(self.replication)
+        design, basis, errors = sample.design, sample.instruments, sample.design.prepare(self._rows("f"))
+        if samples.designs.design.controls_have_moments:
+            basis = side_by_side(design.controls, basis)
+            noise = sample.noise(errors)
+            factor = cholesky(sample.blocks(noise, noise, sample.covariance.centered, basis)[:, 0, 0])
+            moments = solve_triangular(factor, np.eye(basis.size)[None]) @ row_moments(basis, errors, False)
+        else:
+            moments = row_moments(basis, errors, False)
+            if design.selection is not None:
+                moments = transpose(for_replications(design.selection, self.replication)) @ moments
+            moments = self.stats(WHOLE).whiten(np.eye(moments.shape[1])[None]) @ moments
+        series = sample.covariance.in_time(moments)[0]
+        return np.asarray(series * np.sqrt(series.shape[2] / sample.n))
 
     def for_score(self, role: Role, order: list[int]) -> MomentStats:
         if not self._source.residuals.linear or self._width is None:
@@ -298,30 +323,30 @@ class MomentBatch(Batch):
 
     def carry(self, weights: Array, origin: Role, target: Role) -> Array:
         giver, taker = (self._source.sample(role, self.split).design for role in (origin, target))
-        transfer = for_replications(taker.coordinates, self._replication) @ for_replications(
-            giver.recipe, self._replication
+        transfer = for_replications(taker.coordinates, self.replication) @ for_replications(
+            giver.recipe, self.replication
         )
         transfer = _for_each_residual(transfer, self._source.residuals.count)
         if giver.selection is not None and taker.selection is not None:
-            into, out_of = (for_replications(each, self._replication) for each in (taker.selection, giver.selection))
+            into, out_of = (for_replications(each, self.replication) for each in (taker.selection, giver.selection))
             transfer = transpose(into) @ transfer @ out_of
         return multiply(transfer, weights)
 
     def _terms(self, sample: Sample, pivot: list[int] | None) -> Terms:
         separation = self._source.separation
         if separation is None or self._width is None:
-            return self._source.row_terms(sample.take(self._replication), self._points, self._rows)
+            return self._source.row_terms(sample.take(self.replication), self.points, self._rows)
         if self._source.is_linear_system:
-            return SystemTerms(self._source.linear_system(sample), self._points, self._replication, pivot)
-        tile = self._replication[:: self._width]
+            return SystemTerms(self._source.linear_system(sample), self.points, self.replication, pivot)
+        tile = self.replication[:: self._width]
         if not separation.outer:
             return SeparableTerms(self._source.fixed_basis(sample), tile, self._table, separation.leading, pivot)
         basis = ResidualBasis(sample.take(tile), self._varying_basis)
         return SeparableTerms(basis, np.arange(len(tile)), self._table, separation.leading, None)
 
     def _summarize(self, role: Role, pivot: list[int] | None) -> MomentStats:
-        sample, replication = self._source.sample(role, self.split), self._replication
-        terms, count, residuals = self._terms(sample, pivot), len(self._points), self._source.residuals.count
+        sample, replication = self._source.sample(role, self.split), self.replication
+        terms, count, residuals = self._terms(sample, pivot), len(self.points), self._source.residuals.count
         moments = residuals * sample.instruments.size
 
         def blocks_of(terms: Terms) -> Block:

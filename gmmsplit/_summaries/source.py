@@ -32,6 +32,8 @@ class Batch(ABC):
     """The moments' statistics in the whole sample and in one split's two sides, at the same points."""
 
     split: int = 0
+    points: Array
+    replication: Array
 
     @abstractmethod
     def stats(self, role: Role) -> MomentStats: ...
@@ -39,6 +41,10 @@ class Batch(ABC):
     def carry(self, weights: Array, origin: Role, target: Role) -> Array:
         """Weights on one sample's moments, as weights on another's: each may have a basis of its own."""
         return weights
+
+    def whitened_series(self) -> Array:
+        """Where the source is `as_series`: `G^(-1/2) f_t` in the order of time, as points x moments x periods."""
+        raise NotImplementedError
 
     def for_score(self, role: Role, order: list[int]) -> MomentStats:
         """Statistics for K and CLR, which allow multiples of the moments and of the derivatives earlier
@@ -115,6 +121,10 @@ class Source(ABC):
     def pilot_from(self, point: Array) -> PilotEstimate:
         """The pilot estimate next to a better point than it could find itself."""
         return self.pilot
+
+    def as_series(self) -> tuple[int, int] | str:
+        """The numbers of periods and of moments, with those of any strong parameters; or why it is no time series."""
+        return "this model has no rows."
 
     def settle(self, points: Array) -> Array:
         """The points with a good start for the `settled_parameters`, given the others."""

@@ -37,7 +37,8 @@ def test_application_runs(tmp_path, script, expected):
 def test_applications_on_outside_data(tmp_path, outside_data):
     annual = run(tmp_path, "ccapm.py", "--data", outside_data("shiller_annual.csv"), "--variant", "wright2008")
     assert "114 used" in annual and "CSS (wright2008)" in annual
-    assert "[0.013, 0.175]" in run(tmp_path, "schooling.py", "--data", outside_data("ak91.csv.xz"))
+    census = run(tmp_path, "schooling.py", "--data", outside_data("ak91.csv.xz"))
+    assert "[0.013, 0.175]" in census and "[0.02104, 0.2089]" in census and "15.00" in census
 
 
 def test_quick_replication_is_within_its_simulation_error(tmp_path):

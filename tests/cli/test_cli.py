@@ -174,3 +174,11 @@ def test_panels_systems_controls_and_steps_reach_the_command(capsys, words, decl
     flags = ["--entity", "firm", "--time", "year", "--method", "s", "--show-controls", "--format", "json"]
     assert main([words[0], "panel.parquet", *words[1:], *flags]) == 0
     assert capsys.readouterr().out == declare(data).summary("s", controls=True).to_json() + "\n"
+
+
+@pytest.mark.parametrize(("methods", "variant"), [(["kj", "lc", "qll", "jar"], None), (["k", "lc"], "sun2018")])
+def test_the_further_tests_reach_the_command_and_its_plot(capsys, tmp_path, methods, variant):
+    flags = ["--small-sample", "--format", "json", "--plot", "a.png", *(["--variant", variant] if variant else [])]
+    assert main(["iv", "data.dta", FORMULA, "--method", *methods, *flags]) == 0
+    expected = iv(linear_data()).summary(methods, variant=variant, small_sample=True)
+    assert capsys.readouterr().out == expected.to_json() + "\n" and (tmp_path / "a.png").exists()

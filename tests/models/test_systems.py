@@ -58,7 +58,9 @@ def test_every_test_equals_that_of_the_products_written_out(cov):
 def test_only_the_two_step_fit_of_bare_moments_says_that_it_depends_on_units():
     def fits(unit):
         pairs = zip(RESIDUALS, LISTS, strict=True)
-        model = gs.GMM([f"({e}) * {z} * {unit if z == 'expersq' else 1}" for e, own in pairs for z in own], MROZ, PARAMS)
+        model = gs.GMM(
+            [f"({e}) * {z} * {unit if z == 'expersq' else 1}" for e, own in pairs for z in own], MROZ, PARAMS
+        )
         return model.fit(), model.fit("iterated")
 
     (two_step, iterated), (other_two_step, other_iterated) = fits(1), fits(0.001)

@@ -1,0 +1,124 @@
+"""The jackknife Anderson-Rubin test of Mikusheva and Sun (2022), for one regressor and many instruments.
+
+    AR = Q(e) / sqrt(V(e)),   standard normal and one-sided,
+
+with the sums of `_summaries/jackknife.py`. Leaving out each row's own term keeps the size when the instruments are a
+sizeable share of the rows, under any heteroskedasticity.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import polynomial
+from scipy import special
+
+from .._distributions.references import Fixed
+from .._errors import SpecificationError
+from .._numerics.lines import union
+from .._summaries.jackknife import jackknife_of, why_no_jackknife
+from .._summaries.source import Batch, Source
+from .._types import Array, Interval
+from .base import Evaluation, JointTest
+
+# With fewer instruments, the normal quantile would let a 5% test reject over 5.7% of true nulls.
+_ENOUGH_FOR_NORMAL = 100
+# A mean of this many standard deviations adds about a point to the size of a 5% test.
+_TOLERABLE_BIAS = 0.1
+# As a share of its size: a double root splits by about the root of the rounding error.
+_REAL_ROOT = 1e-6
+
+
+@dataclass(frozen=True)
+class Standardized(Fixed):
+    """A chi-squared variable less its mean, over its standard deviation; or its limit, the normal."""
+
+    df: int
+    is_normal: bool
+
+    def pvalue(self, statistic: Array | float) -> Array:
+        return np.asarray(
+            special.ndtr(-statistic) if self.is_normal else special.chdtrc(self.df, self.as_chi_square(statistic))
+        )
+
+    def critical_value(self, alpha: float) -> float:
+        return float(
+            -special.ndtri(alpha)
+            if self.is_normal
+            else (special.chdtri(self.df, alpha) - self.df) / np.sqrt(2 * self.df)
+        )
+
+    def as_chi_square(self, statistic: Array | float) -> Array:
+        return np.maximum(self.df + np.sqrt(2 * self.df) * statistic, 0)
+
+    def margin(self, statistic: Array, alpha: float) -> Array:
+        return statistic - self.critical_value(alpha)
+
+
+class JackknifeTest(JointTest):
+    name, label = "jar", "Jackknife AR"
+    tests_the_model = True
+    uses_covariance = False
+
+    def __init__(self, source: Source) -> None:
+        super().__init__(source)
+        if (needed := why_no_jackknife(source)) is not None:
+            raise SpecificationError(f"The jackknife AR test needs {needed}. Use method='s'.")
+        self._sums = jackknife_of(source)
+
+    def fixed_reference(self, split: int) -> Standardized:
+        moments = self.source.moments
+        return Standardized(moments, moments > _ENOUGH_FOR_NORMAL and not self.source.covariance().small_sample)
+
+    def _statistic(self, t: Array, replication: Array) -> Array:
+        """Where the estimated variance is not positive, it is zero."""
+        numerator, variance = (
+            polynomial.polyval(t, each[replication].T, False) for each in (self._sums.numerator, self._sums.variance)
+        )
+        return np.asarray(numerator / np.sqrt(np.where(variance <= 0, np.inf, variance)))
+
+    def evaluate(self, batch: Batch) -> Evaluation:
+        replication = batch.replication
+        t = (batch.points[:, 0] - self._sums.centre[replication]) / self._sums.scale[replication]
+        statistic = self._statistic(t, replication)
+        return Evaluation(statistic, statistic[:, None], self.fixed_reference(batch.split))
+
+    def _stretches(self, *polynomials: Array) -> tuple[list[Interval], Array]:
+        """The values between the polynomials' real roots, and a t inside each stretch."""
+        roots = np.concatenate([polynomial.polyroots(each) for each in polynomials])
+        roots = np.unique(roots.real[np.abs(roots.imag) <= _REAL_ROOT * np.abs(roots)])
+        padded = (
+            np.r_[-1, 1]
+            if not len(roots)
+            else np.r_[roots[0] - 2 - 2 * abs(roots[0]), roots, roots[-1] + 2 + 2 * abs(roots[-1])]
+        )
+        ends = np.r_[-np.inf, self._sums.centre[0] + self._sums.scale[0] * roots, np.inf]
+        ends = np.clip(ends, self.source.space.low, self.source.space.high).tolist()
+        return list(zip(ends, ends[1:], strict=False)), (padded[1:] + padded[:-1]) / 2
+
+    def exact_intervals(self, alpha: float) -> list[Interval]:
+        critical, (numerator,), (variance,) = (
+            self.fixed_reference(0).critical_value(alpha),
+            self._sums.numerator,
+            self._sums.variance,
+        )
+        stretches, inside = self._stretches(np.convolve(numerator, numerator) - critical**2 * variance, variance)
+        accepted = self._statistic(inside, np.zeros(len(inside), dtype=int)) <= critical
+        return union([each for each, is_in in zip(stretches, accepted, strict=True) if is_in and each[0] < each[1]])
+
+    def cautions(self) -> list[str]:
+        stretches, inside = self._stretches(self._sums.variance[0])
+        signs = polynomial.polyval(inside, self._sums.variance[0])
+        found = [
+            f"The jackknife variance is not positive from {low:.4g} to {high:.4g}. To be safe, the statistic is taken "
+            "as zero there, so those values are not rejected."
+            for (low, high), sign in zip(stretches, signs, strict=True)
+            if sign <= 0 and low < high
+        ]
+        if self._sums.bias > _TOLERABLE_BIAS:
+            size = special.ndtr(special.ndtri(0.05) + self._sums.bias)
+            found.append(
+                "The controls are too many for the jackknife AR test. Partialling them out mixes the rows, which "
+                f"shifts the statistic by about {self._sums.bias:.2f}: a 5% test rejects roughly {size:.0%} of true "
+                "nulls. Use fewer controls, or method='s'."
+            )
+        return found

@@ -1,0 +1,55 @@
+"""Kleibergen's (2005) KJ test: reject if K does, or if J = S - K does. The two are independent.
+
+    p = min(p_K (1 - (1 - w) p_K) / w,  p_J (1 - w p_J) / (1 - w)),   w = 0.8,
+
+as in Stata's weakiv, so a 5% test spends 4.03% on K and 1.01% on J. J is large at K's stray zeros, and so removes them.
+The statistic is the chi-squared value that has this p-value.
+"""
+
+import numpy as np
+from scipy import special
+
+from .._distributions.references import ChiSquare, Fixed
+from .._numerics.linalg import TINY, orthonormalize, squared_norm
+from .._summaries.source import Batch
+from .._types import Array
+from .base import Evaluation, with_length
+from .s import PartOfS
+
+_SHARE_OF_K = 0.8
+
+
+class KJTest(PartOfS):
+    name, label = "kj", "KJ"
+    efficient = tests_the_model = True
+
+    def fixed_reference(self, split: int) -> Fixed:
+        return ChiSquare(len(self.in_order)) if self.overidentified else self.criterion.reference_at_minimum(0, split)
+
+    def evaluate(self, batch: Batch) -> Evaluation:
+        return self.evaluate_subset(batch, self.in_order, 0) if self.overidentified else self.criterion.evaluate(batch)
+
+    def evaluate_subset(self, batch: Batch, order: list[int], nuisance: int) -> Evaluation:
+        stats, df = batch.for_score(self.role, order), len(order) - nuisance
+        basis, mean = (
+            orthonormalize(stats.whiten(stats.adjusted_jacobian()[:, :, order])),
+            stats.standardized_mean[:, :, 0],
+        )
+        along = np.einsum("nkj,nk->nj", basis, mean)
+        k_score, j_score = along[:, nuisance:], mean - np.einsum("nkj,nj->nk", basis, along)
+        k, j, calibration = squared_norm(k_score), squared_norm(j_score), self.calibration(batch.split)
+        if not self.overidentified:
+            return Evaluation(k, k_score, calibration.reference(df))
+        k = _on_common_scale(
+            k / calibration.inflation(j), calibration.reference(df, self.overidentified), _SHARE_OF_K, df
+        )
+        j = _on_common_scale(j, calibration.reference(self.overidentified), 1 - _SHARE_OF_K, df)
+        return Evaluation(np.maximum(k, j), with_length(k_score, k), ChiSquare(df), with_length(j_score, j))
+
+
+def _on_common_scale(statistic: Array, reference: Fixed, share: float, df: int) -> Array:
+    """The chi-squared value for the least overall level at which this part rejects."""
+    own = reference.pvalue(statistic)
+    overall = np.minimum(own * (1 - (1 - share) * own) / share, 1)
+    # Where the p-value underflows, the statistic keeps the value rising.
+    return np.where(own < TINY, np.maximum(statistic, special.chdtri(df, TINY)), special.chdtri(df, overall))

@@ -1,0 +1,117 @@
+"""Andrews' (2018) linear combination test, for all the parameters, some of them, or a function h.
+
+    LC = K_h + a S,   (1 + a) chi2(m) + a chi2(k - m),
+
+where K_h is the part of K that concerns the m tested values. S removes K's stray pieces. The weight a is that at which
+comparing LC with K's own critical value would cost five points of coverage. Other parameters are projected out.
+"""
+
+import copy
+from functools import lru_cache
+from typing import ClassVar, Self
+
+import numpy as np
+
+from .._distributions.chi_square_sums import ChiSquareSum
+from .._distributions.references import ChiSquare
+from .._errors import SpecificationError
+from .._numerics.linalg import multiply, orthonormalize, solve_triangular, squared_norm, transpose
+from .._search.restriction import Restriction
+from .._summaries.moment_stats import MomentStats
+from .._summaries.source import Batch, Source
+from .._types import Array
+from .base import Evaluation, TwoStepTest, with_length
+
+_LEAST_DISTORTION = 0.05
+_WEIGHT_TOLERANCE = 1e-13
+
+
+class LCTest(TwoStepTest):
+    name, label = "lc", "LC"
+    tests_the_model = efficient = True
+    least_distortion: ClassVar[float] = _LEAST_DISTORTION
+
+    def __init__(self, source: Source) -> None:
+        super().__init__(source)
+        self._restriction, self._alpha = Restriction(self.in_order, []), 0.05
+
+    def aimed(self, restriction: Restriction, alpha: float) -> Self:
+        if alpha >= 1 - _LEAST_DISTORTION:
+            raise SpecificationError(f"The LC test needs an alpha below {1 - _LEAST_DISTORTION}, not {alpha}.")
+        aimed = copy.copy(self)
+        aimed._restriction, aimed._alpha = restriction, alpha
+        return aimed
+
+    @property
+    def _tested(self) -> int:
+        return 1 if self._restriction.function else len(self._restriction.tested)
+
+    @property
+    def weight(self) -> float:
+        return _weight(self._tested, self.source.moments, self._alpha)
+
+    def distortion(self, weight: float) -> float:
+        return _distortion(weight, self._tested, self.source.moments, self._alpha)
+
+    def fixed_reference(self, split: int) -> ChiSquareSum:
+        return _distribution(self.weight, self._tested, self.source.moments)
+
+    @property
+    def ceiling(self) -> float:
+        return (1 + self.weight) * super().ceiling
+
+    def weighted(self, stats: MomentStats, jacobian: Array) -> Array:
+        """The Jacobian times a root of the estimator's weights."""
+        return stats.whiten(jacobian)
+
+    def score_along(self, stats: MomentStats, directions: Array) -> Array:
+        """The standardised moments along orthonormal combinations of the `weighted` Jacobian's columns."""
+        return np.einsum("nkj,nk->nj", directions, stats.standardized_mean[:, :, 0])
+
+    def scores(self, batch: Batch) -> tuple[Array, Array]:
+        order, function = self._restriction.order, self._restriction.function
+        stats = batch.stats(self.role) if function else batch.for_score(self.role, order)
+        weighted = self.weighted(stats, stats.adjusted_jacobian()[:, :, order])
+        # With one moment the span is everything, even where the Jacobian is zero.
+        basis = np.ones_like(weighted) if weighted.shape[1] == 1 else orthonormalize(weighted)
+        directions = basis[:, :, -self._tested :]
+        if function:
+            slopes = solve_triangular(
+                multiply(transpose(weighted), basis), function.gradient(batch.points)[:, order, None]
+            )
+            directions = orthonormalize(multiply(basis, slopes))
+        own, whole = self.score_along(stats, directions), stats.standardized_mean[:, :, 0]
+        if (calibration := self.calibration(batch.split)).is_negligible:
+            return own, whole
+        # K_h and the rest of S are F statistics, and become the chi-squared values with the same p-values.
+        k, s, extra = squared_norm(own), squared_norm(whole), self.source.moments - len(order)
+        j = np.maximum(s - squared_norm(self.score_along(stats, basis)), 0)
+        new_k = calibration.reference(self._tested, extra).as_chi_square(k / calibration.inflation(j))
+        rest = self.source.moments - self._tested
+        new_rest = calibration.reference(rest).as_chi_square(np.maximum(s - k, 0)) if rest else 0
+        return with_length(own, new_k), with_length(whole, new_k + new_rest)
+
+    def evaluate(self, batch: Batch) -> Evaluation:
+        own, whole = self.scores(batch)
+        score = np.hstack([own, np.sqrt(self.weight) * whole])
+        return Evaluation(squared_norm(score), score, self.fixed_reference(batch.split))
+
+
+def _distribution(weight: float, tested: int, moments: int) -> ChiSquareSum:
+    return ChiSquareSum(tested, (1 + weight, weight), (tested, moments - tested))
+
+
+def _distortion(weight: float, tested: int, moments: int, alpha: float) -> float:
+    return float(_distribution(weight, tested, moments).pvalue(ChiSquare(tested).critical_value(alpha))) - alpha
+
+
+@lru_cache(maxsize=256)
+def _weight(tested: int, moments: int, alpha: float) -> float:
+    from scipy.optimize import brentq
+
+    def excess(weight: float) -> float:
+        return _distortion(weight, tested, moments, alpha) - _LEAST_DISTORTION
+
+    # At the upper end, even the first term alone costs more.
+    top = 1.01 * ChiSquare(tested).critical_value(alpha) / ChiSquare(tested).critical_value(alpha + _LEAST_DISTORTION)
+    return float(brentq(excess, 0, top - 1, xtol=_WEIGHT_TOLERANCE))

@@ -1,0 +1,84 @@
+"""The qLL-S test of Magnusson and Mavroeidis (2014): S, plus evidence that the moments' mean drifts over time.
+
+    qLL-S = B + (10/11) S,   B = sum_j lambda_j |d_j|^2,   lambda_j = (1 - r)^2 / ((1 - r)^2 + 4 r sin^2(pi j / 2T)),
+
+where r = 1 - 10/T, and d_j is term j of the whitened moments' cosine transform. B is Elliott and Mueller's (2006)
+statistic, which they write as a recursion. A first stage that shifts makes the moments drift under a false null.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from .._distributions.chi_square_sums import ChiSquareSum
+from .._errors import DataError, SpecificationError
+from .._numerics.linalg import squared_norm
+from .._summaries.source import Batch, Source
+from .._types import Array
+from .base import Evaluation, JointTest, with_length
+
+_DRIFT = 10
+_SHARE_OF_S = _DRIFT / (1 + _DRIFT)
+# The limit's terms beyond this many are one more chi-squared term, with the same mean and variance.
+_EXACT_TERMS = 40
+_LEAST_PERIODS = 20
+
+
+class QLLTest(JointTest):
+    name, label = "qll", "qLL-S"
+    tests_the_model = True
+    needs_jacobian = False
+    remark = "qLL-S reads the rows in the order of time, and also rejects if the parameters are not stable."
+
+    def __init__(self, source: Source) -> None:
+        super().__init__(source)
+        if isinstance(series := source.as_series(), str):
+            raise SpecificationError(f"The qLL-S test is for a time series, and {series}")
+        self._periods, self._moments = series
+        if self._periods < _LEAST_PERIODS:
+            raise DataError(f"The qLL-S test needs at least {_LEAST_PERIODS} periods, and there are {self._periods}.")
+        r, angles = 1 - _DRIFT / self._periods, np.pi * np.arange(1, self._periods) / (2 * self._periods)
+        self._weights = (1 - r) ** 2 / ((1 - r) ** 2 + 4 * r * np.sin(angles) ** 2)
+
+    @cached_property
+    def _limit(self) -> tuple[Array, Array]:
+        """B's weights as T grows, and their degrees of freedom for each moment."""
+        weights = _DRIFT**2 / (_DRIFT**2 + (np.pi * np.arange(1, 100 * _EXACT_TERMS)) ** 2)
+        exact = weights[:_EXACT_TERMS]
+        mean, square = (_DRIFT / np.tanh(_DRIFT) - 1) / 2 - exact.sum(), np.sum(weights[_EXACT_TERMS:] ** 2)
+        return np.r_[exact, square / mean], np.r_[np.ones(_EXACT_TERMS), mean**2 / square]
+
+    def fixed_reference(self, split: int) -> ChiSquareSum:
+        """B looks at all the moments. S loses one to each strong parameter."""
+        weights, counts = self._limit
+        return ChiSquareSum(
+            self.source.moments, (*weights, _SHARE_OF_S), (*(self._moments * counts), self.source.moments)
+        )
+
+    @property
+    def ceiling(self) -> float:
+        return np.inf
+
+    def cautions(self) -> list[str]:
+        problem = self.source.covariance().drift_problem(self._moments)
+        return [f"The qLL-S test does not keep its size with this covariance: {problem}"] if problem else []
+
+    def evaluate(self, batch: Batch) -> Evaluation:
+        import scipy.fft
+
+        terms = scipy.fft.dct(batch.whitened_series(), norm="ortho")[:, :, 1:]
+        drift, mean = (
+            np.einsum("nkj,nkj->nj", terms, terms) @ self._weights,
+            batch.stats(self.role).standardized_mean[:, :, 0],
+        )
+        if not (calibration := self.calibration(batch.split)).is_negligible:
+            mean = with_length(mean, calibration.reference(self.source.moments).as_chi_square(squared_norm(mean)))
+            drift = self._in_large_samples(drift)
+        score = np.column_stack([np.sqrt(_SHARE_OF_S) * mean, np.sqrt(drift)])
+        return Evaluation(squared_norm(score), score, self.fixed_reference(batch.split))
+
+    def _in_large_samples(self, drift: Array) -> Array:
+        """B, with the mean and variance that it has in the limit."""
+        covariance, k, (weights, counts) = self.source.covariance(), self._moments, self._limit
+        mean, variance = covariance.drift_moments(self._weights, k)
+        return np.maximum(k * weights @ counts + (drift - mean) * np.sqrt(2 * k * weights**2 @ counts / variance), 0)

@@ -1,0 +1,48 @@
+"""K and LC with the weights of 2SLS, as in Sun's (2018) twostepweakiv for Stata. Her S is the usual one.
+
+    K = n f' D (D' G D)^-1 D' f,
+
+on orthonormal instruments, with the adjusted Jacobian D. LC's distortion cutoff then concerns the 2SLS Wald interval.
+"""
+
+import numpy as np
+
+from .._numerics.linalg import cholesky, multiply, orthonormalize, solve_triangular, transpose
+from .._summaries.moment_stats import MomentStats
+from .._summaries.source import Batch
+from .._types import Array
+from .k import KTest
+from .lc import LCTest
+from .s import STest
+
+VARIANT = "sun2018"
+
+
+def _score_along(stats: MomentStats, weights: Array) -> Array:
+    variance = multiply(transpose(weights), stats.times_covariance(weights))
+    return solve_triangular(cholesky(variance), np.sqrt(stats.n) * multiply(transpose(weights), stats.mean))[:, :, 0]
+
+
+class SunS(STest):
+    variant = VARIANT
+
+
+class SunK(KTest):
+    variant = VARIANT
+    stray_pieces = "K can be zero far from any good fit, so a piece may be spurious. method='lc' removes such pieces."
+
+    def score(self, batch: Batch, order: list[int]) -> Array:
+        if not self.overidentified:
+            return super().score(batch, order)
+        stats = batch.for_score(self.role, order)
+        return _score_along(stats, orthonormalize(stats.adjusted_jacobian()[:, :, order]))
+
+
+class SunLC(LCTest):
+    variant, has_efficient_weights = VARIANT, False
+
+    def weighted(self, stats: MomentStats, jacobian: Array) -> Array:
+        return jacobian
+
+    def score_along(self, stats: MomentStats, directions: Array) -> Array:
+        return _score_along(stats, directions)

@@ -1,0 +1,76 @@
+"""The distortion cutoff of a two-step test's set, and the sentence that explains it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from .._distributions.references import ChiSquare
+from .._errors import NumericalError
+from .._estimation.gmm import Estimator, sandwich
+from .._inversion.distortion import largest_weight
+from .._methods.base import TwoStepTest
+from .._numerics.linalg import cholesky, solve_triangular
+from .._reports import notes
+from .._reports.base import interval_text
+from .._reports.results import Fit
+from .._summaries.source import WHOLE, Source
+from .._types import Array
+
+
+@dataclass(frozen=True)
+class Wald:
+    """An estimate of the parameters that can be tested, with the covariance that its Wald sets use."""
+
+    label: str
+    params: Array
+    covariance: Array
+    dof: float | None
+
+    @classmethod
+    def of_fit(cls, fit: Fit, names: tuple[str, ...]) -> "Wald":
+        if fit.on_bound:
+            raise NumericalError("The two-step estimate lies on a bound, where Wald sets do not apply.")
+        covariance = np.array([[fit.covariance[row][column] for column in names] for row in names])
+        return cls("two-step GMM", np.array([fit.params[name] for name in names]), covariance, fit.dof)
+
+    @classmethod
+    def of_one_step(cls, estimator: Estimator, source: Source, names: tuple[str, ...]) -> "Wald":
+        """With the covariance of `source`, which is the tests' own."""
+        params, kept = estimator.one_step, [source.space.position(name) for name in names]
+        stats = source.at(params[None], np.zeros(1, dtype=int), 0).stats(WHOLE)
+        covariance = sandwich(stats, *np.linalg.qr(stats.jacobian[0]), source)[0]
+        dof = source.covariance().calibration.of_estimate(source.moments - len(params), None)[1]
+        return cls("2SLS", params[kept], covariance[np.ix_(kept, kept)], dof)
+
+
+def distortion_cutoff(
+    test: TwoStepTest, alpha: float, wald: Wald, target: Callable[[Array], Array], slopes: Array, seeds: Array
+) -> tuple[float, str]:
+    """`target` gives the tested values of points, and `slopes` is its Jacobian at the estimate."""
+    count, centre = len(slopes), target(wald.params[None])[0]
+    radius = (
+        ChiSquare(count).critical_value(alpha)
+        if wald.dof is None
+        else count * special.fdtri(count, wald.dof, 1 - alpha)
+    )
+    root = cholesky(radius * (slopes @ wald.covariance @ slopes.T)[None])
+    if not np.isfinite(root).all():
+        raise NumericalError("The tested values have no standard errors at the estimate.")
+    whitener = solve_triangular(root, np.eye(count)[None])[0]
+    # Just past the Wald set's edge, with the other parameters where the estimates' covariance expects them.
+    moves = 1.02 * radius * whitener @ slopes @ wald.covariance
+    seeds = np.vstack([wald.params + moves, wald.params - moves, seeds])
+    with np.errstate(all="ignore"):
+        weight = largest_weight(
+            test,
+            ChiSquare(count).critical_value(alpha),
+            lambda points: np.linalg.norm((target(points) - centre) @ whitener.T, axis=1),
+            seeds,
+        )
+    is_least = weight == test.weight
+    cutoff = test.least_distortion if is_least else test.distortion(weight)
+    ends = [(centre[0] - root[0, 0, 0], centre[0] + root[0, 0, 0])]
+    described = f"{wald.label} Wald " + (f"interval, {interval_text(ends)}" if count == 1 else "ellipse")
+    return cutoff, notes.distortion_cutoff(cutoff, is_least, alpha, described)

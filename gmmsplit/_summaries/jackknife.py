@@ -1,0 +1,112 @@
+"""The jackknife sums of Mikusheva and Sun (2022), for one regressor. With `e = y - x b`, and over pairs i != j:
+
+    Q(e) = sum P_ij e_i e_j,      V(e) = 2 sum w_ij e_i (Me)_i e_j (Me)_j,      w_ij = P_ij^2 / (M_ii M_jj + P_ij^2).
+
+P projects on the instruments, after the controls, and M = I - P. Q is quadratic in b and V quartic. No n x n matrix is
+formed: equal rows share a cell, and pairs of cells are taken in blocks.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._design.bases import OrthonormalBasis, residualize
+from .._design.design import SampleDesign
+from .._design.shrinkage import FITTED_EXACTLY
+from .._moments.residuals import LinearResiduals
+from .._numerics.linalg import TINY
+from .._types import Array
+from .moment_source import MomentSource
+from .source import Source
+
+# Beyond so many distinct rows, the P_ij^2 in w's denominator is left out, which needs no pairs. That changes V by less
+# than the square of the largest leverage, so it is done sooner where that is small.
+_MOST_CELLS, _MOST_CELLS_IF_SMALL, _SMALL_LEVERAGE = 20_000, 4_000, 0.03
+_BLOCK = 200
+
+
+@dataclass(frozen=True)
+class Jackknife:
+    """Polynomials in `t = (b - centre) / scale`, lowest power first. Each array has a leading axis of replications."""
+
+    centre: Array
+    scale: Array
+    numerator: Array
+    variance: Array
+    bias: float
+    """The statistic's mean under a true null, in standard deviations, that comes from partialling out the controls."""
+
+    @property
+    def first_stage_f(self) -> float:
+        with np.errstate(all="ignore"):
+            return float(self.numerator[0, -1] / np.sqrt(self.variance[0, -1]))
+
+
+def why_no_jackknife(source: Source) -> str | None:
+    is_linear = isinstance(source, MomentSource) and isinstance(source.residuals, LinearResiduals)
+    if not (is_linear and source.equations == len(source.space) == 1):
+        return "one linear equation with one endogenous regressor"
+    assert isinstance(source, MomentSource)
+    design = source.samples.whole.design
+    if not source.samples.whole.covariance.has_independent_rows or design.counts is not None:
+        return "independent rows, without clusters, a time-series covariance or frequency weights"
+    return None
+
+
+def jackknife_of(source: Source) -> Jackknife:
+    assert isinstance(source, MomentSource) and isinstance(source.residuals, LinearResiduals)
+    if Jackknife not in source.shared_memo:
+        designs, columns = source.samples.designs, source.residuals.columns[:, :, 0]
+        cell = designs.design.cell if designs.design.weights is None else None
+        parts = [
+            _sums(designs.whole.take(np.array([j])), columns[[j % len(columns)]], cell)
+            for j in range(source.replications)
+        ]
+        centre, scale, numerator, variance = map(np.array, zip(*parts, strict=True))
+        source.shared_memo[Jackknife] = Jackknife(centre, scale, numerator, variance, _bias(designs.whole))
+    found: Jackknife = source.shared_memo[Jackknife]
+    return found
+
+
+def _sums(design: SampleDesign, columns: Array, cell: Array | None) -> tuple[float, float, Array, Array]:
+    basis, (y, x) = design.instruments, design.prepare(columns)[0]
+    centre = x @ y / (x @ x)
+    scale = np.linalg.norm(y - centre * x) / np.linalg.norm(x)
+    series = np.array([y - centre * x, -scale * x]) / (scale * np.linalg.norm(x))
+    left, leverage = residualize(series[None], basis)[0], basis.leverage()[0]
+    products = series @ (series - left).T - (series * leverage) @ series.T
+    powers = np.array([series[0] * left[0], series[0] * left[1] + series[1] * left[0], series[1] * left[1]])
+    return centre, float(scale), _by_power(products), 2 * _by_power(_over_pairs(basis, powers, leverage, cell))
+
+
+def _by_power(matrix: Array) -> Array:
+    """The coefficients of `sum matrix[i, j] t^(i + j)`."""
+    return np.bincount(np.add.outer(*[np.arange(len(matrix))] * 2).ravel(), matrix.ravel())
+
+
+def _over_pairs(basis: OrthonormalBasis, series: Array, leverage: Array, cell: Array | None) -> Array:
+    """`sum w_ij a_i b_j` for each two of the series."""
+    rows = len(leverage)
+    kept = np.where(1 - leverage > FITTED_EXACTLY, 1 - leverage, np.inf)  # a row that is fitted exactly has no pairs
+    _, first, cell = np.unique(np.arange(rows) if cell is None else cell, return_index=True, return_inverse=True)
+    if len(first) > (_MOST_CELLS_IF_SMALL if leverage.max() < _SMALL_LEVERAGE else _MOST_CELLS):
+        grams = basis.weighted_grams((series / kept)[None])[0].reshape(len(series), -1)
+        return np.asarray(grams @ grams.T - (series * (leverage / kept) ** 2) @ series.T)
+    sums = np.array([np.bincount(cell, each) for each in series])
+    scaled = basis.at_rows(first) / np.sqrt(rows * kept[first, None])
+    total = -(series * (leverage**2 / (kept**2 + leverage**2))) @ series.T
+    for start in range(0, len(first), _BLOCK):
+        own, onward = slice(start, start + _BLOCK), slice(start, None)
+        weights = (scaled[own] @ scaled[onward].T) ** 2
+        weights /= 1 + weights
+        weights[:, :_BLOCK] /= 2
+        half = sums[:, own] @ (weights @ sums[:, onward].T)
+        total += half + half.T
+    return total
+
+
+def _bias(design: SampleDesign) -> float:
+    """Under homoskedasticity, Q's mean sums each row's leverage on the instruments times that on the controls."""
+    own = design.instruments.leverage()[0]
+    others = design.controls.leverage()[0] + (0 if design.absorber is None else design.absorber.leverage)
+    return float(own @ others / np.sqrt(2 * own @ (1 - own) + TINY))
