@@ -43,6 +43,15 @@ def main():
         summary = model.summary(["s", "k", "split"], params=shown, variant=options.variant, small_sample=small_sample)
         print(heading, summary, sep="\n\n", end="\n\n")
 
+    # qLL-S needs HAR. It gains power if inflation's dynamics have shifted, and rejects if the curve itself has.
+    stable = phillips_model(data, ["alpha", "gamma_f", "lambda"], gs.HAR())
+    print(
+        "With the restriction that the parameters are stable",
+        stable.summary("qll", params=shown),
+        sep="\n\n",
+        end="\n\n",
+    )
+
     boxed = phillips_model(data, {"alpha": (-10, 10), "gamma_f": (-0.5, 2.0), "lambda": (-0.1, 0.1)}, WRIGHTS)
     regions = [
         boxed.confidence_set(shown, method=method, variant=options.variant, small_sample=not options.variant)

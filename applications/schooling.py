@@ -6,6 +6,7 @@ import gmmsplit as gs
 
 CARD_CONTROLS = "black + south + smsa + smsa66 + " + " + ".join(f"reg66{region}" for region in range(1, 9))
 ANGRIST_KRUEGER = "lwage ~ 1 + C(yob) + C(sob) + [educ ~ C(qob):C(yob)]"
+MANY_INSTRUMENTS = "lwage ~ 1 + C(yob) + C(sob) + [educ ~ C(qob):C(yob) + C(qob):C(sob)]"
 WRIGHT_TABLE_3 = {"s": "empty", "k": "[0.026, 0.184]", "split": "[0.028, 0.160]", "css": "[0.060, 0.160]"}
 
 
@@ -23,7 +24,8 @@ def card():
 
 
 def angrist_krueger(path):
-    model = gs.IV(ANGRIST_KRUEGER, gs.read_table(path), cov="homoskedastic")
+    data = gs.read_table(path)
+    model = gs.IV(ANGRIST_KRUEGER, data, cov="homoskedastic")
     summary = model.summary(variant="wright2008")
     print(summary, end="\n\n")
     print(f"{'Method':8}{'Wright, Table 3':18}Here")
@@ -31,6 +33,7 @@ def angrist_krueger(path):
         intervals = " U ".join(f"[{low:.3f}, {high:.3f}]" for low, high in found.intervals) or "empty"
         print(f"{found.method:8}{WRIGHT_TABLE_3.get(found.method, ''):18}{intervals}")
     print("His table is not reproduced by his stated model; see docs/schooling.md.\n")
+    print("With 180 instruments:", gs.IV(MANY_INSTRUMENTS, data).summary("jar"), sep="\n", end="\n\n")
     return summary
 
 

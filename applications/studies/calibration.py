@@ -1,17 +1,21 @@
 """Size and power at a nominal 5%, by design: with the released default, and with the recommended setting."""
 
+import re
 import warnings
 from functools import partial
 
 import numpy as np
 from common import first_data_set, parse_options, print_header, print_row
-from designs import DESIGNS, STRENGTHS
+from designs import DESIGNS, HAR, MANY_INSTRUMENTS, NEWEY_WEST, ROBUST, SMALL_ROBUST, STRENGTHS, TWO_WAY, Setting
 from joblib import Parallel, delayed
+from model_designs import MODEL_DESIGNS
 
 import gmmsplit as gs
 
 LIMIT = 6.5
 METHODS = ("s", "k", "clr", "split", "css")
+FURTHER = ("kj", "lc", "qll")
+NOT_FOR_QLL = (NEWEY_WEST, Setting("HAC, small sample", gs.HAC(4), True), ROBUST, SMALL_ROBUST)
 WRIGHT = ("split", "css")
 ROBINS = ("k", "split")
 # A default outside this range must say so. CSS is conservative by design, so only its upper limit counts.
@@ -29,11 +33,17 @@ def rejections(design, strength, setting, methods, nuisance, draws, variant=None
     for method in methods:
         try:
             model.test({name: values[0] for name, values in null.items()}, method=method, **setting.options)
-            tests[method] = {"method": method, "variant": variant, **setting.options}
-        except gs.DataError:
+        except (gs.DataError, gs.SpecificationError):
             continue
+        except gs.NumericalError:
+            pass  # the simulation counts these
+        tests[method] = {"method": method, "variant": variant, **setting.options}
+    draws = round(draws * design.share_of_draws)
+    if not tests:
+        return dict.fromkeys(methods, np.full(2, np.nan))
     result = gs.simulate(generate, model, tests, nulls, replications=draws, vectorized=True, progress=False)
-    if max(max(counts) for counts in result.undefined.values()) > draws // 100:
+    # A two-way covariance that is not positive definite is reported as undefined, which is no rejection.
+    if setting != TWO_WAY and max(max(counts) for counts in result.undefined.values()) > draws // 100:
         raise gs.NumericalError(f"{design.label}: more than 1% of the tests are undefined.")
     return {method: 100 * np.array(result.rates.get(method, (np.nan, np.nan))) for method in methods}
 
@@ -44,31 +54,82 @@ def share_with_a_note(design, strength, method):
     for _ in range(DRAWS_FOR_NOTES):
         drawn = design.generate(rng, 1, strength=strength, nuisance=False)
         data = {name: values[0] if values.ndim == 2 else values for name, values in drawn.items()}
-        noted += bool(design.declare(data, design.released.cov).test(null, method=method).notes)
+        try:
+            noted += bool(design.declare(data, design.released.cov).test(null, method=method).notes)
+        except gs.NumericalError:
+            noted += 1
     return noted / DRAWS_FOR_NOTES
 
 
-def study(design, draws, with_robins):
+def by_strength(design, setting, methods, nuisance, draws):
+    return {strength: rejections(design, strength, setting, methods, nuisance, draws) for strength in STRENGTHS}
+
+
+def joint(design, draws):
     """By setting, strength and method, the rates; and the least share of notes where the default needs them."""
-    warnings.simplefilter("ignore", gs.GmmsplitWarning)
-
-    def by_strength(setting, methods, nuisance):
-        return {strength: rejections(design, strength, setting, methods, nuisance, draws) for strength in STRENGTHS}
-
-    found = {"released": by_strength(design.released, METHODS, False)}
+    found = {"released": by_strength(design, design.released, METHODS, False, draws)}
     same = design.recommended == design.released
-    found["recommended"] = found["released"] if same else by_strength(design.recommended, METHODS, False)
+    found["recommended"] = found["released"] if same else by_strength(design, design.recommended, METHODS, False, draws)
     if design.label.startswith("Euler"):
         found["wright"] = rejections(design, "weak", design.released, WRIGHT, False, draws, "wright2008")
-    if with_robins:
-        found["robins"] = by_strength(design.recommended, ROBINS, True)
     shares = [
         share_with_a_note(design, strength, method)
         for strength, rates in found["released"].items()
         for method, (size, *_) in rates.items()
         if size > TOLERABLE[1] or (size < TOLERABLE[0] and method != "css")
     ]
-    return found, min(shares, default=None)
+    return found | {"noted": min(shares, default=None)}
+
+
+def further(design, draws):
+    """The manual recommends qLL-S with HAR alone."""
+    methods = FURTHER if design.recommended == HAR else FURTHER[:-1]
+    return {"further": by_strength(design, design.recommended, methods, False, draws)}
+
+
+def drift(design, draws):
+    """qLL-S under the covariances with which it warns."""
+    found = [rejections(design, "weak", setting, ["qll"], False, draws)["qll"][0] for setting in NOT_FOR_QLL]
+    return {"drift": found}
+
+
+def jackknife(design, draws):
+    return {"jackknife": by_strength(design, design.recommended, ["jar", "s"], False, draws)}
+
+
+def robins(design, draws):
+    return {"robins": by_strength(design, design.recommended, ROBINS, True, draws)}
+
+
+def tf(draws):
+    """How often the tF and Wald intervals miss, with one instrument and nearly the worst endogeneity."""
+    rng = np.random.default_rng(0)
+    print_header("Mean first-stage F", "tF", "Wald")
+    worst = 0
+    for f in (1.5, 5, 25, 200):
+        missed = np.zeros(2)
+        for _ in range(draws):
+            z, error, noise = rng.standard_normal((3, 500))
+            x = np.sqrt((f - 1) / 500) * z + 0.99 * error + 0.14 * noise
+            fit = gs.IV("y ~ [x ~ z]", {"y": x + error, "x": x, "z": z}).fit()
+            missed += [not low <= 1 <= high for low, high in (fit.tf_interval(), fit.wald_intervals()["x"])]
+        print_row(f"{f:g}", *(100 * missed / draws))
+        worst = max(worst, 100 * missed[0] / draws)
+    return worst
+
+
+PARTS = {
+    "joint": (joint, DESIGNS + MODEL_DESIGNS),
+    "further": (further, DESIGNS + MODEL_DESIGNS),
+    "drift": (drift, [design for design in DESIGNS if design.recommended == HAR]),
+    "jackknife": (jackknife, MANY_INSTRUMENTS),
+    "robins": (robins, [design for design in DESIGNS if design.share_of_draws == 1]),
+}
+
+
+def quietly(part, design, draws):
+    warnings.simplefilter("ignore", gs.GmmsplitWarning)
+    return part(design, draws)
 
 
 def cells(by_strength):
@@ -78,36 +139,61 @@ def cells(by_strength):
         yield "refused" if np.isnan(power) else f"{sizes} ({power:.0f})"
 
 
+def print_tables(results):
+    def table(key, header, row):
+        if rows := [row(design, found) for design, found in results if key in found]:
+            print_header(*header)
+            for each in filter(None, rows):
+                print_row(*each)
+
+    def as_released(design, found):
+        share = "not needed" if found["noted"] is None else f"{found['noted']:.0%}"
+        differs = design.released != design.recommended
+        return differs and (design.label, design.released.label, *cells(found["released"]), share)
+
+    table(
+        "recommended",
+        ("Design", "Recommended", *METHODS),
+        lambda d, f: (d.label, d.recommended.label, *cells(f["recommended"])),
+    )
+    table("released", ("Design", "Covariance", *METHODS, "Draws with a note"), as_released)
+    table(
+        "wright",
+        ("Design, as calibrated", "Covariance", *(f"{method}, wright2008" for method in WRIGHT)),
+        lambda d, f: (d.label, d.released.label, *(size for (size,) in f["wright"].values())),
+    )
+    table("further", ("Design", *FURTHER), lambda d, f: (d.label, *cells(f["further"]), "")[:4])
+    table("drift", ("qLL-S: design", *(each.label for each in NOT_FOR_QLL)), lambda d, f: (d.label, *f["drift"]))
+    table("jackknife", ("Design", "jar", "s"), lambda d, f: (d.label, *cells(f["jackknife"])))
+    table("robins", ("Design", *(f"Robins {method}" for method in ROBINS)), lambda d, f: (d.label, *cells(f["robins"])))
+
+
 def main():
     def add_options(parser):
-        parser.add_argument("--only", metavar="TEXT", default="", help="only the designs whose labels hold this")
+        parser.add_argument(
+            "--only", metavar="TEXT", default="", help="only the designs whose labels match this pattern"
+        )
+        parser.add_argument("--parts", nargs="+", choices=[*PARTS, "tf"], default=[*PARTS, "tf"], help="default: all")
         parser.add_argument("--joint-only", action="store_true", help="leave out Robins' tests, which take longest")
 
     options = parse_options(__doc__, 5000, add_options)
-    designs = [design for design in DESIGNS if options.only in design.label]
-    run = partial(study, draws=options.draws, with_robins=not options.joint_only)
-    results = list(zip(designs, Parallel(options.jobs)(delayed(run)(design) for design in designs), strict=True))
+    jobs = [
+        (part, design)
+        for name, (part, designs) in PARTS.items()
+        for design in designs
+        if name in options.parts
+        and re.search(options.only, design.label)
+        and not (options.joint_only and part is robins)
+    ]
+    found = Parallel(options.jobs)(delayed(quietly)(part, design, options.draws) for part, design in jobs)
+    results = [(design, each) for (_, design), each in zip(jobs, found, strict=True)]
+    print_tables(results)
 
-    print_header("Design", "Recommended", *METHODS)
-    for design, (found, _) in results:
-        print_row(design.label, design.recommended.label, *cells(found["recommended"]))
-    print_header("Design", "Released", *METHODS, "Draws with a note")
-    for design, (found, noted) in results:
-        if design.released != design.recommended:
-            share = "not needed" if noted is None else f"{noted:.0%}"
-            print_row(design.label, design.released.label, *cells(found["released"]), share)
-    print_header("Design, as calibrated", "Covariance", *(f"{method}, wright2008" for method in WRIGHT))
-    for design, (found, _) in results:
-        if "wright" in found:
-            print_row(design.label, design.released.label, *(size for (size,) in found["wright"].values()))
-    if not options.joint_only:
-        print_header("Design", *(f"Robins {method}" for method in ROBINS))
-        for design, (found, _) in results:
-            print_row(design.label, *cells(found["robins"]))
-
-    tables = [table for _, (found, _) in results for name, table in found.items() if name in ("recommended", "robins")]
-    worst = np.nanmax([rates[0] for table in tables for by_method in table.values() for rates in by_method.values()])
-    silent = [design.label for design, (_, noted) in results if noted is not None and noted <= 0.5]
+    recommended = ("recommended", "further", "jackknife", "robins")
+    tables = [table for each in found for name, table in each.items() if name in recommended]
+    sizes = [rates[0] for table in tables for by_method in table.values() for rates in by_method.values()]
+    worst = np.nanmax([0, *sizes, tf(options.draws) if "tf" in options.parts else 0])
+    silent = [design.label for design, each in results if each.get("noted") is not None and each["noted"] <= 0.5]
     print(f"\nWith the recommended settings the largest size is {worst:.2f}%; the limit is {LIMIT}%.")
     print(f"Defaults that miss their size and mostly carry no note: {', '.join(silent) or 'none'}.")
     return int(worst > LIMIT or bool(silent))

@@ -1,7 +1,7 @@
 """The economies of the calibration study. Each gives `size` data sets at once, as `simulate` takes them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -34,12 +34,22 @@ class Design:
     """Given whether there is a nuisance parameter: each tested one's true value, and a false one."""
     released: Setting
     recommended: Setting
+    share_of_draws: float = 1.0
+    """Less where each replication needs a model of its own."""
 
 
 ROBUST, SMALL_ROBUST = Setting("robust", "robust"), Setting("robust, small sample", "robust", True)
 CLUSTER, SMALL_CLUSTER = (
     Setting("cluster", gs.Cluster("unit")),
     Setting("cluster, small sample", gs.Cluster("unit"), True),
+)
+TWO_WAY, SMALL_TWO_WAY = (
+    Setting("two-way", gs.Cluster(["firm", "year"])),
+    Setting("two-way, small sample", gs.Cluster(["firm", "year"]), True),
+)
+KRAAY, SMALL_KRAAY = (
+    Setting("Driscoll-Kraay", gs.DriscollKraay()),
+    Setting("Driscoll-Kraay, small sample", gs.DriscollKraay(), True),
 )
 NEWEY_WEST, HAR = Setting("HAC, 4 lags", gs.HAC(4)), Setting("HAR", gs.HAR())
 
@@ -87,7 +97,7 @@ def euler(label, rows, calibration, false_gamma, released, recommended):
     )
 
 
-def linear(label, shocks, k, information, released, recommended, controls="1", absorb=None):
+def linear(label, shocks, k, information, released, recommended, controls="1", **options):
     """y = x (+ w) + error. `shocks(rng, size, k)` gives three errors, k instruments and any other columns.
 
     `information` is about the number of independent rows that the sample is worth.
@@ -106,7 +116,7 @@ def linear(label, shocks, k, information, released, recommended, controls="1", a
 
     def declare(data, cov):
         formula = f"y ~ {controls} + [x{' + w' if 'w' in data else ''} ~ {' + '.join(f'z{j}' for j in range(k))}]"
-        return gs.IV(formula, data, cov=cov, absorb=absorb)
+        return gs.IV(formula, data, cov=cov, **options)
 
     # Three standard errors from the truth.
     false = 1 - 3 / np.sqrt(k * STRENGTHS["strong"])
@@ -143,6 +153,20 @@ def panel(rng, size, k, periods, heteroskedastic=False):
     return errors + effect, z + effect, {"unit": unit}
 
 
+def crossed(rng, size, k, firms, years, common, ar=0.0):
+    """Every variable has a firm's and a year's shock, with the variances `common`. `ar` is the years' persistence."""
+    firm, year = np.divmod(np.arange(firms * years), years)
+    by_firm, by_year = rng.standard_normal((3 + k, size, firms)), rng.standard_normal((3 + k, size, years))
+    draws = np.sqrt(common[0]) * by_firm[..., firm] + np.sqrt(common[1]) * autoregression(by_year, ar)[..., year]
+    draws += np.sqrt(1 - sum(common)) * rng.standard_normal(draws.shape)
+    return draws[:3], draws[3:], {"firm": firm, "year": year}
+
+
+def heteroskedastic(rng, size, k, rows):
+    errors, z, _ = cross_section(rng, size, k, rows)
+    return errors * np.sqrt((1 + z[0] ** 2) / 2), z, {}
+
+
 def unequal(count):
     """Sizes at the quantiles of a lognormal, in no order."""
     from scipy.special import ndtri
@@ -163,6 +187,20 @@ def in_clusters(label, k, sizes):
 def in_panel(label, periods, setting=ROBUST, **options):
     shocks, information = partial(panel, periods=periods, **options), np.sum(periods) - len(periods)
     return linear(f"Panel, {label}, k = 3", shocks, 3, information, setting, setting, absorb="unit")
+
+
+def in_two_ways(firms, years, common, k=2):
+    shocks = partial(crossed, firms=firms, years=years, common=(common, common))
+    information = firms * years / (1 + common**2 * (firms + years))
+    label = f"Two-way, {firms} by {years}, {'clustered' if common else 'independent'}, k = {k}"
+    return replace(linear(label, shocks, k, information, TWO_WAY, SMALL_TWO_WAY), share_of_draws=0.4)
+
+
+def in_periods(firms, years, ar, k=2):
+    shocks = partial(crossed, firms=firms, years=years, common=(0, 0.4), ar=ar)
+    label, information = f"Driscoll-Kraay, {firms} by {years}, AR(1) {ar}, k = {k}", firms * years / (1 + 0.2 * firms)
+    design = linear(label, shocks, k, information, KRAAY, SMALL_KRAAY, entity="firm", time="year")
+    return replace(design, share_of_draws=0.4)
 
 
 def independent(rows, k, released, recommended, controls=0):
@@ -195,9 +233,20 @@ DESIGNS = [
     in_panel("1 to 7 periods", UNBALANCED),
     in_panel("3 periods, clustered", np.full(150, 3), SMALL_CLUSTER),
     in_panel("1 to 7 periods, clustered", UNBALANCED, SMALL_CLUSTER),
+    in_two_ways(30, 30, 0.25),
+    in_two_ways(25, 10, 0.25),
+    in_two_ways(25, 10, 0),
+    in_periods(10, 100, 0.3),
+    in_periods(20, 40, 0.3),
     independent(200, 4, ROBUST, ROBUST),
     independent(200, 4, ROBUST, ROBUST, controls=40),
     independent(100, 10, Setting("reduced form", gs.Robust(reduced_form=True)), SMALL_ROBUST),
     independent(60, 10, Setting("centred", gs.Robust(center=True)), SMALL_ROBUST),
     independent(50, 10, Setting("homoskedastic", "homoskedastic"), SMALL_ROBUST),
+]
+MANY_INSTRUMENTS = [
+    linear(
+        f"Heteroskedastic, n = {rows}, k = {k}", partial(heteroskedastic, rows=rows), k, rows * k / 4, ROBUST, ROBUST
+    )
+    for rows, k in ((200, 4), (200, 40), (400, 120))
 ]
