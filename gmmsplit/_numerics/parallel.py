@@ -1,5 +1,6 @@
 """Running independent pieces of work, with a progress bar once they prove slow."""
 
+import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
@@ -12,6 +13,12 @@ _Result = TypeVar("_Result")
 _QUIET_SECONDS = 2.0
 
 
+def _is_watched() -> bool:
+    """Whether standard error is a terminal or a notebook's cell, and not a log."""
+    is_notebook = type(sys.stderr).__module__.startswith(("ipykernel", "google.colab", "marimo"))
+    return is_notebook or bool(getattr(sys.stderr, "isatty", bool)())
+
+
 class Runner:
     """Maps a function over pieces, in order, and counts the work done on standard error.
 
@@ -22,7 +29,7 @@ class Runner:
         if isinstance(n_jobs, bool) or not hasattr(n_jobs, "__index__") or n_jobs == 0:
             raise SpecificationError(f"n_jobs must be a number of workers, or -1 for all, not {n_jobs!r}.")
         self._n_jobs = int(n_jobs)
-        self._show_after = time.monotonic() + _QUIET_SECONDS if progress else float("inf")
+        self._show_after = time.monotonic() + _QUIET_SECONDS if progress and _is_watched() else float("inf")
         self._appearance = {"desc": label, "unit": f" {unit}", "total": total, "leave": False}
         self._done = 0
         self._bar: Any = None

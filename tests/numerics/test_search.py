@@ -1,3 +1,5 @@
+import sys
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -79,8 +81,10 @@ def test_a_push_reaches_the_constrained_optimum_that_scipy_finds(seed):
     assert (pushed.merit < 1e-7).all()
 
 
-def test_only_slow_work_shows_progress_and_only_on_standard_error(monkeypatch, capsys):
-    for quiet_seconds, progress, shown in ((1e6, True, False), (-1, True, True), (-1, False, False)):
+def test_only_slow_work_shows_progress_and_only_on_a_terminal(monkeypatch, capsys):
+    cases = [(1e6, True, True, False), (-1, True, True, True), (-1, False, True, False), (-1, True, False, False)]
+    for quiet_seconds, progress, is_terminal, shown in cases:
+        monkeypatch.setattr(sys.stderr, "isatty", lambda answer=is_terminal: answer)
         monkeypatch.setattr(parallel, "_QUIET_SECONDS", quiet_seconds)
         with parallel.Runner(1, progress, "Working", "points") as runner:
             assert runner.map(abs, [-1, 2], [1, 1], "threads") == [1, 2]
