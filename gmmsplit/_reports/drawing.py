@@ -26,6 +26,7 @@ STYLES: list[tuple[str, Any, str]] = [
     ("#882255", (0, (4, 1, 2, 1)), "***"),
 ]
 _MARK = "gmmsplit-set"
+NAMED_IN_PLACE = ESTIMATE, WALD = "gmmsplit-estimate", "gmmsplit-wald"
 
 
 @dataclass(frozen=True)
@@ -39,10 +40,15 @@ class Pen:
     hatch: str
 
     @classmethod
-    def next_on(cls, ax: "Axes", label: str, color: Any) -> "Pen":
-        earlier = sum(artist.get_gid() == _MARK for artist in ax.get_children())
-        default_color, dashes, hatch = STYLES[earlier % len(STYLES)]
+    def next_on(cls, ax: "Axes", label: str, color: Any, style: int | None = None) -> "Pen":
+        earlier = len(drawn_sets(ax))
+        default_color, dashes, hatch = STYLES[(earlier if style is None else style) % len(STYLES)]
         return cls(earlier, label, color or default_color, dashes, hatch)
+
+
+def drawn_sets(ax: "Axes") -> list[Any]:
+    """An artist that stands for each set on the axes."""
+    return [artist for artist in ax.get_children() if artist.get_gid() == _MARK]
 
 
 def new_panels(count: int) -> Array:
@@ -62,6 +68,21 @@ def given_or_new(ax: Any) -> "Axes":
         raise SpecificationError("plot takes Matplotlib axes. To save a plot, use plot().figure.savefig('name.png').")
     axes: Axes = new_panels(1)[0] if ax is None else ax
     return axes
+
+
+def add_legend(ax: "Axes") -> None:
+    """Of the sets and the user's own artists. The estimate and its ellipse are named where they are drawn."""
+    handles = [each for each in ax.get_legend_handles_labels()[0] if each.get_gid() not in NAMED_IN_PLACE]
+    ax.legend(handles=handles, frameon=True, framealpha=0.9, edgecolor="none", fontsize="small")
+
+
+def add_shared_legend(axes: Array, handles: list[Any]) -> None:
+    """One legend below all the panels."""
+    figure, style = axes[0].figure, {"handles": handles, "ncols": min(len(handles), 3), "frameon": False}
+    if figure.get_constrained_layout():
+        figure.legend(loc="outside lower center", **style)
+    else:  # it hangs below the user's own layout, and a tight bounding box takes it in
+        figure.legend(loc="upper center", bbox_to_anchor=(0.5, 0.02), **style)
 
 
 def as_text(name: str) -> str:
@@ -95,6 +116,11 @@ def draw_intervals(
     """The set itself, as a bar beneath its curve. An arrow marks an end that may go on."""
     left, right = ax.get_xlim()
     height, far = -0.045 * (pen.earlier + 1), 100 * (right - left)
+    if not intervals:
+        text = "none found" if undefined else "empty"
+        ax.text(
+            0.01, height, text, color=pen.color, transform=ax.get_yaxis_transform(), va="center", fontsize="x-small"
+        )
     for interval in intervals:
         ax.plot(
             np.clip(interval, left - far, right + far),

@@ -37,6 +37,13 @@ class Curve:
         return {"_points": self.points(), "_compute": None}
 
 
+class Ellipse(NamedTuple):
+    """The points `centre + root u`, for unit vectors u. The root is NaN if only the centre is known."""
+
+    centre: Array
+    root: Array
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class Plane:
     """A region's geometry. The shapes' levels are the second parameter if `swapped`, else the first."""
@@ -64,3 +71,14 @@ class Plane:
         """Each strip's corners in order, as rows (first parameter, second parameter)."""
         polygons = [np.vstack([strip[:, [0, 1]], strip[::-1, [0, 2]]]) for strip in shape.strips()]
         return [polygon[:, ::-1] if self.swapped else polygon for polygon in polygons]
+
+    def pieces(self) -> list[list[Array]]:
+        """The outlines of the accepted strips, grouped where they touch."""
+        if not (strips := self.accepted.strips()):
+            return []
+        first, last = np.array([strip[0] for strip in strips]), np.array([strip[-1] for strip in strips])
+        touch = (last[:, :1] == first[:, 0]) & (last[:, 1:2] <= first[:, 2]) & (first[:, 1] <= last[:, 2:])
+        labels, polygons = np.arange(len(strips)), self.outlines(self.accepted)
+        for earlier, later in np.argwhere(touch):
+            labels[labels == labels[later]] = labels[earlier]
+        return [[polygons[j] for j in np.flatnonzero(labels == piece)] for piece in np.unique(labels)]

@@ -27,7 +27,7 @@ from .base import (
     provenance_rows,
     wrapped,
 )
-from .drawing import new_panels
+from .drawing import add_shared_legend, drawn_sets, new_panels
 from .plots import plot
 from .results import Diagnostics, Fit
 from .sets import ConfidenceSet
@@ -45,7 +45,34 @@ _CONTRADICTION = 0.25
 
 @dataclass(frozen=True, repr=False)
 class Summary:
-    """The outcome of `model.summary`. `fit` and `diagnostics` are None if they could not be computed."""
+    """The outcome of `GMM.summary`. It prints as a table, in a terminal or a notebook.
+
+    Attributes
+    ----------
+    title : str
+        The model's description.
+    params : tuple of str
+        The parameters and functions that it reports.
+    alpha : float
+        One less the coverage.
+    fit : Fit or None
+        None if there is no estimate.
+    sets : tuple of ConfidenceSet
+        One for each method and parameter.
+    diagnostics : Diagnostics or None
+        None if they could not be computed.
+    provenance : Provenance
+        The sample and the conventions behind the result.
+    notes : tuple of str
+        Its caveats, in plain words.
+
+    Examples
+    --------
+    >>> import gmmsplit as gs
+    >>> model = gs.IV("lwage ~ exper + black + [educ ~ nearc4 + nearc2]", gs.datasets.load("card"))
+    >>> [found.method for found in model.summary().sets]
+    ['s', 'k', 'clr', 'split', 'css']
+    """
 
     title: str
     params: tuple[str, ...]
@@ -103,6 +130,24 @@ class Summary:
         return [*(self.diagnostics._rows() if self.diagnostics else []), *j_test, *provenance_rows(self.provenance)]
 
     def to_text(self, digits: int = 4) -> str:
+        """Write the table as plain text.
+
+        Parameters
+        ----------
+        digits : int, default 4
+            The number of significant digits.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> import gmmsplit as gs
+        >>> model = gs.IV("lwage ~ exper + black + [educ ~ nearc4 + nearc2]", gs.datasets.load("card"))
+        >>> model.summary("s").to_text().splitlines()[0]
+        'IV regression of lwage'
+        """
         from statsmodels.iolib.table import SimpleTable
 
         labels, columns = self._table(digits)
@@ -131,6 +176,24 @@ class Summary:
         return "\n".join(line.rstrip() for line in "\n".join(lines).splitlines()).rstrip()
 
     def to_html(self, digits: int = 4) -> str:
+        """Write the table as HTML, which Word and Excel can open.
+
+        Parameters
+        ----------
+        digits : int, default 4
+            The number of significant digits.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> import gmmsplit as gs
+        >>> model = gs.IV("lwage ~ exper + black + [educ ~ nearc4 + nearc2]", gs.datasets.load("card"))
+        >>> "<table>" in model.summary("s").to_html()
+        True
+        """
         labels, columns = self._table(digits)
         header = "".join(f"<th>{escape_html(name)}</th>" for name in ("", *self.params))
         body = "".join(
@@ -147,9 +210,27 @@ class Summary:
     def to_latex(
         self, digits: int = 4, *, caption: str | None = None, label: str | None = None, notes: bool = True
     ) -> str:
-        """A `table` environment that needs no LaTeX package. `caption` is LaTeX, and is not escaped.
+        """Write a LaTeX ``table`` that needs no package.
 
-        `notes=False` leaves out the caveats, but for the meaning of a marked end.
+        Parameters
+        ----------
+        digits : int, default 4
+            The number of significant digits.
+        caption, label : str, optional
+            The caption is LaTeX, and is not escaped.
+        notes : bool, default True
+            If false, the caveats are left out, but for the meaning of a marked end.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> import gmmsplit as gs
+        >>> model = gs.IV("lwage ~ exper + black + [educ ~ nearc4 + nearc2]", gs.datasets.load("card"))
+        >>> "tab:educ" in model.summary("s").to_latex(caption="Schooling", label="tab:educ")
+        True
         """
         shown = [note for note in self.notes if notes or note == _MARKED_END]
         heading = rf"\caption{{{caption or latex.escape(self.title)}}}" + (rf"\label{{{label}}}" if label else "")
@@ -158,7 +239,20 @@ class Summary:
         )
 
     def to_frame(self) -> "pd.DataFrame":
-        """One row for each interval. An empty set has one row, with NaN for `low` and `high`."""
+        """Tabulate the Wald intervals and the sets.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row for each interval. An empty set has one row, with NaN for ``low`` and ``high``.
+
+        Examples
+        --------
+        >>> import gmmsplit as gs
+        >>> model = gs.IV("lwage ~ exper + black + [educ ~ nearc4 + nearc2]", gs.datasets.load("card"))
+        >>> model.summary("s").to_frame()["method"].tolist()
+        ['wald', 's']
+        """
         import pandas as pd
 
         rows: list[tuple[Any, ...]] = []
@@ -189,7 +283,20 @@ class Summary:
         return pd.DataFrame(rows, columns=columns)
 
     def to_json(self) -> str:
-        """Strict JSON. Infinities are the strings "inf" and "-inf", and NaN is null."""
+        """Write everything as strict JSON. Infinities are the strings "inf" and "-inf", and NaN is null.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> import gmmsplit as gs
+        >>> model = gs.IV("lwage ~ exper + black + [educ ~ nearc4 + nearc2]", gs.datasets.load("card"))
+        >>> import json
+        >>> json.loads(model.summary("s").to_json())["format_version"]
+        1
+        """
         fit = (
             None
             if self.fit is None
@@ -207,11 +314,34 @@ class Summary:
         return json.dumps(document, indent=2, allow_nan=False)
 
     def plot(self, ax: Any = None) -> Any:
-        """The methods' p-value curves, in one panel for each parameter. Returns the axes."""
+        """Draw the methods' p-value curves, in one panel for each parameter. Several panels share one legend.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes or array of them, optional
+            One for each parameter.
+
+        Returns
+        -------
+        array of matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> import gmmsplit as gs
+        >>> model = gs.IV("lwage ~ exper + black + [educ ~ nearc4 + nearc2]", gs.datasets.load("card"))
+        >>> model.summary(["s", "clr"]).plot()[0].figure.savefig("curves.png")
+        """
         names = [name for name in self.params if any(found.name == name for found in self.sets)]
         axes = new_panels(max(len(names), 1)) if ax is None else np.ravel(ax)
-        for panel, name in zip(axes, names, strict=False):
-            plot([found for found in self.sets if found.name == name], panel)
+        if len(names) == 1:
+            plot([found for found in self.sets if found.name == names[0]], axes[0])
+        elif names:
+            labels, handles = list(dict.fromkeys(found._label for found in self.sets)), {}
+            for found in (found for found in self.sets if names.index(found.name) < len(axes)):
+                panel = found._draw(axes[names.index(found.name)], None, None, labels.index(found._label))
+                handles[found._label] = drawn_sets(panel)[-1]
+                handles[found._label].set_label(found._label)  # each panel says for itself if the set is empty
+            add_shared_legend(axes, list(handles.values()))
         return axes
 
     def __repr__(self) -> str:

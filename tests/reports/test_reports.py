@@ -140,3 +140,65 @@ def test_options_and_mistakes_in_saving():
     for save, hint in ((summary.to_latex, "write_text"), (summary.plot, "savefig")):
         with pytest.raises(gs.SpecificationError, match=hint):
             save("file.name")
+
+
+def test_a_summary_of_several_parameters_has_one_legend_outside_its_panels():
+    axes = iv(linear_data(p=2), cov="homoskedastic").summary(["s", "split"]).plot()
+    figure = axes[0].figure
+    figure.canvas.draw()
+    (legend,) = figure.legends
+    assert [text.get_text() for text in legend.get_texts()] == ["S (conditional)", "Split-sample (Robins)"]
+    assert not any(ax.get_legend() or legend.get_window_extent().overlaps(ax.get_tightbbox()) for ax in axes)
+
+
+def test_a_regions_plot_marks_the_estimate_and_the_wald_ellipse_once():
+    model = iv(linear_data(p=2), cov="homoskedastic")
+    regions = [pickle.loads(pickle.dumps(model.confidence_set(["x1", "x0"], method=each))) for each in ("s", "split")]
+    fit, lines = model.fit(), {line.get_label(): line.get_xydata() for line in gs.plot(regions).lines}
+    assert_allclose(lines["Estimate"], [[fit.params["x1"], fit.params["x0"]]])
+    moves, covariance = (
+        lines["95% Wald ellipse"] - lines["Estimate"],
+        [[fit.covariance[i][j] for j in ("x1", "x0")] for i in ("x1", "x0")],
+    )
+    assert_allclose(np.sum(moves @ np.linalg.inv(covariance) * moves, axis=1), stats.chi2.isf(0.05, 2))
+    assert sum(line.get_label() == "Estimate" for line in gs.plot(regions).lines) == 1
+
+
+def test_only_a_piece_too_thin_to_see_gets_a_ring():
+    def rings(method):
+        region = euler().confidence_set(["delta", "gamma"], method=method)
+        return region, [line.get_xydata()[0] for line in region.plot().lines if line.get_marker() == "o"]
+
+    region, found = rings("k")
+    assert any(abs(gamma) < 5 and abs(delta - 1) < 0.03 for delta, gamma in found)
+    assert not rings("s")[1]
+
+
+def test_bands_show_bounded_split_unbounded_and_empty_sets_against_their_labels():
+    plain = iv(linear_data()).confidence_set("x0", method="s")
+    shapes = {0: [(0, 1)], 2: [(-1, 0), (2, 3)], 4: [(-np.inf, 0), (1, np.inf)], 6: [], 8: [(0.5, 1e6)]}
+    ax = gs.plot(
+        {key: dataclasses.replace(plain, intervals=tuple(each)) for key, each in shapes.items()}, style="bands"
+    )
+    low, high = ax.get_ylim()
+    assert low < -1 and 3 < high < 10
+    bars = [(line.get_xdata()[0], *line.get_ydata()) for line in ax.lines if line.get_marker() == "_"]
+    assert bars == [(0, 0, 1), (2, -1, 0), (2, 2, 3), (4, low, 0), (4, 1, high), (8, 0.5, high)]
+    signs = {(*line.get_xydata()[0], line.get_marker()) for line in ax.lines if len(line.get_xdata()) == 1}
+    assert signs == {(4, low, "v"), (4, high, "^"), (6, low, "x"), (8, high, "^")}
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == [
+        "95% S",
+        "unbounded",
+        "empty",
+        "ends beyond the scale",
+    ]
+
+
+def test_bands_name_a_list_by_what_differs_and_refuse_regions():
+    model = iv(linear_data(p=2), cov="homoskedastic")
+    ax = gs.plot(model.summary("s").sets, style="bands")
+    assert [text.get_text() for text in ax.get_xticklabels()] == ["x0", "x1"]
+    with pytest.raises(gs.SpecificationError, match="single parameters"):
+        gs.plot(model.confidence_set(["x0", "x1"], method="s"), style="bands")
+    with pytest.raises(gs.SpecificationError, match="Did you mean 'bands'"):
+        gs.plot(model.summary("s").sets, style="band")

@@ -1,0 +1,89 @@
+"""Many sets as bars against their labels, such as the horizons of an impulse response."""
+
+import numbers
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._types import Array
+from .drawing import STYLES, as_text
+from .sets import ConfidenceSet
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MARK = "gmmsplit-bands"
+# An end this many typical lengths from the typical middle would flatten the other sets, so it is left off the scale.
+_REMOTE = 8
+# What each sign means, and its markers at a lower and an upper end.
+_SIGNS = {
+    "unbounded": ("v", "^", True),
+    "ends beyond the scale": ("v", "^", False),
+    "reaches a bound of the search": ("s", "s", False),
+    "empty": ("x", "x", True),
+}
+
+
+def draw_bands(ax: "Axes", labels: Sequence[Any], sets: Sequence[ConfidenceSet]) -> None:
+    """Each further call on the same axes is set a little to the right, in another colour."""
+    earlier = sum(line.get_gid() == _MARK for line in ax.lines)
+    color = STYLES[(earlier + 1) % len(STYLES)][0]
+    is_numeric = all(isinstance(label, numbers.Real) for label in labels)
+    places = np.array(labels, dtype=float) if is_numeric else np.arange(len(labels), dtype=float)
+    spacing = float(np.diff(np.unique(places)).min()) if len(set(places)) > 1 else 1.0
+    if not is_numeric or len(labels) <= 12:
+        texts = [as_text(f"{label:g}" if is_numeric else str(label)) for label in labels]
+        crowded = sum(map(len, texts)) > 55
+        ax.set_xticks(places, texts, rotation=30 * crowded, ha="right" if crowded else "center")
+    elif (places % 1 == 0).all():
+        ax.locator_params(axis="x", integer=True)
+    # A later call must not move the edges at which the earlier one has drawn its arrows.
+    low, high = ax.get_ylim() if earlier else _scale(sets)
+    ax.set(xlim=(places.min() - 0.7 * spacing, places.max() + 0.7 * spacing), ylim=(low, high))
+    names = {f"{100 * (1 - found.alpha):g}% {found._label}" for found in sets}
+    bar: dict[str, Any] = {
+        "color": color,
+        "linewidth": float(np.clip(70 / len(sets), 1.5, 5)),
+        "solid_capstyle": "butt",
+    }
+    ax.plot([], [], gid=_MARK, label=as_text(names.pop()) if len(names) == 1 else "confidence set", **bar)
+    if low < 0 < high and not earlier:
+        ax.axhline(0, color="0.6", linewidth=0.7, zorder=1)
+
+    def sign(meaning: str, place: float, height: float, side: int) -> None:
+        is_new = meaning not in ax.get_legend_handles_labels()[1]
+        face = color if _SIGNS[meaning][2] else "white"
+        style: dict[str, Any] = {"marker": _SIGNS[meaning][side], "markerfacecolor": face, "linestyle": "none"}
+        ax.plot([place], [height], color=color, clip_on=False, zorder=3, label=meaning if is_new else None, **style)
+
+    for place, found in zip(places + 0.22 * earlier * spacing, sets, strict=True):
+        if found.is_empty and not found.undefined:
+            sign("empty", place, low, 0)
+        for interval in found.intervals:
+            ax.plot([place, place], np.clip(interval, low, high), marker="_", **bar)
+            for end in interval:
+                if not low <= end <= high:
+                    meaning = "unbounded" if np.isinf(end) else "ends beyond the scale"
+                    sign(meaning, place, np.clip(end, low, high), int(end > high))
+                elif end in found._edges:
+                    sign("reaches a bound of the search", place, end, 0)
+        for interval in found.undefined:
+            is_new = "undefined" not in ax.get_legend_handles_labels()[1]
+            ax.plot(
+                [place, place], np.clip(interval, low, high), ":", color="0.5", label="undefined" if is_new else None
+            )
+    ax.set_ylabel(ax.get_ylabel() or (as_text(sets[0].name) if len({found.name for found in sets}) == 1 else ""))
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1.02), ncols=3, frameon=False, fontsize="small")
+
+
+def _scale(sets: Sequence[ConfidenceSet]) -> tuple[float, float]:
+    ends: Array = np.array(
+        [end for found in sets for interval in found.intervals for end in interval if np.isfinite(end)]
+    )
+    if not len(ends):
+        return -1.0, 1.0
+    distance = np.abs(ends - np.median(ends))
+    shown = ends[distance <= _REMOTE * np.quantile(distance, 0.7)]
+    margin = 0.1 * (np.ptp(shown) or abs(shown[0]) or 1.0)
+    return float(shown.min() - margin), float(shown.max() + margin)

@@ -1,0 +1,69 @@
+"""What a region's plot adds to the region: the estimate with its Wald ellipse, and a ring round each sliver."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._types import Array
+from .base import percent
+from .drawing import ESTIMATE, WALD
+from .outlines import Ellipse, Plane
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_SLIVER = "gmmsplit-sliver"
+# As a share of the axes: about the width of the outline, inside which no fill shows.
+_THIN = 0.006
+_RED = "#B2182B"
+
+
+def draw_wald(ax: "Axes", ellipse: Ellipse, alpha: float) -> None:
+    """Once for each estimate. The axes widen to hold the estimate, but not the ellipse."""
+    if any(line.get_gid() == ESTIMATE and np.allclose(line.get_xydata(), ellipse.centre) for line in ax.lines):
+        return
+    limits = np.array([ax.get_xlim(), ax.get_ylim()])
+    margin = 0.03 * np.diff(limits)[:, 0] * ((ellipse.centre < limits[:, 0]) | (ellipse.centre > limits[:, 1]))
+    limits = np.column_stack(
+        [np.minimum(limits[:, 0], ellipse.centre - margin), np.maximum(limits[:, 1], ellipse.centre + margin)]
+    )
+    if np.isfinite(ellipse.root).all():
+        angles = np.linspace(0, 2 * np.pi, 121)
+        outline = ellipse.centre[:, None] + ellipse.root @ [np.cos(angles), np.sin(angles)]
+        ax.plot(*outline, color=_RED, linewidth=1.0, zorder=4, label=f"{percent(1 - alpha)} Wald ellipse", gid=WALD)
+    ax.plot(*ellipse.centre[:, None], "+", color=_RED, markersize=9, zorder=4, label="Estimate", gid=ESTIMATE)
+    is_right, is_high = ellipse.centre > limits.mean(axis=1)
+    ax.annotate(
+        "estimate and Wald ellipse" if np.isfinite(ellipse.root).all() else "estimate",
+        tuple(ellipse.centre),
+        xytext=(-14 if is_right else 14, -4 if is_high else -8),
+        textcoords="offset points",
+        ha="right" if is_right else "left",
+        va="center",
+        fontsize="x-small",
+        color=_RED,
+    ).set_in_layout(False)
+    ax.set(xlim=tuple(limits[0]), ylim=tuple(limits[1]))
+
+
+def ring_slivers(ax: "Axes", plane: Plane, color: Any) -> None:
+    limits = np.array([ax.get_xlim(), ax.get_ylim()])
+    low, width = limits[:, 0], np.diff(limits)[:, 0]
+    for piece in plane.pieces():
+        polygons = [np.clip((polygon - low) / width, 0, 1) for polygon in piece]
+        corners = np.vstack(polygons)
+        inside = corners[((corners > 0) & (corners < 1)).all(axis=1)]
+        if len(inside) and sum(map(_area, polygons)) <= _THIN * np.linalg.norm(np.ptp(corners, axis=0)):
+            middle = inside[np.linalg.norm(inside - inside.mean(axis=0), axis=1).argmin()]
+            style: dict[str, Any] = {"markerfacecolor": "none", "markersize": 11, "scalex": False, "scaley": False}
+            ax.plot(*(low + width * middle)[:, None], "o", color=color, gid=_SLIVER, **style)
+    rings = [np.asarray(line.get_ydata()) for line in ax.lines if line.get_gid() == _SLIVER]
+    if rings and not any(text.get_gid() == _SLIVER for text in ax.texts):
+        height = 0.96 if np.mean(rings) < limits[1].mean() else 0.04  # away from the rings
+        hint = "\N{WHITE CIRCLE} a piece too thin to see"
+        ax.text(0.02, height, hint, transform=ax.transAxes, va="center", fontsize="x-small", gid=_SLIVER)
+
+
+def _area(polygon: Array) -> float:
+    x, y = polygon.T
+    return float(abs(x @ np.roll(y, 1) - y @ np.roll(x, 1)) / 2)
