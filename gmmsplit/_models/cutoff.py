@@ -30,10 +30,15 @@ class Wald:
 
     @classmethod
     def of_fit(cls, fit: Fit, names: tuple[str, ...]) -> "Wald":
-        if fit.on_bound:
-            raise NumericalError("The two-step estimate lies on a bound, where Wald sets do not apply.")
-        covariance = np.array([[fit.covariance[row][column] for column in names] for row in names])
+        """On a bound, where Wald sets do not apply, the covariance is NaN."""
+        covariance = np.array([[np.nan if fit.on_bound else fit.covariance[i][j] for j in names] for i in names])
         return cls("two-step GMM", np.array([fit.params[name] for name in names]), covariance, fit.dof)
+
+    def radius(self, count: int, alpha: float) -> float:
+        """The critical value of a Wald test of so many values."""
+        if self.dof is None:
+            return ChiSquare(count).critical_value(alpha)
+        return float(count * special.fdtri(count, self.dof, 1 - alpha))
 
     @classmethod
     def of_one_step(cls, estimator: Estimator, source: Source, names: tuple[str, ...]) -> "Wald":
@@ -50,14 +55,12 @@ def distortion_cutoff(
 ) -> tuple[float, str]:
     """`target` gives the tested values of points, and `slopes` is its Jacobian at the estimate."""
     count, centre = len(slopes), target(wald.params[None])[0]
-    radius = (
-        ChiSquare(count).critical_value(alpha)
-        if wald.dof is None
-        else count * special.fdtri(count, wald.dof, 1 - alpha)
-    )
+    radius = wald.radius(count, alpha)
     root = cholesky(radius * (slopes @ wald.covariance @ slopes.T)[None])
     if not np.isfinite(root).all():
-        raise NumericalError("The tested values have no standard errors at the estimate.")
+        raise NumericalError(
+            f"The {wald.label} estimate lies on a bound, or gives the tested values no standard errors."
+        )
     whitener = solve_triangular(root, np.eye(count)[None])[0]
     # Just past the Wald set's edge, with the other parameters where the estimates' covariance expects them.
     moves = 1.02 * radius * whitener @ slopes @ wald.covariance

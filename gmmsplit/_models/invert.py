@@ -2,21 +2,23 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from .._errors import DataError, NumericalError, warn
+from .._errors import DataError, GmmsplitError, NumericalError, warn
 from .._inversion.evaluator import RuleEvaluator
 from .._inversion.intervals import LineSet, invert_line
 from .._inversion.quadrics import closed_intervals, quadric
 from .._inversion.regions import invert_plane
 from .._methods.base import TwoStepTest
+from .._numerics.linalg import cholesky
 from .._numerics.parallel import Runner
 from .._numerics.search import spread_points
 from .._reports import notes
-from .._reports.base import Provenance
-from .._reports.outlines import Curve, Plane
+from .._reports.base import Deferred, Provenance
+from .._reports.outlines import Curve, Ellipse, Plane
 from .._reports.sets import ConfidenceRegion, ConfidenceSet
 from .._search.pool import pool_of
 from .._subsets.procedure import Procedure
@@ -46,7 +48,7 @@ class Inversion:
     """`caveats` apply to the procedure itself; `provenance` is read once the splits have been built.
 
     `confirm` is shown the values of some parameters that decide the set.
-    `wald` gives the estimate that goes with a test.
+    `wald` gives an estimator's result, by its name.
     """
 
     def __init__(
@@ -56,7 +58,7 @@ class Inversion:
         caveats: Caveats,
         provenance: Callable[[], Provenance],
         confirm: Callable[[Sequence[str], Array], None],
-        wald: Callable[[TwoStepTest], Wald],
+        wald: Callable[..., Wald],
     ) -> None:
         self._confirm, self._wald = confirm, wald
         self._procedure, self._runner, self._caveats, self._provenance = procedure, runner, caveats, provenance
@@ -84,7 +86,7 @@ class Inversion:
             return result
         tested = procedure.restriction.tested
         try:
-            wald = self._wald(test)
+            wald = self._wald("two-step", one_step=not test.has_efficient_weights)
             if function is not None and len(tested) > 1:
                 test = test.aimed(function.restrictions(1.0)[0], procedure.alpha)
             cutoff, note = distortion_cutoff(
@@ -126,12 +128,12 @@ class Inversion:
         curve = pvalue_curve(evaluator.rule, evaluator.reparam, found)
         if outer is None or outer.is_identity:
             return self._line_result(name, found, evaluator, touches, edges, Curve(curve), []), found
-        intervals, partial = outer.image(found.intervals)
+        intervals, has_gaps = outer.image(found.intervals)
         image = replace(found, intervals=intervals, undefined=outer.image(found.undefined)[0])
         edges = tuple(outer(np.array(edges)).tolist()) if touches else ()
         mapped = Curve(lambda: mapped_curve(outer, curve(), intervals))
         pole = bool(np.isinf(intervals).any()) and not np.isinf(found.intervals).any()
-        remarks = notes.applicable({notes.FUNCTION_UNDEFINED: partial, notes.POLE: pole})
+        remarks = notes.applicable({notes.FUNCTION_UNDEFINED: has_gaps, notes.POLE: pole})
         return self._line_result(name, image, evaluator, touches, edges, mapped, remarks), found
 
     def _confirm_line(self, found: LineSet) -> None:
@@ -248,8 +250,18 @@ class Inversion:
             undefined_area=undefined_area,
             extent=extent,
             _plane=Plane(found.accepted, found.undefined, swapped, (shown[0], shown[1]), centre, exact),
+            _wald=Deferred(partial(self._ellipse, asked)),
         )
         return self._with_cutoff(region, None, outline[:: 1 + len(outline) // 24, np.argsort(tested)])
+
+    def _ellipse(self, pair: list[int]) -> Ellipse | None:
+        """Of the model's default estimate, if it has one."""
+        try:
+            wald = self._wald(None)
+        except GmmsplitError:
+            return None
+        spread = wald.radius(2, self._procedure.alpha) * wald.covariance[np.ix_(pair, pair)]
+        return Ellipse(wald.params[pair], cholesky(spread[None])[0])
 
     def _common(
         self,

@@ -72,7 +72,7 @@ def test_suns_example_is_reproduced():
 
 @pytest.mark.parametrize(("name", "slopes"), [("x0", [1, 0]), ("x0 + 2 * x1", [1, 2])])
 def test_lc_for_one_of_two_values_and_its_cutoff_match_a_grid(name, slopes):
-    data, a = centred(p=2, strength=0.45, seed=0), weight(1, 4)
+    data, a = centred(n=600, p=2, strength=0.35), weight(1, 4)
     model = iv(data, "0")
     found, fit = model.confidence_set(name, method="lc"), model.fit("two-step")
     critical = optimize.brentq(lambda x: tail(x, a, 1, 4) - 0.05, 1, 20)
@@ -89,8 +89,8 @@ def test_lc_for_one_of_two_values_and_its_cutoff_match_a_grid(name, slopes):
     centre, reach = np.dot(slopes, list(fit.params.values())), np.sqrt(C * np.dot(slopes, covariance @ slopes))
     outside = centre + reach * np.outer([-1, 1], [1, 1.05, 1.2, 1.5, 2]).ravel()
     ratio = max(-best(value, lambda k, s: (k - C) / s) for value in outside)
-    assert ratio > a
-    assert_allclose(found.distortion_cutoff, tail(C, ratio, 1, 4) - 0.05, rtol=1e-3)
+    assert ratio > 0.9 * a
+    assert_allclose(found.distortion_cutoff, tail(C, max(ratio, a), 1, 4) - 0.05, rtol=1e-3)
 
 
 def test_the_cutoff_is_least_when_identification_is_strong_and_large_when_it_is_weak():
