@@ -1,11 +1,16 @@
 """Confidence regions for the consumption CAPM's Euler equation (Wright, 2008, section 4.2)."""
 
 import argparse
+import textwrap
+
+import pandas as pd
 
 import gmmsplit as gs
 
-METHODS = ("s", "k", "split", "css")
+METHODS = {"s": "S", "k": "K", "split": "Split-sample", "css": "CSS"}
 ANNUAL_COLUMNS = {"gross_stock_return": "stock", "gross_short_rate": "bill", "gross_cons_growth": "growth"}
+# The range of risk aversion that is usually thought plausible.
+PLAUSIBLE = (0, 10)
 
 
 def euler_model(data, **options):
@@ -29,6 +34,28 @@ def annual_model(path):
     )
 
 
+def as_text(intervals):
+    return " U ".join(f"[{low:.3g}, {high:.3g}]" for low, high in intervals) or "empty"
+
+
+def conclusion(fit, sets):
+    """What the sets for gamma say."""
+    wald = as_text([fit.wald_intervals()["gamma"]])
+
+    def methods(condition):
+        return ", ".join(METHODS[found.method] for found in sets if condition(found)) or "none"
+
+    def is_plausible(found):
+        return any(start <= PLAUSIBLE[1] and end >= PLAUSIBLE[0] for start, end in found.intervals)
+
+    return [
+        f"Two-step GMM puts risk aversion at {fit.params['gamma']:.3g}, with the Wald interval {wald}.",
+        f"These sets reach a bound of the search, so they may go on: {methods(lambda found: found.touches_bounds)}.",
+        "These allow a plausible risk aversion, from {} to {}: {}.".format(*PLAUSIBLE, methods(is_plausible)),
+        f"These do not, which is the equity premium puzzle: {methods(lambda found: not is_plausible(found))}.",
+    ]
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", metavar="PATH", help="Shiller's annual data (default: the shipped quarterly data)")
@@ -40,16 +67,29 @@ def main():
     except gs.GmmsplitError as error:
         parser.exit(2, f"error: {error}\n")
 
-    regions = [model.confidence_set(["delta", "gamma"], method=method, variant=options.variant) for method in METHODS]
-    print(*regions, sep="\n\n", end="\n\n")
-    for method in METHODS:
-        print(model.confidence_set("gamma", method=method, variant=options.variant), end="\n\n")
-
+    regions, sets = (
+        [model.confidence_set(name, method=method, variant=options.variant) for method in METHODS]
+        for name in (["delta", "gamma"], "gamma")
+    )
     axes = gs.plot(regions, panels=True)
     for ax in axes:
         ax.set(xlabel=r"discount factor $\delta$", ylabel=r"risk aversion $\gamma$")
     axes[0].figure.savefig(options.output, dpi=130)
-    print(f"Saved {options.output}")
+
+    table = {
+        "Area of the region": [f"{region.area:.3g}" for region in regions],
+        "Set for gamma": [as_text(found.intervals) for found in sets],
+        "Treatment of delta": [found.nuisance for found in sets],
+    }
+    print(
+        f"The consumption CAPM on {model.provenance.rows_used} rows: 95% sets"
+        + (f" ({options.variant})" if options.variant else "")
+    )
+    print(f"The regions for (delta, gamma) are drawn in {options.output}.\n")
+    print(pd.DataFrame(table, METHODS.values()).to_string(), end="\n\n")
+    for note in (note for note in sets[0].notes if all(note in found.notes for found in sets)):
+        print(textwrap.fill(note, 100), end="\n\n")
+    print(*conclusion(model.fit(), sets), sep="\n")
 
 
 if __name__ == "__main__":

@@ -23,7 +23,7 @@ def run(folder, script, *arguments):
 @pytest.mark.parametrize(
     ("script", "expected"),
     [
-        ("ccapm", "CSS confidence region"),
+        ("ccapm", "the equity premium puzzle: S, K."),
         ("phillips_curve", "[0.5383, 1.581]"),
         ("schooling", "[0.06212, 0.3362]"),
         ("custom_model", "K (Robins)"),
@@ -36,7 +36,7 @@ def test_application_runs(tmp_path, script, expected):
 
 def test_applications_on_outside_data(tmp_path, outside_data):
     annual = run(tmp_path, "ccapm.py", "--data", outside_data("shiller_annual.csv"), "--variant", "wright2008")
-    assert "114 used" in annual and "CSS (wright2008)" in annual
+    assert "114 rows" in annual and "(wright2008)" in annual
     census = run(tmp_path, "schooling.py", "--data", outside_data("ak91.csv.xz"))
     assert "[0.013, 0.175]" in census and "[0.02104, 0.2089]" in census and "15.00" in census
 
