@@ -10,23 +10,72 @@ from types import FrameType
 
 
 class GmmsplitError(ValueError):
-    """The base of every error that gmmsplit raises on purpose."""
+    """The base of every error that gmmsplit raises on purpose. It is a ``ValueError``.
+
+    Examples
+    --------
+    >>> import gmmsplit as gs
+    >>> issubclass(gs.DataError, gs.GmmsplitError)
+    True
+    """
 
 
 class DataError(GmmsplitError):
-    """The data cannot be read, or cannot support the model."""
+    """The data cannot be read, or cannot support the model.
+
+    Examples
+    --------
+    >>> import gmmsplit as gs
+    >>> try:
+    ...     gs.GMM("y - mean", {"y": []}, ["mean"])
+    ... except gs.DataError as error:
+    ...     print(error)
+    The data has no rows.
+    """
 
 
 class SpecificationError(GmmsplitError):
-    """The model, or the question asked of it, is not well defined."""
+    """The model, or the question asked of it, is not well defined.
+
+    Examples
+    --------
+    >>> import gmmsplit as gs
+    >>> try:
+    ...     gs.datasets.load("cart")
+    ... except gs.SpecificationError as error:
+    ...     print(error)
+    Unknown data set 'cart'. Did you mean 'card'?
+    """
 
 
 class NumericalError(GmmsplitError):
-    """A statistic is undefined where it was asked for, or an optimiser did not converge."""
+    """A statistic is undefined where it was asked for, or an estimator did not converge.
+
+    Examples
+    --------
+    >>> import gmmsplit as gs
+    >>> model = gs.GMM("y - sqrt(b)", {"y": [4, 1, 8, 2, 6, 3, 7, 5]}, {"b": (-1, 9)})
+    >>> try:
+    ...     model.test({"b": -1}, method="s")
+    ... except gs.NumericalError as error:
+    ...     print(str(error).split(".")[0])
+    The S statistic is undefined at b = -1
+    """
 
 
 class GmmsplitWarning(UserWarning):
-    """Something about a result that its reader should know."""
+    """A caveat. One that bears on a result is repeated in its notes, or in its provenance's.
+
+    Examples
+    --------
+    >>> import gmmsplit as gs
+    >>> import warnings
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("ignore", gs.GmmsplitWarning)
+    ...     model = gs.GMM(["y - mean", "y - mean"], {"y": [4, 1, 8, 2, 6, 3, 7, 5]}, ["mean"])
+    >>> model.provenance.notes
+    ("Dropped redundant moments: 'y - mean'.",)
+    """
 
 
 def warn(message: str) -> None:

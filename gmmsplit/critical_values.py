@@ -16,10 +16,26 @@ __all__ = ["css", "gkm", "tf"]
 
 
 def css(rho: _ArrayLike, k: int, alpha: float = 0.05) -> _Any:
-    """The critical value of Wright's (2008) CSS test of one parameter under homoskedasticity.
+    """The critical value of Wright's (2008) CSS test of one parameter under homoskedasticity, by quadrature.
 
-    `rho` (a number or an array) is the correlation between the structural and first-stage errors, and
-    `k` the number of instruments. The value comes from quadrature, so it has no simulation error.
+    Parameters
+    ----------
+    rho : float or array_like
+        The correlation between the structural and first-stage errors.
+    k : int
+        The number of instruments.
+    alpha : float, default 0.05
+        The level.
+
+    Returns
+    -------
+    float or numpy.ndarray
+
+    Examples
+    --------
+    >>> import gmmsplit as gs
+    >>> print(gs.critical_values.css(0.9, 5).round(2))
+    6.34
     """
     values = _np.asarray(rho, dtype=float)
     if not (_np.abs(values) <= 1).all():
@@ -31,8 +47,24 @@ def css(rho: _ArrayLike, k: int, alpha: float = 0.05) -> _Any:
 def gkm(kappa: _ArrayLike, df: int, alpha: float = 0.05) -> _Any:
     """The conditional critical value of Guggenberger, Kleibergen and Mavroeidis's (2017) subvector AR test.
 
-    `kappa` (a number or an array) is the largest root, and `df` the number of instruments less the
-    number of parameters not under test.
+    Parameters
+    ----------
+    kappa : float or array_like
+        The largest root, which measures how strongly the other parameters are identified.
+    df : int
+        The number of instruments less the number of those parameters.
+    alpha : float, default 0.05
+        The level.
+
+    Returns
+    -------
+    float or numpy.ndarray
+
+    Examples
+    --------
+    >>> import gmmsplit as gs
+    >>> print(gs.critical_values.gkm(20, 4).round(2))
+    8.75
     """
     values = _np.asarray(kappa, dtype=float)
     if not (values >= 0).all():
@@ -43,7 +75,25 @@ def gkm(kappa: _ArrayLike, df: int, alpha: float = 0.05) -> _Any:
 
 
 def tf(f: _ArrayLike, alpha: float = 0.05) -> _Any:
-    """The tF critical value of Lee, McCrary, Moreira and Porter (2022), for the first-stage F `f`."""
+    """The tF critical value of Lee, McCrary, Moreira and Porter (2022), which replaces 1.96 with one instrument.
+
+    Parameters
+    ----------
+    f : float or array_like
+        The first-stage F. At or below the chi-squared critical value, 3.84 for 5%, the result is infinite.
+    alpha : float, default 0.05
+        The level, from 0.001 to 0.1.
+
+    Returns
+    -------
+    float or numpy.ndarray
+
+    Examples
+    --------
+    >>> import gmmsplit as gs
+    >>> gs.critical_values.tf([3, 10, 105]).round(2)
+    array([ inf, 3.43, 1.96])
+    """
     values = _np.asarray(f, dtype=float)
     if not (values >= 0).all():
         raise _SpecificationError(f"f is a first-stage F and cannot be negative or NaN, but is {f!r}.")

@@ -14,9 +14,20 @@ from .two_way import TwoWayEstimator
 
 @dataclass(frozen=True)
 class Cluster(Covariance):
-    """A covariance that allows any dependence among rows with the same value of `column`.
+    """A covariance that allows any dependence within clusters, in one dimension or two.
 
-    `column` is a column's name, or an array with one label for each row. A list of two gives two-way clusters.
+    Parameters
+    ----------
+    column : str, array, or list of two
+        A column's name, or a label for each row. Two give the two-way covariance of Cameron, Gelbach and Miller
+        (2011). That can fail to be positive definite, and tests are then undefined; with ``small_sample=True`` it
+        cannot.
+
+    Examples
+    --------
+    >>> import gmmsplit as gs
+    >>> print(gs.Cluster(["firm", "year"]))
+    clustered by firm and year
     """
 
     column: Columns

@@ -23,9 +23,23 @@ _ONE_CUT = (
 
 @dataclass(frozen=True)
 class DriscollKraay(Covariance):
-    """A covariance for panels that allows any dependence among units, and dependence over time that dies out.
+    """Driscoll and Kraay's (1998) covariance, for a long panel whose units share shocks.
 
-    The model needs `entity=` and `time=`. `lags` and `kernel` are as in `HAC`, with periods in place of rows.
+    It allows any dependence among units, and dependence over time that dies out. The model needs ``entity=`` and
+    ``time=``, and can be split only in the order of time.
+
+    Parameters
+    ----------
+    lags : int, optional
+        By default it follows from the number of periods.
+    kernel : {"bartlett", "parzen", "quadratic-spectral", "qs"}
+        Lag j has the kernel's weight at ``j / (lags + 1)``.
+
+    Examples
+    --------
+    >>> import gmmsplit as gs
+    >>> print(gs.DriscollKraay(lags=2))
+    Driscoll-Kraay, bartlett kernel, 2 lags
     """
 
     lags: int | None = None

@@ -16,10 +16,22 @@ from .persistence import Persistence
 
 @dataclass(frozen=True)
 class HAC(Covariance):
-    """A covariance that allows heteroskedasticity and autocorrelation.
+    """Newey and West's (1987) covariance for a time series, as other programs compute it. `HAR` holds its size better.
 
-    Lag j has the kernel's weight at `j / (lags + 1)`. `kernel` is "bartlett", "parzen" or
-    "quadratic-spectral" ("qs"). With `lags=None` the number of lags follows from the sample size.
+    Parameters
+    ----------
+    lags : int, optional
+        By default it follows from the number of rows.
+    kernel : {"bartlett", "parzen", "quadratic-spectral", "qs"}
+        Lag j has the kernel's weight at ``j / (lags + 1)``.
+    center : bool, default False
+        Subtract the moments' mean first. That alone makes small samples reject too often; prefer ``small_sample=True``.
+
+    Examples
+    --------
+    >>> import gmmsplit as gs
+    >>> print(gs.HAC(lags=4))
+    HAC, bartlett kernel, 4 lags
     """
 
     lags: int | None = None

@@ -29,10 +29,22 @@ _MOST_DENSE_ENTRIES = 150_000
 
 @dataclass(frozen=True)
 class HAR(Covariance):
-    """The recommended covariance for time series, which allows heteroskedasticity and autocorrelation.
+    """The recommended covariance for a time series, which allows heteroskedasticity and autocorrelation.
 
-    It is built from the moments' lowest `terms` cosine frequencies, and its tests always use F references.
-    With `terms=None` the number follows from how persistent the moments are at the first-step estimate.
+    It is the equal-weighted cosine estimator of Lazarus, Lewis, Stock and Watson (2018). Its tests always use F
+    critical values.
+
+    Parameters
+    ----------
+    terms : int, optional
+        The number of cosine frequencies. Fewer allow for more persistence, and cost power. By default it follows from
+        the moments' autocorrelation at the first-step estimate.
+
+    Examples
+    --------
+    >>> import gmmsplit as gs
+    >>> print(gs.HAR(terms=40))
+    HAR, 40 cosine terms
     """
 
     terms: int | None = None

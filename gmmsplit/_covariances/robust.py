@@ -14,10 +14,20 @@ from .base import Covariance, CovarianceEstimator, cross_products, demeaned, row
 
 @dataclass(frozen=True)
 class Robust(Covariance):
-    """A covariance for independent rows that allows heteroskedasticity.
+    """White's (1980) covariance, for independent rows with any heteroskedasticity.
 
-    `center` subtracts the moments' mean first. `reduced_form` builds the covariance from what is left
-    of the residuals after regressing them on the instruments, as Stata's weakiv does.
+    Parameters
+    ----------
+    center : bool, default False
+        Subtract the moments' mean first. That alone makes small samples reject too often; prefer ``small_sample=True``.
+    reduced_form : bool, default False
+        Use what is left of the residuals after regressing them on the instruments, as Stata's weakiv does.
+
+    Examples
+    --------
+    >>> import gmmsplit as gs
+    >>> print(gs.Robust(reduced_form=True))
+    robust, reduced form
     """
 
     center: bool = False

@@ -22,12 +22,35 @@ def read_table(
     missing: Iterable[str] = (),
     text: Iterable[str] = (),
 ) -> "pd.DataFrame":
-    """Read CSV or TSV (also as .gz, .bz2, .xz or .zip), Stata, Excel or Parquet into a pandas frame.
+    r"""Read a CSV, TSV, Stata, Excel or Parquet file. Text files may be compressed.
 
-    The encoding, delimiter, decimal mark and header row are detected; where a file is ambiguous, the error
-    names the column and row, and the option that settles it. `missing` adds to the usual marks of a missing
-    value (an empty cell, ".", "NA", "#N/A", ...). `text` names columns to leave exactly as
-    they are written. Stata's value labels are ignored, so labelled numbers stay numbers.
+    The encoding, delimiter, decimal mark and header row are detected. Where a file is ambiguous, the error names the
+    column and row, and the option that settles it. Stata's value labels are ignored, so numbers stay numbers.
+
+    Parameters
+    ----------
+    path : str or path
+        The file.
+    sheet : str or int, optional
+        A worksheet's name, or its position from 0.
+    delimiter, decimal, encoding : str, optional
+        These override what is detected.
+    missing : list, optional
+        Marks or codes of a missing value, beside an empty cell, ".", "NA" and their like.
+    text : list of str, optional
+        Columns to leave exactly as they are written.
+
+    Returns
+    -------
+    pandas.DataFrame
+
+    Examples
+    --------
+    >>> import pathlib
+    >>> import gmmsplit as gs
+    >>> _ = pathlib.Path("wages.csv").write_text("wage;age\n12,5;31\n-99;45\n")
+    >>> gs.read_table("wages.csv", missing=[-99]).to_dict("list")
+    {'wage': [12.5, nan], 'age': [31, 45]}
     """
     options = {"sheet": sheet, "delimiter": delimiter, "decimal": decimal, "encoding": encoding, "missing": missing}
     return read_file(path, lambda name: True, text=text, **options)

@@ -7,10 +7,28 @@ from .._errors import SpecificationError, check_count
 
 @dataclass(frozen=True)
 class PanelLags:
-    """Lags `first` to `last` of a column or expression, as instruments for a panel. A missing lag counts as zero.
+    """Arellano and Bond's (1991) instruments: lags of a variable within a panel, with zero for a missing lag.
 
-    Each pair of a period and a lag is an instrument of its own. With `collapse`, each lag is one for all periods.
-    `last=None` takes every lag that the data has.
+    Parameters
+    ----------
+    column : str
+        A column, or an expression such as ``"diff(y)"``.
+    first : int, default 2
+        The shortest lag.
+    last : int, optional
+        The longest lag. By default every lag in the data is used.
+    collapse : bool, default False
+        Make one instrument of each lag, instead of one for each pair of a lag and a period.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import gmmsplit as gs
+    >>> firm, year = np.divmod(np.arange(500), 5)
+    >>> data = {"firm": firm, "year": year, "y": np.random.default_rng(0).standard_normal(500)}
+    >>> panel = {"entity": "firm", "time": "year", "instruments": [gs.PanelLags("y")]}
+    >>> gs.GMM("diff(y - rho * lag(y))", data, ["rho"], **panel).provenance.moments
+    6
     """
 
     column: str

@@ -18,10 +18,26 @@ _NUDGE = 1e-9
 
 @dataclass(frozen=True)
 class Split:
-    """How rows divide into a testing sample and a sample that supplies the weights.
+    """How the rows divide into a testing sample and a sample that supplies the weights.
 
-    Build one with `ordered`, `random` or `repeated`. `share` is the testing sample's. With a cluster
-    covariance, whole clusters take the place of rows.
+    Build one with `ordered`, `random` or `repeated`. Clusters and entities are kept whole.
+
+    Attributes
+    ----------
+    kind : {"ordered", "random", "repeated"}
+        Which of those built it.
+    share : float
+        The testing sample's share.
+    seed : int
+        That of a random or repeated split.
+    n : int
+        The number of splits.
+
+    Examples
+    --------
+    >>> import gmmsplit as gs
+    >>> print(gs.Split.random(seed=1))
+    random, testing share 0.5, seed 1
     """
 
     kind: Literal["ordered", "random", "repeated"]
@@ -38,17 +54,71 @@ class Split:
 
     @classmethod
     def ordered(cls, share: float = 0.5) -> "Split":
-        """The first `floor(n * (1 - share))` of the n rows give the weights, and the rest test."""
+        """Split in order, as a time series must be. The earlier rows give the weights, and the later ones test.
+
+        Parameters
+        ----------
+        share : float, default 0.5
+            The testing sample's share.
+
+        Returns
+        -------
+        Split
+
+        Examples
+        --------
+        >>> import gmmsplit as gs
+        >>> print(gs.Split.ordered(0.7))
+        ordered, testing share 0.7
+        """
         return cls("ordered", share)
 
     @classmethod
     def random(cls, share: float = 0.5, seed: int = 0) -> "Split":
-        """A seeded random division, for independent rows or clusters."""
+        """Split at random, which suits independent rows, clusters or entities.
+
+        Parameters
+        ----------
+        share : float, default 0.5
+            The testing sample's share.
+        seed : int, default 0
+            Choose it before you see the results.
+
+        Returns
+        -------
+        Split
+
+        Examples
+        --------
+        >>> import gmmsplit as gs
+        >>> print(gs.Split.random())
+        random, testing share 0.5, seed 0
+        """
         return cls("random", share, seed)
 
     @classmethod
     def repeated(cls, n: int, seed: int = 0, *, share: float = 0.5) -> "Split":
-        """`n` random splits, combined by twice their median p-value. For independent rows or clusters."""
+        """Split at random many times, and double the median p-value. That depends far less on the seed.
+
+        Parameters
+        ----------
+        n : int
+            The number of splits. About 25 suffice.
+        seed : int, default 0
+            Choose it before you see the results.
+        share : float, default 0.5
+            The testing sample's share.
+
+        Returns
+        -------
+        Split
+
+        Examples
+        --------
+        >>> import gmmsplit as gs
+        >>> print(gs.Split.repeated(25))
+        25 random splits, testing share 0.5, seed 0
+        """
         return cls("repeated", share, seed, n)
 
     @property

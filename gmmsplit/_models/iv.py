@@ -35,15 +35,52 @@ from .rows import Rows, Splitting
 
 
 class IV(RowModel):
-    """A linear model, `"y ~ 1 + control + [endogenous ~ instrument]"`, with the same methods as `GMM`.
+    """A linear model with endogenous regressors.
 
-    Its parameters are the coefficients of the endogenous regressors, on the whole real line; controls are
-    partialled out. There is an intercept unless `0 +` removes it. A formula can run Python, as in
-    statsmodels, so do not pass one from a source that you do not trust.
+    Its parameters are the coefficients of the endogenous regressors, on the whole real line. Controls are partialled
+    out, and `Fit.controls` gives their estimates.
 
-    `cov`, `split` and `sample` are as in `GMM`. `weights` (a column's name, or values) weight each row's
-    squared error. `absorb` names one or more columns of fixed effects. `auxiliary` is a second frame,
-    without the outcome, whose first stage supplies the split-sample weights.
+    Parameters
+    ----------
+    formula : str
+        ``"outcome ~ controls + [endogenous ~ instruments]"``, with an intercept unless ``0 +`` removes it. A formula
+        can run Python, as in statsmodels, so do not pass one that you do not trust.
+    data : pandas or Polars frame, or mapping of columns
+        Rows with a missing value that the model needs are dropped and counted.
+    cov : str or covariance, default "robust"
+        "robust", "homoskedastic", "har", "hac" or "driscoll-kraay", or a `Robust`, `HAR`, `HAC`, `Cluster` or
+        `DriscollKraay` object. If it is left out and there is an `entity`, rows are clustered by that.
+    split : Split or boolean mask, optional
+        How the split-sample tests divide the rows. A mask is true for the testing sample.
+    sample : boolean mask, optional
+        The rows to use. It is applied after lags are taken.
+    entity : str or array, optional
+        The units of a panel. Lags stay within them, and splits keep them whole.
+    time : str, array or list of two, optional
+        Each row's period: a count, a date, a label such as "1960Q1", or a year and its quarter or month. Lags then
+        follow it, in any row order and across gaps.
+    weights : str or array, optional
+        A weight for each row. Rows of weight zero are left out.
+    weight_type : {"analytic", "frequency"}
+        Analytic weights multiply each row's squared error. Frequency weights count equal observations.
+    absorb : str, array or list of them, optional
+        Fixed effects, such as ``["firm", "state:year"]``.
+    auxiliary : frame, optional
+        A second sample, without the outcome, whose first stage supplies the split-sample test's weights.
+
+    Attributes
+    ----------
+    params : tuple of str
+        The names of the parameters that can be tested.
+    provenance : Provenance
+        The covariance, the split, the rows and moments in use, and what was dropped.
+
+    Examples
+    --------
+    >>> import gmmsplit as gs
+    >>> model = gs.IV("lwage ~ exper + black + [educ ~ nearc4 + nearc2]", gs.datasets.load("card"))
+    >>> 0.1 in model.confidence_set("educ", method="clr")
+    False
     """
 
     _ESTIMATORS = IV_ESTIMATORS
@@ -143,9 +180,26 @@ class IV(RowModel):
         exog: ArrayLike | Data | None = None,
         **options: Unpack[IVOptions],
     ) -> "IV":
-        """A model from arrays, series or frames. No constant is added; the options are those of `IV`.
+        """Declare a model from arrays, series or frames. No constant is added.
 
-        Columns keep their names. Unnamed ones are `x0`, `x1`, ... (endogenous), `z0`, ... and `w0`, ...
+        Parameters
+        ----------
+        y, endog, instruments, exog : array_like
+            The outcome, the endogenous regressors, the excluded instruments and any controls. Columns keep their
+            names. Unnamed ones are ``x0``, ``x1``, ... (endogenous), ``z0``, ... and ``w0``, ...
+        **options
+            Those of `IV`.
+
+        Returns
+        -------
+        IV
+
+        Examples
+        --------
+        >>> import gmmsplit as gs
+        >>> card = gs.datasets.load("card").assign(one=1)
+        >>> gs.IV.from_arrays(card["lwage"], card["educ"], card["nearc4"], card["one"]).params
+        ('educ',)
         """
         import pandas as pd
 

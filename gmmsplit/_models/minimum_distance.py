@@ -36,9 +36,43 @@ _NO_SMALL_SAMPLE = "small_sample=True does not apply: the covariance is taken as
 
 
 class MinimumDistance(MomentModel):
-    """A model given by restrictions that hold among some estimates and the parameters.
+    """A model given by restrictions on some estimates whose covariance is known, as in impulse-response matching.
 
-    `restrictions` are strings in the names of both, or a callable `f(theta, estimates)` that returns a vector.
+    It has every test that does not need the rows: S, K, CLR, KJ and LC.
+
+    Parameters
+    ----------
+    restrictions : str, list of str, or callable
+        Expressions in the estimates and the parameters that are zero at the truth. A callable
+        ``f(theta, estimates)`` gets the estimates as a pandas Series, and returns a vector.
+    estimates : pandas Series or mapping
+        The estimates, by name.
+    covariance : frame, mapping or array
+        The covariance of the estimates themselves, with their squared standard errors on its diagonal. A frame is
+        matched by name, and an array follows the order of `estimates`.
+    params : mapping or list
+        Each parameter's name with the ``(low, high)`` that is searched. If the model is linear in its parameters, a
+        list of names searches the whole real line.
+    strong : str or list of str, optional
+        Parameters that you know to be well identified. They are concentrated out of every test.
+    start : list of mappings, optional
+        Points, from names to values, from which every estimate and search also starts.
+
+    Attributes
+    ----------
+    params : tuple of str
+        The names of the parameters that can be tested.
+    provenance : Provenance
+        The covariance, the split, the rows and moments in use, and what was dropped.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import gmmsplit as gs
+    >>> responses = {"r0": 1.0, "r1": 0.6, "r2": 0.3}
+    >>> model = gs.MinimumDistance(["r1 - a * r0", "r2 - a * r1"], responses, 0.01 * np.eye(3), ["a"])
+    >>> round(model.fit("cue").params["a"], 2)
+    0.57
     """
 
     def __init__(

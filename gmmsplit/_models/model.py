@@ -10,11 +10,10 @@ from typing import Any, TypeVar, Unpack, cast, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._errors import DataError, GmmsplitWarning, NumericalError, SpecificationError, check_fraction, listing, warn
+from .._errors import GmmsplitWarning, NumericalError, SpecificationError, check_fraction, listing, warn
 from .._estimation.gmm import Estimate, Estimator
 from .._estimation.registry import GMM_ESTIMATORS, EstimatorChoice, EstimatorName, find_estimator
-from .._methods.base import TwoStepTest
-from .._methods.registry import TESTS, MethodName, VariantName, find_test
+from .._methods.registry import MethodName, VariantName, find_test
 from .._numerics.parallel import Runner
 from .._reports import notes
 from .._reports.base import Provenance, aligned, by_name, provenance_rows, wrapped
@@ -22,7 +21,7 @@ from .._reports.results import Diagnostics, Fit, TestResult
 from .._reports.sets import ConfidenceRegion, ConfidenceSet
 from .._reports.summary import Summary, explain
 from .._subsets.procedure import Procedure
-from .._subsets.registry import NuisanceName, options_for
+from .._subsets.registry import NuisanceName
 from .._summaries.source import Source, no_jacobian
 from .._types import Array, Data, Expression
 from .caveats import caveats_of
@@ -32,6 +31,7 @@ from .estimates import diagnose, fit_result, single_instrument
 from .inputs import as_points, null_by_name
 from .invert import Inversion
 from .options import SetOptions, SummaryOptions
+from .summarize import Parts, listed
 
 Answer = TypeVar("Answer")
 Method = TypeVar("Method", bound=Callable[..., Any])
@@ -147,14 +147,67 @@ class Model(ABC):
         variant: VariantName | None = None,
         small_sample: bool = False,
     ) -> TestResult:
-        """Test that the parameters named in `null` take those values, whatever the others are.
+        r"""Test that some parameters take given values, whatever the others are.
 
-        `method` is "s" (or "ar"), "k", "clr", "split" or "css". `nuisance` is how the other parameters are
-        treated: "robins", "projection", "plugin" or "conditional"; the default is valid under any
-        identification. `alpha` is the overall level, of which a Robins test spends `first_step_alpha`
-        (by default a fifth) on its first step. For "split", `first_step="s"` makes that step an S test, which
-        is usually more powerful. `variant` gives a paper's own formula, and `small_sample`
-        centres the covariance and allows for its error, with F references.
+        Parameters
+        ----------
+        null : mapping
+            Values for some or all of the parameters, by name.
+        method : {"s", "k", "clr", "split", "css", "kj", "lc", "qll", "jar"}
+            The test; see the notes. "ar" is another name for "s".
+        nuisance : {"robins", "projection", "plugin", "conditional"}, optional
+            How the other parameters are treated. The default is valid however weakly they are identified.
+        alpha : float, default 0.05
+            The overall level.
+        first_step_alpha : float, optional
+            The part of `alpha` that a Robins test spends on its first step. The default is a fifth.
+        first_step : "s", optional
+            Make the first step of Robins' split test an S test, which is usually more powerful.
+        variant : {"wright2008", "crrz2007", "sun2018"}, optional
+            A paper's own formula, for replication.
+        small_sample : bool, default False
+            Centre the covariance and allow for its error, with F critical values.
+
+        Returns
+        -------
+        TestResult
+
+        Notes
+        -----
+        Over :math:`n` rows, let :math:`f` be the mean of the :math:`k` moments, :math:`G` their long-run covariance,
+        and :math:`D` their Jacobian in the :math:`p` parameters. :math:`\tilde D` is :math:`D` less its regression on
+        :math:`f`, and :math:`J = S - K`.
+
+        ``"s"``, Anderson and Rubin (1949) and Stock and Wright (2000)
+            :math:`S = n f' G^{-1} f`, against :math:`\chi^2(k)`.
+        ``"k"``, Kleibergen (2005)
+            :math:`K = n f' G^{-1} \tilde D (\tilde D' G^{-1} \tilde D)^{-1} \tilde D' G^{-1} f`, against
+            :math:`\chi^2(p)`.
+        ``"clr"``, Moreira (2003) and Kleibergen (2005)
+            :math:`(S - r + \sqrt{(S - r)^2 + 4 K r}) / 2`, given the strength :math:`r` of :math:`\tilde D`.
+        ``"split"``, Chaudhuri, Richardson, Robins and Zivot (2010)
+            :math:`n_1 f_1' W (W' G_1 W)^{-1} W' f_1`, with :math:`W = G_2^{-1} D_2` from the other part of the sample,
+            against :math:`\chi^2(p)`.
+        ``"css"``, Wright (2008)
+            :math:`\|z_1 + z_2\|^2 / 2`, from the standardised scores of "split" in both directions, against its
+            worst-case distribution.
+        ``"kj"``, Kleibergen (2005)
+            Reject if :math:`K` does, at about :math:`0.8 \alpha`, or :math:`J` does, at about :math:`0.2 \alpha`.
+        ``"lc"``, Andrews (2018)
+            :math:`K_h + a S` for :math:`m` tested values, against :math:`(1 + a) \chi^2(m) + a \chi^2(k - m)`.
+        ``"qll"``, Magnusson and Mavroeidis (2014)
+            :math:`B + \frac{10}{11} S`, where :math:`B` measures slow drift in the moments, against a weighted sum of
+            chi-squared variables.
+        ``"jar"``, Mikusheva and Sun (2022)
+            :math:`\sum_{i \ne j} P_{ij} e_i e_j` over its standard error, where :math:`P` projects on the instruments,
+            against a one-sided normal or standardised chi-squared value.
+
+        Examples
+        --------
+        >>> import gmmsplit as gs
+        >>> model = gs.IV("lwage ~ exper + black + [educ ~ nearc4 + nearc2]", gs.datasets.load("card"))
+        >>> model.test({"educ": 0}, method="clr").reject
+        True
         """
         values = null_by_name(null, self.params)
         tested = [self._position(name) for name in values]
@@ -187,9 +240,30 @@ class Model(ABC):
         variant: VariantName | None = None,
         small_sample: bool = False,
     ) -> Array:
-        """The joint statistic at each row of an N x p array, whose columns follow `params`.
+        """Compute a test's statistic for all the parameters, at many points.
 
-        A frame or mapping is matched by name. Where the statistic is undefined the result is NaN, with a warning.
+        Parameters
+        ----------
+        points : array_like or frame
+            One row for each point, with columns in the order of `params`. A frame or mapping is matched by name.
+        method : str
+            As in `test`. The statistic of "lc" is that of a 5% test.
+        variant : {"wright2008", "crrz2007", "sun2018"}, optional
+            A paper's own formula, for replication.
+        small_sample : bool, default False
+            Centre the covariance and allow for its error, with F critical values.
+
+        Returns
+        -------
+        numpy.ndarray
+            One value for each point. Where the statistic is undefined it is NaN, with a warning.
+
+        Examples
+        --------
+        >>> import gmmsplit as gs
+        >>> model = gs.IV("lwage ~ exper + black + [educ ~ nearc4 + nearc2]", gs.datasets.load("card"))
+        >>> model.statistic([0, 0.1, 0.2], method="s").round(1)
+        array([92.9, 46.4,  8.6])
         """
         procedure = self._procedure(list(range(len(self.params))), method, variant=variant, small_sample=small_sample)
         procedure.check_samples()
@@ -237,10 +311,32 @@ class Model(ABC):
         n_jobs: int = 1,
         progress: bool = True,
     ) -> ConfidenceSet | ConfidenceRegion:
-        """The values that `test` does not reject, with coverage at least `1 - alpha`.
+        """Find the values that `test` does not reject. They cover the truth with probability at least ``1 - alpha``.
 
-        `name` is a parameter, a list of two, or an expression in the parameters such as "1 / gamma". The
-        other options are those of `test`. Work that takes over two seconds shows its `progress`.
+        Parameters
+        ----------
+        name : str or list of two str
+            A parameter, an expression in the parameters such as ``"1 / gamma"``, or two parameters.
+        method, nuisance, alpha, first_step_alpha, first_step, variant, small_sample
+            As in `test`.
+        n_jobs : int, default 1
+            The number of parallel workers, or -1 for all. The result does not depend on it.
+        progress : bool, default True
+            Show a progress bar after two seconds, on a terminal or in a notebook.
+
+        Returns
+        -------
+        ConfidenceSet or ConfidenceRegion
+            A region if two parameters are named.
+
+        Examples
+        --------
+        >>> import gmmsplit as gs
+        >>> model = gs.IV("lwage ~ exper + black + [educ ~ nearc4 + nearc2]", gs.datasets.load("card"))
+        >>> found = model.confidence_set("educ", method="clr")
+        >>> found.to_frame().round(3)
+             low   high
+        0  0.218  0.381
         """
         names = [name] if isinstance(name, str) or not isinstance(name, Iterable) else list(name)
         if len(set(names)) != len(names) or len(names) not in (1, 2):
@@ -277,14 +373,15 @@ class Model(ABC):
             )
             return inversion.of_pair() if len(names) == 2 else inversion.of_scalar(label, function)
 
-    def _wald(self, small_sample: bool, test: TwoStepTest) -> Wald:
-        if test.has_efficient_weights:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", GmmsplitWarning)  # the set's own note says what they would
-                return Wald.of_fit(self.fit("two-step", small_sample=small_sample), self.params)
-        return Wald.of_one_step(
-            self._estimator, self._full.for_small_sample() if small_sample else self._full, self.params
-        )
+    def _wald(self, small_sample: bool, estimator: EstimatorName | None, one_step: bool = False) -> Wald:
+        if self._full.jumps:
+            raise NumericalError(self._why_no_estimate)
+        if one_step:
+            source = self._full.for_small_sample() if small_sample else self._full
+            return Wald.of_one_step(self._estimator, source, self.params)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", GmmsplitWarning)  # they are about a fit that the user has not asked for
+            return Wald.of_fit(self.fit(estimator, small_sample=small_sample), self.params)
 
     @cached_property
     def _estimator(self) -> Estimator:
@@ -305,10 +402,31 @@ class Model(ABC):
 
     @_question
     def fit(self, estimator: EstimatorName | None = None, *, small_sample: bool = False) -> Fit:
-        """Estimate by "two-step", "iterated" or "cue"; for `IV` also "2sls", "liml", "fuller" or "ussiv".
+        """Estimate the parameters. The standard errors assume strong identification.
 
-        The default is "two-step" for `GMM` and "2sls" for `IV`. A failure to converge raises `NumericalError`.
-        With `small_sample` the covariance is centred, and Wald intervals and J use t and F references.
+        Parameters
+        ----------
+        estimator : str, optional
+            "two-step" (the default), "iterated" or "cue". `IV` also has "2sls" (its default), "liml", "fuller" and
+            "ussiv", the split-sample estimator.
+        small_sample : bool, default False
+            Centre the covariance, and use t and F distributions for Wald intervals and J.
+
+        Returns
+        -------
+        Fit
+
+        Raises
+        ------
+        NumericalError
+            If the estimator does not converge.
+
+        Examples
+        --------
+        >>> import gmmsplit as gs
+        >>> model = gs.IV("lwage ~ exper + black + [educ ~ nearc4 + nearc2]", gs.datasets.load("card"))
+        >>> round(model.fit("liml").params["educ"], 3)
+        0.284
         """
         choice = find_estimator(estimator, self._ESTIMATORS)
         with np.errstate(all="ignore"):
@@ -320,7 +438,19 @@ class Model(ABC):
 
     @_question
     def diagnostics(self) -> Diagnostics:
-        """How strongly the parameters are identified. The robust tests are valid whatever this shows."""
+        """Measure how strongly the parameters are identified. The robust tests are valid whatever this shows.
+
+        Returns
+        -------
+        Diagnostics
+
+        Examples
+        --------
+        >>> import gmmsplit as gs
+        >>> model = gs.IV("lwage ~ exper + black + [educ ~ nearc4 + nearc2]", gs.datasets.load("card"))
+        >>> round(model.diagnostics().effective_f, 1)
+        27.5
+        """
         return diagnose(self._source, self._estimator, self._provenance(False))
 
     def summary(
@@ -333,48 +463,56 @@ class Model(ABC):
         controls: bool = False,
         **options: Unpack[SummaryOptions],
     ) -> Summary:
-        """Estimates, Wald intervals and robust sets side by side, with diagnostics and caveats.
+        """Set estimates, Wald intervals and robust sets side by side, with diagnostics and caveats.
 
-        `methods` defaults to all five for one parameter, and to s, k and split for more. `params` picks
-        parameters, or functions of them. `controls` adds their estimates. Other options go to `confidence_set`.
+        Parameters
+        ----------
+        methods : str or list of str, optional
+            The default is "s", "k", "clr", "split" and "css" for one parameter, and "s", "k" and "split" for more,
+            less any that the model does not have.
+        params : list of str, optional
+            Parameters, or expressions in them. The default is each parameter.
+        estimator : str, optional
+            As in `fit`.
+        alpha : float, default 0.05
+            One less the coverage of every interval and set.
+        controls : bool, default False
+            Add the controls' estimates and standard errors.
+        **options
+            Other options of `confidence_set`.
+
+        Returns
+        -------
+        Summary
+
+        Examples
+        --------
+        >>> import gmmsplit as gs
+        >>> model = gs.IV("lwage ~ exper + black + [educ ~ nearc4 + nearc2]", gs.datasets.load("card"))
+        >>> model.summary(["s", "clr"]).to_frame()[["method", "low", "high"]].round(3)
+          method    low   high
+        0   wald  0.203  0.352
+        1      s  0.215  0.387
+        2    clr  0.218  0.381
         """
         alpha = check_fraction("alpha", alpha)
-        possible = [test for test in TESTS if not (test.needs_jacobian and self._source.jumps)]
-        chosen = _listed(methods) or [test.name for test in possible if test.in_default_summary(self._source)]
-        names = _listed(params) or list(self._declared)
-        remarks, sets = [], []
-        for method, own in zip(chosen, options_for([find_test(each) for each in chosen], dict(options)), strict=True):
-            for name in names:
-                if name in self._full.space.names and name not in self.params:
-                    continue
-                try:
-                    sets.append(self.confidence_set(name, method=method, alpha=alpha, **own))
-                except (DataError, NumericalError) as error:
-                    if methods is not None:
-                        raise
-                    remarks.append(f"There is no {find_test(method).label} set. {error}")
-        fit, diagnostics, small_sample = None, None, options.get("small_sample", False)
-        try:
-            if self._full.jumps:
-                remarks.append(f"There is no estimate. {self._why_no_estimate}")
-            else:
-                fit = self.fit(estimator, small_sample=small_sample)
-                diagnostics = self.diagnostics()
-        except (DataError, NumericalError) as error:
-            remarks.append(f"There {'are no diagnostics' if fit else 'is no estimate'}. {error}")
-        provenance = self._provenance(
-            any(result.provenance.split for result in [*sets, *([fit] if fit else [])]), small_sample
-        )
+        names, parts = listed(params) or list(self._declared), Parts()
+        tested = [name for name in names if name in self.params or name not in self._full.space.names]
+        parts.add_sets(partial(self.confidence_set, alpha=alpha), self._source, methods, tested, dict(options))
+        small_sample = options.get("small_sample", False)
+        if self._full.jumps:
+            parts.remarks.append(f"There is no estimate. {self._why_no_estimate}")
+        else:
+            parts.add_estimate(partial(self.fit, estimator, small_sample=small_sample), self.diagnostics)
+        fit, diagnostics, provenance = parts.fit, parts.diagnostics, self._provenance(parts.uses_split, small_sample)
         # What holds for every set is said once, without a list of them.
-        remarks = [*explain(sets, fit, alpha, self._covariance_notes), *(fit.notes if fit else ()), *remarks]
+        remarks = [
+            *explain(parts.sets, fit, alpha, self._covariance_notes),
+            *(fit.notes if fit else ()),
+            *parts.remarks,
+        ]
         remarks += [*self._covariance_notes, *provenance.notes]
         if diagnostics is not None and diagnostics._has_undefined:
             remarks += diagnostics.notes
-        distinct = tuple(dict.fromkeys(remarks))
-        return Summary(
-            self._title, tuple(names), alpha, fit, tuple(sets), diagnostics, provenance, distinct, bool(controls)
-        )
-
-
-def _listed(names: Sequence[str] | None) -> list[Any]:
-    return [] if names is None else list(dict.fromkeys([names] if isinstance(names, str) else names))
+        results = fit, tuple(parts.sets), diagnostics, provenance
+        return Summary(self._title, tuple(names), alpha, *results, tuple(dict.fromkeys(remarks)), bool(controls))

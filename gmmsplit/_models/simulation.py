@@ -47,14 +47,47 @@ def simulate(
     n_jobs: int = 1,
     progress: bool = True,
 ) -> Simulation:
-    """How often each test rejects `null` on simulated data.
+    """Find how often each test rejects a null on simulated data.
 
-    `generate(rng)` returns one data set, using only the NumPy generator that it is given. With `vectorized`,
-    `generate(rng, size)` returns a mapping of size x n columns instead, and of length-n columns for
-    whatever is held fixed. `model` is a `GMM` or `IV` on one such data set, and serves as the declaration.
+    Parameters
+    ----------
+    generate : callable
+        ``generate(rng)`` returns one data set, using only the NumPy generator that it is given. For a
+        `MinimumDistance` model it returns estimates, or a pair of estimates and their covariance.
+    model : GMM, IV or MinimumDistance
+        Built on one such data set. It is declared anew on each.
+    tests : str, list of str, or mapping
+        Methods, or a mapping from labels to the options of `GMM.test`.
+    null : mapping
+        Values by name. A sequence of values gives a power curve, on the same data sets.
+    replications : int, default 1000
+        The number of data sets.
+    alpha : float, default 0.05
+        The level of any test that does not give its own.
+    seed : int, default 0
+        The same seed gives the same result, for any number of workers.
+    vectorized : bool, default False
+        If true, ``generate(rng, size)`` returns a mapping of size x n columns, and of length-n columns for whatever is
+        held fixed. That is much faster.
+    n_jobs : int, default 1
+        The number of parallel processes, or -1 for all.
+    progress : bool, default True
+        Show a progress bar after two seconds, on a terminal or in a notebook.
 
-    `tests` is a list of methods, or a mapping from labels to the options of `model.test`. A value of `null`
-    may be a sequence, which gives a power curve: each value is tested on the same data sets.
+    Returns
+    -------
+    Simulation
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import gmmsplit as gs
+    >>> def draw(rng):
+    ...     z, error, noise = rng.standard_normal((3, 100))
+    ...     return {"y": error, "x": 0.1 * z + error + noise, "z": z}
+    >>> model = gs.IV("y ~ [x ~ z]", draw(np.random.default_rng(0)))
+    >>> gs.simulate(draw, model, "s", {"x": 0}, replications=400).rates["s"]
+    (0.04,)
     """
     if not isinstance(model, RowModel):
         raise SpecificationError(

@@ -70,21 +70,43 @@ def by_name(names: Iterable[str], values: Iterable[float]) -> ByName[float]:
 
 @dataclass(frozen=True)
 class Provenance:
-    """The sample and the conventions behind a result."""
+    """The sample and the conventions behind a result.
+
+    Attributes
+    ----------
+    covariance : str
+        Its description, with any lags or terms that were chosen.
+    split : str or None
+        Its description, or None if the result uses no split.
+    rows_used : int
+        Zero for a `MinimumDistance` model.
+    rows_dropped : int
+        For missing values, including those that lags and leads create.
+    rows_excluded : int
+        By ``sample=``, or by a weight of zero.
+    rows_singleton : int
+        Dropped because their own fixed effects or controls fit them exactly.
+    moments : int
+        After dropping redundant ones, and net of those that controls and strong parameters use up.
+    notes : tuple of str
+        What was done to the model, such as dropping an instrument.
+
+    Examples
+    --------
+    >>> import gmmsplit as gs
+    >>> model = gs.IV("lwage ~ exper + black + [educ ~ nearc4 + nearc2]", gs.datasets.load("card"))
+    >>> model.provenance.rows_used
+    3010
+    """
 
     covariance: str
     split: str | None
-    """None if the result uses no split."""
     rows_used: int
     rows_dropped: int
-    """For missing values, including those that lags and leads create."""
     rows_excluded: int
-    """By `sample=`, or by a weight of zero."""
     moments: int
-    """After dropping redundant ones, and net of those that controls and strong parameters use up."""
     notes: tuple[str, ...] = ()
     rows_singleton: int = field(default=0, repr=False)
-    """Dropped because their own fixed effects or controls fit them exactly."""
 
 
 def provenance_rows(provenance: Provenance) -> list[tuple[str, str]]:

@@ -22,7 +22,41 @@ _MANY_INSTRUMENTS = 10
 
 @dataclass(frozen=True, repr=False)
 class TestResult(Result):
-    """The outcome of `model.test`. The test rejects when the statistic exceeds the critical value."""
+    """The outcome of `GMM.test`. The test rejects when the statistic exceeds the critical value.
+
+    Attributes
+    ----------
+    null : mapping
+        The values that were tested.
+    statistic, pvalue, critical_value : float
+        In a Robins test the statistic is infinite if the first-step set is empty.
+    reject : bool
+        The decision at the level `alpha`.
+    df : int
+        The degrees of freedom.
+    alpha : float
+        The overall level.
+    method, variant, nuisance, first_step : str or None
+        The options of the test. `nuisance` is None if no parameter was left free.
+    nuisance_value : mapping
+        The values of the other parameters that decided the test.
+    nuisance_on_bound : bool
+        Whether one of them lies on a bound.
+    first_step_alpha, first_step_statistic : float or None
+        The level and the statistic of a Robins test's first step.
+    provenance : Provenance
+        The sample and the conventions behind the result.
+    notes : tuple of str
+        Its caveats, in plain words.
+
+    Examples
+    --------
+    >>> import gmmsplit as gs
+    >>> model = gs.IV("lwage ~ exper + black + [educ ~ nearc4 + nearc2]", gs.datasets.load("card"))
+    >>> result = model.test({"educ": 0.2}, method="s")
+    >>> round(result.pvalue, 2), result.df
+    (0.01, 2)
+    """
 
     __test__ = False  # for pytest, which would take this for a class of tests
 
@@ -36,16 +70,13 @@ class TestResult(Result):
     method: str
     variant: str | None
     nuisance: str | None
-    """How the other parameters were treated; None if there are none."""
     nuisance_value: ByName[float]
-    """The values of the other parameters that decided the test."""
     nuisance_on_bound: bool
     first_step_alpha: float | None
     first_step_statistic: float | None
     provenance: Provenance
     notes: tuple[str, ...]
     first_step: str | None = None
-    """The test that a Robins test's first step inverts, if it is not the usual one."""
 
     def _title(self) -> str:
         label = method_label(self.method, self.nuisance, self.variant, self.first_step)
@@ -67,7 +98,22 @@ class TestResult(Result):
 
 @dataclass(frozen=True)
 class JTest:
-    """The test of overidentifying restrictions. With none of those, `df` is 0 and `pvalue` is NaN."""
+    """The test of the overidentifying restrictions, at an estimate. It assumes strong identification.
+
+    Attributes
+    ----------
+    statistic, pvalue : float
+        The p-value is NaN if the model is exactly identified.
+    df : int
+        The number of moments less the number of parameters.
+
+    Examples
+    --------
+    >>> import gmmsplit as gs
+    >>> model = gs.IV("lwage ~ exper + black + [educ ~ nearc4 + nearc2]", gs.datasets.load("card"))
+    >>> model.fit().j_test.df
+    1
+    """
 
     statistic: float
     pvalue: float
@@ -81,19 +127,50 @@ class JTest:
 
 @dataclass(frozen=True, repr=False)
 class Fit(Result):
-    """The outcome of `model.fit`. Standard errors, Wald intervals and J assume strong identification."""
+    """The outcome of `GMM.fit`. Its standard errors, Wald intervals and J test assume strong identification.
+
+    Attributes
+    ----------
+    estimator : str
+        Its name.
+    params, std_errors : mapping
+        The estimates and their standard errors, by name.
+    covariance : mapping of mappings
+        Their covariance, by two names.
+    controls : pandas.DataFrame
+        The controls' ``estimate`` and ``std_error``, by term. Absorbed effects and redundant terms are left out.
+    j_test : JTest or None
+        None for USSIV, and where the moments' covariance is singular.
+    on_bound : tuple of str
+        The parameters whose estimates lie on a bound.
+    dof : float or None
+        The degrees of freedom of the t distribution that Wald intervals use, or None for the normal.
+    provenance : Provenance
+        The sample and the conventions behind the result.
+    notes : tuple of str
+        Its caveats, in plain words.
+
+    Examples
+    --------
+    >>> import gmmsplit as gs
+    >>> model = gs.IV("lwage ~ exper + black + [educ ~ nearc4 + nearc2]", gs.datasets.load("card"))
+    >>> model.fit().controls.round(3)
+               estimate  std_error
+    term
+    Intercept     1.532      0.647
+    exper         0.119      0.015
+    black        -0.007      0.049
+    """
 
     estimator: str
     params: ByName[float]
     std_errors: ByName[float]
     covariance: ByName[ByName[float]]
     j_test: JTest | None
-    """None for USSIV, and where the moments' covariance is singular."""
     on_bound: tuple[str, ...]
     provenance: Provenance
     notes: tuple[str, ...]
     dof: float | None = None
-    """The degrees of freedom of the t distribution that Wald intervals use; None for the normal."""
     _controls: Deferred[list[tuple[str, float, float]]] | None = field(default=None, compare=False)
     _single_instrument: tuple[str, float] | None = None
     """The regressor's name and its first-stage F, if tF applies."""
@@ -111,11 +188,50 @@ class Fit(Result):
         return frame.set_index("term").astype(float)
 
     def wald_intervals(self, alpha: float = 0.05) -> ByName[Interval]:
-        """Each estimate plus and minus a normal or t quantile times its standard error."""
+        """Each estimate plus and minus a normal or t quantile times its standard error.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One less the coverage.
+
+        Returns
+        -------
+        mapping
+            ``(low, high)`` by name.
+
+        Examples
+        --------
+        >>> import gmmsplit as gs
+        >>> model = gs.IV("lwage ~ exper + black + [educ ~ nearc4 + nearc2]", gs.datasets.load("card"))
+        >>> [round(end, 3) for end in model.fit().wald_intervals()["educ"]]
+        [0.203, 0.352]
+        """
         return ByName((name, self._wald(value, self.std_errors[name], alpha)) for name, value in self.params.items())
 
     def tf_interval(self, alpha: float = 0.05) -> Interval:
-        """The estimate plus and minus its standard error times the tF critical value for the first-stage F."""
+        """Lee, McCrary, Moreira and Porter's (2022) interval, for one endogenous regressor and one instrument.
+
+        It is the estimate plus and minus its standard error times `critical_values.tf` of the first-stage F, and is
+        valid however weak the instrument is.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One less the coverage.
+
+        Returns
+        -------
+        tuple of float
+            ``(low, high)``, which is the whole line if the first stage is not significant.
+
+        Examples
+        --------
+        >>> import gmmsplit as gs
+        >>> fit = gs.IV("lwage ~ exper + black + [educ ~ nearc4]", gs.datasets.load("card")).fit()
+        >>> [round(end, 3) for end in fit.tf_interval()]
+        [0.177, 0.342]
+        """
         if self._single_instrument is None:
             raise SpecificationError(
                 "A tF interval is for the IV estimate of a linear model with one endogenous regressor and one "
@@ -145,18 +261,47 @@ class Fit(Result):
 
 @dataclass(frozen=True, repr=False)
 class Diagnostics(Result):
-    """The strength of identification. A statistic that does not apply to the model is None, or empty."""
+    """The strength of identification. A statistic that does not apply to the model is None, or empty.
+
+    Attributes
+    ----------
+    first_stage_f : mapping
+        For one linear equation, each regressor's first-stage F.
+    conditional_f : mapping
+        Sanderson and Windmeijer's F for each regressor, given the others.
+    cragg_donald_f, kleibergen_paap_f : float or None
+        The F of the least explained combination of regressors: under homoskedasticity, and with the model's covariance.
+    effective_f : float or None
+        Montiel Olea and Pflueger's F, for one regressor.
+    effective_f_critical_values : mapping
+        Its 5% critical values for 2SLS, by worst-case bias: 0.05, 0.1, 0.2 and 0.3. An effective F above one of them
+        rejects that the bias is that large.
+    jackknife_f : float or None
+        Mikusheva and Sun's F, for one regressor and independent rows. Many instruments count as weak below 4.14.
+    rank_f : float or None
+        For other models, the CLR test's rank statistic at the estimate, over the number of moments.
+    provenance : Provenance
+        The sample and the conventions behind the result.
+    notes : tuple of str
+        Its caveats, in plain words.
+
+    Examples
+    --------
+    >>> import gmmsplit as gs
+    >>> model = gs.IV("lwage ~ exper + black + [educ ~ nearc4 + nearc2]", gs.datasets.load("card"))
+    >>> found = model.diagnostics()
+    >>> found.effective_f > found.effective_f_critical_values[0.1]
+    True
+    """
 
     provenance: Provenance
     notes: tuple[str, ...] = ()
     first_stage_f: ByName[float] = ByName()
     conditional_f: ByName[float] = ByName()
-    """Sanderson and Windmeijer's F for each regressor, given the others."""
     cragg_donald_f: float | None = None
     kleibergen_paap_f: float | None = None
     effective_f: float | None = None
     rank_f: float | None = None
-    """Beyond linear IV: the CLR test's rank statistic at the estimate, over the number of moments."""
     effective_f_critical_values: ByLevel = ByLevel()
     jackknife_f: float | None = None
 

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._types import Interval
-from . import drawing
-from .base import Provenance, Result, interval_text, method_label, number, percent
-from .outlines import Curve, Plane
+from . import drawing, marks
+from .base import Deferred, Provenance, Result, interval_text, method_label, number, percent
+from .outlines import Curve, Ellipse, Plane
 from .outlines import CurvePoints as CurvePoints  # pickles from the first release name all three here
 
 if TYPE_CHECKING:
@@ -18,18 +18,17 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False)
 class _Inverted(Result):
+    """What sets and regions share."""
+
     method: str
     variant: str | None
     nuisance: str | None
     alpha: float
     touches_bounds: bool
-    """Whether the set reaches a bound of the search, beyond which it may go on."""
     provenance: Provenance
     notes: tuple[str, ...]
     first_step: str | None = field(default=None, kw_only=True)
-    """The test that a Robins test's first step inverts, if it is not the usual one."""
     distortion_cutoff: float | None = field(default=None, kw_only=True)
-    """For LC: the loss of coverage that a reader must tolerate in order to use the Wald set instead."""
 
     @property
     def _label(self) -> str:
@@ -39,18 +38,42 @@ class _Inverted(Result):
         return f"{percent(1 - self.alpha)} {self._label} confidence {kind}"
 
     def plot(self, ax: "Axes | None" = None, *, label: str | None = None, color: Any = None) -> "Axes":
-        """Draw on `ax`, or on new axes. Each further set on the same axes gets another style."""
+        """Draw a set's p-value curve, with the set as a bar below it; or a region, with the estimate and Wald ellipse.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. Each further set on the same axes gets another style.
+        label : str, optional
+            Its name in the legend.
+        color : Matplotlib colour, optional
+            That of its lines.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> import gmmsplit as gs
+        >>> model = gs.IV("lwage ~ exper + black + [educ ~ nearc4 + nearc2]", gs.datasets.load("card"))
+        >>> model.confidence_set("educ", method="s").plot().figure.savefig("educ.png")
+        """
         axes = self._draw(ax, label, color)
-        axes.legend(frameon=True, framealpha=0.9, edgecolor="none", fontsize="small")
+        self._mark(axes, color)
+        drawing.add_legend(axes)
         return axes
 
-    def _draw(self, ax: "Axes | None", label: str | None, color: Any) -> "Axes":
+    def _draw(self, ax: "Axes | None", label: str | None, color: Any, style: int | None = None) -> "Axes":
         axes = drawing.given_or_new(ax)
-        self._draw_on(axes, drawing.Pen.next_on(axes, self._legend_text(label), color))
+        self._draw_on(axes, drawing.Pen.next_on(axes, self._legend_text(label), color, style))
         horizontal, vertical = self._axis_names
         axes.set_xlabel(axes.get_xlabel() or drawing.as_text(horizontal))
         axes.set_ylabel(axes.get_ylabel() or drawing.as_text(vertical))
         return axes
+
+    def _mark(self, ax: "Axes", color: Any = None) -> None:
+        """Add what depends on the axes' final range."""
 
     def _legend_text(self, label: str | None) -> str:
         text = drawing.as_text(label or self._label)
@@ -70,14 +93,48 @@ class _Inverted(Result):
 
 @dataclass(frozen=True, repr=False)
 class ConfidenceSet(_Inverted):
-    """The values of one parameter, or of one function of the parameters, that a test does not reject."""
+    """The values of one parameter, or of one function, that a test does not reject. ``x in found`` tests a value.
+
+    It computes its p-value curve when it is first plotted or pickled, and holds on to its model until then.
+
+    Attributes
+    ----------
+    name : str
+        The parameter or function.
+    intervals : tuple of pairs
+        Its pieces, in order. An end is infinite only if the set is truly unbounded.
+    undefined : tuple of pairs
+        Where the statistic could not be computed. These values are neither accepted nor rejected.
+    nuisance_on_bound : bool
+        Whether an end was decided by a value of another parameter that lies on its own bound.
+    is_empty, is_unbounded : bool
+        Whether every value is rejected, and whether the set reaches infinity.
+    touches_bounds : bool
+        Whether it reaches a bound of the search, beyond which it may go on.
+    distortion_cutoff : float or None
+        For "lc", the loss of coverage that a reader must tolerate in order to use the Wald set instead.
+    alpha : float
+        One less the coverage.
+    method, variant, nuisance, first_step : str or None
+        The options of the test. `nuisance` is None if no parameter was left free.
+    provenance : Provenance
+        The sample and the conventions behind the result.
+    notes : tuple of str
+        Its caveats, in plain words.
+
+    Examples
+    --------
+    >>> import gmmsplit as gs
+    >>> model = gs.IV("lwage ~ exper + black + [educ ~ nearc4 + nearc2]", gs.datasets.load("card"))
+    >>> found = model.confidence_set("educ", method="s")
+    >>> 0.25 in found, found.is_unbounded
+    (True, False)
+    """
 
     name: str
     intervals: tuple[Interval, ...]
     undefined: tuple[Interval, ...]
-    """Where the statistic could not be computed. These values are neither accepted nor rejected."""
     nuisance_on_bound: bool
-    """Whether an end of the set was decided by a nuisance value on one of its own bounds."""
     _edges: tuple[float, ...]
     _curve: Curve = field(compare=False)
     _lacks_power: bool = False
@@ -85,17 +142,32 @@ class ConfidenceSet(_Inverted):
 
     @property
     def is_empty(self) -> bool:
+        """Whether every value is rejected."""
         return not self.intervals
 
     @property
     def is_unbounded(self) -> bool:
+        """Whether it reaches infinity."""
         return bool(np.isinf(self.intervals).any())
 
     def __contains__(self, value: float) -> bool:
         return any(low <= value <= high for low, high in self.intervals)
 
     def to_frame(self) -> "pd.DataFrame":
-        """One row for each interval, with columns `low` and `high`."""
+        """Tabulate the set.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row for each interval, with the columns ``low`` and ``high``.
+
+        Examples
+        --------
+        >>> import gmmsplit as gs
+        >>> model = gs.IV("lwage ~ exper + black + [educ ~ nearc4 + nearc2]", gs.datasets.load("card"))
+        >>> len(model.confidence_set("educ", method="s").to_frame())
+        1
+        """
         import pandas as pd
 
         return pd.DataFrame(np.reshape(self.intervals, (-1, 2)), columns=["low", "high"])
@@ -118,23 +190,58 @@ class ConfidenceSet(_Inverted):
 
 @dataclass(frozen=True, repr=False)
 class ConfidenceRegion(_Inverted):
-    """The values of two parameters that a test does not reject."""
+    """The values of two parameters that a test does not reject. ``(x, y) in region`` tests a point.
+
+    Attributes
+    ----------
+    names : tuple of str
+        The two parameters.
+    area : float
+        Infinite for an unbounded region.
+    extent : pair of pairs, or None
+        The least and greatest value of each parameter in the region. It is None if the region is empty.
+    undefined_area : float
+        The area where the statistic could not be computed, which is neither accepted nor rejected.
+    is_empty, is_unbounded : bool
+        Whether every value is rejected, and whether the set reaches infinity.
+    touches_bounds : bool
+        Whether it reaches a bound of the search, beyond which it may go on.
+    distortion_cutoff : float or None
+        For "lc", the loss of coverage that a reader must tolerate in order to use the Wald set instead.
+    alpha : float
+        One less the coverage.
+    method, variant, nuisance, first_step : str or None
+        The options of the test. `nuisance` is None if no parameter was left free.
+    provenance : Provenance
+        The sample and the conventions behind the result.
+    notes : tuple of str
+        Its caveats, in plain words.
+
+    Examples
+    --------
+    >>> import gmmsplit as gs
+    >>> formula = "lwage ~ [educ + exper ~ motheduc + huseduc + age + kidslt6]"
+    >>> model = gs.IV(formula, gs.datasets.load("mroz"), cov="homoskedastic")
+    >>> region = model.confidence_set(["educ", "exper"], method="s")
+    >>> (0.08, 0.01) in region, (0.3, 0.01) in region
+    (True, False)
+    """
 
     names: tuple[str, str]
     area: float
-    """Infinite for an unbounded region."""
     undefined_area: float
-    """The area where the statistic could not be computed: neither accepted nor rejected."""
     extent: tuple[Interval, Interval] | None
-    """The least and greatest value of each parameter in the region; None if it is empty."""
     _plane: Plane = field(compare=False)
+    _wald: Deferred[Ellipse | None] | None = field(default=None, compare=False)
 
     @property
     def is_empty(self) -> bool:
+        """Whether every value is rejected."""
         return self.extent is None
 
     @property
     def is_unbounded(self) -> bool:
+        """Whether it reaches infinity."""
         return bool(np.isinf(self.area))
 
     def __contains__(self, point: tuple[float, float]) -> bool:
@@ -142,7 +249,22 @@ class ConfidenceRegion(_Inverted):
         return self._plane.contains((float(first), float(second)))
 
     def to_frame(self) -> "pd.DataFrame":
-        """The corners of polygons that together make up the region: both parameters, and `polygon`."""
+        """Tabulate the corners of polygons that together make up the region.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A column for each parameter, and ``polygon``, which numbers them.
+
+        Examples
+        --------
+        >>> import gmmsplit as gs
+        >>> formula = "lwage ~ [educ + exper ~ motheduc + huseduc + age + kidslt6]"
+        >>> model = gs.IV(formula, gs.datasets.load("mroz"), cov="homoskedastic")
+        >>> region = model.confidence_set(["educ", "exper"], method="s")
+        >>> list(region.to_frame())
+        ['educ', 'exper', 'polygon']
+        """
         import pandas as pd
 
         outlines = self._plane.outlines(self._plane.accepted)
@@ -157,6 +279,12 @@ class ConfidenceRegion(_Inverted):
 
     def _draw_on(self, ax: "Axes", pen: drawing.Pen) -> None:
         drawing.draw_region(ax, pen, self._plane, bool(self.undefined_area))
+        if self._wald is not None and self._wald.value is not None:
+            marks.draw_wald(ax, self._wald.value, self.alpha)
+
+    def _mark(self, ax: "Axes", color: Any = None) -> None:
+        own = drawing.STYLES[(len(drawing.drawn_sets(ax)) - 1) % len(drawing.STYLES)][0]
+        marks.ring_slivers(ax, self._plane, color or own)
 
     def _title(self) -> str:
         return f"{self._heading('region')} for ({', '.join(self.names)})"

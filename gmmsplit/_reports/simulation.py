@@ -15,11 +15,39 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False)
 class Simulation(Result):
-    """The outcome of `simulate`. Each mapping holds one entry for each null, in order."""
+    """The outcome of `simulate`. Each value of a mapping has one entry for each null, in order.
+
+    Attributes
+    ----------
+    nulls : mapping
+        The values tested, by parameter.
+    rates, std_errors : mapping
+        By test: the share of replications that reject, among those where it is defined, and its Monte Carlo error.
+    undefined : mapping
+        By test, the number of replications where it is undefined.
+    replications, seed : int
+        As given to `simulate`.
+    alpha : float
+        The nominal level.
+    provenance : Provenance
+        The sample and the conventions behind the result.
+    notes : tuple of str
+        Its caveats, in plain words.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import gmmsplit as gs
+    >>> def draw(rng):
+    ...     return {"y": rng.standard_normal(50)}
+    >>> model = gs.GMM("y - mean", draw(np.random.default_rng(0)), ["mean"])
+    >>> study = gs.simulate(draw, model, "s", {"mean": [0, 1]}, replications=100)
+    >>> study.rates["s"]
+    (0.05, 1.0)
+    """
 
     nulls: ByName[tuple[float, ...]]
     rates: ByName[tuple[float, ...]]
-    """For each test, the share of replications that reject, among those where it is defined."""
     std_errors: ByName[tuple[float, ...]]
     undefined: ByName[tuple[int, ...]]
     replications: int
@@ -29,7 +57,24 @@ class Simulation(Result):
     notes: tuple[str, ...] = ()
 
     def to_frame(self) -> "pd.DataFrame":
-        """One row for each test and null."""
+        """Tabulate the rates.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row for each test and null.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import gmmsplit as gs
+        >>> def draw(rng):
+        ...     return {"y": rng.standard_normal(50)}
+        >>> model = gs.GMM("y - mean", draw(np.random.default_rng(0)), ["mean"])
+        >>> study = gs.simulate(draw, model, "s", {"mean": [0, 1]}, replications=100)
+        >>> list(study.to_frame())
+        ['test', 'mean', 'rate', 'std_error', 'undefined']
+        """
         import pandas as pd
 
         rows = [
@@ -42,7 +87,28 @@ class Simulation(Result):
         return pd.DataFrame(rows, columns=["test", *self.nulls, "rate", "std_error", "undefined"])
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Power curves, with bands of two standard errors, against the null's value that varies."""
+        """Draw power curves, with bands of two standard errors, against the null's value that varies.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import gmmsplit as gs
+        >>> def draw(rng):
+        ...     return {"y": rng.standard_normal(50)}
+        >>> model = gs.GMM("y - mean", draw(np.random.default_rng(0)), ["mean"])
+        >>> study = gs.simulate(draw, model, "s", {"mean": [0, 1]}, replications=100)
+        >>> study.plot().get_ylabel()
+        'Rejection rate'
+        """
         axes = given_or_new(ax)
         name = max(self.nulls, key=lambda each: len(set(self.nulls[each])))
         order = np.argsort(self.nulls[name])

@@ -34,7 +34,25 @@ _FILES_AND_CREDITS = {
 
 
 def load(name: str) -> "pd.DataFrame":
-    """A new frame of "ccapm", "nkpc", "card" or "mroz". Its `attrs["credit"]` names the source."""
+    """Load a data set that ships with the package.
+
+    Parameters
+    ----------
+    name : {"ccapm", "nkpc", "card", "mroz"}
+        US consumption and returns, US inflation and the labour share, Card's (1995) young men, or Mroz's (1987) married
+        women.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A new frame, whose ``attrs["credit"]`` names the source.
+
+    Examples
+    --------
+    >>> import gmmsplit as gs
+    >>> list(gs.datasets.load("ccapm"))
+    ['year', 'quarter', 'stock', 'bill', 'growth']
+    """
     import pandas as pd
 
     if name not in _FILES_AND_CREDITS:
