@@ -12,8 +12,9 @@ from .._data.table import Table
 from .._declaration.formula import Formula
 from .._design.design import Design, sample_design
 from .._design.rounding import without_noise
+from .._design.shrinkage import FITTED_EXACTLY
 from .._errors import SpecificationError
-from .._moments.indexed import Index
+from .._moments.indices import Index
 from .._types import Array
 from .iv_data import Variables, control_matrix
 from .rows import Rows
@@ -40,9 +41,18 @@ class IndexFormulas:
         return {name: rows for each in self._variables.values() for name, rows in each.missing.items()}
 
     def build(self, rows: Rows) -> tuple[list[Index], list[str]]:
-        """The indices, and the terms that were dropped as redundant. Rows that fall in no category are dropped too."""
+        """The indices, and the terms that were dropped as redundant. So are rows in no category, and singletons."""
         for variables in self._variables.values():
             rows.drop_missing(variables.lack_a_category(rows.used), "a category of the controls")
+        indices, dropped = self._indices(rows)
+        # A row with a dummy of its own is fitted exactly, which leaves that moment without a variance.
+        alone = [np.sum(each.basis**2, axis=0) > (1 - FITTED_EXACTLY) * len(rows.used) for each in indices]
+        if 0 < np.sum(singletons := np.any(alone, axis=0)) < len(rows.used):
+            rows.drop_singletons(np.flatnonzero(~singletons))
+            return self._indices(rows)
+        return indices, dropped
+
+    def _indices(self, rows: Rows) -> tuple[list[Index], list[str]]:
         indices, dropped = [], []
         for name, variables in self._variables.items():
             matrix, terms, rounded_again = control_matrix(variables, rows.used, _limits.INDEX_TERMS)

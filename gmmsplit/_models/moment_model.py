@@ -32,7 +32,7 @@ from .model import Answer
 from .row_model import RowModel
 
 if TYPE_CHECKING:  # these import SymPy, which waits until a model is declared
-    from .._moments.indexed import Index
+    from .._moments.indices import Index
 
 # A regressor that is one of the instruments differs from its fit only by the error of a numerical derivative.
 _IN_SPAN = 1e-8

@@ -4,8 +4,8 @@ Each index's coefficients follow the user's parameters. They are coordinates in 
 measured from a reference fit, so their scale is the index's own whatever the terms' units are.
 """
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -13,37 +13,27 @@ import numpy as np
 
 from .._declaration.functions import JUMPS
 from .._declaration.leaves import Leaf
-from .._declaration.parser import leaf_symbol, parameter_symbol
+from .._declaration.parser import parameter_symbol
 from .._declaration.space import Space
 from .._design.bases import OrthonormalBasis
 from .._errors import DataError, SpecificationError, listing
 from .._numerics.linalg import TINY
 from .._types import Array
+from .indices import Index, NetOfIndices
 from .residuals import Residuals
 from .symbolic import Formulas, SymbolicResiduals, differentiate
 
 # As a share of the change that moves the residuals by their own size. Later descents refine the fit.
 _SETTLED = 1e-4
 _MOST_STEPS, _MOST_HALVINGS = 80, 40
+_MOST_STRIDES, _STEPS_OF_A_STRIDE = 24, 8
+_SLOW_GAIN, _LONGEST_STEP = 0.35, 4
 # Relative to the largest singular value. A coefficient that runs off to infinity falls below both.
 _NO_STEP, _NO_SLOPE = 1e-10, 1e-9
 # Beyond the range of the fits, the bounds leave so many of those changes.
 _ROOM = 20
-
-
-@dataclass(frozen=True, eq=False)
-class Index:
-    name: str
-    terms: tuple[str, ...]
-    columns: Array
-    """Rows x terms, which are independent."""
-    transform: Array
-    """From coordinates to the terms' own coefficients."""
-
-    @cached_property
-    def basis(self) -> Array:
-        """Coordinates x rows."""
-        return np.ascontiguousarray((self.columns @ self.transform).T)
+# A fit that is so many changes away has failed.
+_RUNAWAY = 1e30
 
 
 class IndexedResiduals(Residuals):
@@ -58,13 +48,14 @@ class IndexedResiduals(Residuals):
         span: OrthonormalBasis,
     ) -> None:
         self.count, self.own, self.indices = len(expressions), own, indices
-        self._expressions, self._columns, self._span = expressions, columns, span
-        symbols = [*map(parameter_symbol, own.names), *(leaf_symbol(Leaf(each.name, 0)) for each in indices)]
+        symbols = [*map(parameter_symbol, own.names), *(each.symbol for each in indices)]
         if any(jump.has(*symbols[len(own) :]) for expression in expressions for jump in expression.atoms(*JUMPS)):
             raise SpecificationError(
                 "An index of controls= is inside a comparison or a sign, so its coefficients have no Jacobian to be "
                 "fitted by. Declare them as parameters, with bounds."
             )
+        self._net, self._span = NetOfIndices(expressions, own.names, columns, indices), span
+        expressions = self._net.expressions
         slopes = [differentiate(expression, symbol) for symbol in symbols for expression in expressions]
         self._values, self._slopes = Formulas(own.names, expressions), Formulas(own.names, slopes)
         self.linear = not any(slope.has(*symbols) for slope in slopes)
@@ -84,7 +75,7 @@ class IndexedResiduals(Residuals):
     def _with_indices(self, points: Array) -> dict[Leaf, Array]:
         coefficients = self._origin + points[:, len(self.own) :]
         pairs = zip(self.indices, self.parts, strict=True)
-        return {**self._columns, **{Leaf(each.name, 0): coefficients[:, part] @ each.basis for each, part in pairs}}
+        return {**self._net.columns, **{Leaf(each.name, 0): coefficients[:, part] @ each.basis for each, part in pairs}}
 
     def _evaluate(self, formulas: Formulas, points: Array) -> Array:
         return formulas(points[:, : len(self.own)], np.arange(len(points)), self._with_indices(points), self._rows)
@@ -105,7 +96,7 @@ class IndexedResiduals(Residuals):
     def at_reference(self) -> SymbolicResiduals:
         """The residuals in the user's parameters alone, with the indices held at their reference fit."""
         return SymbolicResiduals(
-            self._expressions, self.own.names, self._with_indices(self.reference[None]), self._rows
+            self._net.expressions, self.own.names, self._with_indices(self.reference[None]), self._rows
         )
 
     @cached_property
@@ -116,6 +107,7 @@ class IndexedResiduals(Residuals):
             trials = np.tile(self.reference, (8, 1))
             trials[:, : len(own)] = np.vstack([own.low, own.high, own.probes()[-4:], own.probes()[:2]])
             moves, changes = self.settle(trials)[:, len(own) :], self._changes(self.reference)
+            moves = np.clip(moves, -_RUNAWAY * changes.max(), _RUNAWAY * changes.max())
             for part, change in zip(self.parts, changes, strict=True):
                 reach[part] = 2 * np.linalg.norm(moves[:, part], axis=1).max() + _ROOM * change
         names = tuple(f"{each.name}: {term}" for each in self.indices for term in each.terms)
@@ -127,16 +119,39 @@ class IndexedResiduals(Residuals):
     def coefficients(self, point: Array, covariance: Array) -> list[tuple[str, float, float]]:
         """Each term's name, coefficient and variance, from those of all the parameters."""
         size, found = len(self.own), list[tuple[str, float, float]]()
+        shift, slopes = self._net.shift(point[:size])
+        jacobian = np.hstack([-slopes, np.eye(len(shift))])
+        values, covariance = self._origin + point[size:] - shift, jacobian @ covariance @ jacobian.T
         for each, part in zip(self.indices, self.parts, strict=True):
             names = each.terms if len(self.indices) == 1 else self.space.names[size:][part]
-            variances = np.einsum("ij,ij->i", each.transform @ covariance[size:, size:][part, part], each.transform)
-            found += zip(names, each.transform @ (self._origin + point[size:])[part], variances, strict=True)
+            variances = np.einsum("ij,ij->i", each.transform @ covariance[part, part], each.transform)
+            found += zip(names, each.transform @ values[part], variances, strict=True)
         return found
 
     def settle(self, points: Array) -> Array:
         """The points with the coefficients at which the residuals are orthogonal to their terms, as near as may be."""
         with np.errstate(all="ignore"):
-            return np.array([self._newton(point)[0] for point in points]).reshape(points.shape)
+            return np.array([self._settled(point) for point in points]).reshape(points.shape)
+
+    def _settled(self, point: Array) -> Array:
+        """Where the residuals are too flat for Newton's method, the solution is followed from the reference."""
+        direct, is_settled = self._newton(point)
+        size, known, way = (
+            len(self.own),
+            self.reference,
+            np.r_[(point - self.reference)[: len(self.own)], 0 * self._origin],
+        )
+        done, stride, trend = 0.0, 0.25, way
+        for _ in range(0 if is_settled else _MOST_STRIDES):
+            stride = min(stride, 1 - done)
+            found, is_settled = self._newton(known + stride * trend, _STEPS_OF_A_STRIDE)
+            if not is_settled:
+                stride /= 4
+                continue
+            if (done := done + stride) >= 1:
+                return np.r_[point[:size], found[size:]]
+            known, trend, stride = found, (found - known) / stride, 2 * stride
+        return direct
 
     def _changes(self, point: Array) -> Array:
         """How far each index must move to change the residuals by their own size."""
@@ -145,7 +160,7 @@ class IndexedResiduals(Residuals):
             np.linalg.norm(self._evaluate(self._values, point[None])) / np.linalg.norm(slopes, axis=(1, 2))
         )
 
-    def _newton(self, point: Array) -> tuple[Array, bool]:
+    def _newton(self, point: Array, steps: int = _MOST_STEPS) -> tuple[Array, bool]:
         size, spans = len(self.own), self._in_span
         # An index's residuals are added up, each with the sign that keeps their slopes from cancelling.
         signs = np.sign(self.slopes(point[None])[0, size:].sum(axis=2))
@@ -155,20 +170,19 @@ class IndexedResiduals(Residuals):
             return np.concatenate([mean @ own for mean, own in zip(means, spans, strict=True)])
 
         miss = equations(point)
-        for _ in range(_MOST_STEPS):
+        for _ in range(steps):
             grams = self._span.weighted_grams(signs @ self.slopes(point[None])[0, size:])
             jacobian = np.block([[a.T @ grams[j, i] @ b for j, b in enumerate(spans)] for i, a in enumerate(spans)])
             if not (np.isfinite(jacobian).all() and np.isfinite(miss).all()):
                 break
             step = np.r_[np.zeros(size), -np.linalg.lstsq(jacobian, miss, rcond=_NO_STEP)[0]]
             if np.linalg.norm(step) <= _SETTLED * self._changes(point).min():
-                return point + step, True
-            for share in 0.5 ** np.arange(_MOST_HALVINGS):
-                if np.linalg.norm(trial := equations(point + share * step)) < np.linalg.norm(miss):
-                    point, miss = point + share * step, trial
-                    break
-            else:
+                # A step is also short where the residuals are flat, so the equations must hold too.
+                noise = np.sqrt(np.mean(self._evaluate(self._values, point[None]) ** 2))
+                return point + step, bool(np.linalg.norm(miss) <= np.sqrt(_SETTLED) * noise)
+            if (moved := _along(equations, point, step, miss)) is None:
                 break
+            point, miss = moved
         return point, False
 
     def _reference_fit(self) -> tuple[Array, Array]:
@@ -210,3 +224,19 @@ class IndexedResiduals(Residuals):
             sizes = np.linalg.norm(each.transform @ free[part], axis=1) * np.sqrt(np.mean(each.columns**2, axis=0))
             terms += [each.terms[j] for j in np.argsort(-sizes) if sizes[j] > 0.1]
         return terms
+
+
+def _along(equations: Callable[[Array], Array], point: Array, step: Array, miss: Array) -> tuple[Array, Array] | None:
+    """A point along Newton's step at which the equations miss by less, and that miss."""
+    for share in 0.5 ** np.arange(_MOST_HALVINGS):
+        if np.linalg.norm(best := equations(point + share * step)) < np.linalg.norm(miss):
+            break
+    else:
+        return None
+    # Far up an exponential, a whole step gains only a factor of e.
+    if share == 1 and np.linalg.norm(best) > _SLOW_GAIN * np.linalg.norm(miss):
+        while share < _LONGEST_STEP and np.linalg.norm(trial := equations(point + 2 * share * step)) < np.linalg.norm(
+            best
+        ):
+            share, best = 2 * share, trial
+    return point + share * step, best

@@ -113,7 +113,7 @@ def _analyse(
     basis: dict[Any, int] = {}
     table, leading = {}, 0
     for position, expression in enumerate([*expressions, *derivatives]):
-        for term, coefficient in _separate(expression, frozenset(symbols)).items():
+        for term, coefficient in separate(expression, frozenset(symbols)).items():
             table[basis.setdefault(term, len(basis)), position] = coefficient
         if position < len(expressions):
             leading = len(basis)
@@ -151,13 +151,13 @@ def differentiate(expression: Any, symbol: Any) -> Any:
     return sympy.Add(*(partial * differentiate(inner, symbol) for partial, inner in pairs if inner.has(symbol)))
 
 
-def _separate(expression: Any, parameters: frozenset[Any]) -> dict[Any, Any]:
+def separate(expression: Any, parameters: frozenset[Any]) -> dict[Any, Any]:
     """Write an expression as a sum of `coefficient * term`, with no data in the coefficients."""
     if expression.free_symbols <= parameters:
         return {sympy.S.One: expression}
     if not expression.free_symbols & parameters or not (expression.is_Add or expression.is_Mul):
         return {expression: sympy.S.One}
-    parts = [_separate(argument, parameters) for argument in expression.args]
+    parts = [separate(argument, parameters) for argument in expression.args]
     terms: dict[Any, Any] = {}
     if expression.is_Add:
         for part in parts:

@@ -36,6 +36,9 @@ _WATCHED_STEPS, _SLOW_STEPS = 16, (0.8, 0.88)
 # Under a null that is rejected this strongly, each of many dummies would distort its own group to lower S, slowly and
 # to no purpose. So between this S and twice it, the coefficients fade into those that their own moments give.
 _MANY_TERMS, _HOPELESS, _HOPELESS_BY_MOMENT = 20, 100.0, 5.0
+# They do so too where a few rows hold most of the squared residuals, since S is then a maze of dips. These are shares
+# of the number of rows that effectively count at the estimate.
+_FEW_ROWS_DOMINATE = (0.15, 0.25)
 # As a share of a column's largest entry.
 _ROUNDED_ZERO = 1e-12
 # In standard errors.
@@ -89,17 +92,27 @@ class ConcentratedSource(Source):
         from the model's own estimate, which keeps them all on one branch.
         """
         base, pool = self.base, pool_of(self.base)
-        full = np.where(np.isfinite(pool.one_step[:, 0]), pool.one_step[:, 0], base.safe_point)[replication]
+        estimate = np.where(np.isfinite(pool.one_step[:, 0]), pool.one_step[:, 0], base.safe_point)
+        full = estimate[replication]
         full[:, self.free] = points
-        full, share = base.settle(full), np.ones(len(points))
-        if len(base.settled_parameters) >= _MANY_TERMS:
-            (mean,) = base.map(lambda batch: (batch.stats(role).standardized_mean,), full, replication, split)
-            limit = _HOPELESS + _HOPELESS_BY_MOMENT * self.moments
-            share = np.interp(np.nan_to_num(np.sum(mean**2, axis=(1, 2))), (limit, 2 * limit), (1, 0))
+        full = base.settle(full)
+        share = self._share_fitted(full, estimate[0], split, role) if base.settled_parameters else np.ones(len(points))
         if (index := np.flatnonzero(share)).size:
             fitted = self._fitted(full[index], replication[index], split, role)
             full[index] = fitted + (1 - share[index, None]) * (full[index] - fitted)
         return full
+
+    def _share_fitted(self, points: Array, estimate: Array, split: int, role: Role) -> Array:
+        """How far to move from an index's own fit to the minimum of S: all the way, unless that has no meaning."""
+        base, first = self.base, np.zeros(len(points), dtype=int)
+        squares = np.sum(base.residuals.values(np.vstack([estimate, points]), np.r_[0, first]) ** 2, axis=1)
+        rows = 1 / np.sum((squares / squares.sum(axis=1, keepdims=True)) ** 2, axis=1)
+        share = np.interp(np.nan_to_num(rows[1:] / rows[0], nan=1), _FEW_ROWS_DOMINATE, (0, 1))
+        if len(base.settled_parameters) >= _MANY_TERMS:
+            (mean,) = base.map(lambda batch: (batch.stats(role).standardized_mean,), points, first, split)
+            limit = _HOPELESS + _HOPELESS_BY_MOMENT * self.moments
+            share *= np.interp(np.nan_to_num(np.sum(mean**2, axis=(1, 2))), (limit, 2 * limit), (1, 0))
+        return share
 
     def _fitted(self, full: Array, replication: Array, split: int, role: Role) -> Array:
         base, strong, pool, points = self.base, self.strong, pool_of(self.base), full[:, self.free]
@@ -119,12 +132,14 @@ class ConcentratedSource(Source):
         if set(strong) <= set(base.linear_parameters):
             found = Descent(landscape, everyone, slices.locate(full[:, None])[:, 0], Goal(), _SECOND_STEP).run()
             return np.where(np.isfinite(found.merit)[:, None], slices.points(everyone, found.points), np.nan)
-        fitting = replace(first_step.landscape(full, replication, strong), scale=landscape.scale)
-        full[:, strong] = start = Descent(fitting, everyone, full[:, strong], Goal(), _FIRST_STEP).run().points
+        # An index's own moments have one solution, whereas under a false null fixed weights can send it to infinity.
+        if not set(strong) <= set(base.settled_parameters):
+            fitting = replace(first_step.landscape(full, replication, strong), scale=landscape.scale)
+            full[:, strong] = Descent(fitting, everyone, full[:, strong], Goal(), _FIRST_STEP).run().points
         (metric,) = on_base(lambda stats: [stats.n * gram(stats.whiten(stats.jacobian[:, :, strong]))])(
             full, replication
         )
-        full[:, strong] = _minimum_nearby(landscape, start, np.nan_to_num(metric), size - len(strong))
+        full[:, strong] = _minimum_nearby(landscape, full[:, strong], np.nan_to_num(metric), size - len(strong))
         return full
 
 

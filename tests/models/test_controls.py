@@ -136,3 +136,37 @@ def test_a_category_on_one_side_of_the_split_is_named():
 def test_an_index_that_makes_no_sense_is_refused(options, message):
     with pytest.raises(gs.SpecificationError, match=message):
         indexed(**options)
+
+
+@pytest.mark.parametrize("moment", [POISSON, "took - logistic(b * x + xb)", "took - 1 / (1 + exp(-b * x - xb))"])
+def test_the_intercept_absorbs_the_mean_of_a_regressor(moment):
+    plain, shifted = indexed(moment), indexed(moment, counts().eval("x = x + 2000"))
+    assert_allclose(all_statistics(shifted, POINTS, "sk"), all_statistics(plain, POINTS, "sk"), rtol=1e-5)
+    before, after = plain.fit(), shifted.fit()
+    assert_allclose(after.std_errors["b"], before.std_errors["b"], rtol=1e-6)
+    moved = after.controls["estimate"] - before.controls["estimate"]
+    assert_allclose(moved, [-2000 * before.params["b"], 0, 0, 0], rtol=1e-6, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("regressor", "mean"), [("b**3 * x", 300), ("b * x + b**2 * (x + age / 40)", 300), ("log(1e-30 + exp(b * x))", 50)]
+)
+def test_so_it_does_however_the_parameter_enters(regressor, mean):
+    moment, points = f"took - logistic({regressor} + xb)", [[0.2], [0.6], [0.8]]
+    plain, shifted = indexed(moment), indexed(moment, counts().eval(f"x = x + {mean}"))
+    assert_allclose(all_statistics(shifted, points, "s"), all_statistics(plain, points, "s"), rtol=1e-4)
+
+
+def test_far_nulls_at_which_a_few_rows_dominate_leave_no_slivers():
+    model = gs.GMM(POISSON, counts(), {"b": (-3, 3)}, instruments=["z1", "z2"], controls={"xb": "age + C(state)"})
+    found = model.confidence_set("b", method="s")
+    assert not found.undefined and len(found.intervals) <= 3
+    own = [each for each in found.intervals if each[0] < 0.3 < each[1]]
+    assert_allclose(own, indexed().confidence_set("b", method="s").intervals, rtol=1e-4)
+
+
+def test_a_row_with_a_category_of_its_own_is_dropped_as_a_singleton():
+    data = counts().eval("state = state.where(index > 0, 9)")
+    found, expected = indexed(data=data), indexed(data=data[1:])
+    assert found.provenance.rows_singleton == 1
+    assert_allclose(all_statistics(found, POINTS, "sk"), all_statistics(expected, POINTS, "sk"))
