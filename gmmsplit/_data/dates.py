@@ -17,6 +17,7 @@ _OTHER_LABELS = (
     r"\s*(?P<year>\d{4})\s*[-:/_. ]?\s*(?P<unit>[qQmMhHsSwW]?)(?<!\d)\s*(?P<part>\d{1,2}|I{1,3}|IV)\s*",
     r"\s*(?P<unit>[qQhH])(?P<part>\d)\s*[-:/_ ]?\s*(?P<year>\d{4})\s*",
 )
+_FISCAL_YEAR = r"(?:FY ?)?(\d{4}) ?[-/] ?(\d\d|\d{4})"
 _MONTH_NAMES = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _MONTH = rf"(?:{'|'.join(_MONTH_NAMES)})[a-z]*\.?"
 LOOKS_LIKE_A_DATE = re.compile(
@@ -32,6 +33,7 @@ LOOKS_LIKE_A_DATE = re.compile(
 )
 _PARTS = {name: j for names in (_MONTH_NAMES, ["i", "ii", "iii", "iv"]) for j, name in enumerate(names, 1)}
 _PER_YEAR = {"q": 4, "m": 12, "h": 2, "s": 2, "w": 53}
+_UNITS = {2: "half-year", 4: "quarter", 12: "month", 53: "week"}
 YEARS = (1500, 2500)
 # From the Thursday before Easter to the Tuesday after it.
 _LONGEST_HOLIDAY = 5.0
@@ -47,6 +49,8 @@ class Ticks:
     longest_step: float = 0.0
     origin: Any = None
     """If the values are days: the date at zero."""
+    guessed_unit: str = ""
+    """What a step of one was taken to be, where the data do not say."""
 
 
 def of_dates(dates: Any) -> Ticks:
@@ -62,8 +66,20 @@ def of_dates(dates: Any) -> Ticks:
 
 def of_periods(years: Array, parts: Array, per_year: int | None = None) -> Ticks:
     """Without `per_year`, it is the least that holds the parts. Some years lack a 53rd week."""
-    per_year = per_year or next((count for count in (2, 4, 12) if np.nanmax(parts) <= count), 53)
-    return Ticks(years * per_year + parts, 2.0 * (per_year == 53))
+    count = per_year or next((count for count in (2, 4, 12) if np.nanmax(parts) <= count), 53)
+    return Ticks(years * count + parts, 2.0 * (count == 53), guessed_unit="" if per_year else _UNITS[count])
+
+
+def stated_per_year(column: Any) -> int | None:
+    """How many parts a year has, if their labels or their column's name say so."""
+    label = str(column.dropna().iloc[0]).strip().lower()
+    if label[:3] in _MONTH_NAMES:
+        return 12
+    if found := re.match(r"([qmhw])[a-z]* ?\d", label) or re.search(
+        r"(?:^|_)([qmhw])(?:m|q|w|o|on|onth|tr|uarter|k|eek|alf)?$", str(column.name).lower()
+    ):
+        return _PER_YEAR[found[1]]
+    return None
 
 
 def parts_of_year(column: Any) -> Array | None:
@@ -80,14 +96,20 @@ def parts_of_year(column: Any) -> Array | None:
     return np.array([*parts, np.nan])[codes]
 
 
-def of_calendar_numbers(values: Array) -> Ticks | None:
-    """Numbers that spell a date: 19601, 196001, 19600131, 1960.1 or 1960.01."""
+def of_calendar_numbers(values: Array, weeks: bool = False) -> Ticks | None:
+    """Numbers that spell a date: 19601, 196001, 19600131, 1960.1 or 1960.01; and with `weeks`, 196052."""
     import pandas as pd
 
     known = np.isfinite(values)
     if not known.any() or values[known].min() < YEARS[0]:
         return None
-    for shift, base, most in ((1, 10, 4), (1, 100, 12), (10, 10, 4), (100, 100, 12), (1, 10_000, 1231)):
+    for shift, base, most in (
+        (1, 10, 4),
+        (1, 100, 53 if weeks else 12),
+        (10, 10, 4),
+        (100, 100, 12),
+        (1, 10_000, 1231),
+    ):
         whole = np.round(values * shift)
         years, parts = np.divmod(whole, base)
         # Single precision holds 1960.01 to about 1e-4.
@@ -115,10 +137,14 @@ def of_text(column: Any, plain: bool = False, in_order: bool = True) -> Ticks | 
     def by_row(ticks: Ticks) -> Ticks:
         return replace(ticks, values=np.r_[ticks.values, np.nan][codes])
 
+    if not plain and (years := _fiscal_years(text)) is not None:
+        return by_row(Ticks(years))
     for pattern in (PERIOD_LABEL.pattern, *(() if plain else _OTHER_LABELS)):
         if re.fullmatch(pattern, text[0]):
             found = text.str.extract(f"^{pattern}$")
             if found["year"].notna().all() and (parts := parts_of_year(found["part"])) is not None:
+                if parts.max() > 53:
+                    return None
                 years = found["year"].to_numpy(dtype=float)
                 return by_row(of_periods(years, parts, _PER_YEAR.get(found["unit"][0].lower())))
     readings = []
@@ -132,6 +158,14 @@ def of_text(column: Any, plain: bool = False, in_order: bool = True) -> Ticks | 
     # 01/02/2024 is ambiguous, so the reading with the more even steps is taken.
     arrange = np.asarray if in_order else np.sort
     return min(map(by_row, readings), key=lambda ticks: np.nanstd(np.diff(arrange(ticks.values))), default=None)
+
+
+def _fiscal_years(text: Any) -> Array | None:
+    """The first years of labels such as 1995-96 and 1995/1996."""
+    if len(text) < 2 or not re.fullmatch(_FISCAL_YEAR, text[0]):
+        return None
+    first, second = text.str.extract(f"^{_FISCAL_YEAR}$").astype(float).to_numpy().T
+    return first if ((second - first) % 100 == 1).all() else None
 
 
 def _across_centuries(ticks: Ticks) -> Ticks:

@@ -27,18 +27,26 @@ def read_periods(columns: list[Any], name: str) -> tuple[Array, str]:
 
     if len(columns) == 2:
         parts = dates.parts_of_year(columns[1])
-        if parts is None or columns[0].dtype.kind not in "iuf":
+        if parts is None or np.nanmax(parts) > 53 or columns[0].dtype.kind not in "iuf":
             raise DataError(f"Two time columns must be the year and its part, and {name} are not. {_HOW}")
-        columns = [pd.Series(_count(dates.of_periods(_floats(columns[0]), parts), name)[0])]
+        per_year = dates.stated_per_year(columns[1])
+        per_year = per_year if per_year and np.nanmax(parts) <= per_year else None
+        counts, unit = _count(dates.of_periods(_floats(columns[0]), parts, per_year), name)
+        return _from_zero(counts, name), unit
     codes, distinct = pd.factorize(columns[0])
-    if not len(distinct):
-        raise DataError(f"The time, {name}, is missing in every row.")
     counts, unit = _count(_ticks(pd.Series(distinct), name), name)
-    if np.ptp(counts) > _MOST_PERIODS:
+    return _from_zero(np.r_[counts, np.nan], name)[codes], unit
+
+
+def _from_zero(counts: Array, name: str) -> Array:
+    if np.isnan(counts).all():
+        raise DataError(f"The time, {name}, is missing in every row.")
+    counts = counts - np.nanmin(counts)
+    if np.nanmax(counts) > _MOST_PERIODS:
         raise DataError(
-            f"The times in {name} are too irregular: they span {np.ptp(counts):,.0f} of their steps. {_HOW}"
+            f"The times in {name} are too irregular: they span {np.nanmax(counts):,.0f} of their steps. {_HOW}"
         )
-    return np.r_[counts - counts.min(), -1].astype(np.int64)[codes], unit
+    return np.nan_to_num(counts, nan=-1).astype(np.int64)
 
 
 def _floats(column: Any) -> Array:
@@ -62,7 +70,7 @@ def _ticks(times: Any, name: str) -> Ticks:
     numbers = _floats(pd.to_numeric(times, errors="coerce"))
     if np.isfinite(numbers).all():
         # Plain counts, such as Stata's days, pass through the values that a code such as 19604 skips.
-        return dates.of_calendar_numbers(numbers) or Ticks(numbers)
+        return dates.of_calendar_numbers(numbers, weeks=True) or Ticks(numbers)
     # Years of two digits would put 1959 after 2020.
     has_years = all(re.search(r"\d{4}", str(each)) for each in times)
     if not has_years or (ticks := dates.of_text(times, in_order=False)) is None:
@@ -75,7 +83,7 @@ def _count(ticks: Ticks, name: str) -> tuple[Array, str]:
     """The number of each tick's period, which is NaN where the tick is."""
     known = np.isfinite(ticks.values)
     values, place = np.unique(ticks.values[known], return_inverse=True)
-    steps, unit = np.diff(values), ""
+    steps, unit = np.diff(values), ticks.guessed_unit
     if not len(steps):
         return 0 * ticks.values, unit
     if ticks.origin is not None:

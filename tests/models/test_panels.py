@@ -84,6 +84,9 @@ TIMES = {
     "date objects": QUARTERS.to_timestamp().date,
     "weeks": pd.date_range("2020-11-06", periods=40, freq="7D")[STEPS],
     "labels of weeks": pd.date_range("2021-11-05", periods=40, freq="7D")[STEPS].strftime("%Gw%V"),
+    "coded weeks": pd.date_range("2021-11-05", periods=40, freq="7D")[STEPS].strftime("%G%V").astype(int),
+    "fiscal years": [f"{year}-{(year + 1) % 100:02}" for year in 1985 + STEPS],
+    "long fiscal years": [f"{year}/{year + 1}" for year in 1985 + STEPS],
     "days": pd.date_range("2020-02-10", periods=40)[STEPS],
     "hours": pd.date_range("2020-02-10", periods=40, freq="h")[STEPS],
     "ordered categories": pd.Categorical.from_codes(STEPS, [f"wave {j}" for j in range(40)], ordered=True),
@@ -95,6 +98,20 @@ def test_times_are_read_as_people_store_them(name):
     data = linear_data(n=len(STEPS)).assign(when=TIMES[name]).sample(frac=1, random_state=0)
     model = gs.IV("y ~ [x0 ~ lag(z0)]", data, time="when")
     assert model._rows.everything.period.tolist() == STEPS[data.index].tolist()
+
+
+@pytest.mark.parametrize(
+    ("name", "parts", "used"),
+    [("month", [1, 2, 3, 4], 45), ("part", ["Jan", "Feb", "Mar", "Apr"], 45), ("qtr", [1, 2, 3, 4], 59)],
+)
+def test_four_months_of_each_year_are_not_its_quarters(name, parts, used):
+    data = linear_data(n=60).assign(year=2000 + np.arange(60) // 4, **{name: 15 * parts})
+    assert gs.IV("y ~ [x0 ~ lag(z0)]", data, time=["year", name]).provenance.rows_used == used
+
+
+def test_a_unit_of_time_that_had_to_be_guessed_is_stated():
+    data = linear_data(n=60).assign(when=100 * (2000 + np.arange(60) // 4) + 1 + np.arange(60) % 4)
+    assert "one period is 1 quarter" in gs.IV("y ~ [x0 ~ lag(z0)]", data, time="when").provenance.notes[0]
 
 
 def test_a_weekend_is_no_gap_in_working_days():
