@@ -6,6 +6,7 @@ import numpy as np
 
 from .._design.bases import OrthonormalBasis
 from .._design.design import SampleDesign
+from .._numerics.linalg import transpose
 from .._types import Array
 from .base import Covariance, CovarianceEstimator, cross_products, demeaned, row_moments
 
@@ -34,6 +35,13 @@ class _KnownEstimator(CovarianceEstimator):
     @property
     def degrees_of_freedom(self) -> float:
         return np.inf
+
+    def error_covariance(self, left: Array, right: Array) -> Array:
+        return np.asarray(demeaned(left) @ transpose(demeaned(right)) / self.n)
+
+    @property
+    def first_stage_rows(self) -> float:
+        return self.n
 
     def true_size(self, df: int, alpha: float) -> float:
         return alpha

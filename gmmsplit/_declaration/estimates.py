@@ -63,12 +63,25 @@ def _numbers(values: Any, what: str) -> Array:
 
 
 def _in_order(covariance: Any, names: tuple[str, ...]) -> Array:
-    """A frame or mapping is matched by name; an array follows the estimates' order."""
+    """A frame or mapping is matched by name, and rows without names follow its columns."""
     import pandas as pd
 
+    if hasattr(covariance, "columns") and not isinstance(covariance, pd.DataFrame):  # Polars
+        covariance = {name: covariance[name].to_list() for name in covariance.columns}
     if isinstance(covariance, Mapping):
-        covariance = pd.DataFrame({name: dict(row) for name, row in covariance.items()})
+        try:
+            covariance = pd.DataFrame(
+                {name: dict(each) if hasattr(each, "keys") else each for name, each in covariance.items()}
+            )
+        except (TypeError, ValueError):
+            raise DataError("The covariance must be a square table, with a column for each estimate.") from None
     if isinstance(covariance, pd.DataFrame):
+        if isinstance(covariance.index, pd.RangeIndex):
+            labels = [name for name, column in covariance.items() if all(isinstance(each, str) for each in column)]
+            if len(labels) == 1:
+                covariance = covariance.set_index(labels[0])
+            elif len(covariance) == len(covariance.columns):
+                covariance = covariance.set_axis(covariance.columns)
         covariance = covariance.rename(index=str, columns=str)
         for labels in (list(covariance.index), list(covariance.columns)):
             if wrong := [name for name in names if labels.count(name) != 1]:

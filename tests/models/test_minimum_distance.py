@@ -120,3 +120,23 @@ def test_what_does_not_apply_says_so():
 def test_bad_input_is_named(options, message):
     with pytest.raises(gs.GmmsplitError, match=message):
         distance(**options)
+
+
+@pytest.mark.parametrize("form", ["polars", "lists", "labelled rows"])
+def test_a_covariance_without_an_index_is_matched_by_its_columns(form):
+    import polars
+
+    table = COVARIANCE.iloc[::-1, ::-1]
+    given = {
+        "polars": polars.from_pandas(table),
+        "lists": table.to_dict("list"),
+        "labelled rows": table[::-1].reset_index(),
+    }
+    assert_allclose(distance(covariance=given[form]).fit().std_errors["a"], distance().fit().std_errors["a"])
+
+
+@pytest.mark.parametrize("unused", [0, 7])
+def test_the_first_stage_f_is_a_squared_t_statistic_whatever_else_was_estimated(unused):
+    estimates = {"r0": 0.21, "r1": 0.2} | {f"other{j}": 1.0 for j in range(unused)}
+    found = distance(DECAY[:1], estimates=estimates, covariance=0.01 * np.eye(2 + unused)).diagnostics()
+    assert_allclose([found.first_stage_f["a"], found.effective_f, found.cragg_donald_f], 3 * [2.1**2], rtol=1e-6)
