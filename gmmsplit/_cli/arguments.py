@@ -145,6 +145,12 @@ def covariance(options: argparse.Namespace) -> Covariance | None:
     given = {name: value for name, value in values.items() if value is not None and value is not False}
     if not given and options.cov is None:
         return None
+    if options.entity and options.cov is None and not options.cluster:
+        flag = flags[next(iter(given))].replace("_", "-")
+        raise SpecificationError(
+            f"--entity clusters the rows by unit, and --{flag} does not apply to that. To use another covariance, "
+            "name it with --cov."
+        )
     kind: Any = COVARIANCES.get(options.cov) or max(
         COVARIANCES.values(), key=lambda kind: len(given.keys() & options_of(kind))
     )

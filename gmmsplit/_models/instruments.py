@@ -38,6 +38,8 @@ class Instruments:
         if any(nested) and not all(nested):
             raise SpecificationError("instruments must be one list for all the residuals, or a list for each of them.")
         self.lists = [as_list(each, "A residual's list of instruments") for each in items] if any(nested) else None
+        if any(isinstance(item, Iterable) and not isinstance(item, str) for each in self.lists or () for item in each):
+            raise SpecificationError("A residual's list of instruments must not hold a further list.")
         self._items = items if self.lists is None else list(dict.fromkeys(sum(self.lists, [])))
         _limits.check_limit("moments", len(self._items), _limits.MOMENTS, "Use fewer.")
         texts = [item.column if isinstance(item, PanelLags) else item for item in self._items]

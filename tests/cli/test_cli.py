@@ -182,3 +182,9 @@ def test_the_further_tests_reach_the_command_and_its_plot(capsys, tmp_path, meth
     assert main(["iv", "data.dta", FORMULA, "--method", *methods, *flags]) == 0
     expected = iv(linear_data()).summary(methods, variant=variant, small_sample=True)
     assert capsys.readouterr().out == expected.to_json() + "\n" and (tmp_path / "a.png").exists()
+
+
+@pytest.mark.parametrize("flags", [["--center"], ["--reduced-form"], ["--lags", "2"]])
+def test_an_option_of_another_covariance_does_not_silently_end_clustering_by_entity(capsys, flags):
+    assert main(["iv", "data.dta", FORMULA, "--entity", "group", *flags]) == 2
+    assert f"{flags[0]} does not apply" in capsys.readouterr().err

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import gmmsplit as gs
 from tests import literal
-from tests.examples import EULER, METHODS, all_statistics, euler, on_plain_path, panel_data
+from tests.examples import EULER, METHODS, all_statistics, euler, linear_data, on_plain_path, panel_data
 
 MROZ = gs.datasets.load("mroz").dropna().assign(one=1.0)
 RESIDUALS = ["hours - a0 - a1 * lwage - a2 * educ", "lwage - b0 - b1 * hours - b2 * exper"]
@@ -139,3 +139,8 @@ def test_stacked_simulations_of_a_panel_system_equal_one_model_at_a_time():
         {m: [declare(each).test(null, method=m, alpha=0.3).reject for each in drawn] for m in METHODS[:4]}
     )
     assert_allclose([found.rates[method][0] for method in METHODS[:4]], one_by_one.mean())
+
+
+def test_a_list_inside_a_residuals_instruments_is_refused():
+    with pytest.raises(gs.SpecificationError, match="further list"):
+        gs.GMM(["y - b * x0", "y - b"], linear_data(), ["b"], instruments=[[["1"], "z1"], ["z2"]])
