@@ -246,7 +246,12 @@ DESIGNS = [
 ]
 MANY_INSTRUMENTS = [
     linear(
-        f"Heteroskedastic, n = {rows}, k = {k}", partial(heteroskedastic, rows=rows), k, rows * k / 4, ROBUST, ROBUST
+        f"Heteroskedastic, n = {rows}, k = {k}",
+        partial(heteroskedastic, rows=rows),
+        k,
+        rows * k / 4,
+        ROBUST,
+        SMALL_ROBUST,
     )
     for rows, k in ((200, 4), (200, 40), (400, 120))
 ]

@@ -1,6 +1,7 @@
 """What every test states, and what a test may offer besides. Tests see batches of statistics, and never rows."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar, Self
 
@@ -96,7 +97,7 @@ class JointTest(ABC):
         """The test for one question, if its statistic depends on what is tested or on the level."""
         return self
 
-    def cautions(self) -> list[str]:
+    def cautions(self, first_step: Callable[[], Batch]) -> list[str]:
         """Warnings of its own about this model."""
         return []
 

@@ -6,6 +6,7 @@ with the sums of `_summaries/jackknife.py`. Leaving out each row's own term keep
 sizeable share of the rows, under any heteroskedasticity.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,25 +31,41 @@ _REAL_ROOT = 1e-6
 
 @dataclass(frozen=True)
 class Standardized(Fixed):
-    """A chi-squared variable less its mean, over its standard deviation; or its limit, the normal."""
+    """An F variable less one, over its standard deviation in large samples.
+
+    Without a `denominator` it is a standardised chi-squared; and `is_normal` gives the limit of that.
+    """
 
     df: int
     is_normal: bool
+    denominator: float = np.inf
+
+    @property
+    def _spread(self) -> float:
+        return float(np.sqrt(2 / self.df + 2 / self.denominator))
 
     def pvalue(self, statistic: Array | float) -> Array:
+        if self.is_normal:
+            return np.asarray(special.ndtr(-statistic))
+        f = np.maximum(1 + self._spread * statistic, 0)
+        is_large = np.isinf(self.denominator)
         return np.asarray(
-            special.ndtr(-statistic) if self.is_normal else special.chdtrc(self.df, self.as_chi_square(statistic))
+            special.chdtrc(self.df, self.df * f) if is_large else special.fdtrc(self.df, self.denominator, f)
         )
 
     def critical_value(self, alpha: float) -> float:
-        return float(
-            -special.ndtri(alpha)
-            if self.is_normal
-            else (special.chdtri(self.df, alpha) - self.df) / np.sqrt(2 * self.df)
+        if self.is_normal:
+            return float(-special.ndtri(alpha))
+        is_large = np.isinf(self.denominator)
+        f = (
+            special.chdtri(self.df, alpha) / self.df
+            if is_large
+            else special.fdtri(self.df, self.denominator, 1 - alpha)
         )
+        return float((f - 1) / self._spread)
 
     def as_chi_square(self, statistic: Array | float) -> Array:
-        return np.maximum(self.df + np.sqrt(2 * self.df) * statistic, 0)
+        return np.asarray(special.chdtri(self.df, self.pvalue(statistic)))
 
     def margin(self, statistic: Array, alpha: float) -> Array:
         return statistic - self.critical_value(alpha)
@@ -67,7 +84,9 @@ class JackknifeTest(JointTest):
 
     def fixed_reference(self, split: int) -> Standardized:
         moments = self.source.moments
-        return Standardized(moments, moments > _ENOUGH_FOR_NORMAL and not self.source.covariance().small_sample)
+        if self.source.covariance().small_sample:  # the variance is estimated, as in the denominator of an F
+            return Standardized(moments, False, self._sums.free_rows)
+        return Standardized(moments, moments > _ENOUGH_FOR_NORMAL)
 
     def _statistic(self, t: Array, replication: Array) -> Array:
         """Where the estimated variance is not positive, it is zero."""
@@ -105,7 +124,7 @@ class JackknifeTest(JointTest):
         accepted = self._statistic(inside, np.zeros(len(inside), dtype=int)) <= critical
         return union([each for each, is_in in zip(stretches, accepted, strict=True) if is_in and each[0] < each[1]])
 
-    def cautions(self) -> list[str]:
+    def cautions(self, first_step: Callable[[], Batch]) -> list[str]:
         stretches, inside = self._stretches(self._sums.variance[0])
         signs = polynomial.polyval(inside, self._sums.variance[0])
         found = [

@@ -6,9 +6,11 @@ where r = 1 - 10/T, and d_j is term j of the whitened moments' cosine transform.
 statistic, which they write as a recursion. A first stage that shifts makes the moments drift under a false null.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
+from scipy import special
 
 from .._distributions.chi_square_sums import ChiSquareSum
 from .._errors import DataError, SpecificationError
@@ -22,6 +24,7 @@ _SHARE_OF_S = _DRIFT / (1 + _DRIFT)
 # The limit's terms beyond this many are one more chi-squared term, with the same mean and variance.
 _EXACT_TERMS = 40
 _LEAST_PERIODS = 20
+_TOLERABLE_SIZE = 0.075
 
 
 class QLLTest(JointTest):
@@ -59,9 +62,36 @@ class QLLTest(JointTest):
     def ceiling(self) -> float:
         return np.inf
 
-    def cautions(self) -> list[str]:
-        problem = self.source.covariance().drift_problem(self._moments)
-        return [f"The qLL-S test does not keep its size with this covariance: {problem}"] if problem else []
+    def cautions(self, first_step: Callable[[], Batch]) -> list[str]:
+        if problem := self.source.covariance().drift_problem(self._moments):
+            return [f"The qLL-S test does not keep its size with this covariance: {problem}"]
+        with np.errstate(all="ignore"):
+            size = self._size_with_variances_of(first_step().whitened_series()[0])
+        if not size > _TOLERABLE_SIZE:
+            return []
+        return [
+            "The qLL-S test assumes that the moments' variance is the same throughout the sample, and at the "
+            f"first-step estimate it is not. A 5% test may then reject about {size:.0%} of true nulls. S does not "
+            "need that assumption."
+        ]
+
+    def _size_with_variances_of(self, series: Array) -> float:
+        """Of a 5% test. B weights the products of periods that are near, so uneven variances change its law."""
+        # The diagonal of B's matrix, which doubles at the ends of the sample.
+        fraction = (np.arange(self._periods) + 0.5) / self._periods
+        own_weight = 1 + np.exp(-2 * _DRIFT * fraction) + np.exp(-2 * _DRIFT * (1 - fraction))
+        series = series - series.mean(axis=1, keepdims=True)
+        squares = np.sum(series**2, axis=0)
+        mean_ratio = np.mean(own_weight * squares) / (own_weight.mean() * squares.mean())
+        blocks = np.array_split(series, min(_DRIFT, self._periods // 10), axis=1)
+        variance_ratio = np.mean([_squared_products(block) for block in blocks]) / _squared_products(series)
+
+        (weights, counts), k, df = self._limit, self._moments, self.source.moments
+        means = np.array([k * weights @ counts, _SHARE_OF_S * df])
+        variances = 2 * np.array([k * weights**2 @ counts, _SHARE_OF_S**2 * df])
+        margin = self.fixed_reference(0).critical_value(0.05) - means.sum()
+        spread = np.sqrt(variances @ [variance_ratio, 1] / variances.sum())
+        return float(special.ndtr(special.ndtri(0.05) * (1 - means[0] * (mean_ratio - 1) / margin) / spread))
 
     def evaluate(self, batch: Batch) -> Evaluation:
         import scipy.fft
@@ -82,3 +112,9 @@ class QLLTest(JointTest):
         covariance, k, (weights, counts) = self.source.covariance(), self._moments, self._limit
         mean, variance = covariance.drift_moments(self._weights, k)
         return np.maximum(k * weights @ counts + (drift - mean) * np.sqrt(2 * k * weights**2 @ counts / variance), 0)
+
+
+def _squared_products(series: Array) -> float:
+    """The mean of `(u_s' u_t)^2` over pairs of different periods."""
+    count = series.shape[1]
+    return float(np.sum((series @ series.T) ** 2) - np.sum(np.sum(series**2, axis=0) ** 2)) / (count * (count - 1))

@@ -1,12 +1,16 @@
 """What a result must say about its size and power, from the covariance's degrees of freedom and ceiling."""
 
 from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
 
 from .._covariances.base import CovarianceTraits
 from .._errors import warn
 from .._reports import notes
+from .._search.pool import pool_of
 from .._subsets.procedure import Procedure
-from .._summaries.source import WHOLE
+from .._summaries.source import WHOLE, Batch, Source
 
 # A true size outside these multiples of the nominal one, 3% to 7% for a 5% test, deserves a note.
 _TOO_CONSERVATIVE, _TOO_BOLD = 0.6, 1.4
@@ -31,7 +35,7 @@ def caveats_of(procedure: Procedure, general: list[str]) -> Caveats:
         found.warn(notes.PLUGIN)
     procedure.check_samples()
     found.remarks += [test.remark] if test.remark else []
-    for caution in test.cautions():
+    for caution in test.cautions(partial(_at_first_step, test.source)):
         found.warn(caution)
     if not test.uses_covariance:
         return found
@@ -54,6 +58,11 @@ def caveats_of(procedure: Procedure, general: list[str]) -> Caveats:
         found.lacks_power = True
         found.remarks.append(problem)
     return found
+
+
+def _at_first_step(source: Source) -> Batch:
+    whole, kept = source.unconcentrated or (source, slice(None))
+    return source.at(pool_of(whole).one_step[:1, 0, kept], np.zeros(1, dtype=int), 0)
 
 
 def _sample_of(covariance: CovarianceTraits, is_whole: bool) -> str:

@@ -35,6 +35,8 @@ class Jackknife:
     variance: Array
     bias: float
     """The statistic's mean under a true null, in standard deviations, that comes from partialling out the controls."""
+    free_rows: int
+    """The rows less the controls and instruments."""
 
     @property
     def first_stage_f(self) -> float:
@@ -63,7 +65,9 @@ def jackknife_of(source: Source) -> Jackknife:
             for j in range(source.replications)
         ]
         centre, scale, numerator, variance = map(np.array, zip(*parts, strict=True))
-        source.shared_memo[Jackknife] = Jackknife(centre, scale, numerator, variance, _bias(designs.whole))
+        source.shared_memo[Jackknife] = Jackknife(
+            centre, scale, numerator, variance, _bias(designs.whole), designs.whole.dof
+        )
     found: Jackknife = source.shared_memo[Jackknife]
     return found
 

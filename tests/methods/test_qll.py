@@ -86,3 +86,10 @@ def test_what_is_no_time_series_is_refused():
             iv(panel_data(), **options).test({"x0": 1}, method="qll")
     with pytest.raises(gs.DataError, match="at least 20 periods"):
         iv(linear_data(n=15)).test({"x0": 1}, method="qll")
+
+
+def test_it_warns_where_the_moments_variance_changes_over_time():
+    data = linear_data(n=300, k=3)
+    assert len(iv(data).test({"x0": 1}, method="qll").notes) == 1
+    with pytest.warns(gs.GmmsplitWarning, match=r"variance is the same throughout .* about \d\d%"):
+        iv(data.eval("z0 = z0 * (index > 270)")).test({"x0": 1}, method="qll")
