@@ -17,7 +17,7 @@ from .base import CovarianceEstimator
 from .one_way import OneWayEstimator
 
 # Below the larger of these, the second for each moment, simulated 5% tests reject from 0.1% to 8% of true nulls.
-_ENOUGH_CLUSTERS, _ENOUGH_FOR_A_MOMENT = 20, 12
+_ENOUGH_CLUSTERS, _ENOUGH_FOR_A_MOMENT = 40, 20
 
 
 class TwoWayEstimator(CovarianceEstimator):

@@ -13,6 +13,7 @@ from . import effective_f
 
 # A noise variance below this share of the fit is the rounding of their cross-products.
 _EXACT_FIT = 1e-13
+_ROUNDING = 1e-10
 
 
 class FirstStage:
@@ -38,7 +39,7 @@ class FirstStage:
             return np.nan
         mean = directions.T @ self._explained @ coordinates
         covariance = directions.T @ self._covariance(coordinates) @ directions
-        if np.trace(covariance) < _EXACT_FIT * mean @ mean:
+        if np.abs(covariance).sum() < _EXACT_FIT * mean @ mean:
             return np.inf  # the instruments fit this combination exactly
         with np.errstate(all="ignore"):
             return float(
@@ -93,8 +94,17 @@ class FirstStage:
         """Montiel Olea and Pflueger (2013), which is defined for one regressor."""
         if self._regressors > 1:
             return None
+        if not np.isfinite(first_stage_f := self.first_stage_f(0)) and self._is_indefinite:
+            return first_stage_f
         with np.errstate(divide="ignore"):
-            return float(self._effective_rows * np.sum(self._explained**2) / np.trace(self._covariance(np.ones(1))))
+            noise = np.abs(np.trace(self._covariance(np.ones(1))))
+            return float(self._effective_rows * np.sum(self._explained**2) / noise)
+
+    @property
+    def _is_indefinite(self) -> bool:
+        """Which only a two-way covariance can be, beyond rounding."""
+        values = np.linalg.eigvalsh(self._covariance(np.ones(1)))
+        return bool(values[0] < -_ROUNDING * np.abs(values).max())
 
     def effective_f_critical_values(self) -> dict[float, float]:
         """By worst-case bias. They are for one regressor, and need a first stage that has noise."""

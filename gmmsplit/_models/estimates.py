@@ -1,6 +1,6 @@
 """From estimates and first stages to their results."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -15,6 +15,10 @@ from .._reports.results import Diagnostics, Fit, JTest
 from .._summaries.jackknife import jackknife_of, why_no_jackknife
 from .._summaries.moment_source import MomentSource
 from .._summaries.source import Source
+from .._types import Array
+
+# In the jackknife F, whose standard deviation is one when the instruments are noise.
+_MISLEADING_BIAS = 0.5
 
 ControlsOf = Callable[[Estimate], list[tuple[str, float, float]]]
 """Gives each control's name, estimate and variance."""
@@ -51,14 +55,19 @@ def fit_result(
     factor, dof = calibration.of_estimate(df, None if estimate.weighted_at is None else statistic)
     variances = factor * estimate.covariance[own, own]
 
+    if (np.diag(variances) < 0).any():
+        remarks.append(_negative_variance(np.array(names)[np.diag(variances) < 0], source))
+
     def control_rows() -> list[tuple[str, float, float]]:
-        with np.errstate(invalid="ignore"):
-            return [(term, float(x), float(np.sqrt(factor * variance))) for term, x, variance in controls(estimate)]
+        rows = controls(estimate)
+        if negative := [term for term, _, variance in rows if variance < 0]:
+            warn(_negative_variance(negative, source))
+        return [(term, float(x), float(_root(factor * variance))) for term, x, variance in rows]
 
     return Fit(
         estimator=choice.name,
         params=by_name(names, estimate.params[own]),
-        std_errors=by_name(names, np.sqrt(np.diag(variances))),
+        std_errors=by_name(names, _root(np.diag(variances))),
         covariance=ByName((row, by_name(names, values)) for row, values in zip(names, variances, strict=True)),
         j_test=j_test,
         on_bound=on_bound,
@@ -66,6 +75,17 @@ def fit_result(
         notes=(*remarks, *general),
         dof=dof,
         _controls=Deferred(control_rows),
+    )
+
+
+def _root(variance: Array | float) -> Array:
+    return np.sqrt(np.where(variance < 0, np.nan, variance))
+
+
+def _negative_variance(names: Iterable[str], source: Source) -> str:
+    return (
+        f"The standard error of {listing(names, 5)} is NaN, since its estimated variance is negative."
+        + source.covariance().singular_hint()
     )
 
 
@@ -97,10 +117,15 @@ def diagnose(source: Source, estimator: Estimator, provenance: Provenance) -> Di
         )
         values = [*found.first_stage_f.values(), *found.conditional_f.values(), found.kleibergen_paap_f or 0]
         remarks = [f"A first-stage F is undefined (NaN): {stage.why_undefined()}"] if np.isnan(values).any() else []
-        if np.isnan([found.cragg_donald_f or 0, found.effective_f or 0]).any():
+        if np.isnan(found.cragg_donald_f or 0):
             remarks.append("Another F is NaN: with the controls partialled out, the regressors are linearly dependent.")
-        if np.isnan(found.jackknife_f or 0):
+        if found._prints_jackknife_f and np.isnan(found.jackknife_f or 0):
             remarks.append("The jackknife F is undefined (NaN): its estimated variance is not positive.")
+        elif found._prints_jackknife_f and (bias := jackknife_of(source).bias) > _MISLEADING_BIAS:
+            remarks.append(
+                f"The jackknife F is too large by about {bias:.1f}, since the controls and fixed effects are many "
+                "for the rows. Do not compare it with 4.14."
+            )
         return replace(found, notes=tuple(remarks))
     with np.errstate(all="ignore"):
         stats = estimator.at(estimator.two_step().params)

@@ -512,7 +512,7 @@ class Model(ABC):
             *parts.remarks,
         ]
         remarks += [*self._covariance_notes, *provenance.notes]
-        if diagnostics is not None and diagnostics._has_undefined:
+        if diagnostics is not None and diagnostics._needs_notes:
             remarks += diagnostics.notes
         results = fit, tuple(parts.sets), diagnostics, provenance
         return Summary(self._title, tuple(names), alpha, *results, tuple(dict.fromkeys(remarks)), bool(controls))

@@ -306,8 +306,13 @@ class Diagnostics(Result):
     jackknife_f: float | None = None
 
     @property
-    def _has_undefined(self) -> bool:
-        return any(value == "nan" for _, value in self._rows())
+    def _prints_jackknife_f(self) -> bool:
+        return self.jackknife_f is not None and self.provenance.moments >= _MANY_INSTRUMENTS
+
+    @property
+    def _needs_notes(self) -> bool:
+        """Whether a summary must repeat the notes. A rank F that is defined has only its standing one."""
+        return self.rank_f is None or bool(np.isnan(self.rank_f))
 
     def _title(self) -> str:
         return "Strength of identification"
@@ -326,6 +331,6 @@ class Diagnostics(Result):
         if critical := self.effective_f_critical_values:
             biases = ", ".join(map(percent, critical))
             rows.append((f"Its critical values, for a bias of {biases}", ", ".join(map(number, critical.values()))))
-        if self.jackknife_f is not None and self.provenance.moments >= _MANY_INSTRUMENTS:
-            rows.append(("Mikusheva-Sun jackknife F (weak below 4.14)", number(self.jackknife_f)))
+        if self._prints_jackknife_f:
+            rows.append(("Mikusheva-Sun jackknife F (weak below 4.14)", number(self.jackknife_f or 0)))
         return rows + ([] if self.rank_f is None else [("Jacobian rank F, at the estimate", number(self.rank_f))])

@@ -118,3 +118,16 @@ def test_what_each_covariance_needs_is_named():
         iv(DATA, cov="driscoll-kraay")
     with pytest.raises(gs.SpecificationError, match="one column or two"):
         gs.Cluster(["firm", "year", "group"])
+
+
+def test_a_negative_two_way_variance_is_no_strong_first_stage():
+    data = panel_data().eval("z0 = 1 + 0.1 * z0").eval("x0 = 0.3 * z0 + (-1) ** (firm + year)").eval("y = x0 + z1")
+    summary = gs.IV("y ~ 0 + [x0 ~ z0]", data, cov=TWO_WAY).summary(["s"])
+    assert np.isnan([summary.diagnostics.first_stage_f["x0"], summary.diagnostics.effective_f]).all()
+    assert "tF" not in summary.to_text() and any("first-stage F is undefined" in note for note in summary.notes)
+
+
+def test_a_control_with_a_negative_two_way_variance_is_named():
+    data = panel_data().eval("y = x0 + 30 * (-1) ** (firm + year)")
+    with pytest.warns(gs.GmmsplitWarning, match="standard error of Intercept is NaN"):
+        assert np.isnan(gs.IV("y ~ [x0 ~ z0]", data, cov=TWO_WAY).fit().controls.loc["Intercept", "std_error"])

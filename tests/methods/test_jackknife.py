@@ -64,7 +64,7 @@ def test_the_set_is_exact_and_bounded_when_the_f_exceeds_the_critical_value(seed
 def test_with_over_a_hundred_instruments_the_critical_value_is_normal_unless_the_sample_is_called_small():
     model = iv(linear_data(n=600, k=120))
     found = [model.test({"x0": 1}, method="jar", small_sample=flag).critical_value for flag in (False, True)]
-    assert_allclose(found, [stats.norm.isf(0.05), (stats.chi2.isf(0.05, 120) - 120) / np.sqrt(240)])
+    assert_allclose(found, [stats.norm.isf(0.05), (stats.f.isf(0.05, 120, 478) - 1) / np.sqrt(2 / 120 + 2 / 478)])
 
 
 def test_it_keeps_its_size_where_the_instruments_are_a_fifth_of_the_rows():
@@ -104,3 +104,9 @@ def test_other_models_are_refused(declare, message):
     with pytest.raises(gs.SpecificationError, match=message):
         model.test({model.params[0]: 1}, method="jar")
     assert model.diagnostics().jackknife_f is None
+
+
+def test_a_summary_says_when_fixed_effects_inflate_the_jackknife_f():
+    model = iv(linear_data(n=400, k=30).assign(pair=np.arange(400) // 2), absorb="pair")
+    assert "jackknife F is too large by about" in model.summary(["s"]).to_text()
+    assert not iv(linear_data(n=400, k=30)).diagnostics().notes
