@@ -5,13 +5,14 @@ The peers come with `pip install ".[bench]"`. The exit status is 1 if a target i
 
 import argparse
 
-from benchmarks import census, files, grid, scaling, subsets, workflows
+from benchmarks import census, files, grid, large_models, scaling, subsets, workflows
 
 GROUPS = {
     "grid": grid.run,
     "regions": workflows.regions,
     "robins": workflows.robins,
     "subsets": subsets.run,
+    "models": large_models.run,
     "rows": scaling.cost_of_a_point,
     "census": census.run,
     "files": files.run,

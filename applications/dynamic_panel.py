@@ -12,13 +12,13 @@ FIRMS, YEARS = 300, 6
 METHODS = ("s", "k", "clr")
 
 
-def economy(rng, rho):
+def economy(rng, rho, firms=FIRMS, years=YEARS):
     """y = rho lag(y) + effect + shock, from its stationary distribution."""
-    effect, shocks = rng.standard_normal(FIRMS), rng.standard_normal((YEARS, FIRMS))
+    effect, shocks = rng.standard_normal(firms), rng.standard_normal((years, firms))
     y = [effect / (1 - rho) + shocks[0] / np.sqrt(1 - rho**2)]
     for shock in shocks[1:]:
         y.append(rho * y[-1] + effect + shock)
-    year, firm = np.divmod(np.arange(YEARS * FIRMS), FIRMS)
+    year, firm = np.divmod(np.arange(years * firms), firms)
     return {"firm": firm, "year": year, "y": np.concatenate(y)}
 
 

@@ -32,7 +32,7 @@ def angrist_krueger(path):
     for found in summary.sets:
         intervals = " U ".join(f"[{low:.3f}, {high:.3f}]" for low, high in found.intervals) or "empty"
         print(f"{found.method:8}{WRIGHT_TABLE_3.get(found.method, ''):18}{intervals}")
-    print("His table is not reproduced by his stated model; see docs/schooling.md.\n")
+    print("His table is not reproduced by his stated model; see docs/applications.md.\n")
     print("With 180 instruments:", gs.IV(MANY_INSTRUMENTS, data).summary("jar"), sep="\n", end="\n\n")
     return summary
 

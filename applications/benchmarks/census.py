@@ -97,3 +97,8 @@ def run(options):
         target="30 s, 1.5 GB",
         met=met,
     )
+    seconds, peak, _ = measure(options.data, with_gmmsplit, HUNDRED_EIGHTY, "robust", ["jar"])
+    met = bool(seconds <= 10 and peak <= 1500)
+    yield Row(
+        "180 instruments: the jackknife AR set", f"{duration(seconds)}, {peak:.0f} MB", target="10 s, 1.5 GB", met=met
+    )
