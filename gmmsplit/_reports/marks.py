@@ -23,7 +23,7 @@ def draw_wald(ax: "Axes", ellipse: Ellipse, alpha: float) -> None:
     if any(line.get_gid() == ESTIMATE and np.allclose(line.get_xydata(), ellipse.centre) for line in ax.lines):
         return
     limits = np.array([ax.get_xlim(), ax.get_ylim()])
-    margin = 0.03 * np.diff(limits)[:, 0] * ((ellipse.centre < limits[:, 0]) | (ellipse.centre > limits[:, 1]))
+    margin = 0.06 * np.diff(limits)[:, 0] * ((ellipse.centre < limits[:, 0]) | (ellipse.centre > limits[:, 1]))
     limits = np.column_stack(
         [np.minimum(limits[:, 0], ellipse.centre - margin), np.maximum(limits[:, 1], ellipse.centre + margin)]
     )
@@ -36,7 +36,7 @@ def draw_wald(ax: "Axes", ellipse: Ellipse, alpha: float) -> None:
     ax.annotate(
         "estimate and Wald ellipse" if np.isfinite(ellipse.root).all() else "estimate",
         tuple(ellipse.centre),
-        xytext=(-14 if is_right else 14, -4 if is_high else -8),
+        xytext=(-10 if is_right else 10, -10 if is_high else 10),
         textcoords="offset points",
         ha="right" if is_right else "left",
         va="center",
