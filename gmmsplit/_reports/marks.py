@@ -16,6 +16,11 @@ _SLIVER = "gmmsplit-sliver"
 # As a share of the axes: about the width of the outline, inside which no fill shows.
 _THIN = 0.006
 _RED = "#B2182B"
+_KEY: dict[str, Any] = {
+    "va": "center",
+    "fontsize": "x-small",
+    "bbox": {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1},
+}
 
 
 def draw_wald(ax: "Axes", ellipse: Ellipse, alpha: float) -> None:
@@ -33,16 +38,9 @@ def draw_wald(ax: "Axes", ellipse: Ellipse, alpha: float) -> None:
         ax.plot(*outline, color=_RED, linewidth=1.0, zorder=4, label=f"{percent(1 - alpha)} Wald ellipse", gid=WALD)
     ax.plot(*ellipse.centre[:, None], "+", color=_RED, markersize=9, zorder=4, label="Estimate", gid=ESTIMATE)
     is_right, is_high = ellipse.centre > limits.mean(axis=1)
-    ax.annotate(
-        "estimate and Wald ellipse" if np.isfinite(ellipse.root).all() else "estimate",
-        tuple(ellipse.centre),
-        xytext=(-10 if is_right else 10, -10 if is_high else 10),
-        textcoords="offset points",
-        ha="right" if is_right else "left",
-        va="center",
-        fontsize="x-small",
-        color=_RED,
-    ).set_in_layout(False)
+    key = "+ estimate and Wald ellipse" if np.isfinite(ellipse.root).all() else "+ estimate"
+    side = "left" if is_right and not is_high else "right"  # a lower corner, away from the estimate
+    ax.text(0.02 if side == "left" else 0.98, 0.04, key, ha=side, color=_RED, transform=ax.transAxes, **_KEY)
     ax.set(xlim=tuple(limits[0]), ylim=tuple(limits[1]))
 
 
@@ -59,9 +57,9 @@ def ring_slivers(ax: "Axes", plane: Plane, color: Any) -> None:
             ax.plot(*(low + width * middle)[:, None], "o", color=color, gid=_SLIVER, **style)
     rings = [np.asarray(line.get_ydata()) for line in ax.lines if line.get_gid() == _SLIVER]
     if rings and not any(text.get_gid() == _SLIVER for text in ax.texts):
-        height = 0.96 if np.mean(rings) < limits[1].mean() else 0.04  # away from the rings
+        height = 0.96 if np.mean(rings) < limits[1].mean() else 0.11  # away from the rings
         hint = "\N{WHITE CIRCLE} a piece too thin to see"
-        ax.text(0.02, height, hint, transform=ax.transAxes, va="center", fontsize="x-small", gid=_SLIVER)
+        ax.text(0.02, height, hint, transform=ax.transAxes, gid=_SLIVER, **_KEY)
 
 
 def _area(polygon: Array) -> float:
