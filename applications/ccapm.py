@@ -42,18 +42,21 @@ def conclusion(fit, sets):
     """What the sets for gamma say."""
     wald = as_text([fit.wald_intervals()["gamma"]])
 
-    def methods(condition):
-        return ", ".join(METHODS[found.method] for found in sets if condition(found)) or "none"
-
     def is_plausible(found):
         return any(start <= PLAUSIBLE[1] and end >= PLAUSIBLE[0] for start, end in found.intervals)
 
-    return [
-        f"Two-step GMM puts risk aversion at {fit.params['gamma']:.3g}, with the Wald interval {wald}.",
-        f"These sets reach a bound of the search, so they may go on: {methods(lambda found: found.touches_bounds)}.",
-        "These allow a plausible risk aversion, from {} to {}: {}.".format(*PLAUSIBLE, methods(is_plausible)),
-        f"These do not, which is the equity premium puzzle: {methods(lambda found: not is_plausible(found))}.",
-    ]
+    findings = {
+        "allow a plausible risk aversion, from {} to {}".format(*PLAUSIBLE): is_plausible,
+        "allow only an implausible one, which is the equity premium puzzle": (
+            lambda found: not (found.is_empty or is_plausible(found))
+        ),
+        "are empty, and so reject the model": lambda found: found.is_empty,
+        "reach a bound of the search, and may go on": lambda found: found.touches_bounds,
+    }
+    yield f"Two-step GMM puts risk aversion at {fit.params['gamma']:.3g}, with the Wald interval {wald}."
+    for finding, holds in findings.items():
+        if methods := [METHODS[found.method] for found in sets if holds(found)]:
+            yield f"Sets that {finding}: {', '.join(methods)}."
 
 
 def main():

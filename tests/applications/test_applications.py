@@ -23,7 +23,7 @@ def run(folder, script, *arguments):
 @pytest.mark.parametrize(
     ("script", "expected"),
     [
-        ("ccapm", "the equity premium puzzle: S, K."),
+        ("ccapm", "the equity premium puzzle: S."),
         ("phillips_curve", "[0.5383, 1.581]"),
         ("schooling", "[0.06212, 0.3362]"),
         ("custom_model", "K (Robins)"),
