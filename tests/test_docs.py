@@ -2,6 +2,7 @@
 
 import os
 import re
+import runpy
 import shlex
 import subprocess
 import sys
@@ -52,6 +53,15 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-def test_the_reference_has_every_public_name():
-    reference = (ROOT / "docs" / "reference.md").read_text("utf-8")
-    assert [name for name in gs.__all__ if name[0] != "_" and f"`{name}" not in reference] == []
+def test_the_reference_has_a_page_for_every_public_name():
+    page = runpy.run_path(str(ROOT / "docs" / "conf.py"))["reference_page"]
+    sections = {name: page(name)[0] for name in gs.__all__ if name[0] != "_"}
+    assert set(sections.values()) == set(
+        re.findall(r"generated/(\w+)/", (ROOT / "docs" / "reference.md").read_text("utf-8"))
+    )
+    assert [sections[name] for name in ("IV", "HAR", "Fit", "datasets")] == [
+        "models",
+        "options",
+        "results",
+        "functions",
+    ]
