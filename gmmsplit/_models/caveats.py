@@ -7,6 +7,7 @@ import numpy as np
 
 from .._covariances.base import CovarianceTraits
 from .._errors import warn
+from .._methods.s import STest
 from .._reports import notes
 from .._search.pool import pool_of
 from .._subsets.procedure import Procedure
@@ -58,6 +59,24 @@ def caveats_of(procedure: Procedure, general: list[str]) -> Caveats:
         found.lacks_power = True
         found.remarks.append(problem)
     return found
+
+
+def doubt_about_model(procedure: Procedure) -> list[str]:
+    """K, CLR and their like give a tidy set even for a model that fits nowhere."""
+    source, alpha = procedure.test.source, procedure.alpha
+    can_check = source.moments > len(source.space) and not source.covariance().inverse_problem(source.moments)
+    if procedure.test.tests_the_model or not can_check:
+        return []
+    s = STest(source)
+    critical = s.fixed_reference(0).critical_value(alpha)
+    with np.errstate(all="ignore"):
+        if not s.evaluate(_at_first_step(source)).statistic[0] > critical:  # which spares most models the search
+            return []
+        points = pool_of(source).points[0]
+        points = points[np.isfinite(points).all(axis=1)]
+        (values,) = source.map(lambda batch: (s.evaluate(batch).statistic,), points, np.zeros(len(points), dtype=int))
+    least = np.fmin.reduce(values, initial=np.inf)
+    return [notes.model_rejected(least, critical, source.space.bounded)] if critical < least < np.inf else []
 
 
 def _at_first_step(source: Source) -> Batch:

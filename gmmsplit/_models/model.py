@@ -24,7 +24,7 @@ from .._subsets.procedure import Procedure
 from .._subsets.registry import NuisanceName
 from .._summaries.source import Source, no_jacobian
 from .._types import Array, Data, Expression
-from .caveats import caveats_of
+from .caveats import caveats_of, doubt_about_model
 from .cutoff import Wald
 from .decide import decide
 from .estimates import diagnose, fit_result, single_instrument
@@ -371,7 +371,8 @@ class Model(ABC):
                 self._confirm,
                 partial(self._wald, small_sample),
             )
-            return inversion.of_pair() if len(names) == 2 else inversion.of_scalar(label, function)
+            found = inversion.of_pair() if len(names) == 2 else inversion.of_scalar(label, function)
+        return found if found.is_empty else replace(found, notes=(*doubt_about_model(procedure), *found.notes))
 
     def _wald(self, small_sample: bool, estimator: EstimatorName | None, one_step: bool = False) -> Wald:
         if self._full.jumps:
@@ -410,7 +411,8 @@ class Model(ABC):
             "two-step" (the default), "iterated" or "cue". `IV` also has "2sls" (its default), "liml", "fuller" and
             "ussiv", the split-sample estimator.
         small_sample : bool, default False
-            Centre the covariance, and use t and F distributions for Wald intervals and J.
+            Centre the covariance, and use t and F distributions for Wald intervals and J. Centring changes the weights
+            of two-step GMM, and so moves its estimate a little.
 
         Returns
         -------

@@ -71,6 +71,14 @@ def empty(tests_fit: bool, bounded: bool) -> str:
     return f"The set is empty: every value {where}is rejected. {cause}; it is not a precise estimate."
 
 
+def model_rejected(least: float, critical: float, bounded: bool) -> str:
+    return (
+        f"The S test rejects the model itself: its least value{' within the bounds' * bounded} is {least:.3g}, against "
+        f"a critical value of {critical:.3g}. This set takes the model for granted, so it may be narrow and wrong. "
+        "Question the instruments and the specification before you report it."
+    )
+
+
 def low_level(alpha: float) -> str:
     return f"alpha={alpha:g} gives a {100 * (1 - alpha):g}% set. For a {100 * alpha:g}% set, use alpha={1 - alpha:g}."
 

@@ -121,3 +121,15 @@ def test_a_nan_first_stage_f_names_the_rows_that_cause_it():
     found = gs.IV("y ~ control + [x0 ~ C(judge)]", data).diagnostics()
     assert np.isnan(found.first_stage_f["x0"]) and "3 rows exactly (counting from 0: 0, 1, 2)" in found.notes[0]
     assert not gs.IV("y ~ control + [x0 ~ C(judge)]", data[3:]).diagnostics().notes
+
+
+@pytest.mark.parametrize("method", ["k", "clr", "split"])
+def test_a_set_that_takes_a_rejected_model_for_granted_says_so(method):
+    def is_doubted(model, name):
+        return any("rejects the model itself" in note for note in model.confidence_set(name, method=method).notes)
+
+    declared = {"instruments": ["z0", "z1", "z2", "z3"], "controls": {"xb": "control"}}
+    for data, expected in ((linear_data(), False), (linear_data().eval("y = y + 0.8 * (z3 - z2)"), True)):
+        curved = gs.GMM("y - sinh(b) * x0 - xb", data, {"b": (-2, 2)}, **declared)
+        for model, name in ((iv(data), "x0"), (curved, "b")):
+            assert is_doubted(model, name) == model.confidence_set(name, method="s").is_empty == expected
