@@ -23,6 +23,13 @@ _SIGNS = {
     "reaches a bound of the search": ("s", "s", False),
     "empty": ("x", "x", True),
 }
+_LEGEND: dict[str, Any] = {
+    "loc": "lower center",
+    "bbox_to_anchor": (0.5, 1.02),
+    "ncols": 3,
+    "frameon": False,
+    "fontsize": "small",
+}
 
 
 def draw_bands(ax: "Axes", labels: Sequence[Any], sets: Sequence[ConfidenceSet]) -> None:
@@ -38,7 +45,6 @@ def draw_bands(ax: "Axes", labels: Sequence[Any], sets: Sequence[ConfidenceSet])
         ax.set_xticks(places, texts, rotation=30 * crowded, ha="right" if crowded else "center")
     elif (places % 1 == 0).all():
         ax.locator_params(axis="x", integer=True)
-    # A later call must not move the edges at which the earlier one has drawn its arrows.
     low, high = ax.get_ylim() if earlier else _scale(sets)
     ax.set(xlim=(places.min() - 0.7 * spacing, places.max() + 0.7 * spacing), ylim=(low, high))
     names = {f"{100 * (1 - found.alpha):g}% {found._label}" for found in sets}
@@ -50,31 +56,49 @@ def draw_bands(ax: "Axes", labels: Sequence[Any], sets: Sequence[ConfidenceSet])
     ax.plot([], [], gid=_MARK, label=as_text(names.pop()) if len(names) == 1 else "confidence set", **bar)
     if low < 0 < high and not earlier:
         ax.axhline(0, color="0.6", linewidth=0.7, zorder=1)
-
-    def sign(meaning: str, place: float, height: float, side: int) -> None:
-        is_new = meaning not in ax.get_legend_handles_labels()[1]
-        face = color if _SIGNS[meaning][2] else "white"
-        style: dict[str, Any] = {"marker": _SIGNS[meaning][side], "markerfacecolor": face, "linestyle": "none"}
-        ax.plot([place], [height], color=color, clip_on=False, zorder=3, label=meaning if is_new else None, **style)
-
-    for place, found in zip(places + 0.22 * earlier * spacing, sets, strict=True):
-        if found.is_empty and not found.undefined:
-            sign("empty", place, low, 0)
-        for interval in found.intervals:
-            ax.plot([place, place], np.clip(interval, low, high), marker="_", **bar)
-            for end in interval:
-                if not low <= end <= high:
-                    meaning = "unbounded" if np.isinf(end) else "ends beyond the scale"
-                    sign(meaning, place, np.clip(end, low, high), int(end > high))
-                elif end in found._edges:
-                    sign("reaches a bound of the search", place, end, 0)
-        for interval in found.undefined:
-            is_new = "undefined" not in ax.get_legend_handles_labels()[1]
-            ax.plot(
-                [place, place], np.clip(interval, low, high), ":", color="0.5", label="undefined" if is_new else None
-            )
     ax.set_ylabel(ax.get_ylabel() or (as_text(sets[0].name) if len({found.name for found in sets}) == 1 else ""))
-    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1.02), ncols=3, frameon=False, fontsize="small")
+    drawn: list[Any] = []
+
+    def redraw(ax: "Axes") -> None:
+        """The arrows stand at the edges, so they must follow when the user zooms."""
+        while drawn:
+            drawn.pop().remove()
+        for place, found in zip(places + 0.22 * earlier * spacing, sets, strict=True):
+            drawn.extend(_draw_set(ax, place, found, bar))
+        handles, texts = ax.get_legend_handles_labels()
+        once = dict(zip(texts, handles, strict=True))
+        if (legend := ax.get_legend()) is None or legend.get_gid() == _MARK:  # the user's own is left alone
+            ax.legend(once.values(), once.keys(), **_LEGEND).set_gid(_MARK)
+
+    redraw(ax)
+    ax.callbacks.connect("ylim_changed", redraw)
+
+
+def _draw_set(ax: "Axes", place: float, found: ConfidenceSet, bar: dict[str, Any]) -> list[Any]:
+    (low, high), lines = sorted(ax.get_ylim()), []
+    signs = {low: "empty"} if found.is_empty and not found.undefined else {}
+    for interval in found.intervals:
+        if interval[0] <= high and interval[1] >= low:
+            lines += ax.plot([place, place], np.clip(interval, low, high), marker="_", **bar)
+        for end in interval:
+            if np.isinf(end):
+                signs[float(np.clip(end, low, high))] = "unbounded"
+            elif not low <= end <= high:
+                signs.setdefault(float(np.clip(end, low, high)), "ends beyond the scale")
+            elif end in found._edges:
+                signs[end] = "reaches a bound of the search"
+    for height, meaning in signs.items():
+        lower, upper, is_filled = _SIGNS[meaning]
+        style: dict[str, Any] = {
+            "marker": upper if height == high else lower,
+            "markerfacecolor": bar["color"] if is_filled else "white",
+        }
+        lines += ax.plot(
+            [place], [height], color=bar["color"], ls="none", clip_on=False, zorder=3, label=meaning, **style
+        )
+    for interval in found.undefined:
+        lines += ax.plot([place, place], np.clip(interval, low, high), ":", color="0.5", label="undefined")
+    return lines
 
 
 def _scale(sets: Sequence[ConfidenceSet]) -> tuple[float, float]:

@@ -92,8 +92,13 @@ def as_text(name: str) -> str:
 
 def draw_curve(ax: "Axes", pen: Pen, curve: CurvePoints, alpha: float) -> None:
     values, pvalues, (left, right) = curve
-    if pen.earlier:
+    # An empty set has no range of its own, so the others decide what is shown.
+    others_accept = any((np.asarray(line.get_ydata()) > alpha).any() for line in ax.lines if line.get_gid() == _MARK)
+    if pen.earlier and not (pvalues > alpha).any():
+        left, right = ax.get_xlim()
+    elif others_accept:
         left, right = min(left, ax.get_xlim()[0]), max(right, ax.get_xlim()[1])
+    ax.locator_params(axis="x", nbins=6)
     ax.plot(values, pvalues, color=pen.color, linestyle=pen.dashes, linewidth=1.5, label=pen.label, gid=_MARK)
     if not pen.earlier:
         ax.axhline(alpha, color="0.5", linewidth=0.7, zorder=1)

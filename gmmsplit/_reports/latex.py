@@ -64,6 +64,7 @@ def table(
         for label, *cells in zip(labels, *columns[block], strict=True):
             lines.append(" & ".join([escape(label), *map(_mathematics, cells)]) + r" \\")
         lines.append(r"\hline")
+    lines += [r"\emph{Controls} \\"] if controls else []
     for name, cell in controls:
         value, error = map(_mathematics, cell.split())
         lines.append(rf"{escape(name)} & \multicolumn{{{across}}}{{c}}{{{value} {error}}} \\")

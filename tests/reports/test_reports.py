@@ -194,6 +194,24 @@ def test_bands_show_bounded_split_unbounded_and_empty_sets_against_their_labels(
     ]
 
 
+def test_the_arrows_of_bands_follow_a_zoom_and_a_remote_ray_is_unbounded():
+    plain = iv(linear_data()).confidence_set("x0", method="s")
+    shapes = {0: [(0, 1)], 1: [(-np.inf, -900), (0, 3)], 2: [(0.5, 2)]}
+    ax = gs.plot(
+        {key: dataclasses.replace(plain, intervals=tuple(each)) for key, each in shapes.items()}, style="bands"
+    )
+    ax.set_ylim(-1, 2.5)
+    signs = {(*line.get_xydata()[0], line.get_label()) for line in ax.lines if len(line.get_xdata()) == 1}
+    assert signs == {(1, -1, "unbounded"), (1, 2.5, "ends beyond the scale")}
+
+
+def test_an_empty_set_does_not_widen_the_plot_of_the_others():
+    model = iv(linear_data().eval("y = y + 2 * z3"))
+    empty, narrow = (model.confidence_set("x0", method=method) for method in ("s", "clr"))
+    assert empty.is_empty
+    assert gs.plot([empty, narrow]).get_xlim() == gs.plot([narrow, empty]).get_xlim() == narrow.plot().get_xlim()
+
+
 def test_bands_name_a_list_by_what_differs_and_refuse_regions():
     model = iv(linear_data(p=2), cov="homoskedastic")
     ax = gs.plot(model.summary("s").sets, style="bands")
