@@ -19,6 +19,8 @@ from .._types import Array
 
 # In the jackknife F, whose standard deviation is one when the instruments are noise.
 _MISLEADING_BIAS = 0.5
+# A rank F beyond this has nothing but rounding errors in its denominator.
+_ONLY_ROUNDING = 1e11
 
 ControlsOf = Callable[[Estimate], list[tuple[str, float, float]]]
 """Gives each control's name, estimate and variance."""
@@ -135,5 +137,13 @@ def diagnose(source: Source, estimator: Estimator, provenance: Provenance) -> Di
         remark = (
             "The rank F is undefined (NaN): at the two-step estimate, the moments' centred covariance is singular, "
             "or a combination of the derivatives is zero in every row."
+        )
+    elif rank > _ONLY_ROUNDING:
+        rank, remark = (
+            np.inf,
+            (
+                "The rank F is infinite only because the moments' derivatives have no sampling error. It then says "
+                "nothing about the strength of identification; the widths of the robust sets do."
+            ),
         )
     return Diagnostics(provenance, (remark,), rank_f=float(rank))

@@ -311,8 +311,8 @@ class Diagnostics(Result):
 
     @property
     def _needs_notes(self) -> bool:
-        """Whether a summary must repeat the notes. A rank F that is defined has only its standing one."""
-        return self.rank_f is None or bool(np.isnan(self.rank_f))
+        """Whether a summary must repeat the notes. A rank F that is finite has only its standing one."""
+        return self.rank_f is None or not np.isfinite(self.rank_f)
 
     def _title(self) -> str:
         return "Strength of identification"

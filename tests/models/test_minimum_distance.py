@@ -140,3 +140,8 @@ def test_the_first_stage_f_is_a_squared_t_statistic_whatever_else_was_estimated(
     estimates = {"r0": 0.21, "r1": 0.2} | {f"other{j}": 1.0 for j in range(unused)}
     found = distance(DECAY[:1], estimates=estimates, covariance=0.01 * np.eye(2 + unused)).diagnostics()
     assert_allclose([found.first_stage_f["a"], found.effective_f, found.cragg_donald_f], 3 * [2.1**2], rtol=1e-6)
+
+
+def test_a_rank_f_without_sampling_error_is_not_passed_off_as_strength():
+    summary = distance(LEVELS, BOX).summary("s")
+    assert summary.diagnostics.rank_f == np.inf and any("says nothing about" in note for note in summary.notes)
