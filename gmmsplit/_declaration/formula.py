@@ -96,7 +96,7 @@ def variables(part: str, known: list[str]) -> list[str]:
             spaced = [column for column in known if column.split()[:1] == [name]]
             if spaced:
                 raise SpecificationError(f"Put backticks round a name with spaces, as in `{spaced[0]}`.")
-            raise unknown_name("column", name, known)
+            raise unknown_name("column", name, [each for each in known if not re.fullmatch(r"shifted_\d+_", each)])
     return list(found)
 
 

@@ -178,6 +178,11 @@ class Reader:
         raise unknown_name(" or ".join(kinds), name, [*self._parameters, *self._columns])
 
     def _check_function(self, name: str) -> None:
+        if name == "C":
+            raise SpecificationError(
+                "C() belongs in a formula. For dummies in GMM, put an index such as xb in the residual, and declare "
+                "it with controls={'xb': 'C(year)'}."
+            )
         if name not in (*_SHIFTS, *functions.UNARY, *functions.BINARY):
             raise unknown_name("function", name, [*_SHIFTS, *functions.UNARY, *functions.BINARY])
 

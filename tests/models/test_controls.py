@@ -170,3 +170,8 @@ def test_a_row_with_a_category_of_its_own_is_dropped_as_a_singleton():
     found, expected = indexed(data=data), indexed(data=data[1:])
     assert found.provenance.rows_singleton == 1
     assert_allclose(all_statistics(found, POINTS, "sk"), all_statistics(expected, POINTS, "sk"))
+
+
+def test_dummies_among_the_instruments_point_to_controls():
+    with pytest.raises(gs.SpecificationError, match="controls="):
+        gs.GMM("y - b * x", counts(), ["b"], instruments=["z1", "C(state)"])
