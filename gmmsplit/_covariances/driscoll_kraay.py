@@ -11,9 +11,8 @@ from .._design.design import SampleDesign
 from .._errors import SpecificationError, check_count
 from .._types import Array
 from .base import Covariance, CovarianceEstimator
-from .kernels import DRIFT_PROBLEM, KernelName, Smoother, find_kernel
+from .kernels import KernelName, Smoothed, Smoother, find_kernel
 from .one_way import OneWayEstimator
-from .persistence import Persistence
 
 _ONE_CUT = (
     "With a Driscoll-Kraay covariance, the rows of one period and of nearby periods are dependent, and so would the "
@@ -86,7 +85,7 @@ class DriscollKraay(Covariance):
         return _PeriodEstimator(design, small_sample, codes, Smoother(find_kernel(self.kernel), self.lags, periods))
 
 
-class _PeriodEstimator(OneWayEstimator):
+class _PeriodEstimator(Smoothed, OneWayEstimator):
     group = "period"
 
     def __init__(self, design: SampleDesign, small_sample: bool, codes: Array, smoother: Smoother) -> None:
@@ -103,10 +102,6 @@ class _PeriodEstimator(OneWayEstimator):
         return times(moments, self._membership), self._smoother.time
 
     @property
-    def bias(self) -> float:
-        return self._smoother.bias
-
-    @property
     def degrees_of_freedom(self) -> float:
         return self._smoother.degrees_of_freedom
 
@@ -114,23 +109,13 @@ class _PeriodEstimator(OneWayEstimator):
     def _shares(self) -> None:
         return None  # the adjustment for unequal sizes is for independent terms
 
-    @property
-    def ceiling(self) -> float:
-        return np.inf if self.centered else self._smoother.ceiling
-
     def inverse_problem(self, moments: int) -> tuple[int, str] | None:
         if self.small_sample and self.count > moments > self.degrees_of_freedom:
             return int(np.ceil(self.count * moments / self.degrees_of_freedom)), "periods"
         return super().inverse_problem(moments)
 
-    def drift_problem(self, moments: int) -> str:
-        return DRIFT_PROBLEM
-
     def describe_sample(self) -> str:
         return f"{self.count:,} periods with {self._smoother.lags} lags"
-
-    def share_captured(self, persistence: Persistence) -> float:
-        return self._smoother.share_captured(persistence.worst)
 
     def persistence_remedy(self) -> str:
         return "Use more lags, with small_sample=True."

@@ -10,8 +10,7 @@ from .._design.design import SampleDesign
 from .._errors import check_count
 from .._types import Array
 from .base import Covariance, CovarianceEstimator, cross_products, demeaned, row_moments
-from .kernels import DRIFT_PROBLEM, KernelName, Smoother, find_kernel
-from .persistence import Persistence
+from .kernels import KernelName, Smoothed, Smoother, find_kernel
 
 
 @dataclass(frozen=True)
@@ -63,7 +62,7 @@ class HAC(Covariance):
         return _KernelEstimator(design, small_sample, smoother, self.center)
 
 
-class _KernelEstimator(CovarianceEstimator):
+class _KernelEstimator(Smoothed, CovarianceEstimator):
     def __init__(self, design: SampleDesign, small_sample: bool, smoother: Smoother, centered: bool) -> None:
         super().__init__(design, small_sample, centered)
         self._smoother = smoother
@@ -81,27 +80,13 @@ class _KernelEstimator(CovarianceEstimator):
         return self.n, "rows"
 
     @property
-    def bias(self) -> float:
-        return self._smoother.bias
-
-    @property
     def degrees_of_freedom(self) -> float:
         return self._smoother.degrees_of_freedom * self.design.free_rows / self.n
-
-    @property
-    def ceiling(self) -> float:
-        return np.inf if self.centered else self._smoother.ceiling
 
     def inverse_problem(self, moments: int) -> tuple[int, str] | None:
         if self.small_sample and self.degrees_of_freedom < moments:  # F would have less than one degree of freedom
             return int(np.ceil(self.n * moments / self.degrees_of_freedom)), "rows"
         return super().inverse_problem(moments)
 
-    def drift_problem(self, moments: int) -> str:
-        return DRIFT_PROBLEM
-
     def describe_sample(self) -> str:
         return f"{self.n:,} rows with {self._smoother.lags} lags"
-
-    def share_captured(self, persistence: Persistence) -> float:
-        return self._smoother.share_captured(persistence.worst)

@@ -11,6 +11,7 @@ from .._design.bases import times
 from .._errors import unknown_name
 from .._numerics.linalg import TINY
 from .._types import Array
+from .persistence import Persistence
 
 # Up to this many rows, one matrix product beats the Fourier transform.
 _MOST_DENSE_ROWS = 500
@@ -19,7 +20,7 @@ _SMALL_ANGLE = 1e-2
 # The quadratic-spectral matrix is singular to rounding. A frequency with less weight than this holds no data's mean.
 _LEAST_WEIGHT = 1e-9
 
-DRIFT_PROBLEM = (
+_DRIFT_PROBLEM = (
     "a kernel's errors at low frequencies pass for drift. In simulations a 5% test rejected from none to nearly half "
     "of the true nulls. For one time series, use cov=HAR()."
 )
@@ -148,3 +149,24 @@ class Smoother:
         import scipy.fft
 
         return np.asarray(scipy.fft.irfft(scipy.fft.rfft(padded) * self._spectrum, self._length, overwrite_x=True))
+
+
+class Smoothed:
+    """What a covariance estimator takes from its `Smoother`, whether that weights rows or the sums of periods."""
+
+    _smoother: Smoother
+    centered: bool
+
+    @property
+    def bias(self) -> float:
+        return self._smoother.bias
+
+    @property
+    def ceiling(self) -> float:
+        return np.inf if self.centered else self._smoother.ceiling
+
+    def share_captured(self, persistence: Persistence) -> float:
+        return self._smoother.share_captured(persistence.worst)
+
+    def drift_problem(self, moments: int) -> str:
+        return _DRIFT_PROBLEM
