@@ -75,7 +75,7 @@ class Table:
         column = self._columns[name]
         if np.ndim(column) != 1:
             raise DataError(f"Column {name!r} has shape {np.shape(column)}. Give one value for each row.")
-        return pd.Series(column).reset_index(drop=True)
+        return pd.Series(column, copy=False).reset_index(drop=True)
 
     def is_label(self, name: str) -> bool:
         """Whether the column holds categories, or text in which no value looks like a number.

@@ -48,6 +48,11 @@ class Design:
     def n(self) -> int:
         return len(self.index)
 
+    @cached_property
+    def on_all_rows(self) -> "SampleDesign":
+        """The checks of a declaration and the sources built after them share these bases."""
+        return _orthonormalized(self, np.arange(self.n))
+
     def observations(self, rows: Array) -> int:
         return int(self.weights[rows].sum()) if self.counted and self.weights is not None else len(rows)
 
@@ -148,7 +153,7 @@ def sample_design(design: Design, rows: Array, residuals: int = 1, corrected: bo
     counts = None
     if design.counted and design.weights is not None:
         counts, design = design.weights[rows], replace(design, weights=design.weights / design.weights[rows].mean())
-    built = replace(_orthonormalized(design, rows), counts=counts)
+    built = replace(design.on_all_rows if len(rows) == design.n else _orthonormalized(design, rows), counts=counts)
     if corrected is None:
         corrected = design.effects is not None or built.partialled > MANY_CONTROLS * built.observations
     controls, absorber = built.controls, built.absorber
