@@ -76,7 +76,7 @@ def main():
     )
     axes = gs.plot(regions, panels=True)
     for ax in axes:
-        ax.set(xlabel=r"discount factor $\delta$", ylabel=r"risk aversion $\gamma$")
+        ax.set(xlabel="discount factor δ", ylabel="risk aversion γ")
     axes[0].figure.savefig(options.output, dpi=130)
 
     table = {

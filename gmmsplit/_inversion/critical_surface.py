@@ -42,9 +42,8 @@ class _Surface:
 
 
 def _distances(first: Array, second: Array) -> Array:
-    from scipy.spatial.distance import cdist
-
-    return np.asarray(cdist(first, second))
+    """SciPy's `cdist` takes longer to import than all of these do to compute."""
+    return np.sqrt(sum(np.subtract.outer(*pair) ** 2 for pair in zip(first.T, second.T, strict=True)))
 
 
 def with_interpolated_critical_values(evaluator: RuleEvaluator, dimension: int) -> float:
