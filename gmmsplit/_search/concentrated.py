@@ -6,7 +6,7 @@ summary with fewer moments and parameters, so every test applies to it unchanged
 minimum of S over the strong parameters, and its K is Kleibergen's (2005) subset statistic.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -48,6 +48,8 @@ _NOISE = 1e-6
 # The first step only has to come within a small part of a standard error. Both start close, and need little caution.
 _FIRST_STEP = Stopping(rounds=40, tolerance=1e-7, caution=0.5)
 _SECOND_STEP = Stopping(rounds=60, tolerance=1e-14, caution=0.5)
+# Enough for the whole sample and a split's two sides, at a few nulls.
+_REMEMBERED_BATCHES = 32
 
 
 class ConcentratedSource(Source):
@@ -60,6 +62,7 @@ class ConcentratedSource(Source):
         self.entries_by_point = 20 * base.entries_by_point  # for the rounds of the inner estimate
         self.piece_size, self.unconcentrated = base.piece_size, (base, self.free)
         self.moments, self.replications = base.moments - len(strong), base.replications
+        self._recent: dict[Hashable, Array] = {}
 
     @cached_property
     def geometry(self) -> Geometry | None:
@@ -87,8 +90,18 @@ class ConcentratedSource(Source):
     def complete(self, points: Array, replication: Array, split: int, role: Role) -> Array:
         """The points with the strong parameters filled in, or NaN where that fails.
 
-        S can also dip far from the truth, where a few rows dominate its covariance. So the strong parameters are first
-        fitted with fixed weights, which have no such dips, and S is then minimised from there. Every point starts
+        Several tests of the same nulls, as in a simulation, share the work.
+        """
+        key = points.tobytes(), replication.tobytes(), split, role
+        if (full := self._recent.get(key)) is None:
+            full = self._completed(points, replication, split, role)
+            # Replaced and never changed, since threads share it.
+            self._recent = dict([*self._recent.items(), (key, full)][-_REMEMBERED_BATCHES:])
+        return full
+
+    def _completed(self, points: Array, replication: Array, split: int, role: Role) -> Array:
+        """S can also dip far from the truth, where a few rows dominate its covariance. So the strong parameters are
+        first fitted with fixed weights, which have no such dips, and S is then minimised from there. Every point starts
         from the model's own estimate, which keeps them all on one branch.
         """
         base, pool = self.base, pool_of(self.base)

@@ -110,3 +110,11 @@ def test_a_tested_parameters_derivative_follows_the_strong_ones():
     assert_allclose(
         model.statistic([0.33], method="clr"), literal.statistics(f @ left, along, halves)["clr"], rtol=1e-5
     )
+
+
+def test_a_concentrated_statistic_is_the_same_whatever_was_asked_before():
+    used, points = euler(strong=["delta"]), [[2.0], [10.0]]
+    for method in METHODS:
+        used.statistic([[3.0], [10.0]], method=method)
+        fresh = euler(strong=["delta"]).statistic(points, method=method)
+        assert used.statistic(points, method=method).tolist() == fresh.tolist()
