@@ -43,6 +43,8 @@ class Design:
     """If each residual has instruments of its own, a mask of residuals x columns."""
     controls_have_moments: bool = False
     """Whether the controls stand for strong parameters, whose moments the user has declared."""
+    how_to_cut: str = ""
+    """A sentence on how to have fewer instruments, for a sample that is too small for them."""
 
     @property
     def n(self) -> int:

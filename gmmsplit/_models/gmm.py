@@ -169,7 +169,7 @@ class GMM(MomentModel):
             return with_terms(instruments.values(further | again)[0])
 
         names = (*(term for each in self._indices for term in each.terms), *instruments.names)
-        design = Design(with_terms(matrix), names, 0, rows.index)
+        design = Design(with_terms(matrix), names, 0, rows.index, how_to_cut=instruments.how_to_cut)
         self._design, self._bases = without_noise(design, sample_design(design, np.arange(design.n)), rounded_again)
 
     def _uses(self, residuals: int) -> Array:

@@ -68,6 +68,11 @@ class Instruments:
     def names(self) -> tuple[str, ...]:
         return tuple(column.name for column in self._columns)
 
+    @property
+    def how_to_cut(self) -> str:
+        by_period = any(column.period is not None for column in self._columns)
+        return "PanelLags gives far fewer with collapse=True, or with last=." if by_period else ""
+
     def expand(self, table: Table, everything: RowIndex, used: Array) -> None:
         """Replace each `PanelLags` by the instruments that the rows in use have."""
         self._time = everything.time[used]

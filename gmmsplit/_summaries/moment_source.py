@@ -92,7 +92,8 @@ class MomentSource(Source):
         moments = sample.design.moments
         if problem := sample.covariance.inverse_problem(moments):
             label = "sample" if sample is self.samples.whole else f"{role} subsample"
-            raise too_small(label, f"{sample.covariance.describe_sample()} for {moments} moments", *problem)
+            held = f"{sample.covariance.describe_sample()} for {moments} moments"
+            raise too_small(label, held, *problem, self.samples.designs.design.how_to_cut)
 
     def row_moments(self, points: Array, replication: Array) -> Array:
         """The whole sample's moments row by row: points x k x n."""

@@ -116,9 +116,9 @@ def check_size(count: int, unit: str, moments: int, controls: int, label: str) -
         raise too_small(label, f"{count} {unit} for {moments} moments{beside}", moments + controls + 1, unit)
 
 
-def too_small(label: str, held: str, needed: int, unit: str) -> DataError:
+def too_small(label: str, held: str, needed: int, unit: str, advice: str = "") -> DataError:
     split = ", a more even split, or a method that does not split (s, k, clr)" if "sub" in label else ""
     return DataError(
         f"The {label} is too small: it has {held}, and needs at least {needed}. "
-        f"Use more {unit} or fewer moments{split}."
+        f"Use more {unit} or fewer moments{split}. {advice}".rstrip()
     )

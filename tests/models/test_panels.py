@@ -158,3 +158,15 @@ def test_absorb_takes_interactions():
     found, expected = (iv(data, absorb=["firm", each], entity="firm") for each in ("state:year", "cell"))
     assert_allclose(all_statistics(found, POINTS), all_statistics(expected, POINTS))
     assert "Absorbed 65 fixed effects." in found.provenance.notes
+
+
+def test_too_many_panel_lags_for_the_units_point_to_collapsing():
+    data = panel_data(years=10).query("firm < 20")
+
+    def model(collapse):
+        lags = [gs.PanelLags("y", collapse=collapse)]
+        return gs.GMM("diff(y - rho * lag(y))", data, ["rho"], instruments=lags, entity="firm", time="year")
+
+    with pytest.raises(gs.DataError, match="20 clusters for 36 moments.*collapse=True"):
+        model(False).test({"rho": 0}, method="s")
+    assert 0 < model(True).test({"rho": 0}, method="s").pvalue < 1
