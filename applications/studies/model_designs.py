@@ -92,7 +92,7 @@ def design(label, generate, declare, values, setting=ROBUST, share=1.0, name="b"
 MODEL_DESIGNS = [
     design("Difference GMM, 200 firms, k = 6", dynamic_panel, difference_gmm, (0.5, 0.25), BY_ENTITY),
     design("Two equations, n = 300, k = 5", two_equations, system, (1, 0.7)),
-    design("Poisson, n = 1000, 15 dummies, k = 3", counts, poisson, (0.3, 0.1), share=0.12),
+    design("Poisson, n = 1000, 15 dummies, k = 3", counts, poisson, (0.3, 0.1), share=0.4),
     design("Minimum distance, k = 3", responses, decay, (0.7, 0.5), KNOWN),
     design("Median regression, n = 300, k = 4", outcomes, median, (1, 0.6)),
     design("Frequency weights, 1,000 cases, k = 2", table_of_counts, counted, (1, 0.6), share=0.4, name="x"),
