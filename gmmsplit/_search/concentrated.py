@@ -17,6 +17,7 @@ from .._distributions.references import ChiSquare
 from .._numerics.descent import Descent, Landscape, Stopping
 from .._numerics.linalg import TINY, cholesky, gram, solve_triangular, transpose
 from .._numerics.quadratic import form
+from .._numerics.search import descend
 from .._numerics.steps import Goal, Quadratics
 from .._summaries.moment_source import MomentBatch, MomentSource
 from .._summaries.moment_stats import MomentStats
@@ -27,6 +28,7 @@ from .._types import Array
 from .least_squares import SumOfSquares
 from .pool import pool_of
 from .restriction import Restriction
+from .slices import Slices
 
 _NEARBY_STANDARD_ERRORS, _STIFFNESS = 8.0, 3.0
 # Between these p-values of S at the first step, a null becomes so false that its exact statistic no longer matters.
@@ -42,7 +44,7 @@ _FEW_ROWS_DOMINATE = (0.15, 0.25)
 # As a share of a column's largest entry.
 _ROUNDED_ZERO = 1e-12
 # In standard errors.
-_SHORT_STEP = 1e-2
+_SHORT_STEP, _FAR_DESCENT, _SIDES = 1e-2, 0.25, np.array([-3.0, 3.0])
 # K is not at a minimum in the strong parameters, so it inherits the error of their estimate.
 _NOISE = 1e-6
 # The first step only has to come within a small part of a standard error. Both start close, and need little caution.
@@ -142,18 +144,33 @@ class ConcentratedSource(Source):
         landscape = slices.landscape(
             on_base(lambda stats: [stats.standardized_mean[:, :, 0]]), lambda *where: Quadratics(*criterion(*where))
         )
-        if set(strong) <= set(base.linear_parameters):
-            found = Descent(landscape, everyone, slices.locate(full[:, None])[:, 0], Goal(), _SECOND_STEP).run()
-            return np.where(np.isfinite(found.merit)[:, None], slices.points(everyone, found.points), np.nan)
+        is_linear = set(strong) <= set(base.linear_parameters)
         # An index's own moments have one solution, whereas under a false null fixed weights can send it to infinity.
-        if not set(strong) <= set(base.settled_parameters):
+        if not is_linear and not set(strong) <= set(base.settled_parameters):
             fitting = replace(first_step.landscape(full, replication, strong), scale=landscape.scale)
             full[:, strong] = Descent(fitting, everyone, full[:, strong], Goal(), _FIRST_STEP).run().points
         (metric,) = on_base(lambda stats: [stats.n * gram(stats.whiten(stats.jacobian[:, :, strong]))])(
             full, replication
         )
+        if is_linear:
+            return _lower_minimum(slices, landscape, full, np.nan_to_num(metric))
         full[:, strong] = _minimum_nearby(landscape, full[:, strong], np.nan_to_num(metric), size - len(strong))
         return full
+
+
+def _lower_minimum(slices: Slices, landscape: Landscape, start: Array, metric: Array) -> Array:
+    """The points at S's minimum in parameters that enter linearly, from their first-step estimates.
+
+    Where S is flat, as under a false null, that estimate can lie on a ridge between two minima. A descent then falls
+    to either side by chance, so both sides are tried wherever it has gone far.
+    """
+    found = descend(landscape, slices.locate(start[:, None]), Goal(), _SECOND_STEP)
+    moved = slices.all_points(found.points)[:, 0] - start
+    distance = np.sqrt(form(metric, moved[:, slices.restriction.free]))
+    if (far := distance > _FAR_DESCENT).any():
+        sides = start[:, None] + _SIDES[:, None] * (moved / np.where(far, distance, np.nan)[:, None])[:, None]
+        found |= descend(landscape, slices.locate(sides), Goal(), _SECOND_STEP)
+    return np.where(np.isfinite(found.merit[:, :1]), slices.all_points(found.points[:, :1])[:, 0], np.nan)
 
 
 def _minimum_nearby(landscape: Landscape, start: Array, metric: Array, df: int) -> Array:

@@ -118,3 +118,31 @@ def test_a_concentrated_statistic_is_the_same_whatever_was_asked_before():
         used.statistic([[3.0], [10.0]], method=method)
         fresh = euler(strong=["delta"]).statistic(points, method=method)
         assert used.statistic(points, method=method).tolist() == fresh.tolist()
+
+
+def test_linear_strong_parameters_take_the_lower_of_two_minima():
+    """Near b = 5.9 the first step lies on a ridge of S, and falling to either side once cut the K set into slivers."""
+    rng = np.random.default_rng(5)
+    z, (v, e, w, u) = rng.normal(size=(3, 600)), rng.normal(size=(4, 600))
+    x = [0.3, 0.2, 0.1] @ z + v
+    y, y2 = 1 + 0.5 * x + 0.3 * w + 0.6 * v + e, -x + w + u + v
+    model = gs.GMM(
+        ["y - a - b * x", "y2 + 2 * b * x - g * w"],
+        {"y": y, "y2": y2, "x": x, "w": w, "z0": z[0], "z1": z[1], "z2": z[2]},
+        ["b", "a", "g"],
+        instruments=[["1", "z0", "z1", "z2"], ["w", "z0", "z1"]],
+        strong=["a", "g"],
+    )
+
+    def s(strong, b):
+        f = np.vstack([(y - strong[0] - b * x) * [np.ones(600), *z], (y2 + 2 * b * x - strong[1] * w) * [w, *z[:2]]])
+        return f.sum(axis=1) @ np.linalg.solve(f @ f.T, f.sum(axis=1))
+
+    def least(b, low, high):
+        return optimize.minimize(s, [(low + high) / 2, 1.1], b, bounds=[(low, high), (0, 2)], tol=1e-12).fun
+
+    nulls = np.linspace(5.8, 6, 5)
+    minima = np.array([[least(b, 0.6, 1), least(b, 1.6, 2.2)] for b in nulls])
+    assert np.ptp(minima, axis=1).min() > 0.5
+    assert_allclose(model.statistic(nulls[:, None], method="s"), minima.min(axis=1), rtol=1e-6)
+    assert np.diff(model.confidence_set("b", method="k").intervals).min() > 0.1
