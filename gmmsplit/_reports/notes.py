@@ -79,6 +79,13 @@ def model_rejected(least: float, critical: float, bounded: bool) -> str:
     )
 
 
+def inner_estimate_jumps(name: str, first: float, last: float) -> str:
+    return (
+        f"At several of the set's ends, from {name} = {first:.4g} to {last:.4g}, the estimate of the strong parameters "
+        "jumps, and the statistic with it. It is safest to count the gaps between such ends as accepted."
+    )
+
+
 def low_level(alpha: float) -> str:
     return f"alpha={alpha:g} gives a {100 * (1 - alpha):g}% set. For a {100 * alpha:g}% set, use alpha={1 - alpha:g}."
 

@@ -44,7 +44,7 @@ _FEW_ROWS_DOMINATE = (0.15, 0.25)
 # As a share of a column's largest entry.
 _ROUNDED_ZERO = 1e-12
 # In standard errors.
-_SHORT_STEP, _FAR_DESCENT, _SIDES = 1e-2, 0.25, np.array([-3.0, 3.0])
+_SHORT_STEP, _JUMP, _FAR_DESCENT, _SIDES = 1e-2, 0.1, 0.25, np.array([-3.0, 3.0])
 # K is not at a minimum in the strong parameters, so it inherits the error of their estimate.
 _NOISE = 1e-6
 # The first step only has to come within a small part of a standard error. Both start close, and need little caution.
@@ -101,6 +101,20 @@ class ConcentratedSource(Source):
             self._recent = dict([*self._recent.items(), (key, full)][-_REMEMBERED_BATCHES:])
         return full
 
+    def inner_estimate_jumps(self, before: Array, after: Array, role: Role) -> Array:
+        first = np.zeros(len(before), dtype=int)
+        start, end = (self.complete(points, first, 0, role) for points in (before, after))
+        return np.asarray(form(self._information(start, first, 0, role), (end - start)[:, self.strong]) > _JUMP**2)
+
+    def _information(self, full: Array, replication: Array, split: int, role: Role) -> Array:
+        """On the strong parameters: the metric in which a standard error has a length of one."""
+
+        def read(batch: Batch) -> tuple[Array, ...]:
+            stats = batch.stats(role)
+            return (stats.n * gram(stats.whiten(stats.jacobian[:, :, self.strong])),)
+
+        return np.nan_to_num(self.base.map(read, full, replication, split)[0])
+
     def _completed(self, points: Array, replication: Array, split: int, role: Role) -> Array:
         """S can also dip far from the truth, where a few rows dominate its covariance. So the strong parameters are
         first fitted with fixed weights, which have no such dips, and S is then minimised from there. Every point starts
@@ -149,12 +163,10 @@ class ConcentratedSource(Source):
         if not is_linear and not set(strong) <= set(base.settled_parameters):
             fitting = replace(first_step.landscape(full, replication, strong), scale=landscape.scale)
             full[:, strong] = Descent(fitting, everyone, full[:, strong], Goal(), _FIRST_STEP).run().points
-        (metric,) = on_base(lambda stats: [stats.n * gram(stats.whiten(stats.jacobian[:, :, strong]))])(
-            full, replication
-        )
+        metric = self._information(full, replication, split, role)
         if is_linear:
-            return _lower_minimum(slices, landscape, full, np.nan_to_num(metric))
-        full[:, strong] = _minimum_nearby(landscape, full[:, strong], np.nan_to_num(metric), size - len(strong))
+            return _lower_minimum(slices, landscape, full, metric)
+        full[:, strong] = _minimum_nearby(landscape, full[:, strong], metric, size - len(strong))
         return full
 
 

@@ -130,6 +130,10 @@ class Source(ABC):
         """The points with a good start for the `settled_parameters`, given the others."""
         return points
 
+    def inner_estimate_jumps(self, before: Array, after: Array, role: Role) -> Array:
+        """Whether the estimate of any strong parameters jumps between each pair of close points."""
+        return np.zeros(len(before), dtype=bool)
+
     def residual_squares(self, points: Array, replication: Array) -> Array:
         raise NotImplementedError
 

@@ -146,3 +146,26 @@ def test_linear_strong_parameters_take_the_lower_of_two_minima():
     assert np.ptp(minima, axis=1).min() > 0.5
     assert_allclose(model.statistic(nulls[:, None], method="s"), minima.min(axis=1), rtol=1e-6)
     assert np.diff(model.confidence_set("b", method="k").intervals).min() > 0.1
+
+
+def test_a_set_says_where_the_strong_estimate_jumps():
+    """One row with x = 9 takes over the covariance as b grows, and S gets a second valley in the strong parameters."""
+    rng = np.random.default_rng(6)
+    x, w, *z = rng.normal(size=(5, 400))
+    x += 0.05 * sum(z)
+    data = {"y": rng.poisson(np.exp(0.3 + 0.2 * x + 0.1 * w)), "x": np.r_[9, x[1:]], "w": w}
+    data |= {f"z{j}": each for j, each in enumerate(z)}
+
+    def found(high, target="b"):
+        box, instruments = {"a": (-3, 3), "b": (-1, high), "c": (-2, 2)}, ["1", "z0", "z1", "z2", "w"]
+        model = gs.GMM("y - exp(a + b * x + c * w)", data, box, instruments=instruments, strong=["a", "c"])
+        return model.confidence_set(target, method="s")
+
+    def remarks(result):
+        return [note for note in result.notes if "strong parameters jumps" in note]
+
+    rough = found(1)
+    assert len(rough.intervals) > 1
+    assert f"from b = {rough.intervals[0][1]:.4g} to" in remarks(rough)[0]
+    assert remarks(found(1, "exp(b)")) == remarks(rough)
+    assert not remarks(found(0.5))
