@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from .._errors import NumericalError
-from .._numerics.linalg import TINY, cholesky, gram, solve_triangular, transpose
+from .._numerics.linalg import TINY, cholesky, solve_triangular, transpose
 from .._numerics.search import EXACT
 from .._search.least_squares import SumOfSquares
 from .._search.pool import pool_of
@@ -190,7 +190,7 @@ class Estimator:
                 noise = cholesky(transpose(weights) @ stats.times_covariance(weights) / stats.n)
                 distance = np.linalg.norm(solve_triangular(noise, slope[None, free, None]))
                 steps = np.zeros((int(free.sum()), len(params)))
-                information = cholesky(stats.n * gram(stats.whiten(stats.jacobian[:, :, free])))
+                information = cholesky(stats.information(free))
                 steps[:, free] = _CURVATURE_STEP * solve_triangular(information, np.eye(len(steps))[None])[0]
                 longest = _LONGEST_DIFFERENCE * (space.high - space.low)
                 if space.bounded and not (np.abs(steps) <= longest).all():

@@ -107,13 +107,8 @@ class ConcentratedSource(Source):
         return np.asarray(form(self._information(start, first, 0, role), (end - start)[:, self.strong]) > _JUMP**2)
 
     def _information(self, full: Array, replication: Array, split: int, role: Role) -> Array:
-        """On the strong parameters: the metric in which a standard error has a length of one."""
-
-        def read(batch: Batch) -> tuple[Array, ...]:
-            stats = batch.stats(role)
-            return (stats.n * gram(stats.whiten(stats.jacobian[:, :, self.strong])),)
-
-        return np.nan_to_num(self.base.map(read, full, replication, split)[0])
+        (found,) = self.base.map(lambda batch: (batch.stats(role).information(self.strong),), full, replication, split)
+        return np.nan_to_num(found)
 
     def _completed(self, points: Array, replication: Array, split: int, role: Role) -> Array:
         """S can also dip far from the truth, where a few rows dominate its covariance. So the strong parameters are

@@ -52,6 +52,10 @@ class MomentStats(ABC):
         """The vector whose squared length is the S statistic."""
         return np.sqrt(self.n) * self.whiten(self.mean)
 
+    def information(self, parameters: list[int] | Array) -> Array:
+        """On those parameters, given the others: the metric in which a standard error has a length of one."""
+        return self.n * gram(self.whiten(self.jacobian[:, :, parameters]))
+
     def criterion(self) -> Quadratics:
         """S with its exact gradient, `2 n f' G^-1 D` for the adjusted Jacobian D, and Gauss and Newton's Hessian."""
         slopes = np.sqrt(self.n) * self.whiten(self.adjusted_jacobian())
