@@ -19,7 +19,7 @@ from .._reports import notes
 from .._reports.base import Provenance, aligned, by_name, provenance_rows, wrapped
 from .._reports.results import Diagnostics, Fit, TestResult
 from .._reports.sets import ConfidenceRegion, ConfidenceSet
-from .._reports.summary import Summary, explain
+from .._reports.summary import Summary
 from .._subsets.procedure import Procedure
 from .._subsets.registry import NuisanceName
 from .._summaries.source import Source, no_jacobian
@@ -506,15 +506,7 @@ class Model(ABC):
             parts.remarks.append(f"There is no estimate. {self._why_no_estimate}")
         else:
             parts.add_estimate(partial(self.fit, estimator, small_sample=small_sample), self.diagnostics)
-        fit, diagnostics, provenance = parts.fit, parts.diagnostics, self._provenance(parts.uses_split, small_sample)
-        # What holds for every set is said once, without a list of them.
-        remarks = [
-            *explain(parts.sets, fit, alpha, self._covariance_notes),
-            *(fit.notes if fit else ()),
-            *parts.remarks,
-        ]
-        remarks += [*self._covariance_notes, *provenance.notes]
-        if diagnostics is not None and diagnostics._needs_notes:
-            remarks += diagnostics.notes
-        results = fit, tuple(parts.sets), diagnostics, provenance
-        return Summary(self._title, tuple(names), alpha, *results, tuple(dict.fromkeys(remarks)), bool(controls))
+        provenance = self._provenance(parts.uses_split, small_sample)
+        results = parts.fit, tuple(parts.sets), parts.diagnostics, provenance
+        remarks = parts.notes(alpha, self._covariance_notes, provenance)
+        return Summary(self._title, tuple(names), alpha, *results, remarks, bool(controls))

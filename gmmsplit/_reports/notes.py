@@ -44,6 +44,7 @@ UNBOUNDED_PLAIN = "The set is unbounded."
 TOUCHES_BOUNDS_PLAIN = "The set reaches the edge of the search, and may go on beyond it."
 POLE = "The set is unbounded because the function has a pole, such as a zero denominator, among the accepted values."
 TOUCHES_BOUNDS = "The set reaches the edge of the search, and may go on beyond it. Widen the bounds to find out."
+MARKED_END = "An end marked * is a bound of the search, not a value at which the test starts to reject."
 SEVERAL_PIECES = "The set has several pieces. Report them all: the values between them are rejected."
 _UNDEFINED_CAUSES = (
     "The moments overflow, their covariance is singular (an exact fit, or instruments that are non-zero in "

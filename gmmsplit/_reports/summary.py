@@ -10,8 +10,6 @@ import numpy as np
 from .._distributions.tf import LEVELS
 from .._errors import SpecificationError
 from .._estimation.registry import find_estimator
-from .._methods.registry import find_test
-from .._subsets.registry import find_nuisance_rule
 from .._types import Interval
 from .._version import __version__
 from . import latex
@@ -28,6 +26,7 @@ from .base import (
     wrapped,
 )
 from .drawing import add_shared_legend, drawn_sets, new_panels
+from .notes import MARKED_END
 from .plots import plot
 from .results import Diagnostics, Fit
 from .sets import ConfidenceSet
@@ -38,9 +37,6 @@ if TYPE_CHECKING:
 JSON_FORMAT_VERSION = 1
 _TEXT_WIDTH = 100
 _CONTROLS = "Controls (standard errors)"
-_MARKED_END = "An end marked * is a bound of the search, not a value at which the test starts to reject."
-# An efficient test contradicts a Wald interval by rejecting this share of it; another, by leaving only this share.
-_CONTRADICTION = 0.25
 
 
 @dataclass(frozen=True, repr=False)
@@ -232,7 +228,7 @@ class Summary:
         >>> "tab:educ" in model.summary("s").to_latex(caption="Schooling", label="tab:educ")
         True
         """
-        shown = [note for note in self.notes if notes or note == _MARKED_END]
+        shown = [note for note in self.notes if notes or note == MARKED_END]
         heading = rf"\caption{{{caption or latex.escape(self.title)}}}" + (rf"\label{{{label}}}" if label else "")
         return latex.table(
             heading, self.params, *self._table(digits), self._control_cells(digits), self._details(), shown
@@ -362,46 +358,3 @@ def _plain(value: Any) -> Any:
     if isinstance(value, float) and not np.isfinite(value):
         return None if np.isnan(value) else str(value)
     return value
-
-
-def explain(sets: list[ConfidenceSet], fit: Fit | None, alpha: float, general: list[str]) -> list[str]:
-    """Each remark that is not `general`, with the sets that it concerns; then the contradicted Wald intervals."""
-    concerned: dict[str, dict[str, list[str]]] = {}
-    for found in sets:
-        for note in (note for note in found.notes if note not in general):
-            concerned.setdefault(note, {}).setdefault(found.name, []).append(find_test(found.method).label)
-    notes = [
-        "; ".join(f"{', '.join(methods)} for {name}" for name, methods in by_name.items()) + f". {note}"
-        for note, by_name in concerned.items()
-    ]
-    if any(end in found._edges for found in sets for interval in found.intervals for end in interval):
-        notes.append(_MARKED_END)
-    contradicted = []
-    for name, wald in fit.wald_intervals(alpha).items() if fit else ():
-        own = [found for found in sets if found.name == name]
-        against = [find_test(found.method).label for found in own if _contradicts(found, wald)]
-        contradicted += [f"{name} (by {', '.join(against)})"] if against else []
-    if contradicted:
-        notes.append(
-            f"The robust sets contradict the Wald interval for {', '.join(contradicted)}: they reject much of it, or "
-            "reach far beyond it. Wald intervals are reliable only under strong identification; report the robust sets."
-        )
-    return notes
-
-
-def _contradicts(found: ConfidenceSet, wald: Interval) -> bool:
-    low, high = wald
-    if found.is_empty or found.undefined:
-        return False
-    edges = found._edges or (-np.inf, np.inf)
-    low, high = max(low, min(edges)), min(high, max(edges))
-    shared = sum(max(0.0, min(high, end) - max(low, start)) for start, end in found.intervals)
-    # S, split and projections are wider than Wald, or centred elsewhere, even under strong identification.
-    test = find_test(found.method)
-    efficient = test.efficient and find_nuisance_rule(found.nuisance).efficient
-    if shared < (high - low) * (1 - _CONTRADICTION if efficient else _CONTRADICTION):
-        return True
-    if found._lacks_power:
-        return False
-    length = sum(end - start for start, end in found.intervals)
-    return (not test.stray_pieces or len(found.intervals) == 1) and length > (high - low) * (2 if efficient else 5)
