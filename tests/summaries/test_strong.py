@@ -121,7 +121,7 @@ def test_a_concentrated_statistic_is_the_same_whatever_was_asked_before():
 
 
 def test_linear_strong_parameters_take_the_lower_of_two_minima():
-    """Near b = 5.9 the first step lies on a ridge of S, and falling to either side once cut the K set into slivers."""
+    """Near b = 5.9 the first step lies on a ridge of S, and falling to either side would cut the K set into slivers."""
     rng = np.random.default_rng(5)
     z, (v, e, w, u) = rng.normal(size=(3, 600)), rng.normal(size=(4, 600))
     x = [0.3, 0.2, 0.1] @ z + v
