@@ -12,6 +12,7 @@ import numpy as np
 from .._methods.registry import find_test
 from .._subsets.registry import find_nuisance_rule
 from .._types import Interval
+from .._version import __version__
 
 _Key = TypeVar("_Key")
 _Value = TypeVar("_Value")
@@ -90,6 +91,8 @@ class Provenance:
         After dropping redundant ones, and net of those that controls and strong parameters use up.
     notes : tuple of str
         What was done to the model, such as dropping an instrument.
+    gmmsplit_version : str
+        The version that computed the result. It is "0.1.0" for both releases before 0.3.0.
 
     Examples
     --------
@@ -107,6 +110,11 @@ class Provenance:
     moments: int
     notes: tuple[str, ...] = ()
     rows_singleton: int = field(default=0, repr=False)
+    gmmsplit_version: str = field(default=__version__, repr=False, compare=False)
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        # A pickle without a version is older than this field, and must not take today's.
+        vars(self).update({"gmmsplit_version": "0.1.0", **state})
 
 
 def provenance_rows(provenance: Provenance) -> list[tuple[str, str]]:

@@ -11,7 +11,6 @@ from .._distributions.tf import LEVELS
 from .._errors import SpecificationError
 from .._estimation.registry import find_estimator
 from .._types import Interval
-from .._version import __version__
 from . import latex
 from .base import (
     Provenance,
@@ -301,7 +300,8 @@ class Summary:
         sets = [
             {**_plain(found), "is_empty": found.is_empty, "is_unbounded": found.is_unbounded} for found in self.sets
         ]
-        document = {"format_version": JSON_FORMAT_VERSION, "gmmsplit_version": __version__, **_plain(self)}
+        version = self.provenance.gmmsplit_version
+        document = {"format_version": JSON_FORMAT_VERSION, "gmmsplit_version": version, **_plain(self)}
         document.update(fit=fit, sets=sets, provenance=_plain(self.provenance))
         if fit:
             fit["tf_interval"] = _plain(next(filter(None, map(self._tf, self.params)), None))

@@ -75,18 +75,18 @@ def attempt(call):
         return type(error).__name__
 
 
-def of_test(label, null, **options):
-    result = model(label).test(null, **options)
+def of_test(model, null, **options):
+    result = model.test(null, **options)
     return [result.statistic, result.pvalue, result.critical_value, result.df, result.reject, result.nuisance]
 
 
-def of_set(label, name, **options):
-    found = model(label).confidence_set(name, progress=False, **options)
+def of_set(model, name, **options):
+    found = model.confidence_set(name, progress=False, **options)
     return [np.ravel(found.intervals).tolist(), found.touches_bounds, found.nuisance]
 
 
-def of_fit(label, estimator):
-    fit = model(label).fit(estimator)
+def of_fit(model, estimator):
+    fit = model.fit(estimator)
     j_test = fit.j_test and [fit.j_test.statistic, fit.j_test.pvalue, fit.j_test.df]
     return [
         list(fit.params.values()),
@@ -107,25 +107,27 @@ def joint_tests(label):
     for method in METHODS:
         for variant in (None, "wright2008", "crrz2007"):
             found[f"{method}, {variant}"] = attempt(
-                lambda m=method, v=variant: of_test(label, null, method=m, variant=v)
+                lambda m=method, v=variant: of_test(model(label), null, method=m, variant=v)
             )
     return found
 
 
 def subset_tests(label):
     null = dict([next(iter(MODELS[label][1].items()))])
-    return {f"{method}, {rule}": of_test(label, null, method=method, nuisance=rule) for method, rule in SUBSET_RULES}
+    return {
+        f"{method}, {rule}": of_test(model(label), null, method=method, nuisance=rule) for method, rule in SUBSET_RULES
+    }
 
 
 def sets(label):
     name = next(iter(MODELS[label][1]))
     methods = METHODS if len(MODELS[label][1]) == 1 and label != "strong intercept" else ["s", "k", "split"]
-    return {method: attempt(lambda m=method: of_set(label, name, method=m)) for method in methods}
+    return {method: attempt(lambda m=method: of_set(model(label), name, method=m)) for method in methods}
 
 
 def estimates(label):
     names = ["2sls", "liml", "ussiv", "two-step", "iterated", "cue"]
-    found = {name: attempt(lambda e=name: of_fit(label, e)) for name in names}
+    found = {name: attempt(lambda e=name: of_fit(model(label), e)) for name in names}
     return found | {"diagnostics": of_diagnostics(label)}
 
 
@@ -134,18 +136,18 @@ def f_references():
     found = {}
     for method in ("s", "k", "split"):
         for variant in (None, "wright2008", "crrz2007"):
-            found[f"test, {method}, {variant}"] = of_test(one, ONE, method=method, variant=variant, **options)
-        found[f"set, {method}"] = of_set(one, "x0", method=method, **options)
+            found[f"test, {method}, {variant}"] = of_test(model(one), ONE, method=method, variant=variant, **options)
+        found[f"set, {method}"] = of_set(model(one), "x0", method=method, **options)
         for rule in ("projection", "plugin", *(["robins"] if method != "s" else [])):
-            found[f"{rule}, {method}"] = of_test(two, ONE, method=method, nuisance=rule, **options)
+            found[f"{rule}, {method}"] = of_test(model(two), ONE, method=method, nuisance=rule, **options)
     return found
 
 
 def functions():
     return {
-        "reciprocal": of_set("card", "1 / educ", method="s"),
-        "sum": of_set("two homoskedastic regressors", "x0 + x1", method="s"),
-        "ratio": of_set("two regressors", "x0 / x1", method="split"),
+        "reciprocal": of_set(model("card"), "1 / educ", method="s"),
+        "sum": of_set(model("two homoskedastic regressors"), "x0 + x1", method="s"),
+        "ratio": of_set(model("two regressors"), "x0 / x1", method="split"),
     }
 
 

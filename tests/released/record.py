@@ -9,24 +9,24 @@ import sys
 import warnings
 from pathlib import Path
 
-from tests.released import cases
+from tests.released import cases, second_cases
 
 
 def main():
     warnings.simplefilter("ignore")
     folder = Path(sys.argv[1])
     folder.mkdir()
-    objects = cases.stored_objects()
+    objects = second_cases.stored_objects()
     documents = {
         "interface": cases.interface(),
         "flags": cases.flags(),
-        "numbers": {name: compute() for name, (compute, _) in cases.NUMBERS.items()},
+        "numbers": {name: compute() for name, (compute, _) in second_cases.NUMBERS.items()},
         "printed": {name: repr(value) for name, value in objects.items()},
     }
     for name, document in documents.items():
         lines = [f"{json.dumps(key)}: {json.dumps(value)}" for key, value in document.items()]
         (folder / f"{name}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
-    for name, summary in cases.summaries().items():
+    for name, summary in second_cases.summaries().items():
         (folder / f"summary_{name}.json").write_text(summary.to_json() + "\n")
     for name, value in objects.items():
         (folder / f"{name.replace(' ', '_')}.pickle").write_bytes(pickle.dumps(value))

@@ -1,27 +1,33 @@
-"""What commit a49c65d offered, computed and stored must still hold. `record.py` wrote its folder."""
+"""What each release offered, computed and stored must still hold. `record.py` wrote their folders."""
 
 import dataclasses
 import json
 import pickle
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import gmmsplit as gs
-from tests.released import cases
+from tests.released import cases, second_cases
 
-RELEASE = Path(__file__).parent / "a49c65d"
+RELEASES = {"a49c65d": cases, "8b468ce": second_cases}
 
 pytestmark = pytest.mark.filterwarnings("ignore::gmmsplit.GmmsplitWarning")
+each_release = pytest.mark.parametrize("release", RELEASES)
 
 
-def recorded(name):
-    return json.loads((RELEASE / f"{name}.json").read_text("utf-8"))
+def recorded(release, name):
+    return json.loads((Path(__file__).parent / release / f"{name}.json").read_text("utf-8"))
 
 
-def stored(name):
-    return pickle.loads((RELEASE / f"{name.replace(' ', '_')}.pickle").read_bytes())
+def stored(release, name):
+    return pickle.loads((Path(__file__).parent / release / f"{name.replace(' ', '_')}.pickle").read_bytes())
+
+
+def entries(document):
+    return [(release, name) for release in RELEASES for name in recorded(release, document)]
 
 
 def differences(found, expected, tolerance, path=""):
@@ -37,10 +43,11 @@ def differences(found, expected, tolerance, path=""):
     return [each for key, new, old in pairs for each in differences(new, old, tolerance, f"{path}/{key}")]
 
 
-def test_public_names_and_signatures_are_kept():
+@each_release
+def test_public_names_and_signatures_are_kept(release):
     current = cases.interface()
-    assert set(recorded("interface")) - set(current) == set()
-    for name, released in recorded("interface").items():
+    assert set(recorded(release, "interface")) - set(current) == set()
+    for name, released in recorded(release, "interface").items():
         if released is not None:
             positional = [each for each in released if each[1] == "POSITIONAL_OR_KEYWORD"]
             assert current[name][: len(positional)] == positional, name
@@ -49,18 +56,24 @@ def test_public_names_and_signatures_are_kept():
             assert all(default is not None or kind.startswith("VAR") for _, kind, default in added), name
 
 
-def test_command_line_flags_are_kept():
-    current, released = cases.flags(), recorded("flags")
+@each_release
+def test_command_line_flags_are_kept(release):
+    current, released = cases.flags(), recorded(release, "flags")
     for name, flag in released.items():
         assert set(flag.pop("choices") or ()) <= set(current[name].pop("choices") or ()), name
         assert current[name] == flag, name
     assert [name for name, flag in current.items() if flag["required"] and name not in released] == []
 
 
-@pytest.mark.parametrize("name", cases.NUMBERS)
+@cache
+def computed(name):
+    return second_cases.NUMBERS[name][0]()
+
+
+@pytest.mark.parametrize("name", second_cases.NUMBERS)
 def test_numbers_are_kept(name):
-    compute, tolerance = cases.NUMBERS[name]
-    assert differences(compute(), recorded("numbers")[name], tolerance) == []
+    for release in (release for release, module in RELEASES.items() if name in module.NUMBERS):
+        assert differences(computed(name), recorded(release, "numbers")[name], second_cases.NUMBERS[name][1]) == []
 
 
 def without_wording(document):
@@ -72,17 +85,18 @@ def without_wording(document):
     return [without_wording(value) for value in document] if isinstance(document, list) else document
 
 
-def test_the_json_keeps_its_keys_and_values():
-    for name, summary in cases.summaries().items():
-        found, expected = json.loads(summary.to_json()), recorded(f"summary_{name}")
+@each_release
+def test_the_json_keeps_its_keys_and_values(release):
+    for name, summary in RELEASES[release].summaries().items():
+        found, expected = json.loads(summary.to_json()), recorded(release, f"summary_{name}")
         assert differences(found, without_wording(expected), 1e-5) == []
         assert isinstance(found["notes"], list) and isinstance(found["gmmsplit_version"], str)
 
 
-@pytest.mark.parametrize("name", recorded("printed"))
-def test_a_stored_object_loads_whole_and_prints_as_it_did(name):
-    value = stored(name)
-    assert repr(value) == recorded("printed")[name]
+@pytest.mark.parametrize(("release", "name"), entries("printed"))
+def test_a_stored_object_loads_whole_and_prints_as_it_did(release, name):
+    value = stored(release, name)
+    assert repr(value) == recorded(release, "printed")[name]
     assert repr(pickle.loads(pickle.dumps(value))) == repr(value)
     for each in value if isinstance(value, list) else [value]:
         assert type(each) is getattr(gs, type(each).__name__)
@@ -91,25 +105,36 @@ def test_a_stored_object_loads_whole_and_prints_as_it_did(name):
             assert each._repr_html_().startswith("<div>")
 
 
-@pytest.mark.parametrize("name", [name for name in recorded("printed") if name.startswith(("Conf", "Summ", "Simu"))])
-def test_a_stored_result_plots_and_tabulates(name):
-    result = stored(name)
+@each_release
+def test_a_stored_result_says_which_version_computed_it(release):
+    old, new = stored(release, "Summary"), pickle.loads(pickle.dumps(cases.model("card").summary("s")))
+    versions = [json.loads(each.to_json())["gmmsplit_version"] for each in (old, pickle.loads(pickle.dumps(old)), new)]
+    assert versions == ["0.1.0", "0.1.0", gs.__version__] and gs.__version__ != "0.1.0"
+    assert old.sets[0].provenance.gmmsplit_version == "0.1.0"
+
+
+@pytest.mark.parametrize(
+    ("release", "name"), [each for each in entries("printed") if each[1].startswith(("Conf", "Summ", "Simu"))]
+)
+def test_a_stored_result_plots_and_tabulates(release, name):
+    result = stored(release, name)
     axes = np.ravel(result.plot())[0]
     axes.figure.canvas.draw()
     assert axes.lines or axes.collections
     assert len(result.to_frame())
 
 
-def test_stored_results_answer_questions():
-    summary = stored("Summary")
-    assert differences(json.loads(summary.to_json()), without_wording(recorded("summary_card")), 0) == []
+@each_release
+def test_stored_results_answer_questions(release):
+    summary = stored(release, "Summary")
+    assert differences(json.loads(summary.to_json()), without_wording(recorded(release, "summary_card")), 0) == []
     assert r"\begin{table}" in summary.to_latex()
     assert 0.2 in summary.sets[0] and 0.0 not in summary.sets[0]
     for name, label in (
         ("ConfidenceRegion", "euler"),
         ("ConfidenceRegion of a quadric", "two homoskedastic regressors"),
     ):
-        region = stored(name)
+        region = stored(release, name)
         points = np.random.default_rng(0).uniform(*np.transpose(region._plane.window), (60, 2))
         accepted = [
             not cases.model(label).test(dict(zip(region.names, point, strict=True)), method="s").reject
