@@ -6,6 +6,7 @@ import runpy
 import shlex
 import subprocess
 import sys
+from decimal import Decimal
 from pathlib import Path
 
 import pytest
@@ -14,10 +15,26 @@ import gmmsplit as gs
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+DECIMAL = re.compile(r"(-?\d+\.\d+(?:e[-+]\d+)?)")
 
 
 def blocks(page):
     return re.findall(r"^```(\w*)\n(.*?)^```", page.read_text("utf-8"), flags=re.MULTILINE | re.DOTALL)
+
+
+def says_the_same(printed, shown):
+    """Words and counts must match. A decimal may round the other way on another processor, and shift its column."""
+    found, expected = (DECIMAL.split(re.sub(r"([ -])\1+", r"\1", text)) for text in (printed, shown))
+    return found[::2] == expected[::2] and all(
+        abs(Decimal(new) - Decimal(old)) <= 2 * Decimal(10) ** Decimal(old).as_tuple().exponent
+        for new, old in zip(found[1::2], expected[1::2], strict=True)
+    )
+
+
+def test_printed_numbers_may_differ_only_in_their_last_digit():
+    assert says_the_same("Set  [0.0999, 1.2e-05]\n----", "Set [0.1000, 1.3e-05]\n---")
+    for other in ("Set [0.1010, 3]", "Set [-0.1000, 3]", "Set [0.1000, 4]", "Sets [0.1000, 3]", "Set [0.1000, 3] 0.1"):
+        assert not says_the_same(other, "Set [0.1000, 3]")
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
@@ -30,7 +47,7 @@ def test_examples_run_and_print_what_is_shown(page, tmp_path, monkeypatch, capsy
             exec(compile(code, page.name, "exec"), namespace)
             printed = capsys.readouterr().out
         elif language == "text":
-            assert printed == code
+            assert says_the_same(printed, code), printed
         elif language == "bash":
             done = subprocess.run(["bash", "-ec", code], capture_output=True, text=True)
             assert done.returncode == 0, done.stderr

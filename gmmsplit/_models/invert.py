@@ -41,6 +41,8 @@ if TYPE_CHECKING:  # it imports SymPy, which linear IV otherwise never needs
 _FAR_WITH_NUISANCE = 1e3
 # It stands for an infinite end, and its square is still finite.
 _FAR_OUT = 1e100
+# The error of an end, as a share of its piece's width. It is coarse for steps, and for searches that simulate.
+_RESOLUTION, _COARSE_RESOLUTION = 1e-7, 1e-3
 
 Found = TypeVar("Found", ConfidenceSet, ConfidenceRegion)
 
@@ -206,6 +208,7 @@ class Inversion:
         common = self._common(
             evaluator, not found.intervals, unbounded, touches, bool(found.undefined), found.unresolved, remarks
         )
+        is_simulated = evaluator.rule.searches and self._procedure.test.simulated_limits(self._procedure.alpha)
         return ConfidenceSet(
             **common,
             name=name,
@@ -215,6 +218,7 @@ class Inversion:
             _edges=edges,
             _curve=curve,
             _lacks_power=self._caveats.lacks_power,
+            _resolution=_COARSE_RESOLUTION if evaluator.rule.is_stepped or is_simulated else _RESOLUTION,
         )
 
     def of_pair(self) -> ConfidenceRegion:

@@ -196,15 +196,31 @@ def assignments(values: Mapping[str, float]) -> str:
     return ", ".join(f"{name} = {number(value, 6)}" for name, value in values.items())
 
 
-def interval_text(intervals: Iterable[Interval], digits: int = 4, edges: Iterable[float] = ()) -> str:
-    """A union of intervals, with as many more digits as tell the ends apart. `edges` are marked with *."""
-    ends = [end for interval in intervals for end in interval]
-    if not ends:
+def interval_text(
+    intervals: Iterable[Interval], digits: int = 4, edges: Iterable[float] = (), resolution: float = 0.0
+) -> str:
+    """A union of intervals, with as many more digits as tell the ends apart. `edges` are marked with *.
+
+    An end that is located only to the share `resolution` of its piece's width gets no digits beyond that.
+    """
+    pieces = [(end, high - low) for low, high in intervals for end in (low, high)]
+    if not pieces:
         return "empty"
-    while digits < 15 and len({number(end, digits) for end in ends}) < len(set(ends)):
-        digits += 1
-    texts = [number(end, digits) + ("*" if end in edges and np.isfinite(end) else "") for end in ends]
+    ends = [end for end, _ in pieces]
+    shown = [digits if end in edges else _resolved_digits(end, width, resolution, digits) for end, width in pieces]
+    while min(shown) < 15 and len({float(each) for each in map(number, ends, shown)}) < len(set(ends)):
+        shown = [max(each, min(shown) + 1) for each in shown]
+    marks = ["*" if end in edges and np.isfinite(end) else "" for end in ends]
+    texts = [text + mark for text, mark in zip(map(number, ends, shown), marks, strict=True)]
     return " U ".join(
         f"{'(' if low == '-inf' else '['}{low}, {high}{')' if high == 'inf' else ']'}"
         for low, high in zip(texts[::2], texts[1::2], strict=True)
     )
+
+
+def _resolved_digits(end: float, width: float, resolution: float, most: int) -> int:
+    """The significant digits of an end whose last one is no finer than its error. A ray's scale is its end's own."""
+    if not (resolution and width and end and np.isfinite(end)):
+        return most
+    error = resolution * (width if np.isfinite(width) else abs(end))
+    return int(np.clip(np.floor(np.log10(abs(end))) - np.ceil(np.log10(error)) + 1, min(2, most), most))

@@ -139,6 +139,11 @@ class ConfidenceSet(_Inverted):
     _curve: Curve = field(compare=False)
     _lacks_power: bool = False
     """Whether the covariance may be why it is wide."""
+    _resolution: float = 0.0
+    """How well its method locates an end, as a share of the piece's width."""
+
+    def _text(self, digits: int) -> str:
+        return interval_text(self.intervals, digits, self._edges, self._resolution)
 
     @property
     def is_empty(self) -> bool:
@@ -185,7 +190,7 @@ class ConfidenceSet(_Inverted):
 
     def _rows(self) -> list[tuple[str, str]]:
         undefined = [("Undefined on", interval_text(self.undefined, 6))] if self.undefined else []
-        return [("Set", interval_text(self.intervals, 6, self._edges)), *undefined]
+        return [("Set", self._text(6)), *undefined]
 
 
 @dataclass(frozen=True, repr=False)

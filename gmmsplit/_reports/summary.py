@@ -116,7 +116,7 @@ class Summary:
         for found in self.sets:
             label = f"{level} {found._label}"
             unsettled = found.is_empty and found.undefined
-            text = "none found" if unsettled else interval_text(found.intervals, digits, found._edges)
+            text = "none found" if unsettled else found._text(digits)
             cells.setdefault(label, {})[found.name] = text
         return list(cells), [[row.get(name, "") for row in cells.values()] for name in self.params]
 

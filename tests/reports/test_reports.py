@@ -220,3 +220,14 @@ def test_bands_name_a_list_by_what_differs_and_refuse_regions():
         gs.plot(model.confidence_set(["x0", "x1"], method="s"), style="bands")
     with pytest.raises(gs.SpecificationError, match="Did you mean 'bands'"):
         gs.plot(model.summary("s").sets, style="band")
+
+
+def test_an_end_is_printed_with_no_more_digits_than_its_method_resolves():
+    from gmmsplit._reports.base import interval_text
+
+    assert interval_text([(0.0205864, 0.171574)], 6, (), 1e-3) == "[0.021, 0.172]"
+    assert interval_text([(1000.12345, 1000.31234)], 9, (), 1e-3) == "[1000.123, 1000.312]"
+    assert interval_text([(-1.25, 80.1234), (80.1249, np.inf)], 6, [-1.25], 1e-3) == "[-1.25*, 80.123] U [80.125, inf)"
+    box, data = {"a": (-3, 3), "b": (-0.2, 0.4)}, gs.datasets.load("mroz")
+    found = gs.GMM("(lwage <= a + b * educ) - 0.5", data, box, instruments=["1", "fatheduc", "huseduc"]).summary("s")
+    assert "[0.021, 0.172]" in repr(found.sets[1]) and "[0.021, 0.172]" in found.to_latex()
