@@ -123,6 +123,16 @@ def solve_triangular(factors: Array, right: Array, *, transposed: bool = False) 
     return solution
 
 
+def inverse(matrices: Array) -> Array:
+    """Of any square matrices."""
+    try:
+        return np.linalg.inv(matrices)
+    except np.linalg.LinAlgError:
+        if len(matrices) == 1:
+            return np.full(matrices.shape, np.nan)
+        return np.concatenate([inverse(matrix[None]) for matrix in matrices])
+
+
 def triangular_factor(matrices: Array) -> Array:
     """The R of a QR decomposition, of one matrix or a stack. A tall matrix is taken in blocks that fit in cache."""
     step = max(_CACHED_ENTRIES // max(matrices.shape[-1], 1), 8 * matrices.shape[-1])
