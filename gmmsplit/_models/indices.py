@@ -18,6 +18,7 @@ from .._moments.indices import Index
 from .._types import Array
 from .iv_data import Variables, control_matrix
 from .rows import Rows
+from .weights import RowWeights
 
 
 class IndexFormulas:
@@ -33,7 +34,8 @@ class IndexFormulas:
         formulas = {name: Formula.of_terms(text) for name, text in controls.items()}
         self.names, self.shifted = list(controls), any(formula.shifts for formula in formulas.values())
         self._variables = {
-            name: Variables(formula, table, index, None, None, with_outcome=False) for name, formula in formulas.items()
+            name: Variables(formula, table, index, RowWeights(table, None, "analytic"), None, with_outcome=False)
+            for name, formula in formulas.items()
         }
 
     @property

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, Unpack, get_args
+from typing import Any, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,7 +19,7 @@ from .._declaration.splits import Split
 from .._design.design import Design, SampleDesign, sample_design
 from .._design.groups import singletons, small_groups
 from .._design.rounding import without_noise
-from .._errors import DataError, GmmsplitError, SpecificationError, listing, unknown_name, warn
+from .._errors import DataError, GmmsplitError, SpecificationError, listing, warn
 from .._estimation.controls import partialled_controls
 from .._estimation.gmm import Estimate
 from .._estimation.registry import IV_ESTIMATORS
@@ -32,6 +32,7 @@ from .iv_data import Variables, build_matrices, shift_values
 from .options import IVOptions, WeightType
 from .row_model import RowModel
 from .rows import Rows, Splitting
+from .weights import RowWeights
 
 
 class IV(RowModel):
@@ -112,14 +113,10 @@ class IV(RowModel):
             "entity": entity,
             "time": time,
         }
-        if weight_type not in get_args(WeightType):
-            raise unknown_name("weight_type", weight_type, get_args(WeightType))
-        self._counted = weight_type == "frequency"
-        if self._counted and weights is None:
-            raise SpecificationError("weight_type='frequency' needs weights=, the number of cases in each row.")
         table, cov = Table(data), find_covariance(cov, entity)
         index, self._layout = RowIndex.of(table, cov._clusters, entity, time), [weights, absorb, entity, time]
-        variables = Variables(parsed, table, index, weights, absorb, with_outcome=True, counted=self._counted)
+        self._weights = RowWeights(table, weights, weight_type)
+        variables = Variables(parsed, table, index, self._weights, absorb, with_outcome=True)
         self._rows = rows = Rows(
             table,
             index,
@@ -127,9 +124,9 @@ class IV(RowModel):
             sample,
             cov,
             shifted=bool(parsed.shifts),
-            wanted=variables.wanted,
+            wanted=self._weights.wanted,
             absorbed=several(absorb),
-            counted=self._counted,
+            counted=self._weights.counted,
         )
         rows.drop_missing(variables.lack_a_category(rows.used), "a category of the formula")
         parts = [(variables, rows.used)]
@@ -249,11 +246,7 @@ class IV(RowModel):
             warn(remarks[0])
         if controls:
             remarks.append(f"Dropped redundant controls: {listing(controls)}.")
-        if design.counted:
-            remarks.append(f"Rows have frequency weights, and stand for {whole.observations:,} observations.")
-        elif design.weights is not None:
-            remarks.append("Rows are weighted.")
-        return remarks
+        return remarks + self._weights.notes(whole.observations)
 
     def _auxiliary_part(self, auxiliary: Data) -> tuple[Variables, Array]:
         options = self._options
@@ -264,15 +257,8 @@ class IV(RowModel):
         try:
             table = Table(auxiliary)
             index = RowIndex.of(table, (), options["entity"], options["time"])
-            variables = Variables(
-                self._formula,
-                table,
-                index,
-                options["weights"],
-                options["absorb"],
-                with_outcome=False,
-                counted=self._counted,
-            )
+            weights = RowWeights(table, options["weights"], options["weight_type"])
+            variables = Variables(self._formula, table, index, weights, options["absorb"], with_outcome=False)
         except GmmsplitError as error:
             raise type(error)(f"In the auxiliary data: {error}") from None
         if not variables.complete_rows().size:

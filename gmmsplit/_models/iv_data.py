@@ -15,10 +15,11 @@ from .._declaration.formula import INTERCEPT, Formula
 from .._declaration.leaves import leaves_of
 from .._design.bases import dense
 from .._design.design import Design
-from .._errors import DataError, SpecificationError
+from .._errors import SpecificationError
 from .._numerics.linalg import TINY
 from .._types import Array
 from .iv_terms import CheckedTerms, factors_that_can_lose_rows, missing_categories
+from .weights import RowWeights
 
 # Below this many rows, collapsing equal rows into cells, or keeping dummies sparse, saves nothing.
 LEAST_ROWS_FOR_CELLS = 10_000
@@ -30,15 +31,7 @@ class Variables:
     """The columns that a formula uses, with weights and fixed effects, over all of one table's rows."""
 
     def __init__(
-        self,
-        formula: Formula,
-        table: Table,
-        index: RowIndex,
-        weights: Any,
-        absorb: Any,
-        *,
-        with_outcome: bool,
-        counted: bool = False,
+        self, formula: Formula, table: Table, index: RowIndex, weights: RowWeights, absorb: Any, *, with_outcome: bool
     ) -> None:
         import pandas as pd
 
@@ -53,26 +46,13 @@ class Variables:
             else:
                 self.columns[name] = table.numeric(name)
         self.missing = {repr(formula.label(name)): np.asarray(pd.isna(values)) for name, values in self.columns.items()}
-        self.weights: Array | None = None
-        self.counted = counted
-        self.wanted: Array | bool = True
-        if weights is not None:
-            holder, name = table.holding(weights, "weights")
-            self.weights = holder.numeric(name)
-            if (bad := (self.weights < 0) | np.isinf(self.weights)).any():
-                raise DataError(
-                    f"Weights must be finite and not negative, but row {bad.argmax()} has {self.weights[bad][0]}."
-                )
-            if counted and (bad := self.weights % 1 > 0).any():
-                raise DataError(
-                    f"Frequency weights must be whole numbers, but row {bad.argmax()} has {self.weights[bad][0]}."
-                )
-            self.missing["the weights"], self.wanted = np.isnan(self.weights), self.weights != 0
+        self.weights = weights
+        self.missing |= weights.missing
         self.effects = [table.codes(effect, "absorb") for effect in several(absorb)]
         self.missing.update({f"absorbed effect {j}": codes < 0 for j, codes in enumerate(self.effects)})
 
     def complete_rows(self) -> Array:
-        rows = np.flatnonzero(self.wanted & ~np.logical_or.reduce(list(self.missing.values())))
+        rows = np.flatnonzero(self.weights.wanted & ~np.logical_or.reduce(list(self.missing.values())))
         return rows[~self.lack_a_category(rows)]
 
     def lack_a_category(self, rows: Array) -> Array:
@@ -165,8 +145,6 @@ def build_matrices(formula: Formula, parts: list[tuple[Variables, Array]]) -> Ma
     whole = Design(columns, tuple(labels[1 + len(endogenous_terms) :]), len(control_terms), main.index, cell)
     designs, cuts = [], np.cumsum([0, *(len(rows) for _, rows in parts)])
     for (variables, rows), start, stop in zip(parts, cuts, cuts[1:], strict=False):
-        weights = None if variables.weights is None else variables.weights[rows]
-        weights = weights if weights is None or variables.counted else weights / weights.mean()
         effects = np.array([codes[rows] for codes in variables.effects]) if variables.effects else None
         own = columns if len(parts) == 1 else columns[start:stop]
         designs.append(
@@ -174,9 +152,9 @@ def build_matrices(formula: Formula, parts: list[tuple[Variables, Array]]) -> Ma
                 whole,
                 columns=own,
                 index=variables.index.take(rows),
-                weights=weights,
+                weights=variables.weights.of(rows),
                 effects=effects,
-                counted=variables.counted,
+                counted=variables.weights.counted,
             )
         )
     parameters = tuple(labels[1 : 1 + len(endogenous_terms)])
