@@ -195,18 +195,20 @@ class CovarianceEstimator(CovarianceTraits, ABC):
         """The mean of its centred form, relative to the truth."""
         return self.degrees_of_freedom / (self.degrees_of_freedom + 1)
 
-    @property
-    def kept(self) -> Array | None:
+    def kept(self, shrinkage: Shrinkage) -> Array | None:
         """The share of each row's variance that it sees after partialling out, if that is corrected."""
-        return None if self.design.shrinkage is None else self.design.shrinkage.kept
+        return shrinkage.kept
 
     @cached_property
     def row_scale(self) -> Array | None:
-        """What multiplies each series before `blocks`, to undo shrinkage and bias: (1 or replications) x 1 x n."""
-        if self.kept is None:
+        """What multiplies each series before `blocks`, to undo shrinkage and bias: batch x (1 or residuals) x n."""
+        return self.scale_for(self.design.shrinkage)
+
+    def scale_for(self, shrinkage: Shrinkage | None) -> Array | None:
+        if shrinkage is None or (kept := self.kept(shrinkage)) is None:
             return np.full((1, 1, 1), self.bias**-0.5) if self.small_sample else None
-        variance = self.kept * (self.bias if self.small_sample else 1)
-        return np.divide(1, np.sqrt(variance), out=np.zeros(variance.shape), where=variance > 0)[:, None]
+        variance = kept.reshape(len(kept), -1, self.design.n) * (self.bias if self.small_sample else 1)
+        return np.divide(1, np.sqrt(variance), out=np.zeros(variance.shape), where=variance != 0)
 
     @cached_property
     def calibration(self) -> Calibration:

@@ -38,8 +38,7 @@ class _HomoskedasticEstimator(CovarianceEstimator):
     def terms(self) -> tuple[int, str]:
         return self.n, "rows"
 
-    @cached_property
-    def row_scale(self) -> None:
+    def scale_for(self, shrinkage: Shrinkage | None) -> None:
         return None  # its divisor already allows for the controls
 
     @cached_property

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._design.bases import OrthonormalBasis, times
 from .._design.design import SampleDesign
-from .._design.shrinkage import MANY_CONTROLS, Shrinkage
+from .._design.shrinkage import Shrinkage
 from .._distributions.calibration import Hotelling
 from .._types import Array
 from .base import CovarianceEstimator, cross_products, demeaned
@@ -66,19 +66,12 @@ class OneWayEstimator(CovarianceEstimator):
     def ceiling(self) -> float:
         return np.inf if self.centered else self.count
 
-    @cached_property
-    def _nested(self) -> tuple[int, Array | None]:
-        """The controls and effects that lie within clusters, and what is kept after the others, if they are many."""
-        if (shrinkage := self.design.shrinkage) is None:
-            return 0, None
+    def kept(self, shrinkage: Shrinkage) -> Array | None:
+        """After the controls and effects that cross clusters, if they are many."""
         count, kept = shrinkage.nested(self._cluster)
-        if shrinkage.count - count <= MANY_CONTROLS * (self.n - count):
-            return count, None
-        return shrinkage.count, np.divide(shrinkage.kept, kept, out=np.zeros(shrinkage.kept.shape), where=kept > 0)
-
-    @property
-    def kept(self) -> Array | None:
-        return self._nested[1]
+        if shrinkage.count - count <= shrinkage.negligible * (self.n - count):
+            return None
+        return np.divide(shrinkage.kept, kept, out=np.zeros(shrinkage.kept.shape), where=kept > 0)
 
     @cached_property
     def _masses(self) -> Array:
@@ -108,10 +101,10 @@ class OneWayEstimator(CovarianceEstimator):
         )
 
     def describe_correction(self, shrinkage: Shrinkage) -> str:
-        if self.kept is not None:
+        if self.kept(shrinkage) is not None:
             return super().describe_correction(shrinkage)[:-1] + f", but for those that are nested in {self.group}s."
         return (
-            f"{self._nested[0]:,} fixed effects and controls are nested in {self.group}s, "
+            f"{shrinkage.nested(self._cluster)[0]:,} fixed effects and controls are nested in {self.group}s, "
             "and use up no degrees of freedom."
         )
 
@@ -120,5 +113,7 @@ class OneWayEstimator(CovarianceEstimator):
 
     @property
     def first_stage_rows(self) -> float:
-        made_up = self._nested[0]  # degrees of freedom that are not lost, or that `row_scale` restores
+        made_up = 0  # degrees of freedom that are not lost, or that `row_scale` restores
+        if (shrinkage := self.design.shrinkage) is not None:
+            made_up = shrinkage.nested(self._cluster)[0] if self.kept(shrinkage) is None else shrinkage.count
         return self.n * (self.design.dof + made_up) / (self.n - 1) * (self.count - 1) / self.count

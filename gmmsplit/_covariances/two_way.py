@@ -5,13 +5,11 @@ and next to where it fails S is far too large. So `small_sample=True` leaves out
 D'Haultfoeuille and Guyonvarch (2021) do. That counts each cell twice, which errs on the safe side.
 """
 
-from functools import cached_property
-
 import numpy as np
 
 from .._design.bases import OrthonormalBasis
 from .._design.design import SampleDesign
-from .._design.shrinkage import MANY_CONTROLS, Shrinkage
+from .._design.shrinkage import Shrinkage
 from .._types import Array
 from .base import CovarianceEstimator
 from .one_way import OneWayEstimator
@@ -51,19 +49,16 @@ class TwoWayEstimator(CovarianceEstimator):
     def degrees_of_freedom(self) -> float:
         return self._coarser.degrees_of_freedom
 
-    @cached_property
-    def kept(self) -> Array | None:
+    def kept(self, shrinkage: Shrinkage) -> Array | None:
         """What is nested in one dimension shrinks the other's part and the cells' alike, and so cancels."""
-        if (shrinkage := self.design.shrinkage) is None:
-            return None
         (first, first_kept), (second, second_kept) = (shrinkage.nested(codes) for codes in self.design.index.clusters)
-        if shrinkage.count - first - second <= MANY_CONTROLS * self.design.free_rows:
+        if shrinkage.count - first - second <= shrinkage.negligible * self.design.free_rows:
             return None
         nested = np.maximum(first_kept * second_kept, shrinkage.kept)
         return np.divide(shrinkage.kept, nested, out=np.zeros(nested.shape), where=nested > 0)
 
     def describe_correction(self, shrinkage: Shrinkage) -> str:
-        if self.kept is not None:
+        if self.kept(shrinkage) is not None:
             return super().describe_correction(shrinkage)[:-1] + ", but for those that are nested in clusters."
         return "Fixed effects and controls that are nested in either dimension's clusters use up no degrees of freedom."
 

@@ -17,7 +17,7 @@ from .._numerics.linalg import (
 )
 from .._types import Array
 from .bases import CellBasis, DenseBasis, OrthonormalBasis, dense, residualize, row_blocks
-from .shrinkage import MANY_CONTROLS, Shrinkage
+from .shrinkage import MANY_CONTROLS, ByControls, Shrinkage, levels_within
 
 # Larger designs of more than a few columns are left as cells, or sparse.
 MOST_DENSE_ENTRIES = 4_000_000
@@ -40,7 +40,9 @@ class Design:
     counted: bool = False
     """Whether the weights count observations. Otherwise their mean is one."""
     uses: Array | None = None
-    """If each residual has instruments of its own, a mask of residuals x columns."""
+    """If each residual has instruments of its own, a mask of residuals x columns, the controls among them."""
+    absorbs: Array | None = None
+    """With `uses`, a mask of residuals x effects."""
     controls_have_moments: bool = False
     """Whether the controls stand for strong parameters, whose moments the user has declared."""
     how_to_cut: str = ""
@@ -103,6 +105,17 @@ class SampleDesign:
         return self.residuals * self.instruments.size if self.selection is None else self.selection.shape[2]
 
     @property
+    def equations(self) -> tuple["SampleDesign", ...]:
+        """For each residual, the design that partials out its controls."""
+        return (self,) * self.residuals
+
+    @property
+    def residual_of_moment(self) -> Array:
+        if self.selection is None:
+            return np.repeat(np.arange(self.residuals), self.instruments.size)
+        return np.asarray(np.abs(self.selection[0]).argmax(axis=0) // self.instruments.size)
+
+    @property
     def n(self) -> int:
         return len(self.index)
 
@@ -131,6 +144,13 @@ class SampleDesign:
             return self
         return replace(self, instruments=instruments, controls=self.controls.take(replication))
 
+    def transfer_to(self, other: "SampleDesign") -> Array:
+        """The map from weights on its moments to weights on another sample's: (1 or replications) x theirs x own."""
+        transfer = for_each_residual(other.coordinates @ self.recipe, self.residuals)
+        if self.selection is None or other.selection is None:
+            return transfer
+        return np.asarray(transpose(other.selection) @ transfer @ self.selection)
+
     def prepare(self, h: Array) -> Array:
         """From series over all rows: this sample's rows, weighted, with its own controls partialled out."""
         h = h[..., self.rows]
@@ -143,6 +163,14 @@ class SampleDesign:
             # Twice, because a large mean leaves a trace of itself after one pass.
             h = residualize(residualize(h, self.controls), self.controls)
         return h
+
+
+def for_each_residual(matrices: Array, residuals: int) -> Array:
+    """A map between bases of instruments, as a map between the moments."""
+    if residuals == 1:
+        return matrices
+    blocks = np.eye(residuals)[:, None, :, None] * matrices[:, None, :, None, :]
+    return blocks.reshape(len(matrices), residuals * matrices.shape[1], -1)
 
 
 def as_index(rows: Array) -> slice | Array:
@@ -159,7 +187,7 @@ def sample_design(design: Design, rows: Array, residuals: int = 1, corrected: bo
     if corrected is None:
         corrected = design.effects is not None or built.partialled > MANY_CONTROLS * built.observations
     controls, absorber = built.controls, built.absorber
-    shrinkage = Shrinkage(controls, absorber, partial(_within_clusters, design, rows, controls, absorber), counts)
+    shrinkage = ByControls(controls, absorber, partial(_within_clusters, design, rows, controls, absorber), counts)
     if design.uses is not None:
         built = replace(built, selection=_selection(built.coordinates, design.uses))
     return replace(built, shrinkage=shrinkage if corrected else None, share=len(rows) / design.n, residuals=residuals)
@@ -184,11 +212,7 @@ def _within_clusters(
     """The controls and the absorber, had only the levels that lie within one cluster been absorbed."""
     if design.effects is None:
         return controls, absorber
-    effects = design.effects.copy()
-    for codes in effects:
-        home = np.zeros(codes.max() + 1, dtype=int)
-        home[codes[rows]] = cluster
-        codes[np.isin(codes, codes[rows][home[codes[rows]] != cluster])] = -1
+    effects = levels_within(design.effects, rows, cluster)
     if (effects >= 0).all():
         return controls, absorber
     effects = effects[(effects[:, rows] >= 0).any(axis=1)]

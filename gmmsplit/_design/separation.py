@@ -15,7 +15,7 @@ from .weighted import dummies
 
 def separated_levels(effects: Array, sides: Array, active: Array) -> list[tuple[int, Array]]:
     """Each category's position, with levels whose rows all have one side. Leaving those out can expose further ones."""
-    found, active, count = [], active.copy(), -1
+    found, active, count = list[tuple[int, Array]](), active.copy(), -1
     while count < (count := len(found)):
         for position, codes in enumerate(effects):
             rows, total = np.bincount(codes, active), np.bincount(codes, sides * active)

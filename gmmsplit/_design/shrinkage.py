@@ -4,6 +4,7 @@ A row's residual keeps the share `1 - h` of its variance, where h is its leverag
 ignores this is too small by half in a panel of two periods.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -22,7 +23,51 @@ FITTED_EXACTLY = 1e-9
 _STAYS_INSIDE = 1e-11
 
 
-class Shrinkage:
+class Shrinkage(ABC):
+    """`count` is the number of independent controls and effects."""
+
+    negligible: float = MANY_CONTROLS
+    """The share of the rows up to which a clustered covariance ignores those that cross its clusters."""
+
+    def __init__(self, count: int, is_exact: bool = True) -> None:
+        self.count, self.is_exact = count, is_exact
+        self._by_clusters: dict[bytes, tuple[int, Array]] = {}
+
+    @cached_property
+    @abstractmethod
+    def kept(self) -> Array:
+        """`1 - h`, as (1 or a batch) x n, or with an axis of residuals between. It is zero for an exact fit."""
+
+    def nested(self, cluster: Array) -> tuple[int, Array]:
+        """The number of controls and effects that lie within single clusters, and the `kept` that they alone give.
+
+        They use up no degrees of freedom in a clustered covariance.
+        """
+        if (key := cluster.tobytes()) not in self._by_clusters:
+            self._by_clusters[key] = self._nested(cluster)
+        return self._by_clusters[key]
+
+    @abstractmethod
+    def _nested(self, cluster: Array) -> tuple[int, Array]: ...
+
+
+def share_kept(leverage: Array, counts: Array | None) -> Array:
+    """A row's leverage is shared by the observations that it stands for."""
+    kept = 1 - (leverage if counts is None else leverage / counts)
+    return np.where(kept <= FITTED_EXACTLY, 0.0, kept)
+
+
+def levels_within(effects: Array, rows: Array, cluster: Array) -> Array:
+    """The categories' codes, with -1 for a level that crosses the clusters of these rows."""
+    effects = effects.copy()
+    for codes in effects:
+        home = np.zeros(codes.max() + 1, dtype=int)
+        home[codes[rows]] = cluster
+        codes[np.isin(codes, codes[rows][home[codes[rows]] != cluster])] = -1
+    return effects
+
+
+class ByControls(Shrinkage):
     """`within` gives the controls and absorber when only the absorbed levels inside single clusters are kept."""
 
     def __init__(
@@ -32,22 +77,16 @@ class Shrinkage:
         within: Callable[[Array], tuple[OrthonormalBasis, Any]],
         counts: Array | None,
     ) -> None:
-        self._counts = 1 if counts is None else counts
-        self._controls, self._absorber, self._within = controls, absorber, within
-        self.count: int = controls.size + (0 if absorber is None else absorber.rank)
-        self.is_exact: bool = absorber is None or absorber.has_exact_leverage
+        absorbed, is_exact = (0, True) if absorber is None else (absorber.rank, absorber.has_exact_leverage)
+        super().__init__(controls.size + absorbed, is_exact)
+        self._controls, self._absorber, self._within, self._counts = controls, absorber, within, counts
 
     @cached_property
     def kept(self) -> Array:
-        """`1 - h`, as (1 or replications) x n. It is zero for a row that is fitted exactly."""
         return self._complement(self._controls.leverage(), self._absorber)
 
-    def nested(self, cluster: Array) -> tuple[int, Array]:
-        """The number of controls and effects that lie within single clusters, and the `kept` that they alone give.
-
-        They use up no degrees of freedom in a clustered covariance. A combination of controls is of that kind if
-        it stays in their span when each cluster is multiplied by a number of its own.
-        """
+    def _nested(self, cluster: Array) -> tuple[int, Array]:
+        """A combination of controls is nested if it stays in their span when each cluster gets a factor of its own."""
         controls, absorber = self._within(cluster)
         count, inside = 0 if absorber is None else absorber.rank, np.zeros((controls.size, 0))[None]
         if controls.size:
@@ -59,6 +98,4 @@ class Shrinkage:
         return count, self._complement(controls.leverage(inside), absorber)
 
     def _complement(self, leverage: Array, absorber: Any) -> Array:
-        """A row's leverage is shared by the observations that it stands for."""
-        kept = 1 - (leverage + (0 if absorber is None else absorber.leverage)) / self._counts
-        return np.where(kept > FITTED_EXACTLY, kept, 0.0)
+        return share_kept(leverage + (0 if absorber is None else absorber.leverage), self._counts)

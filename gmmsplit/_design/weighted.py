@@ -155,7 +155,7 @@ class _Effects:
             if size := own.max() + 1:
                 self.blocks.append(_Block(rows[members], groups, own, slice(count, count + size)))
                 others[:, rows[members]], count = np.where(own < 0, -1, own + count), count + size
-        self.others = sum(dummies(each, count) for each in others) if count else None
+        self.others: Any = sum(dummies(each, count) for each in others) if count else None
         self.rank: int = self.largest.shape[1] + count
 
 

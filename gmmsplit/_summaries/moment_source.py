@@ -10,6 +10,7 @@ import numpy as np
 from .._covariances.base import Covariance, CovarianceEstimator, row_moments
 from .._declaration.space import Space
 from .._design.bases import side_by_side
+from .._design.design import for_each_residual
 from .._moments.residuals import LinearResiduals, Residuals, for_replications
 from .._numerics.linalg import cholesky, multiply, solve_triangular, transpose, triangular_factor
 from .._numerics.steps import Quadratics
@@ -40,8 +41,10 @@ class MomentSource(Source):
 
     def __init__(self, residuals: Residuals, space: Space, samples: Samples, jumps: tuple[str, ...] = ()) -> None:
         self.jumps = jumps
-        self.residuals, self.space, self.samples, self.separation = residuals, space, samples, residuals.separation
-        whole = samples.whole
+        self.residuals, self.space, self.samples, whole = residuals, space, samples, samples.whole
+        self.is_linear_system = isinstance(residuals, LinearResiduals) and residuals.count > 1
+        # The residuals can share a basis only if they have the same controls partialled out.
+        self.separation = residuals.separation if self.is_linear_system or len({*whole.design.equations}) == 1 else None
         self.equations, self.moments = residuals.count, whole.design.moments
         self.replications = max(residuals.replications, len(whole.design.recipe))
         self.entries, self.shared_memo = residuals.count * whole.rows, {}
@@ -55,7 +58,6 @@ class MomentSource(Source):
         fixed = self._shares_bases and not self.costly_parameters
         self.entries_by_point = 1 if fixed else self.entries
         self.piece_size = self._points_in_piece(0 if fixed else whole.rows)
-        self.is_linear_system = isinstance(residuals, LinearResiduals) and residuals.count > 1
         self._bases: dict[Sample, ResidualBasis] = {}
         self._systems: dict[Sample, LinearSystem] = {}
 
@@ -125,8 +127,10 @@ class MomentSource(Source):
 
     @cached_property
     def pilot(self) -> PilotEstimate:
-        residuals = self.residuals.compared if self.jumps else self.residuals
-        return find_pilot(residuals, self.space, self.samples.whole.design, self.space.probes())
+        design, probes = self.samples.whole.design, self.space.probes()
+        if self.jumps:
+            return find_pilot(self.residuals.compared, self.space, design.equations[0], probes)
+        return find_pilot(self.residuals, self.space, design, probes)
 
     def pilot_from(self, point: Array) -> PilotEstimate:
         return find_pilot(self.residuals, self.space, self.samples.whole.design, point[None])
@@ -324,14 +328,7 @@ class MomentBatch(Batch):
 
     def carry(self, weights: Array, origin: Role, target: Role) -> Array:
         giver, taker = (self._source.sample(role, self.split).design for role in (origin, target))
-        transfer = for_replications(taker.coordinates, self.replication) @ for_replications(
-            giver.recipe, self.replication
-        )
-        transfer = _for_each_residual(transfer, self._source.residuals.count)
-        if giver.selection is not None and taker.selection is not None:
-            into, out_of = (for_replications(each, self.replication) for each in (taker.selection, giver.selection))
-            transfer = transpose(into) @ transfer @ out_of
-        return multiply(transfer, weights)
+        return multiply(for_replications(giver.transfer_to(taker), self.replication), weights)
 
     def _terms(self, sample: Sample, pivot: list[int] | None) -> Terms:
         separation = self._source.separation
@@ -362,7 +359,7 @@ class MomentBatch(Batch):
             sample.design.dof,
             mean=lambda: terms.mean("f").reshape(count, moments, 1),
             jacobian=lambda: transpose(terms.mean("q").reshape(count, -1, moments)),
-            orientation=lambda: _for_each_residual(for_replications(sample.orientation, replication), residuals),
+            orientation=lambda: for_each_residual(for_replications(sample.orientation, replication), residuals),
         )
         if self._source.kronecker:
             errors = cast(ErrorTerms, terms)
@@ -376,11 +373,3 @@ class MomentBatch(Batch):
         stats = GeneralStats(ingredients, blocks_of(terms), sample.covariance.centered, cross, along)
         selection = sample.design.selection
         return stats if selection is None else stats.reduce(for_replications(selection, replication))
-
-
-def _for_each_residual(matrices: Array, residuals: int) -> Array:
-    """A map between bases of instruments, as a map between the moments."""
-    if residuals == 1:
-        return matrices
-    blocks = np.eye(residuals)[:, None, :, None] * matrices[:, None, :, None, :]
-    return blocks.reshape(len(matrices), residuals * matrices.shape[1], -1)

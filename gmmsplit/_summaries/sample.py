@@ -12,6 +12,14 @@ from .._numerics.linalg import eigh
 from .._types import Array
 
 
+def by_residual(series: Array, factor: Array | None) -> Array:
+    """Series, among which the residuals take turns, times a factor of batch x (1 or residuals) x n."""
+    if factor is None:
+        return series
+    product = series.reshape(len(series), -1, factor.shape[1], series.shape[2]) * factor[:, None]
+    return product.reshape(len(product), -1, series.shape[2])
+
+
 class Sample:
     """The whole sample or one side of a split, with its covariance. Series have shape batch x columns x n."""
 
@@ -47,18 +55,18 @@ class Sample:
     def weighed(self, right: Array, weights: Array) -> Array | None:
         """A series whose mean with any moments is their covariance with `right`'s times weights (batch x right x L).
 
-        It has shape batch x 1 x n, or is None if the covariance has no such shortcut.
+        It has shape batch x (1 or residuals) x n, or is None if the covariance has no such shortcut.
         """
         scale = self._row_scale
-        combined = np.einsum("nrt,nrt->nt", right, self.instruments.fitted(weights))[:, None]
-        if (weighed := self.covariance.weigh(combined if scale is None else combined * scale)) is None:
+        combined = np.einsum("nrt,nrt->nt", by_residual(right, scale), self.instruments.fitted(weights))[:, None]
+        if (weighed := self.covariance.weigh(combined)) is None:
             return None
         return weighed if scale is None else weighed * scale
 
     def blocks(self, left: Array, right: Array, centered: bool, basis: OrthonormalBasis | None = None) -> Array:
         """The long-run covariance of noise series times the instruments, or a `basis`: batch x left x right x L x L."""
         if (scale := self._row_scale) is not None:
-            left, right = (scaled := left * scale), scaled if right is left else right * scale
+            left, right = (scaled := by_residual(left, scale)), scaled if right is left else by_residual(right, scale)
         return self.covariance.blocks(basis or self.instruments, left, right, centered)
 
     @cached_property

@@ -8,7 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from .._covariances.base import Covariance
-from .._design.design import Design, SampleDesign, sample_design
+from .._design.design import Design, SampleDesign
+from .._design.system import system_design
 from .._errors import DataError, listing, warn
 from .._types import Array
 from .sample import Sample
@@ -74,7 +75,7 @@ class SplitDesigns:
         return half
 
     def _build(self, design: Design, rows: Array, label: str, corrected: bool | None) -> SampleDesign:
-        built = sample_design(design, rows, self.residuals, corrected)
+        built = system_design(design, rows, self.residuals, corrected)
         check_size(built.observations, "rows", built.moments, built.partialled, label)
         return built
 

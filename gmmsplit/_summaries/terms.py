@@ -21,7 +21,7 @@ from .._numerics.linalg import (
     triangular_factor,
 )
 from .._types import Array
-from .sample import Sample
+from .sample import Sample, by_residual
 
 
 class Terms(Protocol):
@@ -69,7 +69,7 @@ class RowTerms:
 
     def cross(self, weights: Array) -> Array | None:
         weighed = self._sample.weighed(self._noise("f"), weights)
-        return None if weighed is None else self._sample.instruments.means(self._noise("q") * weighed)
+        return None if weighed is None else self._sample.instruments.means(by_residual(self._noise("q"), weighed))
 
     def along(self, paths: Array) -> "RowTerms":
         """The terms with some combinations (points x p x any) of the derivatives in their place."""
