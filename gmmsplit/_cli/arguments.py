@@ -42,9 +42,11 @@ def parser() -> argparse.ArgumentParser:
     gmm = commands.add_parser("gmm", help="a model given by moment conditions", allow_abbrev=False)
     for command in (iv, gmm):
         command.add_argument("data", metavar="DATA", help="a CSV, TSV, Stata, Excel or Parquet file")
+        command.add_argument("--weights", metavar="COLUMN", help="a weight for each row")
+        command.add_argument(
+            "--weight-type", choices=get_args(WeightType), default="analytic", help="default: %(default)s"
+        )
     iv.add_argument("formula", metavar="FORMULA", help='such as "y ~ control + [x ~ z1 + z2]"')
-    iv.add_argument("--weights", metavar="COLUMN", help="weights on the squared errors")
-    iv.add_argument("--weight-type", choices=get_args(WeightType), default="analytic", help="default: %(default)s")
     iv.add_argument(
         "--absorb", action="append", metavar="COLUMN", help="fixed effects, such as firm or state:year; may be repeated"
     )

@@ -108,6 +108,7 @@ def _run(options: argparse.Namespace) -> None:
 def _model(options: argparse.Namespace) -> Model:
     shared: dict[str, Any] = {"cov": arguments.covariance(options), "split": arguments.split(options)}
     shared |= {"entity": options.entity, "time": options.time}
+    shared |= {"weights": options.weights, "weight_type": options.weight_type}
     params: Any = arguments.parameters(options) if options.command == "gmm" else None
     data = _read(options.data, options)
     if options.sample:
@@ -123,15 +124,7 @@ def _model(options: argparse.Namespace) -> Model:
             **shared,
         )
     auxiliary = _read(options.auxiliary, options) if options.auxiliary else None
-    return IV(
-        options.formula,
-        data,
-        weights=options.weights,
-        weight_type=options.weight_type,
-        absorb=options.absorb,
-        auxiliary=auxiliary,
-        **shared,
-    )
+    return IV(options.formula, data, absorb=options.absorb, auxiliary=auxiliary, **shared)
 
 
 def _read(path: str, options: argparse.Namespace) -> Any:

@@ -78,11 +78,15 @@ class Expansion:
     @property
     def text(self) -> str:
         """The part as formulaic can read it quickly."""
-        if not self._is_costly:
-            return self._part
-        order = [_normalized(factor) for factor in factors_of(self._part)]
-        intercept = [] if self._intercept is None else [str(int(self._intercept))]
-        return " + ".join([*intercept, *(":".join(sorted(term, key=order.index)) for term in self.terms)])
+        return self.text_of(self.terms, self._intercept) if self._is_costly else self._part
+
+    def factors(self, term: Term) -> list[str]:
+        """As they were written, and in that order."""
+        return list({_normalized(each): each for each in factors_of(self._part) if _normalized(each) in term}.values())
+
+    def text_of(self, terms: list[Term], intercept: bool | None) -> str:
+        constant = [] if intercept is None else [str(int(intercept))]
+        return " + ".join([*constant, *(":".join(self.factors(term)) for term in terms)])
 
     @property
     def _next(self) -> str:

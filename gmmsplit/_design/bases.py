@@ -4,6 +4,7 @@ Statistics do not change when instruments are recombined, so they are computed i
 is the best conditioned. Series `h` have shape batch x columns x n throughout.
 """
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -34,7 +35,7 @@ def times(series: Array, matrix: Any) -> Array:
     """`series @ matrix`, as a single product when the matrix is shared by the whole batch."""
     if matrix.ndim == 3:
         return np.asarray(series @ matrix)
-    flat = series.reshape(-1, series.shape[-1]) @ matrix
+    flat = series.reshape(math.prod(series.shape[:-1]), series.shape[-1]) @ matrix
     return np.asarray(flat).reshape(*series.shape[:-1], matrix.shape[1])
 
 

@@ -17,7 +17,7 @@ from scipy.linalg import lapack
 from .. import _limits
 from .._numerics.linalg import independent_columns, inverse, transpose, triangular_factor
 from .._types import Array
-from .bases import dense, times
+from .bases import dense
 
 # The dummies are scaled to unit length, so rounding leaves a pivot of about 1e-13 where a level is redundant.
 _REDUNDANT_LEVEL = 1e-10
@@ -25,7 +25,7 @@ _REDUNDANT_LEVEL = 1e-10
 _LEVELS_IN_BLOCK = 100
 # Sparse products are slower than dense ones unless less than this share of the entries is filled.
 _SPARSE_SHARE = 0.05
-_MOST_ENTRIES = 4_000_000
+_MOST_ENTRIES, _FEW_SERIES = 4_000_000, 8
 
 
 def dummies(codes: Array, levels: int | None = None) -> Any:
@@ -137,6 +137,27 @@ class _Counts:
         return np.bincount(self._places, weights[self._rows], self._shape[0] * self._shape[1]).reshape(self._shape)
 
 
+class _Levels:
+    """The dummies D of some categories, from codes (any x n) in one numbering. A code of -1 has no dummy."""
+
+    def __init__(self, codes: Array) -> None:
+        self._codes, self._count = codes, codes.max() + 1
+        self._transposed = scipy.sparse.csr_array(sum(dummies(each, self._count).T for each in codes))
+
+    def sums(self, series: Array) -> Array:
+        """`D' series`."""
+        flat = series.reshape(-1, series.shape[-1])
+        # SciPy would first transpose a few long series, which takes longer than the products.
+        found = [self._transposed @ each for each in flat] if len(flat) <= _FEW_SERIES else flat @ self._transposed.T
+        return np.reshape(found, (*series.shape[:-1], self._count))
+
+    def spread(self, values: Array) -> Array:
+        """`D values`."""
+        padded = np.concatenate([values, np.zeros((*values.shape[:-1], 1))], axis=-1)
+        first, *others = (np.take(padded, each, axis=-1) for each in self._codes)
+        return np.asarray(sum(others, first))
+
+
 class _Effects:
     """The categories on the `active` rows, without their redundant levels."""
 
@@ -145,9 +166,9 @@ class _Effects:
         codes = sorted(
             (np.unique(each[rows], return_inverse=True)[1] for each in effects), key=lambda each: -each.max()
         )
-        self.groups = np.full(len(active), -1)
-        self.groups[rows] = codes[0]
-        self.largest, self.blocks, others = dummies(self.groups), list[_Block](), np.full(effects[1:].shape, -1)
+        largest = np.full(len(active), -1)
+        largest[rows] = codes[0]
+        self.blocks, others = list[_Block](), np.full(effects[1:].shape, -1)
         count = 0
         for members in _connected(codes) if len(codes) > 1 else ():
             groups = np.unique(codes[0][members], return_inverse=True)[1]
@@ -155,8 +176,8 @@ class _Effects:
             if size := own.max() + 1:
                 self.blocks.append(_Block(rows[members], groups, own, slice(count, count + size)))
                 others[:, rows[members]], count = np.where(own < 0, -1, own + count), count + size
-        self.others: Any = sum(dummies(each, count) for each in others) if count else None
-        self.rank: int = self.largest.shape[1] + count
+        self.largest, self.others = _Levels(largest[None]), _Levels(others) if count else None
+        self.rank: int = largest.max() + 1 + count
 
 
 def _connected(codes: list[Array]) -> list[Array]:
@@ -192,27 +213,26 @@ class _Absorption:
 
     def __init__(self, effects: _Effects, weights: Array) -> None:
         self._effects, self._weights = effects, weights[:, None]
-        self._reciprocals = 1 / times(self._weights, effects.largest)
+        self._reciprocals = 1 / effects.largest.sums(self._weights)
         factors = [[block.factor(each) for each in weights] for block in effects.blocks]
         self._means = [[means for means, _ in each] for each in factors]
         self._inverses = [inverse(np.array([products for _, products in each])) for each in factors]
 
     def _by_groups(self, series: Array) -> Array:
-        # A row that is not active has the code -1, and so gets the last group's value, which nothing reads.
-        return np.take(times(series, self._effects.largest) * self._reciprocals, self._effects.groups, axis=-1)
+        return self._effects.largest.spread(self._effects.largest.sums(series) * self._reciprocals)
 
     def __call__(self, series: Array) -> Array:
         fitted, effects = self._by_groups(series), self._effects
         if effects.others is None:
             return fitted
-        sums = times(series - self._weights * fitted, effects.others)
+        sums = effects.others.sums(series - self._weights * fitted)
         parts = [sums[..., block.levels] @ each for block, each in zip(effects.blocks, self._inverses, strict=True)]
-        rest = times(np.concatenate(parts, axis=-1), effects.others.T)
+        rest = effects.others.spread(np.concatenate(parts, axis=-1))
         return np.asarray(fitted + rest - self._by_groups(self._weights * rest))
 
     def own_entries(self) -> Array:
         """Its diagonal."""
-        found = np.take(self._reciprocals[:, 0], self._effects.groups, axis=-1)
+        found = self._effects.largest.spread(self._reciprocals[:, 0])
         for block, means, inverses in zip(self._effects.blocks, self._means, self._inverses, strict=True):
             found[:, block.rows] += [block.own_entries(*pair) for pair in zip(means, inverses, strict=True)]
         return found

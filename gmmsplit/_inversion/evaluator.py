@@ -10,7 +10,7 @@ from .._types import Array
 
 # Fixed sizes, so that the pieces, and with them the results, do not depend on the number of workers.
 _SEARCHES_IN_PIECE = 128
-_POINTS_IN_PIECE = 4096
+_POINTS_IN_PIECE, _COSTLY_POINTS_IN_PIECE = 4096, 8
 
 
 class RuleEvaluator:
@@ -34,7 +34,7 @@ class RuleEvaluator:
 
     def judge(self, coordinates: Array, thorough: bool = False) -> Judgement:
         nulls, hints, rule = self.nulls(coordinates), self._neighbouring_solutions(coordinates), self.rule
-        size = _SEARCHES_IN_PIECE if rule.searches else _POINTS_IN_PIECE
+        size = _SEARCHES_IN_PIECE if rule.searches else _COSTLY_POINTS_IN_PIECE if rule.is_costly else _POINTS_IN_PIECE
         starts = range(0, len(nulls), size)
         pieces = [(nulls[j : j + size], None if hints is None else hints[j : j + size]) for j in starts]
 

@@ -1,6 +1,6 @@
 """Confidence sets for one parameter, by scanning its whole range."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 
@@ -31,8 +31,6 @@ class LineSet:
     unresolved: bool = False
     hints: Callable[[Array], Array] | None = None
     """For any nulls, points from which their searches may start."""
-    leaps: Sequence[Interval] = ()
-    """The nulls on each side of those ends at which the statistic seems to jump."""
 
 
 def runs(samples: LineSamples, noise: float) -> tuple[Array, Array]:
@@ -87,9 +85,7 @@ def invert_line(evaluator: RuleEvaluator, seeds: Callable[[], Array], bounded: b
         start = np.r_[start, missed]
         samples = _scan(evaluator, start)
     intervals, undefined = (_scanned(evaluator, table, bounded) for table in runs(samples, rule.noise))
-    sides = samples.leaps().reshape(-1, 1)
-    leaps = _intervals(sides, evaluator.nulls(sides), True)
-    return LineSet(intervals, undefined, on_bound, samples.unresolved() and not rule.is_stepped, leaps=leaps)
+    return LineSet(intervals, undefined, on_bound, samples.unresolved() and not rule.is_stepped)
 
 
 def _undefined_runs(evaluator: RuleEvaluator, accepted: list[Interval]) -> Array:

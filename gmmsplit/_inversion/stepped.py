@@ -13,7 +13,7 @@ from .evaluator import RuleEvaluator
 
 # A margin below this is a few steps from acceptance, in a sample of some hundreds. One below the second may hide a dip.
 _RAGGED, _DIP = 0.3, 2.0
-# As shares of the zone's range, without and with a search at each null: the spacing in it, and the error of an end.
+# As shares of the zone's range, for cheap and for costly nulls: the spacing in it, and the error of an end.
 _SPACING, _END = (2.5e-4, 4e-3), (1e-11, 1e-4)
 _SPACING_INSIDE, _WIDEST_CLOSED_GAP = 1 / 16, 1 / 4
 # As a share of the axis.
@@ -30,7 +30,7 @@ def scan_steps(evaluator: RuleEvaluator, start: Array) -> tuple[LineSamples, boo
         near = position[value < _RAGGED]
         span = max(np.ptp(near), _SPACING_AT_DIP / 100) if len(near) else 0.0
         closed = _without_shallow_gaps(position, value, span)
-        if len(fresh := _further_positions(position, closed, span, searches)):
+        if len(fresh := _further_positions(position, closed, span, searches or evaluator.rule.is_costly)):
             order = np.argsort(np.r_[position, fresh])
             position, value = np.r_[position, fresh][order], np.r_[value, evaluator.read(fresh[:, None])[0]][order]
             checked = np.r_[checked, np.zeros(len(fresh), dtype=bool)][order]
@@ -60,13 +60,13 @@ def _without_shallow_gaps(position: Array, value: Array, span: float) -> Array:
     return closed
 
 
-def _further_positions(position: Array, value: Array, span: float, searches: bool) -> Array:
+def _further_positions(position: Array, value: Array, span: float, is_costly: bool) -> Array:
     state, width = np.where(np.isnan(value), 2, value > 0), np.diff(position)
     padded = np.r_[np.inf, np.nan_to_num(value, nan=np.inf), np.inf]
     dip = (value > 0) & (value < _DIP) & (value < padded[:-2]) & (value <= padded[2:])
     spacing = np.select(
         [state[1:] != state[:-1], state[1:] == 0, np.fmin(value[1:], value[:-1]) < _RAGGED, dip[1:] | dip[:-1]],
-        [(span or 1) * _END[searches], span * _SPACING_INSIDE, span * _SPACING[searches], _SPACING_AT_DIP],
+        [(span or 1) * _END[is_costly], span * _SPACING_INSIDE, span * _SPACING[is_costly], _SPACING_AT_DIP],
         np.inf,
     )
     index = np.flatnonzero(width > spacing)

@@ -10,6 +10,7 @@ from .._estimation.gmm import Estimate, Estimator
 from .._estimation.registry import EstimatorChoice
 from .._estimation.strength import FirstStage
 from .._methods.rank import rank_roots
+from .._moments.residuals import LinearResiduals
 from .._reports.base import ByLevel, ByName, Deferred, Provenance, by_name
 from .._reports.results import Diagnostics, Fit, JTest
 from .._summaries.jackknife import jackknife_of, why_no_jackknife
@@ -92,7 +93,7 @@ def _negative_variance(names: Iterable[str], source: Source) -> str:
 
 
 def _first_stage(source: Source) -> FirstStage | None:
-    if isinstance(source, MomentSource) and source.geometry is not None and source.equations == 1:
+    if isinstance(source, MomentSource) and isinstance(source.residuals, LinearResiduals) and source.equations == 1:
         return FirstStage(source)
     return None
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,17 +16,24 @@ from .._data.table import Table, check_finite
 from .._declaration.leaves import Leaf, leaves_of
 from .._declaration.splits import Split
 from .._design.design import Design, sample_design
+from .._design.groups import small_groups
 from .._design.rounding import without_noise
 from .._errors import SpecificationError, listing
 from .._moments import callables
+from .._moments.residuals import Residuals
 from .._summaries.moment_source import MomentSource
 from .._types import Array, Column, Columns, Data, Expression, Expressions, MomentFunction, Parameters
-from .moment_model import MomentModel
-from .options import InstrumentList, Starts
+from .options import InstrumentList, Starts, WeightType
 from .rows import Rows
+from .strong import InstrumentedModel
+from .weights import RowWeights
+
+if TYPE_CHECKING:  # these import SymPy, which waits until a model is declared
+    from .._moments.indices import Index
+    from .indices import IndexFormulas
 
 
-class GMM(MomentModel):
+class GMM(InstrumentedModel):
     """A model given by moment conditions, whose mean is zero at the true parameters.
 
     Parameters
@@ -44,9 +51,10 @@ class GMM(MomentModel):
         instrument, unless each residual has a list of its own.
     controls : mapping, optional
         Linear indices, such as ``{"xb": "1 + age + C(state)"}``, which the moments use like columns. Their
-        coefficients are strong parameters, and their terms are instruments.
+        coefficients are strong parameters, and their terms are instruments. Categories are absorbed, and may be many.
     strong : str or list of str, optional
-        Parameters that you know to be well identified. They are concentrated out of every test.
+        Parameters that you know to be well identified. Every test estimates them from moments of their own, and
+        allows for their error.
     start : list of mappings, optional
         Points, from names to values, from which every estimate and search also starts.
     cov : str or covariance, default "robust"
@@ -61,6 +69,10 @@ class GMM(MomentModel):
     time : str, array or list of two, optional
         Each row's period: a count, a date, a label such as "1960Q1", or a year and its quarter or month. Lags then
         follow it, in any row order and across gaps.
+    weights : str or array, optional
+        A weight for each row, which multiplies its moments. Rows of weight zero are left out.
+    weight_type : {"analytic", "frequency"}
+        As in `IV`. Frequency weights count equal observations.
 
     Attributes
     ----------
@@ -98,6 +110,8 @@ class GMM(MomentModel):
         controls: Mapping[str, str] | None = None,
         entity: Column | None = None,
         time: Columns | None = None,
+        weights: Column | None = None,
+        weight_type: WeightType = "analytic",
     ) -> None:
         from .._declaration.parser import Reader
         from .indices import IndexFormulas
@@ -111,12 +125,14 @@ class GMM(MomentModel):
             "sample": sample,
         }
         options |= {"start": start, "controls": controls, "entity": entity, "time": time}
+        options |= {"weights": weights, "weight_type": weight_type}
         self._declaration: tuple[Any, Any, dict[str, Any]] = moments, params, options
         function, declared = self._declare(moments, "moments", params, strong, start)
         space, table, cov = self._space, Table(data), find_covariance(cov, entity)
         self._title, self._is_bare = f"GMM model for {listing(space.names, 6)}", instruments is None
-        index, self._layout = RowIndex.of(table, cov._clusters, entity, time), [entity, time]
-        formulas = IndexFormulas(controls, table, index, space.names)
+        index, self._layout = RowIndex.of(table, cov._clusters, entity, time), [weights, entity, time]
+        self._weights = RowWeights(table, weights, weight_type)
+        formulas = IndexFormulas(controls, table, index, space.names, self._weights)
         self._instruments = Instruments(instruments, Reader([*space.names, *formulas.names], table.names))
         _limits.check_limit("moments", len(declared) * len(self._instruments), _limits.MOMENTS, "Use fewer.")
         # Until it is fitted, an index is a column of unremarkable values.
@@ -130,23 +146,64 @@ class GMM(MomentModel):
         missing = {_describe(leaf): np.isnan(values) for leaf, values in columns.items()}
         missing |= {_describe(leaf): table.series(leaf.column).isna().to_numpy() for leaf in read} | formulas.missing
         shifted = formulas.shifted or any(leaf.lag for leaf in leaves)
-        self._rows = rows = Rows(table, index, missing, sample, cov, shifted=shifted)
-        self._indices, self._dropped_terms = formulas.build(rows)
+        missing |= self._weights.missing
+        wanted, counted = self._weights.wanted, self._weights.counted
+        self._rows = rows = Rows(table, index, missing, sample, cov, shifted=shifted, wanted=wanted, counted=counted)
+        formulas.drop_rows_in_no_category(rows)
         if self._is_bare and cov._needs_instruments:
             raise SpecificationError(
                 f"A {rows.cov} covariance needs residuals and instruments apart. Give instruments=."
             )
+        residuals = None
+        while residuals is None or self._drop_idle_rows(residuals, formulas):
+            residuals = self._residuals(function, self._read_rows(table, columns, read), expressions)
+        own = {leaf: values[0] for leaf, values in self._columns.items() if leaf.column not in formulas.names}
+        self._set_design(table, own)
+        effects = [codes for each in self._indices for codes in each.effects]
+        groups = small_groups(replace(self._design, effects=np.array(effects))) if effects else None
+        variables = {leaf.column: values for leaf, values in own.items()}
+        self._splitting = rows.splitting(split, variables, ordered_by_default=True, groups=groups, counts=self._counts)
+        self._design, self._built_on = replace(self._design, index=rows.index), residuals
+        self._build(residuals)
+
+    def _read_rows(self, table: Table, columns: dict[Leaf, Array], read: list[Leaf]) -> callables.Columns:
+        """Cut the columns down to the rows in use. `read` are those of a callable, which gets the result."""
+        rows = self._rows
         given = callables.Columns(table, rows.used)
         columns = {leaf: values[rows.used] for leaf, values in columns.items()}
         columns |= {leaf: given[leaf.column] for leaf in read if given[leaf.column].dtype == float}
         for leaf, values in columns.items():
-            check_finite(f"Column {leaf.column!r}", values, index.source(leaf.lag)[rows.used])
-        variables = {leaf.column: values for leaf, values in columns.items() if leaf.column not in formulas.names}
-        self._splitting = rows.splitting(split, variables, ordered_by_default=True)
-
-        self._set_design(table, columns)
+            check_finite(f"Column {leaf.column!r}", values, rows.everything.source(leaf.lag)[rows.used])
         self._columns = {leaf: values[None] for leaf, values in columns.items()}
-        self._start(function, given, expressions)
+        self._row_weights = self._weights.of(rows.used)
+        self._counts = self._row_weights if self._weights.counted else None
+        return given
+
+    def _drop_idle_rows(self, residuals: Residuals, formulas: "IndexFormulas") -> bool:
+        """Set the controls, unless some rows must first be dropped as singletons or as separated."""
+        self._controls = None
+        if not formulas.names:
+            return False
+        # A callable that runs across rows, as a contraction does, needs them all. They then merely count for nothing.
+        is_by_row, (indices, alone) = hasattr(residuals, "expressions"), formulas.build(self._rows)
+        if is_by_row and 0 < alone.sum() < len(alone):
+            self._rows.drop_singletons(np.flatnonzero(~alone))
+            return True
+        self._controls, self._has_singletons = self._controls_on(residuals, indices), bool(alone.any())
+        if is_by_row and (separated := np.asarray(self._controls.separated.all(axis=0))).any():
+            self._rows.drop_separated(separated, self._controls.fit.separating)
+            return True
+        return False
+
+    @property
+    def _indices(self) -> list["Index"]:
+        return [] if self._controls is None else self._controls.indices
+
+    def _assemble(self, declared: Residuals) -> None:
+        if self._controls is not None and declared is not self._built_on:  # a callable has lost its shortcut
+            self._controls = self._controls_on(declared, self._indices)
+        self._notes += self._weights.notes(self._bases.observations)
+        super()._assemble(declared)
 
     def _set_design(self, table: Table, columns: dict[Leaf, Array]) -> None:
         """The indices' terms, and then the instruments."""
@@ -169,16 +226,18 @@ class GMM(MomentModel):
             return with_terms(instruments.values(further | again)[0])
 
         names = (*(term for each in self._indices for term in each.terms), *instruments.names)
-        design = Design(with_terms(matrix), names, 0, rows.index, how_to_cut=instruments.how_to_cut)
+        design = replace(
+            Design(with_terms(matrix), names, 0, rows.index, how_to_cut=instruments.how_to_cut),
+            weights=self._row_weights,
+            counted=self._weights.counted,
+        )
         self._design, self._bases = without_noise(design, sample_design(design, np.arange(design.n)), rounded_again)
 
     def _uses(self, residuals: int) -> Array:
         """An index's terms are instruments for the residuals that hold it."""
-        holds = [
-            [Leaf(index.name, 0) in leaves_of([each]) for each in self._expressions or ()] for index in self._indices
-        ]
-        terms = [np.tile(own, (len(index.terms), 1)).T for index, own in zip(self._indices, holds, strict=True)]
-        return np.hstack([*terms, self._instruments.uses(residuals)])
+        holds = np.zeros((residuals, 0), dtype=bool) if self._controls is None else self._controls.function.holds.T
+        terms = np.repeat(holds, [len(index.terms) for index in self._indices], axis=1)
+        return np.hstack([terms, self._instruments.uses(residuals)])
 
     def _with_data(self, data: Data) -> "GMM":
         moments, params, options = self._declaration
@@ -188,7 +247,12 @@ class GMM(MomentModel):
         from .._moments.symbolic import SymbolicResiduals
 
         design, used = self._full.samples.designs.design, self._rows.used
-        if self._expressions is None or not self._batchable or not self._full.samples.whole.design.independent.all():
+        if (
+            self._expressions is None
+            or self._indices
+            or self._pruned.has_products
+            or not self._full.samples.whole.design.independent.all()
+        ):
             return None
         leaves = {*leaves_of(self._expressions), *self._instruments.leaves}
         if any(leaf.column not in columns for leaf in leaves):

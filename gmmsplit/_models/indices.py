@@ -2,27 +2,30 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .. import _limits
 from .._data.row_index import RowIndex
 from .._data.table import Table
-from .._declaration.formula import Formula
-from .._design.design import Design, sample_design
+from .._declaration.formula import INTERCEPT, Formula
+from .._design.design import Design, SampleDesign, sample_design
+from .._design.groups import singletons
 from .._design.rounding import without_noise
-from .._design.shrinkage import FITTED_EXACTLY
 from .._errors import SpecificationError
-from .._moments.indices import Index
+from .._moments.indices import Category, Index
 from .._types import Array
 from .iv_data import Variables, control_matrix
+from .iv_terms import IndexTerms
 from .rows import Rows
 from .weights import RowWeights
 
 
 class IndexFormulas:
-    def __init__(self, controls: Any, table: Table, index: RowIndex, parameters: Collection[str]) -> None:
+    def __init__(
+        self, controls: Any, table: Table, index: RowIndex, parameters: Collection[str], weights: RowWeights
+    ) -> None:
         controls = {} if controls is None else controls
         if not isinstance(controls, Mapping) or not all(
             isinstance(each, str) for pair in controls.items() for each in pair
@@ -34,7 +37,7 @@ class IndexFormulas:
         formulas = {name: Formula.of_terms(text) for name, text in controls.items()}
         self.names, self.shifted = list(controls), any(formula.shifts for formula in formulas.values())
         self._variables = {
-            name: Variables(formula, table, index, RowWeights(table, None, "analytic"), None, with_outcome=False)
+            name: Variables(formula, table, index, weights, None, with_outcome=False)
             for name, formula in formulas.items()
         }
 
@@ -42,26 +45,39 @@ class IndexFormulas:
     def missing(self) -> dict[str, Array]:
         return {name: rows for each in self._variables.values() for name, rows in each.missing.items()}
 
-    def build(self, rows: Rows) -> tuple[list[Index], list[str]]:
-        """The indices, and the terms that were dropped as redundant. So are rows in no category, and singletons."""
+    def drop_rows_in_no_category(self, rows: Rows) -> None:
         for variables in self._variables.values():
             rows.drop_missing(variables.lack_a_category(rows.used), "a category of the controls")
-        indices, dropped = self._indices(rows)
-        # A row with a dummy of its own is fitted exactly, which leaves that moment without a variance.
-        alone = [np.sum(each.basis**2, axis=0) > (1 - FITTED_EXACTLY) * len(rows.used) for each in indices]
-        if 0 < np.sum(singletons := np.any(alone, axis=0)) < len(rows.used):
-            rows.drop_singletons(np.flatnonzero(~singletons))
-            return self._indices(rows)
-        return indices, dropped
 
-    def _indices(self, rows: Rows) -> tuple[list[Index], list[str]]:
-        indices, dropped = [], []
+    def build(self, rows: Rows) -> tuple[list[Index], Array]:
+        """The indices, and a mask of the singletons: the rows that an index fits exactly, which carry nothing."""
+        indices, alone = [], np.zeros(len(rows.used), dtype=bool)
         for name, variables in self._variables.items():
-            matrix, terms, rounded_again = control_matrix(variables, rows.used, _limits.INDEX_TERMS)
-            design = Design(matrix, terms, 0, replace(rows.index, clusters=()))
-            built = without_noise(design, sample_design(design, np.arange(design.n)), rounded_again)[1]
-            if not (kept := built.independent).any():
-                raise SpecificationError(f"The formula of the index {name!r} has no term that is not zero.")
-            dropped += np.array(terms)[~kept].tolist()
-            indices.append(Index(name, tuple(np.array(terms)[kept].tolist()), matrix[:, kept], built.transform[kept]))
-        return indices, dropped
+            terms = IndexTerms(variables.formula, variables.frame(rows.used))
+            categories = tuple(map(Category, terms.categories))
+            index, design, built = _index(name, variables, rows.used, terms.beside_categories, categories)
+            with_dummies = partial(_written_out, name, variables, rows.used, terms.text) if categories else None
+            indices.append(replace(index, width=terms.width, with_dummies=with_dummies))
+            alone |= singletons(design, built)
+        return indices, alone
+
+
+def _written_out(name: str, variables: Variables, rows: Array, text: str) -> Index:
+    return _index(name, variables, rows, text, ())[0]
+
+
+def _index(
+    name: str, variables: Variables, rows: Array, text: str, categories: tuple[Category, ...]
+) -> tuple[Index, Design, SampleDesign]:
+    matrix, terms, rounded_again = control_matrix(variables, rows, text)
+    effects = np.array([each.codes for each in categories]) if categories else None
+    weights, layout = variables.weights, replace(variables.index.take(rows), clusters=())
+    design = Design(matrix, terms, len(terms), layout, None, weights.of(rows), effects, weights.counted)
+    design = without_noise(design, sample_design(design, np.arange(design.n)), rounded_again)[0]
+    built = sample_design(design, np.arange(design.n), corrected=True)
+    if not built.partialled:
+        raise SpecificationError(f"The formula of the index {name!r} has no term that is not zero.")
+    # Categories span the constant, but it stays a term, so that the same instrument is not taken for a mistake.
+    kept = built.independent | ((np.array(terms) == INTERCEPT) & bool(categories))
+    names, redundant = (tuple(np.array(terms)[mask].tolist()) for mask in (kept, ~kept))
+    return Index(name, names, matrix[:, kept], built.partialled, len(names), categories, redundant), design, built

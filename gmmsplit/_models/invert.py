@@ -28,7 +28,6 @@ from .._summaries.reparametrization import (
     FAR_TESTED,
     AngleReparametrization,
 )
-from .._summaries.source import TESTING, WEIGHTING, WHOLE
 from .._types import Array
 from .caveats import Caveats
 from .curves import mapped_curve, pvalue_curve, window
@@ -128,25 +127,16 @@ class Inversion:
         self._confirm_line(found)
         if found.undefined == [edges or (-np.inf, np.inf)]:
             raise self._undefined_everywhere(name)
-        curve, jumps = pvalue_curve(evaluator.rule, evaluator.reparam, found), self._notes_on_jumps(found)
+        curve = pvalue_curve(evaluator.rule, evaluator.reparam, found)
         if outer is None or outer.is_identity:
-            return self._line_result(name, found, evaluator, touches, edges, Curve(curve), jumps), found
+            return self._line_result(name, found, evaluator, touches, edges, Curve(curve), []), found
         intervals, has_gaps = outer.image(found.intervals)
         image = replace(found, intervals=intervals, undefined=outer.image(found.undefined)[0])
         edges = tuple(outer(np.array(edges)).tolist()) if touches else ()
         mapped = Curve(lambda: mapped_curve(outer, curve(), intervals))
         pole = bool(np.isinf(intervals).any()) and not np.isinf(found.intervals).any()
-        remarks = jumps + notes.applicable({notes.FUNCTION_UNDEFINED: has_gaps, notes.POLE: pole})
+        remarks = notes.applicable({notes.FUNCTION_UNDEFINED: has_gaps, notes.POLE: pole})
         return self._line_result(name, image, evaluator, touches, edges, mapped, remarks), found
-
-    def _notes_on_jumps(self, found: LineSet) -> list[str]:
-        """One jump makes no false piece or gap, so it needs no note."""
-        if len(found.leaps) < 2 or len(self._space) > 1:
-            return []
-        before, after = np.transpose(found.leaps)[:, :, None]
-        roles = (TESTING, WEIGHTING) if self._procedure.test.uses_split else (WHOLE,)
-        ends = before[np.any([self._source.inner_estimate_jumps(before, after, role) for role in roles], axis=0), 0]
-        return [notes.inner_estimate_jumps(self._space.names[0], ends[0], ends[-1])] if len(ends) > 1 else []
 
     def _confirm_line(self, found: LineSet) -> None:
         """At the ends, and between them."""

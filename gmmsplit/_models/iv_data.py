@@ -61,6 +61,9 @@ class Variables:
         names = formulas.variables(" + ".join(factors_that_can_lose_rows(formula)), list(self.columns))
         return missing_categories(formula, _frame([(self.columns, rows)], names, formula))
 
+    def frame(self, rows: Array) -> Any:
+        return _frame([(self.columns, rows)], list(self.columns), self.formula)
+
     def sortable(self, rows: Array, formula: Formula) -> dict[str, Array]:
         return {formula.label(name): getattr(values, "codes", values)[rows] for name, values in self.columns.items()}
 
@@ -171,11 +174,9 @@ def build_matrices(formula: Formula, parts: list[tuple[Variables, Array]]) -> Ma
     )
 
 
-def control_matrix(variables: Variables, rows: Array, limit: int) -> tuple[Array, tuple[str, ...], Callable[[], Array]]:
-    """The controls alone, their names, and a function that builds them from data with other rounding errors."""
-    formula = variables.formula
-    frame = _frame([(variables.columns, rows)], list(variables.columns), formula)
-    text = CheckedTerms(formula, frame, limit).controls.text
+def control_matrix(variables: Variables, rows: Array, text: str) -> tuple[Array, tuple[str, ...], Callable[[], Array]]:
+    """Some terms alone, their names, and a function that builds them from data with other rounding errors."""
+    formula, frame = variables.formula, variables.frame(rows)
     matrix, terms = formulas.materialize(text, frame, sparse=False)
     names = tuple(map(formula.label, terms))
     for name, values in zip(names, matrix.T, strict=True):

@@ -63,11 +63,11 @@ class Factors:
 
 def factors_that_can_lose_rows(formula: Formula) -> list[str]:
     """Those that are more than a column, or a column's categories."""
-    return [
-        factor
-        for factor in factors_of(formula.right_side)
-        if formulas.plain_terms(factor.removeprefix("C(").removesuffix(")")) is None
-    ]
+    return [factor for factor in factors_of(formula.right_side) if not _is_plain(factor)]
+
+
+def _is_plain(factor: str) -> bool:
+    return formulas.plain_terms(factor.removeprefix("C(").removesuffix(")")) is not None
 
 
 def missing_categories(formula: Formula, frame: Any) -> Array:
@@ -79,10 +79,28 @@ def missing_categories(formula: Formula, frame: Any) -> Array:
     return missing
 
 
+class IndexTerms:
+    """The terms of an index of `controls=`. Those that are made of categories alone can be absorbed."""
+
+    def __init__(self, formula: Formula, frame: Any) -> None:
+        factors = Factors(frame)
+        expansion = Expansion(formula.controls, factors.is_discrete, formula.label, True)
+        # A category with contrasts of its own may have fewer columns than levels.
+        absorbed = [term for term in expansion.terms if all(_is_plain(each) and factors.levels(each) for each in term)]
+        others = [term for term in expansion.terms if term not in absorbed]
+        remedy = "Terms that are plain categories, or their interactions, do not count."
+        _limits.check_limit("controls", sum(map(factors.least_columns, others)), _limits.INDEX_TERMS, remedy)
+        self.text, self.width = expansion.text, sum(map(factors.least_columns, expansion.terms))
+        self.beside_categories = expansion.text_of(others, True) if absorbed else self.text
+        self.categories = [
+            {formula.label(each): factors.values(each) for each in expansion.factors(term)} for term in absorbed
+        ]
+
+
 class CheckedTerms:
     """The three parts of the right side, as text for formulaic, once their operators and sizes have passed."""
 
-    def __init__(self, formula: Formula, frame: Any, most_controls: int | None = None) -> None:
+    def __init__(self, formula: Formula, frame: Any) -> None:
         self._formula, self._columns, factors = formula, list(frame), Factors(frame)
 
         def expand(part: str, what: str, limit: int, remedy: str, removes_intercept: bool = True) -> Expansion:
@@ -95,8 +113,7 @@ class CheckedTerms:
 
         # Beside a regressor that is a number, "- 1" could only be arithmetic.
         has_categories = any(map(factors.levels, factors_of(formula.endogenous)))
-        remedy = _FOR_EFFECTS if most_controls is None else "Merge categories."
-        self.controls = expand(formula.controls, "controls", most_controls or _limits.CONTROLS, remedy)
+        self.controls = expand(formula.controls, "controls", _limits.CONTROLS, _FOR_EFFECTS)
         self.endogenous = expand(formula.endogenous, "parameters", _limits.PARAMETERS, "Use fewer.", has_categories)
         self.instruments = expand(formula.instruments, "instruments", _limits.MOMENTS, "Use fewer.")
 

@@ -106,17 +106,20 @@ class MinimumDistance(MomentModel):
         self._columns = {Leaf(name, 0): table.numeric(name)[None] for name in table.names}
         given = Columns(table, rows.used)
         self._by_row = None if function is None else RowByRow(function, given, self._space)
-        self._start(self._by_row, given, expressions)
+        self._build(self._residuals(self._by_row, given, expressions))
 
-    def _prepared(self, residuals: Residuals) -> Residuals:
-        return Stretched(residuals, 1 / SHRINKAGE)
+    def _assemble(self, residuals: Residuals) -> None:
+        self._jumps, stretched = self._find_jumps(residuals), Stretched(residuals, 1 / SHRINKAGE)
+        if self._jumps:
+            raise SpecificationError(f"The restrictions jump as {listing(self._jumps)} moves, but must be smooth.")
+        self._prune(stretched, np.ones((residuals.count, 1), dtype=bool), 0, stretched.linear)
+        self._describe_strong()
+        self._full = self._partialled = self._assembly.partialled(self._pruned.residuals, self._pruned.design, [], ())
 
     def _finish(self) -> None:
         super()._finish()
         for source in (self._full, self._source):
             source.why_no_split = "estimates have no rows to split. Use s, k or clr."
-        if self._jumps:
-            raise SpecificationError(f"The restrictions jump as {listing(self._jumps)} moves, but must be smooth.")
         if not len(self._whiteners):
             raise DataError(
                 "The restrictions' covariance is singular at every parameter value tried. Each restriction must "
@@ -164,8 +167,8 @@ class MinimumDistance(MomentModel):
     def _stacked(self, columns: Mapping[str, Array]) -> MomentSource | None:
         from .._moments.symbolic import SymbolicResiduals
 
-        if self._expressions is None or not self._batchable:
+        if self._expressions is None or self._pruned.has_products:
             return None
         stacks = {leaf: columns[leaf.column] for leaf in leaves_of(self._expressions)}
         residuals = SymbolicResiduals(self._expressions, self._space.names, stacks, self._design.n)
-        return self._stacked_source(self._prepared(residuals), self._design)
+        return self._assembly.partialled(Stretched(residuals, 1 / SHRINKAGE), self._design, [], ())

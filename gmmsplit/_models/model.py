@@ -10,6 +10,7 @@ from typing import Any, TypeVar, Unpack, cast, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .. import _limits
 from .._errors import GmmsplitWarning, NumericalError, SpecificationError, check_fraction, listing, warn
 from .._estimation.gmm import Estimate, Estimator
 from .._estimation.registry import GMM_ESTIMATORS, EstimatorChoice, EstimatorName, find_estimator
@@ -52,7 +53,7 @@ class Model(ABC):
 
     _title: str
     _full: Source
-    """All the parameters, for estimation."""
+    """All the user's parameters."""
     _source: Source
     """Without the strong parameters, for tests."""
 
@@ -68,6 +69,11 @@ class Model(ABC):
     def _declared(self) -> tuple[str, ...]:
         """The user's own parameters, which lead those of `_full`."""
         return self._full.space.names
+
+    @cached_property
+    def _estimated(self) -> Source:
+        """For estimation. The user's own parameters lead, and may be followed by the controls' coefficients."""
+        return self._full
 
     def _controls_of(self, estimate: Estimate) -> list[tuple[str, float, float]]:
         """Each control's name, estimate and variance."""
@@ -378,7 +384,7 @@ class Model(ABC):
         if self._full.jumps:
             raise NumericalError(self._why_no_estimate)
         if one_step:
-            source = self._full.for_small_sample() if small_sample else self._full
+            source = self._estimated.for_small_sample() if small_sample else self._estimated
             return Wald.of_one_step(self._estimator, source, self.params)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", GmmsplitWarning)  # they are about a fit that the user has not asked for
@@ -386,11 +392,11 @@ class Model(ABC):
 
     @cached_property
     def _estimator(self) -> Estimator:
-        return self._estimator_on(self._full)
+        return self._estimator_on(self._estimated)
 
     @cached_property
     def _small_sample_estimator(self) -> Estimator:
-        return self._estimator_on(self._full.for_small_sample())
+        return self._estimator_on(self._estimated.for_small_sample())
 
     def _estimator_on(self, source: Source) -> Estimator:
         if source.jumps:
@@ -433,7 +439,7 @@ class Model(ABC):
         choice = find_estimator(estimator, self._ESTIMATORS)
         with np.errstate(all="ignore"):
             estimate = choice.run(self._small_sample_estimator if small_sample else self._estimator)
-        self._confirm(self._full.space.names, np.reshape(estimate.params, (1, -1)))
+        self._confirm(self._declared, estimate.params[None, : len(self._declared)])
         provenance = self._provenance(choice.uses_split, small_sample)
         fit = fit_result(choice, estimate, self._declared, self._controls_of, provenance, self._fit_notes(choice))
         return replace(fit, _single_instrument=single_instrument(self._source)) if choice.is_plain_iv else fit
@@ -453,7 +459,10 @@ class Model(ABC):
         >>> round(model.diagnostics().effective_f, 1)
         27.5
         """
-        return diagnose(self._source, self._estimator, self._provenance(False))
+        # The rank F needs the covariance of all the derivatives, which is too large with many coefficients among them.
+        is_wide = len(self._estimated.space) * self._estimated.moments > _limits.MOMENTS
+        estimator = self._estimator_on(self._full) if is_wide and self._estimated is not self._full else self._estimator
+        return diagnose(self._source, estimator, self._provenance(False))
 
     def summary(
         self,

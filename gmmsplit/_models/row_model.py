@@ -117,16 +117,15 @@ class RowModel(Model):
         calibration = (self._small_sample_source if small_sample else self._source).covariance().calibration
         automatic = "" if cov is rows.declared_cov else " (automatic)"
         name = f"{cov._for_small_sample() if small_sample else cov}{automatic}{cov._describe(rows.index)}"
-        remarks = [*self._notes, *self._shrinkage_notes]
+        remarks = [*self._notes, *self._correction_notes]
         if with_split:
             remarks += [*([self._splitting.caution] if self._splitting.caution else []), *self._designs.notes]
         split = self._splitting.description if with_split else None
         return rows.provenance(name + calibration.describe(), split, self._source.moments, remarks)
 
-    @property
-    def _shrinkage_notes(self) -> list[str]:
-        shrinkage = self._designs.whole.shrinkage
-        return [] if shrinkage is None else [self._partialled.covariance().describe_correction(shrinkage)]
+    @cached_property
+    def _correction_notes(self) -> list[str]:
+        return self._partialled.correction_notes()
 
     @cached_property
     def _covariance_notes(self) -> list[str]:

@@ -13,6 +13,7 @@ from .._data.table import Table, is_sorted
 from .._declaration.splits import Split, testing_counts, testing_masks
 from .._design.design import Design
 from .._errors import DataError, SpecificationError, listing, warn
+from .._reports import notes
 from .._reports.base import Provenance
 from .._summaries.samples import NO_VALID_SPLIT, Samples, SplitDesigns
 from .._types import Array
@@ -56,6 +57,7 @@ class Rows:
         self.excluded, self.dropped = int((~wanted).sum()), int(wanted.sum()) - len(self.used)
         self.index = everything.take(self.used)
         self.declared_cov, self.cov, self.singletons = cov, cov._for_rows(self.index), 0
+        self._separated = 0
 
     def drop_missing(self, missing: Array, what: str) -> None:
         """`missing` is over the rows used."""
@@ -66,8 +68,14 @@ class Rows:
 
     def drop_singletons(self, kept: Array) -> None:
         """Keep only these of the rows used."""
-        self.singletons = len(self.used) - len(kept)
+        self.singletons += len(self.used) - len(kept)
         self._keep(kept)
+
+    def drop_separated(self, separated: Array, terms: list[str]) -> None:
+        self._separated += int(separated.sum())
+        self._notes.append(notes.separated(int(separated.sum()), terms, None))
+        warn(self._notes[-1])
+        self._keep(np.flatnonzero(~separated))
 
     def _keep(self, kept: Array) -> None:
         self.used, self.index = self.used[kept], self.index.take(kept)
@@ -132,9 +140,11 @@ class Rows:
             )
         return None
 
-    def provenance(self, covariance: str, split: str | None, moments: int, notes: list[str]) -> Provenance:
+    def provenance(self, covariance: str, split: str | None, moments: int, remarks: list[str]) -> Provenance:
         counts = len(self.used), self.dropped, self.excluded
-        return Provenance(covariance, split, *counts, moments, (*self._notes, *notes), self.singletons)
+        return Provenance(
+            covariance, split, *counts, moments, (*self._notes, *remarks), self.singletons, self._separated
+        )
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """Residuals given as a Python callable, which is called at one point after another."""
 
+import copy
 import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -92,6 +93,14 @@ class CallableResiduals(Residuals):
                 "The moment function gave different values in two calls at the same theta, so it has no derivative "
                 "and no minimum. If it simulates, draw the random numbers once, outside the function."
             )
+
+    def with_columns(self, columns: Mapping[str, Array]) -> "CallableResiduals":
+        """The same function, reading these values for some of its columns."""
+        changed, given = copy.copy(self), {name: values.view() for name, values in columns.items()}
+        for values in given.values():
+            values.flags.writeable = False
+        changed._data, changed._known = Columns(self._data.table, self._data.rows, self._data.read | given), []
+        return changed
 
     def has_changed(self) -> bool:
         """Whether it no longer gives the values that it first gave, as when a value that it captured is changed."""

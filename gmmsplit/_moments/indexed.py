@@ -1,242 +1,221 @@
-"""Residuals that depend on controls through linear indices, such as `y * exp(-b * x - xb) - 1`.
+"""Residuals as a function of the parameters and of linear indices, such as `xb` in `y * exp(-b * x - xb) - 1`.
 
-Each index's coefficients follow the user's parameters. They are coordinates in an orthonormal basis of its terms,
-measured from a reference fit, so their scale is the index's own whatever the terms' units are.
+A row's residuals depend on the indices of that row alone. The values of indices have shape points x indices x n, and
+`slopes`, the derivatives by them, points x indices x m x n.
 """
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
-from functools import cached_property
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import sympy
 
-from .._declaration.functions import JUMPS
 from .._declaration.leaves import Leaf
-from .._declaration.parser import parameter_symbol
+from .._declaration.parser import leaf_symbol, parameter_symbol
 from .._declaration.space import Space
-from .._design.bases import OrthonormalBasis
-from .._errors import DataError, SpecificationError, listing
-from .._numerics.linalg import TINY
+from .._errors import SpecificationError
 from .._types import Array
-from .indices import Index, NetOfIndices
+from .callables import CallableResiduals, agree
 from .residuals import Residuals
+from .smoothing import Smoothing
 from .symbolic import Formulas, SymbolicResiduals, differentiate
 
-# As a share of the change that moves the residuals by their own size. Later descents refine the fit.
-_SETTLED = 1e-4
-_MOST_STEPS, _MOST_HALVINGS = 80, 40
-_MOST_STRIDES, _STEPS_OF_A_STRIDE = 24, 8
-_SLOW_GAIN, _LONGEST_STEP = 0.35, 4
-# Relative to the largest singular value. A coefficient that runs off to infinity falls below both.
-_NO_STEP, _NO_SLOPE = 1e-10, 1e-9
-# Beyond the range of the fits, the bounds leave so many of those changes.
-_ROOM = 20
-# A fit that is so many changes away has failed.
-_RUNAWAY = 1e30
+# Of a callable's central differences, as a share of one plus the index's size. Their error is then about 1e-10.
+_STEP = 1e-5
+# Above that error, and above the rounding of two calls that add in different orders.
+_SAME_SLOPE, _SAME_ROWS = 1e-7, 1e-11
+_TRIALS = 4
 
 
-class IndexedResiduals(Residuals):
-    """In the `expressions` each index is a column. `span` is a basis that holds all their terms."""
+class IndexedFunction(ABC):
+    space: Space
+    names: Sequence[str]
+    count: int
+    rows: int
+    holds: Array
+    """A mask of indices x residuals."""
+    linear: bool
+    """In the parameters and the indices together."""
+    is_additive: bool
+    """Whether each index is simply added to one residual, so that its terms can be partialled out."""
+    is_stepped: bool = False
+    """Whether the residuals jump as an index moves."""
+
+    @abstractmethod
+    def values(self, points: Array, indices: Array) -> Array:
+        """An array of points x m x n."""
+
+    @abstractmethod
+    def linearized(self, points: Array, indices: Array) -> tuple[Array, Array]:
+        """The residuals, with any jumps smoothed, and their slopes."""
+
+    @abstractmethod
+    def derivatives(self, points: Array, indices: Array) -> Array:
+        """Those of the smoothed residuals by the parameters: points x p x m x n."""
+
+    @abstractmethod
+    def at(self, indices: Array) -> Residuals:
+        """The residuals in the parameters alone, for fixed indices x n."""
+
+    def offsets(self, points: Array) -> Array | None:
+        """What is added to each index, if that is known. A fit makes up for most of it, which gives a good start."""
+        return None
+
+    def values_or_nan(self, point: Array, indices: Array) -> Array:
+        """At one point, for checks that go where a fit never would."""
+        return np.asarray(self.values(point[None], indices[None])[0])
+
+
+class IndexedExpressions(IndexedFunction):
+    """In the `expressions` each index is a column. `counts` are any frequency weights."""
 
     def __init__(
         self,
         expressions: Sequence[Any],
-        own: Space,
+        space: Space,
+        names: Sequence[str],
         columns: Mapping[Leaf, Array],
-        indices: list[Index],
-        span: OrthonormalBasis,
+        rows: int,
+        counts: Array | None,
     ) -> None:
-        self.count, self.own, self.indices = len(expressions), own, indices
-        symbols = [*map(parameter_symbol, own.names), *(each.symbol for each in indices)]
-        if any(jump.has(*symbols[len(own) :]) for expression in expressions for jump in expression.atoms(*JUMPS)):
+        self.space, self.names, self.count, self.rows = space, names, len(expressions), rows
+        self._expressions, self._columns = expressions, columns
+        parameters, indices = list(map(parameter_symbol, space.names)), [leaf_symbol(Leaf(name, 0)) for name in names]
+        self.holds = np.array([[expression.has(index) for expression in expressions] for index in indices])
+        self._smoothing = smoothing = Smoothing(expressions, space, indices, columns, rows, counts)
+        self.is_stepped, smooth = bool(smoothing.bandwidths), smoothing.expressions
+        slopes = [differentiate(expression, index) for index in indices for expression in smooth]
+        derivatives = [differentiate(expression, parameter) for parameter in parameters for expression in smooth]
+        self.linear = (
+            not any(each.has(*indices) for each in [*slopes, *derivatives])
+            and self.at(np.zeros((len(names), rows))).linear
+        )
+        self.is_additive = all(slope.is_Number for slope in slopes) and bool((self.holds.sum(axis=1) == 1).all())
+        unknowns = [*space.names, *smoothing.bandwidths]
+        self._values, self._linearized = Formulas(space.names, expressions), Formulas(unknowns, [*smooth, *slopes])
+        self._derivatives = Formulas(unknowns, derivatives)
+        self._offsets = Formulas(space.names, [_offset(index, indices, smooth) for index in indices])
+
+    def _with(self, indices: Array) -> dict[Leaf, Array]:
+        return {**self._columns, **{Leaf(name, 0): indices[:, j] for j, name in enumerate(self.names)}}
+
+    def values(self, points: Array, indices: Array) -> Array:
+        return self._values(points, np.arange(len(points)), self._with(indices), self.rows)
+
+    def _smooth(self, formulas: Formulas, points: Array, indices: Array) -> Array:
+        columns = self._with(indices)
+        found = formulas(self._smoothing.with_bandwidths(points, columns), np.arange(len(points)), columns, self.rows)
+        return found.reshape(len(points), -1, self.count, self.rows)
+
+    def linearized(self, points: Array, indices: Array) -> tuple[Array, Array]:
+        both = self._smooth(self._linearized, points, indices)
+        return both[:, 0], both[:, 1:]
+
+    def derivatives(self, points: Array, indices: Array) -> Array:
+        return self._smooth(self._derivatives, points, indices)
+
+    def at(self, indices: Array) -> Residuals:
+        return SymbolicResiduals(self._expressions, self.space.names, self._with(indices[None]), self.rows)
+
+    def offsets(self, points: Array) -> Array:
+        found = self._offsets(points, np.arange(len(points)), self._columns, self.rows)
+        return np.where(np.isfinite(found), found, 0)
+
+
+def _offset(index: Any, indices: list[Any], expressions: Sequence[Any]) -> Any:
+    """The rest of the first sum that holds the index, on the index's own scale, and without the other indices."""
+    for expression in expressions:
+        for part in sympy.postorder_traversal(expression):
+            if part.is_Add and (slope := differentiate(part, index)).is_Number and slope != 0:
+                rest = (part / slope).xreplace(dict.fromkeys(indices, sympy.S.Zero))
+                is_usable = not rest.has(sympy.zoo, sympy.nan) and not Smoothing.is_in(rest)
+                return rest if is_usable else sympy.S.Zero
+    return sympy.S.Zero
+
+
+class IndexedCallable(IndexedFunction):
+    """A callable that reads the indices as columns, and cannot be traced. It is called at one point after another.
+
+    `given` holds the indices at which it is known to be defined.
+    """
+
+    def __init__(
+        self, direct: CallableResiduals, space: Space, names: Sequence[str], given: Array, linear: bool
+    ) -> None:
+        self._direct, self.space, self.names, self.count, self.rows = direct, space, names, direct.count, given.shape[1]
+        self._fixed_slopes: Array | None = None
+        points, rng = direct.mild_points[:_TRIALS], np.random.default_rng(0)
+        trials = given + np.linspace(0, 0.5, len(points))[:, None, None] * rng.random((len(points), *given.shape))
+        slopes = self._slopes(points, trials)
+        self.holds = (np.nan_to_num(slopes) != 0).any(axis=(0, 3))
+        for name in np.array(names)[~self.holds.any(axis=1)]:
             raise SpecificationError(
-                "An index of controls= is inside a comparison or a sign, so its coefficients have no Jacobian to be "
-                "fitted by. Declare them as parameters, with bounds."
+                f"The moment function has no derivative by the index {str(name)!r}. If the index stands in a "
+                "comparison, write the moments as strings, or with NumPy's elementwise functions alone."
             )
-        self._net, self._span = NetOfIndices(expressions, own.names, columns, indices), span
-        expressions = self._net.expressions
-        slopes = [differentiate(expression, symbol) for symbol in symbols for expression in expressions]
-        self._values, self._slopes = Formulas(own.names, expressions), Formulas(own.names, slopes)
-        self.linear = not any(slope.has(*symbols) for slope in slopes)
-        self.is_additive = self.count == 1 and all(slope.is_Number and slope != 0 for slope in slopes[len(own) :])
-        """Whether the indices can be partialled out, as in linear IV."""
-        ends = np.cumsum([0, *(len(each.terms) for each in indices)])
-        self.parts = [slice(start, stop) for start, stop in zip(ends, ends[1:], strict=False)]
-        """Of the coefficients, those of each index."""
-        self._rows, self._origin = indices[0].basis.shape[1], np.zeros(ends[-1])
-        self._in_span = self.coordinates(span, slice(None))
-        self._origin, self.reference = self._reference_fit()
+        self._check_rows(points[0], given, rng)
+        if agree(slopes, slopes[:1], _SAME_SLOPE, 0.0) and self._is_straight(points[-1], given, slopes[0]):
+            self._fixed_slopes = slopes[:1]
+        is_even = self._fixed_slopes is not None and agree(slopes, slopes[..., :1], _SAME_SLOPE, 0.0)
+        self.linear = linear and self._fixed_slopes is not None
+        self.is_additive = is_even and bool((self.holds.sum(axis=1) == 1).all())
 
-    def coordinates(self, span: OrthonormalBasis, rows: slice | Array) -> list[Array]:
-        """Each index's basis, on some rows, in terms of another: L x its size."""
-        return [span.means(each.basis[None, :, rows])[0].T for each in self.indices]
+    def _check_rows(self, point: Array, given: Array, rng: np.random.Generator) -> None:
+        before = self.values_or_nan(point, given)
+        for moved in rng.random((_TRIALS, self.rows)) < 0.5:
+            for rows in (moved, ~moved):
+                after = self.values_or_nan(point, given + 0.1 * rows)
+                if not agree(np.where(rows, before, after), before, _SAME_ROWS, 0.0):
+                    raise SpecificationError(
+                        "In the indices of controls=, the moment function must be a formula of one row, but moving "
+                        "the index in some rows changes the residuals of others. Keep the index out of sums, lags and "
+                        "solvers that run across rows."
+                    )
 
-    def _with_indices(self, points: Array) -> dict[Leaf, Array]:
-        coefficients = self._origin + points[:, len(self.own) :]
-        pairs = zip(self.indices, self.parts, strict=True)
-        return {**self._net.columns, **{Leaf(each.name, 0): coefficients[:, part] @ each.basis for each, part in pairs}}
-
-    def _evaluate(self, formulas: Formulas, points: Array) -> Array:
-        return formulas(points[:, : len(self.own)], np.arange(len(points)), self._with_indices(points), self._rows)
-
-    def values(self, points: Array, replication: Array) -> Array:
-        return self._evaluate(self._values, points)
-
-    def slopes(self, points: Array) -> Array:
-        """The derivatives by the user's parameters, and then by each index as a whole: points x any x m x n."""
-        return self._evaluate(self._slopes, points).reshape(len(points), -1, self.count, self._rows)
-
-    def derivatives(self, points: Array, replication: Array) -> Array:
-        slopes, size = self.slopes(points), len(self.own)
-        by_term = [slopes[:, size + j, None] * each.basis[:, None] for j, each in enumerate(self.indices)]
-        return np.concatenate([slopes[:, :size], *by_term], axis=1)
-
-    @property
-    def at_reference(self) -> SymbolicResiduals:
-        """The residuals in the user's parameters alone, with the indices held at their reference fit."""
-        return SymbolicResiduals(
-            self._net.expressions, self.own.names, self._with_indices(self.reference[None]), self._rows
+    def _is_straight(self, point: Array, given: Array, slopes: Array) -> bool:
+        """Whether the slopes also hold for indices that are negative, or large."""
+        before = self.values_or_nan(point, given)
+        moves = np.outer([-1, 1], [2, 1e3, 1e6]).ravel()
+        return all(
+            agree(self.values_or_nan(point, given + move), before + move * slopes.sum(axis=0), _SAME_SLOPE, 0.0)
+            for move in moves
         )
 
-    @cached_property
-    def space(self) -> Space:
-        """The coefficients' bounds lie far beyond their fits at any of the user's values."""
-        own, reach = self.own, np.full(len(self._origin), np.inf)
-        if own.bounded:
-            trials = np.tile(self.reference, (8, 1))
-            trials[:, : len(own)] = np.vstack([own.low, own.high, own.probes()[-4:], own.probes()[:2]])
-            moves, changes = self.settle(trials)[:, len(own) :], self._changes(self.reference)
-            moves = np.clip(moves, -_RUNAWAY * changes.max(), _RUNAWAY * changes.max())
-            for part, change in zip(self.parts, changes, strict=True):
-                reach[part] = 2 * np.linalg.norm(moves[:, part], axis=1).max() + _ROOM * change
-        names = tuple(f"{each.name}: {term}" for each in self.indices for term in each.terms)
-        starts = np.hstack([own.starts, np.zeros((len(own.starts), len(reach)))])
-        return replace(
-            own, names=own.names + names, low=np.r_[own.low, -reach], high=np.r_[own.high, reach], starts=starts
-        )
+    def at(self, indices: Array) -> Residuals:
+        fixed = self._reading(indices)
+        fixed.linear = self.linear
+        return fixed
 
-    def coefficients(self, point: Array, covariance: Array) -> list[tuple[str, float, float]]:
-        """Each term's name, coefficient and variance, from those of all the parameters."""
-        size, found = len(self.own), list[tuple[str, float, float]]()
-        shift, slopes = self._net.shift(point[:size])
-        jacobian = np.hstack([-slopes, np.eye(len(shift))])
-        values, covariance = self._origin + point[size:] - shift, jacobian @ covariance @ jacobian.T
-        for each, part in zip(self.indices, self.parts, strict=True):
-            names = each.terms if len(self.indices) == 1 else self.space.names[size:][part]
-            variances = np.einsum("ij,ij->i", each.transform @ covariance[part, part], each.transform)
-            found += zip(names, each.transform @ values[part], variances, strict=True)
+    def _reading(self, indices: Array) -> CallableResiduals:
+        return self._direct.with_columns(dict(zip(self.names, indices, strict=True)))
+
+    def values(self, points: Array, indices: Array) -> Array:
+        found = np.full((len(points), self.count, self.rows), np.nan)
+        for j in np.flatnonzero(np.isfinite(indices).all(axis=(1, 2))):
+            found[j] = self._reading(indices[j]).values(points[[j]], np.empty(0))[0]
         return found
 
-    def settle(self, points: Array) -> Array:
-        """The points with the coefficients at which the residuals are orthogonal to their terms, as near as may be."""
-        with np.errstate(all="ignore"):
-            return np.array([self._settled(point) for point in points]).reshape(points.shape)
+    def values_or_nan(self, point: Array, indices: Array) -> Array:
+        return self._reading(indices).values_or_nan(point)
 
-    def _settled(self, point: Array) -> Array:
-        """Where the residuals are too flat for Newton's method, the solution is followed from the reference."""
-        direct, is_settled = self._newton(point)
-        size, known, way = (
-            len(self.own),
-            self.reference,
-            np.r_[(point - self.reference)[: len(self.own)], 0 * self._origin],
+    def _slopes(self, points: Array, indices: Array) -> Array:
+        """Since rows do not affect each other, one pair of calls gives every row's slope."""
+        slopes = []
+        for axis in np.eye(len(self.names))[:, :, None]:
+            steps = _STEP * (1 + np.abs(indices)) * axis
+            change = self.values(points, indices + steps) - self.values(points, indices - steps)
+            slopes.append(change / (2 * steps.sum(axis=1, keepdims=True)))
+        return np.stack(slopes, axis=1)
+
+    def linearized(self, points: Array, indices: Array) -> tuple[Array, Array]:
+        slopes = (
+            self._slopes(points, indices) if self._fixed_slopes is None else self._fixed_slopes.repeat(len(points), 0)
         )
-        done, stride, trend = 0.0, 0.25, way
-        for _ in range(0 if is_settled else _MOST_STRIDES):
-            stride = min(stride, 1 - done)
-            found, is_settled = self._newton(known + stride * trend, _STEPS_OF_A_STRIDE)
-            if not is_settled:
-                stride /= 4
-                continue
-            if (done := done + stride) >= 1:
-                return np.r_[point[:size], found[size:]]
-            known, trend, stride = found, (found - known) / stride, 2 * stride
-        return direct
+        return self.values(points, indices), slopes
 
-    def _changes(self, point: Array) -> Array:
-        """How far each index must move to change the residuals by their own size."""
-        slopes = self.slopes(point[None])[0, len(self.own) :]
-        return np.asarray(
-            np.linalg.norm(self._evaluate(self._values, point[None])) / np.linalg.norm(slopes, axis=(1, 2))
-        )
-
-    def _newton(self, point: Array, steps: int = _MOST_STEPS) -> tuple[Array, bool]:
-        size, spans = len(self.own), self._in_span
-        # An index's residuals are added up, each with the sign that keeps their slopes from cancelling.
-        signs = np.sign(self.slopes(point[None])[0, size:].sum(axis=2))
-
-        def equations(point: Array) -> Array:
-            means = signs @ self._span.means(self._evaluate(self._values, point[None]))[0]
-            return np.concatenate([mean @ own for mean, own in zip(means, spans, strict=True)])
-
-        miss = equations(point)
-        for _ in range(steps):
-            grams = self._span.weighted_grams(signs @ self.slopes(point[None])[0, size:])
-            jacobian = np.block([[a.T @ grams[j, i] @ b for j, b in enumerate(spans)] for i, a in enumerate(spans)])
-            if not (np.isfinite(jacobian).all() and np.isfinite(miss).all()):
-                break
-            step = np.r_[np.zeros(size), -np.linalg.lstsq(jacobian, miss, rcond=_NO_STEP)[0]]
-            if np.linalg.norm(step) <= _SETTLED * self._changes(point).min():
-                # A step is also short where the residuals are flat, so the equations must hold too.
-                noise = np.sqrt(np.mean(self._evaluate(self._values, point[None]) ** 2))
-                return point + step, bool(np.linalg.norm(miss) <= np.sqrt(_SETTLED) * noise)
-            if (moved := _along(equations, point, step, miss)) is None:
-                break
-            point, miss = moved
-        return point, False
-
-    def _reference_fit(self) -> tuple[Array, Array]:
-        """The coefficients, and the point that has them. An index that is undefined at zero starts from one."""
-        own, ones = self.own, np.concatenate([each.basis.mean(axis=1) for each in self.indices])
-        mildest = np.clip(0, own.low, own.high)
-        problem = None
-        with np.errstate(all="ignore"):
-            for values in [*np.where(np.isnan(own.starts), mildest, own.starts), mildest, *own.probes()[:6]]:
-                for start in (0 * ones, ones):
-                    point, is_settled = self._newton(np.r_[values, start])
-                    if (terms := self.undetermined(point, self._span, slice(None))) == [] and is_settled:
-                        return point[len(own) :], np.r_[values, 0 * ones]
-                    problem = problem or terms
-        if problem:
-            raise DataError(
-                f"The controls have no finite coefficient for {listing(problem, 5)}: the residuals cannot be made "
-                "orthogonal to it. This happens when the outcome is always zero, or always one, in a category. Leave "
-                "those rows out with sample=, or merge the category with another."
-            )
-        raise SpecificationError(
-            "The controls' coefficients could not be fitted at any of the parameter values tried: the residuals are "
-            "undefined, or their mean cannot be made zero. Check how the index enters them, or give start=."
-        )
-
-    def undetermined(self, point: Array, span: OrthonormalBasis, rows: slice | Array) -> list[str] | None:
-        """The terms whose coefficients do not move the moments of some rows; None if none does, or if undefined."""
-        slopes = self.slopes(point[None])[0, len(self.own) :][..., rows]
-        pairs = zip(span.weighted_grams(slopes), self.coordinates(span, rows), strict=True)
-        jacobian = np.hstack([(grams @ own).reshape(-1, own.shape[1]) for grams, own in pairs])
-        if not (np.isfinite(jacobian).all() and jacobian.any()):
-            return None
-        jacobian /= np.concatenate(
-            [[np.abs(jacobian[:, part]).max() + TINY] * (part.stop - part.start) for part in self.parts]
-        )
-        _, values, directions = np.linalg.svd(jacobian)
-        free, terms = directions[np.sum(values > _NO_SLOPE * values[0]) :].T, []
-        for each, part in zip(self.indices, self.parts, strict=True):
-            sizes = np.linalg.norm(each.transform @ free[part], axis=1) * np.sqrt(np.mean(each.columns**2, axis=0))
-            terms += [each.terms[j] for j in np.argsort(-sizes) if sizes[j] > 0.1]
-        return terms
-
-
-def _along(equations: Callable[[Array], Array], point: Array, step: Array, miss: Array) -> tuple[Array, Array] | None:
-    """A point along Newton's step at which the equations miss by less, and that miss."""
-    for share in 0.5 ** np.arange(_MOST_HALVINGS):
-        if np.linalg.norm(best := equations(point + share * step)) < np.linalg.norm(miss):
-            break
-    else:
-        return None
-    # Far up an exponential, a whole step gains only a factor of e.
-    if share == 1 and np.linalg.norm(best) > _SLOW_GAIN * np.linalg.norm(miss):
-        while share < _LONGEST_STEP and np.linalg.norm(trial := equations(point + 2 * share * step)) < np.linalg.norm(
-            best
-        ):
-            share, best = 2 * share, trial
-    return point + share * step, best
+    def derivatives(self, points: Array, indices: Array) -> Array:
+        found = np.full((*points.shape, self.count, self.rows), np.nan)
+        for j in np.flatnonzero(np.isfinite(indices).all(axis=(1, 2))):
+            found[j] = self._reading(indices[j]).derivatives(points[[j]], np.empty(0))[0]
+        return found

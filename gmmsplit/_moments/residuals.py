@@ -80,6 +80,8 @@ class LinearResiduals(Residuals):
 
     @classmethod
     def of(cls, residuals: Residuals, parameters: int) -> "LinearResiduals":
+        if isinstance(residuals, LinearResiduals):
+            return residuals
         origin, replication = np.zeros((residuals.replications, parameters)), np.arange(residuals.replications)
         parts = [residuals.values(origin, replication)[:, None], -residuals.derivatives(origin, replication)]
         return cls(np.concatenate(parts, axis=1))

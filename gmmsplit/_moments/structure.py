@@ -48,11 +48,12 @@ class Probe:
                 "and no row jumps. Remove it from params, or check its bounds."
             )
 
-    def fixed_regressor(self, parameter: int) -> Array | None:
-        """For a single residual, the parameter's derivative if that is the same at every probe."""
-        slopes = self.derivatives[:, parameter, 0]
+    def fixed_regressor(self, parameter: int) -> tuple[int, Array] | None:
+        """If only one residual holds the parameter, with the same derivative at every probe: both of those."""
+        slopes = self.derivatives[:, parameter]
+        holders = np.flatnonzero(slopes.any(axis=(0, 2)))
         same = len(slopes) > 1 and np.abs(slopes - slopes[0]).max() <= _SAME_SLOPE * np.abs(slopes[0]).max()
-        return slopes[0] if same and self.values.shape[1] == 1 else None
+        return (int(holders[0]), slopes[0, holders[0]]) if same and len(holders) == 1 else None
 
     def independent_moments(self, instruments: Array, uses: Array | bool = True) -> Array:
         """An m x L mask of the products, among those in use, that are not always combinations of earlier ones."""

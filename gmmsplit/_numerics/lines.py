@@ -33,8 +33,6 @@ ROUNDING_NOISE = 1e-10
 _THINNEST_TURN = 1e-9
 # On a rough line, which keeps its samples within the budget.
 _THINNEST_ON_ROUGH_LINE = 1e-4
-# In the root of a statistic.
-_LEAST_LEAP = 0.02
 
 
 @dataclass(frozen=True)
@@ -58,12 +56,6 @@ class LineSamples:
         below_previous = np.r_[True, new_line | (value[1:] < value[:-1])]
         below_next = np.r_[new_line | (value[:-1] <= value[1:]), True]
         return self.take(np.flatnonzero(below_previous & below_next & np.isfinite(value)))
-
-    def leaps(self) -> Array:
-        """The positions on each side of every change of sign that looks like a jump, as rows."""
-        abrupt = (np.abs(np.diff(self.value)) > _LEAST_LEAP) & (np.diff(self.position) <= _THINNEST_ON_ROUGH_LINE)
-        index = np.flatnonzero(abrupt & np.diff(self.value <= 0) & (np.diff(self.line) == 0))
-        return np.column_stack([self.position[index], self.position[index + 1]])
 
     def unresolved(self) -> bool:
         """Whether sampling stopped at its budget on some line."""

@@ -3,6 +3,7 @@
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 from .._errors import SpecificationError
@@ -11,6 +12,13 @@ _Piece = TypeVar("_Piece")
 _Result = TypeVar("_Result")
 
 _QUIET_SECONDS = 2.0
+_counting: ContextVar["Runner | None"] = ContextVar("counting", default=None)
+
+
+def count_work(size: int) -> None:
+    """Tell the progress bar, if there is one, of slow work that its runner did not hand out."""
+    if (runner := _counting.get()) is not None:
+        runner.advance(size)
 
 
 def _is_watched() -> bool:
@@ -35,9 +43,11 @@ class Runner:
         self._bar: Any = None
 
     def __enter__(self) -> "Runner":
+        self._token = _counting.set(self)
         return self
 
     def __exit__(self, *failure: object) -> None:
+        _counting.reset(self._token)
         if self._bar is not None:
             self._bar.close()
 
@@ -57,10 +67,13 @@ class Runner:
 
             workers = joblib.Parallel(n_jobs=self._n_jobs, prefer=prefer, return_as="generator")
             results = workers(joblib.delayed(function)(piece) for piece in pieces)
-        collected = []
-        for result, size in zip(results, sizes, strict=True):
-            collected.append(result)
-            self.advance(size)
+        collected, token = [], _counting.set(None)  # the pieces count for themselves
+        try:
+            for result, size in zip(results, sizes, strict=True):
+                collected.append(result)
+                self.advance(size)
+        finally:
+            _counting.reset(token)
         return collected
 
     def advance(self, size: int) -> None:

@@ -87,6 +87,8 @@ class Provenance:
         By ``sample=``, or by a weight of zero.
     rows_singleton : int
         Dropped because their own fixed effects or controls fit them exactly.
+    rows_separated : int
+        Dropped because only an infinite coefficient of the controls would fit them.
     moments : int
         After dropping redundant ones, and net of those that controls and strong parameters use up.
     notes : tuple of str
@@ -110,6 +112,7 @@ class Provenance:
     moments: int
     notes: tuple[str, ...] = ()
     rows_singleton: int = field(default=0, repr=False)
+    rows_separated: int = field(default=0, repr=False)
     gmmsplit_version: str = field(default=__version__, repr=False, compare=False)
 
     def __setstate__(self, state: dict[str, object]) -> None:
@@ -121,6 +124,7 @@ def provenance_rows(provenance: Provenance) -> list[tuple[str, str]]:
     rows = f"{provenance.rows_used:,} used, {provenance.rows_dropped:,} dropped for missing values"
     rows += f", {provenance.rows_excluded:,} outside the sample" if provenance.rows_excluded else ""
     rows += f", {provenance.rows_singleton:,} dropped as singletons" if provenance.rows_singleton else ""
+    rows += f", {provenance.rows_separated:,} dropped as separated" if provenance.rows_separated else ""
     counts = [("Rows", rows)] if provenance.rows_used else []
     split = [("Split", provenance.split)] if provenance.split else []
     return [("Covariance", provenance.covariance), *split, ("Moments", str(provenance.moments)), *counts]

@@ -1,5 +1,6 @@
 """What a reader needs to be told about a result, in plain words."""
 
+from .._errors import listing
 from .._summaries.source import Source
 
 PLUGIN = (
@@ -80,13 +81,6 @@ def model_rejected(least: float, critical: float, bounded: bool) -> str:
     )
 
 
-def inner_estimate_jumps(name: str, first: float, last: float) -> str:
-    return (
-        f"At several of the set's ends, from {name} = {first:.4g} to {last:.4g}, the estimate of the strong parameters "
-        "jumps, and the statistic with it. It is safest to count the gaps between such ends as accepted."
-    )
-
-
 def low_level(alpha: float) -> str:
     return f"alpha={alpha:g} gives a {100 * (1 - alpha):g}% set. For a {100 * alpha:g}% set, use alpha={1 - alpha:g}."
 
@@ -120,10 +114,12 @@ def too_persistent(autocorrelation: float, share: float, remedy: str) -> str:
     )
 
 
-def many_nonlinear_controls(count: int, rows: int) -> str:
+def separated(rows: int, terms: list[str], residual: str | None) -> str:
+    """`residual` names the one that they are left out of, if they are not dropped altogether."""
     return (
-        f"There are {count} controls for {rows:,} rows. Outside a linear model, so many can bias the tests, as fixed "
-        "effects in a short panel do. Check the size with simulate, or merge categories."
+        f"Left {rows:,} separated rows out{f' of {residual}' if residual else ''}: the controls could fit them only "
+        f"with an infinite coefficient on {listing(terms, 5)}. This happens where the outcome is always zero, or "
+        "always one."
     )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._moments.residuals import for_replications
 from .._numerics.evolution import evolve
-from .._numerics.linalg import TINY
+from .._numerics.linalg import TINY, symmetric_power
 from .._numerics.search import EXACT, ROUGH, Minima, descend
 from .._numerics.steps import Goal, Quadratics
 from .._summaries.pilot import PilotEstimate
@@ -31,9 +31,12 @@ _LEAST_SCALE = 1e-9
 
 def pool_of(source: Source) -> "Pool":
     if Pool not in source.memo:
-        source.memo[Pool] = (ConcentratedPool if source.unconcentrated else SteppedPool if source.jumps else Pool)(
-            source
-        )
+        if source.jumps:
+            source.memo[Pool] = (
+                SteppedPool(source) if (smooth := source.smoothed()) is None else GuidedPool(source, smooth)
+            )
+        else:
+            source.memo[Pool] = ConcentratedPool(source) if source.unconcentrated else Pool(source)
     pool: Pool = source.memo[Pool]
     return pool
 
@@ -49,7 +52,7 @@ class Pool:
         """How many draws to scan, and from how many to descend. A simulation spends less on each replication."""
         nonlinear = len(set(free) - {*self.source.linear_parameters, *self.source.settled_parameters})
         count = min(24 * 3**nonlinear, 1500, _SCAN_ENTRIES // (self.source.entries * (1 + len(self._all))))
-        if self.source.settled_parameters:  # each draw costs a fit of its own
+        if self.source.solves_each_point:
             return min(4 * 2**nonlinear, 64), 1 + 2 * nonlinear
         count, starts = (max(count, 24), min(2 + 5 * nonlinear, 24)) if nonlinear else (1, 1)
         return (count, starts) if self.source.replications == 1 else (-(-count // 4), -(-starts // 3))
@@ -77,7 +80,6 @@ class Pool:
         starts = np.repeat(origins[:, :1], count if self.source.space.bounded else 0, axis=1)
         if starts.size:
             starts[:, :, free] = draws(self.source, count, seed)[:, free]
-            starts = self.source.settle(starts.reshape(-1, starts.shape[2])).reshape(starts.shape)
         return objective.fit(np.concatenate([origins, starts], axis=1), replication, free, wanted)
 
     def _fits_without_covariance(self) -> tuple[Array, Minima, Array]:
@@ -163,7 +165,7 @@ class Pool:
         informed = np.concatenate(
             [self._given, self.two_step[:, :6], self.one_step[:, :6], self.residual_fits[:, :6]], axis=1
         )
-        count = min(4 + 2 * len(self._all), 16) if source.replications == 1 else 2
+        count = min(4 + 2 * len(self._all), 16) if source.replications == 1 and not source.solves_each_point else 2
         starts = slices.locate(informed)
         if not source.settled_parameters:
             starts = np.concatenate([starts, slices.candidates(landscape, Goal(), count)[0]], axis=1)
@@ -200,7 +202,7 @@ class Pool:
 
 
 class ConcentratedPool(Pool):
-    """The points of the model with its strong parameters, less those. Its moments have no fixed basis to weight."""
+    """Its moments have no fixed basis to weight, so its least-squares fits are those with the strong parameters."""
 
     def __init__(self, source: Source) -> None:
         super().__init__(source)
@@ -211,9 +213,17 @@ class ConcentratedPool(Pool):
     def pilot(self) -> PilotEstimate:
         return self._whole.pilot.select(self._kept)
 
+    @property
+    def residual_fits(self) -> Array:
+        return self._whole.residual_fits[:, :, self._kept]
+
+    @property
+    def one_step(self) -> Array:
+        return self._whole.one_step[:, :, self._kept]
+
     @cached_property
-    def points(self) -> Array:
-        return self._whole.points[:, :, self._kept]
+    def two_step(self) -> Array:
+        return self._whole.two_step[:, :, self._kept]
 
     def fits_under(self, slices: Slices, starts: Array, scan_seed: int | None = None) -> Array:
         return starts[:, :0]
@@ -285,3 +295,29 @@ class SteppedPool(Pool):
             own = np.nan_to_num(slices.restriction.nulls(points), posinf=0, neginf=0)
         slopes = np.linalg.lstsq(own - own.mean(axis=0), points - points.mean(axis=0))[0]
         return np.asarray(points + (slices.nulls[:, None] - own) @ slopes)
+
+
+class GuidedPool(SteppedPool):
+    """For moments that jump but have a `smooth` version, whose minima and curvature spare a blind search."""
+
+    def __init__(self, source: Source, smooth: Source) -> None:
+        super().__init__(source)
+        self._smooth = smooth
+
+    @cached_property
+    def _minima(self) -> Minima:
+        points = pool_of(self._smooth).one_step
+        points = np.where(np.isfinite(points), points, self.source.safe_point)
+        return Minima.sorted(points, self._root_of_s(np.zeros(points.shape[1], dtype=int), points[0])[None])
+
+    @cached_property
+    def _cloud(self) -> Array:
+        space, best = self.source.space, self._minima.points[0, :1]
+        (information,) = self._smooth.map(
+            lambda batch: (batch.stats(WHOLE).information(self._all),), best, self._everyone
+        )
+        # In units of the bounds' width, beyond which no standard error can matter.
+        width = space.high - space.low
+        root = symmetric_power(np.nan_to_num(information) * np.outer(width, width), -0.5, 1.0)[0] * width
+        moves = np.random.default_rng(0).standard_normal((30 + 15 * len(width), len(width))) @ root
+        return np.clip(best + moves, space.low, space.high)

@@ -128,6 +128,7 @@ class JointRule(Rule):
         self._to_model_order = np.argsort(tested)
         self.noise, self.is_stepped = max(self.noise, test.source.noise), bool(test.source.jumps)
         self.is_costly = test.source.entries_by_point > _COSTLY_ENTRIES
+        self.is_costly |= self.is_stepped and test.source.solves_each_point  # since steps take many more nulls
         self._surrogate: Callable[[Array], Array] | None = None
         if (limits := test.simulated_limits(alpha)) is not None:
             self.simulated, self.critical_limits = True, limits

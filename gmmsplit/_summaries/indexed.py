@@ -1,95 +1,193 @@
-"""The source for residuals with linear indices, which never forms a derivative for each of their many terms.
+"""The source for a model with indices that cannot be partialled out once and for all. See `orthogonal.py`."""
 
-The terms W lie in the span of the instruments Z. So the index's columns of the Jacobian, `Z' diag(slope) W`, are one
-weighted cross-product of the instruments, and so is their covariance with any combination of the moments.
-"""
-
-from collections.abc import Callable
-from functools import cached_property
+import copy
+from functools import cache, cached_property
+from typing import Self
 
 import numpy as np
 
-from .._declaration.space import Space
-from .._errors import DataError, listing
-from .._moments.indexed import IndexedResiduals
-from .._numerics.linalg import transpose
+from .._design.design import SampleDesign
+from .._design.shrinkage import MANY_CONTROLS
+from .._moments.index_fit import IndexFit, Profiled
+from .._numerics.linalg import cholesky, orthonormalize, solve_triangular, transpose
 from .._types import Array
 from .moment_source import MomentSource
-from .pilot import PilotEstimate
-from .sample import Sample
+from .moment_stats import GeneralStats, Ingredients, KroneckerStats, MomentStats
+from .orthogonal import IndexedSample, OrthogonalMoments, products
 from .samples import Samples
-from .source import WHOLE, Role
-from .terms import RowTerms
+from .source import MOST_POINTS_IN_PIECE, WHOLE, ParametrizedBatch, Role
 
-# Of the moments by row, which is the largest array that a point may need.
-_PIECE_ENTRIES = 6_000_000
+# Arrays of about this many numbers stay near the processor's cache.
+_PIECE_ENTRIES = 200_000
+# Newton's method leaves less than this in the root of a statistic, and so do a callable's numerical slopes.
+_NOISE = 1e-8
+# A solution takes about so many passes over the rows.
+_PASSES = 100
 
 
 class IndexedSource(MomentSource):
-    residuals: IndexedResiduals
-    linear_parameters = ()
+    """`samples` have the indices' terms as their controls, and so know which instruments are left beside them."""
 
-    def __init__(self, residuals: IndexedResiduals, space: Space, samples: Samples, jumps: tuple[str, ...]) -> None:
-        super().__init__(residuals, space, samples, jumps)
-        self.settled_parameters = tuple(range(len(residuals.own), len(space)))
-        self.entries_by_point *= self.moments
-        self._coordinates: dict[object, list[Array]] = {}
+    noise, solves_each_point = _NOISE, True
+
+    def __init__(self, fit: IndexFit, samples: Samples, jumps: tuple[str, ...]) -> None:
+        self.fit = fit
+        super().__init__(Profiled(fit), fit.function.space, samples, jumps)
+        self.entries_by_point = _PASSES * self.entries
+        self.linear_parameters = tuple(range(len(self.space))) if fit.function.linear else ()
+        self._indexed: dict[SampleDesign, IndexedSample] = {}
 
     def _points_in_piece(self, rows: int) -> int:
-        return max(super()._points_in_piece(rows), _PIECE_ENTRIES // (self.samples.whole.rows * self.moments))
-
-    def settle(self, points: Array) -> Array:
-        return np.clip(self.residuals.settle(points), self.space.low, self.space.high)
-
-    @property
-    def safe_point(self) -> Array:
-        return self.residuals.reference
-
-    @cached_property
-    def pilot(self) -> PilotEstimate:
-        return self.pilot_from(self.safe_point)
+        series = self.moments * (1 + len(self.space)) + sum(len(each.basis) for each in self.fit.moments.terms)
+        return int(np.clip(_PIECE_ENTRIES // (self.entries * series), 1, MOST_POINTS_IN_PIECE))
 
     def check_inverse(self, role: Role = WHOLE, split: int = 0) -> None:
         super().check_inverse(role, split)
-        design = self.sample(role, split).design
-        if role != WHOLE and (terms := self.residuals.undetermined(self.safe_point, design.instruments, design.rows)):
-            raise DataError(
-                f"The {role} subsample cannot determine the controls' coefficient for {listing(terms, 5)}. Merge rare "
-                "categories, or use a method that does not split (s, k, clr)."
-            )
+        self._indexed_sample(role, split)
 
-    def row_terms(self, sample: Sample, points: Array, evaluate: Callable[[str], Array]) -> RowTerms:
-        design = sample.design
-        if design not in self._coordinates:
-            self._coordinates[design] = self.residuals.coordinates(design.instruments, design.rows)
-        return _IndexTerms(sample, evaluate, lambda: self.residuals.slopes(points), self._coordinates[design])
+    def _indexed_sample(self, role: Role, split: int) -> IndexedSample:
+        sample = self.sample(role, split)
+        if (design := sample.design) not in self._indexed:
+            weights = np.zeros(self.fit.function.rows)
+            weights[design.rows] = 1 if design.root_weights is None else design.root_weights**2
+            self._indexed[design] = IndexedSample(self.fit if role == WHOLE else self.fit.subsample(weights), sample)
+        return self._indexed[design]
 
-
-class _IndexTerms(RowTerms):
-    def __init__(
-        self, sample: Sample, evaluate: Callable[[str], Array], slopes: Callable[[], Array], coordinates: list[Array]
-    ) -> None:
-        super().__init__(sample, evaluate)
-        self._evaluate_slopes, self._coordinates = slopes, coordinates
+    def orthogonal(self, points: Array, role: Role = WHOLE, split: int = 0) -> OrthogonalMoments:
+        return OrthogonalMoments(self._indexed_sample(role, split), self.sample(role, split), points, bool(self.jumps))
 
     @cached_property
-    def _slopes(self) -> Array:
-        return self._evaluate_slopes()[..., self._sample.design.rows]
+    def _in_fixed_basis(self) -> Self:
+        changed = copy.copy(self)
+        changed.kronecker, changed.memo = False, {}
+        return changed
 
-    def _means(self, slopes: Array) -> Array:
-        """Those of every derivative times the instruments, if the residuals had these slopes."""
-        instruments, count, own = self._sample.instruments, len(slopes), slopes.shape[1] - len(self._coordinates)
-        parts = [instruments.means(slopes[:, :own].reshape(count, -1, slopes.shape[3]))]
-        for j, coordinates in enumerate(self._coordinates, own):
-            by_term = transpose(instruments.weighted_grams(slopes[:, j]) @ coordinates).swapaxes(1, 2)
-            parts.append(by_term.reshape(count, -1, instruments.size))
-        return np.concatenate(parts, axis=1)
+    def in_fixed_basis(self) -> Self:
+        return self._in_fixed_basis if self.kronecker else self
 
-    def mean(self, kind: str) -> Array:
-        return self._means(self._slopes) if kind == "q" else super().mean(kind)
+    def with_samples(self, samples: Samples) -> Self:
+        changed = super().with_samples(samples)
+        vars(changed).pop("_in_fixed_basis", None)
+        return changed
 
-    def cross(self, weights: Array) -> Array | None:
-        if self._sample.covariance.reduced_form:
-            return super().cross(weights)
-        weighed = self._sample.weighed(self._noise("f"), weights)
-        return None if weighed is None else self._means(self._slopes * weighed[:, None])
+    def smoothed(self) -> Self | None:
+        if not self.fit.function.is_stepped:
+            return None
+        changed = self.with_samples(self.samples)
+        changed.jumps, changed.shared_memo = (), {}
+        return changed
+
+    def for_estimation(self) -> MomentSource:
+        return super().for_estimation().in_fixed_basis()
+
+    def at(self, points: Array, replication: Array, split: int) -> "_IndexedBatch":
+        return _IndexedBatch(self, points, replication, split)
+
+    def row_moments(self, points: Array, replication: Array) -> Array:
+        moments = self.orthogonal(points)
+        return products(moments.instruments, moments.residuals[:, None])[:, 0]
+
+    @property
+    def own_moments_in_series(self) -> int:
+        return len(self._indexed_sample(WHOLE, 0).terms)
+
+    @property
+    def has_many_terms(self) -> bool:
+        return self.fit.moments.count > MANY_CONTROLS * self.covariance().n
+
+    def correction_notes(self) -> list[str]:
+        """Every row is corrected, which is worth a note only where it matters."""
+        if not self.has_many_terms or self.fit.function.is_stepped:
+            return []
+        return [self.covariance().describe_correction(self.orthogonal(self.fit.reference[0]).shrinkage)]
+
+
+class _IndexedBatch(ParametrizedBatch):
+    def __init__(self, source: IndexedSource, points: Array, replication: Array, split: int) -> None:
+        self._source, self.points, self.replication, self.split = source, points, replication, split
+        self._moments = cache(lambda role: source.orthogonal(points, role, split))
+        self._stats: dict[Role, MomentStats] = {}
+
+    def stats(self, role: Role) -> MomentStats:
+        if role not in self._stats:
+            self._stats[role] = self.along(role, None, None)
+        return self._stats[role]
+
+    def for_score(self, role: Role, order: list[int]) -> MomentStats:
+        return self.along(role, None, order) if self._source.residuals.linear else self.stats(role)
+
+    def along(self, role: Role, paths: Array | None, order: list[int] | None) -> MomentStats:
+        moments, sample = self._moments(role), self._source.sample(role, self.split)
+        pivot = order if self._source.residuals.linear else None
+
+        def combined(derivatives: Array) -> Array:
+            return derivatives if paths is None else np.einsum("npi,np...->ni...", paths, derivatives)
+
+        @cache
+        def series(kind: str) -> Array:
+            if kind == "f":
+                return moments.residuals[:, None]
+            derivatives = combined(moments.derivatives)
+            return derivatives if pivot is None else _pivoted(moments.residuals, derivatives, pivot)
+
+        noise, instruments = cache(lambda kind: moments.noise(series(kind))), moments.instruments
+
+        @cache
+        def by_row(kind: str) -> Array:
+            found = products(instruments, noise(kind))
+            if kind == "q" and (turning := moments.instrument_derivatives) is not None:
+                found += np.einsum("npkrt,nrt->npkt", combined(turning), noise("f")[:, 0])
+            return found
+
+        def block(left: str, right: str, centered: bool) -> Array:
+            if sample.covariance.kronecker:
+                return moments.homoskedastic(instruments, noise(left), noise(right))
+            return moments.long_run(by_row(left), by_row(right), centered)
+
+        basis = self._orthonormal_basis(role)
+
+        def mean(kind: str) -> Array:
+            flat = [each.reshape(*each.shape[:2], -1) for each in (instruments, series(kind))]
+            found = flat[0] @ transpose(flat[1]) / sample.rows
+            return found if basis is None else solve_triangular(basis, found)
+
+        def orientation() -> Array | None:
+            return sample.orientation if self._source.equations == 1 else None
+
+        ingredients = Ingredients(sample.n, sample.design.dof, lambda: mean("f"), lambda: mean("q"), orientation)
+        if basis is None:
+            return GeneralStats(ingredients, block, sample.covariance.centered)
+        errors = cache(
+            lambda left, right: sample.covariance.error_covariance(noise(left)[:, :, 0], noise(right)[:, :, 0])
+        )
+        return KroneckerStats(ingredients, errors, lambda: np.mean(moments.residuals**2, axis=(1, 2)))
+
+    def _orthonormal_basis(self, role: Role) -> Array | None:
+        """`KroneckerStats` are for orthonormal instruments, and these are such ones times the factor returned."""
+        if not self._source.kronecker:
+            return None
+        instruments = self._moments(role).instruments[:, :, 0]
+        return cholesky(instruments @ transpose(instruments) / instruments.shape[2])
+
+    def carry(self, weights: Array, origin: Role, target: Role) -> Array:
+        giver, taker = (self._source.sample(role, self.split).design for role in (origin, target))
+        before, after = self._orthonormal_basis(origin), self._orthonormal_basis(target)
+        if before is None or after is None:
+            return np.asarray(giver.transfer_to(taker) @ weights)
+        return np.asarray(
+            transpose(after) @ giver.transfer_to(taker) @ solve_triangular(before, weights, transposed=True)
+        )
+
+    def whitened_series(self) -> Array:
+        moments, sample = self._moments(WHOLE), self._source.samples.whole
+        terms = moments.in_sample(self._source._indexed_sample(WHOLE, 0).terms)
+        instruments = np.concatenate([np.broadcast_to(terms, (len(self.points), *terms.shape)), moments.instruments], 1)
+        rows = products(instruments, moments.residuals[:, None])[:, 0]
+        return sample.in_time(solve_triangular(cholesky(moments.covariance(instruments)), rows))
+
+
+def _pivoted(residuals: Array, derivatives: Array, order: list[int]) -> Array:
+    """Each derivative made orthonormal to the residuals and to those before it; see `Batch.for_score`."""
+    columns = np.concatenate([residuals[:, None], derivatives[:, order]], axis=1)
+    basis = transpose(orthonormalize(transpose(columns.reshape(*columns.shape[:2], -1))))
+    return basis[:, 1:].reshape(derivatives.shape)[:, np.argsort(order)]

@@ -43,13 +43,17 @@ class LinearSystem:
 
 
 class SystemTerms:
-    """With a `pivot` order, each derivative is made orthonormal to the residuals and to earlier derivatives."""
+    """`paths` and `pivot` are as in `SeparableTerms`."""
 
-    def __init__(self, system: LinearSystem, points: Array, replication: Array, pivot: list[int] | None) -> None:
+    def __init__(
+        self, system: LinearSystem, points: Array, replication: Array, paths: Array | None, pivot: list[int] | None
+    ) -> None:
         self._system, self._replication, self._count = system, replication, len(points)
         triangle = for_replications(system.triangle, replication)
         weights = -np.broadcast_to(triangle, (len(points), *triangle.shape[1:]))
         weights[:, :, 0] = (weights[:, :, 1:] @ points[:, :, None])[:, :, 0] - weights[:, :, 0]
+        if paths is not None:
+            weights = np.concatenate([weights[:, :, :1], weights[:, :, 1:] @ paths], axis=2)
         if pivot is not None:
             order = [0, *(1 + j for j in pivot)]
             weights[:, :, order] = orthonormalize(weights[:, :, order])

@@ -16,12 +16,12 @@ from .._numerics.linalg import cholesky, multiply, solve_triangular, transpose, 
 from .._numerics.steps import Quadratics
 from .._types import Array
 from .linear_system import LinearSystem, SystemTerms
-from .moment_stats import Block, GeneralStats, Ingredients, KroneckerStats, MomentStats
+from .moment_stats import GeneralStats, Ingredients, KroneckerStats, MomentStats
 from .pilot import PilotEstimate, find_pilot
 from .reparametrization import Geometry
 from .sample import Sample
 from .samples import NO_VALID_SPLIT, Samples, too_small
-from .source import MOST_POINTS_IN_PIECE, WEIGHTING, WHOLE, Batch, Role, Source
+from .source import MOST_POINTS_IN_PIECE, WEIGHTING, WHOLE, Batch, ParametrizedBatch, Role, Source
 from .terms import ErrorTerms, ResidualBasis, RowTerms, SeparableTerms, Terms
 
 # Arrays of about this many numbers stay near the processor's cache.
@@ -111,17 +111,25 @@ class MomentSource(Source):
         whole = self.samples.whole
         if problem := whole.covariance.why_no_series():
             return problem
-        controls = whole.design.controls.size * self.samples.designs.design.controls_have_moments
-        return len(whole.covariance.in_time(np.zeros((1, whole.rows)))[1]), self.moments + controls
+        return len(whole.covariance.in_time(np.zeros((1, whole.rows)))[1]), self.moments + self.own_moments_in_series
+
+    @property
+    def own_moments_in_series(self) -> int:
+        """How many of the controls' own moments `whitened_series` has."""
+        return self.samples.whole.design.controls.size * self.samples.designs.design.controls_have_moments
+
+    def correction_notes(self) -> list[str]:
+        shrinkage = self.samples.whole.design.shrinkage
+        return [] if shrinkage is None else [self.covariance().describe_correction(shrinkage)]
 
     def row_terms(self, sample: Sample, points: Array, evaluate: Callable[[str], Array]) -> RowTerms:
         return RowTerms(sample, evaluate)
 
     @cached_property
     def geometry(self) -> Geometry | None:
-        if not isinstance(self.residuals, LinearResiduals):
+        if not self.residuals.linear:
             return None
-        columns = self.residuals.columns
+        columns = LinearResiduals.of(self.residuals, len(self.space)).columns
         prepared = self.samples.whole.design.prepare(columns.reshape(len(columns), -1, columns.shape[3]))
         return Geometry(triangular_factor(transpose(prepared.reshape(len(prepared), columns.shape[1], -1))))
 
@@ -197,7 +205,7 @@ class MomentSource(Source):
         coefficients = weighting.design.recipe @ self.fixed_basis(weighting).explained[:, :, 1:]
         return np.asarray(testing.design.coordinates @ coefficients)
 
-    def at(self, points: Array, replication: Array, split: int) -> "MomentBatch":
+    def at(self, points: Array, replication: Array, split: int) -> ParametrizedBatch:
         if not self._shares_bases or self.costly_parameters:
             return self._batch(points, replication, split, None)
         return self._batch(points, replication, split, len(points) if self.replications == 1 else 1)
@@ -266,7 +274,7 @@ def closed_form_basis(source: Source, role: Role, split: int) -> ResidualBasis |
     return source.fixed_basis(source.sample(role, split))
 
 
-class MomentBatch(Batch):
+class MomentBatch(ParametrizedBatch):
     """With a `width`, each run of that many points shares a basis."""
 
     def __init__(self, source: MomentSource, points: Array, replication: Array, split: int, width: int | None) -> None:
@@ -301,7 +309,7 @@ class MomentBatch(Batch):
 
     def stats(self, role: Role) -> MomentStats:
         if role not in self._stats:
-            self._stats[role] = self._summarize(role, None)
+            self._stats[role] = self.along(role, None, None)
         return self._stats[role]
 
     def whitened_series(self) -> Array:
@@ -318,41 +326,38 @@ class MomentBatch(Batch):
             if design.selection is not None:
                 moments = transpose(for_replications(design.selection, self.replication)) @ moments
             moments = self.stats(WHOLE).whiten(np.eye(moments.shape[1])[None]) @ moments
-        series = sample.covariance.in_time(moments)[0]
-        return np.asarray(series * np.sqrt(series.shape[2] / sample.n))
+        return sample.in_time(moments)
 
     def for_score(self, role: Role, order: list[int]) -> MomentStats:
         if not self._source.residuals.linear or self._width is None:
             return self.stats(role)
-        return self._summarize(role, order)
+        return self.along(role, None, order)
 
     def carry(self, weights: Array, origin: Role, target: Role) -> Array:
         giver, taker = (self._source.sample(role, self.split).design for role in (origin, target))
         return multiply(for_replications(giver.transfer_to(taker), self.replication), weights)
 
-    def _terms(self, sample: Sample, pivot: list[int] | None) -> Terms:
+    def _terms(self, sample: Sample, paths: Array | None, pivot: list[int] | None) -> Terms:
         separation = self._source.separation
         if separation is None or self._width is None:
-            return self._source.row_terms(sample.take(self.replication), self.points, self._rows)
+            terms = self._source.row_terms(sample.take(self.replication), self.points, self._rows)
+            return terms if paths is None else terms.along(paths)
         if self._source.is_linear_system:
-            return SystemTerms(self._source.linear_system(sample), self.points, self.replication, pivot)
+            return SystemTerms(self._source.linear_system(sample), self.points, self.replication, paths, pivot)
         tile = self.replication[:: self._width]
         if not separation.outer:
-            return SeparableTerms(self._source.fixed_basis(sample), tile, self._table, separation.leading, pivot)
+            return SeparableTerms(self._source.fixed_basis(sample), tile, self._table, separation.leading, paths, pivot)
         basis = ResidualBasis(sample.take(tile), self._varying_basis)
-        return SeparableTerms(basis, np.arange(len(tile)), self._table, separation.leading, None)
+        return SeparableTerms(basis, np.arange(len(tile)), self._table, separation.leading, paths, None)
 
-    def _summarize(self, role: Role, pivot: list[int] | None) -> MomentStats:
+    def along(self, role: Role, paths: Array | None, order: list[int] | None) -> MomentStats:
         sample, replication = self._source.sample(role, self.split), self.replication
-        terms, count, residuals = self._terms(sample, pivot), len(self.points), self._source.residuals.count
+        terms, count, residuals = self._terms(sample, paths, order), len(self.points), self._source.residuals.count
         moments = residuals * sample.instruments.size
 
-        def blocks_of(terms: Terms) -> Block:
-            def block(left: str, right: str, centered: bool) -> Array:
-                blocks = terms.covariance(left, right, centered)
-                return blocks.reshape(count, blocks.shape[1] // residuals, moments, -1, moments)
-
-            return block
+        def block(left: str, right: str, centered: bool) -> Array:
+            blocks = terms.covariance(left, right, centered)
+            return blocks.reshape(count, blocks.shape[1] // residuals, moments, -1, moments)
 
         ingredients = Ingredients(
             sample.n,
@@ -369,7 +374,6 @@ class MomentBatch(Batch):
             product = terms.cross(weights.reshape(count, residuals, -1))
             return None if product is None else product.reshape(count, -1, moments)
 
-        along = (lambda paths: blocks_of(terms.along(paths))) if isinstance(terms, RowTerms) else None
-        stats = GeneralStats(ingredients, blocks_of(terms), sample.covariance.centered, cross, along)
+        stats = GeneralStats(ingredients, block, sample.covariance.centered, cross)
         selection = sample.design.selection
         return stats if selection is None else stats.reduce(for_replications(selection, replication))

@@ -86,23 +86,20 @@ class MomentStats(ABC):
         """See `Block`."""
 
     @abstractmethod
-    def reduce(self, moments: Array, parameters: Array) -> "MomentStats":
-        """The summary of `moments' f`, with Jacobian `moments' D parameters`. `moments` is orthonormal."""
+    def reduce(self, moments: Array, turning: Callable[[], Array] | None = None) -> "MomentStats":
+        """The summary of `moments' f`, for orthonormal `moments`.
 
-    def _reduced_ingredients(self, moments: Array, parameters: Array | None) -> Ingredients:
+        If those depend on the parameters, `turning` gives their transposed derivatives, N x p x kept x k. The products
+        of these with f have a mean of zero, but count in the derivatives' covariances.
+        """
+
+    def _reduced_ingredients(self, moments: Array) -> Ingredients:
         rows = transpose(moments)
-
-        def jacobian() -> Array:
-            return rows @ (self.jacobian if parameters is None else self.jacobian @ parameters)
-
-        return Ingredients(self.n, self.dof, lambda: rows @ self.mean, jacobian, lambda: None)
+        return Ingredients(self.n, self.dof, lambda: rows @ self.mean, lambda: rows @ self.jacobian, lambda: None)
 
 
 class GeneralStats(MomentStats):
-    """Any covariance, held as full blocks. `cross` may give V_qf times N x k weights without them, as N x p x k.
-
-    `along` may give the blocks of a few combinations of the derivatives, without those of them all.
-    """
+    """Any covariance, held as full blocks. `cross` may give V_qf times N x k weights without them, as N x p x k."""
 
     def __init__(
         self,
@@ -110,10 +107,9 @@ class GeneralStats(MomentStats):
         block: Block,
         centered: bool,
         cross: Callable[[Array], Array | None] | None = None,
-        along: Callable[[Array], Block] | None = None,
     ) -> None:
         super().__init__(ingredients)
-        self._block, self._centered, self._cross, self._along = block, centered, cross, along
+        self._block, self._centered, self._cross = block, centered, cross
         self._blocks: dict[tuple[str, str, bool], Array] = {}
 
     def block(self, left: str, right: str, centered: bool) -> Array:
@@ -149,34 +145,29 @@ class GeneralStats(MomentStats):
         precision = gram(self.whiten(np.eye(self.mean.shape[1])[None]))
         return np.einsum("njalb,nab->njl", self.block("q", "q", True), precision)
 
-    def _blocks_along(self, paths: Array | None) -> Block:
-        if paths is None:
-            return self.block
-        if self._along is not None:
-            own = self._along(paths)
-            return lambda left, right, centered: (own if "q" in (left, right) else self.block)(left, right, centered)
+    def reduce(self, moments: Array, turning: Callable[[], Array] | None = None) -> "GeneralStats":
+        rows = transpose(moments)[:, None]
+
+        def parts(kind: str) -> list[tuple[str, Array]]:
+            return [(kind, rows), ("f", turning())] if turning and kind == "q" else [(kind, rows)]
 
         def block(left: str, right: str, centered: bool) -> Array:
-            blocks = self.block(left, right, centered)
-            blocks = np.einsum("nji,njalb->nialb", paths, blocks) if left == "q" else blocks
-            return np.einsum("nli,njalb->njaib", paths, blocks) if right == "q" else blocks
-
-        return block
-
-    def reduce(self, moments: Array, parameters: Array | None = None) -> "GeneralStats":
-        def along(paths: Array | None) -> Block:
-            own, rows = self._blocks_along(paths), transpose(moments)[:, None, None]
-            return lambda *kinds: (rows @ own(*kinds).swapaxes(2, 3) @ transpose(rows)).swapaxes(2, 3)
+            terms = [
+                before[:, :, None] @ self.block(first, second, centered).swapaxes(2, 3) @ transpose(after)[:, None]
+                for first, before in parts(left)
+                for second, after in parts(right)
+            ]
+            return sum(terms[1:], terms[0]).swapaxes(2, 3)
 
         def cross(weights: Array) -> Array | None:
-            if self._cross is None or (product := self._cross((moments @ weights[:, :, None])[:, :, 0])) is None:
+            combined = moments @ weights[:, :, None]
+            if self._cross is None or (product := self._cross(combined[:, :, 0])) is None:
                 return None
-            return (product if parameters is None else transpose(parameters) @ product) @ moments
+            return product @ moments + (
+                (turning() @ self.times_covariance(combined)[:, None])[..., 0] if turning else 0
+            )
 
-        ingredients = self._reduced_ingredients(moments, parameters)
-        return GeneralStats(
-            ingredients, along(parameters), self._centered, cross, along if parameters is None else None
-        )
+        return GeneralStats(self._reduced_ingredients(moments), block, self._centered, cross)
 
 
 class KroneckerStats(MomentStats):
@@ -215,10 +206,6 @@ class KroneckerStats(MomentStats):
     def block(self, left: str, right: str, centered: bool) -> Array:
         return self.errors(left, right)[:, :, None, :, None] * np.eye(self.mean.shape[1])[:, None, :]
 
-    def reduce(self, moments: Array, parameters: Array) -> "KroneckerStats":
-        def errors(left: str, right: str) -> Array:
-            block = self.errors(left, right)
-            block = transpose(parameters) @ block if left == "q" else block
-            return block @ parameters if right == "q" else block
-
-        return KroneckerStats(self._reduced_ingredients(moments, parameters), errors, self.mean_square)
+    def reduce(self, moments: Array, turning: Callable[[], Array] | None = None) -> "KroneckerStats":
+        """Homoskedastic moments that are orthogonal are uncorrelated, so the `turning` is left out."""
+        return KroneckerStats(self._reduced_ingredients(moments), self.errors, self.mean_square)

@@ -19,6 +19,10 @@ _RIDGE = 1e-12
 # As a share of the bounds' width. An exact fit has no scale, and a finer one would be lost to rounding.
 _LEAST_SCALE = 1e-12
 
+SLOPE_STEP = 3e-3
+"""Of central differences of derivatives, as a share of a parameter's scale. Their error is about its square. A far
+shorter step would make a spike of each row whose residual has a kink."""
+
 
 @dataclass(frozen=True)
 class PilotEstimate:

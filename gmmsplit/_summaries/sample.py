@@ -69,6 +69,11 @@ class Sample:
             left, right = (scaled := by_residual(left, scale)), scaled if right is left else by_residual(right, scale)
         return self.covariance.blocks(basis or self.instruments, left, right, centered)
 
+    def in_time(self, whitened: Array) -> Array:
+        """Whitened moments by row, as series in the order of time whose terms have unit variance."""
+        series = self.covariance.in_time(whitened)[0]
+        return np.asarray(series * np.sqrt(series.shape[2] / self.n))
+
     @cached_property
     def orientation(self) -> Array:
         """A rotation to a basis that depends only on the instruments' span: batch x L x L.

@@ -3,13 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import numpy as np
 
 from .._covariances.base import CovarianceTraits
 from .._declaration.space import Space
 from .._errors import listing
+from .._numerics.parallel import count_work
 from .._numerics.steps import Quadratics
 from .._types import Array
 from .moment_stats import MomentStats
@@ -52,6 +53,14 @@ class Batch(ABC):
         return self.stats(role)
 
 
+class ParametrizedBatch(Batch):
+    """A batch from which strong parameters can be concentrated out."""
+
+    @abstractmethod
+    def along(self, role: Role, paths: Array | None, order: list[int] | None) -> MomentStats:
+        """With the derivatives along some paths (points x p x any) in place of all; with an `order`, as `for_score`."""
+
+
 class Source(ABC):
     """The moments' statistics at any points in `space`."""
 
@@ -76,7 +85,9 @@ class Source(ABC):
     linear_parameters: tuple[int, ...] = ()
     """Given the others, the moments are linear in these together."""
     settled_parameters: tuple[int, ...] = ()
-    """Those that `settle` fits, and that no scan need cover."""
+    """Those that are about right at the `safe_point`, whatever the others are, so that no scan need cover them."""
+    solves_each_point: bool = False
+    """Whether every point costs a fit of its own."""
     jumps: tuple[str, ...] = ()
     """The parameters in which the moments jump. With any, there is no Jacobian."""
     entries: int = 1
@@ -108,6 +119,14 @@ class Source(ABC):
         """The source with its covariance from structural residuals."""
         return self
 
+    def in_fixed_basis(self) -> Self:
+        """The source whose moments are the same combinations at every point, as fixed weights need them to be."""
+        return self
+
+    def smoothed(self) -> "Source | None":
+        """If the moments jump, a smooth version of them that can guide a search."""
+        return None
+
     @cached_property
     def geometry(self) -> Geometry | None:
         """Present for linear moments."""
@@ -125,14 +144,6 @@ class Source(ABC):
     def as_series(self) -> tuple[int, int] | str:
         """The numbers of periods and of moments, with those of any strong parameters; or why it is no time series."""
         return "this model has no rows."
-
-    def settle(self, points: Array) -> Array:
-        """The points with a good start for the `settled_parameters`, given the others."""
-        return points
-
-    def inner_estimate_jumps(self, before: Array, after: Array, role: Role) -> Array:
-        """Whether the estimate of any strong parameters jumps between each pair of close points."""
-        return np.zeros(len(before), dtype=bool)
 
     def residual_squares(self, points: Array, replication: Array) -> Array:
         raise NotImplementedError
@@ -173,4 +184,6 @@ class Source(ABC):
                 results = results or [np.empty((len(points), *part.shape[1:]), part.dtype) for part in parts]
                 for result, part in zip(results, parts, strict=True):
                     result[index] = part
+                if self.solves_each_point:
+                    count_work(len(index))
         return tuple(results)

@@ -139,60 +139,106 @@ class ResidualBasis:
 class SeparableTerms:
     """Points come in equal tiles, each of which uses the entry of `basis` that `tile` names.
 
-    `table` is size x (1 + p) x m x points. With a `pivot` order, each derivative is made orthonormal to
-    the residuals and to earlier derivatives; see `Batch.for_score`.
+    `table` is size x (1 + p) x m x points. With `paths`, the derivatives are taken along those. With a `pivot` order,
+    each derivative is made orthonormal to the residuals and to earlier derivatives; see `Batch.for_score`.
     """
 
-    def __init__(self, basis: ResidualBasis, tile: Array, table: Array, leading: int, pivot: list[int] | None) -> None:
-        self._basis, self._tile = basis, tile
-        size, columns, residuals, self._count = table.shape
-        by_tile = table.reshape(size, columns * residuals, len(tile), -1).transpose(2, 0, 1, 3)
-        self._width = by_tile.shape[3]
-        weights = self._of(basis.triangle) @ by_tile.reshape(len(tile), size, -1)
-        weights = weights.reshape(len(tile), -1, columns, residuals, self._width)
-        if pivot is not None:
-            order = [0, *(1 + j for j in pivot)]
-            moved = weights.transpose(0, 4, 1, 3, 2)
-            moved[..., order] = orthonormalize(moved[..., order].reshape(self._count, -1, columns)).reshape(moved.shape)
-        derivatives = weights[:, :, 1:].reshape(*weights.shape[:2], -1, self._width)
-        self._weights = {"f": weights[:, :leading, 0], "q": derivatives}
+    def __init__(
+        self,
+        basis: ResidualBasis,
+        tile: Array,
+        table: Array,
+        leading: int,
+        paths: Array | None,
+        pivot: list[int] | None,
+    ) -> None:
+        self._basis, self._tile, self._table, self._leading = basis, tile, table, leading
+        self._paths, self._pivot, self._count = paths, pivot, table.shape[3]
+        self._width = self._count // len(tile)
+
+    def _by_tile(self, table: Array) -> Array:
+        """As tiles x size x (columns m width)."""
+        by_tile = table.reshape(len(table), -1, len(self._tile), self._width).transpose(2, 0, 1, 3)
+        return by_tile.reshape(len(self._tile), len(table), -1)
+
+    def _in_basis(self, table: Array) -> Array:
+        """Its coefficients on the orthonormal basis: tiles x size x columns x m x width."""
+        weights = self._of(self._basis.triangle)[:, : len(table), : len(table)] @ self._by_tile(table)
+        return weights.reshape(len(self._tile), -1, *table.shape[1:3], self._width)
+
+    @cached_property
+    def _residuals(self) -> Array:
+        return self._in_basis(self._table[: self._leading, :1])[:, :, 0]
+
+    @cached_property
+    def _derivatives(self) -> Array:
+        table = self._table[:, 1:]
+        weights = self._in_basis(table if self._paths is None else np.einsum("sjmn,nji->simn", table, self._paths))
+        if self._pivot is not None:
+            both = np.concatenate([self._in_basis(self._table[:, :1]), weights[:, :, self._pivot]], axis=2)
+            moved = both.transpose(0, 4, 1, 3, 2)
+            moved = orthonormalize(moved.reshape(self._count, -1, moved.shape[4])).reshape(moved.shape)
+            weights[:, :, self._pivot] = moved.transpose(0, 2, 4, 3, 1)[:, :, 1:]
+        return weights.reshape(*weights.shape[:2], -1, self._width)
+
+    def _weights(self, kind: str) -> Array:
+        return self._residuals if kind == "f" else self._derivatives
 
     def _of(self, stack: Array) -> Array:
         return for_replications(stack, self._tile)
 
     def mean(self, kind: str) -> Array:
-        weights = self._weights[kind]
-        tiles, size, columns, width = weights.shape
-        means = transpose(self._of(self._basis.means)[:, :size]) @ weights.reshape(tiles, size, -1)
-        return batch_first(
-            means.reshape(tiles, -1, columns, width).transpose(2, 1, 0, 3).reshape(columns, -1, self._count)
-        )
+        means, is_direct = transpose(self._of(self._basis.means)), kind == "q" and self._pivot is None
+        if is_direct:  # which spares the derivatives' coefficients on the orthonormal basis
+            means = means @ self._of(self._basis.triangle) @ self._by_tile(self._table[:, 1:])
+        else:
+            weights = self._weights(kind)
+            means = means[:, :, : weights.shape[1]] @ weights.reshape(*weights.shape[:2], -1)
+        means = means.reshape(*means.shape[:2], -1, self._width).transpose(2, 1, 0, 3)
+        means = batch_first(means.reshape(*means.shape[:2], self._count))
+        return self._along_paths(means) if is_direct else means
+
+    def _along_paths(self, found: Array) -> Array:
+        """From points x (p m) x L."""
+        if self._paths is None:
+            return found
+        combined = transpose(self._paths) @ found.reshape(*self._paths.shape[:2], -1)
+        return combined.reshape(self._count, -1, found.shape[2])
 
     def covariance(self, left: str, right: str, centered: bool) -> Array:
         return self._combine(self._basis.covariance(centered), left, right)
 
     def cross(self, weights: Array) -> Array | None:
-        first, second = self._weights["q"], self._weights["f"]
-        (tiles, size, a, width), leading, span = first.shape, second.shape[1], weights.shape[2]
-        products = self._of(self._basis.covariance(self._basis.sample.covariance.centered)[:, :, :leading])
-        products = products.transpose(0, 1, 3, 2, 4).reshape(len(products), size * span, -1)
+        second, span = self._residuals, weights.shape[2]
+        (tiles, leading, _, width), covariance = second.shape, self._basis.sample.covariance
+        products = self._of(self._basis.covariance(covariance.centered)[:, :, :leading])
+        products = products.transpose(0, 1, 3, 2, 4).reshape(len(products), -1, leading * span)
         by_tile = weights.reshape(tiles, width, -1, span).transpose(0, 2, 3, 1)
         mixed = np.einsum("tbrw,trlw->tblw", second, by_tile).reshape(tiles, -1, width)
-        result = np.einsum("tsaw,tslw->altw", first, (products @ mixed).reshape(tiles, size, span, width))
-        return batch_first(result.reshape(a, span, -1))
+        by_basis = (products @ mixed).reshape(tiles, -1, span * width)
+        if self._pivot is None:
+            first, by_basis = self._by_tile(self._table[:, 1:]), transpose(self._of(self._basis.triangle)) @ by_basis
+        else:
+            first = self._derivatives
+        size = first.shape[1]
+        result = np.einsum(
+            "tsaw,tslw->altw", first.reshape(tiles, size, -1, width), by_basis.reshape(tiles, size, span, width)
+        )
+        result = batch_first(result.reshape(-1, span, self._count))
+        return self._along_paths(result) if self._pivot is None else result
 
     def error_covariance(self, left: str, right: str) -> Array:
         return self._combine(self._basis.error_covariance[..., None, None], left, right)[:, :, 0, :, 0]
 
     def mean_square(self) -> Array:
-        return np.sum(self._weights["f"] ** 2, axis=1).mean(axis=1).ravel()
+        return np.sum(self._weights("f") ** 2, axis=1).mean(axis=1).ravel()
 
     def _combine(self, products: Array, left: str, right: str) -> Any:
-        first, second = self._weights[left], self._weights[right]
+        first, second = self._weights(left), self._weights(right)
         (tiles, size, a, width), (_, other_size, b, _) = first.shape, second.shape
         products = self._of(products[:, :size, :other_size])
         span = products.shape[-1]
-        if runs_across_batch(self._count, span * self._weights["f"].shape[2]) and a * b * size * other_size <= 1000:
+        if runs_across_batch(self._count, span * self._weights("f").shape[2]) and a * b * size * other_size <= 1000:
             # One matrix product for each tile, whose result already has the points last.
             pairs = (first[:, :, None, :, None] * second[:, None, :, None]).reshape(tiles, size * other_size, -1)
             blocks = transpose(products.reshape(len(products), size * other_size, -1)) @ pairs

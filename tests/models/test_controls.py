@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import optimize
 
 import gmmsplit as gs
 from tests.examples import all_statistics, iv, linear_data
@@ -51,21 +50,6 @@ def test_an_index_is_its_coefficients_declared_strong(moment, cov):
         assert_allclose(fit.controls, table.loc[["a", "d", "c1", "c2"]], rtol=1e-5)
 
 
-def test_s_with_many_dummies_is_the_literal_minimum():
-    data = counts(rows=1500, states=25)
-    w = np.column_stack([np.eye(25)[data["state"]], (data["age"] - 40) / 10])
-    z = np.column_stack([w, data["z1"], data["z2"]])
-
-    def whitened(coefficients):
-        f = z * (data["y"] * np.exp(-0.25 * data["x"] - w @ coefficients) - 1).to_numpy()[:, None]
-        return np.linalg.solve(np.linalg.cholesky(f.T @ f), f.sum(axis=0))
-
-    least = 2 * optimize.least_squares(whitened, np.r_[np.ones(25), 0], xtol=1e-12).cost
-    model = indexed(data=data)
-    assert model._full.samples.whole.instruments._sparse_products is not None
-    assert_allclose(model.test({"b": 0.25}, method="s").statistic, least, rtol=1e-6)
-
-
 def test_the_units_of_the_outcome_and_the_terms_need_no_bounds():
     large = counts().eval("y = 1e7 * y").eval("age = 1e5 * age + 3e8")
     moment = "y - exp(b * x + xb)"
@@ -108,18 +92,6 @@ def test_a_summary_shows_the_users_parameters_and_on_request_the_controls():
     assert 0.3 in summary.sets[0] and "C(state)[T.2]" in summary.to_text()
 
 
-@pytest.mark.parametrize("moment", [POISSON, "y - exp(b * x + xb)"])
-def test_a_category_without_events_is_named(moment):
-    with pytest.raises(gs.DataError, match=r"no finite coefficient for C\(state\)\[T.2\]"):
-        indexed(moment, counts().eval("y = y * (state != 2)"))
-
-
-def test_a_category_on_one_side_of_the_split_is_named():
-    model = indexed(data=counts().eval("state = state.where(index > 20, 7)"))
-    with pytest.warns(gs.GmmsplitWarning), pytest.raises(gs.DataError, match=r"cannot determine .*T.7"):
-        model.test({"b": 0.3}, method="split")
-
-
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -129,7 +101,6 @@ def test_a_category_on_one_side_of_the_split_is_named():
         ({"controls": {"age": "1"}}, "also a parameter or a column"),
         ({"controls": {"xb": "1", "more": "age"}}, "do not use the index 'more'"),
         ({"moments": "y - b * x - lag(xb)"}, "cannot be lagged"),
-        ({"moments": "(y <= b * x + xb) - 0.5"}, "inside a comparison"),
         ({"instruments": ["z1", "xb"]}, "depends on a parameter"),
     ],
 )

@@ -13,6 +13,10 @@ import gmmsplit as gs
 from tests.released import cases, second_cases
 
 RELEASES = {"a49c65d": cases, "8b468ce": second_cases}
+# Strong parameters now come from moments of their own, which docs/upgrading.md lists as a correction.
+CORRECTED = {"strong intercept: joint tests", "strong intercept: sets"} | {
+    f"{label}: {kind}" for label in ("Poisson index", "system, strong", "euler, strong") for kind in ("tests", "sets")
+}
 
 pytestmark = pytest.mark.filterwarnings("ignore::gmmsplit.GmmsplitWarning")
 each_release = pytest.mark.parametrize("release", RELEASES)
@@ -70,10 +74,27 @@ def computed(name):
     return second_cases.NUMBERS[name][0]()
 
 
-@pytest.mark.parametrize("name", second_cases.NUMBERS)
+@pytest.mark.parametrize("name", [name for name in second_cases.NUMBERS if name not in CORRECTED])
 def test_numbers_are_kept(name):
     for release in (release for release, module in RELEASES.items() if name in module.NUMBERS):
         assert differences(computed(name), recorded(release, "numbers")[name], second_cases.NUMBERS[name][1]) == []
+
+
+@pytest.mark.parametrize("name", sorted(CORRECTED))
+def test_a_corrected_call_still_answers_as_it_did_but_for_its_numbers(name):
+    released, found = recorded("8b468ce", "numbers")[name], computed(name)
+    assert differences(found, released, second_cases.NUMBERS[name][1])
+    for key, answer in released.items():
+        if isinstance(answer, str) or "tests" in name:  # the same refusals, and the same degrees of freedom
+            assert found[key] == answer if isinstance(answer, str) else found[key][3] == answer[3], key
+        else:
+            assert isinstance(found[key], list), key
+
+
+def test_the_plug_in_test_still_gives_the_released_minimum_of_s():
+    found = cases.model("euler").test({"gamma": 10}, method="s", nuisance="plugin")
+    released = recorded("8b468ce", "numbers")["euler, strong: tests"]["s, False"]
+    assert differences([found.statistic, found.pvalue], released[:2], 1e-5) == []
 
 
 def without_wording(document):

@@ -114,9 +114,9 @@ def test_summary_regions_functions_and_simulation_work():
     assert rates["s"][0] < 0.1 and rates["s"][1] > 0.9
 
 
-def test_strong_parameters_need_a_jacobian():
-    with pytest.raises(gs.SpecificationError, match="nuisance='plugin'"):
-        gs.GMM(MEDIAN, sample(), BOX, instruments=["1", "z0"], strong="a")
+def test_strong_parameters_need_a_jacobian_unless_they_form_an_index():
+    with pytest.raises(gs.SpecificationError, match="step function of a.*controls=.*nuisance='plugin'"):
+        gs.GMM(MEDIAN, sample(), BOX, instruments=["z1", "z0"], strong="a")
 
 
 @pytest.mark.parametrize(

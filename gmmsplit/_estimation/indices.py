@@ -1,0 +1,44 @@
+"""The coefficients of indices that were fitted to their own moments, and their standard errors.
+
+A coefficient is a weighted sum `c' index` of the fitted index. Its error comes from the own moments, and from that
+of the parameters' estimate, which the index follows. Both are means of some instrument times the residuals.
+"""
+
+import numpy as np
+
+from .. import _limits
+from .._design.weighted import Terms
+from .._summaries.indexed import IndexedSource
+from .gmm import Estimate
+
+# Each term needs a few series of the rows' length, so they are taken so many at a time.
+_TERMS_AT_ONCE = 20
+
+
+def index_coefficients(source: IndexedSource, estimate: Estimate) -> list[tuple[str, float, float]]:
+    """Each term's name, estimate and variance. Categories are left out if they are too many to be written out."""
+    fit, moments, covariance = source.fit, source.orthogonal(estimate.params[None]), source.covariance()
+    solution, found = moments.solution, list[tuple[str, float, float]]()
+    through_estimate = -np.einsum("kp,krt->prt", estimate.influence, moments.instruments[0])
+    factor = covariance.variance_factor(len(estimate.params) / source.equations) / covariance.n
+    for i, index in enumerate(fit.indices):
+        index, weights = (
+            index.written_out if index.width <= _limits.INDEX_TERMS else index,
+            fit.moments.weights[fit.own[i]],
+        )
+        terms = Terms(index.columns, index.effects, weights)
+        names = [
+            term if len(fit.indices) == 1 else f"{index.name}: {term}"
+            for term in np.array(index.terms)[terms.independent].tolist()
+        ]
+        for start in range(0, len(names), _TERMS_AT_ONCE):
+            part = slice(start, start + _TERMS_AT_ONCE)
+            sums = terms.transform[part] @ terms.basis * (weights / weights.sum())
+            own = solution.linearized.solve(
+                (sums[:, None] * np.eye(len(fit.indices))[i, :, None])[None], transposed=True
+            )
+            influence = np.tensordot(sums @ solution.paths[0, :, i].T, through_estimate, 1)
+            influence = influence - covariance.design.n * moments.in_sample(moments.on_own_residuals(own))
+            variances = factor * np.diag(moments.covariance(influence)[0])
+            found += zip(names[part], sums @ solution.indices[0, i], variances, strict=True)
+    return found

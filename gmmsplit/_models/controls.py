@@ -1,0 +1,105 @@
+"""A model's indices together with the residuals that hold them."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from .. import _limits
+from .._design.weighted import Terms
+from .._moments.index_fit import IndexFit
+from .._moments.indexed import IndexedFunction
+from .._moments.indices import Index
+from .._moments.residuals import Residuals
+from .._numerics.linalg import independent_columns
+from .._types import Array
+
+# Above the error of a numerical derivative.
+_SAME_SLOPE = 1e-7
+
+
+class Controls:
+    """`tested` are the positions of the parameters that are not strong, and `weights` the rows'."""
+
+    def __init__(
+        self, function: IndexedFunction, indices: Sequence[Index], tested: list[int], weights: Array | None
+    ) -> None:
+        self.function = function
+        self._weights = np.ones(function.rows) if weights is None else weights / weights.mean()
+        self.own = self._own_residuals(tested)
+        """For each index, the residual whose products with its terms determine it."""
+        # Partialling out written dummies is what other programs do. A shared index's are instruments elsewhere.
+        is_shared = function.holds.sum(axis=1) > 1
+        self.indices = [
+            each.written_out if (function.is_additive or shared) and each.width <= _limits.INDEX_TERMS else each
+            for each, shared in zip(indices, is_shared, strict=True)
+        ]
+        self._distinct = list(self.indices)
+        self._share_out_terms()
+
+    def _trial(self, count: int) -> tuple[Array, Array]:
+        """Unremarkable parameters and indices, at which to see what depends on what."""
+        shape = count, len(self.function.names), self.function.rows
+        return self.function.space.probes()[-1 : -1 - count : -1], np.random.default_rng(0).uniform(0.5, 1, shape)
+
+    def _own_residuals(self, tested: list[int]) -> list[int]:
+        """Of several that hold an index: one without tested parameters, as a first stage is; else the first."""
+        holds, has_tested = self.function.holds, np.zeros(self.function.count, dtype=bool)
+        if (holds.sum(axis=1) > 1).any():
+            has_tested = (self.function.derivatives(*self._trial(4))[:, tested] != 0).any(axis=(0, 1, 3))
+        return [int(min(np.flatnonzero(each), key=lambda r: (has_tested[r], holds[:, r].sum()))) for each in holds]
+
+    def _share_out_terms(self) -> None:
+        """A term that two indices of one residual share gives them only one moment, which goes to the larger."""
+        order = sorted(range(len(self.own)), key=lambda i: -self.indices[i].size)
+        for place, i in enumerate(order):
+            if not (earlier := [j for j in order[:place] if self.own[j] == self.own[i]]):
+                continue
+            _limits.check_limit("terms of a residual's second index", self.indices[i].width, _limits.INDEX_TERMS, "")
+            index, others = self.indices[i].written_out, [self.indices[j] for j in earlier]
+            columns = np.hstack([each.columns for each in (*others, index)])
+            new = Terms(columns, np.vstack([each.effects for each in others]), self._weights).independent
+            names, new = np.array(index.terms), new[-len(index.terms) :]
+            reduced = replace(index, terms=tuple(names[new]), columns=index.columns[:, new], size=int(new.sum()))
+            slopes = self.function.linearized(*self._trial(1))[1][0, [*earlier, i], self.own[i]].T
+            if not independent_columns(slopes, np.linalg.norm(slopes, axis=0), _SAME_SLOPE)[-1]:
+                # The indices are simply added up, so the term is there twice.
+                index = reduced = replace(reduced, redundant=(*index.redundant, *names[~new]))
+            self.indices[i], self._distinct[i] = index, reduced
+
+    @property
+    def have_own_moments(self) -> bool:
+        """Whether the terms give as many moments as they have coefficients."""
+        return sum(each.size for each in self._distinct) == self.size
+
+    @property
+    def are_determined(self) -> bool:
+        """Whether the rows that count determine every coefficient."""
+        if self.function.is_additive:
+            return True
+        return not self.separated.any() and sum(each.rank for each in self.fit.moments.terms) == self.size
+
+    @property
+    def size(self) -> int:
+        return sum(each.size for each in self.indices)
+
+    @cached_property
+    def fit(self) -> IndexFit:
+        return IndexFit(self.function, self._distinct, self.own, self._weights)
+
+    @property
+    def at_reference(self) -> Residuals:
+        """The residuals in the parameters alone, with the indices at a fit; or at zero, if they are additive."""
+        if self.function.is_additive:
+            return self.function.at(np.zeros((len(self.own), self.function.rows)))
+        return self.function.at(self.fit.reference[1][0])
+
+    @property
+    def separated(self) -> Array:
+        """A mask of residuals x rows."""
+        return (
+            np.zeros((self.function.count, self.function.rows), bool)
+            if self.function.is_additive
+            else self.fit.separated
+        )

@@ -1,0 +1,93 @@
+"""Finding the instruments and moments that repeat others, so that they can be dropped and named."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._covariances.base import Covariance
+from .._design.design import Design, SampleDesign, independent_within
+from .._errors import SpecificationError, listing
+from .._moments.residuals import Products, Residuals
+from .._moments.structure import Probe
+from .._summaries.samples import check_size
+from .._types import Array
+
+
+class Pruned:
+    """`residuals` and `design` without what is redundant, and `notes` that name it.
+
+    `uses` is a mask of residuals x the design's columns, of which the first `terms` are those of indices. Moments that
+    jump have no `probe`: far from the data, indicators are constant, and would look redundant.
+    """
+
+    def __init__(
+        self,
+        residuals: Residuals,
+        design: Design,
+        bases: SampleDesign,
+        uses: Array,
+        terms: int,
+        labels: list[str],
+        cov: Covariance,
+        probe: Probe | None,
+        parameters: int,
+    ) -> None:
+        self.residuals, self.design, self._bases, self._terms, self._labels = residuals, design, bases, terms, labels
+        self.notes: list[str] = []
+        self.kept = list(range(residuals.count))
+        """The positions of the residuals that stay."""
+        self.has_products = False
+        """Whether `residuals` are now products with the instruments, of which only some could stay."""
+        is_shared = bool(uses.all()) and not (terms and residuals.count > 1)
+        # With too few rows, every further moment would look redundant.
+        moments = residuals.count * bases.instruments.size if is_shared else uses.sum()
+        check_size(bases.observations, "rows", max(moments, parameters), 0, "sample")
+        if is_shared:
+            self._with_shared_instruments(cov, None if terms else probe)
+        else:
+            self._with_own_instruments(uses, cov, probe)
+
+    def _note_instruments(self, columns: Array) -> None:
+        """An instrument that repeats a term of an index, as the constant does, is no mistake."""
+        terms, given = self._terms, self.design.columns
+        names = [
+            self.design.names[j]
+            for j in np.flatnonzero(columns)
+            if j >= terms and not (given[:, :terms] == given[:, [j]]).all(axis=0).any()
+        ]
+        if names:
+            self.notes.append(f"Dropped redundant instruments: {listing(names)}.")
+
+    def _note_products(self, dropped: Array, names: Array) -> None:
+        products = (f"{self._labels[r]} times {names[j]}" for r, j in np.argwhere(dropped))
+        self.notes.append(f"Dropped redundant moments: {listing(products)}.")
+
+    def _with_shared_instruments(self, cov: Covariance, probe: Probe | None) -> None:
+        design, bases = self.design, self._bases
+        self._note_instruments(~bases.independent)
+        if probe is None:
+            return
+        # A homoskedastic covariance is singular only if the residuals themselves are dependent.
+        basis = np.ones((design.n, 1)) if cov._kronecker else bases.instruments.fitted(np.eye(bases.instruments.size)).T
+        kept = probe.independent_moments(basis)
+        self.kept = np.flatnonzero(kept.any(axis=1)).tolist()
+        if kept[self.kept].all():
+            if len(self.kept) < self.residuals.count:
+                self.notes.append(f"Dropped redundant moments: {listing(np.delete(self._labels, self.kept))}.")
+            return
+        self._note_products(~kept, np.array(design.names)[bases.independent])
+        if cov._needs_instruments:
+            raise SpecificationError(f"A {cov} covariance needs every residual times every instrument.")
+        self.kept, self.has_products = list(range(kept.sum())), True
+        self.residuals = Products(self.residuals, design.columns[:, bases.independent], kept)
+        self.design = replace(design, columns=np.ones((design.n, 1)), names=("1",))
+
+    def _with_own_instruments(self, uses: Array, cov: Covariance, probe: Probe | None) -> None:
+        if cov._needs_instruments and not cov._kronecker:
+            raise SpecificationError(f"A {cov} covariance needs every residual times every instrument.")
+        independent = independent_within(self._bases.coordinates[0], uses)
+        self._note_instruments(np.asarray((uses & ~independent).any(axis=0)))
+        kept = independent if probe is None else probe.independent_moments(self.design.columns, independent)
+        if (independent & ~kept).any():
+            self._note_products(independent & ~kept, np.array(self.design.names))
+        self.design = replace(self.design, uses=kept)

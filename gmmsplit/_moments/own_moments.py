@@ -1,0 +1,158 @@
+"""The equations that determine the indices: each one's terms X, times its own residual u, have a mean of zero.
+
+`OwnMoments` states them for one sample. `Linearized` solves their linear approximation at a batch of points, which is a
+weighted least-squares fit with the residual's slope as its weights.
+"""
+
+import graphlib
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from .._design.shrinkage import Shrinkage, levels_within, share_kept
+from .._design.weighted import Terms, WeightedTerms
+from .._types import Array
+from .indexed import IndexedFunction
+from .indices import Index
+
+# Added to every slope, as a share of their mean, so that a category in which all are zero still has a fit.
+_LEAST_SLOPE = 1e-12
+# Of the iteration that couples two indices of one residual. It takes at most a step for each term of the smaller.
+_COUPLING_TOLERANCE, _MOST_COUPLING_STEPS = 1e-11, 500
+
+
+class OwnMoments:
+    """`own` is each index's residual. `weights` are the rows', and `active` marks those that count: m x n."""
+
+    def __init__(
+        self, function: IndexedFunction, indices: Sequence[Index], own: list[int], weights: Array, active: Array
+    ) -> None:
+        self.function, self.indices, self.own, self.active = function, indices, own, active
+        self.weights = weights * active
+        self.terms = [Terms(each.columns, each.effects, self.weights[r]) for each, r in zip(indices, own, strict=True)]
+        self.count = int(np.bincount(own, [each.rank for each in self.terms]).max())
+        """The number of coefficients in the residual that has most."""
+        self._all_active = bool(active.all())
+        self.coupled = [[j for j in np.flatnonzero(function.holds[:, r]).tolist() if j != i] for i, r in enumerate(own)]
+        """For each index, the others that its residual holds."""
+        try:
+            self.order = list(graphlib.TopologicalSorter(dict(enumerate(self.coupled))).static_order())
+            self.is_recursive = True
+        except graphlib.CycleError:
+            self.order, self.is_recursive = list(range(len(own))), False
+        self._within: dict[bytes, list[Terms]] = {}
+
+    def masked(self, series: Array) -> Array:
+        """From any x m x n. The other rows may hold anything, NaN included."""
+        return series if self._all_active else np.where(self.active, series, 0)
+
+    def evaluate(self, points: Array, indices: Array) -> tuple[Array, Array]:
+        """The smoothed residuals and their slopes."""
+        residuals, slopes = map(self.masked, self.function.linearized(points, indices))
+        for i, r in enumerate(self.own):
+            slopes[:, i, r] += _LEAST_SLOPE * slopes[:, i, r].mean(axis=1, keepdims=True) * self.active[r]
+        return residuals, slopes
+
+    def fit_of(self, series: Array) -> Array:
+        """The least-squares fit of each index's series (points x indices x n) on its terms."""
+        parts = [
+            each.solve((self.weights[r] * series[:, i])[None])[0]
+            for i, (each, r) in enumerate(zip(self._plain, self.own, strict=True))
+        ]
+        return np.asarray(np.stack(parts, axis=1) * self.active[self.own])
+
+    @cached_property
+    def _plain(self) -> list[WeightedTerms]:
+        return [WeightedTerms(terms, self.weights[[r]]) for terms, r in zip(self.terms, self.own, strict=True)]
+
+    def within(self, rows: Array, cluster: Array) -> list[Terms]:
+        """Each index's levels that lie within single clusters. `cluster` labels the `rows` of the sample."""
+        if (key := cluster.tobytes()) not in self._within:
+            found = []
+            for index, r in zip(self.indices, self.own, strict=True):
+                effects = levels_within(index.effects, rows, cluster)
+                # A category with levels of both kinds is rare, and counting it as crossing errs on the safe side.
+                found.append(Terms(index.columns[:, :0], effects[(effects[:, rows] >= 0).all(axis=1)], self.weights[r]))
+            self._within[key] = found
+        return self._within[key]
+
+
+class Linearized:
+    """The own moments' Jacobian H, factored. Series have shape points x any x indices x n."""
+
+    def __init__(self, moments: OwnMoments, slopes: Array) -> None:
+        self._moments, self._slopes = moments, slopes
+        self.weights = slopes[:, :, moments.own].swapaxes(1, 2) * moments.weights[moments.own, None]
+        """Entry i, j is the slope of index i's own residual by index j, times the rows' weights."""
+        self._solvers = [WeightedTerms(terms, self.weights[:, i, i]) for i, terms in enumerate(moments.terms)]
+
+    def solve(self, series: Array, transposed: bool = False) -> Array:
+        """`X H^-1 X' series`: the moves of the indices that change the own moments by `X' series`."""
+        moments = self._moments
+        if moments.is_recursive:
+            return self._sweep(series, np.zeros(series.shape), transposed)
+        found = np.empty(series.shape)
+        for point, columns in enumerate(series):
+            alone = self if len(series) == 1 else Linearized(moments, self._slopes[[point]])
+            found[point] = [alone._iterate(column[None, None], transposed)[0, 0] for column in columns]
+        return found
+
+    def _sweep(self, series: Array, moves: Array, transposed: bool) -> Array:
+        """Each index in turn, given the others' moves. If none depends on a later one, that is the solution."""
+        moments, weights = self._moments, self.weights.swapaxes(1, 2) if transposed else self.weights
+        for i in moments.order[:: -1 if transposed else 1]:
+            others = [j for j, each in enumerate(moments.coupled) if i in each] if transposed else moments.coupled[i]
+            left = (
+                series[:, :, i] - sum(weights[:, None, i, j] * moves[:, :, j] for j in others)
+                if others
+                else series[:, :, i]
+            )
+            moves[:, :, i] = self._solvers[i].solve(left) * moments.active[moments.own[i]]
+        return moves
+
+    def _iterate(self, series: Array, transposed: bool) -> Array:
+        """The moves that a sweep leaves unchanged, at a single point."""
+        from scipy.sparse.linalg import LinearOperator, gmres
+
+        def change(moves: Array) -> Array:
+            return moves - self._sweep(0 * series, moves.reshape(series.shape).copy(), transposed).ravel()
+
+        first = self._sweep(series, np.zeros(series.shape), transposed).ravel()
+        if not np.isfinite(first).all():
+            return np.full(series.shape, np.nan)
+        operator = LinearOperator((series.size, series.size), change, dtype=float)
+        moves, failed = gmres(operator, first, rtol=_COUPLING_TOLERANCE, restart=_MOST_COUPLING_STEPS, maxiter=2)
+        return np.full(series.shape, np.nan) if failed else moves.reshape(series.shape)
+
+    def leverage(self, terms: list[Terms] | None = None) -> Array:
+        """Each row's, in each residual: points x m x n. It is on all the terms of its own indices, or on these."""
+        moments = self._moments
+        found = np.zeros((len(self.weights), *moments.active.shape))
+        for i, r in enumerate(moments.own):
+            own, solver = self.weights[:, i, i], self._solvers[i]
+            # Slopes of both signs would give leverages outside 0 and 1.
+            if terms is not None or ((own > 0).any(axis=1) & (own < 0).any(axis=1)).any():
+                solver = WeightedTerms((terms or moments.terms)[i], np.abs(own))
+            found[:, r] = 1 - (1 - found[:, r]) * (1 - solver.leverage())
+        return found
+
+
+class ByIndices(Shrinkage):
+    """How much fitting the indices shrinks the residuals of a sample's `rows`, at each point of a batch."""
+
+    # A few rows can hold most of the weight, and then have a large leverage however few the terms are.
+    negligible = 0.0
+
+    def __init__(self, moments: OwnMoments, linearized: Linearized, rows: Array, counts: Array | None) -> None:
+        super().__init__(moments.count)
+        self._moments, self._linearized, self._rows, self._counts = moments, linearized, rows, counts
+
+    @cached_property
+    def kept(self) -> Array:
+        return share_kept(self._linearized.leverage()[..., self._rows], self._counts)
+
+    def _nested(self, cluster: Array) -> tuple[int, Array]:
+        terms = self._moments.within(self._rows, cluster)
+        crossing = sum(each.rank - inside.rank for each, inside in zip(self._moments.terms, terms, strict=True))
+        return self.count - crossing, share_kept(self._linearized.leverage(terms)[..., self._rows], self._counts)
