@@ -36,9 +36,10 @@ def regressors_of(controls: "Controls") -> list[Regressors]:
 
 @dataclass(frozen=True)
 class Assembly:
-    """`kept` are the positions of the residuals that are not redundant."""
+    """`strong` are positions in the space, and `kept` those of the residuals that are not redundant."""
 
     space: Space
+    strong: list[int]
     rows: Rows
     splitting: Splitting
     kept: list[int]
@@ -78,7 +79,9 @@ class Assembly:
         if residuals.linear:
             residuals = LinearResiduals.of(residuals, len(free))
         samples = self.splitting.samples(design, self.rows, residuals.count, len(free))
-        return MomentSource(residuals, self.space.select(free), samples, jumps)
+        source = MomentSource(residuals, self.space.select(free), samples, jumps)
+        source.strong = [place for place, j in enumerate(free) if j in self.strong]
+        return source
 
     def indexed(self, controls: "Controls", design: Design, jumps: tuple[str, ...]) -> "IndexedSource":
         from .._summaries.indexed import IndexedSource

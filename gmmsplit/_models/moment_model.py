@@ -140,7 +140,7 @@ class MomentModel(RowModel):
         self._pruned = Pruned(residuals, self._design, self._bases, uses, terms, labels, *checks)
         for note in self._pruned.notes:
             self._report(note)
-        self._assembly = Assembly(space, self._rows, self._splitting, self._pruned.kept)
+        self._assembly = Assembly(space, self._strong, self._rows, self._splitting, self._pruned.kept)
         return probe
 
     def _describe_strong(self, others: Sequence[str] = ()) -> None:

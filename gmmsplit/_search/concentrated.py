@@ -28,6 +28,7 @@ from .pool import pool_of
 # What the strong parameters' error adds to the root of a statistic: from a descent, and from a linear solve.
 _NOISE, _LINEAR_NOISE = 1e-6, 1e-10
 _DESCENT = Stopping(rounds=100, tolerance=1e-14, caution=0.5)
+_STRIDES, _STRIDE = 4, Stopping(rounds=6, tolerance=1e-2, relative=1e-3, caution=0.5)
 # Of a Jacobian whose columns have unit length. It is above the error of a numerical derivative.
 _NO_SLOPE = 1e-7
 # Enough for the whole sample and a split's two sides, at a few nulls.
@@ -154,10 +155,19 @@ class ConcentratedSource(Source):
         criterion = SumOfSquares.of_moments(base.in_fixed_basis(), weights, role, split)
         if set(own) <= set(base.linear_parameters):
             return criterion.solve_linear(full, replication, own)[0]
-        scale = pool.axis(own, np.inf).step_scale
-        landscape = replace(criterion.landscape(full, replication, own), scale=scale)
-        descent = Descent(landscape, np.arange(len(full)), full[:, own], Goal(), _DESCENT).run()
-        full[:, own] = np.where(np.isfinite(descent.merit)[:, None], descent.points, np.nan)
+        scale, origin = pool.axis(own, np.inf).step_scale, self._start[replication]
+
+        def descend(points: Array, starts: Array, stopping: Stopping) -> Descent:
+            landscape = replace(criterion.landscape(points, replication, own), scale=scale)
+            return Descent(landscape, np.arange(len(points)), starts, Goal(), stopping).run()
+
+        # From afar a descent can fall into either of two valleys by chance, so the estimate's own is followed.
+        before = followed = origin[:, own]
+        for stride in range(1, 0 if stage.is_fixed else _STRIDES):
+            found = descend(origin + stride / _STRIDES * (full - origin), 2 * followed - before, _STRIDE)
+            before, followed = followed, found.points
+        found = descend(full, 2 * followed - before, _DESCENT)
+        full[:, own] = np.where(np.isfinite(found.merit)[:, None], found.points, np.nan)
         return full
 
     def jacobian_changes(self, full: Array, paths: Array, replication: Array, split: int, role: Role) -> Array:

@@ -1,7 +1,7 @@
 """The source for a model with rows: residuals times instruments, in pieces of bounded memory."""
 
 import copy
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache, cached_property
 from typing import Self, cast
 
@@ -38,6 +38,8 @@ _SAME_SLOPE = 1e-7
 
 class MomentSource(Source):
     why_no_split = NO_VALID_SPLIT
+    strong: Sequence[int] = ()
+    """The parameters that are to be concentrated out. In a product such as `b * (p0 + p1 * z)` they count as linear."""
 
     def __init__(self, residuals: Residuals, space: Space, samples: Samples, jumps: tuple[str, ...] = ()) -> None:
         self.jumps = jumps
@@ -149,7 +151,7 @@ class MomentSource(Source):
         if self.residuals.linear:
             return tuple(range(len(self.space)))
         linear: list[int] = []
-        for j in range(0 if self.jumps else len(self.space)):
+        for j in [] if self.jumps else [*self.strong, *self.space.others(self.strong)]:
             moved, points = [*linear, j], np.tile(self.safe_point, (3, 1))
             points[:, moved] = self.space.probes()[[0, 8, 9]][:, moved]
             with np.errstate(all="ignore"):
@@ -157,7 +159,7 @@ class MomentSource(Source):
                 change, size = np.abs(slopes - slopes[0]).max(axis=(0, 2, 3)), np.abs(slopes).max(axis=(0, 2, 3))
             if (change <= _SAME_SLOPE * size).all() and np.isfinite(size).all() and size[-1] > 0:
                 linear.append(j)
-        return tuple(linear)
+        return tuple(sorted(linear))
 
     def _over_rows(self, points: Array, replication: Array, with_slopes: bool) -> Iterator[Array]:
         """The whole sample's residuals and then any derivatives, in pieces: points x (1 or 1 + p) x entries."""
