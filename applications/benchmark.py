@@ -5,7 +5,7 @@ The peers come with `pip install ".[bench]"`. The exit status is 1 if a target i
 
 import argparse
 
-from benchmarks import census, files, grid, large_models, scaling, subsets, workflows
+from benchmarks import census, files, grid, large_models, scaling, strong_models, subsets, workflows
 
 GROUPS = {
     "grid": grid.run,
@@ -13,6 +13,7 @@ GROUPS = {
     "robins": workflows.robins,
     "subsets": subsets.run,
     "models": large_models.run,
+    "strong": strong_models.run,
     "rows": scaling.cost_of_a_point,
     "census": census.run,
     "files": files.run,

@@ -3,16 +3,14 @@ so that its peak memory is its own. Imports and reading the file are outside the
 
 import importlib.util
 import multiprocessing
-import re
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from .timing import Row, duration, faster
+from .timing import Row, duration, faster, peak_megabytes
 
 THIRTY = "lwage ~ 1 + C(yob) + C(sob) + [educ ~ C(qob):C(yob)]"
 HUNDRED_EIGHTY = "lwage ~ 1 + C(yob) + C(sob) + [educ ~ C(qob):C(yob) + C(qob):C(sob)]"
@@ -56,10 +54,7 @@ def _measure(path, prepare, *arguments):
     start = time.perf_counter()
     sets = work(frame)
     seconds = time.perf_counter() - start
-    # Unlike getrusage's, Linux's own figure does not carry over the parent process's peak.
-    status = Path("/proc/self/status")
-    peak = int(re.search(r"VmHWM:\s*(\d+)", status.read_text())[1]) / 1024 if status.exists() else np.nan
-    return seconds, peak, sets
+    return seconds, peak_megabytes(), sets
 
 
 def measure(*arguments):

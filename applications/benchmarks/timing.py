@@ -1,7 +1,9 @@
 """Timing, and the rows of the benchmark's table."""
 
+import re
 import time
 from dataclasses import dataclass
+from pathlib import Path
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,12 @@ def best_in_turn(repeats, *works):
     """`best_of` for several jobs that take turns, so that a slow spell on the machine does not favour one."""
     rounds = [[best_of(2, work) for work in works] for _ in range(repeats)]
     return [min(runs, key=lambda run: run[0]) for runs in zip(*rounds, strict=True)]
+
+
+def peak_megabytes():
+    """Unlike getrusage's, Linux's own figure does not carry over the parent process's peak. Elsewhere it is NaN."""
+    status = Path("/proc/self/status")
+    return int(re.search(r"VmHWM:\s*(\d+)", status.read_text())[1]) / 1024 if status.exists() else float("nan")
 
 
 def duration(seconds):

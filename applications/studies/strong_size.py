@@ -91,6 +91,19 @@ def scale(data):
     return gs.GMM("y - a * exp(b * x)", data, {"b": (-1, 2), "a": (0, 9)}, instruments=["1", *Z], strong="a")
 
 
+def prices(rng, strength, rows=400):
+    """The price is endogenous too, but has a strong instrument of its own."""
+    (x, noise, z), (cost, error) = regressor(rng, rows, strength), rng.standard_normal((2, rows))
+    price = cost + 0.5 * noise
+    y = np.exp(1 + 0.3 * x - 0.5 * price + 0.3 * error) * (1 + 0.2 * noise)
+    return z | {"x": x, "y": y, "price": price, "cost": cost}
+
+
+def elasticity(data):
+    box = {"b": (-1, 2), "a": (-5, 5), "c": (-3, 3)}
+    return gs.GMM("y * exp(-a - b * x - c * price) - 1", data, box, instruments=["1", "cost", *Z], strong=["a", "c"])
+
+
 def savings(rng, strength, level, rows):
     (x, noise, z), (error, *controls) = regressor(rng, rows, strength), rng.standard_normal((10, rows))
     error = 0.6 * special.ndtri((1 + noise / np.sqrt(3)) / 2) + 0.8 * error - special.ndtri(level)
@@ -121,6 +134,7 @@ DESIGNS = {
     "Logit, 50 terms, n = 600": (outcomes, partial(indexed, "took - logistic(b * x + xb)"), (0.3, -0.1), METHODS),
     "A generated regressor, n = 500": (expectations, generated_regressor, (1, 0.7), METHODS),
     "A scale from the first step's conditions, n = 400": (growth, scale, (0.3, 0.25), METHODS),
+    "An instrumented elasticity, n = 400": (prices, elasticity, (0.3, 0.22), METHODS),
     **{
         f"Quantile {level}, 10 terms, n = {rows:,}": (
             partial(savings, level=level, rows=rows),
