@@ -163,6 +163,13 @@ PANEL = {"entity": "firm", "time": "year"}
             ),
         ),
         (
+            ["gmm", "--moment", "y - b * x0", "--param", "b", "--instrument", "z0", "--weights", "group"]
+            + ["--weight-type", "frequency"],
+            lambda data: gs.GMM(
+                "y - b * x0", data, ["b"], instruments="z0", weights="group", weight_type="frequency", **PANEL
+            ),
+        ),
+        (
             ["gmm", "--moment", "(y <= m) - 0.25", "--param", "m=-9:9"],
             lambda data: gs.GMM("(y <= m) - 0.25", data, {"m": (-9, 9)}, **PANEL),
         ),
