@@ -12,14 +12,14 @@ import numpy as np
 
 from .._design.shrinkage import Shrinkage, levels_within, share_kept
 from .._design.weighted import Terms, WeightedTerms
+from .._errors import SpecificationError
+from .._numerics.linalg import inverse
 from .._types import Array
 from .indexed import IndexedFunction
 from .indices import Index
 
 # Added to every slope, as a share of their mean, so that a category in which all are zero still has a fit.
 _LEAST_SLOPE = 1e-12
-# Of the iteration that couples two indices of one residual. It takes at most a step for each term of the smaller.
-_COUPLING_TOLERANCE, _MOST_COUPLING_STEPS = 1e-11, 500
 
 
 class OwnMoments:
@@ -40,7 +40,13 @@ class OwnMoments:
             self.order = list(graphlib.TopologicalSorter(dict(enumerate(self.coupled))).static_order())
             self.is_recursive = True
         except graphlib.CycleError:
-            self.order, self.is_recursive = list(range(len(own))), False
+            self.order, self.is_recursive = sorted(range(len(own)), key=lambda i: not indices[i].categories), False
+            if any(
+                indices[i].categories and indices[j].categories for i, each in enumerate(self.coupled) for j in each
+            ):
+                raise SpecificationError(
+                    "Indices that depend on each other's residuals cannot both have so many categories."
+                ) from None
         self._within: dict[bytes, list[Terms]] = {}
 
     def masked(self, series: Array) -> Array:
@@ -66,6 +72,14 @@ class OwnMoments:
     def _plain(self) -> list[WeightedTerms]:
         return [WeightedTerms(terms, self.weights[[r]]) for terms, r in zip(self.terms, self.own, strict=True)]
 
+    @cached_property
+    def feedback(self) -> tuple[Array, Array]:
+        """A basis of the moves of the indices without categories (any x indices x n), and its dual."""
+        axes, own = np.eye(len(self.own))[:, :, None], self.weights[self.own]
+        plain = [(each.basis[:, None] * axes[i]) for i, each in enumerate(self.terms) if each.effects is None]
+        basis = np.concatenate(plain) * self.active[self.own]
+        return basis, basis * own / own.sum(axis=1, keepdims=True)
+
     def within(self, rows: Array, cluster: Array) -> list[Terms]:
         """Each index's levels that lie within single clusters. `cluster` labels the `rows` of the sample."""
         if (key := cluster.tobytes()) not in self._within:
@@ -82,26 +96,31 @@ class Linearized:
     """The own moments' Jacobian H, factored. Series have shape points x any x indices x n."""
 
     def __init__(self, moments: OwnMoments, slopes: Array) -> None:
-        self._moments, self._slopes = moments, slopes
+        self._moments = moments
+        self._responses: dict[bool, Array] = {}
         self.weights = slopes[:, :, moments.own].swapaxes(1, 2) * moments.weights[moments.own, None]
         """Entry i, j is the slope of index i's own residual by index j, times the rows' weights."""
         self._solvers = [WeightedTerms(terms, self.weights[:, i, i]) for i, terms in enumerate(moments.terms)]
 
     def solve(self, series: Array, transposed: bool = False) -> Array:
         """`X H^-1 X' series`: the moves of the indices that change the own moments by `X' series`."""
-        moments = self._moments
-        if moments.is_recursive:
-            return self._sweep(series, np.zeros(series.shape), transposed)
-        found = np.empty(series.shape)
-        for point, columns in enumerate(series):
-            alone = self if len(series) == 1 else Linearized(moments, self._slopes[[point]])
-            found[point] = [alone._iterate(column[None, None], transposed)[0, 0] for column in columns]
-        return found
+        moves = self._sweep(series, np.zeros(series.shape), transposed)
+        if self._moments.is_recursive:
+            return moves
+        # The solution is the point that a sweep leaves unchanged, and a sweep is linear in the moves that it reads.
+        basis, dual = self._moments.feedback
+        if transposed not in self._responses:
+            starts = np.repeat(basis[None], len(series), axis=0)
+            responses = self._sweep(np.zeros(starts.shape), starts, transposed)
+            gain = inverse(np.eye(len(basis)) - np.tensordot(responses, dual, ((2, 3), (1, 2))))
+            self._responses[transposed] = gain @ responses.reshape(*gain.shape[:2], -1)
+        echoes = np.tensordot(moves, dual, ((2, 3), (1, 2))) @ self._responses[transposed]
+        return np.asarray(moves + echoes.reshape(moves.shape))
 
     def _sweep(self, series: Array, moves: Array, transposed: bool) -> Array:
         """Each index in turn, given the others' moves. If none depends on a later one, that is the solution."""
         moments, weights = self._moments, self.weights.swapaxes(1, 2) if transposed else self.weights
-        for i in moments.order[:: -1 if transposed else 1]:
+        for i in moments.order[:: -1 if transposed and moments.is_recursive else 1]:
             others = [j for j, each in enumerate(moments.coupled) if i in each] if transposed else moments.coupled[i]
             left = (
                 series[:, :, i] - sum(weights[:, None, i, j] * moves[:, :, j] for j in others)
@@ -110,20 +129,6 @@ class Linearized:
             )
             moves[:, :, i] = self._solvers[i].solve(left) * moments.active[moments.own[i]]
         return moves
-
-    def _iterate(self, series: Array, transposed: bool) -> Array:
-        """The moves that a sweep leaves unchanged, at a single point."""
-        from scipy.sparse.linalg import LinearOperator, gmres
-
-        def change(moves: Array) -> Array:
-            return moves - self._sweep(0 * series, moves.reshape(series.shape).copy(), transposed).ravel()
-
-        first = self._sweep(series, np.zeros(series.shape), transposed).ravel()
-        if not np.isfinite(first).all():
-            return np.full(series.shape, np.nan)
-        operator = LinearOperator((series.size, series.size), change, dtype=float)
-        moves, failed = gmres(operator, first, rtol=_COUPLING_TOLERANCE, restart=_MOST_COUPLING_STEPS, maxiter=2)
-        return np.full(series.shape, np.nan) if failed else moves.reshape(series.shape)
 
     def leverage(self, terms: list[Terms] | None = None) -> Array:
         """Each row's, in each residual: points x m x n. It is on all the terms of its own indices, or on these."""
