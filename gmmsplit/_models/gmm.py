@@ -163,7 +163,7 @@ class GMM(InstrumentedModel):
         groups = small_groups(replace(self._design, effects=np.array(effects))) if effects else None
         variables = {leaf.column: values for leaf, values in own.items()}
         self._splitting = rows.splitting(split, variables, ordered_by_default=True, groups=groups, counts=self._counts)
-        self._design, self._built_on = replace(self._design, index=rows.index), residuals
+        self._built_on = residuals
         self._build(residuals)
 
     def _read_rows(self, table: Table, columns: dict[Leaf, Array], read: list[Leaf]) -> callables.Columns:

@@ -50,7 +50,7 @@ class ConcentratedSource(Source):
         self.base, self.strong, self.free = base, strong, base.space.others(strong)
         self.space, self.splits, self.kronecker = base.space.select(self.free), base.splits, base.kronecker
         self.why_no_split, self.jumps, self.solves_each_point = base.why_no_split, base.jumps, base.solves_each_point
-        is_linear = set(strong) <= set(base.linear_parameters)
+        self._is_linear = is_linear = set(strong) <= set(base.linear_parameters)
         self.noise = max(base.noise, _LINEAR_NOISE if is_linear else _NOISE)
         self.entries_by_point = (3 if is_linear else 20) * base.entries_by_point  # for the rounds of the inner estimate
         self.piece_size, self.unconcentrated = base.piece_size, (base, self.free)
@@ -84,6 +84,8 @@ class ConcentratedSource(Source):
     @cached_property
     def _start(self) -> Array:
         """Every fit starts from the model's own estimate, so none depends on what was asked before."""
+        if self._is_linear and self.base.space.bounded:  # any start will do, which spares a search
+            return np.tile(self.base.safe_point, (self.replications, 1))
         estimate = pool_of(self.base).one_step[:, 0]
         return np.where(np.isfinite(estimate), estimate, self.base.safe_point)
 
@@ -151,9 +153,14 @@ class ConcentratedSource(Source):
 
     def _fitted(self, stage: _Stage, full: Array, replication: Array, split: int, role: Role) -> Array:
         base, pool, own = self.base, pool_of(self.base), stage.parameters
-        weights = pool.equal_weights[:, :1, :1] * np.diag(self._used(stage, role, split))
+        is_linear, weights = (
+            set(own) <= set(base.linear_parameters),
+            np.diag(1.0 * self._used(stage, role, split))[None],
+        )
+        # A descent's tolerances suit a criterion on the scale of a statistic.
+        weights = weights if is_linear else pool.equal_weights[:, :1, :1] * weights
         criterion = SumOfSquares.of_moments(base.in_fixed_basis(), weights, role, split)
-        if set(own) <= set(base.linear_parameters):
+        if is_linear:
             return criterion.solve_linear(full, replication, own)[0]
         scale, origin = pool.axis(own, np.inf).step_scale, self._start[replication]
 
