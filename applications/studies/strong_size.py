@@ -104,9 +104,10 @@ def elasticity(data):
     return gs.GMM("y * exp(-a - b * x - c * price) - 1", data, box, instruments=["1", "cost", *Z], strong=["a", "c"])
 
 
-def savings(rng, strength, level, rows):
+def savings(rng, strength, level, rows, shape):
     (x, noise, z), (error, *controls) = regressor(rng, rows, strength), rng.standard_normal((10, rows))
-    error = 0.6 * special.ndtri((1 + noise / np.sqrt(3)) / 2) + 0.8 * error - special.ndtri(level)
+    error = 0.6 * special.ndtri((1 + noise / np.sqrt(3)) / 2) + 0.8 * error
+    error = shape(error) - shape(special.ndtri(level))
     return z | {f"w{j}": each for j, each in enumerate(controls)} | {"x": x, "y": x + sum(controls) + error}
 
 
@@ -136,13 +137,18 @@ DESIGNS = {
     "A scale from the first step's conditions, n = 400": (growth, scale, (0.3, 0.25), METHODS),
     "An instrumented elasticity, n = 400": (prices, elasticity, (0.3, 0.22), METHODS),
     **{
-        f"Quantile {level}, 10 terms, n = {rows:,}": (
-            partial(savings, level=level, rows=rows),
+        f"Quantile {level}, {name}, 10 terms, n = {rows:,}": (
+            partial(savings, level=level, rows=rows, shape=shape),
             partial(quantile, level=level),
             (1, 0.7),
             ["s"],
         )
-        for level, rows in ((0.5, 500), (0.25, 500), (0.25, 3000))
+        for level, rows, name, shape in (
+            (0.5, 500, "normal", np.positive),
+            (0.25, 500, "normal", np.positive),
+            (0.25, 3000, "normal", np.positive),
+            (0.1, 3000, "lognormal", np.exp),
+        )
     },
 }
 

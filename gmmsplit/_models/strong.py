@@ -39,6 +39,8 @@ if TYPE_CHECKING:  # these import SymPy, which waits until a model is declared
 
 # A regressor that is one of the instruments differs from its fit only by the error of a numerical derivative.
 _IN_SPAN = 1e-8
+# Of such a derivative, with less than this share left beside the controls. A mean of 1e7 spreads leaves more.
+_ABSORBED = 1e-9
 
 
 class InstrumentedModel(MomentModel):
@@ -83,6 +85,7 @@ class InstrumentedModel(MomentModel):
         self._partialled = self._with_written_indices() or self._with_controls_partialled()
         if controls is not None:
             self._report_absorbed()
+            self._report_unidentified(controls, probe)
             self._report_separated(controls)
         elif self._regressors and self._full.equations == 1:
             self._full = _corrected(self._full, self._designs.whole.shrinkage)
@@ -186,6 +189,23 @@ class InstrumentedModel(MomentModel):
             first = sum(len(each.terms) for each in self._controls.indices) if self._controls else 0
             if (lost := (given & ~designs.whole.independent[-len(given) :])[first:]).any():
                 self._report(f"Dropped redundant instruments: {listing(np.array(self._design.names[first:])[lost])}.")
+
+    def _report_unidentified(self, controls: "Controls", probe: Probe) -> None:
+        """Parameters whose every effect on the residuals the indices can undo. A linear model refuses them later."""
+        if not self._space.bounded:
+            return
+        with np.errstate(all="ignore"):
+            if controls.function.is_additive:
+                before = probe.derivatives * self._bases.prepare(np.ones(self._design.n))
+                after = self._full.samples.whole.design.prepare(
+                    probe.derivatives.reshape(len(before), -1, self._design.n)
+                )
+            else:
+                solution = controls.fit.at(probe.points[:2])
+                before, after = solution.partial_derivatives, solution.derivatives
+            before, after = (np.linalg.norm(each.reshape(*before.shape[:2], -1), axis=2) for each in (before, after))
+        if (lost := (after < _ABSORBED * before).all(axis=0)).any():
+            self._report(notes.absorbed_parameters(np.array(self._space.names)[lost]))
 
     def _report_separated(self, controls: "Controls") -> None:
         for r in np.flatnonzero(controls.separated.any(axis=1)):

@@ -106,6 +106,8 @@ class IndexFit:
         for point in [*np.where(np.isnan(space.starts), mildest, space.starts), mildest, *space.probes()[:6]]:
             offsets = self.function.offsets(point[None])
             offsets = np.zeros(shape) if offsets is None else offsets
+            if self.function.is_stepped:  # which an outlier does not move, although it would move least squares
+                offsets = np.clip(offsets, *np.quantile(offsets, [0.01, 0.99], axis=2, keepdims=True))
             yield from ((point[None], self.moments.fit_of(level - offsets)) for level in (0, 1))
 
     def _first_fit(self) -> tuple[Array, Array]:

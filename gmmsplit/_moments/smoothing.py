@@ -1,6 +1,8 @@
 """Smooth stand-ins for comparisons that hold an index, as in quantile regression. They serve only to fit the index.
 
 A step at `e = 0` becomes `normcdf(e / b)`, with Silverman's bandwidth `b = min(s.d., IQR / 1.349) n^(-1/5)` of e.
+At a low quantile of a skewed outcome, the rows on one side of the step are far denser than that spread suggests, and
+smoothing would move the step past them all. So b is also held to a multiple of the spread next to the step.
 """
 
 from collections.abc import Mapping, Sequence
@@ -8,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import sympy
+from scipy import special
 
 from .._declaration import functions
 from .._declaration.leaves import Leaf, leaves_of
@@ -19,6 +22,9 @@ from .symbolic import Formulas, differentiate
 # No parameter can have this name.
 _BANDWIDTH = "`bandwidth"
 _NORMAL_IQR = 1.349
+# The spread next to the step counts so many times, which leaves Silverman's rule in force unless it is far too wide.
+# It may be nearly zero where outcomes are tied, so it cannot narrow the bandwidth to less than the second share.
+_LOCAL_ALLOWANCE, _NARROWEST = 2.0, 0.03
 # Flipping a comparison where it is tied changes a kinked residual only by rounding, and a stepped one by its size.
 _LEAST_JUMP = 1e-6
 _STEPS_TO_A_TIE = 30
@@ -43,9 +49,11 @@ class Smoothing:
         steps = sorted((each for each in switches if not isinstance(each, functions.equals)), key=str)
         smooth = {each: sympy.S.Zero for each in switches if each not in steps}  # a tie has no probability
         untied = [expression.xreplace(smooth) for expression in expressions]
-        if not any(_jumps(untied, each, space, indices, columns, rows) for each in steps):
+        trial = _Trial(space, indices, columns, rows)
+        if not any(_jumps(untied, each, trial) for each in steps):
             steps, smooth = [], {}
         self.bandwidths = [f"{_BANDWIDTH} {j}" for j in range(len(steps))]
+        self._levels = [_level(untied, each, trial) for each in steps]
         self._differences = Formulas(space.names, list(map(_difference, steps)))
         for step, bandwidth in zip(steps, self.bandwidths, strict=True):
             share = functions.normcdf(_difference(step) / parameter_symbol(bandwidth))
@@ -66,47 +74,77 @@ class Smoothing:
         if not self.bandwidths:
             return points
         differences = self._differences(points, np.arange(len(points)), columns, self._rows)
-        return np.hstack([points, bandwidth(differences, self._counts)])
+        found = [_bandwidth(differences[:, j], level, self._counts) for j, level in enumerate(self._levels)]
+        return np.column_stack([points, *found])
 
 
-def bandwidth(errors: Array, counts: Array | None) -> Array:
-    """Along the last axis. Rows with `counts` are taken as that many equal observations."""
-    size = errors.shape[-1] if counts is None else counts.sum()
-    positions = np.array([0.25, 0.75]) * (size - 1)
+def _bandwidth(errors: Array, level: float, counts: Array | None) -> Array:
+    """For each point's errors, of which the share `level` is to lie below the step."""
+    size, levels = errors.shape[1] if counts is None else counts.sum(), np.array([level / 2, level, (1 + level) / 2])
+    quantiles = _quantiles(errors, np.r_[0.25, 0.75, levels] * (size - 1), counts)
+    centred = errors - np.average(errors, axis=1, weights=counts, keepdims=True)
+    deviation, spread = np.sqrt(np.average(centred**2, axis=1, weights=counts)), np.diff(quantiles[:, :2])[:, 0]
+    spread = np.where(spread > 0, np.minimum(deviation, spread / _NORMAL_IQR), deviation)
+    # On each side, the standard deviation of a normal distribution whose quantiles are as far apart.
+    local = np.min(np.diff(quantiles[:, 2:]) / np.diff(special.ndtri(levels)), axis=1)
+    return np.asarray(np.clip(_LOCAL_ALLOWANCE * local, _NARROWEST * spread, spread) * size**-0.2)
+
+
+def _quantiles(errors: Array, positions: Array, counts: Array | None) -> Array:
+    """At positions in the sorted observations. Rows with `counts` are taken as that many equal ones."""
     ranks = np.r_[np.floor(positions), np.ceil(positions)].astype(int)
     if counts is None:
-        ranked = np.sort(errors, axis=-1)[..., ranks]
+        ranked = np.sort(errors, axis=1)[:, ranks]
     else:
-        order = np.argsort(errors, axis=-1)
-        rows = np.sum(np.cumsum(counts[order], axis=-1)[..., None, :] <= ranks[:, None], axis=-1)
-        ranked = np.take_along_axis(errors, np.take_along_axis(order, rows, axis=-1), axis=-1)
-    quartiles = ranked[..., :2] + positions % 1 * (ranked[..., 2:] - ranked[..., :2])
-    centred = errors - np.average(errors, axis=-1, weights=counts, keepdims=True)
-    deviation = np.sqrt(np.average(centred**2, axis=-1, weights=counts))
-    spread = np.diff(quartiles)[..., 0] / _NORMAL_IQR
-    return np.where(spread > 0, np.minimum(deviation, spread), deviation) * size**-0.2
+        order = np.argsort(errors, axis=1)
+        rows = np.sum(np.cumsum(counts[order], axis=1)[:, None] <= ranks[:, None], axis=2)
+        ranked = np.take_along_axis(errors, np.take_along_axis(order, rows, axis=1), axis=1)
+    below, above = np.split(ranked, 2, axis=1)
+    return np.asarray(below + positions % 1 * (above - below))
 
 
 def _difference(switch: Any) -> Any:
     return switch.args[0] - sum(switch.args[1:])
 
 
-def _jumps(
-    expressions: Sequence[Any], switch: Any, space: Space, indices: list[Any], columns: Mapping[Leaf, Array], rows: int
-) -> bool:
-    """Whether the residuals jump at the switch, and do not merely bend as `(y > xb) * (y - xb)` does."""
-    index = next(leaf for leaf in leaves_of([switch]) if leaf_symbol(leaf) in indices)
-    given = {**columns, **{leaf: np.ones((1, rows)) for leaf in leaves_of(indices)}}
+class _Trial:
+    """Evaluates expressions at unremarkable parameters, and at indices of one unless others are given."""
 
-    def evaluate(parts: list[Any]) -> Array:
-        return np.asarray(Formulas(space.names, parts)(space.probes()[:1], np.zeros(1, dtype=int), given, rows)[0])
+    def __init__(self, space: Space, indices: list[Any], columns: Mapping[Leaf, Array], rows: int) -> None:
+        self._space, self._rows, self.indices = space, rows, {leaf: np.ones((1, rows)) for leaf in leaves_of(indices)}
+        self._columns = {**columns, **self.indices}
 
-    gaps = [each.xreplace({switch: sympy.S.One}) - each.xreplace({switch: sympy.S.Zero}) for each in expressions]
+    def __call__(self, expressions: list[Any], indices: Mapping[Leaf, Array] | None = None) -> Array:
+        point, columns = self._space.probes()[:1], {**self._columns, **(indices or {})}
+        return np.asarray(
+            Formulas(self._space.names, expressions)(point, np.zeros(1, dtype=int), columns, self._rows)[0]
+        )
+
+
+def _sides(expressions: Sequence[Any], switch: Any) -> tuple[list[Any], list[Any]]:
+    """The residuals that hold the switch, below its step and above it."""
+    low = -sympy.S.One if isinstance(switch, functions.signum) else sympy.S.Zero
+    holders = [each for each in expressions if each.has(switch)]
+    return [each.xreplace({switch: low}) for each in holders], [
+        each.xreplace({switch: sympy.S.One}) for each in holders
+    ]
+
+
+def _level(expressions: Sequence[Any], switch: Any, trial: _Trial) -> float:
+    """The share of the rows that must lie below the step for its first residual's mean to be zero; or else a half."""
     with np.errstate(all="ignore"):
-        before = np.abs(evaluate(gaps))
+        below, above = (trial(side[:1]).mean() for side in _sides(expressions, switch))
+        return float(above / (above - below)) if below * above < 0 else 0.5
+
+
+def _jumps(expressions: Sequence[Any], switch: Any, trial: _Trial) -> bool:
+    """Whether the residuals jump at the switch, and do not merely bend as `(y > xb) * (y - xb)` does."""
+    index = next(leaf for leaf in leaves_of([switch]) if leaf in trial.indices)
+    gaps, tie = [above - below for below, above in zip(*_sides(expressions, switch), strict=True)], trial.indices[index]
+    newton = [_difference(switch), differentiate(_difference(switch), leaf_symbol(index))]
+    with np.errstate(all="ignore"):
         for _ in range(_STEPS_TO_A_TIE):
-            difference, slope = evaluate([_difference(switch), differentiate(_difference(switch), leaf_symbol(index))])
-            given[index] = given[index] - difference / slope
-        after = np.abs(evaluate(gaps))
+            tie = tie - np.divide(*trial(newton, {index: tie}))
+        before, after = np.abs(trial(gaps)), np.abs(trial(gaps, {index: tie}))
         # A row whose tie was not found counts as a jump, which errs on the side of the tests that need no Jacobian.
         return bool(np.mean((~(after <= _LEAST_JUMP * before)).any(axis=0)) > 0.5 * np.mean(before.any(axis=0)))

@@ -1,5 +1,7 @@
 """What a reader needs to be told about a result, in plain words."""
 
+from collections.abc import Iterable
+
 from .._errors import listing
 from .._summaries.source import Source
 
@@ -111,6 +113,13 @@ def too_persistent(autocorrelation: float, share: float, remedy: str) -> str:
         f"The moments are persistent: at the first-step estimate their autocorrelation is about {autocorrelation:.2f}. "
         f"This covariance, with its lags or terms, may then capture only {share:.0%} of their long-run variance, so "
         f"that tests reject too often. {remedy}"
+    )
+
+
+def absorbed_parameters(names: Iterable[str]) -> str:
+    return (
+        f"Not identified: {listing(names)}. The controls make up for any change in it, as fixed effects do for a "
+        "regressor that is constant within their groups. No test, set or estimate says anything about it."
     )
 
 

@@ -415,3 +415,26 @@ def test_weights_mean_what_they_do_in_iv(cov, weight_type):
 def test_a_new_model_with_an_index_can_be_pickled():
     original = model()
     assert_allclose(all_statistics(pickle.loads(pickle.dumps(original)), POINTS), all_statistics(original, POINTS))
+
+
+@pytest.mark.parametrize(
+    "moment", ["y - exp(b * sin(state) + xb)", "y - b * sin(state) - xb", "(y + age <= b * state + xb) - 0.5"]
+)
+def test_a_parameter_that_the_controls_absorb_is_named(moment):
+    with pytest.warns(gs.GmmsplitWarning, match="Not identified: b"):
+        assert "Not identified: b" in model(moment).provenance.notes[1]
+
+
+def test_an_outlier_does_not_move_a_median():
+    found, expected = (
+        quantile("(y <= b * x + xb) - 0.5", savings().eval(f"y = y.where(index > 0, {code})")) for code in (1e12, 1e3)
+    )
+    assert_allclose(found.statistic([0, 2], method="s"), expected.statistic([0, 2], method="s"), rtol=1e-4)
+
+
+@pytest.mark.parametrize(("sign", "level"), [(1, 0.1), (-1, 0.9)])
+def test_smoothing_does_not_move_a_quantile_past_the_edge_of_a_skewed_outcome(sign, level):
+    data = savings(n=2000)
+    data["y"] = data["x"] + data["age"] + sign * np.random.default_rng(1).lognormal(0, 1.5, 2000)
+    source = quantile(f"(y <= b * x + xb) - {level}", data)._source
+    assert abs(source.fit.at(np.ones((1, 1))).residuals.mean()) < 0.04
