@@ -125,15 +125,14 @@ class InstrumentedModel(MomentModel):
     def _partial_out(self, residuals: Residuals, design: Design, regressors: dict[int, Regressors]) -> MomentSource:
         terms = [] if self._controls is None else regressors_of(self._controls)
         design = self._assembly.with_controls(design, [*regressors.values(), *terms])
-        if (
-            design.columns.ndim == 3 and regressors
-        ):  # stacked bases do not drop columns, so leave out those that the controls span
+        # Stacked bases do not drop columns, so leave out those that the controls span.
+        if design.columns.ndim == 3 and regressors:
             kept = self._designs.whole.independent
             design = replace(design, columns=design.columns[:, :, kept], names=tuple(np.array(design.names)[kept]))
         return self._assembly.partialled(residuals, design, list(regressors), self._jumps)
 
     def _with_every_parameter(self) -> MomentSource:
-        """That the user has named. The indices are fitted, or partialled out."""
+        """The source that has every parameter which the user named. The indices are fitted, or partialled out."""
         controls, pruned = self._controls, self._pruned
         if controls is None or controls.function.is_additive:
             return self._partial_out(pruned.residuals, pruned.design, {})
