@@ -89,11 +89,17 @@ class Model(ABC):
     def _confirm(self, names: Sequence[str], points: Array) -> None:  # noqa: B027
         """Such a model repeats its checks at these points, which decide a result."""
 
+    def _derived(self) -> list[str]:
+        """The attributes that hold what was computed from the sources, and can be computed again."""
+        return [name for name in vars(self) if isinstance(getattr(type(self), name, None), cached_property)]
+
     def _forget(self) -> None:
-        """Drop whatever was derived from the sources."""
-        for name in list(vars(self)):
-            if isinstance(getattr(type(self), name, None), cached_property):
-                delattr(self, name)
+        for name in self._derived():
+            delattr(self, name)
+
+    def __getstate__(self) -> dict[str, Any]:
+        derived = self._derived()
+        return {name: value for name, value in vars(self).items() if name not in derived}
 
     @property
     def params(self) -> tuple[str, ...]:

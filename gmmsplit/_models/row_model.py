@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cache, cached_property, partial
 from typing import Any
 
@@ -71,6 +72,7 @@ class RowModel(Model):
         self._source = self._concentrated(self._partialled)
         if self._splitting.explicit:
             self._source.covariance(TESTING)
+        self._first_split_notes = len(self._designs.notes)
 
     def _as_data(self, drawn: Any) -> Data:
         """What a simulation has drawn, as columns."""
@@ -111,6 +113,13 @@ class RowModel(Model):
         """The columns that must be the same in every replication of a stack."""
         given = [*self._rows.cov._clusters, *(each for columns in self._layout for each in several(columns))]
         return [name for each in given if isinstance(each, str) for name in interacted(each)]
+
+    @property
+    def provenance(self) -> Provenance:
+        """The covariance, the split, the rows and moments in use, and what was dropped."""
+        # What a split drops is found when a question first needs it, and belongs to that question's result.
+        found, later = self._provenance(True), self._designs.notes[self._first_split_notes :]
+        return replace(found, notes=tuple(note for note in found.notes if note not in later))
 
     def _provenance(self, with_split: bool, small_sample: bool = False) -> Provenance:
         cov, rows = self._partialled.samples.cov, self._rows

@@ -161,7 +161,11 @@ class Stretched(Residuals):
         self._base, self._factor = base, factor
         self.count, self.linear, self.replications = base.count, base.linear, base.replications
         if (inner := base.separation) is not None:
-            self.separation = replace(inner, basis=lambda *where: self._stretch(inner.basis(*where)))
+            self.separation = replace(inner, basis=self._basis)
+
+    def _basis(self, points: Array, replication: Array) -> Array:
+        assert self._base.separation is not None
+        return self._stretch(self._base.separation.basis(points, replication))
 
     def _stretch(self, series: Array) -> Array:
         # From the first row, so that a constant stays exactly so.

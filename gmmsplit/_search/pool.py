@@ -30,15 +30,13 @@ _LEAST_SCALE = 1e-9
 
 
 def pool_of(source: Source) -> "Pool":
-    if Pool not in source.memo:
-        if source.jumps:
-            source.memo[Pool] = (
-                SteppedPool(source) if (smooth := source.smoothed()) is None else GuidedPool(source, smooth)
-            )
-        else:
-            source.memo[Pool] = ConcentratedPool(source) if source.unconcentrated else Pool(source)
-    pool: Pool = source.memo[Pool]
-    return pool
+    return source.store.get(Pool, lambda: _new_pool(source))
+
+
+def _new_pool(source: Source) -> "Pool":
+    if source.jumps:
+        return SteppedPool(source) if (smooth := source.smoothed()) is None else GuidedPool(source, smooth)
+    return ConcentratedPool(source) if source.unconcentrated else Pool(source)
 
 
 class Pool:
@@ -100,10 +98,7 @@ class Pool:
 
     @property
     def _first_steps(self) -> tuple[Array, Minima, Array]:
-        if Pool not in self.source.shared_memo:
-            self.source.shared_memo[Pool] = self._fits_without_covariance()
-        found: tuple[Array, Minima, Array] = self.source.shared_memo[Pool]
-        return found
+        return self.source.shared_store.get(Pool, self._fits_without_covariance)
 
     @property
     def residual_fits(self) -> Array:

@@ -27,10 +27,7 @@ class TracedRule(SearchRule):
 
     def trace(self, axis: Reparametrization, advance: Callable[[int], None] | None = None) -> Trail:
         """A parameter has only one axis, so its trail is kept for later tests and sets."""
-        if self._identity not in self.source.memo:
-            self.source.memo[self._identity] = self.trace_together([self], axis, advance)
-        trail: Trail = self.source.memo[self._identity]
-        return trail
+        return self.source.store.get(self._identity, lambda: self.trace_together([self], axis, advance))
 
     def witnesses_near(self, slices: Slices) -> Array | None:
         """For each null of one parameter, the points that its set has on each side: nulls x 2 x p."""

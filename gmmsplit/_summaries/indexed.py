@@ -16,6 +16,7 @@ from .moment_stats import GeneralStats, Ingredients, KroneckerStats, MomentStats
 from .orthogonal import IndexedSample, OrthogonalMoments, products
 from .samples import Samples
 from .source import MOST_POINTS_IN_PIECE, WHOLE, ParametrizedBatch, Role
+from .store import Store
 
 # Arrays of about this many numbers stay near the processor's cache.
 _PIECE_ENTRIES = 200_000
@@ -59,7 +60,7 @@ class IndexedSource(MomentSource):
     @cached_property
     def _in_fixed_basis(self) -> Self:
         changed = copy.copy(self)
-        changed.kronecker, changed.memo = False, {}
+        changed.kronecker, changed.store = False, Store()
         return changed
 
     def in_fixed_basis(self) -> Self:
@@ -74,7 +75,7 @@ class IndexedSource(MomentSource):
         if not self.fit.function.is_stepped:
             return None
         changed = self.with_samples(self.samples)
-        changed.jumps, changed.shared_memo = (), {}
+        changed.jumps, changed.shared_store = (), Store()
         return changed
 
     def for_estimation(self) -> MomentSource:

@@ -56,20 +56,18 @@ def why_no_jackknife(source: Source) -> str | None:
 
 
 def jackknife_of(source: Source) -> Jackknife:
+    return source.shared_store.get(Jackknife, lambda: _jackknife(source))
+
+
+def _jackknife(source: Source) -> Jackknife:
     assert isinstance(source, MomentSource) and isinstance(source.residuals, LinearResiduals)
-    if Jackknife not in source.shared_memo:
-        designs, columns = source.samples.designs, source.residuals.columns[:, :, 0]
-        cell = designs.design.cell if designs.design.weights is None else None
-        parts = [
-            _sums(designs.whole.take(np.array([j])), columns[[j % len(columns)]], cell)
-            for j in range(source.replications)
-        ]
-        centre, scale, numerator, variance = map(np.array, zip(*parts, strict=True))
-        source.shared_memo[Jackknife] = Jackknife(
-            centre, scale, numerator, variance, _bias(designs.whole), designs.whole.dof
-        )
-    found: Jackknife = source.shared_memo[Jackknife]
-    return found
+    designs, columns = source.samples.designs, source.residuals.columns[:, :, 0]
+    cell = designs.design.cell if designs.design.weights is None else None
+    parts = [
+        _sums(designs.whole.take(np.array([j])), columns[[j % len(columns)]], cell) for j in range(source.replications)
+    ]
+    centre, scale, numerator, variance = map(np.array, zip(*parts, strict=True))
+    return Jackknife(centre, scale, numerator, variance, _bias(designs.whole), designs.whole.dof)
 
 
 def _sums(design: SampleDesign, columns: Array, cell: Array | None) -> tuple[float, float, Array, Array]:

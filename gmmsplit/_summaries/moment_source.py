@@ -22,6 +22,7 @@ from .reparametrization import Geometry
 from .sample import Sample
 from .samples import NO_VALID_SPLIT, Samples, too_small
 from .source import MOST_POINTS_IN_PIECE, WEIGHTING, WHOLE, Batch, ParametrizedBatch, Role, Source
+from .store import Store
 from .terms import ErrorTerms, ResidualBasis, RowTerms, SeparableTerms, Terms
 
 # Arrays of about this many numbers stay near the processor's cache.
@@ -49,7 +50,7 @@ class MomentSource(Source):
         self.separation = residuals.separation if self.is_linear_system or len({*whole.design.equations}) == 1 else None
         self.equations, self.moments = residuals.count, whole.design.moments
         self.replications = max(residuals.replications, len(whole.design.recipe))
-        self.entries, self.shared_memo = residuals.count * whole.rows, {}
+        self.entries, self.shared_store = residuals.count * whole.rows, Store()
         self.splits = len(samples.designs.masks)
         self.kronecker = whole.covariance.kronecker and residuals.count == 1
         self.has_closed_forms = self.kronecker and self.separation is not None and not space.bounded
@@ -66,7 +67,7 @@ class MomentSource(Source):
     def with_samples(self, samples: Samples) -> Self:
         """The same residuals with another covariance."""
         changed = copy.copy(self)
-        changed.samples, changed._bases, changed._systems, changed.memo = samples, {}, {}, {}
+        changed.samples, changed._bases, changed._systems, changed.store = samples, {}, {}, Store()
         return changed
 
     def without_shortcuts(self, kronecker: bool = False) -> Self:
@@ -74,7 +75,7 @@ class MomentSource(Source):
         plain = copy.copy(self)
         plain.separation, plain.has_closed_forms, plain.kronecker = None, False, self.kronecker and kronecker
         plain._shares_bases = False
-        plain.memo, plain.piece_size = {}, plain._points_in_piece(self.samples.whole.rows)
+        plain.store, plain.piece_size = Store(), plain._points_in_piece(self.samples.whole.rows)
         return plain
 
     def with_covariance(self, cov: Covariance) -> "MomentSource":

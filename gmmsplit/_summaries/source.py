@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import Any, Literal, Self
+from typing import Literal, Self
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from .._types import Array
 from .moment_stats import MomentStats
 from .pilot import PilotEstimate
 from .reparametrization import Geometry
+from .store import Store
 
 Role = Literal["whole", "testing", "weighting"]
 WHOLE: Role = "whole"
@@ -153,14 +154,13 @@ class Source(ABC):
         raise NotImplementedError
 
     @cached_property
-    def memo(self) -> dict[Any, Any]:
-        """What searches have found. It only saves their work, and never changes a result."""
-        return {}
+    def store(self) -> Store:
+        return Store()
 
     @cached_property
-    def shared_memo(self) -> dict[Any, Any]:
-        """The same for what does not depend on the covariance."""
-        return {}
+    def shared_store(self) -> Store:
+        """For what does not depend on the covariance."""
+        return Store()
 
     @property
     def safe_point(self) -> Array:

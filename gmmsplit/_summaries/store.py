@@ -1,0 +1,22 @@
+"""Where a source keeps what its searches have found."""
+
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar, cast
+
+Found = TypeVar("Found")
+
+
+class Store:
+    """It saves work, and never changes a result. So a pickle leaves its contents out, and a copy finds them again."""
+
+    def __init__(self) -> None:
+        self._found: dict[Hashable, object] = {}
+
+    def get(self, key: Hashable, find: Callable[[], Found]) -> Found:
+        """What `find` returned when this key was first asked for."""
+        if key not in self._found:
+            self._found[key] = find()
+        return cast(Found, self._found[key])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Store, ()
