@@ -1,9 +1,12 @@
 """A rule as inversion uses it: in parallel pieces, with a memory of where searches ended."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from .._numerics.lines import Reading
 from .._numerics.parallel import Runner
+from .._search.solution import SearchDiagnostics
 from .._subsets.rule import Judgement, Rule
 from .._summaries.reparametrization import Reparametrization
 from .._types import Array
@@ -20,7 +23,8 @@ class RuleEvaluator:
         self.rule, self.reparam, self.runner = rule, reparam, runner
         self._visited: list[Array] = []
         self._solutions: list[Array] = []
-        self.rejected_despite_undefined = self.in_doubt = False
+        self.diagnostics = SearchDiagnostics()
+        """Those of all the searches so far."""
 
     def nulls(self, coordinates: Array) -> Array:
         return self.reparam.place(np.zeros(len(coordinates), dtype=int), coordinates)
@@ -41,17 +45,24 @@ class RuleEvaluator:
         def judge_piece(piece: tuple[Array, Array | None]) -> Judgement:
             return rule.judge(piece[0], np.zeros(len(piece[0]), dtype=int), piece[1], thorough)
 
-        parts = self.runner.map(judge_piece, pieces, [len(piece[0]) for piece in pieces], "threads")
+        sizes = [len(piece[0]) for piece in pieces]
+        parts = self.runner.map(judge_piece, pieces, sizes, "threads")
         margin = np.concatenate([part.margin for part in parts])
         solutions = [part.solution for part in parts if part.solution is not None]
         if solutions:
             self._visited.append(coordinates)
             self._solutions.extend(solutions)
-        self.rejected_despite_undefined |= any((part.met_undefined & (part.margin > 0)).any() for part in parts)
-        self.in_doubt |= any(np.any(part.in_doubt) for part in parts)
+        diagnostics = SearchDiagnostics.combined(
+            [part.diagnostics for part in parts],
+            lambda flags: np.concatenate([np.broadcast_to(*pair) for pair in zip(flags, sizes, strict=True)]),
+        )
+        # An undefined point cannot overturn an acceptance.
+        self.note(replace(diagnostics, met_undefined=diagnostics.met_undefined & (margin > 0)))
         scores = tuple(np.concatenate(each) for each in zip(*(part.scores for part in parts), strict=True))
-        on_bound = np.concatenate([np.broadcast_to(part.on_bound, len(part.margin)) for part in parts])
-        return Judgement(margin, scores, on_bound=on_bound)
+        return Judgement(margin, scores, diagnostics=diagnostics)
+
+    def note(self, diagnostics: SearchDiagnostics) -> None:
+        self.diagnostics = SearchDiagnostics.of_any([self.diagnostics, diagnostics])
 
     def _neighbouring_solutions(self, coordinates: Array) -> Array | None:
         """For each point, the solutions at the nearest points visited; the latest among equals."""

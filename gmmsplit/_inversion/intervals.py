@@ -65,11 +65,11 @@ def invert_line(evaluator: RuleEvaluator, seeds: Callable[[], Array], bounded: b
     """`seeds` gives values that are probably accepted. Without bounds, the line's ends stand for infinity."""
     rule, axis = evaluator.rule, evaluator.reparam
     if (trail := rule.trace(axis, evaluator.runner.advance)) is not None:
-        evaluator.rejected_despite_undefined, evaluator.in_doubt = trail.met_undefined, trail.in_doubt
+        evaluator.note(trail.diagnostics)
         ends = np.reshape(trail.intervals, (-1, 1))
         intervals = _intervals(ends, axis.values(np.zeros(len(ends), dtype=int), ends), bounded)
         undefined = [] if trail.is_defined else _scanned(evaluator, _undefined_runs(evaluator, intervals), bounded)
-        return LineSet(intervals, undefined, trail.on_bound, trail.unresolved, trail.hints)
+        return LineSet(intervals, undefined, bool(trail.diagnostics.on_bound), trail.unresolved, trail.hints)
     start = np.r_[
         np.linspace(0, 1, 65 if rule.searches or rule.is_costly else 129), evaluator.coordinates(seeds())[:, 0]
     ]
@@ -168,4 +168,6 @@ def _check_thoroughly(evaluator: RuleEvaluator, samples: LineSamples, accepted: 
     if not doubtful.size:
         return doubtful, False
     found = evaluator.judge(doubtful[:, None], thorough=True)
-    return doubtful[found.margin < -30 * evaluator.rule.noise], bool(np.asarray(found.on_bound)[: len(ends)].any())
+    return doubtful[found.margin < -30 * evaluator.rule.noise], bool(
+        np.asarray(found.diagnostics.on_bound)[: len(ends)].any()
+    )

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._numerics.linalg import TINY
 from .._numerics.lines import LineSamples
+from .._search.solution import SearchDiagnostics
 from .._types import Array
 from .evaluator import RuleEvaluator
 
@@ -46,9 +47,9 @@ def scan_steps(evaluator: RuleEvaluator, start: Array) -> tuple[LineSamples, boo
     closed = _without_shallow_gaps(position, value, span)
     accepted = closed <= 0
     # Without derivatives, nothing leads a search to a valley that it has not touched.
-    evaluator.in_doubt |= searches and not accepted.any()
+    evaluator.note(SearchDiagnostics(in_doubt=searches and not accepted.any()))
     ends = position[accepted & ~(np.r_[True, accepted[:-1]] & np.r_[accepted[1:], True])]
-    on_bound = bool(searches and len(ends) and np.any(evaluator.judge(ends[:, None]).on_bound))
+    on_bound = bool(searches and len(ends) and np.any(evaluator.judge(ends[:, None]).diagnostics.on_bound))
     return LineSamples(np.zeros(len(position), dtype=int), position, (closed,)), on_bound
 
 

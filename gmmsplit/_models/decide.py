@@ -25,14 +25,14 @@ def decide(
             + notes.undefined_causes(procedure.test.source)
         )
     space, others = procedure.test.source.space, procedure.restriction.nuisance
-    on_bound = bool(np.any(outcome.on_bound))
+    on_bound = bool(np.any(outcome.diagnostics.on_bound))
     bound_note = notes.NUISANCE_ON_BOUND if space.bounded else notes.NUISANCE_AT_INFINITY
     remarks = caveats.remarks + notes.applicable({remark: np.any(applies) for remark, applies in outcome.flags.items()})
     remarks += notes.applicable(
         {bound_note: on_bound and not caveats.cannot_reject, notes.REPEATED: procedure.splits > 1}
     )
-    remarks += notes.applicable({notes.SEARCH_IN_DOUBT: statistic > critical and np.any(outcome.in_doubt)})
-    if statistic > critical and np.any(outcome.met_undefined):
+    remarks += notes.applicable({notes.SEARCH_IN_DOUBT: statistic > critical and np.any(outcome.diagnostics.in_doubt)})
+    if statistic > critical and np.any(outcome.diagnostics.met_undefined):
         remarks.append(notes.NUISANCE_UNDEFINED)
         warn(notes.NUISANCE_UNDEFINED)
     return TestResult(

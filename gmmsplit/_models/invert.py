@@ -281,7 +281,7 @@ class Inversion:
         doubts = notes.applicable(
             {
                 notes.PARTLY_UNDEFINED + hint: undefined,
-                notes.NUISANCE_UNDEFINED + hint: evaluator.rejected_despite_undefined,
+                notes.NUISANCE_UNDEFINED + hint: evaluator.diagnostics.met_undefined,
                 notes.UNRESOLVED: unresolved,
                 notes.low_level(procedure.alpha): procedure.alpha > 0.5,
             }
@@ -292,11 +292,11 @@ class Inversion:
             {
                 notes.empty(procedure.nuisance_rule.tests_the_model, self._space.bounded): empty
                 and not undefined
-                and not evaluator.in_doubt,
+                and not evaluator.diagnostics.in_doubt,
                 notes.UNBOUNDED_PLAIN if self._caveats.lacks_power else notes.UNBOUNDED: unbounded
                 and notes.POLE not in remarks,
                 notes.RAGGED: evaluator.rule.is_stepped and not empty,
-                notes.SEARCH_IN_DOUBT: evaluator.in_doubt,
+                notes.SEARCH_IN_DOUBT: evaluator.diagnostics.in_doubt,
                 notes.TOUCHES_BOUNDS_PLAIN if self._caveats.lacks_power else notes.TOUCHES_BOUNDS: touches,
             }
         )

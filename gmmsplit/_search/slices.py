@@ -14,6 +14,7 @@ from .._summaries.reparametrization import FAR_NUISANCE, BoxReparametrization, R
 from .._summaries.source import Source
 from .._types import Array
 from .restriction import Restriction
+from .solution import SearchDiagnostics, Solution
 
 Residuals = Callable[[Array, Array], tuple[Array, ...]]
 """Of points and their replications."""
@@ -95,6 +96,10 @@ class Slices:
         with np.errstate(all="ignore"):
             share = ((self.points(self.everyone, variables) - space.low) / (space.high - space.low))[:, function.pivot]
         return np.asarray(edge | (share < _PIVOT_ON_BOUND) | (share > 1 - _PIVOT_ON_BOUND))
+
+    def diagnostics(self, found: Solution, deciding: Array) -> SearchDiagnostics:
+        """Those of a search, once the `deciding` variables have been chosen from its minima, or refined."""
+        return replace(found.diagnostics, on_bound=self.on_bound(deciding))
 
     def evaluate(self, residuals: Residuals, problem: Array, variables: Array) -> tuple[Array, ...]:
         points, space, function = self.points(problem, variables), self._source.space, self.restriction.function

@@ -22,6 +22,7 @@ from .._numerics.linalg import (
 )
 from .._numerics.quadratic import least_direction
 from .._search.restriction import Restriction
+from .._search.solution import SearchDiagnostics
 from .._summaries.moment_stats import EXACT_FIT
 from .._types import Array
 from .rule import Judgement, Outcome, Rule
@@ -119,4 +120,11 @@ class LeastRoot(ClosedRule):
             first, rest, noise = self.ratio.forms(subspace, replication)
             points, infinite = self.ratio.points(nulls, subspace, least_direction(first + rest, noise))
         pvalue = reference.pvalue(statistic)
-        return Outcome(statistic, pvalue, lambda: reference.critical_value(self._alpha), reference.df, points, infinite)
+        return Outcome(
+            statistic,
+            pvalue,
+            lambda: reference.critical_value(self._alpha),
+            reference.df,
+            points,
+            SearchDiagnostics(on_bound=infinite),
+        )

@@ -1,6 +1,6 @@
 """Rules made of other rules: over repeated splits, and over the values that give a function's value."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from .._methods.base import JointTest
 from .._numerics.steps import Goal
 from .._search.restriction import Restriction
+from .._search.solution import SearchDiagnostics
 from .._summaries.reparametrization import Reparametrization
 from .._types import Array
 from .rule import Judgement, Outcome, Rule, Trail
@@ -15,10 +16,14 @@ from .searched import SearchRule
 from .traced import TracedRule
 
 
-def _pick(values: list[Array | bool | float], choice: Array) -> Array:
+def _pick(values: Sequence[Array | bool | float], choice: Array) -> Array:
     """For each null, the value from the rule that `choice` names."""
     stacked = np.stack([value if np.ndim(value) else np.full(len(choice), value) for value in values])
     return np.asarray(stacked[choice, np.arange(len(choice))])
+
+
+def _chosen_diagnostics(answers: Sequence[Judgement | Outcome], choice: Array) -> SearchDiagnostics:
+    return SearchDiagnostics.combined([each.diagnostics for each in answers], lambda flags: _pick(flags, choice))
 
 
 def _chosen_outcome(outcomes: list[Outcome], choice: Array) -> Outcome:
@@ -29,10 +34,8 @@ def _chosen_outcome(outcomes: list[Outcome], choice: Array) -> Outcome:
         lambda: _pick([o.critical_value() if j in choice else np.nan for j, o in enumerate(outcomes)], choice),
         outcomes[0].df,
         _pick([outcome.points for outcome in outcomes], choice),
-        _pick([outcome.on_bound for outcome in outcomes], choice),
-        _pick([outcome.met_undefined for outcome in outcomes], choice),
+        _chosen_diagnostics(outcomes, choice),
         _pick(list(steps), choice) if steps else None,
-        _pick([outcome.in_doubt for outcome in outcomes], choice),
         {remark: _pick([outcome.flags[remark] for outcome in outcomes], choice) for remark in outcomes[0].flags},
     )
 
@@ -68,9 +71,7 @@ class Repeated(Rule):
             # A fixed few of the splits' scores are enough to reveal where the valleys run.
             tuple(score for each in found[:3] for score in each.scores),
             _pick(list(solutions), choice) if solutions else None,
-            _pick([each.on_bound for each in found], choice),
-            _pick([each.met_undefined for each in found], choice),
-            _pick([each.in_doubt for each in found], choice),
+            _chosen_diagnostics(found, choice),
         )
 
     def verdict(self, nulls: Array, replication: Array) -> Array:
@@ -102,13 +103,12 @@ class Repeated(Rule):
             if count - min(side, 0) == needed:
                 ends.append(end)
             count -= side
+        on_bound = any(trail.diagnostics.on_bound and set(ends) & set(np.ravel(trail.intervals)) for trail in trails)
         return Trail(
             list(zip(ends[::2], ends[1::2], strict=True)),
             np.concatenate([trail.nulls for trail in trails]),
             np.vstack([trail.points for trail in trails]),
-            any(trail.on_bound and set(ends) & set(np.ravel(trail.intervals)) for trail in trails),
-            any(trail.met_undefined for trail in trails),
-            any(trail.in_doubt for trail in trails),
+            replace(SearchDiagnostics.of_any([trail.diagnostics for trail in trails]), on_bound=on_bound),
             any(trail.unresolved for trail in trails),
         )
 
@@ -135,7 +135,7 @@ class AnyAccepts(Rule):
             _pick([each.margin for each in found], choice),
             (),
             solution,
-            _pick([each.on_bound for each in found], choice),
+            _chosen_diagnostics(found, choice),
         )
 
     def trace(self, axis: Reparametrization, advance: Callable[[int], None] | None = None) -> Trail | None:

@@ -8,6 +8,7 @@ from .._distributions.references import ChiSquare, Fixed
 from .._methods.base import CriterionTest, Evaluation, JointTest, PlugInTest
 from .._numerics.steps import Goal
 from .._search.restriction import Restriction
+from .._search.solution import SearchDiagnostics
 from .._summaries.source import Batch
 from .._types import Array
 from .closed import Ratio
@@ -60,8 +61,7 @@ class PlugIn(Projection):
 class Estimates:
     points: Array
     solution: Array | None = None
-    on_bound: Array | bool = False
-    met_undefined: Array | bool = False
+    diagnostics: SearchDiagnostics = SearchDiagnostics()
     unsolved: Array | bool = False
 
 
@@ -105,7 +105,7 @@ class AtEstimate(SearchRule):
             )[0]
             best = minima.points[slices.everyone, np.nan_to_num(statistic, nan=np.inf).argmin(axis=1)]
         points = slices.points(slices.everyone, best)
-        return Estimates(points, points, slices.on_bound(best), found.met_undefined, unsolved)
+        return Estimates(points, points, slices.diagnostics(found, best), unsolved)
 
     def judge(self, nulls: Array, replication: Array, hints: Array | None = None, thorough: bool = False) -> Judgement:
         def read(batch: Batch) -> tuple[Array, ...]:
@@ -114,7 +114,7 @@ class AtEstimate(SearchRule):
 
         estimates = self._estimate(nulls, replication, hints, thorough)
         margin, *scores = self.map(read, estimates.points, replication)
-        return Judgement(margin, tuple(scores), estimates.solution, estimates.on_bound, estimates.met_undefined)
+        return Judgement(margin, tuple(scores), estimates.solution, estimates.diagnostics)
 
     def verdict(self, nulls: Array, replication: Array) -> Array:
         return self.judge(nulls, replication).margin
@@ -137,7 +137,6 @@ class AtEstimate(SearchRule):
             lambda: self.map(read_critical, estimates.points, replication)[0],
             len(self.restriction.tested),
             estimates.points,
-            estimates.on_bound,
-            estimates.met_undefined,
+            estimates.diagnostics,
             flags={remark: np.asarray(estimates.unsolved)},
         )

@@ -45,9 +45,7 @@ class ProjectedRule(SearchRule):
         found = self.search(slices, hints, thorough)
         best = found.minima.points[:, 0]
         outcome = self._joint.outcome(slices.points(slices.everyone, best), replication)
-        outcome = replace(
-            outcome, on_bound=slices.on_bound(best), met_undefined=found.met_undefined, in_doubt=found.in_doubt
-        )
+        outcome = replace(outcome, diagnostics=slices.diagnostics(found, best))
         if self._reference is None:
             return outcome
         # What was minimised, which in a small sample is the statistic over its inflation.

@@ -17,6 +17,7 @@ from .._numerics.quadratic import form, least_direction, least_ratio_subject_to
 from .._numerics.search import EXACT, descend
 from .._numerics.steps import Goal
 from .._search.restriction import Restriction
+from .._search.solution import SearchDiagnostics
 from .._summaries.source import Batch
 from .._types import Array
 from .closed import ClosedRule, Ratio
@@ -164,9 +165,7 @@ class SearchedRobins(TracedRule):
         slack = (10 * thorough + np.sqrt(second)) / pressures[-1]
         second = np.where(np.sqrt(first) > self.goal.limit + slack, np.inf, second)
         outcome = self._steps.outcome(second, first, slices.points(slices.everyone, best))
-        return replace(
-            outcome, on_bound=slices.on_bound(best), met_undefined=found.met_undefined, in_doubt=found.in_doubt
-        )
+        return replace(outcome, diagnostics=slices.diagnostics(found, best))
 
 
 class MeetingQuadrics(ClosedRule):
@@ -205,4 +204,4 @@ class MeetingQuadrics(ClosedRule):
             subspace = self.ratio.subspace(nulls, replication)
             direction, least, first_step, _ = self._solve(subspace, replication)
             points, infinite = self.ratio.points(nulls, subspace, direction)
-        return replace(self._steps.outcome(least, first_step, points), on_bound=infinite)
+        return replace(self._steps.outcome(least, first_step, points), diagnostics=SearchDiagnostics(on_bound=infinite))

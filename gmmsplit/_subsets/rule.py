@@ -11,6 +11,7 @@ from .._methods.base import JointTest
 from .._numerics.linalg import squared_norm
 from .._numerics.lines import ROUNDING_NOISE
 from .._search.pool import pool_of
+from .._search.solution import SearchDiagnostics
 from .._summaries.reparametrization import Reparametrization
 from .._summaries.source import Batch
 from .._types import Array, Interval
@@ -26,9 +27,7 @@ class Judgement:
     scores: tuple[Array, ...] = ()
     solution: Array | None = None
     """The points at which searches ended, as hints for neighbouring nulls."""
-    on_bound: Array | bool = False
-    met_undefined: Array | bool = False
-    in_doubt: Array | bool = False
+    diagnostics: SearchDiagnostics = SearchDiagnostics()
 
 
 @dataclass(frozen=True)
@@ -42,11 +41,8 @@ class Outcome:
     df: int
     points: Array
     """The nulls together with the nuisance values that decided them."""
-    on_bound: Array | bool = False
-    met_undefined: Array | bool = False
+    diagnostics: SearchDiagnostics = SearchDiagnostics()
     first_step: Array | None = None
-    in_doubt: Array | bool = False
-    """Whether a search's starts disagreed, so that it may have missed a lower minimum."""
     flags: dict[str, Array] = field(default_factory=dict)
     """Remarks for the reader, each with the nulls to which it applies."""
 
@@ -58,9 +54,7 @@ class Trail:
     intervals: list[Interval]
     nulls: Array
     points: Array
-    on_bound: bool
-    met_undefined: bool
-    in_doubt: bool
+    diagnostics: SearchDiagnostics
     unresolved: bool
     """Whether an end was still creeping outward when the search stopped."""
     is_defined: bool = True

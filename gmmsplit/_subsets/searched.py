@@ -2,18 +2,19 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from .._methods.base import JointTest
 from .._numerics.descent import Landscape, Stopping
-from .._numerics.search import EXACT, ROUGH, Minima, descend, screen
+from .._numerics.search import EXACT, ROUGH, descend, screen
 from .._numerics.steps import Goal, Quadratics
 from .._search.pool import Pool, pool_of
 from .._search.restriction import Restriction
 from .._search.slices import Slices
+from .._search.solution import SearchDiagnostics, Solution
 from .._summaries.source import Batch
 from .._types import Array
 from .rule import Judgement, Rule
@@ -32,15 +33,6 @@ _SAME_START = 1e-4
 # A residual this short has a p-value that is drawn as one.
 _FLAT_TOP = 0.01
 SKETCH = replace(ROUGH, rounds=12, tolerance=5e-3)
-
-
-@dataclass(frozen=True)
-class Search:
-    """The minima under each null, whether its scan met an undefined value, and whether its starts disagree."""
-
-    minima: Minima
-    met_undefined: Array
-    in_doubt: Array
 
 
 class SearchRule(Rule):
@@ -88,7 +80,7 @@ class SearchRule(Rule):
         goal: Goal | None = None,
         finalists: int | None = None,
         finish: Stopping = EXACT,
-    ) -> Search:
+    ) -> Solution:
         """From the `hints` (nulls x any x p), the pool, fits under each null, and a scan of its slice.
 
         A thorough search starts from every point of the pool, so its minimum is above none of them. It goes on
@@ -123,13 +115,14 @@ class SearchRule(Rule):
             # The scan of a line leaves nothing to chance.
             in_doubt &= (rough.merit[:, 0] >= enough) & starts_disagree(rough.merit) & (slices.dimension > 1)
         best = rough.distinct(landscape, finalists or (8 if thorough else 2), within=_MAY_STILL_WIN * goal.weight)
-        return Search(descend(landscape, best.starts, goal, finish, enough), met_undefined, in_doubt & thorough)
+        diagnostics = SearchDiagnostics(met_undefined=met_undefined, in_doubt=in_doubt & thorough)
+        return Solution(descend(landscape, best.starts, goal, finish, enough), diagnostics)
 
-    def search(self, slices: Slices, hints: Array | None, thorough: bool) -> Search:
+    def search(self, slices: Slices, hints: Array | None, thorough: bool) -> Solution:
         """For a test, or with less care, for a plot."""
         return self.minimize(slices, hints, True) if thorough else self.sketch(slices, hints, self.goal)
 
-    def sketch(self, slices: Slices, hints: Array | None, goal: Goal) -> Search:
+    def sketch(self, slices: Slices, hints: Array | None, goal: Goal) -> Solution:
         """Minima that are good enough to draw. Neighbouring nulls, in order, pass their solutions on to each other."""
         landscape, pool, enough = (
             self.landscape(slices),
@@ -155,7 +148,7 @@ class SearchRule(Rule):
             minima |= found
             if not (found.merit[:, :1] < merit - 2 * _SAME_MINIMUM).any():
                 break
-        return Search(minima, *np.zeros((2, len(slices.nulls)), dtype=bool))
+        return Solution(minima)
 
     def judge(self, nulls: Array, replication: Array, hints: Array | None = None, thorough: bool = False) -> Judgement:
         slices = self.slices(nulls, replication)
@@ -163,7 +156,7 @@ class SearchRule(Rule):
         least, best = found.minima.merit[:, 0], found.minima.points[:, 0]
         margin = np.where(np.isfinite(least), np.maximum(least, CLEARLY_ACCEPTED), np.nan)
         solution = slices.all_points(found.minima.starts[:, :1])[:, 0]
-        return Judgement(margin, (), solution, slices.on_bound(best), found.met_undefined, found.in_doubt)
+        return Judgement(margin, (), solution, slices.diagnostics(found, best))
 
     def verdict(self, nulls: Array, replication: Array) -> Array:
         """A quick search settles most nulls; as in a test, only a thorough one may reject."""

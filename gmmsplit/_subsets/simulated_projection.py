@@ -54,7 +54,7 @@ class SimulatedProjection(TracedRule):
         margin = np.where(np.isfinite(root), root - (0.98 * self._low + 1.02 * self._high) / 2, np.nan)
         for j in np.flatnonzero(self._is_open(root)):
             best[j], margin[j] = self._refine(slices.take(np.array([j])), found.minima.starts[j], by_pvalue=False)
-        return Judgement(margin, (), slices.points(slices.everyone, best), slices.on_bound(best), found.met_undefined)
+        return Judgement(margin, (), slices.points(slices.everyone, best), slices.diagnostics(found, best))
 
     def verdict(self, nulls: Array, replication: Array) -> Array:
         return self.judge(nulls, replication).margin
@@ -73,7 +73,7 @@ class SimulatedProjection(TracedRule):
                 starts = start[None]
             best[j] = self._refine(own, starts, by_pvalue=True)[0]
         outcome = self._joint.outcome(slices.points(slices.everyone, best), replication)
-        return replace(outcome, on_bound=slices.on_bound(best), met_undefined=found.met_undefined)
+        return replace(outcome, diagnostics=slices.diagnostics(found, best))
 
     def _refine(self, slices: Slices, starts: Array, *, by_pvalue: bool) -> tuple[Array, float]:
         """For one null, a pattern search, which is not misled by the fine roughness of simulated values."""

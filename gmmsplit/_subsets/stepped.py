@@ -11,9 +11,9 @@ from .._numerics.search import EXACT, Minima, descend
 from .._numerics.steps import Goal
 from .._search.pool import SteppedPool
 from .._search.slices import Slices
+from .._search.solution import Solution
 from .._types import Array
 from .projected import ProjectedRule
-from .searched import Search
 
 # In merit. A population within the first of its best has found its step, and one above the second will not accept.
 _CONVERGED, _HOPELESS = 1e-4, 0.5
@@ -30,7 +30,7 @@ class SteppedProjection(ProjectedRule):
         enough: float = -np.inf,
         *others: object,
         **more: object,
-    ) -> Search:
+    ) -> Solution:
         jumps = [self.source.space.names[j] in self.source.jumps for j in self.restriction.free]
         if not any(jumps) and self.restriction.function is None:
             return super().minimize(slices, hints, thorough, enough)
@@ -43,9 +43,9 @@ class SteppedProjection(ProjectedRule):
             minima = self._by_evolution(slices, landscape, known, thorough, enough)
         if not all(jumps):  # a descent adds digits in the parameters that are smooth
             minima |= descend(landscape, minima.starts[:, :1], self.goal, EXACT, enough)
-        return Search(minima, *np.zeros((2, len(slices.nulls)), dtype=bool))
+        return Solution(minima)
 
-    def sketch(self, slices: Slices, hints: Array | None, goal: Goal) -> Search:
+    def sketch(self, slices: Slices, hints: Array | None, goal: Goal) -> Solution:
         return self.minimize(slices, hints, False)
 
     def _along_lines(self, slices: Slices, landscape: Landscape, known: Array, enough: float) -> Minima:

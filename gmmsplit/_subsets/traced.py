@@ -6,10 +6,11 @@ from typing import Self
 
 from .._numerics.search import EXACT, descend
 from .._search.slices import Slices
+from .._search.solution import Solution
 from .._summaries.reparametrization import FAR_TESTED, Reparametrization
 from .._types import Array
 from .rule import Trail
-from .searched import Search, SearchRule
+from .searched import SearchRule
 from .witnesses import Tracer
 
 
@@ -36,7 +37,7 @@ class TracedRule(SearchRule):
         trail = self.trace(self.pool.axis(self.restriction.tested, FAR_TESTED))
         return trail.hints(slices.nulls) if trail.intervals else None
 
-    def search(self, slices: Slices, hints: Array | None, thorough: bool) -> Search:
+    def search(self, slices: Slices, hints: Array | None, thorough: bool) -> Solution:
         """Before a test rejects, it also starts from the set's own witnesses. On a line, its scan needs no help."""
         found = super().search(slices, hints, thorough)
         if not thorough or slices.dimension == 1 or (found.minima.merit[:, 0] <= 0).all():
@@ -44,4 +45,5 @@ class TracedRule(SearchRule):
         if (witnesses := self.witnesses_near(slices)) is None:
             return found
         minima = found.minima | descend(self.landscape(slices), slices.locate(witnesses), self.goal, EXACT)
-        return replace(found, minima=minima, in_doubt=found.in_doubt & (minima.merit[:, 0] > 0))
+        in_doubt = found.diagnostics.in_doubt & (minima.merit[:, 0] > 0)
+        return Solution(minima, replace(found.diagnostics, in_doubt=in_doubt))

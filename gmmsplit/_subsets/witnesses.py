@@ -12,6 +12,7 @@ import numpy as np
 
 from .._numerics.lines import union
 from .._numerics.search import EXACT, Minima, descend
+from .._search.solution import SearchDiagnostics
 from .._summaries.reparametrization import Reparametrization
 from .._types import Array, Interval
 from .gaps import find_valleys, places_across, without_cracks
@@ -72,9 +73,7 @@ class Tracer:
                 self._intervals,
                 nulls,
                 self._points,
-                self._ends_on_bound(),
-                self._met_undefined,
-                self._in_doubt,
+                SearchDiagnostics(self._ends_on_bound(), self._met_undefined, self._in_doubt),
                 self._unresolved,
                 self._is_defined,
             )

@@ -108,6 +108,16 @@ def test_a_rejection_by_a_search_that_is_lost_is_called_doubtful():
     assert clear.reject and not any("in doubt" in note for note in clear.notes)
 
 
+@pytest.mark.filterwarnings("ignore:A plug-in test")
+@pytest.mark.parametrize(
+    ("method", "nuisance"),
+    [("clr", "plugin"), ("kj", "plugin"), ("k", "plugin"), ("k", "robins"), ("clr", "projection")],
+)
+def test_every_rule_passes_that_doubt_on(method, nuisance):
+    lost = needle().test({"b": 1}, method=method, nuisance=nuisance)
+    assert not lost.reject or any("in doubt" in note for note in lost.notes)
+
+
 @pytest.mark.parametrize(
     ("minima", "disagree"),
     [
