@@ -1,6 +1,5 @@
 """What `GMM` and `MinimumDistance` share: the way from residuals and a design to sources."""
 
-import contextlib
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -80,6 +79,7 @@ class MomentModel(RowModel):
         self._assemble(residuals)
         self._finish()
         self._built_on = residuals
+        self._report_failures()
 
     @abstractmethod
     def _assemble(self, residuals: Residuals) -> None:
@@ -100,8 +100,16 @@ class MomentModel(RowModel):
         while True:
             if self._built_on is not self._callable.residuals:
                 self._build(self._callable.residuals)
-            with contextlib.suppress(ShortcutFailed):
+            try:
                 return question()
+            except ShortcutFailed:
+                continue
+            finally:
+                self._report_failures()
+
+    def _report_failures(self) -> None:
+        if self._callable is not None:
+            self._callable.direct.failures.warn_once()
 
     def _confirm(self, names: Sequence[str], points: Array) -> None:
         if self._callable is not None and self._callable.residuals is not self._callable.direct:

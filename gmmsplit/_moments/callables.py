@@ -73,6 +73,26 @@ def columns_read(function: MomentFunction, table: Table, space: Space) -> list[s
     return list(data.read)
 
 
+class _Raised(Exception):
+    """Quotes the function's own error, which is its cause."""
+
+
+class Failures:
+    """The first error that a function has raised. It is held for the model to report, since checks silence warnings."""
+
+    def __init__(self) -> None:
+        self._first: str | None = None
+        self._is_reported = False
+
+    def record(self, cause: str) -> None:
+        self._first = self._first or cause
+
+    def warn_once(self) -> None:
+        if self._first is not None and not self._is_reported:
+            self._is_reported = True
+            warn(f"{self._first}. Wherever it raises, the moments count as undefined, as if it had returned NaN.")
+
+
 class CallableResiduals(Residuals):
     """Calls the function at one point after another. `mode` is how it is differentiated."""
 
@@ -81,8 +101,8 @@ class CallableResiduals(Residuals):
         self._rows = len(data.rows)
         self._width = np.where(space.bounded, space.high - space.low, 1.0)
         self.mode, self.may_fall_back, self._has_fallen_back = "differences", False, False
-        self.count, probes = 0, space.probes()
-        self.count = self._call(probes[0]).shape[1]
+        self.count, self.failures, probes = 0, Failures(), space.probes()
+        self.count = self._first_values(probes).shape[1]
         _limits.check_limit("moments", self.count, _limits.MOMENTS, "Use fewer.")
         sizes = np.array([np.abs(self._call(point)).max() for point in probes])
         self.mild_points = probes[[j for j in np.argsort(sizes) if np.isfinite(sizes[j])]]
@@ -93,6 +113,20 @@ class CallableResiduals(Residuals):
                 "The moment function gave different values in two calls at the same theta, so it has no derivative "
                 "and no minimum. If it simulates, draw the random numbers once, outside the function."
             )
+
+    def _first_values(self, points: Array) -> Array:
+        """At the first point where the function does not raise. One that always does has a fault of its own."""
+        errors = []
+        for point in points:
+            try:
+                return self._checked_call(point)
+            except _Raised as raised:
+                errors.append(raised)
+        rows = f"f(theta, data), with theta a 1-D array and data[name] a read-only column of {self._rows} rows"
+        raise SpecificationError(
+            f"{errors[0]}. It raised at all {len(points)} points that were tried. It is called as "
+            f"{getattr(self._function, 'usage', rows)}."
+        ) from errors[0].__cause__
 
     def with_columns(self, columns: Mapping[str, Array]) -> "CallableResiduals":
         """The same function, reading these values for some of its columns."""
@@ -111,25 +145,27 @@ class CallableResiduals(Residuals):
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                return self._call(point).T
-        except SpecificationError:
+                return self._checked_call(point).T
+        except (SpecificationError, _Raised):
             return np.full((self.count, self._rows), np.nan)
 
     def _call(self, point: Array) -> Array:
+        """Where the function raises it is undefined, as where NumPy overflows: n x m."""
+        try:
+            return self._checked_call(point)
+        except _Raised as raised:
+            self.failures.record(str(raised))
+            return np.full((self._rows, self.count), np.nan)
+
+    def _checked_call(self, point: Array) -> Array:
         try:
             with np.errstate(all="ignore"):
                 output = self._function(point.copy(), self._data)
         except GmmsplitError:
             raise
-        except (OverflowError, ZeroDivisionError, np.linalg.LinAlgError):
-            if not self.count:
-                raise
-            return np.full((self._rows, self.count), np.nan)  # undefined here, like NumPy's own overflow
         except Exception as error:
-            raise SpecificationError(
-                f"The moment function raised {type(error).__name__} at theta = {point}: {error}. It is called as "
-                f"f(theta, data), with theta a 1-D array and data[name] a read-only column of {self._rows} rows."
-            ) from error
+            cause = f"The moment function raised {type(error).__name__} at theta = {point}: {error}"
+            raise _Raised(cause.rstrip(".")) from error
         if isinstance(output, np.ndarray) and np.iscomplexobj(output) and output.imag.any():
             raise SpecificationError(f"The moment function returned complex numbers at theta = {point}.")
         try:
@@ -156,7 +192,8 @@ class CallableResiduals(Residuals):
     def derivatives(self, points: Array, replication: Array) -> Array:
         differentiate = self._differences if self.mode == "differences" else self._exact
         with np.errstate(all="ignore"):
-            slopes = np.array([differentiate(point) for point in points])
+            # One residual has an axis of its own in differences, but not always in autograd's result.
+            slopes = np.array([np.ravel(differentiate(point)) for point in points])
         return slopes.reshape(*points.shape, self._rows, self.count).swapaxes(2, 3)
 
     def _exact(self, point: Array) -> list[Array]:
@@ -167,8 +204,8 @@ class CallableResiduals(Residuals):
             slopes = self._automatic(point)
             if np.isfinite(slopes).all() or not np.isfinite(self._call(point)).all():
                 return slopes
-        except Exception:  # autograd fails in many ways; a fault of the function's own shows again below
-            if not self._has_fallen_back:
+        except Exception:  # autograd fails in many ways; so does the function, where it is undefined
+            if not self._has_fallen_back and np.isfinite(self._call(point)).all():
                 self._has_fallen_back = True
                 warn(f"autograd cannot follow the moment function at theta = {point}. Finite differences stand in.")
         return self._differences(point)

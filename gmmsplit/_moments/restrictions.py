@@ -23,14 +23,16 @@ class RowByRow:
     at every point, and one call serves for all. That is checked at sample points, and at those that decide a result.
     """
 
+    usage = "f(theta, estimates), with theta a 1-D array and estimates a read-only pandas Series"
+
     def __init__(self, function: Callable[[Array, Any], Any], data: Columns, space: Space) -> None:
         self._function, self._names = function, list(data)
         self._rows = self._as_series(data)
         self._offsets: Array | None = None
         points = check_points(space)
-        if (found := self._offsets_at(points[0])) is not None:
-            self._offsets = found
-            self.confirm(points[:: 1 + len(points) // _CHECKED_POINTS])
+        tried = map(self._offsets_at, space.probes())
+        self._offsets = next((found for found in tried if found is not None), None)
+        self.confirm(points[:: 1 + len(points) // _CHECKED_POINTS])
 
     def _as_series(self, data: Mapping[str, Array]) -> list[Any]:
         import pandas as pd

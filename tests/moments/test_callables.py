@@ -1,3 +1,5 @@
+import warnings
+
 import autograd.numpy as anp
 import numpy as np
 import pytest
@@ -134,3 +136,37 @@ def test_a_branch_that_is_not_taken_may_be_undefined():
 def test_a_comparison_with_a_parameter_is_not_taken_for_linear():
     with pytest.raises(gs.SpecificationError, match="not linear"):
         model("y - a - b * x0 - sign(x0 - a)", ["a", "b"])
+
+
+@pytest.mark.filterwarnings("ignore:autograd cannot follow .*, so", "ignore:The statistic is undefined")
+@pytest.mark.parametrize("fails", [lambda a, b: b > 1.6, lambda a, b: abs(a) < 0.7, lambda a, b: a < -4 and b < -4])
+def test_a_function_is_undefined_where_it_raises(fails):
+    def function(failure):
+        def residuals(theta, data):
+            return failure() if fails(*theta) else data["y"] - theta[0] - theta[1] * data["x0"]
+
+        return residuals
+
+    def solver():
+        raise ValueError("Reordering failed")
+
+    def answers(failure):
+        found = gs.GMM(function(failure), linear_data(), {"a": (-5, 5), "b": (-5, 5)}, instruments=["1", "z0", "z1"])
+        return found.confidence_set("b", method="s").intervals, found.statistic([[0, 2], [-4.5, -4.5]], method="k")
+
+    with pytest.warns(gs.GmmsplitWarning, match="raised ValueError at theta = .*Reordering failed") as caught:
+        intervals, statistics = answers(solver)
+    assert sum("Reordering" in str(each.message) for each in caught) == 1
+    assert not any("Finite differences stand in" in str(each.message) for each in caught)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        expected = answers(lambda: np.full(240, np.nan))
+    assert_allclose(intervals, expected[0])
+    assert_allclose(statistics, expected[1])
+    assert np.isnan(statistics).any()
+
+
+def test_restrictions_that_always_raise_are_told_how_they_are_called():
+    with pytest.raises(gs.SpecificationError, match=r"KeyError.* at all 12 points.*f\(theta, estimates\)") as caught:
+        gs.MinimumDistance(lambda theta, estimates: [estimates["r9"]], {"r0": 1.0}, [[1.0]], {"a": (0, 1)})
+    assert isinstance(caught.value.__cause__, KeyError) and "rows" not in str(caught.value)
