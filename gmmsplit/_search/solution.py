@@ -42,3 +42,8 @@ class Solution:
 
     minima: Minima
     diagnostics: SearchDiagnostics = SearchDiagnostics()
+
+    def __or__(self, other: "Solution") -> "Solution":
+        """The minima of both searches, with the flags that either has set."""
+        both = SearchDiagnostics.combined([self.diagnostics, other.diagnostics], lambda flags: flags[0] | flags[1])
+        return Solution(self.minima | other.minima, both)

@@ -151,9 +151,8 @@ class SearchedRobins(TracedRule):
         found = self.search(slices, hints, True) if thorough else self.sketch(slices, hints, pressed)
         minima, pressures = found.minima, _PRESSURES if thorough else _PRESSURES[:1]
         if thorough:  # pieces of the first-step set where the score is large attract no balanced search
-            minima |= self.minimize(
-                slices, slices.all_points(minima.starts), True, _ZERO - pressed.radius, pressed
-            ).minima
+            found |= self.minimize(slices, slices.all_points(minima.starts), True, _ZERO - pressed.radius, pressed)
+            minima = found.minima
             for weight in pressures:
                 minima = descend(landscape, minima.starts, replace(self.goal, weight=weight), EXACT).distinct(
                     landscape, 4, within=1.0
