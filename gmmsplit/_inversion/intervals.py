@@ -32,6 +32,12 @@ class LineSet:
     hints: Callable[[Array], Array] | None = None
     """For any nulls, points from which their searches may start."""
 
+    @property
+    def has_undefined_gap(self) -> bool:
+        """Whether the test is undefined anywhere between two pieces."""
+        ends = np.ravel(self.intervals)
+        return len(ends) > 2 and any(low < ends[-2] and high > ends[1] for low, high in self.undefined)
+
 
 def runs(samples: LineSamples, noise: float) -> tuple[Array, Array]:
     """Rows (line, start, end) for each run of accepted samples, and for each run of undefined ones."""

@@ -190,7 +190,8 @@ class Inversion:
         stray = None if self._procedure.nuisance_rule.removes_stray_pieces else self._procedure.test.stray_pieces
         remarks = remarks + notes.applicable(
             {
-                notes.SEVERAL_PIECES: len(found.intervals) > 1,
+                notes.PIECES_AND_UNDEFINED if found.has_undefined_gap else notes.SEVERAL_PIECES: len(found.intervals)
+                > 1,
                 str(stray): stray and pieces > 1,
                 notes.ENDS_ON_NUISANCE_BOUND: on_bound and not self._caveats.cannot_reject,
             }

@@ -49,6 +49,7 @@ POLE = "The set is unbounded because the function has a pole, such as a zero den
 TOUCHES_BOUNDS = "The set reaches the edge of the search, and may go on beyond it. Widen the bounds to find out."
 MARKED_END = "An end marked * is a bound of the search, not a value at which the test starts to reject."
 SEVERAL_PIECES = "The set has several pieces. Report them all: the values between them are rejected."
+PIECES_AND_UNDEFINED = "The set has several pieces. Report them all, and the undefined values that part them."
 _UNDEFINED_CAUSES = (
     "The moments overflow, their covariance is singular (an exact fit, or instruments that are non-zero in "
     "very few rows or clusters), or the Jacobian has lost rank."

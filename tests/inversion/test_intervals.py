@@ -199,3 +199,14 @@ def test_undefined_values_are_neither_accepted_nor_rejected():
         model.test({"b": -0.5}, method="k")
     with pytest.warns(gs.GmmsplitWarning, match="1 of 2 points"):
         assert list(np.isnan(model.statistic([-0.5, 1], method="k"))) == [True, False]
+
+
+@pytest.mark.parametrize("params", [{"b": (-3, 3)}, {"b": (-3, 3), "a": (-1, 1)}])
+def test_an_undefined_gap_is_not_called_rejected(params):
+    z, v, e = np.random.default_rng(0).standard_normal((3, 200))
+    data, residual = {"y": 0.02 * (z + v) + e, "x": z + v, "z": z}, "y - sqrt(b**2 - 1) * x" + " - a" * ("a" in params)
+    with pytest.warns(gs.GmmsplitWarning, match="undefined"):
+        found = gs.GMM(residual, data, params, instruments=["1", "z"]).confidence_set("b", method="s")
+    assert_allclose(found.undefined, [(-1, 1)], atol=1e-5)
+    (note,) = (note for note in found.notes if "several pieces" in note)
+    assert "undefined" in note and "rejected" not in note
