@@ -61,6 +61,12 @@ class RuleEvaluator:
         scores = tuple(np.concatenate(each) for each in zip(*(part.scores for part in parts), strict=True))
         return Judgement(margin, scores, diagnostics=diagnostics)
 
+    def remember(self, nulls: Array, points: Array) -> None:
+        """Searches at and near these nulls will also start from the points."""
+        if len(nulls):
+            self._visited.append(self.coordinates(nulls))
+            self._solutions.append(points)
+
     def note(self, diagnostics: SearchDiagnostics) -> None:
         self.diagnostics = SearchDiagnostics.of_any([self.diagnostics, diagnostics])
 

@@ -123,6 +123,7 @@ class _Stack:
         self._values: dict[float, tuple[Array, Array]] = {}
         self._level_values: dict[float, float] = {}
         self._settled: set[tuple[float, float]] = set()
+        self._rescanned: set[float] = set()
         self.unresolved = False
 
     def add(self, levels: Array, hints: list[Array]) -> LineSamples:
@@ -168,6 +169,8 @@ class _Stack:
                 if band not in self._settled and self._is_open(band, least_band)
             ]
             if not bands:
+                if self._rescan(levels):
+                    continue
                 return
             if len(levels) + len(bands) > self._settings.most_lines:
                 self.unresolved = True
@@ -180,6 +183,23 @@ class _Stack:
             for (low, high), (middle, *others) in zip(bands, inner, strict=True):
                 if not others and self._as_predicted(low, middle, high, width, least_band):
                     self._settled.update([(low, middle), (middle, high)])
+
+    def _rescan(self, levels: list[float]) -> bool:
+        """Scan again, through their pieces, each line that has fewer than both its neighbours. Whether there was any.
+
+        Such a line cuts an arm in two, and has more likely stepped over it than found a real gap.
+        """
+        counts = [len(self._cube[level][0]) for level in levels]
+        cuts = [
+            j
+            for j in range(1, len(levels) - 1)
+            if counts[j] < min(counts[j - 1], counts[j + 1]) and levels[j] not in self._rescanned
+        ]
+        self._rescanned.update(levels[j] for j in cuts)
+        if cuts:
+            hints = [np.concatenate([self._cube[each][0].mean(axis=1) for each in levels[j - 1 : j + 2]]) for j in cuts]
+            self.add(np.array(levels)[cuts], hints)
+        return bool(cuts)
 
     def _is_open(self, band: tuple[float, float], least_band: float) -> bool:
         if not any(len(part) for level in band for part in self._cube[level]):

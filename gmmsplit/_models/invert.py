@@ -224,7 +224,13 @@ class Inversion:
             tested, _FAR_WITH_NUISANCE if procedure.restriction.nuisance else FAR_NUISANCE
         )
         evaluator = RuleEvaluator(rule, reparam, self._runner)
-        found = invert_plane(evaluator, self._seeds(rule)[:, tested], bounded)
+        # A coarse scan of lines can pass over a thin arm, which the trace of each parameter's own range follows.
+        shadows = rule.shadows()
+        accepted = np.vstack([np.empty((0, len(self._space))), *(each.points for each in shadows)])
+        evaluator.remember(accepted[:, tested], accepted)
+        for shadow in shadows:
+            evaluator.note(shadow.diagnostics)
+        found = invert_plane(evaluator, np.vstack([self._seeds(rule), accepted])[:, tested], bounded)
         names = (self._space.names[asked[0]], self._space.names[asked[1]])
         outline = np.vstack([np.empty((0, 2)), *found.accepted.boundary(), *found.undefined.boundary()])
         self._confirm([self._space.names[j] for j in tested], outline)

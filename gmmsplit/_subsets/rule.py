@@ -106,6 +106,10 @@ class Rule(ABC):
         """The set for one tested value, if the rule has a better way to it than a scan. `advance` counts its work."""
         return None
 
+    def shadows(self) -> list[Trail]:
+        """For each of several tested parameters, the values that it takes in the region, if the rule can trace them."""
+        return []
+
     def critical_values(self, nulls: Array) -> Array:
         raise NotImplementedError
 

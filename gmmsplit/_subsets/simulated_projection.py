@@ -43,6 +43,9 @@ class SimulatedProjection(TracedRule):
     def residuals(self, points: Array, replication: Array) -> tuple[Array, ...]:
         return self.map(lambda batch: (self.test.evaluate(batch).score,), points, replication)
 
+    def shadows(self) -> list[Trail]:
+        return []  # its goal has only a bound on the critical value
+
     def _is_open(self, root: Array) -> Array:
         """Whether the limits leave the answer open, with the same slack as the joint test's margin."""
         return np.asarray((root > 0.98 * self._low) & (root < 1.02 * self._high))

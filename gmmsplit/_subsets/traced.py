@@ -5,11 +5,12 @@ from dataclasses import replace
 from typing import Self
 
 from .._numerics.search import EXACT, descend
+from .._search.restriction import Restriction
 from .._search.slices import Slices
 from .._search.solution import Solution
 from .._summaries.reparametrization import FAR_TESTED, Reparametrization
 from .._types import Array
-from .rule import Trail
+from .rule import Outcome, Trail
 from .searched import SearchRule
 from .witnesses import Tracer
 
@@ -30,6 +31,9 @@ class TracedRule(SearchRule):
         """A parameter has only one axis, so its trail is kept for later tests and sets."""
         return self.source.store.get(self._identity, lambda: self.trace_together([self], axis, advance))
 
+    def shadows(self) -> list[Trail]:
+        return [_Shadow(self, j).trace(self.pool.axis([j], FAR_TESTED)) for j in self.restriction.tested]
+
     def witnesses_near(self, slices: Slices) -> Array | None:
         """For each null of one parameter, the points that its set has on each side: nulls x 2 x p."""
         if len(self.restriction.tested) > 1 or self.restriction.function is not None or self.source.replications > 1:
@@ -47,3 +51,25 @@ class TracedRule(SearchRule):
         minima = found.minima | descend(self.landscape(slices), slices.locate(witnesses), self.goal, EXACT)
         in_doubt = found.diagnostics.in_doubt & (minima.merit[:, 0] > 0)
         return Solution(minima, replace(found.diagnostics, in_doubt=in_doubt))
+
+
+class _Shadow(TracedRule):
+    """Accepts a value of one tested parameter if the rule for a region accepts any null that has it."""
+
+    def __init__(self, region: TracedRule, tested: int) -> None:
+        super().__init__(region.test, Restriction([tested], region.source.space.others([tested])), region.split)
+        self._region, self.goal, self.exact = region, region.goal, region.exact
+
+    @property
+    def _identity(self) -> Hashable:
+        return self._region._identity, *self.restriction.tested
+
+    @property
+    def accepts_only_good_fits(self) -> bool:
+        return self._region.accepts_only_good_fits
+
+    def residuals(self, points: Array, replication: Array) -> tuple[Array, ...]:
+        return self._region.residuals(points, replication)
+
+    def outcome(self, nulls: Array, replication: Array, thorough: bool = True, hints: Array | None = None) -> Outcome:
+        raise NotImplementedError("A shadow is only traced.")

@@ -171,3 +171,27 @@ def test_the_set_for_a_function_does_not_depend_on_wide_bounds(text):
     assert (1, 1) in region
     least = 0 if "sqrt" in text else values.min()
     assert_allclose(model.confidence_set(text, method="s").intervals, [(least, values.max())], rtol=0.01, atol=1e-3)
+
+
+@pytest.mark.parametrize("names", [["theta", "omega"], ["omega", "theta"]])
+def test_a_region_has_its_thin_arms_and_spans_the_projected_sets(names):
+    """Near omega = 0.98, Gali and Gertler's region has an arm that is far thinner than the spacing of a first scan."""
+    data = gs.datasets.load("nkpc").eval("output = 100 * log(gdp_real)").eval("output = output.diff()")
+    period = data["year"].between(1960, 1997)
+    data["s"] = data["log_labor_share"] - data["log_labor_share"][period].mean()
+    model = gs.GMM(
+        "(theta + omega * (1 - theta * (1 - beta))) * inflation - c - beta * theta * lead(inflation)"
+        " - omega * lag(inflation) - (1 - omega) * (1 - theta) * (1 - beta * theta) * s",
+        data,
+        {"theta": (0.01, 1), "omega": (0, 1), "beta": (0.8, 1.1), "c": (-2, 2)},
+        instruments=["1", *(f"lag({name}, {lag})" for name in ("inflation", "s", "output") for lag in (1, 2, 3))],
+        strong="c",
+        sample=period,
+        cov=gs.HAC(4),
+    )
+    options = {"method": "s", "small_sample": True}
+    region = model.confidence_set(names, **options)
+    assert_allclose(region.extent, [model.confidence_set(name, **options).intervals[0] for name in names], atol=2e-3)
+    for theta in np.linspace(0.19, 0.37, 19):
+        point = {"theta": theta, **model.test({"theta": theta}, **options).nuisance_value}
+        assert tuple(point[name] for name in names) in region
