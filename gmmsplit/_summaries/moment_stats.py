@@ -21,6 +21,10 @@ Block = Callable[[str, str, bool], Array]
 
 # A variance below this share of the mean square is the square of a few thousand roundings.
 EXACT_FIT = 1e-24
+# Of an adjusted Jacobian's length. K then has about two digits.
+_MOST_ROUNDING = 3e-3
+# With a better covariance than this, the adjustment would have to cancel six digits to lose as much.
+_ILL_CONDITIONED = 1e7
 
 
 @dataclass(frozen=True)
@@ -137,9 +141,22 @@ class GeneralStats(MomentStats):
 
     def adjusted_jacobian(self) -> Array:
         weights = self.as_weights(self.standardized_mean)[:, :, 0] / np.sqrt(self.n)
-        if self._cross is not None and (product := self._cross(weights)) is not None:
-            return self.jacobian - transpose(product)
-        return self.jacobian - np.einsum("njab,nb->naj", self.block("q", "f", self._centered)[:, :, :, 0], weights)
+        if self._cross is None or (product := self._cross(weights)) is None:
+            product = np.einsum("njab,nb->nja", self.block("q", "f", self._centered)[:, :, :, 0], weights)
+        return self._unless_rounding(self.jacobian - transpose(product))
+
+    def _unless_rounding(self, adjusted: Array) -> Array:
+        """NaN where the adjustment has cancelled so much that what is left is the error of the covariance's inverse.
+
+        That happens far out in a linear system, if two equations share a regressor and an instrument.
+        """
+        condition = np.max(np.einsum("nii->ni", self._covariance) / np.einsum("nii->ni", self._factor) ** 2, axis=1)
+        if (index := np.flatnonzero(condition > _ILL_CONDITIONED)).size:
+            whitened = (solve_triangular(self._factor[index], each[index]) for each in (self.jacobian, adjusted))
+            before, after = (np.linalg.norm(each, axis=1) for each in whitened)
+            errors = np.finfo(float).eps * condition[index, None] * before
+            adjusted[index[(errors > _MOST_ROUNDING * after).any(axis=1)]] = np.nan
+        return adjusted
 
     def jacobian_noise(self) -> Array:
         precision = gram(self.whiten(np.eye(self.mean.shape[1])[None]))

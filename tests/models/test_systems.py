@@ -144,3 +144,14 @@ def test_stacked_simulations_of_a_panel_system_equal_one_model_at_a_time():
 def test_a_list_inside_a_residuals_instruments_is_refused():
     with pytest.raises(gs.SpecificationError, match="further list"):
         gs.GMM(["y - b * x0", "y - b"], linear_data(), ["b"], instruments=[[["1"], "z1"], ["z2"]])
+
+
+def test_rounding_leaves_no_piece_far_out_where_two_equations_share_a_regressor():
+    """The moments' covariance then tends to a singular one, and K, whose limit is 8.4, would be noise."""
+    data = linear_data(p=2).eval("y2 = 1 + x0 + z3")
+    residuals, lists = ["y - control - x1 - xa - b * x0", "y2 - xb - b * x0"], [["z0", "z1", "z2"], ["z0", "z1"]]
+    model = gs.GMM(residuals, data, ["b"], instruments=lists, controls={"xa": "1", "xb": "1"})
+    with pytest.warns(gs.GmmsplitWarning, match="undefined"):
+        found, far = model.confidence_set("b", method="k"), model.statistic(np.geomspace(1e2, 1e7, 200), method="k")
+    assert np.abs(found.intervals).max() < 10 and np.abs(found.undefined).min() > 1e4
+    assert_allclose(far[np.isfinite(far)], 8.4, rtol=0.02)
