@@ -1,7 +1,7 @@
 """Reference distributions, for batches of statistics.
 
-A *margin* is negative where a test accepts and positive where it rejects. It is continuous in the
-parameters and on the scale of a t statistic, so inversion can look for its zeros.
+The *excess* of a statistic over its critical value is negative where the test accepts, and positive where it rejects.
+It is continuous in the parameters and on the scale of a t statistic, so inversion can look for its zeros.
 """
 
 from abc import ABC, abstractmethod
@@ -29,12 +29,12 @@ class Reference(ABC):
     @abstractmethod
     def critical_value(self, alpha: float) -> Array | float: ...
 
-    def margin(self, statistic: Array, alpha: float) -> Array:
+    def excess(self, statistic: Array, alpha: float) -> Array:
         return np.sqrt(statistic) - np.sqrt(self.critical_value(alpha))
 
-    def verdict(self, statistic: Array, alpha: float) -> Array:
-        """Numbers with the sign of `margin`, which may be cheaper."""
-        return self.margin(statistic, alpha)
+    def excess_sign(self, statistic: Array, alpha: float) -> Array:
+        """Numbers with the sign of `excess`, which may be cheaper."""
+        return self.excess(statistic, alpha)
 
 
 class Fixed(Reference):
@@ -117,8 +117,8 @@ class Inflated(Reference):
     def critical_value(self, alpha: float) -> Array | float:
         return self.factor * self.fixed.critical_value(alpha)
 
-    def margin(self, statistic: Array, alpha: float) -> Array:
-        return self.fixed.margin(statistic / self.factor, alpha)
+    def excess(self, statistic: Array, alpha: float) -> Array:
+        return self.fixed.excess(statistic / self.factor, alpha)
 
 
 class Converted(Reference):
@@ -133,8 +133,8 @@ class Converted(Reference):
     def critical_value(self, alpha: float) -> Array:
         return self._small.quantile(special.chdtrc(self._small.df, self._large.critical_value(alpha)))
 
-    def margin(self, statistic: Array, alpha: float) -> Array:
-        return self._large.margin(self._small.as_chi_square(statistic), alpha)
+    def excess(self, statistic: Array, alpha: float) -> Array:
+        return self._large.excess(self._small.as_chi_square(statistic), alpha)
 
 
 class Conditional(Reference):
@@ -165,19 +165,19 @@ class Conditional(Reference):
     def critical_value(self, alpha: float) -> Array:
         from scipy.optimize.elementwise import find_root
 
-        def excess(value: Array, index: Array) -> Array:
+        def error(value: Array, index: Array) -> Array:
             return self.tail(value.ravel(), index.ravel().astype(int)).reshape(value.shape) - alpha
 
         low, high = self.limits(alpha)
         with np.errstate(all="ignore"):
             bracket = (0.99 * low, 1.01 * high)
-            root = find_root(excess, bracket, args=(np.arange(self.count),), tolerances={"xrtol": _ROOT_TOLERANCE})
+            root = find_root(error, bracket, args=(np.arange(self.count),), tolerances={"xrtol": _ROOT_TOLERANCE})
         return np.where(root.success, np.clip(root.x, low, high), np.nan)
 
-    def margin(self, statistic: Array, alpha: float) -> Array:
+    def excess(self, statistic: Array, alpha: float) -> Array:
         return normal_score(self.pvalue(statistic), statistic) - normal_score(np.array(alpha), np.array(0))
 
-    def verdict(self, statistic: Array, alpha: float) -> Array:
+    def excess_sign(self, statistic: Array, alpha: float) -> Array:
         low, high = self.limits(alpha)
         in_doubt = (statistic > low) & (statistic <= high)
         return np.where(in_doubt, alpha - self._tail_where(statistic, in_doubt), statistic - low)

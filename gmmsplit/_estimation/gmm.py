@@ -149,7 +149,7 @@ class Estimator:
         if whitener is not None:  # the pool's fits are rough, and its weights may differ a little
             objective, everything = SumOfSquares.of_moments(self.source, whitener[None]), list(range(self._size))
             starts = objective.fit(starts, _ONE, everything, 6, EXACT).starts
-        best, geometry = starts[0, 0], self.source.geometry
+        best, geometry = starts[0, 0], self.source.guide.geometry
         if not np.isfinite(best).all():
             raise NumericalError(f"The {name} objective is undefined at every point tried.")
         if not self.source.space.bounded:

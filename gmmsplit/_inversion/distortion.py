@@ -10,34 +10,34 @@ import numpy as np
 
 from .._methods.base import TwoStepTest
 from .._numerics.linalg import TINY, squared_norm
-from .._numerics.search import EXACT, ROUGH, descend
-from .._numerics.steps import Goal
+from .._numerics.search import LIGHT_PENALTY, ROUGH, descend, descend_with_penalty
+from .._numerics.steps import Limits
 from .._search.pool import pool_of
 from .._search.restriction import Restriction
 from .._types import Array
 
-# Weights on the constraint, each of which one descent can follow from the last.
-_PRESSURES = (30.0, 1e3, 1e5)
-# How far inside the Wald set the last of them may leave a point, and the change in the weight that ends the search.
+# The penalty method may leave a point this far inside the Wald set. A change in the weight below the second ends the
+# search.
 _INSIDE, _SETTLED = 2e-4, 1e-5
+# This weight on the constraint gives the cutoff four digits.
+_PENALTY = 1e5
 _MOST_ROUNDS = 8
 
 
 def largest_weight(test: TwoStepTest, critical: float, wald: Callable[[Array], Array], seeds: Array) -> float:
-    """`wald` gives each point's distance from the estimate, which is 1 on the Wald set's edge. `seeds` are points."""
+    """Return the weight. `wald` gives each point's distance from the estimate, which is 1 on the Wald set's edge."""
     source, weight, first = test.source, test.weight, np.zeros(1, dtype=int)
     slices = pool_of(source).slices(Restriction([], test.in_order), np.empty((1, 0)), first)
 
-    def residuals(points: Array, replication: Array) -> tuple[Array, ...]:
+    def scores(points: Array, replication: Array) -> tuple[Array, ...]:
         own, whole = source.map(test.scores, points, replication)
         return np.hstack([own, np.sqrt(weight) * whole]), 1 / (wald(points)[:, None] + TINY)
 
-    landscape, goal = slices.landscape(residuals), Goal(0.0, 1.0, _PRESSURES[0])
-    starts = np.concatenate([slices.locate(seeds[None]), slices.candidates(landscape, goal, 8)[0]], axis=1)
-    found = descend(landscape, starts, goal, ROUGH).distinct(landscape, 10)
+    landscape, limits = slices.landscape(scores), Limits(0.0, 1.0, LIGHT_PENALTY)
+    starts = np.concatenate([slices.locate(seeds[None]), slices.candidates(landscape, limits, 8)[0]], axis=1)
+    found = descend(landscape, starts, limits, ROUGH).distinct(landscape, 10)
     for _ in range(_MOST_ROUNDS):
-        for pressure in _PRESSURES:
-            found = descend(landscape, found.starts, Goal(0.0, 1.0, pressure), EXACT).distinct(landscape, 10)
+        found = descend_with_penalty(landscape, found.starts, Limits(0.0, 1.0, _PENALTY), 10, np.inf)
         points = slices.all_points(found.starts)[0]
         with np.errstate(all="ignore"):
             points = points[wald(points) > 1 - _INSIDE]

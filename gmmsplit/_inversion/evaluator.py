@@ -6,18 +6,19 @@ import numpy as np
 
 from .._numerics.lines import Reading
 from .._numerics.parallel import Runner
+from .._search.effort import Budget
 from .._search.solution import SearchDiagnostics
-from .._subsets.rule import Judgement, Rule
+from .._subsets.rule import Profile, Rule
 from .._summaries.reparametrization import Reparametrization
 from .._types import Array
 
-# Fixed sizes, so that the pieces, and with them the results, do not depend on the number of workers.
+# The sizes are fixed, so that the pieces, and with them the results, do not depend on the number of workers.
 _SEARCHES_IN_PIECE = 128
 _POINTS_IN_PIECE, _COSTLY_POINTS_IN_PIECE = 4096, 8
 
 
 class RuleEvaluator:
-    """Reads the rule's margin at points of the unit cube, which `reparam` maps to nulls."""
+    """Reads the rule's excess at points of the unit cube, which `reparam` maps to nulls."""
 
     def __init__(self, rule: Rule, reparam: Reparametrization, runner: Runner) -> None:
         self.rule, self.reparam, self.runner = rule, reparam, runner
@@ -33,22 +34,23 @@ class RuleEvaluator:
         return self.reparam.locate(np.zeros(len(nulls), dtype=int), nulls)
 
     def read(self, coordinates: Array) -> Reading:
-        found = self.judge(coordinates)
-        return found.margin, *found.scores
+        found = self.profile(coordinates)
+        return found.excess, *found.scores
 
-    def judge(self, coordinates: Array, thorough: bool = False) -> Judgement:
+    def profile(self, coordinates: Array, budget: Budget | None = None) -> Profile:
+        """Return the rule's profile, with a scan's budget unless another is given."""
         nulls, hints, rule = self.nulls(coordinates), self._neighbouring_solutions(coordinates), self.rule
         size = _SEARCHES_IN_PIECE if rule.searches else _COSTLY_POINTS_IN_PIECE if rule.is_costly else _POINTS_IN_PIECE
         starts = range(0, len(nulls), size)
         pieces = [(nulls[j : j + size], None if hints is None else hints[j : j + size]) for j in starts]
 
-        def judge_piece(piece: tuple[Array, Array | None]) -> Judgement:
-            return rule.judge(piece[0], np.zeros(len(piece[0]), dtype=int), piece[1], thorough)
+        def profile_piece(piece: tuple[Array, Array | None]) -> Profile:
+            return rule.profile(piece[0], np.zeros(len(piece[0]), dtype=int), budget or rule.effort.scan, piece[1])
 
         sizes = [len(piece[0]) for piece in pieces]
-        parts = self.runner.map(judge_piece, pieces, sizes, "threads")
-        margin = np.concatenate([part.margin for part in parts])
-        solutions = [part.solution for part in parts if part.solution is not None]
+        parts = self.runner.map(profile_piece, pieces, sizes, "threads")
+        excess = np.concatenate([part.excess for part in parts])
+        solutions = [part.points for part in parts if part.points is not None]
         if solutions:
             self._visited.append(coordinates)
             self._solutions.extend(solutions)
@@ -57,12 +59,12 @@ class RuleEvaluator:
             lambda flags: np.concatenate([np.broadcast_to(*pair) for pair in zip(flags, sizes, strict=True)]),
         )
         # An undefined point cannot overturn an acceptance.
-        self.note(replace(diagnostics, met_undefined=diagnostics.met_undefined & (margin > 0)))
+        self.note(replace(diagnostics, met_undefined=diagnostics.met_undefined & (excess > 0)))
         scores = tuple(np.concatenate(each) for each in zip(*(part.scores for part in parts), strict=True))
-        return Judgement(margin, scores, diagnostics=diagnostics)
+        return Profile(excess, scores, diagnostics=diagnostics)
 
     def remember(self, nulls: Array, points: Array) -> None:
-        """Searches at and near these nulls will also start from the points."""
+        """Make the searches at and near these nulls start from the points too."""
         if len(nulls):
             self._visited.append(self.coordinates(nulls))
             self._solutions.append(points)
@@ -71,7 +73,7 @@ class RuleEvaluator:
         self.diagnostics = SearchDiagnostics.of_any([self.diagnostics, diagnostics])
 
     def _neighbouring_solutions(self, coordinates: Array) -> Array | None:
-        """For each point, the solutions at the nearest points visited; the latest among equals."""
+        """For each point, return the solutions at the two nearest points that were visited, preferring the latest."""
         if not self._visited:
             return None
         visited, solutions = np.vstack(self._visited)[::-1], np.vstack(self._solutions)[::-1]

@@ -1,4 +1,4 @@
-"""Confidence sets for one parameter, by scanning its whole range."""
+"""Confidence sets for one tested value: traced if the rule allows it, and otherwise by a scan of the whole range."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,17 +7,20 @@ from functools import cache
 import numpy as np
 
 from .._numerics.lines import LineSamples, Reading, sample_crossings
+from .._summaries.reparametrization import Reparametrization
 from .._types import Array, Interval
-from .critical_surface import with_interpolated_critical_values
 from .evaluator import RuleEvaluator
+from .interpolated import with_interpolated_critical_values
 from .stepped import scan_steps
+from .traced import traced_set
+from .tracer import TracedSet
 
 _ACCEPTED, _REJECTED, _UNDEFINED = 0, 1, 2
-# How well an end is located, in the cube. It matters only at a jump, which a search is too slow to pin down fully.
+# An end is located this well in the cube. That matters only at a jump, which a search is too slow to pin down fully.
 _EXACT_END, _SEARCHED_END = 1e-14, 1e-10
 # A break this short would not show in the seven digits to which ends are good.
 _SHORTEST_BREAK = 1e-7
-# As a share of a piece's width: ten times the error of its ends.
+# This share of a piece's width is ten times the error of its ends.
 _JUST_OUTSIDE = 1e-5
 
 
@@ -30,7 +33,7 @@ class LineSet:
     nuisance_on_bound: bool = False
     unresolved: bool = False
     hints: Callable[[Array], Array] | None = None
-    """For any nulls, points from which their searches may start."""
+    """Returns points from which the searches under any nulls may start."""
 
     @property
     def has_undefined_gap(self) -> bool:
@@ -40,7 +43,7 @@ class LineSet:
 
 
 def runs(samples: LineSamples, noise: float) -> tuple[Array, Array]:
-    """Rows (line, start, end) for each run of accepted samples, and for each run of undefined ones."""
+    """Return two tables of (line, start, end): the runs of accepted samples, and the runs of undefined ones."""
     line, position, value = samples.line, samples.position, samples.value
     state = np.where(np.isnan(value), _UNDEFINED, np.where(value <= 0, _ACCEPTED, _REJECTED))
     same_line = line[1:] == line[:-1]
@@ -70,15 +73,13 @@ def _without_false_breaks(state: Array, samples: LineSamples, noise: float) -> A
 def invert_line(evaluator: RuleEvaluator, seeds: Callable[[], Array], bounded: bool) -> LineSet:
     """`seeds` gives values that are probably accepted. Without bounds, the line's ends stand for infinity."""
     rule, axis = evaluator.rule, evaluator.reparam
-    if (trail := rule.trace(axis, evaluator.runner.advance)) is not None:
-        evaluator.note(trail.diagnostics)
-        ends = np.reshape(trail.intervals, (-1, 1))
-        intervals = _intervals(ends, axis.values(np.zeros(len(ends), dtype=int), ends), bounded)
-        undefined = [] if trail.is_defined else _scanned(evaluator, _undefined_runs(evaluator, intervals), bounded)
-        return LineSet(intervals, undefined, bool(trail.diagnostics.on_bound), trail.unresolved, trail.hints)
-    start = np.r_[
-        np.linspace(0, 1, 65 if rule.searches or rule.is_costly else 129), evaluator.coordinates(seeds())[:, 0]
-    ]
+    if (traced := traced_set(rule, axis)) is not None:
+        evaluator.note(traced.diagnostics)
+        intervals = values_of(traced, axis, bounded)
+        undefined = [] if traced.is_defined else _scanned(evaluator, _undefined_runs(evaluator, intervals), bounded)
+        return LineSet(intervals, undefined, bool(traced.diagnostics.on_bound), traced.unresolved, traced.hints)
+    nodes = rule.effort.line_nodes[rule.searches or rule.is_costly]
+    start = np.r_[np.linspace(0, 1, nodes), evaluator.coordinates(seeds())[:, 0]]
     start, on_bound = start[np.isfinite(start)], False
     if rule.is_stepped:
         samples, on_bound = scan_steps(evaluator, start)
@@ -94,9 +95,15 @@ def invert_line(evaluator: RuleEvaluator, seeds: Callable[[], Array], bounded: b
     return LineSet(intervals, undefined, on_bound, samples.unresolved() and not rule.is_stepped)
 
 
+def values_of(traced: TracedSet, axis: Reparametrization, bounded: bool) -> list[Interval]:
+    """Return a traced set's intervals as values of what is tested."""
+    ends = np.reshape(traced.intervals, (-1, 1))
+    return _intervals(ends, axis.values(np.zeros(len(ends), dtype=int), ends), bounded)
+
+
 def _undefined_runs(evaluator: RuleEvaluator, accepted: list[Interval]) -> Array:
-    """Where, outside a set that has been traced, a search finds no point with a defined statistic."""
-    low, high = np.reshape(accepted, (-1, 2)).T
+    """Return the runs outside a traced set in which a search finds no point with a defined statistic."""
+    (low, high), nodes = np.reshape(accepted, (-1, 2)).T, evaluator.rule.effort.line_nodes[True]
 
     def read(_: Array, position: Array) -> Reading:
         nulls, value = evaluator.nulls(position[:, None]), np.ones(len(position))
@@ -104,7 +111,7 @@ def _undefined_runs(evaluator: RuleEvaluator, accepted: list[Interval]) -> Array
             value[outside] += 0 * evaluator.read(position[outside, None])[0]
         return (value,)
 
-    return runs(sample_crossings(read, np.zeros(65, dtype=int), np.linspace(0, 1, 65), _SEARCHED_END), 0)[1]
+    return runs(sample_crossings(read, np.zeros(nodes, dtype=int), np.linspace(0, 1, nodes), _SEARCHED_END), 0)[1]
 
 
 def _scanned(evaluator: RuleEvaluator, table: Array, bounded: bool) -> list[Interval]:
@@ -139,19 +146,19 @@ def _with_few_simulations(evaluator: RuleEvaluator, start: Array) -> LineSamples
     from scipy.optimize import brentq
 
     exact = evaluator.rule
-    doubt = 0.02 + with_interpolated_critical_values(evaluator, 1) / 2
+    doubt = 0.02 + with_interpolated_critical_values(evaluator, 1) * 2
     samples = _scan(evaluator, start)
     evaluator.rule = exact
-    margin = cache(lambda x: float(evaluator.read(np.array([[x]]))[0][0]))
+    excess = cache(lambda x: float(evaluator.read(np.array([[x]]))[0][0]))
     clear = np.flatnonzero(~(np.abs(samples.value) < doubt))
     position, value = list(samples.position[clear]), list(samples.value[clear])
     if not clear.size or clear[0] or clear[-1] < len(samples.value) - 1:
         return _scan(evaluator, start)
     for left, right in zip(clear, clear[1:], strict=False):
         low, high, signs = *samples.position[[left, right]], np.sign(samples.value[[left, right]])
-        if signs.prod() < 0 and (np.sign([margin(low), margin(high)]) == signs).all():
-            root = brentq(margin, low, high, xtol=_SEARCHED_END * (high - low) + np.spacing(high))
-            # A pair of samples that straddle the root, so that the secant between them lands on it.
+        if signs.prod() < 0 and (np.sign([excess(low), excess(high)]) == signs).all():
+            root = brentq(excess, low, high, xtol=_SEARCHED_END * (high - low) + np.spacing(high))
+            # These two samples straddle the root, so the secant between them lands on it.
             position += [np.nextafter(root, 0), np.nextafter(root, 1)]
             value += list(signs)
         elif signs.prod() < 0 or right > left + 1:
@@ -173,7 +180,7 @@ def _check_thoroughly(evaluator: RuleEvaluator, samples: LineSamples, accepted: 
     doubtful = np.r_[ends, rejected.position[np.argsort(rejected.value)[:4]]]
     if not doubtful.size:
         return doubtful, False
-    found = evaluator.judge(doubtful[:, None], thorough=True)
-    return doubtful[found.margin < -30 * evaluator.rule.noise], bool(
+    found = evaluator.profile(doubtful[:, None], evaluator.rule.effort.test)
+    return doubtful[found.excess < -30 * evaluator.rule.noise], bool(
         np.asarray(found.diagnostics.on_bound)[: len(ends)].any()
     )

@@ -12,14 +12,15 @@ import numpy as np
 from .._numerics.descent import Landscape, Stopping
 from .._numerics.lines import LineSamples, sample_crossings
 from .._numerics.search import descend
-from .._numerics.steps import Goal
+from .._numerics.steps import Limits
+from .._subsets.rule import Rule
 from .._types import Array
-from .critical_surface import with_interpolated_critical_values
 from .evaluator import RuleEvaluator
+from .interpolated import with_interpolated_critical_values
 from .intervals import runs
 from .shape import Shape, alike, between
 
-# How well a piece's end is located, in the cube: far inside either accuracy, unless each point costs a search.
+# A piece's end is located this well in the cube. The second is for points that each cost a search.
 _FINE_END, _ROUGH_END = 1e-8, 1e-5
 # A descent only has to reach an island, not its lowest point.
 _DOWNHILL_GAIN = 1e-3
@@ -27,10 +28,14 @@ _DOWNHILL_GAIN = 1e-3
 _THINNEST_BAND = 1e-10
 # An undefined part is only hatched, so a pixel of a plot is enough.
 _THINNEST_UNDEFINED_BAND = 2e-3
-# As a share of the region's width. A thinner piece is traced as if it were this wide, or it would take every line.
+# A piece thinner than this share of the region's width is treated as that wide, or it would use up every line.
 _THINNEST_PIECE = 1e-4
-# Its square is still finite.
+# This stands for infinity, and its square is still finite.
 _FOR_INFINITY = 1e150
+# A step function's excess is taken to be this noisy, which closes the small gaps at the edge of its region.
+_STEP = 0.03
+# These are the accuracy and the most lines, for each kind of rule.
+_SMOOTH, _SEARCHED, _STEPPED = (4e-3, 6000), (4e-2, 300), (0.15, 300)
 
 
 @dataclass(frozen=True)
@@ -41,12 +46,12 @@ class _Settings:
     """The error allowed in an end, as a share of its piece's width, before the band is halved once more."""
     most_lines: int
 
-
-_FINE = _Settings(lines=65, nodes=33, accuracy=4e-3, most_lines=6000)
-_COARSE = _Settings(lines=17, nodes=13, accuracy=4e-2, most_lines=300)
-_RAGGED = _Settings(lines=33, nodes=33, accuracy=0.15, most_lines=300)
-# A step function's margin is taken to be this noisy, which closes the small gaps at the edge of its region.
-_STEP = 0.03
+    @classmethod
+    def of(cls, rule: Rule) -> "_Settings":
+        lines, nodes = rule.effort.region_lines[rule.searches], rule.effort.region_nodes[rule.searches]
+        if rule.searches:
+            return cls(lines, nodes, *_SEARCHED)
+        return cls(nodes, nodes, *_STEPPED) if rule.is_stepped else cls(lines, nodes, *_SMOOTH)
 
 
 @dataclass(frozen=True)
@@ -61,32 +66,33 @@ class PlaneSet:
 
 
 def invert_plane(evaluator: RuleEvaluator, seeds: Array, bounded: bool) -> PlaneSet:
-    settings = _COARSE if evaluator.rule.searches else _FINE
+    """Return the region. `seeds` are nulls that are probably accepted, and the region agrees with the rule at each."""
+    settings = _Settings.of(evaluator.rule)
     if evaluator.rule.is_stepped:
-        settings, evaluator.rule.noise = _COARSE if evaluator.rule.searches else _RAGGED, _STEP
+        evaluator.rule.noise = _STEP
     if evaluator.rule.simulated:
         with_interpolated_critical_values(evaluator, 2)
     stack = _Stack(evaluator, settings, bounded)
     levels = np.linspace(0, 1, settings.lines)
     samples = stack.add(levels, [np.empty(0)] * len(levels))
-    witnesses = np.vstack(
+    probes = np.vstack(
         [evaluator.coordinates(seeds), _across(evaluator, settings), _downhill(evaluator, samples, levels)]
     )
-    witnesses = witnesses[np.isfinite(witnesses).all(axis=1)]
-    inside = evaluator.read(witnesses)[0] <= 0 if len(witnesses) else np.empty(0, dtype=bool)
+    probes = probes[np.isfinite(probes).all(axis=1)]
+    inside = evaluator.read(probes)[0] <= 0 if len(probes) else np.empty(0, dtype=bool)
     for _ in range(4):
         stack.refine()
-        shape, nulls = stack.shapes()[0], evaluator.nulls(witnesses)
-        wrong = witnesses[np.array([shape.contains(*null) for null in nulls], dtype=bool) != inside]
+        shape, nulls = stack.shapes()[0], evaluator.nulls(probes)
+        wrong = probes[np.array([shape.contains(*null) for null in nulls], dtype=bool) != inside]
         if not len(wrong):
             break
         fresh = np.unique(wrong[:, 0])
-        stack.add(fresh, [witnesses[witnesses[:, 0] == level, 1] for level in fresh])
+        stack.add(fresh, [probes[probes[:, 0] == level, 1] for level in fresh])
     return PlaneSet(*stack.shapes(), bool(np.isnan(samples.value).all()), stack.reaches_edge(), stack.unresolved)
 
 
 def _across(evaluator: RuleEvaluator, settings: _Settings) -> Array:
-    """The middles of the accepted and rejected stretches of lines in the other direction."""
+    """Return the middles of the accepted and rejected stretches of lines in the other direction."""
     places = np.linspace(0, 1, settings.lines // 2 + 1)
     line, position = np.divmod(np.arange(len(places) * settings.nodes), settings.nodes)
     samples = sample_crossings(
@@ -103,14 +109,14 @@ def _across(evaluator: RuleEvaluator, settings: _Settings) -> Array:
 
 
 def _downhill(evaluator: RuleEvaluator, samples: LineSamples, levels: Array) -> Array:
-    """Where the score's valleys lead, from their lowest rejected points: islands between the lines."""
+    """Return where descents from the lowest rejected samples lead, which finds islands between the lines."""
     minima = samples.local_minima()
     minima = minima.take(np.flatnonzero(minima.value > 0))
     if len(samples.reading) == 1 or evaluator.rule.searches or evaluator.rule.is_stepped or not len(minima.line):
         return np.empty((0, 2))
     starts = np.column_stack([levels[minima.line], minima.position])[np.argsort(minima.value)[:150]]
     landscape = Landscape(lambda _, x: evaluator.read(x)[1:2], np.zeros(2), np.ones(2))
-    points = descend(landscape, starts[:, None], Goal(), Stopping(15, _DOWNHILL_GAIN, _DOWNHILL_GAIN)).points[:, 0]
+    points = descend(landscape, starts[:, None], Limits(), Stopping(15, _DOWNHILL_GAIN, _DOWNHILL_GAIN)).points[:, 0]
     return points[np.unique(np.round(points, 4), axis=0, return_index=True)[1]]
 
 
@@ -185,7 +191,7 @@ class _Stack:
                     self._settled.update([(low, middle), (middle, high)])
 
     def _rescan(self, levels: list[float]) -> bool:
-        """Scan again, through their pieces, each line that has fewer than both its neighbours. Whether there was any.
+        """Scan again each line that has fewer pieces than both its neighbours, and return whether there was any.
 
         Such a line cuts an arm in two, and has more likely stepped over it than found a real gap.
         """
@@ -208,7 +214,7 @@ class _Stack:
         return band[1] - band[0] > (max(least_band, _THINNEST_UNDEFINED_BAND) if only_undefined else least_band)
 
     def _extent(self, levels: list[float]) -> tuple[float, float]:
-        """The accepted set's height and width; the height reaches to the empty lines beside it."""
+        """Return the accepted set's height and width. The height reaches to the empty lines beside it."""
         filled = [j for j, level in enumerate(levels) if len(self._cube[level][0])]
         if not filled:
             return 1.0, 1.0
@@ -220,7 +226,7 @@ class _Stack:
         return all(alike(first[part], other[part]) for other in others for part in (0, 1))
 
     def _predict(self, low: float, level: float, high: float) -> Array:
-        """The accepted intervals at a level, in the cube, by interpolating the values at two others."""
+        """Return the accepted intervals at a level, in the cube, by interpolating the values at two others."""
         value = self._evaluator.nulls(np.array([[level, 0.5]]))[0, 0]
         share = (value - self._level_values[low]) / (self._level_values[high] - self._level_values[low])
         ends = between(self._values[low][0], self._values[high][0], share).ravel()
@@ -228,7 +234,7 @@ class _Stack:
         return self._evaluator.coordinates(np.column_stack([np.full(len(ends), value), ends]))[:, 1].reshape(-1, 2)
 
     def _hints(self, band: tuple[float, float], level: float) -> Array:
-        """The middles of the pieces, and of the spaces between them, that the band's sides suggest."""
+        """Return the middles of the pieces, and of the spaces between them, that the band's sides suggest."""
         sides = [self._cube[side][0] for side in band]
         ends = [between(sides[0], sides[1], (level - band[0]) / (band[1] - band[0]))] if self._alike(*band) else sides
         return np.concatenate([(each.ravel()[1:] + each.ravel()[:-1]) / 2 for each in ends])

@@ -12,18 +12,19 @@ from .._search.solution import SearchDiagnostics
 from .._types import Array
 from .evaluator import RuleEvaluator
 
-# A margin below this is a few steps from acceptance, in a sample of some hundreds. One below the second may hide a dip.
+# In a sample of some hundreds, an excess below the first is a few steps from acceptance. One below the second may hide
+# a dip.
 _RAGGED, _DIP = 0.3, 2.0
-# As shares of the zone's range, for cheap and for costly nulls: the spacing in it, and the error of an end.
+# The spacing in that zone and the error of an end are these shares of its range, for cheap and for costly nulls.
 _SPACING, _END = (2.5e-4, 4e-3), (1e-11, 1e-4)
 _SPACING_INSIDE, _WIDEST_CLOSED_GAP = 1 / 16, 1 / 4
-# As a share of the axis.
+# The spacing at a dip is this share of the axis.
 _SPACING_AT_DIP = 2e-3
 _MOST_ROUNDS, _CHECKED = 30, 8
 
 
 def scan_steps(evaluator: RuleEvaluator, start: Array) -> tuple[LineSamples, bool]:
-    """The samples, and whether a nuisance value at an end of the set lies on a bound."""
+    """Return the samples, and whether a nuisance value at an end of the set lies on a bound."""
     searches = evaluator.rule.searches
     position = np.unique(start)
     value, checked = evaluator.read(position[:, None])[0], np.zeros(len(position), dtype=bool)
@@ -40,8 +41,8 @@ def scan_steps(evaluator: RuleEvaluator, start: Array) -> tuple[LineSamples, boo
         doubtful = np.flatnonzero((closed > 0) & ((closed < _RAGGED) | (not (closed <= 0).any())) & ~checked)
         if not (searches and len(doubtful := doubtful[np.argsort(value[doubtful])[:_CHECKED]])):
             break
-        margin = evaluator.judge(position[doubtful, None], thorough=True).margin
-        value[doubtful], checked[doubtful] = np.fmin(value[doubtful], margin), True
+        excess = evaluator.profile(position[doubtful, None], evaluator.rule.effort.test).excess
+        value[doubtful], checked[doubtful] = np.fmin(value[doubtful], excess), True
         if (value[doubtful] > 0).all():
             break
     closed = _without_shallow_gaps(position, value, span)
@@ -49,7 +50,7 @@ def scan_steps(evaluator: RuleEvaluator, start: Array) -> tuple[LineSamples, boo
     # Without derivatives, nothing leads a search to a valley that it has not touched.
     evaluator.note(SearchDiagnostics(in_doubt=searches and not accepted.any()))
     ends = position[accepted & ~(np.r_[True, accepted[:-1]] & np.r_[accepted[1:], True])]
-    on_bound = bool(searches and len(ends) and np.any(evaluator.judge(ends[:, None]).diagnostics.on_bound))
+    on_bound = bool(searches and len(ends) and np.any(evaluator.profile(ends[:, None]).diagnostics.on_bound))
     return LineSamples(np.zeros(len(position), dtype=int), position, (closed,)), on_bound
 
 

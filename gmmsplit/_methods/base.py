@@ -8,7 +8,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from .._distributions.calibration import Calibration
-from .._distributions.references import ChiSquare, Fixed, Inflated, Reference
+from .._distributions.references import Fixed, Inflated, Reference
 from .._errors import SpecificationError
 from .._numerics.linalg import TINY, squared_norm
 from .._numerics.steps import Quadratics
@@ -72,7 +72,6 @@ class JointTest(ABC):
     needs_jacobian: ClassVar[bool] = True
     uses_covariance: ClassVar[bool] = True
     """Whether it rests on the model's covariance, and not on a variance of its own."""
-    has_exact_models: ClassVar[bool] = False
     role: ClassVar[Role] = WHOLE
     """The sample whose moments it tests."""
 
@@ -113,12 +112,9 @@ class JointTest(ABC):
         """A value that the statistic cannot exceed on any data."""
         return self.source.covariance(self.role).ceiling
 
-    def least_critical_value(self, alpha: float) -> float:
-        return (self.fixed_reference(0) or ChiSquare(len(self.in_order))).critical_value(alpha)
-
-    def exact_models(self, batch: Batch) -> Quadratics:
-        """The score's squared length with its exact derivatives, if `has_exact_models`."""
-        raise NotImplementedError
+    def exact_models(self) -> Callable[[Batch], Quadratics] | None:
+        """Return a function that gives the score's squared length with its exact derivatives, if the test has those."""
+        return None
 
     def simulated_limits(self, alpha: float) -> tuple[float, float] | None:
         """If each critical value costs a simulation, bounds that spare most of them."""

@@ -29,8 +29,6 @@ class _OnTestingSample(JointTest):
 
 
 class CrrzS(_OnTestingSample, STest):
-    has_exact_models = False
-
     def score(self, batch: Batch) -> Array:
         stats = batch.stats(TESTING)
         return super().score(batch) * np.sqrt(stats.n / stats.dof)

@@ -72,8 +72,8 @@ class SimulatedCSSReference(Reference):
         wanted = np.ones(len(self._scaling), dtype=bool) if wanted is None else wanted
         return np.clip(self._each(largest_quantile, wanted), low, high)
 
-    def margin(self, statistic: Array, alpha: float) -> Array:
-        return margin_within_limits(statistic, self.df, alpha, lambda wanted: self.critical_value(alpha, wanted))
+    def excess(self, statistic: Array, alpha: float) -> Array:
+        return excess_within_limits(statistic, self.df, alpha, lambda wanted: self.critical_value(alpha, wanted))
 
     def _each(self, measure: Callable[[Array, int], float], wanted: Array) -> Array:
         result = np.full(len(wanted), np.nan)
@@ -118,8 +118,8 @@ class SimulatedCSSReference(Reference):
         return np.array([_paired_statistics(factor, phi) for factor in polar_factors])
 
 
-def margin_within_limits(statistic: Array, parameters: int, alpha: float, critical: Callable[[Array], Array]) -> Array:
-    """A continuous margin that asks for critical values only where their limits leave the answer open."""
+def excess_within_limits(statistic: Array, parameters: int, alpha: float, critical: Callable[[Array], Array]) -> Array:
+    """A continuous excess that asks for critical values only where their limits leave the answer open."""
     low, high = np.sqrt(css_limits(parameters, alpha)) * [0.98, 1.02]
     root, half = np.sqrt(statistic), (high - low) / 2
     inside = (root > low) & (root < high)

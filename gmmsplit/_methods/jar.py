@@ -67,7 +67,7 @@ class Standardized(Fixed):
     def as_chi_square(self, statistic: Array | float) -> Array:
         return np.asarray(special.chdtri(self.df, self.pvalue(statistic)))
 
-    def margin(self, statistic: Array, alpha: float) -> Array:
+    def excess(self, statistic: Array, alpha: float) -> Array:
         return statistic - self.critical_value(alpha)
 
 

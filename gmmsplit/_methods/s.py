@@ -3,18 +3,20 @@
 S = n f' G^-1 f,   chi-squared with k degrees of freedom.
 """
 
+from collections.abc import Callable
+
 from .._distributions.references import Fixed
 from .._numerics.linalg import squared_norm
 from .._numerics.steps import Quadratics
 from .._summaries.moment_source import closed_form_basis
-from .._summaries.source import Batch, Source
+from .._summaries.source import WHOLE, Batch, Source
 from .._types import Array
 from .base import CriterionTest, Evaluation, PlugInTest, QuadraticRatio
 
 
 class STest(CriterionTest):
     name, label, aliases = "s", "S", ("ar",)
-    tests_the_model = has_exact_models = True
+    tests_the_model = True
     needs_jacobian = False
     default_nuisance = ("conditional", "projection")
 
@@ -29,8 +31,9 @@ class STest(CriterionTest):
         score = self.score(batch)
         return Evaluation(squared_norm(score), score, self.calibration(batch.split).reference(score.shape[1]))
 
-    def exact_models(self, batch: Batch) -> Quadratics:
-        return batch.stats(self.role).criterion()
+    def exact_models(self) -> Callable[[Batch], Quadratics] | None:
+        """The derivatives are those of S in the whole sample."""
+        return None if self.uses_split else lambda batch: batch.stats(WHOLE).criterion()
 
     def reference_at_minimum(self, fitted: int, split: int) -> Fixed:
         return self.calibration(split).reference(self.source.moments - fitted)

@@ -79,9 +79,8 @@ class Assembly:
         if residuals.linear:
             residuals = LinearResiduals.of(residuals, len(free))
         samples = self.splitting.samples(design, self.rows, residuals.count, len(free))
-        source = MomentSource(residuals, self.space.select(free), samples, jumps)
-        source.strong = [place for place, j in enumerate(free) if j in self.strong]
-        return source
+        strong = [place for place, j in enumerate(free) if j in self.strong]
+        return MomentSource(residuals, self.space.select(free), samples, jumps, strong)
 
     def indexed(self, controls: "Controls", design: Design, jumps: tuple[str, ...]) -> "IndexedSource":
         from .._summaries.indexed import IndexedSource

@@ -38,7 +38,7 @@ def pvalue_curve(rule: Rule, reparam: Reparametrization, found: LineSet) -> Call
 
     def compute() -> CurvePoints:
         low, high = window(intervals, reparam)
-        count = 32 if rule.searches or rule.simulated or rule.is_costly else 300
+        count = rule.effort.curve_nodes[bool(rule.searches or rule.simulated or rule.is_costly)]
         grids = [
             np.linspace(ends[0], ends[1], count // 2 + 1) for ends in (np.clip(each, low, high) for each in intervals)
         ]
@@ -50,7 +50,7 @@ def pvalue_curve(rule: Rule, reparam: Reparametrization, found: LineSet) -> Call
             grids.append(reparam.place(np.zeros(count, dtype=int), np.linspace(0, 1, count)[:, None])[:, 0])
         values = np.unique(np.concatenate([np.linspace(low, high, count), *grids]))
         hints = None if found.hints is None else found.hints(values[:, None])
-        pvalues = rule.outcome(values[:, None], np.zeros(len(values), dtype=int), False, hints).pvalue
+        pvalues = rule.statistics(values[:, None], np.zeros(len(values), dtype=int), rule.effort.plot, hints).pvalue
         return CurvePoints(values, pvalues, (low, high))
 
     return compute

@@ -5,34 +5,50 @@ from collections.abc import Callable
 import numpy as np
 
 from .._errors import NumericalError, warn
+from .._inversion.traced import feasible_points_near
 from .._reports import notes
 from .._reports.base import ByName, Provenance, assignments, by_name
 from .._reports.results import TestResult
 from .._subsets.procedure import Procedure
+from .._subsets.rule import Rule, Statistics
+from .._types import Array
 from .caveats import Caveats
+
+
+def _statistics(rule: Rule, null: Array) -> Statistics:
+    """Before a search may reject, it also tries the feasible points of its own set, so it accepts whatever that
+    holds."""
+    first, effort = np.zeros(1, dtype=int), rule.effort
+    found = rule.statistics(null, first, effort.test)
+    if not rule.searches or np.all(found.statistic <= found.critical_value()):
+        return found
+    hints = feasible_points_near(rule, null)
+    if hints is None or not rule.profile(null, first, effort.scan, hints).excess[0] <= rule.noise:
+        return found
+    return rule.statistics(null, first, effort.test, hints)
 
 
 def decide(
     procedure: Procedure, null: ByName[float], caveats: Caveats, provenance: Callable[[], Provenance]
 ) -> TestResult:
     """`caveats` apply to the procedure itself; `provenance` is read once the splits have been built."""
-    outcome = procedure.rule().outcome(np.array([list(null.values())]), np.zeros(1, dtype=int))
-    statistic, pvalue = float(outcome.statistic[0]), float(outcome.pvalue[0])
-    critical = float(np.ravel(outcome.critical_value())[0])
-    if np.isnan([statistic, pvalue, critical]).any() or (np.isinf(statistic) and outcome.first_step is None):
+    found = _statistics(procedure.rule(), np.array([list(null.values())]))
+    statistic, pvalue = float(found.statistic[0]), float(found.pvalue[0])
+    critical = float(np.ravel(found.critical_value())[0])
+    if np.isnan([statistic, pvalue, critical]).any() or (np.isinf(statistic) and found.first_step is None):
         raise NumericalError(
             f"The {procedure.test.label} statistic is undefined at {assignments(null)}. "
             + notes.undefined_causes(procedure.test.source)
         )
     space, others = procedure.test.source.space, procedure.restriction.nuisance
-    on_bound = bool(np.any(outcome.diagnostics.on_bound))
+    on_bound = bool(np.any(found.diagnostics.on_bound))
     bound_note = notes.NUISANCE_ON_BOUND if space.bounded else notes.NUISANCE_AT_INFINITY
-    remarks = caveats.remarks + notes.applicable({remark: np.any(applies) for remark, applies in outcome.flags.items()})
+    remarks = caveats.remarks + notes.applicable({remark: np.any(applies) for remark, applies in found.flags.items()})
     remarks += notes.applicable(
         {bound_note: on_bound and not caveats.cannot_reject, notes.REPEATED: procedure.splits > 1}
     )
-    remarks += notes.applicable({notes.SEARCH_IN_DOUBT: statistic > critical and np.any(outcome.diagnostics.in_doubt)})
-    if statistic > critical and np.any(outcome.diagnostics.met_undefined):
+    remarks += notes.applicable({notes.SEARCH_IN_DOUBT: statistic > critical and np.any(found.diagnostics.in_doubt)})
+    if statistic > critical and np.any(found.diagnostics.met_undefined):
         remarks.append(notes.NUISANCE_UNDEFINED)
         warn(notes.NUISANCE_UNDEFINED)
     return TestResult(
@@ -41,15 +57,15 @@ def decide(
         pvalue=pvalue,
         critical_value=critical,
         reject=statistic > critical,
-        df=outcome.df,
+        df=found.df,
         alpha=procedure.alpha,
         method=procedure.test.name,
         variant=procedure.test.variant,
         nuisance=procedure.nuisance_rule.name,
-        nuisance_value=by_name((space.names[j] for j in others), outcome.points[0, others]),
+        nuisance_value=by_name((space.names[j] for j in others), found.points[0, others]),
         nuisance_on_bound=on_bound,
         first_step_alpha=procedure.nuisance_rule.first_step_alpha,
-        first_step_statistic=None if outcome.first_step is None else float(outcome.first_step[0]),
+        first_step_statistic=None if found.first_step is None else float(found.first_step[0]),
         provenance=provenance(),
         notes=tuple(remarks),
         first_step=procedure.nuisance_rule.first_step,

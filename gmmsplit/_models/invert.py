@@ -9,9 +9,11 @@ import numpy as np
 
 from .._errors import DataError, GmmsplitError, NumericalError, warn
 from .._inversion.evaluator import RuleEvaluator
-from .._inversion.intervals import LineSet, invert_line
+from .._inversion.intervals import LineSet, invert_line, values_of
 from .._inversion.quadrics import closed_intervals, quadric
 from .._inversion.regions import invert_plane
+from .._inversion.traced import projections
+from .._inversion.tracer import TracedSet
 from .._methods.base import TwoStepTest
 from .._numerics.linalg import cholesky
 from .._numerics.parallel import Runner
@@ -21,6 +23,7 @@ from .._reports.base import Deferred, Provenance
 from .._reports.outlines import Curve, Ellipse, Plane
 from .._reports.sets import ConfidenceRegion, ConfidenceSet
 from .._search.pool import pool_of
+from .._search.solution import SearchDiagnostics
 from .._subsets.procedure import Procedure
 from .._subsets.rule import Rule
 from .._summaries.reparametrization import (
@@ -28,7 +31,7 @@ from .._summaries.reparametrization import (
     FAR_TESTED,
     AngleReparametrization,
 )
-from .._types import Array
+from .._types import Array, Interval
 from .caveats import Caveats
 from .curves import mapped_curve, pvalue_curve, window
 from .cutoff import Wald, distortion_cutoff
@@ -216,7 +219,7 @@ class Inversion:
         procedure, bounded = self._procedure, self._space.bounded
         asked = procedure.restriction.tested
         # Lines run along the parameter that costs least to vary: the one that no basis depends on.
-        costly = self._source.costly_parameters
+        costly = self._source.cost.parameters
         swapped = bounded and asked[1] in costly and asked[0] not in costly
         tested = asked[::-1] if swapped else asked
         rule = replace(procedure, restriction=replace(procedure.restriction, tested=tested)).rule()
@@ -224,12 +227,13 @@ class Inversion:
             tested, _FAR_WITH_NUISANCE if procedure.restriction.nuisance else FAR_NUISANCE
         )
         evaluator = RuleEvaluator(rule, reparam, self._runner)
-        # A coarse scan of lines can pass over a thin arm, which the trace of each parameter's own range follows.
-        shadows = rule.shadows()
-        accepted = np.vstack([np.empty((0, len(self._space))), *(each.points for each in shadows)])
-        evaluator.remember(accepted[:, tested], accepted)
-        for shadow in shadows:
-            evaluator.note(shadow.diagnostics)
+        # A coarse scan of lines can pass over a thin arm, which the trace of each parameter's own set follows.
+        exact = quadric(procedure)
+        projected = [] if exact else projections(rule)
+        accepted = np.vstack([np.empty((0, len(self._space))), *(each.points for each in projected)])
+        if rule.searches:
+            evaluator.remember(accepted[:, tested], accepted)
+            evaluator.note(SearchDiagnostics.of_any([each.diagnostics for each in projected]))
         found = invert_plane(evaluator, np.vstack([self._seeds(rule), accepted])[:, tested], bounded)
         names = (self._space.names[asked[0]], self._space.names[asked[1]])
         outline = np.vstack([np.empty((0, 2)), *found.accepted.boundary(), *found.undefined.boundary()])
@@ -238,8 +242,11 @@ class Inversion:
             raise self._undefined_everywhere(names)
 
         extent = found.accepted.extent(infinite_edges=not bounded)
+        if extent and projected:  # the lines end a little short of the region's tips
+            first, second = (self._hull(*each) for each in zip(tested, extent, projected, strict=True))
+            extent = first, second
         extent = extent[::-1] if swapped and extent else extent
-        exact, unbounded = quadric(procedure), found.reaches_edge and not bounded
+        unbounded = found.reaches_edge and not bounded
         area = exact.area() if exact else np.inf if unbounded else found.accepted.area()
         axes = (1, 0) if swapped else (0, 1)
         shown = [window([extent[j]] if extent else [], reparam, axis) for j, axis in enumerate(axes)]
@@ -264,6 +271,12 @@ class Inversion:
             _wald=Deferred(partial(self._ellipse, asked)),
         )
         return self._with_cutoff(region, None, outline[:: 1 + len(outline) // 24, np.argsort(tested)])
+
+    def _hull(self, parameter: int, scanned: Interval, traced: TracedSet) -> Interval:
+        """Return the least interval that holds both what the lines of a region found, and its projection."""
+        axis = pool_of(self._source).axis([parameter], FAR_TESTED)
+        ends = np.r_[scanned, np.ravel(values_of(traced, axis, self._space.bounded))]
+        return float(ends.min()), float(ends.max())
 
     def _ellipse(self, pair: list[int]) -> Ellipse | None:
         """Of the model's default estimate, if it has one."""

@@ -149,11 +149,13 @@ class RowModel(Model):
 
 def _check_regressors(source: MomentSource, residuals: LinearResiduals) -> None:
     """A search without bounds takes its scale from the regressors and the outcome, so they must be independent."""
-    assert source.geometry is not None
+    assert source.guide.geometry is not None
     weights = source.samples.designs.design.weights
     sizes = np.sqrt(np.sum(residuals.columns[0] ** 2 * (1 if weights is None else weights), axis=(1, 2)))
     # The outcome goes last, so that a collinear regressor is not blamed on it.
-    independent = independent_columns(np.roll(source.geometry.root[0], -1, axis=1), np.roll(sizes, -1), _COLLINEAR)
+    independent = independent_columns(
+        np.roll(source.guide.geometry.root[0], -1, axis=1), np.roll(sizes, -1), _COLLINEAR
+    )
     if not independent[:-1].all():
         raise SpecificationError(
             f"Not identified: {listing(np.array(source.space.names)[~independent[:-1]])}. Its regressor is "

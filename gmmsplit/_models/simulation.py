@@ -159,7 +159,7 @@ class _Study:
         """Counts of rejections, and of undefined tests: 2 x tests x nulls."""
         seed, size = batch
         data_set, columns = self._draw(np.random.default_rng(seed), size)
-        verdicts = np.full((len(self.tests), len(self.nulls), size), np.nan)
+        signs = np.full((len(self.tests), len(self.nulls), size), np.nan)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", GmmsplitWarning)  # the model has given them once already
             first = self.model._with_data(data_set(0))
@@ -168,17 +168,17 @@ class _Study:
                     f"On the generated data the parameters are {listing(first.params)}, unlike the model's."
                 )
             for members, source in first._stacks(columns, size) if _same_layout(first, columns) else []:
-                verdicts[:, :, members] = self._verdicts(source)
+                signs[:, :, members] = self._excess_signs(source)
             # One at a time, where a batch is impossible or met a singular matrix.
-            for index in np.flatnonzero(np.isnan(verdicts).any(axis=(0, 1))).tolist():
+            for index in np.flatnonzero(np.isnan(signs).any(axis=(0, 1))).tolist():
                 try:
-                    verdicts[:, :, index] = self._verdicts(self.model._with_data(data_set(index))._source)[:, :, 0]
+                    signs[:, :, index] = self._excess_signs(self.model._with_data(data_set(index))._source)[:, :, 0]
                 except (DataError, NumericalError):
                     if not index:
                         raise
-        return np.array([(verdicts > 0).sum(axis=2), np.isnan(verdicts).sum(axis=2)])
+        return np.array([(signs > 0).sum(axis=2), np.isnan(signs).sum(axis=2)])
 
-    def _verdicts(self, source: Source) -> Array:
+    def _excess_signs(self, source: Source) -> Array:
         replication = np.arange(source.replications)
         rules = [self.model._procedure(self.tested, **options, source=source).rule() for options in self.tests.values()]
         pieces = [
@@ -188,7 +188,7 @@ class _Study:
         return np.array(
             [
                 [
-                    np.concatenate([rule.verdict(np.tile(null, (len(part), 1)), part) for part in parts])
+                    np.concatenate([rule.excess_sign(np.tile(null, (len(part), 1)), part) for part in parts])
                     for null in self.nulls
                 ]
                 for rule, parts in zip(rules, pieces, strict=True)

@@ -255,7 +255,7 @@ class InstrumentedModel(MomentModel):
 
     def _stacked_source(self, residuals: Residuals, design: Design) -> MomentSource | None:
         """`_partialled`, for the residuals and design of many replications, unless each needs a design of its own."""
-        if self._partialled.solves_each_point or (self._regressors and len(self._pruned.kept) > 1):
+        if self._partialled.cost.is_fitted or (self._regressors and len(self._pruned.kept) > 1):
             return None
         regressors, everyone = self._regressors, np.arange(residuals.replications)
         if regressors:

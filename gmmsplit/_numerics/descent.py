@@ -1,8 +1,8 @@
 """Local minimisation within a box, from many starting points at once.
 
 SciPy's optimisers take one start and one point at a time. A statistic costs hundreds of times more that way than
-in a batch, so this is a batched Levenberg-Marquardt method, with one call of the objective for each round. Secant
-updates supply the curvature that Gauss and Newton leave out, which matters when the residuals stay large.
+in a batch, so this is a batched Levenberg-Marquardt method, with one call of the objective for each iteration. Secant
+updates supply the curvature that the Gauss-Newton Hessian leaves out, which matters when the residuals stay large.
 """
 
 from collections.abc import Callable
@@ -13,17 +13,17 @@ import numpy as np
 from .._types import Array
 from .linalg import TINY, transpose
 from .lines import ROUNDING_NOISE
-from .steps import Goal, Quadratics, best_step
+from .steps import Limits, Quadratics, best_step
 
-Objective = Callable[[Array, Array], tuple[Array, ...]]
-"""Takes each point's problem number and its variables; gives one or two residual vectors."""
+Scores = Callable[[Array, Array], tuple[Array, ...]]
+"""Takes each point's problem number and its variables. Returns the objective's vector, and any constraint's."""
 
-# Finite differences, as shares of a variable's scale: a first guess, and limits above rounding and within a valley.
+# Finite-difference steps, as shares of a variable's scale: the first one, and the range that later ones stay in.
 _FIRST_SPACING, _SPACINGS = 1e-7, (1e-13, 1e-5)
-# Positive, so that a flat model still gives a step; the ridge does the same relative to the curvature.
-_LEAST_DAMPING, _RIDGE = 1e-12, 1e-13
-# Damping is caution times the gradient's length, so a step is at most 1 / caution scales. This lets it all but vanish.
-_LEAST_CAUTION = 1e-6
+# These are added to the Hessian's diagonal, absolutely and relative to it, so that a flat model still gives a step.
+_LEAST_DIAGONAL, _RIDGE = 1e-12, 1e-13
+# The damping multiplies the gradient's length, so a step is at most 1 / damping scales long. It may all but vanish.
+_LEAST_DAMPING = 1e-6
 # A secant update whose denominator is below this share of its terms would be mostly rounding.
 _DEGENERATE_SECANT = 1e-6
 _LONGEST_STEP = 0.5
@@ -34,21 +34,20 @@ _LARGEST_ENTRY = 1e150
 
 @dataclass(frozen=True)
 class Landscape:
-    """What is minimised, between `low` and `high`. `scale` gives a long step's length in each variable, at points.
+    """The vectors whose lengths are minimised, as functions of variables that lie between `low` and `high`."""
 
-    `exact` gives the models of the squared lengths, where they need no finite differences.
-    """
-
-    residuals: Objective | None
+    scores: Scores | None
     low: Array
     high: Array
     scale: Callable[[Array], Array] = np.ones_like
+    """Returns the length of a long step in each variable, at some points."""
     exact: Callable[[Array, Array], Quadratics] | None = None
+    """Returns quadratic models of the squared lengths, if they can be had without finite differences."""
     noise: float = ROUNDING_NOISE
 
     def squares(self, problem: Array, points: Array) -> Array:
-        assert self.residuals is not None
-        return np.column_stack([np.einsum("nk,nk->n", each, each) for each in self.residuals(problem, points)])
+        assert self.scores is not None
+        return np.column_stack([np.einsum("nk,nk->n", each, each) for each in self.scores(problem, points)])
 
     def models(self, problem: Array, points: Array, spacing: Array) -> Quadratics:
         found = self._differences(problem, points, spacing) if self.exact is None else self.exact(problem, points)
@@ -58,13 +57,13 @@ class Landscape:
         return found
 
     def _differences(self, problem: Array, points: Array, spacing: Array) -> Quadratics:
-        assert self.residuals is not None
+        assert self.scores is not None
         count, dimension = points.shape
-        # One-sided, towards the farther bound.
+        # The differences are one-sided, towards the farther bound.
         spacing = (points + np.where(self.high - points < points - self.low, -spacing, spacing)) - points
         stencil = points[:, None] + np.eye(dimension + 1, dimension, -1) * spacing[:, None]
         parts = []
-        for values in self.residuals(np.repeat(problem, dimension + 1), stencil.reshape(-1, dimension)):
+        for values in self.scores(np.repeat(problem, dimension + 1), stencil.reshape(-1, dimension)):
             values = values.reshape(count, dimension + 1, -1)
             jacobian = (values[:, 1:] - values[:, :1]) / spacing[:, :, None]
             parts.append(Quadratics.of(values[:, 0], np.where(np.isfinite(jacobian), jacobian, 0)))
@@ -77,20 +76,20 @@ class Landscape:
 
 @dataclass(frozen=True)
 class Stopping:
-    """A descent ends when its steps gain under `tolerance + relative |merit|`."""
+    """A descent ends after so many iterations, or when a step lowers the excess by under `tolerance + relative
+    |excess|`."""
 
-    rounds: int
+    iterations: int
     tolerance: float
     relative: float = 0.0
-    caution: float = 2.0
-    """At the start."""
+    first_damping: float = 2.0
 
 
 class Descent:
-    """The state of many descents. Each has a best point, and may be on a detour from it.
+    """The state of many descents, each of which keeps its best point.
 
     A step along a thin, curved valley lands on its wall, and looks like a failure. So a failed step is followed by
-    one more from where it landed, before it is given up.
+    one more from where it landed, before it is given up. This is known as the watchdog technique.
     """
 
     def __init__(
@@ -98,92 +97,99 @@ class Descent:
         landscape: Landscape,
         problem: Array,
         starts: Array,
-        goal: Goal,
+        limits: Limits,
         stopping: Stopping,
         box: tuple[Array, Array] | None = None,
-        push: Array | None = None,
+        direction: Array | None = None,
     ) -> None:
-        """`box` gives each start bounds of its own. `push` is 1 or -1 for each: see `steps.py`."""
-        self._landscape, self._problem, self._goal, self._stopping, self._push = (
-            landscape,
-            problem,
-            goal,
-            stopping,
-            push,
-        )
+        """`box` gives each start bounds of its own.
+
+        With a `direction` of 1 or -1 for each start, the descent maximises or minimises the first variable over the
+        feasible points, instead of minimising the excess.
+        """
+        self._landscape, self._problem, self._limits = landscape, problem, limits
+        self._stopping, self._direction = stopping, direction
         self._low, self._high = (np.broadcast_to(side, starts.shape) for side in box or (landscape.low, landscape.high))
         self.points = np.clip(starts, self._low, self._high)
         self._best = landscape.models(problem, self.points, _FIRST_SPACING * landscape.scale(self.points))
-        self.merit = goal.merit(self._best.value)
+        self.excess = limits.excess(self._best.value)
         self._at, self._here = self.points.copy(), Quadratics(*(part.copy() for part in self._best))
         self._secant = np.zeros(self._best.hessian.shape)
-        self._caution, self._price = np.full(len(starts), stopping.caution), np.zeros(len(starts))
+        self._damping, self._multiplier = np.full(len(starts), stopping.first_damping), np.zeros(len(starts))
         self._held = np.ones(starts.shape, dtype=int)
-        self._detour, self._stalls = np.zeros(len(starts), dtype=bool), np.zeros(len(starts), dtype=int)
-        self._active = np.flatnonzero(np.isfinite(self.merit))
+        self._is_uphill, self._stalls = np.zeros(len(starts), dtype=bool), np.zeros(len(starts), dtype=int)
+        self._active = np.flatnonzero(np.isfinite(self.excess))
 
-    def run(self, enough: float = -np.inf, watch: Callable[[Array, Array, Array], None] | None = None) -> "Descent":
-        """A problem is left once one of its merits is below `enough`. `watch` sees each round's trials and merits."""
-        for _ in range(self._stopping.rounds):
-            if enough > -np.inf and (settled := self.merit < enough).any():
+    def run(self, stop_below: float = -np.inf, watch: Callable[[Array, Array, Array], None] | None = None) -> "Descent":
+        """All the descents of a problem end once one of them is below `stop_below`.
+
+        `watch` is called in each iteration with the positions of the active descents, their trials and the excesses.
+        """
+        for _ in range(self._stopping.iterations):
+            if stop_below > -np.inf and (settled := self.excess < stop_below).any():
                 self._active = self._active[~np.isin(self._problem[self._active], self._problem[settled])]
             if self._active.size:
-                index, trials, spacing, promised, restrained = self._propose(self._active)
+                index, trials, spacing, predicted, is_damped = self._propose(self._active)
             if not self._active.size:
                 break
             found = self._landscape.models(self._problem[index], trials, spacing)
-            merit = self._goal.merit(found.value)
+            excess = self._limits.excess(found.value)
             if watch is not None:
-                watch(index, trials, merit)
-            self._update(index, trials, found, merit, promised, restrained)
+                watch(index, trials, excess)
+            self._update(index, trials, found, excess, predicted, is_damped)
         return self
 
     def _tolerance(self, index: Array) -> Array:
-        return self._stopping.tolerance + self._stopping.relative * np.abs(self.merit[index])
+        return self._stopping.tolerance + self._stopping.relative * np.abs(self.excess[index])
 
-    def _gain(self, index: Array, points: Array, merit: Array) -> Array:
-        """Over the best point. A push gains by its advance, at the price in merit, and loses by breaking the limits."""
-        if self._push is None:
-            return np.asarray(self.merit[index] - merit)
-        advance = self._push[index] * (points[:, 0] - self.points[index, 0]) * self._price[index]
-        before, after = np.maximum(self.merit[index], 0), np.maximum(merit, 0)
-        return np.where(after > np.maximum(before, 0.5), -np.inf, advance + 2 * (before - after))
+    def _gain(self, index: Array, points: Array, excess: Array) -> Array:
+        """Return how much better the points are than each descent's best one, in units of the excess.
+
+        With a direction, this is the gain in an exact penalty function: the first variable's progress times the
+        Lagrange multiplier, less twice the growth in infeasibility. A step far outside the limits is never a gain.
+        """
+        if self._direction is None:
+            return np.asarray(self.excess[index] - excess)
+        progress = self._direction[index] * (points[:, 0] - self.points[index, 0]) * self._multiplier[index]
+        before, after = np.maximum(self.excess[index], 0), np.maximum(excess, 0)
+        return np.where(after > np.maximum(before, 0.5), -np.inf, progress + 2 * (before - after))
 
     def _propose(self, index: Array) -> tuple[Array, Array, Array, Array, Array]:
-        """The descents that go on, their trials, spacings and promised gains, and whether damping holds them back."""
-        at, detour, caution = self._at[index], self._detour[index], self._caution[index]
+        """Return the descents that go on, and for each: its trial point, the finite-difference steps to use there, the
+        gain that its model predicts, and whether damping has shortened the step."""
+        at, is_uphill, damping = self._at[index], self._is_uphill[index], self._damping[index]
         scale, low, high = self._landscape.scale(at), self._low[index], self._high[index]
         models = self._scaled(index, scale)
         held = np.where(at <= low, -1, at >= high) * (self._held[index] != 0)
-        push = None if self._push is None else self._push[index]
-        damping = caution[:, None] * np.linalg.norm(models.gradient * (held == 0)[:, None], axis=2)
-        if push is not None:  # inside the limits, where the gradient may vanish, the room sets the length of a step
-            room = self._goal.radii[: damping.shape[1]] ** 2 - models.value
-            damping += 2 * caution[:, None] ** 2 * np.maximum(room, 0)
+        direction = None if self._direction is None else self._direction[index]
+        added = damping[:, None] * np.linalg.norm(models.gradient * (held == 0)[:, None], axis=2)
+        if direction is not None:  # well inside the limits the gradient may vanish, so the slack limits the step too
+            slack = self._limits.radii[: added.shape[1]] ** 2 - models.value
+            added += 2 * damping[:, None] ** 2 * np.maximum(slack, 0)
         damped = Quadratics(models.value, models.gradient, models.hessian.copy())
         diagonal = np.einsum("nmii->nmi", damped.hessian)
         steepness = np.sqrt(diagonal.max(axis=1) / 2)
-        diagonal += damping[:, :, None] + _RIDGE * diagonal + _LEAST_DAMPING
-        rounds = 2 if self._stopping.relative else 4
-        steps, held, price = best_step(damped, self._goal, (low - at) / scale, (high - at) / scale, held, push, rounds)
+        diagonal += added[:, :, None] + _RIDGE * diagonal + _LEAST_DIAGONAL
+        below, above, passes = (low - at) / scale, (high - at) / scale, 2 if self._stopping.relative else 4
+        steps, held, multiplier = best_step(damped, self._limits, below, above, held, direction, passes)
         length = np.linalg.norm(steps, axis=1)
         shrink = np.minimum(1, _LONGEST_STEP / (length + TINY))[:, None]
         steps, self._held[index] = steps * shrink, held
         on_bound = np.where(held < 0, low, high)
         trials = np.where((held != 0) & (shrink == 1), on_bound, np.clip(at + steps * scale, low, high))
-        if push is not None:
-            price = np.where(held[:, 0] == push, np.maximum(price, 1), price) / scale[:, 0]
-            self._price[index] = np.where(detour, self._price[index], price)
-        promised = self._gain(index, trials, self._goal.merit(models.predict(steps)))
-        restrained = (caution * length > 0.3) & (caution > 0.3)
-        going = detour | restrained | ~(np.abs(promised) < self._tolerance(index))
+        if direction is not None:
+            multiplier = np.where(held[:, 0] == direction, np.maximum(multiplier, 1), multiplier) / scale[:, 0]
+            self._multiplier[index] = np.where(is_uphill, self._multiplier[index], multiplier)
+        predicted = self._gain(index, trials, self._limits.excess(models.predict(steps)))
+        is_damped = (damping * length > 0.3) & (damping > 0.3)
+        going = is_uphill | is_damped | ~(np.abs(predicted) < self._tolerance(index))
         self._active = index[going]
-        # Differences are best where they move the residuals by about the root of their noise.
+        # Differences are most accurate when they move the scores by about the square root of their noise.
         spacing = scale * np.clip(0.3 * self._landscape.noise**0.5 / (steepness + TINY), *_SPACINGS)
-        return self._active, trials[going], spacing[going], promised[going], restrained[going]
+        return self._active, trials[going], spacing[going], predicted[going], is_damped[going]
 
     def _scaled(self, index: Array, scale: Array) -> Quadratics:
-        """The models where each descent stands, in units of the scale, with any negative curvature removed."""
+        """Return the models where each descent stands, in units of the scale, with any negative curvature removed."""
         value, gradient, hessian = self._here.take(index)
         secant = self._secant[index]
         hessian = (hessian + secant) * (scale[:, :, None] * scale[:, None])[:, None]
@@ -193,34 +199,34 @@ class Descent:
         return Quadratics(value, gradient * scale[:, None], hessian)
 
     def _update(
-        self, index: Array, trials: Array, found: Quadratics, merit: Array, promised: Array, restrained: Array
+        self, index: Array, trials: Array, found: Quadratics, excess: Array, predicted: Array, is_damped: Array
     ) -> None:
-        gain, was_detour, tolerance = self._gain(index, trials, merit), self._detour[index], self._tolerance(index)
+        gain, was_uphill, tolerance = self._gain(index, trials, excess), self._is_uphill[index], self._tolerance(index)
         better = gain > 0
-        detour = ~better & ~was_detour & np.isfinite(merit) & (promised > tolerance)
-        good = gain > 0.6 * promised
+        is_uphill = ~better & ~was_uphill & np.isfinite(excess) & (predicted > tolerance)
+        good = gain > 0.6 * predicted
         # The better the model has predicted the gain, the less damping the next step needs.
-        error = np.abs(gain / promised - 1)
-        factor = np.where(good, np.where(error < 0.1, 0.03, 0.15), np.where(gain > 0.2 * promised, 0.7, 2))
-        factor = np.where(better, np.where(was_detour, 0.7, factor), 1)
+        error = np.abs(gain / predicted - 1)
+        factor = np.where(good, np.where(error < 0.1, 0.03, 0.15), np.where(gain > 0.2 * predicted, 0.7, 2))
+        factor = np.where(better, np.where(was_uphill, 0.7, factor), 1)
         length = np.linalg.norm((trials - self.points[index]) / self._landscape.scale(trials), axis=1)
-        caution = np.maximum(self._caution[index] * factor, _LEAST_CAUTION)
-        failed = ~better & ~detour
+        damping = np.maximum(self._damping[index] * factor, _LEAST_DAMPING)
+        failed = ~better & ~is_uphill
         # After a failure the damping must shorten the step, however little it did before.
-        self._caution[index] = np.where(
-            failed, np.maximum(8 * caution, np.minimum(0.3 / (length + TINY), 1000 * caution)), caution
+        self._damping[index] = np.where(
+            failed, np.maximum(8 * damping, np.minimum(0.3 / (length + TINY), 1000 * damping)), damping
         )
-        stalled = (gain < tolerance) & ~(better & good & restrained)
+        stalled = (gain < tolerance) & ~(better & good & is_damped)
         self._stalls[index] = np.where(
-            detour, self._stalls[index], stalled * (self._stalls[index] + np.where(better, 2, 1))
+            is_uphill, self._stalls[index], stalled * (self._stalls[index] + np.where(better, 2, 1))
         )
 
         moved, new = index[better], found.take(better)
         self._learn_curvature(moved, trials[better] - self.points[moved], new)
-        self.points[moved], self.merit[moved] = trials[better], merit[better]
+        self.points[moved], self.excess[moved] = trials[better], excess[better]
         self._best.put(moved, new)
         self._here.put(index, found)
-        self._at[index], self._detour[index] = trials, detour
+        self._at[index], self._is_uphill[index] = trials, is_uphill
         back = index[failed]
         self._here.put(back, self._best.take(back))
         self._at[back] = self.points[back]
@@ -228,7 +234,10 @@ class Descent:
         self._active = index[self._stalls[index] < _MOST_STALLS + 2 * (self._stopping.relative == 0)]
 
     def _learn_curvature(self, index: Array, steps: Array, new: Quadratics) -> None:
-        """A symmetric rank-one update of what the Gauss-Newton Hessian lacks: nothing, while residuals fall fast."""
+        """Apply a symmetric rank-one update to the curvature that the Gauss-Newton Hessian lacks.
+
+        While the residuals are falling fast, that Hessian is better alone, and the update is discarded.
+        """
         old, secant, column = self._best.take(index), self._secant[index], steps[:, None, :, None]
         missing = new.gradient - old.gradient - (((old.hessian + new.hessian) / 2 + secant) @ column)[..., 0]
         terms = missing * steps[:, None]

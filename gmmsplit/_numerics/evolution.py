@@ -11,7 +11,7 @@ import numpy as np
 from .._types import Array
 from .search import Minima
 
-Merit = Callable[[Array, Array], Array]
+Excess = Callable[[Array, Array], Array]
 """Takes each point's problem number and its variables. It is infinite where it is undefined."""
 
 # Members move towards one of this share of the best.
@@ -20,7 +20,7 @@ _LEAST_GENERATIONS = 12
 
 
 def evolve(
-    merit: Merit,
+    excess: Excess,
     population: Array,
     box: tuple[Array, Array],
     generations: int,
@@ -28,7 +28,7 @@ def evolve(
     is_done: Callable[[Array], Array],
     floor: Array | float = -np.inf,
 ) -> Minima:
-    """From populations of problems x size x dimension. `is_done` sees each problem's merits, in ascending order.
+    """Return the evolved populations (problems x size x dimension). `is_done` is given each one's sorted excesses.
 
     All the points below a problem's `floor` count as equally good, so its population spreads over them.
     Every problem gets the same random numbers, which makes its result independent of the others.
@@ -37,22 +37,22 @@ def evolve(
     rng, active, floors = np.random.default_rng(seed), np.arange(count), np.broadcast_to(floor, count)[:, None]
 
     def evaluate(points: Array) -> Array:
-        values = merit(np.repeat(active, size), points.reshape(-1, dimension)).reshape(-1, size)
+        values = excess(np.repeat(active, size), points.reshape(-1, dimension)).reshape(-1, size)
         return np.maximum(values, floors[active])
 
     found = Minima.sorted(population, evaluate(population))
     for generation in range(generations):
-        if generation >= _LEAST_GENERATIONS and not (active := active[~is_done(found.merit[active])]).size:
+        if generation >= _LEAST_GENERATIONS and not (active := active[~is_done(found.excess[active])]).size:
             break
-        points, merits = found.points[active], found.merit[active]
+        points, excesses = found.points[active], found.excess[active]
         elite, first = rng.integers(max(int(_ELITE * size), 2), size=size), rng.permutation(size)
         # A member at the floor has nothing to gain from the elite, whose pull would only shrink the population.
-        pull = rng.uniform(0.3, 1, (size, 1)) * (merits > floors[active])[:, :, None]
+        pull = rng.uniform(0.3, 1, (size, 1)) * (excesses > floors[active])[:, :, None]
         trials = points + pull * (points[:, elite] - points)
         trials += rng.uniform(0.2, 1, (size, 1)) * (points[:, first] - points[:, np.roll(first, 1)])
         trials = np.where((trials < box[0]) | (trials > box[1]), (points + np.clip(trials, *box)) / 2, trials)
         values = evaluate(trials)
-        better = values <= merits
-        moved = Minima.sorted(np.where(better[:, :, None], trials, points), np.minimum(values, merits))
-        found.points[active], found.merit[active] = moved.points, moved.merit
+        better = values <= excesses
+        moved = Minima.sorted(np.where(better[:, :, None], trials, points), np.minimum(values, excesses))
+        found.points[active], found.excess[active] = moved.points, moved.excess
     return found

@@ -117,7 +117,7 @@ def sample_minima(function: LineFunction, line: Array, position: Array, slack: f
     return _refine(function, line, position, propose, rounds)
 
 
-def sample_steps(function: LineFunction, line: Array, position: Array, enough: float) -> LineSamples:
+def sample_steps(function: LineFunction, line: Array, position: Array, stop_below: float) -> LineSamples:
     """Sample a step function until its lowest step is found, or one below `enough`.
 
     Between two samples, the score is taken to stray from the nearer by no more than their distance.
@@ -130,7 +130,7 @@ def sample_steps(function: LineFunction, line: Array, position: Array, enough: f
         lower = np.fmin(samples.value[1:], samples.value[:-1])
         refine = (lower - distance <= least) & (distance > 10 * ROUNDING_NOISE)
         refine |= np.isnan(samples.value[1:]) != np.isnan(samples.value[:-1])
-        return refine & (least >= enough), np.broadcast_to(_THIRDS, (len(refine), 2))
+        return refine & (least >= stop_below), np.broadcast_to(_THIRDS, (len(refine), 2))
 
     return _refine(function, line, position, propose, 11)
 

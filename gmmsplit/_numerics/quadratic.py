@@ -27,7 +27,7 @@ def least_ratio_subject_to(numerators: Array, denominators: Array, constraints: 
     """The direction v that minimises the ratio subject to `v' constraint v <= 0`, and that minimum.
 
     The constraint must be satisfiable. The values that two quadratic forms take on a sphere have a
-    convex outline, so the Lagrangian dual has no margin, and the optimum lies in the plane of its two least
+    convex outline, so the Lagrangian dual has no gap, and the optimum lies in the plane of its two least
     eigenvectors. Each pass solves the dual at the ratio reached so far (Dinkelbach's method).
     """
     if numerators.shape[1] == 2:

@@ -1,90 +1,114 @@
-"""Global minimisation, for many problems at once: rough descents from many starts, then exact ones from the best."""
+"""The parts of a multistart search, for many problems at once: screening, scans, descents and a penalty method."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._types import Array
 from .descent import Descent, Landscape, Stopping
 from .lines import Reading, sample_minima
-from .steps import Goal
+from .steps import Limits
 
-# Gains in the merit at which descents stop: enough to rank valleys, and enough for seven digits of a set's end.
-ROUGH = Stopping(rounds=20, tolerance=2e-3, relative=5e-3)
-EXACT = Stopping(rounds=100, tolerance=1e-11, caution=1.0)
-# As a share of their scale. Points this close are taken to lie in one valley.
+# A rough descent is exact enough to rank the local minima, and an exact one gives seven digits of a set's end.
+ROUGH = Stopping(iterations=20, tolerance=2e-3, relative=5e-3)
+EXACT = Stopping(iterations=100, tolerance=1e-11, first_damping=1.0)
+# Points that differ by less than this share of their scale are taken to lie in one valley.
 SAME_VALLEY = 2e-3
+# The penalty method raises a constraint's weight from the first of these, in steps that one descent can follow. With
+# the second, a constraint is met to about six digits.
+LIGHT_PENALTY, HEAVY_PENALTY = 30.0, 1e6
 
 
 @dataclass(frozen=True)
 class Minima:
-    """Each problem's points (problems x any x dimension) in ascending order of merit, which is infinite for none."""
+    """Each problem's points (problems x any x dimension) in ascending order of excess, which is infinite for none."""
 
     points: Array
-    merit: Array
+    excess: Array
 
     @classmethod
-    def sorted(cls, points: Array, merit: Array) -> "Minima":
-        order = np.argsort(merit, axis=1, kind="stable")
-        return cls(np.take_along_axis(points, order[:, :, None], axis=1), np.take_along_axis(merit, order, axis=1))
+    def sorted(cls, points: Array, excess: Array) -> "Minima":
+        order = np.argsort(excess, axis=1, kind="stable")
+        return cls(np.take_along_axis(points, order[:, :, None], axis=1), np.take_along_axis(excess, order, axis=1))
 
     def __or__(self, other: "Minima") -> "Minima":
-        return Minima.sorted(np.concatenate([self.points, other.points], axis=1), np.hstack([self.merit, other.merit]))
+        return Minima.sorted(
+            np.concatenate([self.points, other.points], axis=1), np.hstack([self.excess, other.excess])
+        )
 
     @property
     def starts(self) -> Array:
-        """The points, with NaN for those that are not defined."""
-        return np.where(np.isfinite(self.merit)[:, :, None], self.points, np.nan)
+        """The points, with NaN for those at which the excess is undefined."""
+        return np.where(np.isfinite(self.excess)[:, :, None], self.points, np.nan)
 
     def distinct(
         self, landscape: Landscape, wanted: int, distance: float = SAME_VALLEY, within: float = np.inf
     ) -> "Minima":
-        """Greedily, the lowest points that lie `distance` scales apart, and `within` so much of the least merit."""
-        rows, merit = (
+        """Return the lowest points that lie `distance` scales apart, and `within` so much of the least excess."""
+        rows, excess = (
             np.arange(len(self.points)),
-            np.where(self.merit <= self.merit[:, :1] + within, self.merit, np.inf),
+            np.where(self.excess <= self.excess[:, :1] + within, self.excess, np.inf),
         )
-        points, merits = [], []
-        for _ in range(min(wanted, merit.shape[1])):
-            best = merit.argmin(axis=1)
+        points, excesses = [], []
+        for _ in range(min(wanted, excess.shape[1])):
+            best = excess.argmin(axis=1)
             points.append(self.points[rows, best])
-            merits.append(merit[rows, best])
+            excesses.append(excess[rows, best])
             near = np.abs(self.points - points[-1][:, None]) < distance * landscape.scale(points[-1])[:, None]
-            if not np.isfinite(merit := np.where(near.all(axis=2), np.inf, merit)).any():
+            if not np.isfinite(excess := np.where(near.all(axis=2), np.inf, excess)).any():
                 break
-        return Minima(np.stack(points, axis=1), np.stack(merits, axis=1))
+        return Minima(np.stack(points, axis=1), np.stack(excesses, axis=1))
 
 
-def descend(landscape: Landscape, starts: Array, goal: Goal, stopping: Stopping, enough: float = -np.inf) -> Minima:
-    """From each start (problems x any x dimension) but those that are NaN."""
+def descend(
+    landscape: Landscape, starts: Array, limits: Limits, stopping: Stopping, stop_below: float = -np.inf
+) -> Minima:
+    """Return the local minima that the starts (problems x any x dimension) lead to. A start of NaN is skipped."""
     usable = np.asarray(np.isfinite(starts).all(axis=2))
-    points, merit = np.where(usable[:, :, None], starts, landscape.low), np.full(usable.shape, np.inf)
+    points, excess = np.where(usable[:, :, None], starts, landscape.low), np.full(usable.shape, np.inf)
     if usable.any():
         with np.errstate(all="ignore"):
-            descent = Descent(landscape, np.nonzero(usable)[0], starts[usable], goal, stopping).run(enough)
-        points[usable], merit[usable] = descent.points, descent.merit
-    return Minima.sorted(points, merit)
+            descent = Descent(landscape, np.nonzero(usable)[0], starts[usable], limits, stopping).run(stop_below)
+        points[usable], excess[usable] = descent.points, descent.excess
+    return Minima.sorted(points, excess)
 
 
-def screen(landscape: Landscape, points: Array, goal: Goal) -> Minima:
-    """The points (problems x any x dimension) as they are, in order of merit."""
-    problem = np.repeat(np.arange(len(points)), points.shape[1])
-    with np.errstate(all="ignore"):
-        merit = goal.merit(landscape.squares(problem, points.reshape(len(problem), -1)))
-    return Minima.sorted(points, merit.reshape(points.shape[:2]))
+def descend_with_penalty(landscape: Landscape, starts: Array, limits: Limits, wanted: int, within: float) -> Minima:
+    """Return up to `wanted` minima of the objective subject to the constraint, by raising its weight to
+    `limits.weight`.
+
+    Only those `within` so much of the least are kept. A minimum on the boundary
+    overshoots it by about the objective's length over that weight.
+    """
+    for weight in np.geomspace(LIGHT_PENALTY, limits.weight, 4):
+        found = descend(landscape, starts, replace(limits, weight=weight), EXACT).distinct(
+            landscape, wanted, within=within
+        )
+        starts = found.starts
+    return found
 
 
-def scan_lines(landscape: Landscape, count: int, goal: Goal, nodes: int) -> tuple[Minima, Array]:
-    """For problems on the unit interval: the local minima of an adaptive scan, and where it met an undefined value.
+def screen(landscape: Landscape, points: Array, limits: Limits) -> Minima:
+    """Return the points (problems x any x dimension) in order of their excess, without moving them."""
+    usable = np.asarray(np.isfinite(points).all(axis=2))
+    excess = np.full(usable.shape, np.inf)
+    if usable.any():
+        with np.errstate(all="ignore"):
+            excess[usable] = limits.excess(landscape.squares(np.nonzero(usable)[0], points[usable]))
+    return Minima.sorted(np.where(usable[:, :, None], points, landscape.low), excess)
 
-    A score that swings between two nodes reveals a valley far thinner than their spacing.
+
+def scan_lines(landscape: Landscape, count: int, limits: Limits, nodes: int) -> tuple[Minima, Array]:
+    """Scan problems on the unit interval. Return their local minima, and whether each met an undefined value.
+
+    The scan is adaptive: a score that turns between two nodes reveals a valley far thinner than their spacing.
     """
 
     def read(line: Array, position: Array) -> Reading:
-        assert landscape.residuals is not None
-        residuals = landscape.residuals(line, position[:, None])
-        merit = goal.merit(np.column_stack([np.einsum("nk,nk->n", each, each) for each in residuals]))
-        return np.where(np.isfinite(merit), merit, np.nan), *residuals
+        assert landscape.scores is not None
+        scores = landscape.scores(line, position[:, None])
+        excess = limits.excess(np.column_stack([np.einsum("nk,nk->n", each, each) for each in scores]))
+        return np.where(np.isfinite(excess), excess, np.nan), *scores
 
     with np.errstate(all="ignore"):
         samples = sample_minima(
@@ -94,14 +118,14 @@ def scan_lines(landscape: Landscape, count: int, goal: Goal, nodes: int) -> tupl
     undefined = np.isnan(samples.value) & (samples.position > 0) & (samples.position < 1)
     minima = samples.local_minima()
     slot = np.arange(len(minima.line)) - np.searchsorted(minima.line, minima.line)
-    merit = np.full((count, slot.max(initial=0) + 1), np.inf)
-    points = np.full((*merit.shape, 1), 0.5)
-    merit[minima.line, slot], points[minima.line, slot, 0] = minima.value, minima.position
-    return Minima.sorted(points, merit), np.bincount(samples.line, undefined, minlength=count) > 0
+    excess = np.full((count, slot.max(initial=0) + 1), np.inf)
+    points = np.full((*excess.shape, 1), 0.5)
+    excess[minima.line, slot], points[minima.line, slot, 0] = minima.value, minima.position
+    return Minima.sorted(points, excess), np.bincount(samples.line, undefined, minlength=count) > 0
 
 
 def spread_points(count: int, dimension: int) -> Array:
-    """Evenly spread points in the unit cube, of which number 0 is its centre (a Kronecker sequence)."""
+    """Return the first points of a Kronecker sequence, which fills the unit cube evenly from its centre."""
     root = 2.0
     for _ in range(40):
         root = (1 + root) ** (1 / (dimension + 1))

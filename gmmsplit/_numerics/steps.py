@@ -1,7 +1,7 @@
 """One step of a descent, on quadratic models of one or two squared lengths, within a box.
 
-With two, the step is that of a single blend of the models: the blend at which the goal's parts come out equal.
-A step may also *push* its first variable as far as it can go while the models stay inside their limits.
+With two models, the step minimises a weighted sum of them, whose weights make their two excesses come out equal. With
+a direction, the step instead moves the first variable that way as far as it can while the models stay feasible.
 """
 
 from collections.abc import Iterator
@@ -12,37 +12,38 @@ import numpy as np
 from .._types import Array
 from .linalg import TINY, transpose
 
-# The logarithm of the blend is searched this far each way; beyond, one of the models no longer matters.
+# The logarithm of the ratio of the weights is searched this far each way. Beyond it, one model no longer matters.
 _REACH = 27.0
 _GRID = np.linspace(0, 1, 12)
 
 
 @dataclass(frozen=True)
-class Goal:
-    """Minimise `|a| - radius`; with two residuals, `max(|a| - radius, weight (|b| - limit))`.
+class Limits:
+    """The lengths that the objective's vector a, and any constraint's vector b, must not exceed at a feasible point.
 
-    The second form is negative exactly where both residuals are inside their balls. As `weight`
-    grows, its minimum approaches that of `|a| - radius` subject to `|b| <= limit`.
+    A descent minimises the excess `max(|a| - objective, weight (|b| - constraint))`, which is negative exactly at
+    feasible points. The `weight` is a penalty: as it grows, the minimum approaches that of |a| subject to the
+    constraint.
     """
 
-    radius: float = 0.0
-    limit: float = 0.0
+    objective: float = 0.0
+    constraint: float = 0.0
     weight: float = 1.0
 
     def parts(self, squares: Array) -> Array:
-        """From squared lengths along the last axis."""
+        """Return the excess of each vector, from their squared lengths along the last axis."""
         count = squares.shape[-1]
         lengths = np.sqrt(np.maximum(squares, 0))
         return np.asarray((lengths - self.radii[:count]) * (1.0, self.weight)[:count])
 
     @property
     def radii(self) -> Array:
-        return np.array([self.radius, self.limit])
+        return np.array([self.objective, self.constraint])
 
-    def merit(self, squares: Array) -> Array:
-        """The value to minimise, which is infinite where it is undefined."""
-        merit = self.parts(squares).max(axis=-1)
-        return np.where(merit == merit, merit, np.inf)
+    def excess(self, squares: Array) -> Array:
+        """Return the value to minimise, which is infinite where it is undefined."""
+        excess = self.parts(squares).max(axis=-1)
+        return np.where(excess == excess, excess, np.inf)
 
 
 @dataclass
@@ -55,7 +56,7 @@ class Quadratics:
 
     @classmethod
     def of(cls, residual: Array, jacobian: Array) -> "Quadratics":
-        """Gauss and Newton's, from N x k residuals and their N x d x k Jacobian."""
+        """Return the Gauss-Newton models of N x k residuals, given their N x d x k Jacobian."""
         gradient, hessian = (jacobian @ residual[:, :, None])[:, :, 0], jacobian @ transpose(jacobian)
         return cls(np.einsum("nk,nk->n", residual, residual)[:, None], 2 * gradient[:, None], 2 * hessian[:, None])
 
@@ -79,93 +80,100 @@ class Quadratics:
 
 
 def best_step(
-    models: Quadratics, goal: Goal, below: Array, above: Array, held: Array, push: Array | None, rounds: int
+    models: Quadratics, limits: Limits, below: Array, above: Array, held: Array, direction: Array | None, passes: int
 ) -> tuple[Array, Array, Array]:
-    """The steps, the variables that they hold at a bound (-1 or 1), and the merit that a unit of push costs.
+    """Return the steps, the active bounds (-1, 0 or 1 for each variable), and the direction's Lagrange multiplier.
 
-    The Hessians are positive definite, and `held` is a first guess. `rounds` sets how exactly both are found.
+    The Hessians must be positive definite. `held` is a first guess at the active bounds, and more `passes` find them
+    and the models' weights more exactly.
     """
-    steps, price, held = np.empty(below.shape), np.empty(len(below)), held.copy()
+    steps, multiplier, held = np.empty(below.shape), np.empty(len(below)), held.copy()
     todo = np.arange(len(below))
-    for turn in range(1 + rounds):
+    for turn in range(1 + passes):
         part, low, high, was = models.take(todo) if turn else models, below[todo], above[todo], held[todo]
-        sign = None if push is None else push[todo]
-        found, blend, force = _free_step(part, goal, np.where(was < 0, low, high) * (was != 0), was == 0, sign, rounds)
-        steps[todo], price[todo] = found, force / (2 * blend @ (goal.radii[: blend.shape[1]] + TINY))
+        sign = None if direction is None else direction[todo]
+        found, blend, force = _free_step(
+            part, limits, np.where(was < 0, low, high) * (was != 0), was == 0, sign, passes
+        )
+        steps[todo], multiplier[todo] = found, force / (2 * blend @ (limits.radii[: blend.shape[1]] + TINY))
         now = np.where(found < low, -1, np.where(found > high, 1, was))
         if was.any():
-            # A variable is let go if the blend falls towards the inside; a pushed one, only if the limits are broken.
+            # A bound is released if the model falls towards the inside. The bound in the direction of travel is
+            # released only if the step would be infeasible there.
             release = was * np.einsum("nm,nmd->nd", blend, part.slopes(found)) > 0
             if sign is not None:
                 release[:, 0] = (was[:, 0] == -sign) | (
-                    (was[:, 0] == sign) & (goal.merit(part.predict(found)) > 0) & release[:, 0]
+                    (was[:, 0] == sign) & (limits.excess(part.predict(found)) > 0) & release[:, 0]
                 )
             now = np.where(release & (low < high), 0, now)
         held[todo] = now
         if not (todo := todo[(now != was).any(axis=1)]).size:
             break
-    return np.clip(steps, below, above), held, price
+    return np.clip(steps, below, above), held, multiplier
 
 
 def _free_step(
-    models: Quadratics, goal: Goal, fixed: Array, free: Array, push: Array | None, rounds: int
+    models: Quadratics, limits: Limits, fixed: Array, free: Array, sign: Array | None, passes: int
 ) -> tuple[Array, Array, Array]:
-    """The steps given `fixed` ones for the variables that are not free, the models' blend, and the push's force."""
+    """Return the steps, the models' weights and the `_force`, given the steps of the variables that are not free."""
     value, gradient, hessian = models
     if not free.all():
         value, gradient = models.predict(fixed), models.slopes(fixed) * free[:, None]
         hessian = hessian * (free[:, :, None] & free[:, None] | np.eye(free.shape[1], dtype=bool))[:, None]
     direction = np.zeros(fixed.shape)
-    if push is not None:
-        direction[:, 0] = push * free[:, 0]
-    room = goal.radii[: value.shape[1]] ** 2 - value
+    if sign is not None:
+        direction[:, 0] = sign * free[:, 0]
+    slack = limits.radii[: value.shape[1]] ** 2 - value
     if value.shape[1] == 2:
-        steps, blend, force = _blended_step(value, gradient, hessian, direction, room, goal, rounds)
+        steps, blend, force = _blended_step(value, gradient, hessian, direction, slack, limits, passes)
         return steps + fixed, blend, force
     solved = np.linalg.solve(hessian[:, 0], np.stack([gradient[:, 0], direction], axis=2))
     force = _force(
-        room[:, 0] + np.einsum("nd,nd->n", gradient[:, 0], solved[:, :, 0]) / 2, direction[:, 0] * solved[:, 0, 1]
+        slack[:, 0] + np.einsum("nd,nd->n", gradient[:, 0], solved[:, :, 0]) / 2, direction[:, 0] * solved[:, 0, 1]
     )
     return force[:, None] * solved[:, :, 1] - solved[:, :, 0] + fixed, np.ones((len(value), 1)), force
 
 
 def _force(slack: Array, reach: Array) -> Array:
-    """The multiple of `Hessian^-1 direction` that leads from an ellipsoid's centre to its surface."""
+    """Return the multiple of `Hessian^-1 direction` that leads from an ellipsoid's centre to its surface."""
     return np.asarray(np.sqrt(2 * np.maximum(slack, 0) * (reach > 0) / (reach + TINY)))
 
 
 def _blended_step(
-    value: Array, gradient: Array, hessian: Array, direction: Array, room: Array, goal: Goal, rounds: int
+    value: Array, gradient: Array, hessian: Array, direction: Array, slack: Array, limits: Limits, passes: int
 ) -> tuple[Array, Array, Array]:
-    # In a basis that makes both Hessians diagonal, each trial of a blend costs a few operations on vectors.
+    # In a basis that makes both Hessians diagonal, each trial of the weights costs a few operations on vectors.
     traces = np.einsum("nmii->nm", hessian)
     balance = traces[:, 0] / traces[:, 1]
     inverse = np.linalg.inv(np.linalg.cholesky(hessian[:, 0] + balance[:, None, None] * hessian[:, 1]))
     basis = transpose(inverse) @ np.linalg.eigh(inverse @ hessian[:, 0] @ transpose(inverse))[1]
     first, second = np.maximum(np.einsum("nmij,nij->mjn", hessian @ basis[:, None], basis), TINY)[:, :, None]
-    (slope, other_slope), pushed = (gradient @ basis).transpose(1, 2, 0)[:, :, None], (direction[:, None] @ basis).T
-    is_pushed = direction.any()
+    (slope, other_slope), along = (gradient @ basis).transpose(1, 2, 0)[:, :, None], (direction[:, None] @ basis).T
+    has_direction = direction.any()
 
     def trial(logs: Array) -> tuple[Array, Array, Array, Array]:
-        """Arrays are variables x trials x N."""
+        """Return the difference of the two excesses at some logarithms of the ratio, then the steps, ratios and forces.
+
+        The steps' axes are variables x trials x N.
+        """
         ratio = balance * np.exp(logs)
         curvature, blended, force = first + ratio * second, slope + ratio * other_slope, 0 * ratio
         steps = -blended / curvature
-        if is_pushed:
-            slack = room[:, 0] + ratio * room[:, 1] - (blended * steps).sum(axis=0) / 2
-            force = _force(slack, (pushed**2 / curvature).sum(axis=0))
-            steps += force * pushed / curvature
+        if has_direction:
+            joint_slack = slack[:, 0] + ratio * slack[:, 1] - (blended * steps).sum(axis=0) / 2
+            force = _force(joint_slack, (along**2 / curvature).sum(axis=0))
+            steps += force * along / curvature
         main = np.sqrt(np.maximum(value[:, 0] + ((slope + first * steps / 2) * steps).sum(axis=0), 0))
         other = np.sqrt(np.maximum(value[:, 1] + ((other_slope + second * steps / 2) * steps).sum(axis=0), 0))
-        return goal.weight * (other - goal.limit) - (main - goal.radius), steps, ratio, force
+        return limits.weight * (other - limits.constraint) - (main - limits.objective), steps, ratio, force
 
     everyone, low, width = np.arange(len(value)), np.full(len(value), -_REACH), 2 * _REACH
-    for _ in range(rounds):
-        excess = trial(low + width * _GRID[:, None])[0]
-        last = np.clip((excess > 0).sum(axis=0) - 1, 0, len(_GRID) - 2)
+    for _ in range(passes):
+        imbalance = trial(low + width * _GRID[:, None])[0]
+        last = np.clip((imbalance > 0).sum(axis=0) - 1, 0, len(_GRID) - 2)
         width *= _GRID[1]
         low = low + width * last
-    before, after = excess[last, everyone], excess[last + 1, everyone]
+    before, after = imbalance[last, everyone], imbalance[last + 1, everyone]
     share = np.where(after > 0, 1, np.where(before > 0, before / (before - after + TINY), 0))
     _, steps, ratio, force = trial((low + width * share)[None])
     return np.einsum("ndj,jn->nd", basis, steps[:, 0]), np.column_stack([np.ones(len(value)), ratio[0]]), force[0]

@@ -15,7 +15,8 @@ from .._covariances.base import CovarianceTraits
 from .._moments.residuals import for_replications
 from .._numerics.descent import Descent, Stopping
 from .._numerics.linalg import TINY, inverse, transpose
-from .._numerics.steps import Goal
+from .._numerics.steps import Limits
+from .._summaries.guide import Guide
 from .._summaries.moment_source import MomentSource
 from .._summaries.moment_stats import MomentStats
 from .._summaries.pilot import SLOPE_STEP, PilotEstimate
@@ -27,8 +28,8 @@ from .pool import pool_of
 
 # What the strong parameters' error adds to the root of a statistic: from a descent, and from a linear solve.
 _NOISE, _LINEAR_NOISE = 1e-6, 1e-10
-_DESCENT = Stopping(rounds=100, tolerance=1e-14, caution=0.5)
-_STRIDES, _STRIDE = 4, Stopping(rounds=6, tolerance=1e-2, relative=1e-3, caution=0.5)
+_DESCENT = Stopping(iterations=100, tolerance=1e-14, first_damping=0.5)
+_STRIDES, _STRIDE = 4, Stopping(iterations=6, tolerance=1e-2, relative=1e-3, first_damping=0.5)
 # Of a Jacobian whose columns have unit length. It is above the error of a numerical derivative.
 _NO_SLOPE = 1e-7
 # Enough for the whole sample and a split's two sides, at a few nulls.
@@ -45,26 +46,34 @@ class _Stage:
     """Whether those residuals hold no other parameters, so that one fit serves every point."""
 
 
+class _ConcentratedGuide(Guide):
+    def __init__(self, base: Guide, strong: list[int]) -> None:
+        self._base, self._strong, self._free = base, strong, base.space.others(strong)
+        super().__init__(base.space.select(self._free))
+
+    @cached_property
+    def geometry(self) -> Geometry | None:
+        return None if self._base.geometry is None else self._base.geometry.without(self._strong)
+
+    @cached_property
+    def pilot(self) -> PilotEstimate:
+        return self._base.pilot.select(self._free)
+
+
 class ConcentratedSource(Source):
     def __init__(self, base: MomentSource, strong: list[int]) -> None:
         self.base, self.strong, self.free = base, strong, base.space.others(strong)
         self.space, self.splits, self.kronecker = base.space.select(self.free), base.splits, base.kronecker
-        self.why_no_split, self.jumps, self.solves_each_point = base.why_no_split, base.jumps, base.solves_each_point
-        self._is_linear = is_linear = set(strong) <= set(base.linear_parameters)
-        self.noise = max(base.noise, _LINEAR_NOISE if is_linear else _NOISE)
-        self.entries_by_point = (3 if is_linear else 20) * base.entries_by_point  # for the rounds of the inner estimate
-        self.piece_size, self.unconcentrated = base.piece_size, (base, self.free)
+        self.why_no_split, self.jumps, self.unconcentrated = base.why_no_split, base.jumps, (base, self.free)
+        self._is_linear = is_linear = set(strong) <= set(base.guide.linear_parameters)
+        passes, noise = (3, _LINEAR_NOISE) if is_linear else (20, _NOISE)
+        self.cost = replace(
+            base.cost, entries=passes * base.cost.entries, parameters=(), noise=max(base.cost.noise, noise)
+        )
+        self.guide = _ConcentratedGuide(base.guide, strong)
         self.moments, self.replications = base.moments - len(strong), base.replications
         self._recent: dict[Hashable, Array] = {}
         self._references: dict[tuple[Role, int], tuple[Array, Array]] = {}
-
-    @cached_property
-    def geometry(self) -> Geometry | None:
-        return None if self.base.geometry is None else self.base.geometry.without(self.strong)
-
-    @cached_property
-    def pilot(self) -> PilotEstimate:
-        return self.base.pilot.select(self.free)
 
     def covariance(self, role: Role = WHOLE, split: int = 0) -> CovarianceTraits:
         return self.base.covariance(role, split)
@@ -85,9 +94,9 @@ class ConcentratedSource(Source):
     def _start(self) -> Array:
         """Every fit starts from the model's own estimate, so none depends on what was asked before."""
         if self._is_linear and self.base.space.bounded:  # any start will do, which spares a search
-            return np.tile(self.base.safe_point, (self.replications, 1))
+            return np.tile(self.base.guide.safe_point, (self.replications, 1))
         estimate = pool_of(self.base).one_step[:, 0]
-        return np.where(np.isfinite(estimate), estimate, self.base.safe_point)
+        return np.where(np.isfinite(estimate), estimate, self.base.guide.safe_point)
 
     def _jacobian(self, points: Array, replication: Array, role: Role, split: int) -> Array:
         return self.base.map(lambda batch: (batch.stats(role).jacobian,), points, replication, split)[0]
@@ -154,7 +163,7 @@ class ConcentratedSource(Source):
     def _fitted(self, stage: _Stage, full: Array, replication: Array, split: int, role: Role) -> Array:
         base, pool, own = self.base, pool_of(self.base), stage.parameters
         is_linear, weights = (
-            set(own) <= set(base.linear_parameters),
+            set(own) <= set(base.guide.linear_parameters),
             np.diag(1.0 * self._used(stage, role, split))[None],
         )
         # A descent's tolerances suit a criterion on the scale of a statistic.
@@ -166,7 +175,7 @@ class ConcentratedSource(Source):
 
         def descend(points: Array, starts: Array, stopping: Stopping) -> Descent:
             landscape = replace(criterion.landscape(points, replication, own), scale=scale)
-            return Descent(landscape, np.arange(len(points)), starts, Goal(), stopping).run()
+            return Descent(landscape, np.arange(len(points)), starts, Limits(), stopping).run()
 
         # From afar a descent can fall into either of two valleys by chance, so the estimate's own is followed.
         before = followed = origin[:, own]
@@ -174,7 +183,7 @@ class ConcentratedSource(Source):
             found = descend(origin + stride / _STRIDES * (full - origin), 2 * followed - before, _STRIDE)
             before, followed = followed, found.points
         found = descend(full, 2 * followed - before, _DESCENT)
-        full[:, own] = np.where(np.isfinite(found.merit)[:, None], found.points, np.nan)
+        full[:, own] = np.where(np.isfinite(found.excess)[:, None], found.points, np.nan)
         return full
 
     def jacobian_changes(self, full: Array, paths: Array, replication: Array, split: int, role: Role) -> Array:

@@ -13,13 +13,13 @@ from .._moments.residuals import for_replications
 from .._numerics.descent import Landscape, Stopping
 from .._numerics.linalg import TINY, transpose
 from .._numerics.search import Minima, descend
-from .._numerics.steps import Goal, Quadratics
+from .._numerics.steps import Limits, Quadratics
 from .._summaries.source import WHOLE, Batch, Role, Source
 from .._types import Array
 
-# A fit only has to reach its valley. One in a thousand of a sum of squares is well inside it.
-_FIT = Stopping(rounds=30, tolerance=1e-6, relative=3e-4, caution=1.0)
-# Keeps the normal equations solvable when two linear parameters move the residuals alike.
+# A fit only has to reach its valley. Once a step gains under a thousandth of the sum of squares, it is well inside.
+_FIT = Stopping(iterations=30, tolerance=1e-6, relative=3e-4, first_damping=1.0)
+# This keeps the normal equations solvable when two linear parameters move the residuals alike.
 _RIDGE = 1e-12
 # Draws crowd towards zero down to this share of the bounds' width, since wide bounds are rarely centred on the truth.
 _FINEST_SCALE = 1e-4
@@ -35,7 +35,7 @@ class SumOfSquares:
 
     @classmethod
     def of_moments(cls, source: Source, whitener: Array, role: Role = WHOLE, split: int = 0) -> "SumOfSquares":
-        """`n |whitener f|^2`, with a whitener for each replication."""
+        """Return the criterion `n |whitener f|^2`, with a whitener for each replication."""
 
         def moments(points: Array, replication: Array, with_jacobian: bool) -> Array:
             def read(batch: Batch) -> tuple[Array, ...]:
@@ -54,7 +54,7 @@ class SumOfSquares:
         return cls(source, models, lambda x, whose: np.sum(moments(x, whose, False) ** 2, axis=(1, 2)))
 
     def landscape(self, origins: Array, replication: Array, free: list[int]) -> Landscape:
-        """Over the `free` parameters, with the others of each problem as in `origins`."""
+        """Return the criterion as a function of the `free` parameters, with each problem's others as in `origins`."""
         low, high = self.source.space.low[free], self.source.space.high[free]
 
         def exact(problem: Array, values: Array) -> Quadratics:
@@ -67,8 +67,8 @@ class SumOfSquares:
         )
 
     def solve_linear(self, points: Array, replication: Array, free: list[int]) -> tuple[Array, Array]:
-        """The points with those `free` parameters that enter linearly at their best, and the sums of squares there."""
-        space, linear = self.source.space, [j for j in free if j in self.source.linear_parameters]
+        """Solve for the `free` parameters that enter linearly. Return the new points and their sums of squares."""
+        space, linear = self.source.space, [j for j in free if j in self.source.guide.linear_parameters]
         with np.errstate(all="ignore"):
             if not linear:
                 return points, self.values(points, replication)
@@ -83,22 +83,22 @@ class SumOfSquares:
             return solved, np.maximum(models.predict(solved[:, linear] - points[:, linear])[:, 0], 0)
 
     def fit(self, starts: Array, replication: Array, free: list[int], wanted: int, stopping: Stopping = _FIT) -> Minima:
-        """The best few distinct fits from `starts`: problems x any x p, whose other parameters are the problem's."""
+        """Return the `wanted` best distinct fits from the starts (problems x any x p), moving only what is `free`."""
         count, each, size = starts.shape
         points, squares = self.solve_linear(starts.reshape(-1, size), np.repeat(replication, each), free)
-        found = Minima.sorted(points.reshape(starts.shape), Goal().merit(squares.reshape(count, each, 1)))
+        found = Minima.sorted(points.reshape(starts.shape), Limits().excess(squares.reshape(count, each, 1)))
         if not self.source.space.bounded:
-            return Minima(found.points[:, :1], found.merit[:, :1])
+            return Minima(found.points[:, :1], found.excess[:, :1])
         landscape = self.landscape(found.points[:, 0], replication, free)
-        chosen = Minima(found.points[:, :, free], found.merit).distinct(landscape, wanted, 0.1)
-        fits = descend(landscape, chosen.starts, Goal(), stopping).distinct(landscape, wanted, 0.01)
-        points = np.repeat(found.points[:, :1], fits.merit.shape[1], axis=1)
+        chosen = Minima(found.points[:, :, free], found.excess).distinct(landscape, wanted, 0.1)
+        fits = descend(landscape, chosen.starts, Limits(), stopping).distinct(landscape, wanted, 0.01)
+        points = np.repeat(found.points[:, :1], fits.excess.shape[1], axis=1)
         points[:, :, free] = fits.points
-        return Minima(points, fits.merit)
+        return Minima(points, fits.excess)
 
 
 def draws(source: Source, count: int, seed: int = 0) -> Array:
-    """Points all over the box, and at every scale around zero, with those that are solved for at a safe value."""
+    """Return points all over the box, and at every scale around zero. Parameters that need no scan get a safe value."""
     space, rng = source.space, np.random.default_rng(seed)
     width, anchor = space.high - space.low, np.clip(0, space.low, space.high)
     finest = np.where(anchor == 0, _FINEST_SCALE * width, np.minimum(np.abs(anchor), width))
@@ -107,6 +107,6 @@ def draws(source: Source, count: int, seed: int = 0) -> Array:
     even, logarithmic = space.low + shares * width, anchor + finest * np.sinh(start + shares * (stop - start))
     # Some draws are even in every parameter, some in none, and most in a few.
     points = np.where(rng.random(shares.shape) < 2 * rng.random((count, 1)) - 0.5, even, logarithmic)
-    linear = [*source.linear_parameters, *source.settled_parameters]
-    points[:, linear] = source.safe_point[linear]
+    linear = [*source.guide.linear_parameters, *source.guide.settled_parameters]
+    points[:, linear] = source.guide.safe_point[linear]
     return np.clip(points, space.low, space.high)

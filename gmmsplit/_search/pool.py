@@ -1,4 +1,4 @@
-"""The good points of one model, from which every estimate and every search starts.
+"""The pool of starting points for one model: its fits by several criteria, from which every search begins.
 
 They are found the same way whatever is asked first, so no result depends on the order of calls.
 """
@@ -12,20 +12,22 @@ from .._moments.residuals import for_replications
 from .._numerics.evolution import evolve
 from .._numerics.linalg import TINY, symmetric_power
 from .._numerics.search import EXACT, ROUGH, Minima, descend
-from .._numerics.steps import Goal, Quadratics
+from .._numerics.steps import Limits, Quadratics
 from .._summaries.pilot import PilotEstimate
 from .._summaries.reparametrization import BoxReparametrization, Reparametrization
 from .._summaries.source import WHOLE, Source
 from .._types import Array
+from .effort import effort_for
 from .least_squares import SumOfSquares, draws
 from .restriction import Restriction
 from .slices import Slices
 
 # A scan passes over at most about this many residuals and derivatives, which takes a tenth of a second.
 _SCAN_ENTRIES = 20_000_000
-# In the root of S: a population this close together has converged, and a cloud reaches this far above the minimum.
+# These are distances in the root of S. A population whose median is within the first of its best has converged. The
+# cloud of points that fit well reaches as far as the second above the minimum.
 _CONVERGED, _CLOUD = 0.05, 2.0
-# As a share of the bounds' width, for a cloud that lies on a single step.
+# A cloud that lies on a single step is given this share of the bounds' width as its scale.
 _LEAST_SCALE = 1e-9
 
 
@@ -40,20 +42,19 @@ def _new_pool(source: Source) -> "Pool":
 
 
 class Pool:
-    """Each set of points is replications x any x p, best first."""
+    """Each set of points has the shape replications x any x p, with the best first."""
 
     def __init__(self, source: Source) -> None:
         self.source, self._everyone = source, np.arange(source.replications)
         self._all = list(range(len(source.space)))
 
-    def _effort(self, free: list[int]) -> tuple[int, int]:
-        """How many draws to scan, and from how many to descend. A simulation spends less on each replication."""
-        nonlinear = len(set(free) - {*self.source.linear_parameters, *self.source.settled_parameters})
-        count = min(24 * 3**nonlinear, 1500, _SCAN_ENTRIES // (self.source.entries * (1 + len(self._all))))
-        if self.source.solves_each_point:
-            return min(4 * 2**nonlinear, 64), 1 + 2 * nonlinear
-        count, starts = (max(count, 24), min(2 + 5 * nonlinear, 24)) if nonlinear else (1, 1)
-        return (count, starts) if self.source.replications == 1 else (-(-count // 4), -(-starts // 3))
+    def _scan_size(self, free: list[int]) -> tuple[int, int]:
+        """Return how many draws to screen, and from how many of them to descend."""
+        guide, effort = self.source.guide, effort_for(self.source)
+        if not (nonlinear := len(set(free) - {*guide.linear_parameters, *guide.settled_parameters})):
+            return 1, 1
+        affordable = max(_SCAN_ENTRIES // (guide.entries * (1 + len(self._all))), 24)
+        return min(effort.pool_draws(nonlinear), affordable), effort.pool_descents(nonlinear)
 
     def _each(self, points: Array) -> Array:
         return np.tile(points, (len(self._everyone), 1, 1))
@@ -62,43 +63,44 @@ class Pool:
     def _given(self) -> Array:
         """The user's points. Whatever they leave out is at a safe value."""
         starts = self.source.space.starts
-        return self._each(np.where(np.isnan(starts), self.source.safe_point, starts))
+        return self._each(np.where(np.isnan(starts), self.source.guide.safe_point, starts))
 
     @cached_property
     def _residuals(self) -> SumOfSquares | None:
-        """The sum of the squared residuals themselves, which knows more than a few moments do."""
+        """The sum of the squared residuals themselves. It uses every row, so it has fewer false minima than GMM."""
         source = self.source
-        if not (source.entries > 1 and source.space.bounded) or source.settled_parameters:
+        if not (source.guide.entries > 1 and source.space.bounded) or source.guide.settled_parameters:
             return None
-        return SumOfSquares(source, source.residual_models, source.residual_squares)
+        return SumOfSquares(source, source.guide.residual_models, source.guide.residual_squares)
 
     def _scan(self, objective: SumOfSquares, origins: Array, replication: Array, free: list[int], seed: int) -> Minima:
-        """Fits of the `free` parameters from draws all over their box, and from `origins`: problems x any x p."""
-        count, wanted = self._effort(free)
+        """Fit the `free` parameters from the `origins` (problems x any x p), and from draws all over their box."""
+        count, wanted = self._scan_size(free)
         starts = np.repeat(origins[:, :1], count if self.source.space.bounded else 0, axis=1)
         if starts.size:
             starts[:, :, free] = draws(self.source, count, seed)[:, free]
         return objective.fit(np.concatenate([origins, starts], axis=1), replication, free, wanted)
 
     def _fits_without_covariance(self) -> tuple[Array, Minima, Array]:
+        """Return the least-squares fits of the residuals, the one-step estimates, and the weights of those."""
         source, everyone = self.source, self._everyone
-        fits = np.concatenate([self._each(source.safe_point[None]), self._given], axis=1)
+        fits = np.concatenate([self._each(source.guide.safe_point[None]), self._given], axis=1)
         size = np.ones(len(everyone))
         if self._residuals is not None:
             found = self._scan(self._residuals, fits, everyone, self._all, 0)
             if self._given.size:  # the user's points get a descent however poor they look
                 found = found | self._residuals.fit(self._given, everyone, self._all, self._given.shape[1])
-            fits, size = found.starts, found.merit[:, 0] / np.sqrt(source.entries)
+            fits, size = found.starts, found.excess[:, 0] / np.sqrt(source.guide.entries)
         # The searches' tolerances suit a statistic, so the objective is given about that scale.
         size = np.where(np.isfinite(size) & (size > TINY**0.25), size, 1.0)
         equal = np.eye(source.moments) / size[:, None, None]
         objective = SumOfSquares.of_moments(source, equal)
-        origins = np.concatenate([self._each(source.safe_point[None]), self._given, fits], axis=1)
+        origins = np.concatenate([self._each(source.guide.safe_point[None]), self._given, fits], axis=1)
         return fits, self._scan(objective, origins, everyone, self._all, 1), equal
 
     @property
     def _first_steps(self) -> tuple[Array, Minima, Array]:
-        return self.source.shared_store.get(Pool, self._fits_without_covariance)
+        return self.source.guide.store.get(Pool, self._fits_without_covariance)
 
     @property
     def residual_fits(self) -> Array:
@@ -106,7 +108,7 @@ class Pool:
 
     @property
     def one_step(self) -> Array:
-        """With equal weights, which on orthonormal instruments are those of 2SLS. NaN where there is no fit."""
+        """GMM estimates with equal weights, which on orthonormal instruments are those of 2SLS. A failed one is NaN."""
         return self._first_steps[1].starts
 
     @property
@@ -115,30 +117,32 @@ class Pool:
 
     @cached_property
     def pilot(self) -> PilotEstimate:
-        """Centred on the best fit of the residuals. Only a model with bounds has one."""
+        """The pilot estimate next to the best fit of the residuals. Only a model with bounds has one."""
         best = self.residual_fits[0, 0]
-        return self.source.pilot_from(best) if np.isfinite(best).all() else self.source.pilot
+        return self.source.guide.pilot_from(best) if np.isfinite(best).all() else self.source.guide.pilot
 
     @cached_property
     def efficient(self) -> SumOfSquares:
         """The objective of two-step GMM; or of one-step GMM, where the covariance is singular."""
         identity = np.eye(self.source.moments)[None]
-        at = np.where(np.isfinite(self.one_step[:, 0]), self.one_step[:, 0], self.source.safe_point)
+        at = np.where(np.isfinite(self.one_step[:, 0]), self.one_step[:, 0], self.source.guide.safe_point)
         (whitener,) = self.source.map(lambda batch: (batch.stats(WHOLE).whiten(identity),), at, self._everyone)
         usable = np.isfinite(whitener).all(axis=(1, 2), keepdims=True)
         return SumOfSquares.of_moments(self.source, np.where(usable, whitener, self.equal_weights))
 
     @cached_property
     def two_step(self) -> Array:
-        origins = np.concatenate([self._each(self.source.safe_point[None]), self.one_step, self.residual_fits], axis=1)
+        origins = np.concatenate(
+            [self._each(self.source.guide.safe_point[None]), self.one_step, self.residual_fits], axis=1
+        )
         return self._scan(self.efficient, origins, self._everyone, self._all, 2).starts
 
     def slices(self, restriction: Restriction, nulls: Array, replication: Array) -> Slices:
         return Slices(self.source, restriction, nulls, replication, self.pilot if self.source.space.bounded else None)
 
     def axis(self, tested: list[int], far: float) -> Reparametrization:
-        """The unit cube over some parameters, whatever the others are."""
-        space, geometry = self.source.space, self.source.geometry
+        """Return a map from the unit cube to the whole range of some parameters, whatever the others are."""
+        space, geometry = self.source.space, self.source.guide.geometry
         if space.bounded:
             return BoxReparametrization(space.low[tested], space.high[tested], self.pilot.select(tested))
         assert geometry is not None
@@ -150,7 +154,7 @@ class Pool:
 
     @cached_property
     def cue(self) -> Array:
-        """Local minima of S."""
+        """The local minima of S, which are the continuously updated estimates."""
         source = self.source
         slices = self.slices(Restriction([], self._all), np.empty((len(self._everyone), 0)), self._everyone)
         landscape = slices.landscape(
@@ -160,12 +164,18 @@ class Pool:
         informed = np.concatenate(
             [self._given, self.two_step[:, :6], self.one_step[:, :6], self.residual_fits[:, :6]], axis=1
         )
-        count = min(4 + 2 * len(self._all), 16) if source.replications == 1 and not source.solves_each_point else 2
+        effort = effort_for(source)
         starts = slices.locate(informed)
-        if not source.settled_parameters:
-            starts = np.concatenate([starts, slices.candidates(landscape, Goal(), count)[0]], axis=1)
-        found = descend(landscape, starts, Goal(), ROUGH).distinct(landscape, 6, 0.02)
-        return slices.all_points(descend(landscape, found.starts, Goal(), EXACT).distinct(landscape, 6).starts)
+        if not source.guide.settled_parameters:
+            starts = np.concatenate(
+                [
+                    starts,
+                    slices.candidates(landscape, Limits(), effort.cue_starts(len(self._all)), effort.test.draws)[0],
+                ],
+                axis=1,
+            )
+        found = descend(landscape, starts, Limits(), ROUGH).distinct(landscape, 6, 0.02)
+        return slices.all_points(descend(landscape, found.starts, Limits(), EXACT).distinct(landscape, 6).starts)
 
     @cached_property
     def points(self) -> Array:
@@ -175,11 +185,11 @@ class Pool:
         )
 
     def fits_under(self, slices: Slices, starts: Array, scan_seed: int | None = None) -> Array:
-        """Fits of what each null leaves free: from `starts` (nulls x any x p), and with a seed, from a scan too."""
+        """Fit what each null leaves free, from the `starts` (nulls x any x p) and, given a seed, from a scan too."""
         restriction, replication = slices.restriction, slices.replication
         if restriction.function is not None:
             return starts[:, :0]
-        starts = np.where(np.isfinite(starts), starts, self.source.safe_point)
+        starts = np.where(np.isfinite(starts), starts, self.source.guide.safe_point)
         starts[:, :, restriction.tested] = slices.nulls[:, None]
         fits = [self.efficient.fit(starts, replication, restriction.free, starts.shape[1]).starts]
         if scan_seed is not None and self.source.space.bounded:
@@ -197,7 +207,8 @@ class Pool:
 
 
 class ConcentratedPool(Pool):
-    """Its moments have no fixed basis to weight, so its least-squares fits are those with the strong parameters."""
+    """Concentrated moments have no fixed basis to weight, so the fits are those of the model with its strong
+    parameters."""
 
     def __init__(self, source: Source) -> None:
         super().__init__(source)
@@ -225,15 +236,19 @@ class ConcentratedPool(Pool):
 
 
 class SteppedPool(Pool):
-    """For moments that jump. In place of derivatives, a cloud of points that fit well is the guide to their shape."""
+    """The pool for moments that jump.
+
+    They have no derivatives, so a cloud of points that fit well shows their shape.
+    """
 
     def _root_of_s(self, replication: Array, points: Array) -> Array:
         (mean,) = self.source.map(lambda batch: (batch.stats(WHOLE).standardized_mean,), points, replication)
-        return Goal().merit(np.sum(mean**2, axis=1))
+        return Limits().excess(np.sum(mean**2, axis=1))
 
     def _population(self, run: int) -> Array:
-        """Around a least-squares fit of what is compared; all over the box; or at one of two scales around zero."""
-        source, space, pilot, count = self.source, self.source.space, self.source.pilot, 30 + 15 * len(self._all)
+        """Return a first population. That of run 0 lies around a least-squares fit of the sides of the comparisons,
+        that of run 1 all over the box, and the later ones ever closer to zero."""
+        source, space, pilot, count = self.source, self.source.space, self.source.guide.pilot, 30 + 15 * len(self._all)
         points, anchor = draws(source, count, run), np.clip(0, space.low, space.high)
         if run == 0 and pilot.root is not None:
             points = pilot.centre + np.random.default_rng(0).normal(0, 0.5, points.shape) @ pilot.root.T
@@ -244,25 +259,27 @@ class SteppedPool(Pool):
     def _minimize(self, replications: int, seed: int) -> Minima:
         source, size, population = self.source, len(self._all), self._population(seed)
 
-        def has_converged(merits: Array) -> Array:
+        def has_converged(excesses: Array) -> Array:
             # A population can also agree on the plateau far from the data, where S is large.
-            return np.asarray(merits[:, merits.shape[1] // 2] < merits[:, 0] + _CONVERGED / (1 + merits[:, 0] ** 2))
+            return np.asarray(
+                excesses[:, excesses.shape[1] // 2] < excesses[:, 0] + _CONVERGED / (1 + excesses[:, 0] ** 2)
+            )
 
         populations, box = np.tile(population, (replications, 1, 1)), (source.space.low, source.space.high)
         return evolve(self._root_of_s, populations, box, 60 + 40 * size, seed, has_converged)
 
     @cached_property
     def _minima(self) -> Minima:
-        """Of the first replication: the best of a few independent runs, and the others' best points."""
-        best, *others = sorted((self._minimize(1, seed) for seed in range(4)), key=lambda run: run.merit[0, 0])
+        """The best of a few independent runs on the first replication, with the best point of each other run."""
+        best, *others = sorted((self._minimize(1, seed) for seed in range(4)), key=lambda run: run.excess[0, 0])
         return best | Minima(
-            np.hstack([run.points[:, :1] for run in others]), np.hstack([run.merit[:, :1] for run in others])
+            np.hstack([run.points[:, :1] for run in others]), np.hstack([run.excess[:, :1] for run in others])
         )
 
     @cached_property
     def _cloud(self) -> Array:
         space, found = self.source.space, self._minima
-        floor, never = found.merit[0, 0] + _CLOUD, lambda merits: np.zeros(len(merits), dtype=bool)
+        floor, never = found.excess[0, 0] + _CLOUD, lambda excesses: np.zeros(len(excesses), dtype=bool)
         return evolve(self._root_of_s, found.points, (space.low, space.high), 40, 0, never, floor).points[0]
 
     @cached_property
@@ -284,7 +301,7 @@ class SteppedPool(Pool):
         return starts[:, :0]
 
     def cloud_under(self, slices: Slices) -> Array:
-        """The good points, moved to each null along their own regression on it: nulls x any x p."""
+        """Return the cloud, moved to each null along its own regression on the tested values: nulls x any x p."""
         points = np.vstack([self._minima.points[0, :1], self._given[0], self._cloud])
         with np.errstate(all="ignore"):
             own = np.nan_to_num(slices.restriction.nulls(points), posinf=0, neginf=0)
@@ -293,7 +310,7 @@ class SteppedPool(Pool):
 
 
 class GuidedPool(SteppedPool):
-    """For moments that jump but have a `smooth` version, whose minima and curvature spare a blind search."""
+    """The pool for moments that jump but have a `smooth` version, whose minima and curvature spare a search."""
 
     def __init__(self, source: Source, smooth: Source) -> None:
         super().__init__(source)
@@ -302,7 +319,7 @@ class GuidedPool(SteppedPool):
     @cached_property
     def _minima(self) -> Minima:
         points = pool_of(self._smooth).one_step
-        points = np.where(np.isfinite(points), points, self.source.safe_point)
+        points = np.where(np.isfinite(points), points, self.source.guide.safe_point)
         return Minima.sorted(points, self._root_of_s(np.zeros(points.shape[1], dtype=int), points[0])[None])
 
     @cached_property
@@ -311,7 +328,7 @@ class GuidedPool(SteppedPool):
         (information,) = self._smooth.map(
             lambda batch: (batch.stats(WHOLE).information(self._all),), best, self._everyone
         )
-        # In units of the bounds' width, beyond which no standard error can matter.
+        # Standard errors are measured in units of the bounds' width, beyond which none can matter.
         width = space.high - space.low
         root = symmetric_power(np.nan_to_num(information) * np.outer(width, width), -0.5, 1.0)[0] * width
         moves = np.random.default_rng(0).standard_normal((30 + 15 * len(width), len(width))) @ root

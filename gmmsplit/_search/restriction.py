@@ -19,10 +19,10 @@ class SolvedFunction(Protocol):
     def gradient(self, points: Array) -> Array: ...
 
     def solve(self, values: Array, points: Array) -> Array:
-        """The pivot, from the function's values and the other parameters."""
+        """Return the pivot that gives the function these values, with the other parameters as in the points."""
 
     def miss(self, values: Array, points: Array) -> Array:
-        """By what share the function misses those values, which leads a search back from beyond a bound."""
+        """Return the share by which the function misses those values, which leads a search back within the bounds."""
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Restriction:
         return self.nuisance if self.function is None else [j for j in self.order if j != self.function.pivot]
 
     def nulls(self, points: Array) -> Array:
-        """The nulls that the points satisfy."""
+        """Return the nulls that the points satisfy."""
         return points[:, self.tested] if self.function is None else self.function(points)[:, None]
 
     def points(self, nulls: Array, free_values: Array | float, size: int) -> Array:

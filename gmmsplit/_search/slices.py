@@ -1,4 +1,4 @@
-"""The points that satisfy each null of a batch, as problems for the optimiser."""
+"""The points that satisfy each null of a batch, in the variables that the optimiser moves."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -7,29 +7,25 @@ import numpy as np
 
 from .._numerics.descent import Landscape
 from .._numerics.lines import ROUNDING_NOISE
-from .._numerics.search import scan_lines, screen, spread_points
-from .._numerics.steps import Goal, Quadratics
+from .._numerics.search import HEAVY_PENALTY, scan_lines, screen, spread_points
+from .._numerics.steps import Limits, Quadratics
 from .._summaries.pilot import PilotEstimate
 from .._summaries.reparametrization import FAR_NUISANCE, BoxReparametrization, Reparametrization
 from .._summaries.source import Source
 from .._types import Array
 from .restriction import Restriction
-from .solution import SearchDiagnostics, Solution
 
-Residuals = Callable[[Array, Array], tuple[Array, ...]]
-"""Of points and their replications."""
+ScoresAt = Callable[[Array, Array], tuple[Array, ...]]
+"""Takes points in all the parameters, and their replications."""
 
-# Missing the function's value by a millionth of its scale adds one to a residual.
-_PENALTY = 1e6
-# As a share of a parameter's scale: short enough for a tangent, and long enough to keep its digits.
+# This share of a parameter's scale is short enough for a tangent, and long enough to keep its digits.
 _TANGENT_STEP = 1e-3
-# A parameter that is solved for is held to its bounds by the penalty, which is ten times as tight as this.
+# A parameter that is solved for is held to its bounds by a penalty, which is ten times as tight as this.
 _PIVOT_ON_BOUND = 1e-5
-_DRAWS_FOR_A_START = 10
 
 
 class Slices:
-    """A problem's variables are the free parameters themselves if they have bounds, and otherwise angles."""
+    """A null's variables are the free parameters themselves if they have bounds, and otherwise angles."""
 
     def __init__(
         self, source: Source, restriction: Restriction, nulls: Array, replication: Array, pilot: PilotEstimate | None
@@ -45,7 +41,7 @@ class Slices:
                 self.reparam = self._angles()
 
     def _angles(self) -> Reparametrization:
-        geometry, restriction, size = self._source.geometry, self.restriction, len(self._source.space)
+        geometry, restriction, size = self._source.guide.geometry, self.restriction, len(self._source.space)
         assert geometry is not None
         axes = np.eye(size)[None][:, :, restriction.free]
         if restriction.function is None:
@@ -73,22 +69,22 @@ class Slices:
         )
 
     def all_points(self, variables: Array) -> Array:
-        """From nulls x any x dimension."""
+        """Return the points for variables of shape nulls x any x dimension."""
         problem = np.repeat(self.everyone, variables.shape[1])
         with np.errstate(all="ignore"):
             points = self.points(problem, variables.reshape(-1, self.dimension))
         return points.reshape(*variables.shape[:2], len(self._source.space))
 
     def locate(self, points: Array) -> Array:
-        """The variables of each null's points (nulls x any x p), which need not satisfy it."""
+        """Return the variables of each null's points (nulls x any x p), which need not satisfy it."""
         values = points[:, :, self.restriction.free].reshape(-1, self.dimension)
         with np.errstate(all="ignore"):
             variables = self.reparam.variables(np.repeat(self.everyone, points.shape[1]), values)
         return variables.reshape(*points.shape[:2], self.dimension)
 
     def on_bound(self, variables: Array) -> Array:
-        """Whether each null's solution lies on the edge of the search."""
-        low, high = self.reparam.limits
+        """Return whether each null's solution lies on the edge of the search."""
+        low, high = self.reparam.bounds
         edge = ((variables <= low) | (variables >= high)).any(axis=1)
         space, function = self._source.space, self.restriction.function
         if function is None or not space.bounded:
@@ -97,38 +93,36 @@ class Slices:
             share = ((self.points(self.everyone, variables) - space.low) / (space.high - space.low))[:, function.pivot]
         return np.asarray(edge | (share < _PIVOT_ON_BOUND) | (share > 1 - _PIVOT_ON_BOUND))
 
-    def diagnostics(self, found: Solution, deciding: Array) -> SearchDiagnostics:
-        """Those of a search, once the `deciding` variables have been chosen from its minima, or refined."""
-        return replace(found.diagnostics, on_bound=self.on_bound(deciding))
-
-    def evaluate(self, residuals: Residuals, problem: Array, variables: Array) -> tuple[Array, ...]:
+    def evaluate(self, scores: ScoresAt, problem: Array, variables: Array) -> tuple[Array, ...]:
+        """Return the scores at the variables. A null on a function adds a penalty for missing its value."""
         points, space, function = self.points(problem, variables), self._source.space, self.restriction.function
         if function is None:
-            return residuals(points, self.replication[problem])
+            return scores(points, self.replication[problem])
         inside = np.clip(points, space.low, space.high)
-        main, *others = residuals(inside, self.replication[problem])
-        return np.hstack([main, _PENALTY * function.miss(self.nulls[problem, 0], inside)[:, None]]), *others
+        main, *others = scores(inside, self.replication[problem])
+        miss = function.miss(self.nulls[problem, 0], inside)
+        return np.hstack([main, HEAVY_PENALTY * miss[:, None]]), *others
 
     @property
     def variables_are_parameters(self) -> bool:
         """Whether derivatives by the parameters serve the optimiser as they are."""
-        return self._pilot is not None and self.restriction.function is None and not self._source.noise
+        return self._pilot is not None and self.restriction.function is None and not self._source.cost.noise
 
-    def landscape(self, residuals: Residuals, exact: Callable[[Array, Array], Quadratics] | None = None) -> Landscape:
+    def landscape(self, scores: ScoresAt, exact: Callable[[Array, Array], Quadratics] | None = None) -> Landscape:
         def models(problem: Array, variables: Array) -> Quadratics:
             assert exact is not None
             return exact(self.points(problem, variables), self.replication[problem]).along(self.restriction.free)
 
         return Landscape(
-            lambda problem, variables: self.evaluate(residuals, problem, variables),
-            *self.reparam.limits,
+            lambda problem, variables: self.evaluate(scores, problem, variables),
+            *self.reparam.bounds,
             self.reparam.step_scale,
             models if exact and self.variables_are_parameters else None,
-            max(self._source.noise, ROUNDING_NOISE),
+            max(self._source.cost.noise, ROUNDING_NOISE),
         )
 
     def draws(self, count: int, seed: int = 0) -> Array:
-        """Variables spread over each null's slice. Half are even, and half crowd round the pilot estimate."""
+        """Return variables spread over each null's slice: half of them evenly, and half round the pilot estimate."""
         # The nulls of one data set get different draws, so that together they cover more.
         turn = (
             seed * len(self.nulls) + self.everyone if self._source.replications == 1 else np.full(len(self.nulls), seed)
@@ -136,20 +130,25 @@ class Slices:
         stride = spread_points(2, self.dimension)[1] - 0.5
         cube = (spread_points(count, self.dimension) + count * turn[:, None, None] * stride) % 1
         variables = self.reparam.from_cube(cube.reshape(-1, self.dimension)).reshape(cube.shape)
-        low, high = self.reparam.limits
+        low, high = self.reparam.bounds
         variables[:, 1::2] = low + cube[:, 1::2] * (high - low)
         return variables
 
-    def candidates(self, landscape: Landscape, goal: Goal, wanted: int, seed: int = 0) -> tuple[Array, Array]:
-        """For each null, the lowest separate points of a scan of its slice, and whether it met an undefined one."""
+    def candidates(
+        self, landscape: Landscape, limits: Limits, wanted: int, draws: int = 10, seed: int = 0
+    ) -> tuple[Array, Array]:
+        """Scan each null's slice, with so many `draws` for each point that is `wanted`.
+
+        Returns the lowest points that lie apart, and whether the scan met a point that is undefined.
+        """
         if self.dimension == 1:
-            residuals = landscape.residuals
-            assert residuals is not None
-            on_line = replace(landscape, residuals=lambda problem, x: residuals(problem, self.reparam.from_cube(x)))
-            found, undefined = scan_lines(on_line, len(self.nulls), goal, 16 * wanted + 1 + seed)
+            scores = landscape.scores
+            assert scores is not None
+            on_line = replace(landscape, scores=lambda problem, x: scores(problem, self.reparam.from_cube(x)))
+            found, undefined = scan_lines(on_line, len(self.nulls), limits, round(1.6 * draws) * wanted + 1 + seed)
             found = replace(
                 found, points=self.reparam.from_cube(found.points.reshape(-1, 1)).reshape(found.points.shape)
             )
-            return found.distinct(landscape, wanted, within=2 * goal.weight).starts, undefined
-        found = screen(landscape, self.draws(_DRAWS_FOR_A_START * wanted, seed), goal)
-        return found.distinct(landscape, wanted, 0.1).starts, np.isinf(found.merit[:, -1])
+            return found.distinct(landscape, wanted, within=2 * limits.weight).starts, undefined
+        found = screen(landscape, self.draws(draws * wanted, seed), limits)
+        return found.distinct(landscape, wanted, 0.1).starts, np.isinf(found.excess[:, -1])

@@ -1,12 +1,13 @@
 """What a search returns: its minima, and what a reader of the result needs to know about how they were found."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
 from .._numerics.search import Minima
 from .._types import Array
+from .slices import Slices
 
 
 @dataclass(frozen=True)
@@ -32,18 +33,43 @@ class SearchDiagnostics:
 
     @classmethod
     def of_any(cls, parts: Sequence["SearchDiagnostics"]) -> "SearchDiagnostics":
-        """The flags that are set for any null of any part."""
+        """Return the flags that are set for any null of any part."""
         return cls.combined(parts, lambda values: any(np.any(each) for each in values))
 
 
 @dataclass(frozen=True)
 class Solution:
-    """The minima under each null of a batch, lowest first."""
+    """The local minima under each null of a batch, lowest first, in the variables of its `slices`."""
 
+    slices: Slices
     minima: Minima
-    diagnostics: SearchDiagnostics = SearchDiagnostics()
+    flags: SearchDiagnostics = SearchDiagnostics()
+
+    @property
+    def excess(self) -> Array:
+        """Each null's least excess, or NaN if none of its points had a defined one."""
+        least = self.minima.excess[:, 0]
+        return np.where(np.isfinite(least), least, np.nan)
+
+    @property
+    def best(self) -> Array:
+        """The point that decides each null, in all the parameters."""
+        return self.slices.all_points(self.minima.points[:, :1])[:, 0]
+
+    @property
+    def points(self) -> Array:
+        """All the minima, as nulls x any x p, with NaN where a null has fewer than the others."""
+        return self.slices.all_points(self.minima.starts)
+
+    @property
+    def diagnostics(self) -> SearchDiagnostics:
+        return replace(self.flags, on_bound=self.slices.on_bound(self.minima.points[:, 0]))
+
+    def decided_by(self, variables: Array, excess: Array) -> "Solution":
+        """Return the same search with another deciding point for each null, which a rule has chosen or refined."""
+        return replace(self, minima=Minima(variables[:, None], excess[:, None]))
 
     def __or__(self, other: "Solution") -> "Solution":
-        """The minima of both searches, with the flags that either has set."""
-        both = SearchDiagnostics.combined([self.diagnostics, other.diagnostics], lambda flags: flags[0] | flags[1])
-        return Solution(self.minima | other.minima, both)
+        """Return the minima of both searches, with the flags that either has set."""
+        flags = SearchDiagnostics.combined([self.flags, other.flags], lambda each: each[0] | each[1])
+        return Solution(self.slices, self.minima | other.minima, flags)

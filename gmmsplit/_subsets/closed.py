@@ -21,11 +21,12 @@ from .._numerics.linalg import (
     transpose,
 )
 from .._numerics.quadratic import least_direction
+from .._search.effort import Budget
 from .._search.restriction import Restriction
 from .._search.solution import SearchDiagnostics
 from .._summaries.moment_stats import EXACT_FIT
 from .._types import Array
-from .rule import Judgement, Outcome, Rule
+from .rule import Profile, Rule, Statistics
 
 # A minimum at infinity is reported as a nuisance value this far out, in units of the residual's size.
 _FARTHEST = 1e8
@@ -44,7 +45,7 @@ class Ratio:
         return transpose(solve_triangular(triangle, transpose(columns)))
 
     def subspace(self, nulls: Array, replication: Array) -> Array:
-        """A basis of the b that each null allows. Only its last column involves y."""
+        """Return a basis of the b that each null allows. Only its last column involves y."""
         tested, nuisance = self.restriction.tested, self.restriction.nuisance
         columns = np.zeros((1 + len(tested) + len(nuisance), 1 + len(nuisance), len(nulls)))
         columns[[1 + j for j in nuisance], np.arange(len(nuisance))] = 1
@@ -52,7 +53,8 @@ class Ratio:
         return self.well_conditioned(columns.transpose(2, 0, 1), replication)
 
     def forms(self, subspace: Array, replication: Array) -> tuple[Array, Array, Array]:
-        """On the subspace: the numerator of the nuisance rows, that of the others, and the denominator."""
+        """Return three quadratic forms on the subspace: the nuisance rows' numerator, the others', and the
+        denominator."""
         scores = multiply(for_replications(self.scores, replication), subspace)
         noise, cut = gram(multiply(for_replications(self.noise, replication), subspace)), len(self.restriction.nuisance)
         # The residuals are orthonormal, so this little noise means that the instruments fit them all exactly.
@@ -60,7 +62,7 @@ class Ratio:
         return gram(scores[:, :cut]), gram(scores[:, cut:]), noise
 
     def points(self, nulls: Array, subspace: Array, direction: Array) -> tuple[Array, Array]:
-        """The parameters for directions in the subspace, and which of them are at infinity."""
+        """Return the parameters for directions in the subspace, and which of them are at infinity."""
         infinite = np.abs(direction[:, -1]) < 1 / _FARTHEST
         direction = np.column_stack([direction[:, :-1], np.where(infinite, 1 / _FARTHEST, direction[:, -1])])
         b = np.einsum("nij,nj->ni", subspace, direction)
@@ -69,7 +71,7 @@ class Ratio:
         return points, infinite
 
     def estimate(self, nulls: Array, replication: Array) -> Array:
-        """The parameters at which the ratio is least, under each null."""
+        """Return the parameters at which the ratio is least, under each null."""
         with np.errstate(all="ignore"):
             subspace = self.subspace(nulls, replication)
             first, rest, noise = self.forms(subspace, replication)
@@ -83,7 +85,7 @@ class ClosedRule(Rule):
 
     @cached_property
     def _estimate(self) -> Array:
-        """Where the statistic's numerator is least: 2SLS or USSIV."""
+        """The point at which the statistic's numerator is least, which is 2SLS or USSIV."""
         scores = self.ratio.scores[0]
         return np.linalg.lstsq(scores[:, 1:], scores[:, 0])[0][None] if np.isfinite(scores).all() else np.empty((0, 0))
 
@@ -103,24 +105,24 @@ class LeastRoot(ClosedRule):
         roots = relative_eigenvalues(first + rest, noise)
         return roots[:, 0], self._reference(roots[:, -1])
 
-    def judge(self, nulls: Array, replication: Array, hints: Array | None = None, thorough: bool = False) -> Judgement:
+    def profile(self, nulls: Array, replication: Array, budget: Budget, hints: Array | None = None) -> Profile:
         with np.errstate(all="ignore"):
             statistic, reference = self._roots(self.ratio.subspace(nulls, replication), replication)
-            return Judgement(reference.margin(statistic, self._alpha))
+            return Profile(reference.excess(statistic, self._alpha))
 
-    def verdict(self, nulls: Array, replication: Array) -> Array:
+    def excess_sign(self, nulls: Array, replication: Array) -> Array:
         with np.errstate(all="ignore"):
             statistic, reference = self._roots(self.ratio.subspace(nulls, replication), replication)
-            return reference.verdict(statistic, self._alpha)
+            return reference.excess_sign(statistic, self._alpha)
 
-    def outcome(self, nulls: Array, replication: Array, thorough: bool = True, hints: Array | None = None) -> Outcome:
+    def statistics(self, nulls: Array, replication: Array, budget: Budget, hints: Array | None = None) -> Statistics:
         with np.errstate(all="ignore"):
             subspace = self.ratio.subspace(nulls, replication)
             statistic, reference = self._roots(subspace, replication)
             first, rest, noise = self.ratio.forms(subspace, replication)
             points, infinite = self.ratio.points(nulls, subspace, least_direction(first + rest, noise))
         pvalue = reference.pvalue(statistic)
-        return Outcome(
+        return Statistics(
             statistic,
             pvalue,
             lambda: reference.critical_value(self._alpha),

@@ -1,48 +1,58 @@
-"""Rules made of other rules: over repeated splits, and over the values that give a function's value."""
+"""Rules made of other rules: over repeated splits, and over the points that give a function its value."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from .._methods.base import JointTest
-from .._numerics.steps import Goal
+from .._numerics.steps import Limits
+from .._search.effort import Budget
+from .._search.problem import Problem
 from .._search.restriction import Restriction
 from .._search.solution import SearchDiagnostics
-from .._summaries.reparametrization import Reparametrization
+from .._search.solver import solve
+from .._summaries.source import Source
 from .._types import Array
-from .rule import Judgement, Outcome, Rule, Trail
+from .rule import CriticalValues, Feasibility, Profile, Rule, Statistics
 from .searched import SearchRule
-from .traced import TracedRule
+
+# The solver minimises lengths, so an excess is raised by this much to make it one.
+_OFFSET = 10.0
 
 
 def _pick(values: Sequence[Array | bool | float], choice: Array) -> Array:
-    """For each null, the value from the rule that `choice` names."""
+    """For each null, return the value from the rule that `choice` names."""
     stacked = np.stack([value if np.ndim(value) else np.full(len(choice), value) for value in values])
     return np.asarray(stacked[choice, np.arange(len(choice))])
 
 
-def _chosen_diagnostics(answers: Sequence[Judgement | Outcome], choice: Array) -> SearchDiagnostics:
+def _chosen_diagnostics(answers: Sequence[Profile | Statistics], choice: Array) -> SearchDiagnostics:
     return SearchDiagnostics.combined([each.diagnostics for each in answers], lambda flags: _pick(flags, choice))
 
 
-def _chosen_outcome(outcomes: list[Outcome], choice: Array) -> Outcome:
-    steps = [outcome.first_step for outcome in outcomes if outcome.first_step is not None]
-    return Outcome(
-        _pick([outcome.statistic for outcome in outcomes], choice),
-        _pick([outcome.pvalue for outcome in outcomes], choice),
-        lambda: _pick([o.critical_value() if j in choice else np.nan for j, o in enumerate(outcomes)], choice),
-        outcomes[0].df,
-        _pick([outcome.points for outcome in outcomes], choice),
-        _chosen_diagnostics(outcomes, choice),
+def _chosen_profile(profiles: list[Profile], choice: Array) -> Profile:
+    points = [each.points for each in profiles if each.points is not None]
+    excess = _pick([each.excess for each in profiles], choice)
+    return Profile(excess, (), _pick(points, choice) if points else None, _chosen_diagnostics(profiles, choice))
+
+
+def _chosen_statistics(found: list[Statistics], choice: Array) -> Statistics:
+    steps = [each.first_step for each in found if each.first_step is not None]
+    return Statistics(
+        _pick([each.statistic for each in found], choice),
+        _pick([each.pvalue for each in found], choice),
+        lambda: _pick([each.critical_value() if j in choice else np.nan for j, each in enumerate(found)], choice),
+        found[0].df,
+        _pick([each.points for each in found], choice),
+        _chosen_diagnostics(found, choice),
         _pick(list(steps), choice) if steps else None,
-        {remark: _pick([outcome.flags[remark] for outcome in outcomes], choice) for remark in outcomes[0].flags},
+        {remark: _pick([each.flags[remark] for each in found], choice) for remark in found[0].flags},
     )
 
 
-def _all_seeds(rules: list[Rule]) -> Array | None:
-    seeds = [found for rule in rules if (found := rule.seeds()) is not None]
-    return np.vstack(seeds) if seeds else None
+def rejections_needed(splits: int) -> int:
+    """Return how many splits must reject a null for `Repeated` to reject it."""
+    return (splits + 1) // 2
 
 
 class Repeated(Rule):
@@ -53,121 +63,92 @@ class Repeated(Rule):
     """
 
     def __init__(self, rules: list[Rule]) -> None:
-        self._rules, self._rank = rules, (len(rules) - 1) // 2
-        self.searches, self.simulated, self.noise = rules[0].searches, rules[0].simulated, rules[0].noise
-        if self.simulated:
-            self.critical_limits = rules[0].critical_limits
-
-    def _median(self, strength: Array) -> tuple[Array, Array]:
-        """The split with the median evidence against each null, and where any split was undefined."""
-        return np.argsort(-strength, axis=0, kind="stable")[self._rank], np.isnan(strength.sum(axis=0))
-
-    def judge(self, nulls: Array, replication: Array, hints: Array | None = None, thorough: bool = False) -> Judgement:
-        found = [rule.judge(nulls, replication, hints, thorough) for rule in self._rules]
-        choice, undefined = self._median(np.array([each.margin for each in found]))
-        solutions = [each.solution for each in found if each.solution is not None]
-        return Judgement(
-            np.where(undefined, np.nan, _pick([each.margin for each in found], choice)),
-            # A fixed few of the splits' scores are enough to reveal where the valleys run.
-            tuple(score for each in found[:3] for score in each.scores),
-            _pick(list(solutions), choice) if solutions else None,
-            _chosen_diagnostics(found, choice),
+        self._rules, first = rules, rules[0]
+        # Simulated critical values depend on the whole sample alone, so the first split's serve them all.
+        self.searches, self.simulated, self.noise, self.effort = (
+            first.searches,
+            first.simulated,
+            first.noise,
+            first.effort,
         )
 
-    def verdict(self, nulls: Array, replication: Array) -> Array:
-        verdicts = np.array([rule.verdict(nulls, replication) for rule in self._rules])
-        choice, undefined = self._median(verdicts)
-        return np.where(undefined, np.nan, _pick(list(verdicts), choice))
+    def _median(self, evidence: Array) -> tuple[Array, Array]:
+        """Return the split with the median evidence against each null, and whether any split was undefined there."""
+        rank = rejections_needed(len(self._rules)) - 1
+        return np.argsort(-evidence, axis=0, kind="stable")[rank], np.isnan(evidence.sum(axis=0))
 
-    def outcome(self, nulls: Array, replication: Array, thorough: bool = True, hints: Array | None = None) -> Outcome:
-        outcomes = [rule.outcome(nulls, replication, thorough, hints) for rule in self._rules]
-        choice, undefined = self._median(-np.array([outcome.pvalue for outcome in outcomes]))
-        median = _chosen_outcome(outcomes, choice)
+    def profile(self, nulls: Array, replication: Array, budget: Budget, hints: Array | None = None) -> Profile:
+        found = [rule.profile(nulls, replication, budget, hints) for rule in self._rules]
+        choice, undefined = self._median(np.array([each.excess for each in found]))
+        median = _chosen_profile(found, choice)
+        # The scores of a fixed few of the splits are enough to reveal where the valleys run.
+        scores = tuple(score for each in found[:3] for score in each.scores)
+        return replace(median, excess=np.where(undefined, np.nan, median.excess), scores=scores)
+
+    def excess_sign(self, nulls: Array, replication: Array) -> Array:
+        signs = np.array([rule.excess_sign(nulls, replication) for rule in self._rules])
+        choice, undefined = self._median(signs)
+        return np.where(undefined, np.nan, _pick(list(signs), choice))
+
+    def statistics(self, nulls: Array, replication: Array, budget: Budget, hints: Array | None = None) -> Statistics:
+        found = [rule.statistics(nulls, replication, budget, hints) for rule in self._rules]
+        choice, undefined = self._median(-np.array([each.pvalue for each in found]))
+        median = _chosen_statistics(found, choice)
         return replace(median, pvalue=np.where(undefined, np.nan, np.minimum(1, 2 * median.pvalue)))
 
     def seeds(self) -> Array | None:
-        return _all_seeds(self._rules[:5])
+        seeds = [found for rule in self._rules[:5] if (found := rule.seeds()) is not None]
+        return np.vstack(seeds) if seeds else None
 
-    def trace(self, axis: Reparametrization, advance: Callable[[int], None] | None = None) -> Trail | None:
-        """The nulls that lie in the sets of enough splits."""
-        trails = []
-        for rule in self._rules:
-            if (trail := rule.trace(axis, advance)) is None or not trail.is_defined:
-                return None
-            trails.append(trail)
-        events = sorted(
-            (end, side) for trail in trails for pair in trail.intervals for end, side in zip(pair, (-1, 1), strict=True)
-        )
-        needed, count, ends = len(trails) - self._rank, 0, []
-        for end, side in events:
-            if count - min(side, 0) == needed:
-                ends.append(end)
-            count -= side
-        on_bound = any(trail.diagnostics.on_bound and set(ends) & set(np.ravel(trail.intervals)) for trail in trails)
-        return Trail(
-            list(zip(ends[::2], ends[1::2], strict=True)),
-            np.concatenate([trail.nulls for trail in trails]),
-            np.vstack([trail.points for trail in trails]),
-            replace(SearchDiagnostics.of_any([trail.diagnostics for trail in trails]), on_bound=on_bound),
-            any(trail.unresolved for trail in trails),
-        )
+    def feasibility(self) -> list[Feasibility]:
+        return [each for rule in self._rules for each in rule.feasibility()]
 
-    def critical_values(self, nulls: Array) -> Array:
-        return self._rules[0].critical_values(nulls)  # they depend on the whole sample alone
-
-    def using(self, critical_values: Callable[[Array], Array]) -> "Repeated":
+    def using(self, critical_values: CriticalValues) -> "Repeated":
         return Repeated([rule.using(critical_values) for rule in self._rules])
 
 
 class AnyAccepts(Rule):
-    """Accept where any of the rules does. They cover different parts of the same null."""
+    """A null is accepted if any of the rules accepts it. They cover different parts of the same null."""
 
     searches = True
 
     def __init__(self, rules: list[Rule]) -> None:
-        self._rules, self.noise, self.is_stepped = rules, rules[0].noise, rules[0].is_stepped
+        self._rules, first = rules, rules[0]
+        self.noise, self.is_stepped, self.effort = first.noise, first.is_stepped, first.effort
 
-    def judge(self, nulls: Array, replication: Array, hints: Array | None = None, thorough: bool = False) -> Judgement:
-        found = [rule.judge(nulls, replication, hints, thorough) for rule in self._rules]
-        choice = np.nan_to_num([each.margin for each in found], nan=np.inf).argmin(axis=0)
-        solution = _pick([each.solution for each in found if each.solution is not None], choice)
-        return Judgement(
-            _pick([each.margin for each in found], choice),
-            (),
-            solution,
-            _chosen_diagnostics(found, choice),
-        )
+    def profile(self, nulls: Array, replication: Array, budget: Budget, hints: Array | None = None) -> Profile:
+        found = [rule.profile(nulls, replication, budget, hints) for rule in self._rules]
+        return _chosen_profile(found, np.nan_to_num([each.excess for each in found], nan=np.inf).argmin(axis=0))
 
-    def trace(self, axis: Reparametrization, advance: Callable[[int], None] | None = None) -> Trail | None:
-        traced = [rule for rule in self._rules if isinstance(rule, TracedRule)]
-        # A value that the function cannot take has no solution, which is not a failure of the statistic.
-        return replace(traced[0].trace_together(traced, axis, advance), is_defined=True) if traced else None
-
-    def outcome(self, nulls: Array, replication: Array, thorough: bool = True, hints: Array | None = None) -> Outcome:
-        outcomes = [rule.outcome(nulls, replication, thorough, hints) for rule in self._rules]
-        return _chosen_outcome(outcomes, np.nan_to_num([outcome.pvalue for outcome in outcomes], nan=-1).argmax(axis=0))
+    def statistics(self, nulls: Array, replication: Array, budget: Budget, hints: Array | None = None) -> Statistics:
+        found = [rule.statistics(nulls, replication, budget, hints) for rule in self._rules]
+        return _chosen_statistics(found, np.nan_to_num([each.pvalue for each in found], nan=-1).argmax(axis=0))
 
     def seeds(self) -> Array | None:
-        return _all_seeds(self._rules[:1])
+        return self._rules[0].seeds()
+
+    def feasibility(self) -> list[Feasibility]:
+        parts = [each for rule in self._rules for each in rule.feasibility()]
+        return [replace(parts[0], problems=sum((each.problems for each in parts), ()))] if parts else []
 
 
 class Nested(SearchRule):
-    """Accept a function's value if `inner`, a rule for its parameters, accepts any point that gives it."""
+    """A function's value is accepted if `inner`, a rule for its parameters, accepts any point that gives it."""
 
-    goal = Goal(radius=10.0)
+    def __init__(self, source: Source, restriction: Restriction, inner: Rule) -> None:
+        def scores(points: Array, replication: Array) -> tuple[Array, ...]:
+            excess = inner.profile(points[:, restriction.tested], replication, inner.effort.scan).excess
+            return (np.maximum(excess + _OFFSET, 0)[:, None],)
 
-    def __init__(self, test: JointTest, restriction: Restriction, inner: Rule) -> None:
-        super().__init__(test, replace(restriction, nuisance=[]), 0)
+        super().__init__(Problem(source, replace(restriction, nuisance=[]), scores, Limits(_OFFSET)))
         self._inner = inner
 
-    def residuals(self, points: Array, replication: Array) -> tuple[Array, ...]:
-        margin = self._inner.judge(points[:, self.restriction.tested], replication).margin
-        return (np.maximum(margin + self.goal.radius, 0)[:, None],)
-
-    def outcome(self, nulls: Array, replication: Array, thorough: bool = True, hints: Array | None = None) -> Outcome:
-        slices = self.slices(nulls, replication)
-        points = slices.points(slices.everyone, self.minimize(slices, hints, thorough).minima.points[:, 0])
-        return self._inner.outcome(points[:, self.restriction.tested], replication, thorough)
+    def statistics(self, nulls: Array, replication: Array, budget: Budget, hints: Array | None = None) -> Statistics:
+        found = solve(self.problem, nulls, replication, budget if budget.is_thorough else self.effort.scan, hints)
+        return self._inner.statistics(found.best[:, self.problem.restriction.tested], replication, budget)
 
     def seeds(self) -> Array | None:
         return self._inner.seeds()
+
+    def feasibility(self) -> list[Feasibility]:
+        return []  # the inner excess is too rough to be followed along a boundary

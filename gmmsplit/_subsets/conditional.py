@@ -8,6 +8,8 @@ from .._distributions.gkm import GKMReference
 from .._distributions.references import Converted, Reference, ScaledF
 from .._methods.base import CriterionTest, JointTest
 from .._search.restriction import Restriction
+from .._summaries.moment_source import closed_form_basis
+from .._summaries.source import WHOLE
 from .._types import Array
 from .closed import LeastRoot, Ratio
 from .nuisance import NuisanceRule
@@ -24,7 +26,7 @@ class Conditional(NuisanceRule):
 
     @classmethod
     def supports(cls, test: JointTest) -> bool:
-        return super().supports(test) and test.source.has_closed_forms
+        return super().supports(test) and closed_form_basis(test.source, WHOLE, 0) is not None
 
     def build(self, restriction: Restriction, split: int, share: float) -> Rule:
         ratio, df = self.test.ratio(restriction.order, split), self.test.source.moments - len(restriction.nuisance)

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import ClassVar
 
-from .._distributions.references import Fixed
+from .._distributions.references import ChiSquare, Fixed
 from .._methods.base import JointTest
 from .._search.restriction import Restriction
 from .rule import Rule
@@ -35,12 +35,12 @@ class NuisanceRule(ABC):
 
     @classmethod
     def methods(cls, tests: list[type[JointTest]]) -> list[str]:
-        """For messages."""
+        """Return the names of the tests that it is defined for, in the order in which messages list them."""
         return [test.name for test in tests if cls.is_defined_for(test)]
 
     @classmethod
     def supports(cls, test: JointTest) -> bool:
-        """Whether it applies to this test on this source."""
+        """Return whether it applies to this test on this source."""
         return cls.is_defined_for(type(test))
 
     @property
@@ -53,21 +53,22 @@ class NuisanceRule(ABC):
         return self.test.tests_the_model
 
     def steps(self, restriction: Restriction, share: float) -> list[tuple[JointTest, float]]:
-        """Each statistic that can reject a null, and the least value that it must then exceed."""
+        """Return each statistic that can reject a null, and the least value that it must then exceed."""
         reference, alpha = self.reference_of_minimum(restriction, 0), share * self.alpha
-        return [(self.test, reference.critical_value(alpha) if reference else self.test.least_critical_value(alpha))]
+        reference = reference or self.test.fixed_reference(0) or ChiSquare(len(self.test.in_order))
+        return [(self.test, reference.critical_value(alpha))]
 
     @abstractmethod
     def build(self, restriction: Restriction, split: int, share: float) -> Rule:
-        """The rule on one split, at `share` of each level."""
+        """Return the rule on one split, at `share` of each level."""
 
     def build_for_function(self, restriction: Restriction) -> Rule | None:
-        """A rule that searches the other parameters together with those that give a function its value.
+        """Return a rule that searches the other parameters together with those that give a function its value.
 
         Without one, each of those points is put to `build`'s rule in turn.
         """
         return None
 
     def reference_of_minimum(self, restriction: Restriction, split: int) -> Fixed | None:
-        """If the rule compares the test's least statistic with one fixed distribution, that distribution."""
+        """If the rule compares the test's least statistic with one fixed distribution, return that distribution."""
         return None

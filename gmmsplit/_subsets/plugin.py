@@ -1,23 +1,27 @@
 """Testing at one estimate of the other parameters: subvector S, USSIV, partial K and subset CLR."""
 
-from dataclasses import dataclass
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from .._distributions.references import ChiSquare, Fixed
-from .._methods.base import CriterionTest, Evaluation, JointTest, PlugInTest
-from .._numerics.steps import Goal
+from .._methods.base import CriterionTest, JointTest, PlugInTest
+from .._search.effort import Budget
+from .._search.problem import Problem
 from .._search.restriction import Restriction
 from .._search.solution import SearchDiagnostics
+from .._search.solver import solve
 from .._summaries.source import Batch
 from .._types import Array
 from .closed import Ratio
 from .projection import Projection
-from .rule import Judgement, Outcome, Rule
+from .rule import Feasibility, Profile, Rule, Statistics
 from .searched import SearchRule
 
 # The nuisance score counts as zero below this length, which is in standard deviations.
 _ROOT = 1e-5
+_MOST_ROOTS = 6
 # The statistic is not at a minimum, so it inherits the estimate's own error.
 _NOISE = 1e-6
 
@@ -36,7 +40,7 @@ class PlugIn(Projection):
     def size_is_guaranteed(self) -> bool:
         """The subvector AR test of homoskedastic IV is the one plug-in test that is always valid."""
         source = self.test.source
-        return isinstance(self.test, CriterionTest) and source.kronecker and source.geometry is not None
+        return isinstance(self.test, CriterionTest) and source.kronecker and source.guide.geometry is not None
 
     def reference_of_minimum(self, restriction: Restriction, split: int) -> Fixed | None:
         if not isinstance(self.test, CriterionTest):
@@ -57,69 +61,57 @@ class PlugIn(Projection):
         return None if isinstance(self.test, PlugInTest) else super().build_for_function(restriction)
 
 
-@dataclass(frozen=True)
-class Estimates:
-    points: Array
-    solution: Array | None = None
-    diagnostics: SearchDiagnostics = SearchDiagnostics()
-    unsolved: Array | bool = False
-
-
 class AtEstimate(SearchRule):
-    """The test's subset statistic, where its estimating score is least."""
-
-    test: PlugInTest
-    goal = Goal()
-    noise = _NOISE
+    """The test's subset statistic, at the nuisance values that make its estimating score least."""
 
     def __init__(self, test: PlugInTest, restriction: Restriction, split: int, alpha: float) -> None:
-        super().__init__(test, restriction, split)
-        ratio = test.estimating_ratio(restriction.order, len(restriction.nuisance), split)
-        self._closed_form = Ratio(ratio, restriction) if ratio else None
-        self._alpha, self.searches = alpha, ratio is None
+        order, nuisance = restriction.order, len(restriction.nuisance)
+        self._test, self._map, self._alpha = test, partial(test.source.map, split=split), alpha
+        self._evaluate = partial(test.evaluate_subset, order=order, nuisance=nuisance)
+        scores = partial(self._map, lambda batch: (test.estimating_score(batch, order, nuisance),))
+        super().__init__(Problem(test.source, restriction, scores, least_noise=_NOISE))
+        ratio = test.estimating_ratio(order, nuisance, split)
+        self._closed_form, self.searches = Ratio(ratio, restriction) if ratio else None, ratio is None
 
-    def residuals(self, points: Array, replication: Array) -> tuple[Array, ...]:
-        order, nuisance = self.restriction.order, len(self.restriction.nuisance)
-        return self.map(lambda batch: (self.test.estimating_score(batch, order, nuisance),), points, replication)
-
-    def _evaluate(self, batch: Batch) -> Evaluation:
-        return self.test.evaluate_subset(batch, self.restriction.order, len(self.restriction.nuisance))
-
-    def _estimate(self, nulls: Array, replication: Array, hints: Array | None, thorough: bool) -> Estimates:
+    def _estimate(
+        self, nulls: Array, replication: Array, budget: Budget, hints: Array | None
+    ) -> tuple[Array, SearchDiagnostics, Array]:
+        """Return the estimates, their search's diagnostics, and whether each should be a root but is none."""
+        is_unsolved = np.zeros(len(nulls), dtype=bool)
         if self._closed_form is not None:
-            return Estimates(self._closed_form.estimate(nulls, replication))
-        slices = self.slices(nulls, replication)
-        found = self.minimize(slices, hints, thorough, finalists=6 if self.test.estimate_is_root else None)
-        minima = found.minima
-        best = minima.points[:, 0]
-        unsolved = np.zeros(len(nulls), dtype=bool)
-        if self.test.estimate_is_root:
-            # Of several roots, the one most favourable to the null avoids a rejection that is arbitrary.
-            is_root, unsolved = minima.merit < _ROOT, minima.merit[:, 0] >= _ROOT
-            is_root[:, 0] = True
-            problem = np.nonzero(is_root)[0]
-            statistic = np.full(is_root.shape, np.inf)
-            at_roots = slices.points(problem, minima.points[is_root])
-            statistic[is_root] = self.map(
-                lambda batch: (self._evaluate(batch).statistic,), at_roots, replication[problem]
-            )[0]
-            best = minima.points[slices.everyone, np.nan_to_num(statistic, nan=np.inf).argmin(axis=1)]
-        points = slices.points(slices.everyone, best)
-        return Estimates(points, points, slices.diagnostics(found, best), unsolved)
+            return self._closed_form.estimate(nulls, replication), SearchDiagnostics(), is_unsolved
+        # The statistic moves with the estimate's error, so even a plot needs an exact descent.
+        budget = budget if budget.finalists else self.effort.scan
+        if not self._test.estimate_is_root:
+            found = solve(self.problem, nulls, replication, budget, hints)
+            return found.best, found.diagnostics, is_unsolved
+        found = solve(self.problem, nulls, replication, replace(budget, finalists=_MOST_ROOTS), hints)
+        # Of several roots, the one most favourable to the null avoids a rejection that is arbitrary.
+        is_root, is_unsolved = found.minima.excess < _ROOT, found.minima.excess[:, 0] >= _ROOT
+        is_root[:, 0] = True
+        whose, statistic = np.nonzero(is_root)[0], np.full(is_root.shape, np.inf)
+        roots = found.slices.points(whose, found.minima.points[is_root])
+        (statistic[is_root],) = self._map(lambda batch: (self._evaluate(batch).statistic,), roots, replication[whose])
+        chosen = found.slices.everyone, np.nan_to_num(statistic, nan=np.inf).argmin(axis=1)
+        found = found.decided_by(found.minima.points[chosen], found.minima.excess[chosen])
+        return found.best, found.diagnostics, is_unsolved
 
-    def judge(self, nulls: Array, replication: Array, hints: Array | None = None, thorough: bool = False) -> Judgement:
+    def profile(self, nulls: Array, replication: Array, budget: Budget, hints: Array | None = None) -> Profile:
         def read(batch: Batch) -> tuple[Array, ...]:
             found = self._evaluate(batch)
-            return found.reference.margin(found.statistic, self._alpha), *found.scores
+            return found.reference.excess(found.statistic, self._alpha), *found.scores
 
-        estimates = self._estimate(nulls, replication, hints, thorough)
-        margin, *scores = self.map(read, estimates.points, replication)
-        return Judgement(margin, tuple(scores), estimates.solution, estimates.diagnostics)
+        points, diagnostics, _ = self._estimate(nulls, replication, budget, hints)
+        excess, *scores = self._map(read, points, replication)
+        return Profile(excess, tuple(scores), points if self.searches else None, diagnostics)
 
-    def verdict(self, nulls: Array, replication: Array) -> Array:
-        return self.judge(nulls, replication).margin
+    def excess_sign(self, nulls: Array, replication: Array) -> Array:
+        return self.profile(nulls, replication, self.effort.scan).excess
 
-    def outcome(self, nulls: Array, replication: Array, thorough: bool = True, hints: Array | None = None) -> Outcome:
+    def feasibility(self) -> list[Feasibility]:
+        return []
+
+    def statistics(self, nulls: Array, replication: Array, budget: Budget, hints: Array | None = None) -> Statistics:
         def read(batch: Batch) -> tuple[Array, ...]:
             found = self._evaluate(batch)
             return found.statistic, found.reference.pvalue(found.statistic)
@@ -128,15 +120,15 @@ class AtEstimate(SearchRule):
             found = self._evaluate(batch)
             return (np.broadcast_to(found.reference.critical_value(self._alpha), len(found.score)),)
 
-        estimates = self._estimate(nulls, replication, hints, thorough)
-        statistic, pvalue = self.map(read, estimates.points, replication)
+        points, diagnostics, is_unsolved = self._estimate(nulls, replication, budget, hints)
+        statistic, pvalue = self._map(read, points, replication)
         remark = "No nuisance value within the bounds makes its score zero, so the nearest to that was used."
-        return Outcome(
+        return Statistics(
             statistic,
             pvalue,
-            lambda: self.map(read_critical, estimates.points, replication)[0],
-            len(self.restriction.tested),
-            estimates.points,
-            estimates.diagnostics,
-            flags={remark: np.asarray(estimates.unsolved)},
+            lambda: self._map(read_critical, points, replication)[0],
+            len(self.problem.restriction.tested),
+            points,
+            diagnostics,
+            flags={remark: is_unsolved},
         )

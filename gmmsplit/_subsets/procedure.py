@@ -65,11 +65,12 @@ class Procedure:
         return rules[0] if self.splits == 1 else Repeated(rules)
 
     def rule_for_function(self, restrictions: list[Restriction]) -> Rule:
-        """The rule for a function of the tested parameters, given the ways to solve it for one of them."""
+        """Return the rule for a function of the tested parameters, given the ways to solve it for one of them."""
         inner = self.rule()
         return AnyAccepts(
             [
-                (self.splits == 1 and self.nuisance_rule.build_for_function(each)) or Nested(self.test, each, inner)
+                (self.splits == 1 and self.nuisance_rule.build_for_function(each))
+                or Nested(self.test.source, each, inner)
                 for each in restrictions
             ]
         )

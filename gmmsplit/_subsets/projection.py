@@ -1,16 +1,23 @@
 """Projection: reject only if the joint test rejects at every value of the other parameters."""
 
+from dataclasses import replace
 from typing import ClassVar
 
+import numpy as np
+
 from .._distributions.references import Fixed
+from .._methods.base import JointTest
+from .._numerics.linalg import squared_norm
+from .._search.effort import Budget
 from .._search.restriction import Restriction
+from .._search.solver import solve
+from .._types import Array
 from .closed import LeastRoot, Ratio
+from .joint import JointRule, joint_problem
 from .nuisance import NuisanceRule
-from .projected import ProjectedRule
-from .rule import JointRule, Rule
+from .rule import Rule, Statistics
+from .searched import SearchRule
 from .simulated_projection import SimulatedProjection
-from .stepped import SteppedProjection
-from .traced import TracedRule
 
 
 class Projection(NuisanceRule):
@@ -33,10 +40,9 @@ class Projection(NuisanceRule):
 
     def _searched(self, restriction: Restriction, split: int, alpha: float) -> Rule:
         rule = type(self)(self.test.aimed(restriction, self.alpha), self.alpha)
-        if (limits := rule.test.simulated_limits(alpha)) is not None:
-            return SimulatedProjection(rule.test, restriction, split, alpha, limits)
-        kind = SteppedProjection if rule.test.source.jumps else SearchedProjection
-        return kind(rule.test, restriction, split, alpha, rule.reference_of_minimum(restriction, split))
+        if rule.test.simulated_limits(alpha) is not None:
+            return SimulatedProjection(rule.test, restriction, split, alpha)
+        return SearchedProjection(rule.test, restriction, split, alpha, rule.reference_of_minimum(restriction, split))
 
 
 class NoNuisance(Projection):
@@ -49,5 +55,23 @@ class NoNuisance(Projection):
         return JointRule(self.test, restriction.tested, share * self.alpha, split)
 
 
-class SearchedProjection(ProjectedRule, TracedRule):
-    """For smooth moments."""
+class SearchedProjection(SearchRule):
+    """`reference` is the distribution of the least statistic, if that is the same at every point."""
+
+    def __init__(
+        self, test: JointTest, restriction: Restriction, split: int, alpha: float, reference: Fixed | None
+    ) -> None:
+        super().__init__(joint_problem(test, restriction, split, alpha, reference))
+        self._joint, self._alpha, self._reference = JointRule(test, test.in_order, alpha, split), alpha, reference
+
+    def statistics(self, nulls: Array, replication: Array, budget: Budget, hints: Array | None = None) -> Statistics:
+        found = solve(self.problem, nulls, replication, budget, hints)
+        joint = replace(self._joint.statistics(found.best, replication, budget), diagnostics=found.diagnostics)
+        if self._reference is None:
+            return joint
+        # This is what was minimised, which in a small sample is the statistic over its inflation.
+        statistic = np.max([squared_norm(each) for each in self.problem.scores(joint.points, replication)], axis=0)
+        pvalue, critical = self._reference.pvalue(statistic), self._reference.critical_value(self._alpha)
+        return replace(
+            joint, statistic=statistic, pvalue=pvalue, critical_value=lambda: critical, df=self._reference.df
+        )

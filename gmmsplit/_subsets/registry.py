@@ -25,7 +25,7 @@ def find_nuisance_rule(name: object) -> type[NuisanceRule]:
 
 
 def nuisance_rule_for(test: JointTest, name: object) -> type[NuisanceRule]:
-    """The named rule if it supports the test; without a name, the test's default."""
+    """Return the named rule, which must support the test, or else the test's default."""
     if name is None:
         return next(rule for rule in map(find_nuisance_rule, test.default_nuisance) if rule.supports(test))
     if not (named := find_nuisance_rule(name)).supports(test):
@@ -48,7 +48,7 @@ def check_options(rule: type[NuisanceRule], options: dict[str, object]) -> None:
 
 
 def options_for(tests: list[type[JointTest]], options: dict[str, Any]) -> list[dict[str, Any]]:
-    """For each test of a summary, the options without those that belong to another test's nuisance rule."""
+    """For each test of a summary, return the options without those that belong to another test's nuisance rule."""
     taken = [find_nuisance_rule(options.get("nuisance") or test.default_nuisance[-1]).options for test in tests]
     used = {name for names in taken for name in names}
     return [{name: value for name, value in options.items() if name in own or name not in used} for own in taken]

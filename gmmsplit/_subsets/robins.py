@@ -4,8 +4,7 @@ The first step is a confidence set for the other parameters, at level tau. The s
 score statistic exceeds its critical value, at level alpha - tau, everywhere in that set.
 """
 
-from collections.abc import Hashable
-from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -14,21 +13,18 @@ from .._methods.base import JointTest, ScoreTest
 from .._methods.registry import find_test
 from .._numerics.linalg import relative_eigenvalues
 from .._numerics.quadratic import form, least_direction, least_ratio_subject_to
-from .._numerics.search import EXACT, descend
-from .._numerics.steps import Goal
+from .._numerics.steps import Limits
+from .._search.effort import Budget
+from .._search.problem import Problem
 from .._search.restriction import Restriction
 from .._search.solution import SearchDiagnostics
+from .._search.solver import solve_constrained
 from .._summaries.source import Batch
 from .._types import Array
 from .closed import ClosedRule, Ratio
 from .nuisance import NuisanceRule
-from .rule import Judgement, Outcome, Rule
-from .traced import TracedRule
-
-# Weights on the first step. Each is some thirty times the last, which one descent can follow.
-_PRESSURES = (30.0, 1e3, 3e4, 1e6)
-# A score this short cannot be bettered in any digit that is printed.
-_ZERO = 1e-6
+from .rule import Profile, Rule, Statistics
+from .searched import SearchRule
 
 
 class Robins(NuisanceRule):
@@ -107,64 +103,42 @@ class TwoSteps:
         self.second_limit = self._second.critical_value(share * robins.alpha - self._first_step_alpha)
 
     def scores(self, batch: Batch, order: list[int]) -> tuple[Array, Array]:
-        """The efficient score, and the first step's."""
+        """Return the efficient score, and the first step's score."""
         score = self._test.score(batch, order)
         first = score[:, : self._nuisance] if self._criterion is None else self._criterion.score(batch)
         return self._test.evaluate_score(batch, score, self._nuisance).score, first
 
-    def outcome(self, least_score: Array, first_step: Array, points: Array) -> Outcome:
+    def statistics(
+        self, least_score: Array, first_step: Array, points: Array, diagnostics: SearchDiagnostics
+    ) -> Statistics:
         """`least_score` is infinite where the first-step set is empty."""
         pvalue = np.minimum(1, self._first_step_alpha + self._second.pvalue(least_score))
         remark = "The first-step set is empty: no value of the nuisance parameters fits under this null."
-        return Outcome(
+        return Statistics(
             least_score,
             pvalue,
             lambda: self.second_limit,
             self._second.df,
             points,
+            diagnostics,
             first_step=first_step,
             flags={remark: least_score == np.inf},
         )
 
 
-class SearchedRobins(TracedRule):
+class SearchedRobins(SearchRule):
+    """The objective is the efficient score, and the constraint is the first step."""
+
     def __init__(self, test: JointTest, restriction: Restriction, split: int, steps: TwoSteps) -> None:
-        super().__init__(test, restriction, split)
+        scores = partial(test.source.map, lambda batch: steps.scores(batch, restriction.order), split=split)
+        limits = Limits(np.sqrt(steps.second_limit), np.sqrt(steps.first_limit))
+        key = TwoSteps, type(test), *restriction.tested, split, limits, steps.uses_criterion
+        super().__init__(Problem(test.source, restriction, scores, limits, key=key))
         self._steps = steps
-        self.goal = Goal(np.sqrt(steps.second_limit), np.sqrt(steps.first_limit))
 
-    @property
-    def _identity(self) -> Hashable:
-        return super()._identity, self._steps.uses_criterion
-
-    @property
-    def accepts_only_good_fits(self) -> bool:
-        return self._steps.uses_criterion
-
-    def residuals(self, points: Array, replication: Array) -> tuple[Array, ...]:
-        return self.map(lambda batch: self._steps.scores(batch, self.restriction.order), points, replication)
-
-    def outcome(self, nulls: Array, replication: Array, thorough: bool = True, hints: Array | None = None) -> Outcome:
-        """The least efficient score on the first-step set, by pressing ever harder on that constraint."""
-        slices = self.slices(nulls, replication)
-        landscape, pressed = self.landscape(slices), replace(self.goal, weight=_PRESSURES[0])
-        found = self.search(slices, hints, True) if thorough else self.sketch(slices, hints, pressed)
-        minima, pressures = found.minima, _PRESSURES if thorough else _PRESSURES[:1]
-        if thorough:  # pieces of the first-step set where the score is large attract no balanced search
-            found |= self.minimize(slices, slices.all_points(minima.starts), True, _ZERO - pressed.radius, pressed)
-            minima = found.minima
-            for weight in pressures:
-                minima = descend(landscape, minima.starts, replace(self.goal, weight=weight), EXACT).distinct(
-                    landscape, 4, within=1.0
-                )
-        best = minima.points[:, 0]
-        with np.errstate(all="ignore"):
-            second, first = landscape.squares(slices.everyone, best).T
-        # At the last weight, a solution on the boundary overshoots it by the score over that weight.
-        slack = (10 * thorough + np.sqrt(second)) / pressures[-1]
-        second = np.where(np.sqrt(first) > self.goal.limit + slack, np.inf, second)
-        outcome = self._steps.outcome(second, first, slices.points(slices.everyone, best))
-        return replace(outcome, diagnostics=slices.diagnostics(found, best))
+    def statistics(self, nulls: Array, replication: Array, budget: Budget, hints: Array | None = None) -> Statistics:
+        found, least_score, first_step = solve_constrained(self.problem, nulls, replication, budget, hints)
+        return self._steps.statistics(least_score, first_step, found.best, found.diagnostics)
 
 
 class MeetingQuadrics(ClosedRule):
@@ -176,7 +150,7 @@ class MeetingQuadrics(ClosedRule):
         self._steps, self._criterion = steps, criterion
 
     def _solve(self, subspace: Array, replication: Array) -> tuple[Array, Array, Array, Array]:
-        """The deciding direction, the two statistics there, and by how much the first step rejects everywhere."""
+        """Return the deciding direction, the two statistics there, and the least excess of the first step."""
         first, rest, noise = self.ratio.forms(subspace, replication)
         first_noise, limit, excess = noise, self._steps.first_limit, np.full(len(noise), -np.inf)
         if self._criterion is not None:
@@ -191,16 +165,16 @@ class MeetingQuadrics(ClosedRule):
             direction[empty], least[empty] = least_direction(first[empty], first_noise[empty]), np.inf
         return direction, least, form(first, direction) / form(first_noise, direction), excess
 
-    def judge(self, nulls: Array, replication: Array, hints: Array | None = None, thorough: bool = False) -> Judgement:
+    def profile(self, nulls: Array, replication: Array, budget: Budget, hints: Array | None = None) -> Profile:
         with np.errstate(all="ignore"):
             _, least, _, excess = self._solve(self.ratio.subspace(nulls, replication), replication)
-        return Judgement(
+        return Profile(
             np.where(excess > 0, excess, np.maximum(np.sqrt(least) - np.sqrt(self._steps.second_limit), excess))
         )
 
-    def outcome(self, nulls: Array, replication: Array, thorough: bool = True, hints: Array | None = None) -> Outcome:
+    def statistics(self, nulls: Array, replication: Array, budget: Budget, hints: Array | None = None) -> Statistics:
         with np.errstate(all="ignore"):
             subspace = self.ratio.subspace(nulls, replication)
             direction, least, first_step, _ = self._solve(subspace, replication)
             points, infinite = self.ratio.points(nulls, subspace, direction)
-        return replace(self._steps.outcome(least, first_step, points), diagnostics=SearchDiagnostics(on_bound=infinite))
+        return self._steps.statistics(least, first_step, points, SearchDiagnostics(on_bound=infinite))

@@ -1,195 +1,106 @@
-"""The interface of a rule that decides null hypotheses, and the rule for the whole parameter vector."""
+"""The interface of a rule, which decides null hypotheses about some of the parameters."""
 
-import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-import numpy as np
-
-from .._methods.base import JointTest
-from .._numerics.linalg import squared_norm
 from .._numerics.lines import ROUNDING_NOISE
-from .._search.pool import pool_of
+from .._search.effort import STANDARD, Budget, Effort
+from .._search.problem import Problem
 from .._search.solution import SearchDiagnostics
-from .._summaries.reparametrization import Reparametrization
-from .._summaries.source import Batch
-from .._types import Array, Interval
+from .._types import Array
 
-_COSTLY_ENTRIES = 2_000_000
+CriticalValues = Callable[[Array], Array]
 
 
 @dataclass(frozen=True)
-class Judgement:
-    """What inversion needs at a batch of nulls. A margin is negative to accept, and NaN if undefined."""
+class Profile:
+    """What inversion needs at a batch of nulls."""
 
-    margin: Array
+    excess: Array
+    """It is negative where the null is accepted, and NaN where the statistic is undefined."""
     scores: tuple[Array, ...] = ()
-    solution: Array | None = None
-    """The points at which searches ended, as hints for neighbouring nulls."""
+    points: Array | None = None
+    """The points at which the searches ended, from which those of neighbouring nulls can start."""
     diagnostics: SearchDiagnostics = SearchDiagnostics()
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Statistics:
     """What a test reports at a batch of nulls."""
 
     statistic: Array
     pvalue: Array
     critical_value: Callable[[], Array | float]
-    """Called only when wanted, since a p-value curve has no use for it."""
+    """It is computed only when it is wanted, since a p-value curve has no use for it."""
     df: int
     points: Array
     """The nulls together with the nuisance values that decided them."""
     diagnostics: SearchDiagnostics = SearchDiagnostics()
     first_step: Array | None = None
     flags: dict[str, Array] = field(default_factory=dict)
-    """Remarks for the reader, each with the nulls to which it applies."""
+    """Remarks for the reader, each with a mask of the nulls to which it applies."""
 
 
 @dataclass(frozen=True)
-class Trail:
-    """`intervals` are in the axis's variable. `points` are accepted, each at the null of the same row of `nulls`."""
+class SimulatedValues:
+    """Critical values that each cost a simulation, and that all lie between `low` and `high`."""
 
-    intervals: list[Interval]
-    nulls: Array
-    points: Array
-    diagnostics: SearchDiagnostics
-    unresolved: bool
-    """Whether an end was still creeping outward when the search stopped."""
-    is_defined: bool = True
-    """Whether every null that was tried had a point with a defined statistic."""
+    at: CriticalValues
+    low: float
+    high: float
 
-    def hints(self, nulls: Array) -> Array:
-        """For each null, the accepted points on each side of it: nulls x 2 x p."""
-        if not len(self.nulls):
-            return np.empty((len(nulls), 0, self.points.shape[1]))
-        order = np.argsort(self.nulls)
-        above = np.searchsorted(self.nulls[order], nulls[:, 0])
-        return np.asarray(self.points[order[np.clip(above[:, None] + [-1, 0], 0, len(order) - 1)]])
+
+@dataclass(frozen=True)
+class Feasibility:
+    """On one split, a null is accepted exactly when one of these problems has a feasible point under it.
+
+    Several problems are the same null on a function, solved for different parameters.
+    """
+
+    problems: tuple[Problem, ...]
+    simulated: SimulatedValues | None = None
+    """If the critical value differs from point to point, its root replaces the limit on the objective."""
 
 
 class Rule(ABC):
-    """Nulls are N x q arrays of the tested values; `replication` gives each one's replication."""
+    """Nulls are N x q arrays of the tested values, and `replication` gives each one's replication.
+
+    A rule that searches spends the `budget` under each null, and also starts from any `hints` (N x any x p).
+    """
 
     searches: bool = False
     """Whether each null costs a numerical search."""
-    noise: float = ROUNDING_NOISE
-    """About how far a margin is from its exact value."""
     is_costly: bool = False
     """Whether a null takes hundredths of a second even without one."""
     is_stepped: bool = False
-    """Whether the margin is a step function of the null."""
-    simulated: bool = False
-    """Whether `critical_values` and `using` apply: a joint test whose critical values are simulated."""
-    critical_limits: tuple[float, float]
+    """Whether the excess is a step function of the null."""
+    noise: float = ROUNDING_NOISE
+    """About how far an excess is from its exact value."""
+    effort: Effort = STANDARD
+    simulated: SimulatedValues | None = None
+    """If it is a joint test whose critical values are simulated, those values as a function of the nulls."""
 
     @abstractmethod
-    def judge(
-        self, nulls: Array, replication: Array, hints: Array | None = None, thorough: bool = False
-    ) -> Judgement: ...
+    def profile(self, nulls: Array, replication: Array, budget: Budget, hints: Array | None = None) -> Profile: ...
 
     @abstractmethod
-    def outcome(
-        self, nulls: Array, replication: Array, thorough: bool = True, hints: Array | None = None
-    ) -> Outcome: ...
+    def statistics(
+        self, nulls: Array, replication: Array, budget: Budget, hints: Array | None = None
+    ) -> Statistics: ...
 
-    def verdict(self, nulls: Array, replication: Array) -> Array:
-        """Numbers with the sign of the margin, by the cheapest way."""
-        return self.judge(nulls, replication).margin
+    def excess_sign(self, nulls: Array, replication: Array) -> Array:
+        """Return numbers with the sign of the excess, which is all that a simulation needs."""
+        return self.profile(nulls, replication, self.effort.scan).excess
 
     def seeds(self) -> Array | None:
-        """Values of all the parameters that are likely to be accepted, however thin the set."""
+        """Return values of all the parameters that are likely to be accepted, however thin the set is."""
         return None
 
-    def trace(self, axis: Reparametrization, advance: Callable[[int], None] | None = None) -> Trail | None:
-        """The set for one tested value, if the rule has a better way to it than a scan. `advance` counts its work."""
-        return None
-
-    def shadows(self) -> list[Trail]:
-        """For each of several tested parameters, the values that it takes in the region, if the rule can trace them."""
+    def feasibility(self) -> list[Feasibility]:
+        """Return the rule as a question of feasibility on each split, or nothing if it is not one or has steps."""
         return []
 
-    def critical_values(self, nulls: Array) -> Array:
+    def using(self, critical_values: CriticalValues) -> "Rule":
+        """Return the rule with cheaper critical values in place of the `simulated` ones."""
         raise NotImplementedError
-
-    def using(self, critical_values: Callable[[Array], Array]) -> "Rule":
-        """The rule with cheaper critical values in place of the simulated ones."""
-        raise NotImplementedError
-
-
-class JointRule(Rule):
-    """`tested` orders all the parameters as the nulls give them."""
-
-    def __init__(self, test: JointTest, tested: list[int], alpha: float, split: int) -> None:
-        self._test, self._alpha, self._split = test, alpha, split
-        self._to_model_order = np.argsort(tested)
-        self.noise, self.is_stepped = max(self.noise, test.source.noise), bool(test.source.jumps)
-        self.is_costly = test.source.entries_by_point > _COSTLY_ENTRIES
-        self.is_costly |= self.is_stepped and test.source.solves_each_point  # since steps take many more nulls
-        self._surrogate: Callable[[Array], Array] | None = None
-        if (limits := test.simulated_limits(alpha)) is not None:
-            self.simulated, self.critical_limits = True, limits
-
-    def _map(
-        self, function: Callable[[Batch], tuple[Array, ...]], nulls: Array, replication: Array
-    ) -> tuple[Array, ...]:
-        return self._test.source.map(function, nulls[:, self._to_model_order], replication, self._split)
-
-    def judge(self, nulls: Array, replication: Array, hints: Array | None = None, thorough: bool = False) -> Judgement:
-        def read(batch: Batch) -> tuple[Array, ...]:
-            found = self._test.evaluate(batch)
-            exact = self._surrogate is None
-            margin = found.reference.margin(found.statistic, self._alpha) if exact else np.sqrt(found.statistic)
-            if nulls.shape[1] > 1 or self._test.tests_the_model:
-                return margin, *found.scores
-            # K looks the same on both sides of a thin valley, but the moments point opposite ways.
-            mean = batch.stats(self._test.role).standardized_mean[:, :, 0]
-            return margin, found.score, mean / np.sqrt(squared_norm(mean) + 0.01)[:, None]
-
-        margin, *scores = self._map(read, nulls, replication)
-        if self._surrogate is not None:
-            margin -= np.sqrt(self._surrogate(nulls))
-        return Judgement(np.where(np.isfinite(margin), margin, np.nan), tuple(scores))
-
-    def verdict(self, nulls: Array, replication: Array) -> Array:
-        def read(batch: Batch) -> tuple[Array, ...]:
-            found = self._test.evaluate(batch)
-            return (found.reference.verdict(found.statistic, self._alpha),)
-
-        return self._map(read, nulls, replication)[0]
-
-    def outcome(self, nulls: Array, replication: Array, thorough: bool = True, hints: Array | None = None) -> Outcome:
-        def read(batch: Batch) -> tuple[Array, ...]:
-            found = self._test.evaluate(batch)
-            return (
-                found.statistic,
-                found.reference.pvalue(found.statistic),
-                np.full(len(found.score), found.reference.df),
-            )
-
-        statistic, pvalue, df = self._map(read, nulls, replication)
-        points = nulls[:, self._to_model_order]
-        return Outcome(statistic, pvalue, lambda: self._critical_values(nulls, replication), int(df[0]), points)
-
-    def seeds(self) -> Array | None:
-        source = self._test.source
-        if not source.space.bounded:
-            return None  # a linear model's scan is centred on its least squares already
-        points = pool_of(source).points[0]
-        return points[np.isfinite(points).all(axis=1)]
-
-    def _critical_values(self, nulls: Array, replication: Array) -> Array:
-        def read(batch: Batch) -> tuple[Array, ...]:
-            found = self._test.evaluate(batch)
-            return (np.broadcast_to(found.reference.critical_value(self._alpha), len(found.score)),)
-
-        return self._map(read, nulls, replication)[0]
-
-    def critical_values(self, nulls: Array) -> Array:
-        return self._critical_values(nulls, np.zeros(len(nulls), dtype=int))
-
-    def using(self, critical_values: Callable[[Array], Array]) -> "JointRule":
-        rule = copy.copy(self)
-        rule._surrogate, rule.simulated = critical_values, False
-        return rule

@@ -21,6 +21,7 @@ from .._moments.indices import Index
 from .._moments.residuals import Residuals
 from .._numerics.linalg import transpose
 from .._types import Array
+from .guide import RowGuide
 from .moment_source import MomentSource
 from .pilot import PilotEstimate
 from .sample import Sample
@@ -94,26 +95,36 @@ class WithCoefficients(Residuals):
         return found
 
 
-class CoefficientSource(MomentSource):
-    residuals: WithCoefficients
-    linear_parameters, solves_each_point = (), True
+class _CoefficientGuide(RowGuide):
+    """The coefficients are measured from their own fit, so zero is about right for them."""
 
-    def __init__(self, residuals: WithCoefficients, samples: Samples) -> None:
-        super().__init__(residuals, residuals.space, samples)
+    _residuals: WithCoefficients
+    linear_parameters = ()
+
+    def __init__(self, residuals: WithCoefficients, design: SampleDesign) -> None:
+        super().__init__(residuals, residuals.space, design, False)
         self.settled_parameters = tuple(range(len(residuals.own), len(self.space)))
-        self.entries_by_point *= self.moments
-        self._coordinates: dict[SampleDesign, list[Array]] = {}
-
-    def _points_in_piece(self, rows: int) -> int:
-        return max(super()._points_in_piece(rows), _PIECE_ENTRIES // (self.samples.whole.rows * self.moments))
 
     @property
     def safe_point(self) -> Array:
-        return self.residuals.reference
+        return self._residuals.reference
 
     @cached_property
     def pilot(self) -> PilotEstimate:
         return self.pilot_from(self.safe_point)
+
+
+class CoefficientSource(MomentSource):
+    residuals: WithCoefficients
+
+    def __init__(self, residuals: WithCoefficients, samples: Samples) -> None:
+        super().__init__(residuals, residuals.space, samples)
+        self.guide = _CoefficientGuide(residuals, samples.whole.design)
+        self.cost = replace(self.cost, entries=self.cost.entries * self.moments, is_fitted=True)
+        self._coordinates: dict[SampleDesign, list[Array]] = {}
+
+    def _points_in_piece(self, rows: int) -> int:
+        return max(super()._points_in_piece(rows), _PIECE_ENTRIES // (self.samples.whole.rows * self.moments))
 
     def row_terms(self, sample: Sample, points: Array, evaluate: Callable[[str], Array]) -> RowTerms:
         if (design := sample.design) not in self._coordinates:

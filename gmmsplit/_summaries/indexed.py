@@ -1,6 +1,7 @@
 """The source for a model with indices that cannot be partialled out once and for all. See `orthogonal.py`."""
 
 import copy
+from dataclasses import replace
 from functools import cache, cached_property
 from typing import Self
 
@@ -11,11 +12,12 @@ from .._design.shrinkage import MANY_CONTROLS
 from .._moments.index_fit import IndexFit, Profiled
 from .._numerics.linalg import cholesky, orthonormalize, solve_triangular, transpose
 from .._types import Array
+from .guide import MOST_POINTS_IN_PIECE, RowGuide
 from .moment_source import MomentSource
 from .moment_stats import GeneralStats, Ingredients, KroneckerStats, MomentStats
 from .orthogonal import IndexedSample, OrthogonalMoments, products
 from .samples import Samples
-from .source import MOST_POINTS_IN_PIECE, WHOLE, ParametrizedBatch, Role
+from .source import WHOLE, ParametrizedBatch, Role
 from .store import Store
 
 # Arrays of about this many numbers stay near the processor's cache.
@@ -29,18 +31,21 @@ _PASSES = 100
 class IndexedSource(MomentSource):
     """`samples` have the indices' terms as their controls, and so know which instruments are left beside them."""
 
-    noise, solves_each_point = _NOISE, True
-
     def __init__(self, fit: IndexFit, samples: Samples, jumps: tuple[str, ...]) -> None:
         self.fit = fit
         super().__init__(Profiled(fit), fit.function.space, samples, jumps)
-        self.entries_by_point = _PASSES * self.entries
-        self.linear_parameters = tuple(range(len(self.space))) if fit.function.linear else ()
+        self.cost = replace(self.cost, entries=_PASSES * self.guide.entries, is_fitted=True, noise=_NOISE)
+        self.guide = self._new_guide()
         self._indexed: dict[SampleDesign, IndexedSample] = {}
+
+    def _new_guide(self) -> RowGuide:
+        guide = RowGuide(self.residuals, self.space, self.samples.whole.design, bool(self.jumps))
+        guide.linear_parameters = tuple(range(len(self.space))) if self.fit.function.linear else ()
+        return guide
 
     def _points_in_piece(self, rows: int) -> int:
         series = self.moments * (1 + len(self.space)) + sum(len(each.basis) for each in self.fit.moments.terms)
-        return int(np.clip(_PIECE_ENTRIES // (self.entries * series), 1, MOST_POINTS_IN_PIECE))
+        return int(np.clip(_PIECE_ENTRIES // (self.guide.entries * series), 1, MOST_POINTS_IN_PIECE))
 
     def check_inverse(self, role: Role = WHOLE, split: int = 0) -> None:
         super().check_inverse(role, split)
@@ -75,7 +80,8 @@ class IndexedSource(MomentSource):
         if not self.fit.function.is_stepped:
             return None
         changed = self.with_samples(self.samples)
-        changed.jumps, changed.shared_store = (), Store()
+        changed.jumps = ()
+        changed.guide = changed._new_guide()
         return changed
 
     def for_estimation(self) -> MomentSource:

@@ -56,7 +56,7 @@ def why_no_jackknife(source: Source) -> str | None:
 
 
 def jackknife_of(source: Source) -> Jackknife:
-    return source.shared_store.get(Jackknife, lambda: _jackknife(source))
+    return source.guide.store.get(Jackknife, lambda: _jackknife(source))
 
 
 def _jackknife(source: Source) -> Jackknife:

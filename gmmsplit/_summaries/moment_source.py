@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import cache, cached_property
 from typing import Self, cast
 
@@ -12,16 +13,14 @@ from .._declaration.space import Space
 from .._design.bases import side_by_side
 from .._design.design import for_each_residual
 from .._moments.residuals import LinearResiduals, Residuals, for_replications
-from .._numerics.linalg import cholesky, multiply, solve_triangular, transpose, triangular_factor
-from .._numerics.steps import Quadratics
+from .._numerics.linalg import cholesky, multiply, solve_triangular, transpose
 from .._types import Array
+from .guide import MOST_POINTS_IN_PIECE, Cost, RowGuide
 from .linear_system import LinearSystem, SystemTerms
 from .moment_stats import GeneralStats, Ingredients, KroneckerStats, MomentStats
-from .pilot import PilotEstimate, find_pilot
-from .reparametrization import Geometry
 from .sample import Sample
 from .samples import NO_VALID_SPLIT, Samples, too_small
-from .source import MOST_POINTS_IN_PIECE, WEIGHTING, WHOLE, Batch, ParametrizedBatch, Role, Source
+from .source import WEIGHTING, WHOLE, Batch, ParametrizedBatch, Role, Source
 from .store import Store
 from .terms import ErrorTerms, ResidualBasis, RowTerms, SeparableTerms, Terms
 
@@ -33,16 +32,20 @@ _LEAST_POINTS_PER_BASIS = 6
 _LARGEST_VARYING_BASIS = 40
 # A larger basis is always used below the first number of cross-products, and never above the second (300 MB).
 _SMALL_BASIS, _BASIS_PRODUCTS = 12, (1e6, 4e7)
-# Above the error of a numerical derivative of a linear term.
-_SAME_SLOPE = 1e-7
 
 
 class MomentSource(Source):
     why_no_split = NO_VALID_SPLIT
-    strong: Sequence[int] = ()
-    """The parameters that are to be concentrated out. In a product such as `b * (p0 + p1 * z)` they count as linear."""
 
-    def __init__(self, residuals: Residuals, space: Space, samples: Samples, jumps: tuple[str, ...] = ()) -> None:
+    def __init__(
+        self,
+        residuals: Residuals,
+        space: Space,
+        samples: Samples,
+        jumps: tuple[str, ...] = (),
+        strong: Sequence[int] = (),
+    ) -> None:
+        """`strong` are the parameters that are to be concentrated out."""
         self.jumps = jumps
         self.residuals, self.space, self.samples, whole = residuals, space, samples, samples.whole
         self.is_linear_system = isinstance(residuals, LinearResiduals) and residuals.count > 1
@@ -50,17 +53,17 @@ class MomentSource(Source):
         self.separation = residuals.separation if self.is_linear_system or len({*whole.design.equations}) == 1 else None
         self.equations, self.moments = residuals.count, whole.design.moments
         self.replications = max(residuals.replications, len(whole.design.recipe))
-        self.entries, self.shared_store = residuals.count * whole.rows, Store()
+        self.guide = RowGuide(residuals, space, whole.design, bool(jumps), strong)
         self.splits = len(samples.designs.masks)
         self.kronecker = whole.covariance.kronecker and residuals.count == 1
         self.has_closed_forms = self.kronecker and self.separation is not None and not space.bounded
-        self.costly_parameters = () if self.separation is None else self.separation.outer
+        outer = () if self.separation is None else self.separation.outer
         self._shares_bases = self.separation is not None and (
             self.kronecker or _basis_pays(self.separation.size, residuals.count, whole)
         )
-        fixed = self._shares_bases and not self.costly_parameters
-        self.entries_by_point = 1 if fixed else self.entries
-        self.piece_size = self._points_in_piece(0 if fixed else whole.rows)
+        fixed = self._shares_bases and not outer
+        piece_size = self._points_in_piece(0 if fixed else whole.rows)
+        self.cost = Cost(1 if fixed else self.guide.entries, outer, piece_size=piece_size)
         self._bases: dict[Sample, ResidualBasis] = {}
         self._systems: dict[Sample, LinearSystem] = {}
 
@@ -75,7 +78,10 @@ class MomentSource(Source):
         plain = copy.copy(self)
         plain.separation, plain.has_closed_forms, plain.kronecker = None, False, self.kronecker and kronecker
         plain._shares_bases = False
-        plain.store, plain.piece_size = Store(), plain._points_in_piece(self.samples.whole.rows)
+        plain.store, plain.cost = (
+            Store(),
+            replace(self.cost, piece_size=plain._points_in_piece(self.samples.whole.rows)),
+        )
         return plain
 
     def with_covariance(self, cov: Covariance) -> "MomentSource":
@@ -128,61 +134,6 @@ class MomentSource(Source):
     def row_terms(self, sample: Sample, points: Array, evaluate: Callable[[str], Array]) -> RowTerms:
         return RowTerms(sample, evaluate)
 
-    @cached_property
-    def geometry(self) -> Geometry | None:
-        if not self.residuals.linear:
-            return None
-        columns = LinearResiduals.of(self.residuals, len(self.space)).columns
-        prepared = self.samples.whole.design.prepare(columns.reshape(len(columns), -1, columns.shape[3]))
-        return Geometry(triangular_factor(transpose(prepared.reshape(len(prepared), columns.shape[1], -1))))
-
-    @cached_property
-    def pilot(self) -> PilotEstimate:
-        design, probes = self.samples.whole.design, self.space.probes()
-        if self.jumps:
-            return find_pilot(self.residuals.compared, self.space, design.equations[0], probes)
-        return find_pilot(self.residuals, self.space, design, probes)
-
-    def pilot_from(self, point: Array) -> PilotEstimate:
-        return find_pilot(self.residuals, self.space, self.samples.whole.design, point[None])
-
-    @cached_property
-    def linear_parameters(self) -> tuple[int, ...]:  # type: ignore[override]
-        """Found one by one: a parameter joins if moving it and the earlier ones changes none of their derivatives."""
-        if self.residuals.linear:
-            return tuple(range(len(self.space)))
-        linear: list[int] = []
-        for j in [] if self.jumps else [*self.strong, *self.space.others(self.strong)]:
-            moved, points = [*linear, j], np.tile(self.safe_point, (3, 1))
-            points[:, moved] = self.space.probes()[[0, 8, 9]][:, moved]
-            with np.errstate(all="ignore"):
-                slopes = self.residuals.derivatives(points, np.zeros(3, dtype=int))[:, moved]
-                change, size = np.abs(slopes - slopes[0]).max(axis=(0, 2, 3)), np.abs(slopes).max(axis=(0, 2, 3))
-            if (change <= _SAME_SLOPE * size).all() and np.isfinite(size).all() and size[-1] > 0:
-                linear.append(j)
-        return tuple(sorted(linear))
-
-    def _over_rows(self, points: Array, replication: Array, with_slopes: bool) -> Iterator[Array]:
-        """The whole sample's residuals and then any derivatives, in pieces: points x (1 or 1 + p) x entries."""
-        step = max(_PIECE_ENTRIES // (4 * self.entries * (1 + len(self.space))), 1)
-        for first in range(0, len(points), step):
-            where = points[first : first + step], replication[first : first + step]
-            series = self.residuals.values(*where)
-            if with_slopes:
-                series = np.concatenate(
-                    [series, self.residuals.derivatives(*where).reshape(len(series), -1, series.shape[2])], axis=1
-                )
-            yield self.samples.whole.design.take(where[1]).prepare(series).reshape(len(series), -1, self.entries)
-
-    def residual_squares(self, points: Array, replication: Array) -> Array:
-        return np.concatenate(
-            [np.einsum("nke,nke->n", part, part) for part in self._over_rows(points, replication, False)]
-        )
-
-    def residual_models(self, points: Array, replication: Array) -> Quadratics:
-        grams = np.concatenate([part @ transpose(part) for part in self._over_rows(points, replication, True)])
-        return Quadratics(grams[:, :1, 0], 2 * grams[:, :1, 1:], 2 * grams[:, None, 1:, 1:])
-
     def sample(self, role: Role, split: int) -> Sample:
         return self.samples.whole if role == WHOLE else self.samples.halves(split)[role == WEIGHTING]
 
@@ -209,7 +160,7 @@ class MomentSource(Source):
         return np.asarray(testing.design.coordinates @ coefficients)
 
     def at(self, points: Array, replication: Array, split: int) -> ParametrizedBatch:
-        if not self._shares_bases or self.costly_parameters:
+        if not self._shares_bases or self.cost.parameters:
             return self._batch(points, replication, split, None)
         return self._batch(points, replication, split, len(points) if self.replications == 1 else 1)
 

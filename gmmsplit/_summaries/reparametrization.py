@@ -31,7 +31,7 @@ class Reparametrization(Protocol):
     # A descent works in variables of its own. In a box they are the values themselves, which keeps valleys straight.
 
     @property
-    def limits(self) -> tuple[Array, Array]: ...
+    def bounds(self) -> tuple[Array, Array]: ...
 
     def values(self, problem: Array, variables: Array) -> Array: ...
 
@@ -71,7 +71,7 @@ class BoxReparametrization:
         return np.clip((self._stretch(values) - start) / (stop - start), 0, 1)
 
     @property
-    def limits(self) -> tuple[Array, Array]:
+    def bounds(self) -> tuple[Array, Array]:
         return self.low, self.high
 
     def values(self, problem: Array, variables: Array) -> Array:
@@ -110,7 +110,7 @@ class AngleReparametrization:
         return np.clip((np.arctan(offsets / np.sqrt(earlier)) / np.arctan(self.far) + 1) / 2, 0, 1)
 
     @property
-    def limits(self) -> tuple[Array, Array]:
+    def bounds(self) -> tuple[Array, Array]:
         return np.zeros(self.centre.shape[1]), np.ones(self.centre.shape[1])
 
     def values(self, problem: Array, variables: Array) -> Array:

@@ -11,19 +11,15 @@ from .._covariances.base import CovarianceTraits
 from .._declaration.space import Space
 from .._errors import listing
 from .._numerics.parallel import count_work
-from .._numerics.steps import Quadratics
 from .._types import Array
+from .guide import Cost, Guide
 from .moment_stats import MomentStats
-from .pilot import PilotEstimate
-from .reparametrization import Geometry
 from .store import Store
 
 Role = Literal["whole", "testing", "weighting"]
 WHOLE: Role = "whole"
 TESTING: Role = "testing"
 WEIGHTING: Role = "weighting"
-
-MOST_POINTS_IN_PIECE = 4096
 
 
 def no_jacobian(jumps: tuple[str, ...]) -> str:
@@ -63,7 +59,7 @@ class ParametrizedBatch(Batch):
 
 
 class Source(ABC):
-    """The moments' statistics at any points in `space`."""
+    """The moments' statistics at any points in `space`. What only a search needs is in its `guide` and its `cost`."""
 
     space: Space
     moments: int
@@ -77,35 +73,18 @@ class Source(ABC):
     """Whether a split's weighting side has moments of its own, and not only their Jacobian."""
     kronecker: bool = False
     """Whether the statistics are `KroneckerStats`."""
-    has_closed_forms: bool = False
-    """Whether it is homoskedastic linear IV, on the whole space. It is then a `MomentSource`."""
-    costly_parameters: tuple[int, ...] = ()
-    """Those that cost a pass over the rows to change, where the others do not."""
-    noise: float = 0.0
-    """About how much error an inner estimate adds to the root of a statistic."""
-    linear_parameters: tuple[int, ...] = ()
-    """Given the others, the moments are linear in these together."""
-    settled_parameters: tuple[int, ...] = ()
-    """Those that are about right at the `safe_point`, whatever the others are, so that no scan need cover them."""
-    solves_each_point: bool = False
-    """Whether every point costs a fit of its own."""
     jumps: tuple[str, ...] = ()
     """The parameters in which the moments jump. With any, there is no Jacobian."""
-    entries: int = 1
-    """The number of residuals in all the rows. With more than one, `residual_squares` and `residual_models` apply."""
-    entries_by_point: int = 1
-    """How many of them one point passes over."""
     unconcentrated: "tuple[Source, list[int]] | None" = None
     """If strong parameters are concentrated out: the source that has them, and the positions of the others in it."""
-    piece_size: int = MOST_POINTS_IN_PIECE
-    """How many points fit in one batch."""
+    cost: Cost = Cost()
 
     @abstractmethod
     def at(self, points: Array, replication: Array, split: int) -> Batch:
-        """One batch of the points, in their own order."""
+        """Return one batch of the points, in their own order."""
 
     def covariance(self, role: Role = WHOLE, split: int = 0) -> CovarianceTraits:
-        """What is known of one sample's covariance. This builds and checks that sample."""
+        """Return what is known of one sample's covariance. This builds and checks that sample."""
         return CovarianceTraits()
 
     def check_inverse(self, role: Role = WHOLE, split: int = 0) -> None:
@@ -113,64 +92,38 @@ class Source(ABC):
         self.covariance(role, split)
 
     def for_small_sample(self) -> "Source":
-        """The source for `small_sample=True`."""
+        """Return the source for `small_sample=True`."""
         return self
 
     def for_estimation(self) -> "Source":
-        """The source with its covariance from structural residuals."""
+        """Return the source with its covariance from structural residuals."""
         return self
 
     def in_fixed_basis(self) -> Self:
-        """The source whose moments are the same combinations at every point, as fixed weights need them to be."""
+        """Return the source whose moments are the same combinations at every point, as fixed weights need."""
         return self
 
     def smoothed(self) -> "Source | None":
-        """If the moments jump, a smooth version of them that can guide a search."""
+        """If the moments jump, return a smooth version of them from which a search can start."""
         return None
-
-    @cached_property
-    def geometry(self) -> Geometry | None:
-        """Present for linear moments."""
-        return None
-
-    @cached_property
-    def pilot(self) -> PilotEstimate:
-        """For parameters with bounds."""
-        return PilotEstimate((self.space.low + self.space.high) / 2, self.space.high - self.space.low)
-
-    def pilot_from(self, point: Array) -> PilotEstimate:
-        """The pilot estimate next to a better point than it could find itself."""
-        return self.pilot
 
     def as_series(self) -> tuple[int, int] | str:
-        """The numbers of periods and of moments, with those of any strong parameters; or why it is no time series."""
+        """Return the numbers of periods and of moments, with those of any strong parameters; or why it has no
+        periods."""
         return "this model has no rows."
 
-    def residual_squares(self, points: Array, replication: Array) -> Array:
-        raise NotImplementedError
-
-    def residual_models(self, points: Array, replication: Array) -> Quadratics:
-        """The sum of the squared residuals, with its derivatives."""
-        raise NotImplementedError
+    @cached_property
+    def guide(self) -> Guide:
+        return Guide(self.space)
 
     @cached_property
     def store(self) -> Store:
         return Store()
 
-    @cached_property
-    def shared_store(self) -> Store:
-        """For what does not depend on the covariance."""
-        return Store()
-
-    @property
-    def safe_point(self) -> Array:
-        """Parameter values at which the residuals are unlikely to overflow."""
-        return self.pilot.centre if self.space.bounded else np.zeros(len(self.space))
-
     def batches(self, points: Array, replication: Array, split: int) -> Iterator[tuple[Array, Batch]]:
         """Batches, each with the positions of its points. A position may appear more than once."""
-        for first in range(0, len(points), self.piece_size):
-            index = np.arange(first, min(first + self.piece_size, len(points)))
+        for first in range(0, len(points), self.cost.piece_size):
+            index = np.arange(first, min(first + self.cost.piece_size, len(points)))
             yield index, self.at(points[index], replication[index], split)
 
     def map(
@@ -184,6 +137,5 @@ class Source(ABC):
                 results = results or [np.empty((len(points), *part.shape[1:]), part.dtype) for part in parts]
                 for result, part in zip(results, parts, strict=True):
                     result[index] = part
-                if self.solves_each_point:
-                    count_work(len(index))
+                count_work(len(index))
         return tuple(results)

@@ -10,7 +10,7 @@ from gmmsplit._numerics import parallel
 from gmmsplit._numerics.descent import Descent, Landscape, Stopping
 from gmmsplit._numerics.lines import sample_crossings
 from gmmsplit._numerics.search import EXACT, descend, spread_points
-from gmmsplit._numerics.steps import Goal
+from gmmsplit._numerics.steps import Limits
 
 SQUARE = np.zeros(2), np.ones(2)
 
@@ -39,9 +39,9 @@ def test_search_follows_a_thin_curved_valley_past_false_minima():
         along = x[:, 0] - 0.2 - 0.3 * problem
         return (np.column_stack([1e3 * (x[:, 1] - x[:, 0] ** 2), 3 * along, np.sin(12 * along), np.ones(len(x))]),)
 
-    found = descend(Landscape(residuals, *SQUARE), np.tile(spread_points(12, 2), (3, 1, 1)), Goal(), EXACT)
+    found = descend(Landscape(residuals, *SQUARE), np.tile(spread_points(12, 2), (3, 1, 1)), Limits(), EXACT)
     assert_allclose(found.points[:, 0, 0], [0.2, 0.5, 0.8], atol=1e-4)
-    assert_allclose(found.merit[:, 0], 1, atol=1e-8)
+    assert_allclose(found.excess[:, 0], 1, atol=1e-8)
 
 
 def test_a_heavy_weight_gives_the_constrained_minimum():
@@ -50,35 +50,35 @@ def test_a_heavy_weight_gives_the_constrained_minimum():
 
     points = np.full((1, 1, 2), 0.5)
     for weight in (1, 30, 1e3, 1e6):
-        found = descend(Landscape(residuals, *SQUARE), points, Goal(0, 5, weight), EXACT)
-        points, merit = found.points, found.merit
+        found = descend(Landscape(residuals, *SQUARE), points, Limits(0, 5, weight), EXACT)
+        points, excess = found.points, found.excess
     assert_allclose(points[0, 0], [0.6, 0.4], atol=1e-4)
-    assert_allclose(merit, 5, atol=1e-4)
+    assert_allclose(excess, 5, atol=1e-4)
 
 
 @pytest.mark.parametrize("seed", range(8))
-def test_a_push_reaches_the_constrained_optimum_that_scipy_finds(seed):
+def test_a_descent_with_a_direction_reaches_the_constrained_optimum_that_scipy_finds(seed):
     rng = np.random.default_rng(seed)
     shapes, centre, box = rng.normal(0, 4, (2, 5, 4)), rng.uniform(0.3, 0.7, 4), (np.full(4, 0.25), np.full(4, 0.8))
 
     def residuals(problem, x):
         return tuple(np.sinh(x - centre) @ shape.T + 0.2 for shape in shapes[: 1 + seed % 2])
 
-    pushed = Descent(
+    found = Descent(
         Landscape(residuals, *box),
         np.arange(2),
         np.tile(centre, (2, 1)),
-        Goal(2, 2),
+        Limits(2, 2),
         Stopping(80, 1e-9),
-        push=np.array([-1, 1]),
+        direction=np.array([-1, 1]),
     ).run()
     inside = {"type": "ineq", "fun": lambda x: [4 - np.sum(each**2) for each in residuals(0, x[None])]}
-    for side, point in zip((-1, 1), pushed.points, strict=True):
+    for side, point in zip((-1, 1), found.points, strict=True):
         best = optimize.minimize(
             lambda x, s=side: -s * x[0], centre, bounds=np.transpose(box), constraints=inside, tol=1e-12
         )
         assert_allclose(point[0], best.x[0], atol=1e-6)
-    assert (pushed.merit < 1e-7).all()
+    assert (found.excess < 1e-7).all()
 
 
 def test_only_slow_work_shows_progress_and_only_on_a_terminal(monkeypatch, capsys):

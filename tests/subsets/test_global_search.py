@@ -10,7 +10,7 @@ from scipy import optimize, special, stats
 from search_problems import problem
 
 import gmmsplit as gs
-from gmmsplit._subsets.searched import starts_disagree
+from gmmsplit._search.solver import starts_disagree
 from tests.examples import euler, linear_data
 
 ROWS = 300

@@ -1,0 +1,98 @@
+"""A problem about one tested value, as a single landscape in which that value is a variable like the others."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from .._numerics.descent import Descent, Landscape, Stopping
+from .._numerics.steps import Quadratics
+from .._search.effort import Budget
+from .._search.problem import Problem
+from .._search.slices import Slices
+from .._search.solution import Solution
+from .._search.solver import solve
+from .._summaries.reparametrization import Reparametrization
+from .._types import Array
+
+# The search for an end stops when a step is worth less than this in excess, which gives the end about eight digits.
+_END = Stopping(iterations=60, tolerance=1e-8)
+
+
+class AxisProblem:
+    """A row of variables is the null's *position* on the axis, followed by the variables of that null's slice."""
+
+    def __init__(self, problem: Problem, axis: Reparametrization) -> None:
+        self.problem, self.axis, self.dimension = problem, axis, len(problem.restriction.free)
+        self.tolerance = max(problem.noise, 3 * _END.tolerance)
+        """An excess this small counts as zero."""
+        inner = problem.landscape(self.slices(axis.from_cube(np.full((1, 1), 0.5))[:, 0]))
+        order = [*problem.restriction.tested, *problem.restriction.free]
+
+        def scores(_: Array, variables: Array) -> tuple[Array, ...]:
+            slices = self.slices(variables[:, 0])
+            return slices.evaluate(problem.scores, slices.everyone, variables[:, 1:])
+
+        def exact(index: Array, variables: Array) -> Quadratics:
+            assert problem.exact is not None
+            return problem.exact(variables[:, np.argsort(order)], 0 * index).along(order)
+
+        low, high = (np.r_[outer, own] for outer, own in zip(axis.bounds, (inner.low, inner.high), strict=True))
+        self.landscape = Landscape(
+            scores,
+            low,
+            high,
+            lambda variables: np.hstack([axis.step_scale(variables[:, :1]), inner.scale(variables[:, 1:])]),
+            exact if inner.exact else None,
+            inner.noise,
+        )
+
+    def nulls(self, positions: Array) -> Array:
+        return self.axis.values(np.zeros(len(positions), dtype=int), positions[:, None])
+
+    def slices(self, positions: Array) -> Slices:
+        return self.problem.slices(self.nulls(positions), np.zeros(len(positions), dtype=int))
+
+    def positions(self, points: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return self.axis.variables(np.zeros(len(points), dtype=int), self.problem.restriction.nulls(points))[:, 0]
+
+    def variables(self, positions: Array, points: Array) -> Array:
+        """Return the variables that give the free parameters their values in the points, at these positions."""
+        return np.column_stack([positions, self.slices(positions).locate(points[:, None])[:, 0]])
+
+    def points(self, variables: Array) -> Array:
+        return self.slices(variables[:, 0]).all_points(variables[:, None, 1:])[:, 0]
+
+    def solve(
+        self,
+        positions: Array,
+        budget: Budget,
+        hints: Array | None,
+        stop_below: float,
+        seed: int = 0,
+        fit_from: Array | None = None,
+    ) -> Solution:
+        """Search under the null at each position, which is held fixed."""
+        first = np.zeros(len(positions), dtype=int)
+        return solve(self.problem, self.nulls(positions), first, budget, hints, stop_below, seed, fit_from)
+
+    def descent(
+        self, starts: Array, stopping: Stopping, low: Array | float, high: Array | float, direction: Array | None = None
+    ) -> Descent:
+        """Return a descent from each start, whose position is free to move between `low` and `high`."""
+        box = np.tile(self.landscape.low, (len(starts), 1)), np.tile(self.landscape.high, (len(starts), 1))
+        box[0][:, 0], box[1][:, 0] = np.maximum(low, box[0][:, 0]), np.minimum(high, box[1][:, 0])
+        return Descent(self.landscape, np.arange(len(starts)), starts, self.problem.limits, stopping, box, direction)
+
+    def extend(
+        self,
+        starts: Array,
+        directions: Array,
+        low: Array | float = -np.inf,
+        high: Array | float = np.inf,
+        watch: Callable[[Array, Array, Array], None] | None = None,
+    ) -> Descent:
+        """Move each start's position as far in its direction, -1 or 1, as the point can stay feasible."""
+        stopping = replace(_END, tolerance=max(_END.tolerance, self.problem.noise / 10))
+        return self.descent(starts, stopping, low, high, directions).run(watch=watch)

@@ -1,0 +1,75 @@
+"""The global search of the gaps between a set's pieces: where it looks, and which of its minima are worth following."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._numerics.linalg import TINY
+from .._numerics.search import Minima
+from .._summaries.reparametrization import Reparametrization
+from .._types import Array
+from .axis_problem import AxisProblem
+
+
+@dataclass(frozen=True)
+class Valleys:
+    starts: Array
+    """The most promising minima, in the variables of the `AxisProblem`."""
+    least: Array
+    """The least excess under each null, which is NaN if it had no defined point."""
+    met_undefined: bool
+
+
+def positions_across(axis: Reparametrization, gaps: Array, total: float, attempt: int) -> Array:
+    """Return about `total` positions in the gaps, and others at each attempt. A short gap gets more than its share."""
+    first = np.zeros(gaps.size, dtype=int)
+    cube = axis.locate(first, axis.values(first, gaps.reshape(-1, 1))).reshape(-1, 2)
+    shares = np.sqrt(np.diff(cube)[:, 0] + TINY)
+    counts, shift = np.ceil(total * shares / shares.sum()).astype(int), (0.5 + 0.618 * attempt) % 1
+    across = [low + (high - low) * (np.arange(n) + shift) / n for (low, high), n in zip(cube, counts, strict=True)]
+    return axis.from_cube(np.concatenate(across)[:, None])[:, 0]
+
+
+def find_valleys(line: AxisProblem, across: Array, beside: Array, ends: Array, pool: Array, attempt: int) -> Valleys:
+    """Search the nulls `across` the gaps, and those just `beside` the pieces, whose `ends` are feasible points.
+
+    Each null is held fixed. If it were free to move, a descent would slide to the gap's edge, past any shallow piece.
+    """
+    effort = line.problem.effort
+    # Just outside a piece is where another valley is most likely to reach further, so it is searched several times.
+    repeats = effort.beside_ends(line.dimension)
+    positions = np.r_[across, np.repeat(beside, repeats)]
+    hints = np.full((len(positions), 2, ends.shape[1]), np.nan)
+    if len(beside):
+        hints[len(across) :] = _perturbed(line, positions[len(across) :], np.repeat(ends, repeats, axis=0), attempt)
+        hints[len(across) :: repeats, 0] = ends
+    fit_from = pool[(np.arange(len(positions)) + attempt) % len(pool), None] if len(pool) else None
+    found = line.solve(positions, effort.gap, hints, -line.tolerance, attempt, fit_from)
+    starts = _worth_following(line, positions, found.minima, effort.valleys)
+    return Valleys(starts, found.excess, bool(np.any(found.flags.met_undefined)))
+
+
+def _perturbed(line: AxisProblem, positions: Array, points: Array, seed: int) -> Array:
+    """Return two points near each one. Rival valleys often differ in one or two parameters, so only some are moved."""
+    slices, rng, shape = line.slices(positions), np.random.default_rng(seed), (len(points), 2, line.dimension)
+    near = slices.locate(points[:, None])
+    moves = (
+        rng.standard_normal(shape) * rng.choice([0, 0.05, 0.3], shape) * slices.reparam.step_scale(near[:, 0])[:, None]
+    )
+    return slices.all_points(np.clip(near + moves, *slices.reparam.bounds))
+
+
+def _worth_following(line: AxisProblem, positions: Array, found: Minima, wanted: int) -> Array:
+    """Return the feasible minima, and up to `wanted` others: those at dips of the profile, and the lowest of the
+    rest."""
+    every = np.concatenate([np.broadcast_to(positions[:, None, None], (*found.excess.shape, 1)), found.points], axis=2)
+    distinct, which = np.unique(positions, return_inverse=True)
+    profile = np.full(len(distinct) + 2, np.inf)
+    np.minimum.at(profile, which + 1, found.excess[:, 0])
+    dips = found.excess[:, 0] <= np.minimum.reduce([profile[which], profile[which + 1], profile[which + 2]])
+    feasible = found.excess < -line.tolerance
+    excess, landscape = np.where(feasible, np.inf, found.excess), line.landscape
+    at_dips = Minima.sorted(every[None, dips, 0], excess[None, dips, 0]).distinct(landscape, wanted - wanted // 2)
+    lowest = Minima.sorted(every.reshape(1, -1, every.shape[2]), excess.reshape(1, -1))
+    others = (at_dips | lowest.distinct(landscape, max(wanted // 2, 1), 0.01)).distinct(landscape, wanted).starts[0]
+    return np.vstack([every[feasible], others[np.isfinite(others).all(axis=1)]])

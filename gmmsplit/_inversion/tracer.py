@@ -1,0 +1,300 @@
+"""The set for one tested value, traced from feasible points.
+
+The set is the projection of the feasible points onto one axis. From each feasible point, a constrained descent
+minimises and maximises the tested value, which gives the two ends of its piece. Global search is spent only on the
+gaps between the pieces, and any feasible point that it finds there begins a new piece. So the set holds every feasible
+point that was met, and each of its ends has one.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+
+from .._numerics.lines import union
+from .._numerics.search import SAME_VALLEY, Minima, descend
+from .._search.effort import SIGN
+from .._search.problem import Problem
+from .._search.solution import SearchDiagnostics
+from .._search.solver import starts_disagree
+from .._summaries.reparametrization import Reparametrization
+from .._types import Array, Interval
+from .axis_problem import AxisProblem
+from .gaps import find_valleys, positions_across
+
+# These are shares of a piece's width. A gap is searched from the first outside it, which is the accuracy of an end. A
+# gap narrower than the second is closed. A round that moves no end by the third has found nothing new.
+JUST_OUTSIDE, _NARROWEST_GAP, _NEW = 1e-6, 1e-5, 1e-4
+_MOST_PIECES_AT_ONCE, _MOST_IDLE_ROUNDS = 6, 3
+_STRIDES = np.array([1e-4, 2e-3, 3e-2])
+_RIVAL = (0.02, 1.0)
+_CLOSE_MERIT, _CLOSE_CALLS = 1.5, 6
+
+
+@dataclass(frozen=True)
+class TracedSet:
+    """The `intervals` are positions on the axis.
+
+    Each of the feasible `points` satisfies the null in its row of `nulls`.
+    """
+
+    intervals: list[Interval]
+    nulls: Array
+    points: Array
+    diagnostics: SearchDiagnostics
+    unresolved: bool
+    """Whether an end was still creeping outward when the search stopped."""
+    is_defined: bool = True
+    """Whether every null that was tried had a point with a defined statistic."""
+
+    def hints(self, nulls: Array) -> Array:
+        """Return the feasible points on each side of each null, as nulls x 2 x p."""
+        if not len(self.nulls):
+            return np.empty((len(nulls), 0, self.points.shape[1]))
+        order = np.argsort(self.nulls)
+        above = np.searchsorted(self.nulls[order], nulls[:, 0])
+        return np.asarray(self.points[order[np.clip(above[:, None] + [-1, 0], 0, len(order) - 1)]])
+
+
+class Tracer:
+    """Several `problems` are one null on a function, solved for different parameters, so that one of them has room."""
+
+    def __init__(self, problems: Sequence[Problem], axis: Reparametrization) -> None:
+        self._lines, self._axis, self._effort = [AxisProblem(each, axis) for each in problems], axis, problems[0].effort
+        (self._low,), (self._high,) = axis.bounds
+        self._intervals: list[Interval] = []
+        self._positions, self._points = np.empty(0), np.empty((0, len(problems[0].source.space)))
+        self._barriers = np.array([self._low, self._high])
+        """The axis's ends, and the rejected nulls that have turned up inside pieces. No piece extends past one."""
+        self._searched_ends: set[tuple[AxisProblem, float]] = set()
+        self._tested_ends: list[float] = []
+        self._close_calls = np.empty(0)
+        self._met_undefined = self._in_doubt = self._unresolved = False
+        self._is_defined = True
+        self.near_misses = self._points
+        """The lowest infeasible points of the last search."""
+
+    def trace(self, known: Array | None = None) -> TracedSet:
+        """Return the set. It starts from the pool's points, and from any others that are `known`."""
+        first = self._lines[0]
+        with np.errstate(all="ignore"):
+            pool = first.problem.pool.points[0]
+            pool = pool if known is None else np.vstack([known, pool])
+            pool = pool[np.isfinite(pool).all(axis=1)]
+            for line in self._lines:
+                positions = line.positions(pool)
+                if (usable := np.isfinite(positions)).any():
+                    starts = line.variables(positions[usable], pool[usable])
+                    self._add_pieces(line, self._descend(line, starts, self._low, self._high)[0])
+            self._search_gaps(pool)
+            positions, _, ends = self.ends()
+            on_bound = len(ends) and first.slices(positions).on_bound(first.variables(positions, ends)[:, 1:]).any()
+            diagnostics = SearchDiagnostics(bool(on_bound), self._met_undefined, self._in_doubt)
+            nulls = first.nulls(self._positions)[:, 0]
+            return TracedSet(self._intervals, nulls, self._points, diagnostics, self._unresolved, self._is_defined)
+
+    def ends(self) -> tuple[Array, Array, Array]:
+        """Return the ends that are not those of the axis: their positions, their sides (-1 or 1) and their points."""
+        positions, sides = np.ravel(self._intervals), np.tile([-1, 1], len(self._intervals))
+        inner = (positions > self._low) & (positions < self._high)
+        return positions[inner], sides[inner], self._nearest_points(positions[inner])
+
+    def _nearest_points(self, positions: Array) -> Array:
+        return self._points[[np.abs(self._positions - position).argmin() for position in positions]]
+
+    @property
+    def _pieces(self) -> Array:
+        return np.reshape(self._intervals, (-1, 2))
+
+    def _covers(self, positions: Array, slack: float = 0.0) -> Array:
+        """Return whether each position is in a piece, after that is widened by a share `slack` on each side."""
+        ends = self._pieces + slack * np.diff(self._pieces) * [-1, 1]
+        return np.asarray(((positions[:, None] >= ends[:, 0]) & (positions[:, None] <= ends[:, 1])).any(axis=1))
+
+    def _gaps(self) -> Array:
+        ends = self._pieces
+        scale = self._axis.step_scale(ends.reshape(-1, 1)).reshape(-1, 2)
+        outside = ends + JUST_OUTSIDE * (np.diff(ends) + JUST_OUTSIDE * scale) * [-1, 1]
+        gaps = np.r_[self._low, outside.ravel(), self._high].reshape(-1, 2)
+        return gaps[gaps[:, 0] < gaps[:, 1]]
+
+    def _search_gaps(self, pool: Array) -> None:
+        """Search the gaps in rounds, until one finds nothing new and its starts agree on their lowest minimum."""
+        idle, has_rivals = 0, False
+        for attempt in range(self._effort.gap_rounds):
+            before, disagree = self._pieces, False
+            for line in self._lines:
+                if not len(gaps := self._gaps()):
+                    self._in_doubt = self._unresolved = False
+                    return
+                feasible, excess = self._descend_in_gaps(line, self._valleys(line, gaps, pool, attempt), gaps)
+                disagree |= bool(starts_disagree(np.sort(excess)[None])[0])
+                has_rivals |= bool(((excess > _RIVAL[0]) & (excess < _RIVAL[1])).any())
+                self._add_pieces(line, feasible)
+            if has_rivals and np.array_equal(self._pieces, before):
+                disagree |= self._test_nulls()
+            after = self._pieces
+            grew = after.shape != before.shape or bool((np.abs(after - before) > _NEW * np.diff(after)).any())
+            self._in_doubt, self._unresolved = grew or disagree, not grew and not np.array_equal(after, before)
+            idle += not grew
+            if idle == _MOST_IDLE_ROUNDS or not (self._in_doubt or self._unresolved):
+                return
+
+    def _test_nulls(self) -> bool:
+        line, gaps, before = self._lines[0], self._gaps(), len(self._intervals)
+        ends = np.setdiff1d(gaps, [self._low, self._high, *self._tested_ends])
+        self._tested_ends.extend(ends)
+        close = np.sort(self._close_calls[~self._covers(self._close_calls)])
+        key: tuple[object, ...] = line.problem.key  # type: ignore[assignment]
+        good = key is not None and (key[-1] is True or getattr(key[0], "tests_the_model", False))
+        count = 0 if good or line.dimension == 1 else min(len(close), _CLOSE_CALLS)
+        self._close_calls = np.empty(0)
+        if not len(places := np.r_[ends, close[((np.arange(count) + 0.5) * len(close) / max(count, 1)).astype(int)]]):
+            return False
+        found = line.solve(places, replace(self._effort.test, final=SIGN), None, -line.tolerance).minima
+        starts = np.column_stack(
+            [np.repeat(places, found.excess.shape[1]), found.points.reshape(found.excess.size, -1)]
+        )
+        starts = starts[found.excess.ravel() < _RIVAL[1]]
+        self._add_pieces(line, self._descend_in_gaps(line, starts, gaps)[0])
+        return len(self._intervals) > before
+
+    def _valleys(self, line: AxisProblem, gaps: Array, pool: Array, attempt: int) -> Array:
+        """Return promising starts in the gaps, from a search under nulls across them and at their new edges."""
+        count = self._effort.gap_nulls / (2 if attempt else 1) / np.sqrt(len(self._lines))
+        edges = np.array([end for end in gaps.ravel() if (line, end) not in self._searched_ends])
+        self._searched_ends.update((line, end) for end in edges)
+        is_inner = (edges > self._low) & (edges < self._high)
+        across, beside = np.r_[positions_across(self._axis, gaps, count, attempt), edges[~is_inner]], edges[is_inner]
+        valleys = find_valleys(line, across, beside, self._nearest_points(beside), pool, attempt)
+        self._close_calls = np.r_[self._close_calls, across[valleys.least[: len(across)] < _CLOSE_MERIT]]
+        self._met_undefined |= valleys.met_undefined
+        self._is_defined &= not np.isnan(valleys.least).any()
+        if not (attempt and len(beside)):
+            return valleys.starts
+        return np.vstack([valleys.starts, self._strides(line, beside)])
+
+    def _strides(self, line: AxisProblem, beside: Array) -> Array:
+        ends = self._pieces
+        piece = ends[np.abs(ends - beside[:, None, None]).min(axis=2).argmin(axis=1)]
+        strides = beside[:, None] + (np.sign(beside - piece[:, 0]) * np.diff(piece)[:, 0])[:, None] * _STRIDES
+        further = line.variables(
+            np.clip(strides.ravel(), self._low, self._high),
+            np.repeat(self._nearest_points(beside), len(_STRIDES), axis=0),
+        )
+        return further[~self._covers(further[:, 0])]
+
+    def _descend(
+        self, line: AxisProblem, starts: Array, low: Array | float, high: Array | float
+    ) -> tuple[Array, Array]:
+        """Return the feasible points that descents from the starts reach, and the excess of every descent."""
+        if not len(starts):
+            return starts, np.full(1, np.inf)
+        stopping = replace(SIGN, tolerance=max(SIGN.tolerance, line.tolerance))
+        found = line.descent(starts, stopping, low, high).run(-line.tolerance)
+        is_feasible = found.excess < -line.tolerance
+        misses = Minima.sorted(found.points[None], np.where(is_feasible, np.inf, found.excess)[None])
+        misses = misses.distinct(line.landscape, 8, 0.02)
+        self.near_misses = line.points(misses.points[0])[np.isfinite(misses.excess[0])]
+        return found.points[is_feasible], found.excess
+
+    def _descend_in_gaps(self, line: AxisProblem, starts: Array, gaps: Array) -> tuple[Array, Array]:
+        gap = gaps[np.clip(np.searchsorted(gaps[:, 0], starts[:, 0], side="right") - 1, 0, None)]
+        return self._descend(line, starts, gap[:, 0], gap[:, 1])
+
+    def _add_pieces(self, line: AxisProblem, feasible: Array) -> None:
+        """Extend the set until it holds all these feasible points, and has no piece with a rejected null inside."""
+        for _ in range(self._effort.gap_rounds):
+            if not len(feasible := feasible[~self._covers(feasible[:, 0])]):
+                return
+            chosen = Minima(feasible[None], np.zeros((1, len(feasible))))
+            chosen = chosen.distinct(line.landscape, _MOST_PIECES_AT_ONCE, 0.02)
+            starts = chosen.points[0, np.isfinite(chosen.excess[0])]
+            while len(starts):
+                starts = self._add_checked(line, self._paths(line, starts))
+
+    def _paths(self, line: AxisProblem, starts: Array) -> list[Array]:
+        """Extend each feasible start both ways. Return the feasible points that each met, in order of position."""
+        count, above = len(starts), np.searchsorted(self._barriers, starts[:, 0], side="right")
+        above = np.clip(above, 1, len(self._barriers) - 1)
+        low, high = np.tile(self._barriers[above - 1], 2), np.tile(self._barriers[above], 2)
+        owners, met = [np.arange(count)], [starts]
+
+        def record(index: Array, variables: Array, excess: Array) -> None:
+            owners.append(index[excess <= line.tolerance] % count)
+            met.append(variables[excess <= line.tolerance])
+
+        found = line.extend(np.tile(starts, (2, 1)), np.repeat([-1, 1], count), low, high, record)
+        if (outside := np.flatnonzero(found.excess > line.tolerance)).size:  # it stopped before it was feasible again
+            back = line.descent(found.points[outside], SIGN, low[outside], high[outside]).run(line.tolerance)
+            record(outside, back.points, back.excess)
+        owner, variables = np.concatenate(owners), np.vstack(met)
+        return [own[np.argsort(own[:, 0])] for own in (variables[owner == j] for j in range(count))]
+
+    def _add_checked(self, line: AxisProblem, paths: list[Array]) -> Array:
+        """Add the pieces that the paths span, less the stretch around any null inside them that is rejected.
+
+        A long step can cross a gap. So this returns the feasible points on each side of such a null, to be extended
+        again.
+        """
+        pieces = union([(own[0, 0], own[-1, 0]) for own in paths])
+        checked, rejected = self._check(line, pieces, paths)
+        feasible, neighbours = np.vstack([*paths, checked]), list[Array]()
+        self._positions = np.r_[self._positions, feasible[:, 0]]
+        self._points = np.vstack([self._points, line.points(feasible)])
+        for position in rejected:
+            before, after = feasible[feasible[:, 0] < position], feasible[feasible[:, 0] > position]
+            left, right = before[before[:, 0].argmax()], after[after[:, 0].argmin()]
+            parts = [part for low, high in pieces for part in ((low, min(high, left[0])), (max(low, right[0]), high))]
+            pieces, neighbours = [part for part in parts if part[0] <= part[1]], [*neighbours, left, right]
+        self._barriers = np.unique(np.r_[self._barriers, rejected])
+        self._intervals = _without_narrow_gaps(union([*self._intervals, *pieces]))
+        return np.unique(np.reshape(neighbours, (-1, feasible.shape[1])), axis=0)
+
+    def _check(self, line: AxisProblem, pieces: list[Interval], paths: list[Array]) -> tuple[Array, Array]:
+        """Search some nulls inside the new pieces. Return their feasible points, and the positions that have none."""
+        in_piece, on_axis = self._effort.inner_nulls
+        grid, every = self._axis.from_cube(np.linspace(0, 1, on_axis)[:, None])[:, 0], np.vstack(paths)
+        inside = [np.r_[grid[(grid > a) & (grid < b)], np.linspace(a, b, in_piece + 2)[1:-1]] for a, b in pieces]
+        positions = np.concatenate([*inside, self._beyond_ends(pieces, paths)])
+        is_known = self._covers(positions, _NARROWEST_GAP) | np.isin(positions, np.r_[every[:, 0], self._barriers])
+        if not len(positions := np.unique(positions[~is_known])):
+            return every[:0], positions
+        # Each path that spans a null gives it a start, by interpolation. The first of them is usually feasible.
+        starts = np.full((len(positions), len(paths), line.dimension), np.nan)
+        for j, own in enumerate(paths):
+            starts[:, j] = np.transpose([np.interp(positions, own[:, 0], each, np.nan, np.nan) for each in own.T[1:]])
+        slices, problem = line.slices(positions), line.problem
+        first = np.take_along_axis(starts, np.isfinite(starts[:, :, :1]).argmax(axis=1)[:, None], axis=1)
+        found = descend(problem.landscape(slices), first, problem.limits, replace(SIGN, iterations=8), line.tolerance)
+        best, excess = found.points[:, 0], found.excess[:, 0]
+        if (index := np.flatnonzero(excess >= line.tolerance)).size:
+            near = np.argsort(np.abs(every[:, 0] - positions[index, None]), axis=1)[:, :4]
+            hints = np.concatenate([slices.take(index).all_points(starts[index]), line.points(every)[near]], axis=1)
+            found = line.solve(positions[index], self._effort.scan, hints, line.tolerance).minima
+            best[index], excess[index] = found.points[:, 0], found.excess[:, 0]
+        return np.column_stack([positions, best])[excess < line.tolerance], positions[excess >= line.tolerance]
+
+    def _beyond_ends(self, pieces: list[Interval], paths: list[Array]) -> Array:
+        """Return the nulls halfway from the end of each path to the next feasible point beyond it.
+
+        If one path has stopped inside a piece, another path may have stepped over a gap that begins there.
+        """
+        known = np.unique(np.concatenate([self._positions, *(own[:, 0] for own in paths)]))
+        halfway, (low, high) = (known[1:] + known[:-1]) / 2, np.transpose(pieces)
+        stops = np.vstack([*self._intervals, *(own[[0, -1], 0] for own in paths)])
+        # Paths that stop at the same end differ in their last digits, which is no gap.
+        is_wide = np.diff(known) > SAME_VALLEY * self._axis.step_scale(halfway[:, None])[:, 0]
+        halfway = halfway[is_wide & (np.isin(known[1:], stops[:, 0]) | np.isin(known[:-1], stops[:, 1]))]
+        return halfway[((halfway[:, None] > low) & (halfway[:, None] < high)).any(axis=1)]
+
+
+def _without_narrow_gaps(pieces: list[Interval]) -> list[Interval]:
+    """Return the pieces, joined across the gaps that are too narrow to be told from the roughness of the excess."""
+    narrow = [
+        (left[1], right[0])
+        for left, right in pairwise(pieces)
+        if right[0] - left[1] < _NARROWEST_GAP * max(left[1] - left[0], right[1] - right[0])
+    ]
+    return union([*pieces, *narrow])

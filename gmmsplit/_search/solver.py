@@ -1,0 +1,145 @@
+"""The global search under a batch of nulls: a multistart method for smooth moments, or `stepped.py` for steps."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._numerics.descent import Landscape
+from .._numerics.search import HEAVY_PENALTY, LIGHT_PENALTY, ROUGH, Minima, descend, descend_with_penalty, screen
+from .._types import Array
+from .effort import Budget
+from .problem import Problem
+from .slices import Slices
+from .solution import SearchDiagnostics, Solution
+from .stepped import has_steps, solve_steps
+
+# Rough descents whose excesses are this close have probably found the same minimum.
+_SAME_MINIMUM = 0.03
+# A rough descent can stop this far above its own minimum, so it may still be the lowest.
+_ROUGH_ERROR = 1.0
+# Starts that differ by less than this share of their scale are the same.
+_SAME_START = 1e-4
+# An objective this short cannot be bettered in any digit that is printed.
+_ZERO = 1e-6
+
+
+def solve(
+    problem: Problem,
+    nulls: Array,
+    replication: Array,
+    budget: Budget,
+    hints: Array | None = None,
+    stop_below: float = -np.inf,
+    seed: int = 0,
+    fit_from: Array | None = None,
+) -> Solution:
+    """Return the lowest minima of the excess that the budget finds under each null.
+
+    `hints` (nulls x any x p) are further starts, and need not satisfy the null. A null's search ends as soon as it has
+    an excess below `stop_below`. Another `seed` gives other draws. `fit_from` replaces the pool's points as the
+    beginnings of the least-squares fits.
+    """
+    slices = problem.slices(nulls, replication)
+    if has_steps(problem):
+        return solve_steps(problem, slices, budget, hints, stop_below)
+    landscape, limits, pool = problem.landscape(slices), problem.limits, problem.pool.for_replications(replication)
+    known = pool[:, : budget.pool_points + len(problem.source.space.starts) if budget.pool_points else 0]
+    starts = slices.locate(known if hints is None else np.concatenate([hints, known], axis=1))
+    fit_from = pool[:, : budget.fits] if fit_from is None else fit_from
+
+    is_open, met_undefined = np.ones(len(nulls), dtype=bool), np.zeros(len(nulls), dtype=bool)
+    if stop_below > -np.inf and starts.size and budget.starts(slices.dimension):
+        is_open = screen(landscape, starts, limits).excess[:, 0] >= stop_below
+    minima, tried = Minima(starts[:, :0], np.empty((len(nulls), 0))), starts[:, :0]
+    for attempt in range(budget.rounds):
+        fresh, undefined = _fresh_starts(problem, slices, is_open, budget, fit_from, attempt, seed + attempt)
+        fresh, met_undefined = _unless_tried(landscape, fresh, tried), met_undefined | undefined
+        tried, starts = np.concatenate([tried, fresh], axis=1), np.concatenate([starts, fresh], axis=1)
+        if starts.shape[1] > budget.descents:
+            starts = screen(landscape, starts, limits).distinct(landscape, budget.descents, 0.05).starts
+        minima, starts = minima | descend(landscape, starts, limits, budget.rough, stop_below), starts[:, :0]
+        # The scan of a line leaves nothing to chance, so it is not repeated.
+        is_open &= (minima.excess[:, 0] >= stop_below) & starts_disagree(minima.excess) & (slices.dimension > 1)
+        if not is_open.any():
+            break
+    if budget.finalists:
+        finalists = minima.distinct(landscape, budget.finalists, within=_ROUGH_ERROR * limits.weight)
+        minima = descend(landscape, finalists.starts, limits, budget.final, stop_below)
+    return Solution(slices, minima, SearchDiagnostics(False, met_undefined, is_open & budget.is_thorough))
+
+
+def _fresh_starts(
+    problem: Problem, slices: Slices, is_open: Array, budget: Budget, fit_from: Array, attempt: int, seed: int
+) -> tuple[Array, Array]:
+    """Return starts for the open nulls, from a scan and from least-squares fits, and where the scan was undefined."""
+    count, wanted = len(is_open), budget.starts(slices.dimension) * (1 + attempt)
+    met_undefined = np.zeros(count, dtype=bool)
+    if not (wanted and is_open.any()):
+        return np.empty((count, 0, slices.dimension)), met_undefined
+    part = slices if is_open.all() else slices.take(np.flatnonzero(is_open))
+    found, met_undefined[is_open] = part.candidates(problem.landscape(part), problem.limits, wanted, budget.draws, seed)
+    if slices.dimension > 1 and fit_from.size:
+        # Least squares follows a valley however thin it is, where a statistic is flat until it is inside.
+        fits = problem.pool.fits_under(part, fit_from[is_open], seed if budget.is_thorough else None)
+        found = np.concatenate([found, part.locate(fits)], axis=1)
+    starts = np.full((count, *found.shape[1:]), np.nan)
+    starts[is_open] = found
+    return starts, met_undefined
+
+
+def _unless_tried(landscape: Landscape, starts: Array, tried: Array) -> Array:
+    """Return the starts, with NaN for any that was used before: it would pass for a second discovery of its minimum."""
+    if not tried.size:
+        return starts
+    scale = landscape.scale(starts.reshape(-1, starts.shape[2])).reshape(starts.shape)[:, :, None]
+    is_old = (np.abs(starts[:, :, None] - tried[:, None]) < _SAME_START * scale).all(axis=3).any(axis=2)
+    return np.where(is_old[:, :, None], np.nan, starts)
+
+
+def starts_disagree(excess: Array) -> Array:
+    """For rows of ascending minima, return whether the least rejects while the others suggest that one was missed."""
+    least = excess[:, 0]
+    with np.errstate(invalid="ignore"):
+        second, third, fifth, eighth = (excess[:, min(rank, excess.shape[1] - 1)] - least for rank in (1, 2, 4, 7))
+        # The least was reached only once, and the minima differ by so much that one more could accept.
+        is_lone = (least > 0) & (second > _SAME_MINIMUM) & (fifth > least / 4)
+        # Far from acceptance, nearly every start ends somewhere else, so two can agree by chance.
+        same = _SAME_MINIMUM + ROUGH.relative * least
+        is_crowded = (least > _ROUGH_ERROR) & (third > same) & (eighth > 2 * same) & np.isfinite(eighth)
+        return np.asarray(np.isfinite(second) & (is_lone | is_crowded))
+
+
+def solve_constrained(
+    problem: Problem, nulls: Array, replication: Array, budget: Budget, hints: Array | None = None
+) -> tuple[Solution, Array, Array]:
+    """Minimise the objective's length subject to the constraint, by a penalty method.
+
+    Returns the solution and the two squared lengths there. The objective's is infinite if no point meets the
+    constraint. A budget that is not thorough stops at a light penalty, which is enough for a plot.
+    """
+    limits = replace(problem.limits, weight=LIGHT_PENALTY)
+    penalised, landscape = replace(problem, limits=limits), problem.landscape(problem.slices(nulls, replication))
+    if budget.is_thorough:
+        # The first search finds any feasible point. The second also finds the parts of the constraint's set where the
+        # objective is large, which do not attract the first.
+        found = solve(problem, nulls, replication, budget, hints)
+        found |= solve(penalised, nulls, replication, budget, found.points, _ZERO - limits.objective)
+        limits = replace(limits, weight=HEAVY_PENALTY)
+        minima = descend_with_penalty(landscape, found.minima.starts, limits, 4, _ROUGH_ERROR)
+        found = replace(found, minima=minima)
+    else:
+        found = solve(penalised, nulls, replication, budget, hints)
+    with np.errstate(all="ignore"):
+        objective, constraint = landscape.squares(found.slices.everyone, found.minima.points[:, 0]).T
+    overshoot = (10 * budget.is_thorough + np.sqrt(objective)) / limits.weight
+    return found, np.where(np.sqrt(constraint) > limits.constraint + overshoot, np.inf, objective), constraint
+
+
+def seeds_of(problem: Problem) -> Array:
+    """Return points that are likely to be feasible: local minima over all the parameters, and the pool's own."""
+    found = pool = problem.pool.points[0]
+    if not problem.source.jumps:
+        budget = replace(problem.effort.test, fits=0, rounds=1, final=ROUGH)
+        minima = solve(problem.testing([]), np.empty((1, 0)), np.zeros(1, dtype=int), budget).points[0]
+        found = np.vstack([minima, pool])
+    return np.asarray(found[np.isfinite(found).all(axis=1)])

@@ -1,0 +1,139 @@
+"""The rule for a null that names every parameter, and the same test as a problem for the search."""
+
+import copy
+from collections.abc import Callable
+
+import numpy as np
+
+from .._distributions.references import Fixed, normal_score
+from .._methods.base import JointTest, with_length
+from .._numerics.linalg import squared_norm
+from .._numerics.steps import Limits, Quadratics
+from .._search.effort import Budget, effort_for
+from .._search.pool import pool_of
+from .._search.problem import Problem
+from .._search.restriction import Restriction
+from .._summaries.source import Batch
+from .._types import Array
+from .rule import CriticalValues, Feasibility, Profile, Rule, SimulatedValues, Statistics
+
+_COSTLY_ENTRIES = 2_000_000
+
+
+def joint_problem(
+    test: JointTest, restriction: Restriction, split: int, alpha: float, reference: Fixed | None
+) -> Problem:
+    """Return the problem whose feasible points the test accepts. `reference` is its distribution, if that is fixed."""
+    source, exact = test.source, test.exact_models()
+
+    def read(batch: Batch) -> tuple[Array, ...]:
+        found = test.evaluate(batch)
+        if reference is not None:
+            return found.scores
+        # The score keeps its direction, which reveals thin valleys, but gets a length that follows the p-value.
+        length = normal_score(found.reference.pvalue(found.statistic), found.statistic)
+        return (with_length(found.score, length**2),)
+
+    def models(points: Array, replication: Array) -> Quadratics:
+        assert exact is not None
+        return Quadratics(*source.map(lambda batch: tuple(exact(batch)), points, replication, split))
+
+    limit = float(np.sqrt(reference.critical_value(alpha)) if reference else normal_score(np.array(alpha), np.array(0)))
+    return Problem(
+        source,
+        restriction,
+        lambda points, replication: source.map(read, points, replication, split),
+        Limits(limit, limit),
+        None if exact is None else models,
+        key=(type(test), *restriction.tested, split, limit),
+    )
+
+
+class JointRule(Rule):
+    """`tested` lists all the parameters, in the order in which the nulls give them."""
+
+    def __init__(self, test: JointTest, tested: list[int], alpha: float, split: int) -> None:
+        self._test, self._tested, self._alpha, self._split = test, tested, alpha, split
+        self._to_model_order, cost = np.argsort(tested), test.source.cost
+        self.noise, self.is_stepped, self.effort = (
+            max(self.noise, cost.noise),
+            bool(test.source.jumps),
+            effort_for(test.source),
+        )
+        # A step function takes many more nulls, so that even a quick fit for each of them is costly.
+        self.is_costly = cost.entries > _COSTLY_ENTRIES or (self.is_stepped and cost.is_fitted)
+        self._surrogate: CriticalValues | None = None
+        if (limits := test.simulated_limits(alpha)) is not None:
+            self.simulated = SimulatedValues(
+                lambda nulls: self._critical_values(nulls, np.zeros(len(nulls), dtype=int)), *limits
+            )
+
+    def _map(
+        self, function: Callable[[Batch], tuple[Array, ...]], nulls: Array, replication: Array
+    ) -> tuple[Array, ...]:
+        return self._test.source.map(function, nulls[:, self._to_model_order], replication, self._split)
+
+    def profile(self, nulls: Array, replication: Array, budget: Budget, hints: Array | None = None) -> Profile:
+        def read(batch: Batch) -> tuple[Array, ...]:
+            found = self._test.evaluate(batch)
+            exact = self._surrogate is None
+            excess = found.reference.excess(found.statistic, self._alpha) if exact else np.sqrt(found.statistic)
+            if nulls.shape[1] > 1 or self._test.tests_the_model:
+                return excess, *found.scores
+            # K looks the same on both sides of a thin valley, but the moments point opposite ways there.
+            mean = batch.stats(self._test.role).standardized_mean[:, :, 0]
+            return excess, found.score, mean / np.sqrt(squared_norm(mean) + 0.01)[:, None]
+
+        excess, *scores = self._map(read, nulls, replication)
+        if self._surrogate is not None:
+            excess -= np.sqrt(self._surrogate(nulls))
+        return Profile(np.where(np.isfinite(excess), excess, np.nan), tuple(scores))
+
+    def excess_sign(self, nulls: Array, replication: Array) -> Array:
+        def read(batch: Batch) -> tuple[Array, ...]:
+            found = self._test.evaluate(batch)
+            return (found.reference.excess_sign(found.statistic, self._alpha),)
+
+        return self._map(read, nulls, replication)[0]
+
+    def statistics(self, nulls: Array, replication: Array, budget: Budget, hints: Array | None = None) -> Statistics:
+        def read(batch: Batch) -> tuple[Array, ...]:
+            found = self._test.evaluate(batch)
+            return (
+                found.statistic,
+                found.reference.pvalue(found.statistic),
+                np.full(len(found.score), found.reference.df),
+            )
+
+        statistic, pvalue, df = self._map(read, nulls, replication)
+        points = nulls[:, self._to_model_order]
+        return Statistics(statistic, pvalue, lambda: self._critical_values(nulls, replication), int(df[0]), points)
+
+    def seeds(self) -> Array | None:
+        source = self._test.source
+        if not source.space.bounded:
+            return None  # a linear model's scan is centred on its least squares already
+        points = pool_of(source).points[0]
+        return points[np.isfinite(points).all(axis=1)]
+
+    def feasibility(self) -> list[Feasibility]:
+        if self.is_stepped or self.simulated or self._surrogate:
+            return []
+        test, restriction = self._test, Restriction(self._tested, [])
+        return [
+            Feasibility(
+                (joint_problem(test, restriction, self._split, self._alpha, test.fixed_reference(self._split)),)
+            )
+        ]
+
+    def _critical_values(self, nulls: Array, replication: Array) -> Array:
+        def read(batch: Batch) -> tuple[Array, ...]:
+            found = self._test.evaluate(batch)
+            return (np.broadcast_to(found.reference.critical_value(self._alpha), len(found.score)),)
+
+        return self._map(read, nulls, replication)[0]
+
+    def using(self, critical_values: CriticalValues) -> "JointRule":
+        rule = copy.copy(self)
+        rule._surrogate, rule.simulated = critical_values, None
+        return rule

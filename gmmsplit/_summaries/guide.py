@@ -1,0 +1,147 @@
+"""What a search can know about a model before it computes any statistic. None of it depends on the covariance."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._declaration.space import Space
+from .._design.design import SampleDesign
+from .._moments.residuals import LinearResiduals, Residuals
+from .._numerics.linalg import transpose, triangular_factor
+from .._numerics.steps import Quadratics
+from .._types import Array
+from .pilot import PilotEstimate, find_pilot
+from .reparametrization import Geometry
+from .store import Store
+
+MOST_POINTS_IN_PIECE = 4096
+# Arrays of about this many numbers stay near the processor's cache.
+_PIECE_ENTRIES = 375_000
+# This is above the error of a numerical derivative of a linear term.
+_SAME_SLOPE = 1e-7
+
+
+@dataclass(frozen=True)
+class Cost:
+    """What it takes to compute the moments' statistics at one point."""
+
+    entries: int = 1
+    """The number of residuals that it passes over."""
+    parameters: tuple[int, ...] = ()
+    """The parameters that cost a pass over the rows to change, if the others do not."""
+    is_fitted: bool = False
+    """Whether it needs a fit of its own."""
+    calls_function: bool = False
+    """Whether it calls the user's function, which may be slow."""
+    noise: float = 0.0
+    """About how much error a fit or a numerical derivative adds to the root of a statistic."""
+    piece_size: int = MOST_POINTS_IN_PIECE
+    """How many points fit in one batch."""
+
+
+class Guide:
+    """These defaults know nothing but the bounds."""
+
+    entries: int = 1
+    """The number of residuals in all the rows. With more than one, `residual_squares` and `residual_models` apply."""
+    linear_parameters: tuple[int, ...] = ()
+    """Given the others, the moments are linear in these together."""
+    settled_parameters: tuple[int, ...] = ()
+    """These are about right at the `safe_point`, whatever the others are, so no scan need cover them."""
+
+    def __init__(self, space: Space) -> None:
+        self.space, self.store = space, Store()
+
+    @cached_property
+    def geometry(self) -> Geometry | None:
+        """Linear moments have one."""
+        return None
+
+    @cached_property
+    def pilot(self) -> PilotEstimate:
+        """Parameters with bounds have one."""
+        return PilotEstimate((self.space.low + self.space.high) / 2, self.space.high - self.space.low)
+
+    def pilot_from(self, point: Array) -> PilotEstimate:
+        """Return the pilot estimate next to a better point than it could find by itself."""
+        return self.pilot
+
+    @property
+    def safe_point(self) -> Array:
+        """Parameter values at which the residuals are unlikely to overflow."""
+        return self.pilot.centre if self.space.bounded else np.zeros(len(self.space))
+
+    def residual_squares(self, points: Array, replication: Array) -> Array:
+        raise NotImplementedError
+
+    def residual_models(self, points: Array, replication: Array) -> Quadratics:
+        """Return the sum of the squared residuals, with its derivatives."""
+        raise NotImplementedError
+
+
+class RowGuide(Guide):
+    """The guide to a model with rows.
+
+    In a product such as `b * (p0 + p1 * z)`, the `strong` parameters count as linear.
+    """
+
+    def __init__(
+        self, residuals: Residuals, space: Space, design: SampleDesign, jumps: bool, strong: Sequence[int] = ()
+    ) -> None:
+        super().__init__(space)
+        self._residuals, self._design, self._jumps, self._strong = residuals, design, jumps, strong
+        self.entries = residuals.count * design.n
+
+    @cached_property
+    def geometry(self) -> Geometry | None:
+        if not self._residuals.linear:
+            return None
+        columns = LinearResiduals.of(self._residuals, len(self.space)).columns
+        prepared = self._design.prepare(columns.reshape(len(columns), -1, columns.shape[3]))
+        return Geometry(triangular_factor(transpose(prepared.reshape(len(prepared), columns.shape[1], -1))))
+
+    @cached_property
+    def pilot(self) -> PilotEstimate:
+        if self._jumps:
+            return find_pilot(self._residuals.compared, self.space, self._design.equations[0], self.space.probes())
+        return find_pilot(self._residuals, self.space, self._design, self.space.probes())
+
+    def pilot_from(self, point: Array) -> PilotEstimate:
+        return find_pilot(self._residuals, self.space, self._design, point[None])
+
+    @cached_property
+    def linear_parameters(self) -> tuple[int, ...]:  # type: ignore[override]
+        """A parameter is added to these if moving it and the earlier ones changes none of their derivatives."""
+        if self._residuals.linear:
+            return tuple(range(len(self.space)))
+        linear: list[int] = []
+        for j in [] if self._jumps else [*self._strong, *self.space.others(self._strong)]:
+            moved, points = [*linear, j], np.tile(self.safe_point, (3, 1))
+            points[:, moved] = self.space.probes()[[0, 8, 9]][:, moved]
+            with np.errstate(all="ignore"):
+                slopes = self._residuals.derivatives(points, np.zeros(3, dtype=int))[:, moved]
+                change, size = np.abs(slopes - slopes[0]).max(axis=(0, 2, 3)), np.abs(slopes).max(axis=(0, 2, 3))
+            if (change <= _SAME_SLOPE * size).all() and np.isfinite(size).all() and size[-1] > 0:
+                linear.append(j)
+        return tuple(sorted(linear))
+
+    def _over_rows(self, points: Array, replication: Array, with_slopes: bool) -> Iterator[Array]:
+        """Yield the residuals and then any derivatives, in pieces of points x (1 or 1 + p) x entries."""
+        step = max(_PIECE_ENTRIES // (self.entries * (1 + len(self.space))), 1)
+        for first in range(0, len(points), step):
+            where = points[first : first + step], replication[first : first + step]
+            series = self._residuals.values(*where)
+            if with_slopes:
+                slopes = self._residuals.derivatives(*where)
+                series = np.concatenate([series, slopes.reshape(len(series), -1, series.shape[2])], axis=1)
+            yield self._design.take(where[1]).prepare(series).reshape(len(series), -1, self.entries)
+
+    def residual_squares(self, points: Array, replication: Array) -> Array:
+        pieces = self._over_rows(points, replication, False)
+        return np.concatenate([np.einsum("nke,nke->n", piece, piece) for piece in pieces])
+
+    def residual_models(self, points: Array, replication: Array) -> Quadratics:
+        grams = np.concatenate([piece @ transpose(piece) for piece in self._over_rows(points, replication, True)])
+        return Quadratics(grams[:, :1, 0], 2 * grams[:, :1, 1:], 2 * grams[:, None, 1:, 1:])
