@@ -1,10 +1,9 @@
 """What every covariance offers: as the user's choice, and once it is bound to the rows of one sample."""
 
-import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
-from typing import ClassVar, Self
+from typing import ClassVar
 
 import numpy as np
 
@@ -18,6 +17,7 @@ from .._errors import SpecificationError
 from .._numerics.linalg import transpose
 from .._types import Array, Column
 from .persistence import Persistence
+from .serial import OverTime
 
 # For each moment, without and with centring or a reduced form: the rows that keep a simulated 5% qLL-S test under 6.5%.
 _ROWS_FOR_DRIFT = (30, 100)
@@ -134,23 +134,6 @@ class CovarianceTraits:
         """What it is estimated from, for notes."""
         return "a known covariance"
 
-    def drift_moments(self, weights: Array, moments: int) -> tuple[float, float]:
-        """The mean and variance of `sum weights_j |d_j|^2`, over the whitened cosine terms of so many moments.
-
-        The covariance is taken to be the mean of the first `degrees_of_freedom` terms. Whitened, those are a random
-        projection, and the later ones are too large, as in Hotelling's distribution.
-        """
-        count = min(max(round(self.degrees_of_freedom), moments + 2), len(weights))
-        inside, outside, room = weights[:count], weights[count:], max(count - moments - 1, 1)
-        spread = 2 * moments * (count - moments) * count**2 / ((count - 1) * (count + 2)) * inside.var()
-        later = moments * count / room * outside.sum()
-        spread += 2 * later**2 / (moments * room) + 2 * moments * (count / room) ** 2 * outside @ outside
-        return float(moments * inside.sum() + later), float(spread)
-
-    def drift_problem(self, moments: int) -> str | None:
-        """Why a test of that sum would miss its size."""
-        return None
-
     def singular_hint(self) -> str:
         """A further sentence for messages about an undefined statistic, with a space before it."""
         return ""
@@ -161,7 +144,10 @@ class CovarianceTraits:
 
 
 class CovarianceEstimator(CovarianceTraits, ABC):
-    """A covariance on one sample. Series have shape batch x columns x n, with the controls partialled out."""
+    """A covariance on one sample. Series have shape batch x columns x n, with the controls partialled out.
+
+    A subclass must give `blocks`, `terms` and `degrees_of_freedom`. The other defaults suit independent terms.
+    """
 
     n: int
     has_independent_rows: bool = False
@@ -195,17 +181,13 @@ class CovarianceEstimator(CovarianceTraits, ABC):
         """The mean of its centred form, relative to the truth."""
         return self.degrees_of_freedom / (self.degrees_of_freedom + 1)
 
-    def kept(self, shrinkage: Shrinkage) -> Array | None:
+    def _kept(self, shrinkage: Shrinkage) -> Array | None:
         """The share of each row's variance that it sees after partialling out, if that is corrected."""
         return shrinkage.kept
 
-    @cached_property
-    def row_scale(self) -> Array | None:
+    def row_scale(self, shrinkage: Shrinkage | None) -> Array | None:
         """What multiplies each series before `blocks`, to undo shrinkage and bias: batch x (1 or residuals) x n."""
-        return self.scale_for(self.design.shrinkage)
-
-    def scale_for(self, shrinkage: Shrinkage | None) -> Array | None:
-        if shrinkage is None or (kept := self.kept(shrinkage)) is None:
+        if shrinkage is None or (kept := self._kept(shrinkage)) is None:
             return np.full((1, 1, 1), self.bias**-0.5) if self.small_sample else None
         variance = kept.reshape(len(kept), -1, self.design.n) * (self.bias if self.small_sample else 1)
         return np.divide(1, np.sqrt(variance), out=np.zeros(variance.shape), where=variance != 0)
@@ -244,45 +226,29 @@ class CovarianceEstimator(CovarianceTraits, ABC):
             f"divided by one less its {leverage} on them."
         )
 
-    def drift_problem(self, moments: int) -> str | None:
-        if self.small_sample and not self.kronecker:
-            return None
+    @property
+    def over_time(self) -> OverTime:
+        """This default looks at no lags."""
+        index, why = self.design.index, None
+        if index.ties:
+            why = "these rows are a panel or are clustered. With cov=DriscollKraay() it tests their sums by period."
+        elif self.design.counts is not None:
+            why = "rows with frequency weights are not one."
+        return OverTime(lambda moments: (moments[..., index.order], index.time[index.order]), why, self._drift_problem)
+
+    def _drift_problem(self, moments: int) -> str | None:
         enough = _ROWS_FOR_DRIFT[self.reduced_form or self.centered] * moments
-        if self.n >= enough:
+        if self.n >= enough or (self.small_sample and not self.kronecker):
             return None
         return (
             f"for {moments} moments it needs about {enough:,} periods, and with fewer it rejects too often. "
             "Use cov=HAR(), or if the moments have no autocorrelation, the default with small_sample=True."
         )
 
-    def why_no_series(self) -> str | None:
-        """Why `in_time` does not give one time series."""
-        if self.design.index.ties:
-            return "these rows are a panel or are clustered. With cov=DriscollKraay() it tests their sums by period."
-        return None if self.design.counts is None else "rows with frequency weights are not one."
-
-    def in_time(self, moments: Array) -> tuple[Array, Array]:
-        """The moments as series in the order of time, and their times."""
-        index = self.design.index
-        return moments[..., index.order], index.time[index.order]
-
-    def share_captured(self, persistence: Persistence) -> float:
-        """How much of the long-run variance it sees, if the moments are an AR(1). This default looks at no lags."""
-        return (1 - persistence.worst) / (1 + persistence.worst)
-
-    def persistence_remedy(self) -> str:
-        return "Use cov=HAR(), which adapts to them."
-
     @property
     def first_stage_rows(self) -> float:
         """What stands for n in a first-stage F, as in Stata's ivreg2. `row_scale` has made up for any shrinkage."""
         return self.n * self.design.dof / self.design.free_rows
-
-    def with_residuals(self, *, reduced_form: bool) -> Self:
-        """The estimator on reduced-form residuals, or on structural ones."""
-        changed = copy.copy(self)
-        changed.reduced_form = reduced_form
-        return changed
 
 
 def row_moments(instruments: OrthonormalBasis, series: Array, centered: bool) -> Array:

@@ -13,6 +13,7 @@ from .._types import Array
 from .base import Covariance, CovarianceEstimator
 from .kernels import KernelName, Smoothed, Smoother, find_kernel
 from .one_way import OneWayEstimator
+from .serial import OverTime
 
 _ONE_CUT = (
     "With a Driscoll-Kraay covariance, the rows of one period and of nearby periods are dependent, and so would the "
@@ -95,11 +96,14 @@ class _PeriodEstimator(Smoothed, OneWayEstimator):
     def _smooth(self, sums: Array) -> Array:
         return self._smoother(sums)
 
-    def why_no_series(self) -> None:
-        return None
-
-    def in_time(self, moments: Array) -> tuple[Array, Array]:
-        return times(moments, self._membership), self._smoother.time
+    @property
+    def over_time(self) -> OverTime:
+        return replace(
+            super().over_time,
+            series=lambda moments: (times(moments, self._membership), self._smoother.time),
+            why_no_series=None,
+            remedy="Use more lags, with small_sample=True.",
+        )
 
     @property
     def degrees_of_freedom(self) -> float:
@@ -116,6 +120,3 @@ class _PeriodEstimator(Smoothed, OneWayEstimator):
 
     def describe_sample(self) -> str:
         return f"{self.count:,} periods with {self._smoother.lags} lags"
-
-    def persistence_remedy(self) -> str:
-        return "Use more lags, with small_sample=True."

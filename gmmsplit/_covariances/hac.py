@@ -62,7 +62,7 @@ class HAC(Covariance):
         return _KernelEstimator(design, small_sample, smoother, self.center)
 
 
-class _KernelEstimator(Smoothed, CovarianceEstimator):
+class _KernelEstimator(Smoothed):
     def __init__(self, design: SampleDesign, small_sample: bool, smoother: Smoother, centered: bool) -> None:
         super().__init__(design, small_sample, centered)
         self._smoother = smoother

@@ -6,7 +6,7 @@ Those terms are nearly independent and Gaussian, so statistics have F distributi
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from .._numerics.linalg import TINY
 from .._types import Array
 from .base import Covariance, CovarianceEstimator, cross_products, demeaned, row_moments
 from .persistence import Persistence
+from .serial import OverTime
 
 # The relative bias is about `curvature * (pi terms / n)^2 / 3`, which this holds to 5%.
 _THRICE_THE_BIAS = 0.15
@@ -138,8 +139,11 @@ class _CosineEstimator(CovarianceEstimator):
     def degrees_of_freedom(self) -> float:
         return self._terms
 
-    def share_captured(self, persistence: Persistence) -> float:
-        return float(persistence.spectrum(np.pi * np.arange(1, self._terms + 1) / self._span).mean())
-
-    def persistence_remedy(self) -> str:
-        return "Use fewer terms, or let HAR() choose them."
+    @property
+    def over_time(self) -> OverTime:
+        frequencies = np.pi * np.arange(1, self._terms + 1) / self._span
+        return replace(
+            super().over_time,
+            share_captured=lambda persistence: float(persistence.spectrum(frequencies).mean()),
+            remedy="Use fewer terms, or let HAR() choose them.",
+        )

@@ -38,7 +38,7 @@ class _HomoskedasticEstimator(CovarianceEstimator):
     def terms(self) -> tuple[int, str]:
         return self.n, "rows"
 
-    def scale_for(self, shrinkage: Shrinkage | None) -> None:
+    def row_scale(self, shrinkage: Shrinkage | None) -> None:
         return None  # its divisor already allows for the controls
 
     @cached_property

@@ -1,7 +1,7 @@
 """Kernels, and the weighting of series over time by one of them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
 
@@ -11,7 +11,8 @@ from .._design.bases import times
 from .._errors import unknown_name
 from .._numerics.linalg import TINY
 from .._types import Array
-from .persistence import Persistence
+from .base import CovarianceEstimator
+from .serial import OverTime
 
 # Up to this many rows, one matrix product beats the Fourier transform.
 _MOST_DENSE_ROWS = 500
@@ -151,11 +152,10 @@ class Smoother:
         return np.asarray(scipy.fft.irfft(scipy.fft.rfft(padded) * self._spectrum, self._length, overwrite_x=True))
 
 
-class Smoothed:
+class Smoothed(CovarianceEstimator):
     """What a covariance estimator takes from its `Smoother`, whether that weights rows or the sums of periods."""
 
     _smoother: Smoother
-    centered: bool
 
     @property
     def bias(self) -> float:
@@ -165,8 +165,10 @@ class Smoothed:
     def ceiling(self) -> float:
         return np.inf if self.centered else self._smoother.ceiling
 
-    def share_captured(self, persistence: Persistence) -> float:
-        return self._smoother.share_captured(persistence.worst)
-
-    def drift_problem(self, moments: int) -> str:
-        return _DRIFT_PROBLEM
+    @property
+    def over_time(self) -> OverTime:
+        return replace(
+            super().over_time,
+            drift_problem=lambda moments: _DRIFT_PROBLEM,
+            share_captured=lambda persistence: self._smoother.share_captured(persistence.worst),
+        )

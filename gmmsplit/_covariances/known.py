@@ -1,6 +1,6 @@
 """The covariance of rows that were built to have it, which is therefore known exactly."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from .._design.design import SampleDesign
 from .._numerics.linalg import transpose
 from .._types import Array
 from .base import Covariance, CovarianceEstimator, cross_products, demeaned, row_moments
+from .serial import OverTime
 
 
 @dataclass(frozen=True)
@@ -46,5 +47,6 @@ class _KnownEstimator(CovarianceEstimator):
     def true_size(self, df: int, alpha: float) -> float:
         return alpha
 
-    def why_no_series(self) -> str:
-        return "this model has no rows."
+    @property
+    def over_time(self) -> OverTime:
+        return replace(super().over_time, why_no_series="this model has no rows.")

@@ -1,5 +1,6 @@
 """The one-way clustered covariance: `G = sum s s' / n`, over the sums s of the moments within clusters."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -10,7 +11,7 @@ from .._design.shrinkage import Shrinkage
 from .._distributions.calibration import Hotelling
 from .._types import Array
 from .base import CovarianceEstimator, cross_products, demeaned
-from .persistence import Persistence
+from .serial import OverTime
 
 # Clusters whose sizes vary by less than this share of their mean leave F values within a point of their level.
 _UNEQUAL = 0.6
@@ -66,7 +67,7 @@ class OneWayEstimator(CovarianceEstimator):
     def ceiling(self) -> float:
         return np.inf if self.centered else self.count
 
-    def kept(self, shrinkage: Shrinkage) -> Array | None:
+    def _kept(self, shrinkage: Shrinkage) -> Array | None:
         """After the controls and effects that cross clusters, if they are many."""
         count, kept = shrinkage.nested(self._cluster)
         if shrinkage.count - count <= shrinkage.negligible * (self.n - count):
@@ -101,19 +102,21 @@ class OneWayEstimator(CovarianceEstimator):
         )
 
     def describe_correction(self, shrinkage: Shrinkage) -> str:
-        if self.kept(shrinkage) is not None:
+        if self._kept(shrinkage) is not None:
             return super().describe_correction(shrinkage)[:-1] + f", but for those that are nested in {self.group}s."
         return (
             f"{shrinkage.nested(self._cluster)[0]:,} fixed effects and controls are nested in {self.group}s, "
             "and use up no degrees of freedom."
         )
 
-    def share_captured(self, persistence: Persistence) -> float:
-        return 1.0  # the rows' order says nothing about dependence between clusters
+    @property
+    def over_time(self) -> OverTime:
+        """The rows' order says nothing about dependence between clusters."""
+        return replace(super().over_time, share_captured=lambda persistence: 1.0)
 
     @property
     def first_stage_rows(self) -> float:
         made_up = 0  # degrees of freedom that are not lost, or that `row_scale` restores
         if (shrinkage := self.design.shrinkage) is not None:
-            made_up = shrinkage.nested(self._cluster)[0] if self.kept(shrinkage) is None else shrinkage.count
+            made_up = shrinkage.nested(self._cluster)[0] if self._kept(shrinkage) is None else shrinkage.count
         return self.n * (self.design.dof + made_up) / (self.n - 1) * (self.count - 1) / self.count

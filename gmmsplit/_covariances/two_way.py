@@ -13,6 +13,7 @@ from .._design.shrinkage import Shrinkage
 from .._types import Array
 from .base import CovarianceEstimator
 from .one_way import OneWayEstimator
+from .serial import OverTime
 
 # Below the larger of these, the second for each moment, simulated 5% tests reject from 0.1% to 8% of true nulls.
 _ENOUGH_CLUSTERS, _ENOUGH_FOR_A_MOMENT = 40, 20
@@ -49,7 +50,7 @@ class TwoWayEstimator(CovarianceEstimator):
     def degrees_of_freedom(self) -> float:
         return self._coarser.degrees_of_freedom
 
-    def kept(self, shrinkage: Shrinkage) -> Array | None:
+    def _kept(self, shrinkage: Shrinkage) -> Array | None:
         """What is nested in one dimension shrinks the other's part and the cells' alike, and so cancels."""
         (first, first_kept), (second, second_kept) = (shrinkage.nested(codes) for codes in self.design.index.clusters)
         if shrinkage.count - first - second <= shrinkage.negligible * self.design.free_rows:
@@ -58,7 +59,7 @@ class TwoWayEstimator(CovarianceEstimator):
         return np.divide(shrinkage.kept, nested, out=np.zeros(nested.shape), where=nested > 0)
 
     def describe_correction(self, shrinkage: Shrinkage) -> str:
-        if self.kept(shrinkage) is not None:
+        if self._kept(shrinkage) is not None:
             return super().describe_correction(shrinkage)[:-1] + ", but for those that are nested in clusters."
         return "Fixed effects and controls that are nested in either dimension's clusters use up no degrees of freedom."
 
@@ -81,8 +82,9 @@ class TwoWayEstimator(CovarianceEstimator):
             "from two others; small_sample=True uses one that cannot."
         )
 
-    def share_captured(self, persistence: object) -> float:
-        return 1.0
+    @property
+    def over_time(self) -> OverTime:
+        return self._coarser.over_time
 
     @property
     def first_stage_rows(self) -> float:

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._methods.base import QuadraticRatio
-from .._methods.s import STest
+from .._methods.base import ExactSetTest, QuadraticRatio
+from .._methods.s import PartOfS, STest
 from .._subsets.closed import Ratio
 from .._subsets.procedure import Procedure
 from .._types import Array, Interval
@@ -31,7 +31,7 @@ class Quadric:
         return bool(v @ self.form @ v <= 0)
 
     def area(self) -> float:
-        """In two dimensions: that of an ellipse, or else infinite or zero."""
+        """Return the area in two dimensions, which is that of an ellipse, or else infinite or zero."""
         square, linear = self.form[:2, :2], self.form[:2, 2]
         if np.linalg.eigvalsh(square)[0] <= 0:
             return np.inf
@@ -41,7 +41,7 @@ class Quadric:
 
 
 def _conditioned_forms(statistic: QuadraticRatio, procedure: Procedure) -> tuple[Array, Array, Array]:
-    """The statistic's numerator and denominator in well-conditioned coordinates, nuisance parameters first
+    """Return the statistic's numerator and denominator in well-conditioned coordinates, nuisance parameters first
     and y last; and the map from the tested values, followed by 1, to their coordinates."""
     restriction, replication = procedure.restriction, np.zeros(1, dtype=int)
     ratio = Ratio(statistic, restriction)
@@ -56,7 +56,7 @@ def _conditioned_forms(statistic: QuadraticRatio, procedure: Procedure) -> tuple
 
 
 def quadric(procedure: Procedure) -> Quadric | None:
-    """The set as a quadric in the tested parameters, if it is one."""
+    """Return the set as a quadric in the tested parameters, if it is one."""
     statistic = procedure.test.ratio(procedure.restriction.order, 0)
     reference = procedure.nuisance_rule.reference_of_minimum(procedure.restriction, 0)
     if statistic is None or reference is None or procedure.splits > 1:
@@ -75,16 +75,18 @@ def quadric(procedure: Procedure) -> Quadric | None:
 
 
 def closed_intervals(procedure: Procedure) -> list[Interval] | None:
-    """The set for one parameter, if it has a closed form."""
+    """Return the set for one parameter, if it has a closed form."""
     if (found := quadric(procedure)) is not None:
         (least, most), axes = np.linalg.eigh(found.form)
         if least > 0 or most <= 0:
             return [] if least > 0 else _WHOLE_LINE
         return _arc(found.coordinates, axes[:, 0], axes[:, 1], np.sqrt(-least / most))
     test = procedure.test
-    if (own := test.exact_intervals(procedure.alpha)) is not None:
-        return own
-    if len(test.in_order) > 1 or (s := STest(test.source).ratio(test.in_order, 0)) is None:
+    if isinstance(test, ExactSetTest):
+        return test.exact_intervals(procedure.alpha)
+    if len(test.in_order) > 1 or not isinstance(test, PartOfS):
+        return None
+    if (s := STest(test.source).ratio(test.in_order, 0)) is None:
         return None
     numerator, denominator, coordinates = _conditioned_forms(s, procedure)
     if not np.linalg.eigvalsh(denominator)[0] > _SINGULAR_NOISE:
@@ -105,7 +107,7 @@ def closed_intervals(procedure: Procedure) -> list[Interval] | None:
 
 
 def _arc(coordinates: Array, middle: Array, across: Array, reach: float) -> list[Interval]:
-    """The parameter values of the directions `middle + s across`, for |s| <= reach."""
+    """Return the parameter values of the directions `middle + s across`, for |s| <= reach."""
     ends = np.linalg.solve(coordinates, np.column_stack([middle - reach * across, middle + reach * across]))
     with np.errstate(divide="ignore"):
         low, high = (float(value) for value in sorted(ends[0] / ends[1]))

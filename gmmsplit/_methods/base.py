@@ -56,7 +56,6 @@ class JointTest(ABC):
 
     name: ClassVar[str]
     label: ClassVar[str]
-    aliases: ClassVar[tuple[str, ...]] = ()
     variant: ClassVar[str | None] = None
     uses_split: ClassVar[bool] = False
     tests_the_model: ClassVar[bool] = False
@@ -124,14 +123,12 @@ class JointTest(ABC):
         """The statistic in closed form, if it has one and a fixed reference."""
         return None
 
-    def exact_intervals(self, alpha: float) -> list[Interval] | None:
-        """For one parameter, its set in a closed form of its own."""
-        return None
 
-    def accepted_shares(self, least: float, most: float, alpha: float) -> tuple[float, float] | None:
-        """For one homoskedastic parameter, if the test depends on it only through S, which runs from `least` to
-        `most`: the shares of that range that it accepts next to each of the two."""
-        return None
+class ExactSetTest(JointTest):
+    """A test whose set for one parameter has a closed form of its own."""
+
+    @abstractmethod
+    def exact_intervals(self, alpha: float) -> list[Interval]: ...
 
 
 class TwoStepTest(JointTest):

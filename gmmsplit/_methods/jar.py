@@ -19,7 +19,7 @@ from .._numerics.lines import union
 from .._summaries.jackknife import jackknife_of, why_no_jackknife
 from .._summaries.source import Batch, Source
 from .._types import Array, Interval
-from .base import Evaluation, JointTest
+from .base import Evaluation, ExactSetTest
 
 # With fewer instruments, the normal quantile would let a 5% test reject over 5.7% of true nulls.
 _ENOUGH_FOR_NORMAL = 100
@@ -71,7 +71,7 @@ class Standardized(Fixed):
         return statistic - self.critical_value(alpha)
 
 
-class JackknifeTest(JointTest):
+class JackknifeTest(ExactSetTest):
     name, label = "jar", "Jackknife AR"
     tests_the_model = True
     uses_covariance = False

@@ -37,7 +37,7 @@ class QLLTest(JointTest):
         super().__init__(source)
         if isinstance(series := source.as_series(), str):
             raise SpecificationError(f"The qLL-S test is for a time series, and {series}")
-        self._periods, self._moments = series
+        self._periods, self._moments, self._drift_problem = series
         if self._periods < _LEAST_PERIODS:
             raise DataError(f"The qLL-S test needs at least {_LEAST_PERIODS} periods, and there are {self._periods}.")
         r, angles = 1 - _DRIFT / self._periods, np.pi * np.arange(1, self._periods) / (2 * self._periods)
@@ -63,8 +63,8 @@ class QLLTest(JointTest):
         return np.inf
 
     def cautions(self, first_step: Callable[[], Batch]) -> list[str]:
-        if problem := self.source.covariance().drift_problem(self._moments):
-            return [f"The qLL-S test does not keep its size with this covariance: {problem}"]
+        if self._drift_problem:
+            return [f"The qLL-S test does not keep its size with this covariance: {self._drift_problem}"]
         with np.errstate(all="ignore"):
             size = self._size_with_variances_of(first_step().whitened_series()[0])
         if not size > _TOLERABLE_SIZE:
@@ -110,8 +110,22 @@ class QLLTest(JointTest):
     def _in_large_samples(self, drift: Array) -> Array:
         """B, with the mean and variance that it has in the limit."""
         covariance, k, (weights, counts) = self.source.covariance(), self._moments, self._limit
-        mean, variance = covariance.drift_moments(self._weights, k)
+        mean, variance = _drift_moments(self._weights, k, covariance.degrees_of_freedom)
         return np.maximum(k * weights @ counts + (drift - mean) * np.sqrt(2 * k * weights**2 @ counts / variance), 0)
+
+
+def _drift_moments(weights: Array, moments: int, degrees_of_freedom: float) -> tuple[float, float]:
+    """The mean and variance of `sum weights_j |d_j|^2`, over the whitened cosine terms of so many moments.
+
+    The covariance is taken to be the mean of the first `degrees_of_freedom` terms. Whitened, those are a random
+    projection, and the later ones are too large, as in Hotelling's distribution.
+    """
+    count = min(max(round(degrees_of_freedom), moments + 2), len(weights))
+    inside, outside, room = weights[:count], weights[count:], max(count - moments - 1, 1)
+    spread = 2 * moments * (count - moments) * count**2 / ((count - 1) * (count + 2)) * inside.var()
+    later = moments * count / room * outside.sum()
+    spread += 2 * later**2 / (moments * room) + 2 * moments * (count / room) ** 2 * outside @ outside
+    return float(moments * inside.sum() + later), float(spread)
 
 
 def _squared_products(series: Array) -> float:

@@ -22,12 +22,13 @@ VARIANTS: list[type[JointTest]] = [
     *(crrz2007.CrrzS, crrz2007.CrrzK, crrz2007.CrrzSplit),
     *(sun2018.SunS, sun2018.SunK, sun2018.SunLC),
 ]
+ALIASES: dict[str, type[JointTest]] = {"ar": STest}
 MethodName = Literal["s", "ar", "k", "clr", "split", "css", "kj", "lc", "qll", "jar"]
 VariantName = Literal["wright2008", "crrz2007", "sun2018"]
 
 
 def find_test(method: object, variant: object = None) -> type[JointTest]:
-    by_name = {name: test for test in TESTS for name in (test.name, *test.aliases)}
+    by_name = {test.name: test for test in TESTS} | ALIASES
     if not isinstance(method, str) or method.lower() not in by_name:
         raise unknown_name("method", method, by_name)
     if variant is None:

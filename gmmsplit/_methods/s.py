@@ -15,7 +15,7 @@ from .base import CriterionTest, Evaluation, PlugInTest, QuadraticRatio
 
 
 class STest(CriterionTest):
-    name, label, aliases = "s", "S", ("ar",)
+    name, label = "s", "S"
     tests_the_model = True
     needs_jacobian = False
     default_nuisance = ("conditional", "projection")
@@ -58,6 +58,11 @@ class PartOfS(PlugInTest):
 
     def ratio(self, order: list[int], split: int) -> QuadraticRatio | None:
         return None if self.overidentified else self.criterion.ratio(order, split)
+
+    def accepted_shares(self, least: float, most: float, alpha: float) -> tuple[float, float] | None:
+        """For one homoskedastic parameter, if the test depends on it only through S, which runs from `least` to
+        `most`: the shares of that range that it accepts next to each of the two."""
+        return None
 
     def estimating_score(self, batch: Batch, order: list[int], nuisance: int) -> Array:
         return self.criterion.score(batch)

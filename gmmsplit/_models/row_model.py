@@ -140,11 +140,11 @@ class RowModel(Model):
     def _covariance_notes(self) -> list[str]:
         if not self._rows.is_time_series or not self._persistence.is_significant:
             return []
-        covariance = self._partialled.covariance()
-        share = covariance.share_captured(self._persistence)
+        over_time = self._partialled.covariance().over_time
+        share = over_time.share_captured(self._persistence)
         if share > _ENOUGH_CAPTURED:
             return []
-        return [notes.too_persistent(self._persistence.worst, share, covariance.persistence_remedy())]
+        return [notes.too_persistent(self._persistence.worst, share, over_time.remedy)]
 
 
 def _check_regressors(source: MomentSource, residuals: LinearResiduals) -> None:
@@ -169,4 +169,4 @@ def measure_persistence(source: MomentSource) -> list[Persistence]:
     """That of the moments at the first-step estimate, in each replication."""
     with np.errstate(all="ignore"):
         moments = source.row_moments(pool_of(source).one_step[:, 0], np.arange(source.replications))
-        return Persistence.measure(*source.covariance().in_time(moments))
+        return Persistence.measure(*source.covariance().over_time.series(moments))

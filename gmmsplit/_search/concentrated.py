@@ -21,7 +21,7 @@ from .._summaries.moment_source import MomentSource
 from .._summaries.moment_stats import MomentStats
 from .._summaries.pilot import SLOPE_STEP, PilotEstimate
 from .._summaries.reparametrization import Geometry
-from .._summaries.source import WHOLE, Batch, ParametrizedBatch, Role, Source
+from .._summaries.source import WHOLE, Batch, ParametrizedBatch, Role, Series, Source
 from .._types import Array
 from .least_squares import SumOfSquares
 from .pool import pool_of
@@ -81,7 +81,7 @@ class ConcentratedSource(Source):
     def check_inverse(self, role: Role = WHOLE, split: int = 0) -> None:
         self.base.check_inverse(role, split)
 
-    def as_series(self) -> tuple[int, int] | str:
+    def as_series(self) -> Series | str:
         return self.base.as_series()
 
     def for_small_sample(self) -> "ConcentratedSource":

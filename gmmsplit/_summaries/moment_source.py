@@ -20,7 +20,7 @@ from .linear_system import LinearSystem, SystemTerms
 from .moment_stats import GeneralStats, Ingredients, KroneckerStats, MomentStats
 from .sample import Sample
 from .samples import NO_VALID_SPLIT, Samples, too_small
-from .source import WEIGHTING, WHOLE, Batch, ParametrizedBatch, Role, Source
+from .source import WEIGHTING, WHOLE, Batch, ParametrizedBatch, Role, Series, Source
 from .store import Store
 from .terms import ErrorTerms, ResidualBasis, RowTerms, SeparableTerms, Terms
 
@@ -116,11 +116,11 @@ class MomentSource(Source):
             else transpose(for_replications(design.selection, replication)) @ moments
         )
 
-    def as_series(self) -> tuple[int, int] | str:
-        whole = self.samples.whole
-        if problem := whole.covariance.why_no_series():
+    def as_series(self) -> Series | str:
+        whole, moments = self.samples.whole, self.moments + self.own_moments_in_series
+        if problem := (over_time := whole.covariance.over_time).why_no_series:
             return problem
-        return len(whole.covariance.in_time(np.zeros((1, whole.rows)))[1]), self.moments + self.own_moments_in_series
+        return Series(len(over_time.series(np.zeros((1, whole.rows)))[1]), moments, over_time.drift_problem(moments))
 
     @property
     def own_moments_in_series(self) -> int:

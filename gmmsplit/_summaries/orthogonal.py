@@ -111,7 +111,7 @@ class OrthogonalMoments:
     @cached_property
     def _row_scale(self) -> Array | None:
         # Fitting the index moves a step's place, and does not shrink it.
-        return self._sample.covariance.scale_for(None if self._moments.function.is_stepped else self.shrinkage)
+        return self._sample.covariance.row_scale(None if self._moments.function.is_stepped else self.shrinkage)
 
     def noise(self, series: Array) -> Array:
         """What covariances are built from. The series are points x any x m x n."""

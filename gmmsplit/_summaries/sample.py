@@ -29,6 +29,7 @@ class Sample:
         """The number of observations, which frequency weights make larger than that of the rows."""
         self.instruments = self.design.instruments
         self._replication: Array | None = None
+        self._scales = covariance.row_scale(self.design.shrinkage)
 
     def take(self, replication: Array) -> "Sample":
         """The sample with one replication's instruments for each entry of the batch."""
@@ -41,7 +42,9 @@ class Sample:
 
     def with_residuals(self, *, reduced_form: bool) -> "Sample":
         """The sample with covariances from reduced-form residuals, or from structural ones."""
-        return Sample(self.covariance.with_residuals(reduced_form=reduced_form))
+        covariance = copy.copy(self.covariance)
+        covariance.reduced_form = reduced_form
+        return Sample(covariance)
 
     def noise(self, h: Array) -> Array:
         """What covariances are built from, given series that the design has prepared."""
@@ -49,7 +52,7 @@ class Sample:
 
     @property
     def _row_scale(self) -> Array | None:
-        scale = self.covariance.row_scale
+        scale = self._scales
         return scale if scale is None or self._replication is None else for_replications(scale, self._replication)
 
     def weighed(self, right: Array, weights: Array) -> Array | None:
@@ -71,7 +74,7 @@ class Sample:
 
     def in_time(self, whitened: Array) -> Array:
         """Whitened moments by row, as series in the order of time whose terms have unit variance."""
-        series = self.covariance.in_time(whitened)[0]
+        series = self.covariance.over_time.series(whitened)[0]
         return np.asarray(series * np.sqrt(series.shape[2] / self.n))
 
     @cached_property

@@ -107,7 +107,7 @@ class Samples:
     def _bind(self, design: SampleDesign) -> Sample:
         covariance = self.cov._bind(design, self.small_sample)
         # One residual's instruments may be endogenous in another's equation, and so must not be taken out of it.
-        return Sample(covariance if design.selection is None else covariance.with_residuals(reduced_form=False))
+        return Sample(covariance) if design.selection is None else Sample(covariance).with_residuals(reduced_form=False)
 
 
 def check_size(count: int, unit: str, moments: int, controls: int, label: str) -> None:

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import Literal, Self
+from typing import Literal, NamedTuple, Self
 
 import numpy as np
 
@@ -24,6 +24,14 @@ WEIGHTING: Role = "weighting"
 
 def no_jacobian(jumps: tuple[str, ...]) -> str:
     return f"The moments are a step function of {listing(jumps)}, as in quantile regression, so they have none."
+
+
+class Series(NamedTuple):
+    periods: int
+    moments: int
+    """With those of any strong parameters."""
+    drift_problem: str | None
+    """Why a test of their drift would miss its size."""
 
 
 class Batch(ABC):
@@ -107,9 +115,8 @@ class Source(ABC):
         """If the moments jump, return a smooth version of them from which a search can start."""
         return None
 
-    def as_series(self) -> tuple[int, int] | str:
-        """Return the numbers of periods and of moments, with those of any strong parameters; or why it has no
-        periods."""
+    def as_series(self) -> Series | str:
+        """Return the shape of its moments as one time series, or why they are none."""
         return "this model has no rows."
 
     @cached_property
