@@ -37,6 +37,7 @@ def test_printed_numbers_may_differ_only_in_their_last_digit():
         assert not says_the_same(other, "Set [0.1000, 3]")
 
 
+@pytest.mark.filterwarnings("ignore:autograd cannot follow")  # the examples of slow functions say to expect it
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
 def test_examples_run_and_print_what_is_shown(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

@@ -82,12 +82,12 @@ class Space:
         taken = set(positions)
         return [j for j in range(len(self)) if j not in taken]
 
-    def probes(self) -> Array:
-        """Unremarkable points at which to examine the moments.
+    def probes(self, series: int = 0) -> Array:
+        """Unremarkable points at which to examine the moments. Each `series` has others.
 
         Wide boxes often overflow, so some points crowd towards the centre and towards zero.
         """
-        spread = spread_points(13, len(self))[1:]
+        spread = spread_points(13 + 12 * series, len(self))[-12:]
         if not self.bounded:
             return 4 * spread - 2
         points = self.low + spread * (self.high - self.low)

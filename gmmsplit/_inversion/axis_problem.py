@@ -15,17 +15,16 @@ from .._search.solver import solve
 from .._summaries.reparametrization import Reparametrization
 from .._types import Array
 
-# The search for an end stops when a step is worth less than this in excess, which gives the end about eight digits.
-_END = Stopping(iterations=60, tolerance=1e-8)
-
 
 class AxisProblem:
     """A row of variables is the null's *position* on the axis, followed by the variables of that null's slice."""
 
     def __init__(self, problem: Problem, axis: Reparametrization) -> None:
         self.problem, self.axis, self.dimension = problem, axis, len(problem.restriction.free)
-        self.tolerance = max(problem.noise, 3 * _END.tolerance)
+        self.tolerance = max(problem.noise, 3 * problem.effort.end.tolerance)
         """An excess this small counts as zero."""
+        self.resolution = max(self.tolerance, problem.roughness)
+        """Only an excess this far from zero is evidence of another piece, or of a gap."""
         inner = problem.landscape(self.slices(axis.from_cube(np.full((1, 1), 0.5))[:, 0]))
         order = [*problem.restriction.tested, *problem.restriction.free]
 
@@ -45,6 +44,7 @@ class AxisProblem:
             lambda variables: np.hstack([axis.step_scale(variables[:, :1]), inner.scale(variables[:, 1:])]),
             exact if inner.exact else None,
             inner.noise,
+            inner.roughness,
         )
 
     def nulls(self, positions: Array) -> Array:
@@ -94,5 +94,6 @@ class AxisProblem:
         watch: Callable[[Array, Array, Array], None] | None = None,
     ) -> Descent:
         """Move each start's position as far in its direction, -1 or 1, as the point can stay feasible."""
-        stopping = replace(_END, tolerance=max(_END.tolerance, self.problem.noise / 10))
+        stopping = self.problem.effort.end
+        stopping = replace(stopping, tolerance=max(stopping.tolerance, self.problem.noise / 10))
         return self.descent(starts, stopping, low, high, directions).run(watch=watch)

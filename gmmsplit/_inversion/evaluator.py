@@ -48,7 +48,7 @@ class RuleEvaluator:
             return rule.profile(piece[0], np.zeros(len(piece[0]), dtype=int), budget or rule.effort.scan, piece[1])
 
         sizes = [len(piece[0]) for piece in pieces]
-        parts = self.runner.map(profile_piece, pieces, sizes, "threads")
+        parts = self.runner.map(profile_piece, pieces, sizes, None if rule.effort.counts_calls else "threads")
         excess = np.concatenate([part.excess for part in parts])
         solutions = [part.points for part in parts if part.points is not None]
         if solutions:

@@ -21,7 +21,7 @@ _VALUE_NAME = "="  # which no parameter can be called
 _VALUE = parameter_symbol(_VALUE_NAME)
 _MOST_SOLUTIONS = 4
 
-# For each one-to-one function, its argument in terms of its value.
+# Each of these gives a one-to-one function's argument in terms of its value.
 _INVERSES: dict[Any, Callable[[Any], Any]] = {
     functions.exp: functions.log,
     functions.log: functions.exp,
@@ -35,7 +35,7 @@ _INVERSES: dict[Any, Callable[[Any], Any]] = {
     functions.normcdf: functions.normppf,
 }
 
-# The relative error that a few roundings leave in a solution, which must not count as a miss.
+# A few roundings leave this relative error in a solution, which must not count as a miss.
 _SOLUTION_ERROR = 1e-10
 
 
@@ -62,7 +62,7 @@ class ParameterFunction:
         return Formulas(self._space.names, [differentiate(self._expression, symbol) for symbol in self._symbols])
 
     def decompose(self) -> tuple["ParameterFunction", Transformation]:
-        """The smallest part that holds every parameter, and the function of that part alone which completes it.
+        """Return the smallest part that holds every parameter, and the function of that part alone which completes it.
 
         The second has an exact image, however wildly it stretches: `exp(a + b)` needs a search for `a + b` only.
         """
@@ -73,7 +73,7 @@ class ParameterFunction:
         return ParameterFunction(inner, self._space, self._text), Transformation(outer, _VALUE_NAME)
 
     def restrictions(self, scale: float) -> list[Restriction]:
-        """The null `function = value`, solved for each parameter that it can be. One solution may leave a search
+        """Return the null `function = value`, solved for each parameter that it can be. One solution may leave a search
         only a sliver where another leaves it room. `scale` is a typical change in the function."""
         found = []
         for pivot in self.involved:
@@ -111,7 +111,7 @@ class _Solver:
 
 
 def _solve(expression: Any, value: Any, symbol: Any) -> list[Any]:
-    """Solutions of `expression = value`, by undoing one operation at a time.
+    """Return solutions of `expression = value`, by undoing one operation at a time.
 
     Where the symbol appears more than once, the expression must be a ratio of low-order polynomials in it.
     """

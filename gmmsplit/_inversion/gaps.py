@@ -44,7 +44,7 @@ def find_valleys(line: AxisProblem, across: Array, beside: Array, ends: Array, p
         hints[len(across) :] = _perturbed(line, positions[len(across) :], np.repeat(ends, repeats, axis=0), attempt)
         hints[len(across) :: repeats, 0] = ends
     fit_from = pool[(np.arange(len(positions)) + attempt) % len(pool), None] if len(pool) else None
-    found = line.solve(positions, effort.gap, hints, -line.tolerance, attempt, fit_from)
+    found = line.solve(positions, effort.gap, hints, -line.resolution, attempt, fit_from)
     starts = _worth_following(line, positions, found.minima, effort.valleys)
     return Valleys(starts, found.excess, bool(np.any(found.flags.met_undefined)))
 
@@ -59,17 +59,15 @@ def _perturbed(line: AxisProblem, positions: Array, points: Array, seed: int) ->
     return slices.all_points(np.clip(near + moves, *slices.reparam.bounds))
 
 
+def with_positions(positions: Array, found: Minima) -> tuple[Array, Array]:
+    """Return the minima under the null at each position as rows of an `AxisProblem`'s variables, and their excesses."""
+    free = found.points.reshape(found.excess.size, -1)
+    return np.column_stack([np.repeat(positions, found.excess.shape[1]), free]), found.excess.ravel()
+
+
 def _worth_following(line: AxisProblem, positions: Array, found: Minima, wanted: int) -> Array:
-    """Return the feasible minima, and up to `wanted` others: those at dips of the profile, and the lowest of the
-    rest."""
-    every = np.concatenate([np.broadcast_to(positions[:, None, None], (*found.excess.shape, 1)), found.points], axis=2)
-    distinct, which = np.unique(positions, return_inverse=True)
-    profile = np.full(len(distinct) + 2, np.inf)
-    np.minimum.at(profile, which + 1, found.excess[:, 0])
-    dips = found.excess[:, 0] <= np.minimum.reduce([profile[which], profile[which + 1], profile[which + 2]])
-    feasible = found.excess < -line.tolerance
-    excess, landscape = np.where(feasible, np.inf, found.excess), line.landscape
-    at_dips = Minima.sorted(every[None, dips, 0], excess[None, dips, 0]).distinct(landscape, wanted - wanted // 2)
-    lowest = Minima.sorted(every.reshape(1, -1, every.shape[2]), excess.reshape(1, -1))
-    others = (at_dips | lowest.distinct(landscape, max(wanted // 2, 1), 0.01)).distinct(landscape, wanted).starts[0]
-    return np.vstack([every[feasible], others[np.isfinite(others).all(axis=1)]])
+    """Return the feasible minima, and up to `wanted` of the lowest others that lie apart."""
+    every, excess = with_positions(positions, found)
+    feasible = excess < -line.resolution
+    others = Minima.sorted(every[None], np.where(feasible, np.inf, excess)[None]).distinct(line.landscape, wanted, 0.01)
+    return np.vstack([every[feasible], others.points[0, np.isfinite(others.excess[0])]])

@@ -8,12 +8,12 @@ from .._types import Array, Interval
 
 
 def alike(first: Array, second: Array) -> bool:
-    """Whether two slices' intervals can be joined one to one."""
+    """Return whether two slices' intervals can be joined one to one."""
     return first.shape == second.shape and bool((np.isinf(first) == np.isinf(second)).all())
 
 
 def between(first: Array, second: Array, share: float) -> Array:
-    """The slice part of the way from one to another: interpolated if they are alike, else the nearer."""
+    """Return the slice part of the way from one to another: interpolated if they are alike, else the nearer."""
     if not alike(first, second):
         return first if share < 0.5 else second
     finite = np.isfinite(first)
@@ -28,7 +28,7 @@ class Shape:
     slices: tuple[Array, ...]
 
     def extent(self, infinite_edges: bool) -> tuple[Interval, Interval] | None:
-        """The ranges of levels and of positions that the set takes up; None if it is empty."""
+        """Return the ranges of levels and of positions that the set takes up; None if it is empty."""
         filled = [j for j, piece in enumerate(self.slices) if len(piece)]
         if not filled:
             return None
@@ -57,7 +57,7 @@ class Shape:
         return float(np.trapezoid(widths, self.levels))
 
     def strips(self) -> list[Array]:
-        """The set as strips that do not overlap, each with rows (level, low, high)."""
+        """Return the set as strips that do not overlap, each with rows (level, low, high)."""
         breaks = [j for j in range(1, len(self.slices)) if not alike(self.slices[j - 1], self.slices[j])]
         padded = np.r_[self.levels[0], self.levels, self.levels[-1]]
         borders = (padded[1:] + padded[:-1]) / 2
@@ -69,7 +69,7 @@ class Shape:
         return strips
 
     def boundary(self) -> list[Array]:
-        """Lines of (level, position) along the set's edge: the strips' sides, and their uncovered ends."""
+        """Return lines of (level, position) along the set's edge: the strips' sides, and their uncovered ends."""
         strips = self.strips()
         lines = [strip[:, [0, side]] for strip in strips for side in (1, 2)]
         ends: dict[float, list[float]] = {}

@@ -58,7 +58,7 @@ def feasible_points_near(rule: Rule, nulls: Array) -> Array | None:
 
 
 def _trace(feasibility: Feasibility, axis: Reparametrization | None = None) -> TracedSet:
-    """A parameter has only one axis, so its set is stored. A function's is not, and needs the `axis` to be given."""
+    """Return one split's set. That of a parameter is stored. That of a function is not, and needs its `axis`."""
     problems, problem = feasibility.problems, feasibility.problems[0]
 
     def trace(axis: Reparametrization) -> TracedSet:

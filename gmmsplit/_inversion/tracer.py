@@ -14,22 +14,22 @@ import numpy as np
 
 from .._numerics.lines import union
 from .._numerics.search import SAME_VALLEY, Minima, descend
-from .._search.effort import SIGN
 from .._search.problem import Problem
 from .._search.solution import SearchDiagnostics
 from .._search.solver import starts_disagree
 from .._summaries.reparametrization import Reparametrization
 from .._types import Array, Interval
 from .axis_problem import AxisProblem
-from .gaps import find_valleys, positions_across
+from .gaps import find_valleys, positions_across, with_positions
 
 # These are shares of a piece's width. A gap is searched from the first outside it, which is the accuracy of an end. A
 # gap narrower than the second is closed. A round that moves no end by the third has found nothing new.
 JUST_OUTSIDE, _NARROWEST_GAP, _NEW = 1e-6, 1e-5, 1e-4
-_MOST_PIECES_AT_ONCE, _MOST_IDLE_ROUNDS = 6, 3
-_STRIDES = np.array([1e-4, 2e-3, 3e-2])
+_MOST_IDLE_ROUNDS = 3
+# A local minimum whose excess is in this range is another valley than the set's own, and not far from acceptance.
 _RIVAL = (0.02, 1.0)
-_CLOSE_MERIT, _CLOSE_CALLS = 1.5, 6
+# A null that a quick search rejects by less than this excess is a close call.
+_CLOSE_CALL = 1.5
 
 
 @dataclass(frozen=True)
@@ -64,6 +64,8 @@ class Tracer:
         self._lines, self._axis, self._effort = [AxisProblem(each, axis) for each in problems], axis, problems[0].effort
         (self._low,), (self._high,) = axis.bounds
         self._intervals: list[Interval] = []
+        self._possible = [(self._low, self._high)]
+        """No null outside these intervals is accepted."""
         self._positions, self._points = np.empty(0), np.empty((0, len(problems[0].source.space)))
         self._barriers = np.array([self._low, self._high])
         """The axis's ends, and the rejected nulls that have turned up inside pieces. No piece extends past one."""
@@ -71,13 +73,15 @@ class Tracer:
         self._tested_ends: list[float] = []
         self._close_calls = np.empty(0)
         self._met_undefined = self._in_doubt = self._unresolved = False
-        self._is_defined = True
+        self._is_defined, self._doubts = True, list[SearchDiagnostics]()
         self.near_misses = self._points
         """The lowest infeasible points of the last search."""
 
     def trace(self, known: Array | None = None) -> TracedSet:
         """Return the set. It starts from the pool's points, and from any others that are `known`."""
         first = self._lines[0]
+        if self._effort.counts_calls and first.problem.constraint_alone is not None:
+            known = self._relax()
         with np.errstate(all="ignore"):
             pool = first.problem.pool.points[0]
             pool = pool if known is None else np.vstack([known, pool])
@@ -90,9 +94,17 @@ class Tracer:
             self._search_gaps(pool)
             positions, _, ends = self.ends()
             on_bound = len(ends) and first.slices(positions).on_bound(first.variables(positions, ends)[:, 1:]).any()
-            diagnostics = SearchDiagnostics(bool(on_bound), self._met_undefined, self._in_doubt)
+            own = SearchDiagnostics(met_undefined=self._met_undefined, in_doubt=self._in_doubt)
+            diagnostics = replace(SearchDiagnostics.of_any([own, *self._doubts]), on_bound=bool(on_bound))
             nulls = first.nulls(self._positions)[:, 0]
             return TracedSet(self._intervals, nulls, self._points, diagnostics, self._unresolved, self._is_defined)
+
+    def _relax(self) -> Array:
+        """Trace the constraint's own set, which takes far fewer calls and holds this one. Return its ends' points."""
+        outer = Tracer([line.problem.relaxed() for line in self._lines], self._axis)
+        found = outer.trace()
+        self._possible, self._is_defined, self._doubts = found.intervals, found.is_defined, [found.diagnostics]
+        return outer.ends()[2]
 
     def ends(self) -> tuple[Array, Array, Array]:
         """Return the ends that are not those of the axis: their positions, their sides (-1 or 1) and their points."""
@@ -116,7 +128,9 @@ class Tracer:
         ends = self._pieces
         scale = self._axis.step_scale(ends.reshape(-1, 1)).reshape(-1, 2)
         outside = ends + JUST_OUTSIDE * (np.diff(ends) + JUST_OUTSIDE * scale) * [-1, 1]
-        gaps = np.r_[self._low, outside.ravel(), self._high].reshape(-1, 2)
+        gaps = np.r_[self._low, outside.ravel(), self._high].reshape(-1, 1, 2)
+        low, high = np.reshape(self._possible, (-1, 2)).T
+        gaps = np.column_stack([np.maximum(gaps[..., 0], low).ravel(), np.minimum(gaps[..., 1], high).ravel()])
         return gaps[gaps[:, 0] < gaps[:, 1]]
 
     def _search_gaps(self, pool: Array) -> None:
@@ -132,7 +146,7 @@ class Tracer:
                 disagree |= bool(starts_disagree(np.sort(excess)[None])[0])
                 has_rivals |= bool(((excess > _RIVAL[0]) & (excess < _RIVAL[1])).any())
                 self._add_pieces(line, feasible)
-            if has_rivals and np.array_equal(self._pieces, before):
+            if has_rivals and self._effort.tests_ends and np.array_equal(self._pieces, before):
                 disagree |= self._test_nulls()
             after = self._pieces
             grew = after.shape != before.shape or bool((np.abs(after - before) > _NEW * np.diff(after)).any())
@@ -142,22 +156,23 @@ class Tracer:
                 return
 
     def _test_nulls(self) -> bool:
+        """Give a test's own search to the nulls just outside the pieces, and to some that were barely rejected.
+
+        Returns whether that found a piece which the quicker search had missed, so that there may be more.
+        """
         line, gaps, before = self._lines[0], self._gaps(), len(self._intervals)
-        ends = np.setdiff1d(gaps, [self._low, self._high, *self._tested_ends])
+        ends = np.setdiff1d(gaps, [*np.ravel(self._possible), *self._tested_ends])
         self._tested_ends.extend(ends)
-        close = np.sort(self._close_calls[~self._covers(self._close_calls)])
-        key: tuple[object, ...] = line.problem.key  # type: ignore[assignment]
-        good = key is not None and (key[-1] is True or getattr(key[0], "tests_the_model", False))
-        count = 0 if good or line.dimension == 1 else min(len(close), _CLOSE_CALLS)
-        self._close_calls = np.empty(0)
-        if not len(places := np.r_[ends, close[((np.arange(count) + 0.5) * len(close) / max(count, 1)).astype(int)]]):
+        close, self._close_calls = np.sort(self._close_calls[~self._covers(self._close_calls)]), np.empty(0)
+        # Least-squares fits lead to every point that fits well, and a line is scanned in full.
+        count = 0 if line.problem.needs_good_fit or line.dimension == 1 else min(len(close), self._effort.close_calls)
+        spread = ((np.arange(count) + 0.5) * len(close) / max(count, 1)).astype(int)
+        if not len(positions := np.r_[ends, close[spread]]):
             return False
-        found = line.solve(places, replace(self._effort.test, final=SIGN), None, -line.tolerance).minima
-        starts = np.column_stack(
-            [np.repeat(places, found.excess.shape[1]), found.points.reshape(found.excess.size, -1)]
-        )
-        starts = starts[found.excess.ravel() < _RIVAL[1]]
-        self._add_pieces(line, self._descend_in_gaps(line, starts, gaps)[0])
+        found = line.solve(positions, replace(self._effort.test, final=self._effort.sign), None, -line.resolution)
+        starts, excess = with_positions(positions, found.minima)
+        # A near miss may be on the slope of a piece that lies between the nulls that were tried.
+        self._add_pieces(line, self._descend_in_gaps(line, starts[excess < _RIVAL[1]], gaps)[0])
         return len(self._intervals) > before
 
     def _valleys(self, line: AxisProblem, gaps: Array, pool: Array, attempt: int) -> Array:
@@ -165,25 +180,13 @@ class Tracer:
         count = self._effort.gap_nulls / (2 if attempt else 1) / np.sqrt(len(self._lines))
         edges = np.array([end for end in gaps.ravel() if (line, end) not in self._searched_ends])
         self._searched_ends.update((line, end) for end in edges)
-        is_inner = (edges > self._low) & (edges < self._high)
+        is_inner = ~np.isin(edges, self._possible)
         across, beside = np.r_[positions_across(self._axis, gaps, count, attempt), edges[~is_inner]], edges[is_inner]
         valleys = find_valleys(line, across, beside, self._nearest_points(beside), pool, attempt)
-        self._close_calls = np.r_[self._close_calls, across[valleys.least[: len(across)] < _CLOSE_MERIT]]
+        self._close_calls = np.r_[self._close_calls, across[valleys.least[: len(across)] < _CLOSE_CALL]]
         self._met_undefined |= valleys.met_undefined
         self._is_defined &= not np.isnan(valleys.least).any()
-        if not (attempt and len(beside)):
-            return valleys.starts
-        return np.vstack([valleys.starts, self._strides(line, beside)])
-
-    def _strides(self, line: AxisProblem, beside: Array) -> Array:
-        ends = self._pieces
-        piece = ends[np.abs(ends - beside[:, None, None]).min(axis=2).argmin(axis=1)]
-        strides = beside[:, None] + (np.sign(beside - piece[:, 0]) * np.diff(piece)[:, 0])[:, None] * _STRIDES
-        further = line.variables(
-            np.clip(strides.ravel(), self._low, self._high),
-            np.repeat(self._nearest_points(beside), len(_STRIDES), axis=0),
-        )
-        return further[~self._covers(further[:, 0])]
+        return valleys.starts
 
     def _descend(
         self, line: AxisProblem, starts: Array, low: Array | float, high: Array | float
@@ -191,9 +194,9 @@ class Tracer:
         """Return the feasible points that descents from the starts reach, and the excess of every descent."""
         if not len(starts):
             return starts, np.full(1, np.inf)
-        stopping = replace(SIGN, tolerance=max(SIGN.tolerance, line.tolerance))
-        found = line.descent(starts, stopping, low, high).run(-line.tolerance)
-        is_feasible = found.excess < -line.tolerance
+        stopping = replace(self._effort.sign, tolerance=max(self._effort.sign.tolerance, line.tolerance))
+        found = line.descent(starts, stopping, low, high).run(-line.resolution)
+        is_feasible = found.excess < -line.resolution
         misses = Minima.sorted(found.points[None], np.where(is_feasible, np.inf, found.excess)[None])
         misses = misses.distinct(line.landscape, 8, 0.02)
         self.near_misses = line.points(misses.points[0])[np.isfinite(misses.excess[0])]
@@ -208,17 +211,21 @@ class Tracer:
         for _ in range(self._effort.gap_rounds):
             if not len(feasible := feasible[~self._covers(feasible[:, 0])]):
                 return
-            chosen = Minima(feasible[None], np.zeros((1, len(feasible))))
-            chosen = chosen.distinct(line.landscape, _MOST_PIECES_AT_ONCE, 0.02)
+            # The points that are farthest from the set come first, since their pieces may cover the others.
+            distance = np.abs(feasible[:, :1] - self._pieces.ravel()).min(axis=1, initial=self._high - self._low)
+            chosen = Minima.sorted(feasible[None], -distance[None])
+            chosen = chosen.distinct(line.landscape, self._effort.pieces_at_once, 0.02)
             starts = chosen.points[0, np.isfinite(chosen.excess[0])]
             while len(starts):
                 starts = self._add_checked(line, self._paths(line, starts))
 
     def _paths(self, line: AxisProblem, starts: Array) -> list[Array]:
         """Extend each feasible start both ways. Return the feasible points that each met, in order of position."""
-        count, above = len(starts), np.searchsorted(self._barriers, starts[:, 0], side="right")
-        above = np.clip(above, 1, len(self._barriers) - 1)
-        low, high = np.tile(self._barriers[above - 1], 2), np.tile(self._barriers[above], 2)
+        stops = self._barriers
+        if not (self._effort.crosses_pieces or self._covers(starts[:, 0]).any()):
+            stops = np.union1d(stops, self._pieces)
+        count, above = len(starts), np.clip(np.searchsorted(stops, starts[:, 0], side="right"), 1, len(stops) - 1)
+        low, high = np.tile(stops[above - 1], 2), np.tile(stops[above], 2)
         owners, met = [np.arange(count)], [starts]
 
         def record(index: Array, variables: Array, excess: Array) -> None:
@@ -227,7 +234,9 @@ class Tracer:
 
         found = line.extend(np.tile(starts, (2, 1)), np.repeat([-1, 1], count), low, high, record)
         if (outside := np.flatnonzero(found.excess > line.tolerance)).size:  # it stopped before it was feasible again
-            back = line.descent(found.points[outside], SIGN, low[outside], high[outside]).run(line.tolerance)
+            back = line.descent(found.points[outside], self._effort.sign, low[outside], high[outside]).run(
+                line.tolerance
+            )
             record(outside, back.points, back.excess)
         owner, variables = np.concatenate(owners), np.vstack(met)
         return [own[np.argsort(own[:, 0])] for own in (variables[owner == j] for j in range(count))]
@@ -249,7 +258,9 @@ class Tracer:
             parts = [part for low, high in pieces for part in ((low, min(high, left[0])), (max(low, right[0]), high))]
             pieces, neighbours = [part for part in parts if part[0] <= part[1]], [*neighbours, left, right]
         self._barriers = np.unique(np.r_[self._barriers, rejected])
-        self._intervals = _without_narrow_gaps(union([*self._intervals, *pieces]))
+        self._intervals = _without_narrow_gaps(
+            union([*self._intervals, *pieces]), max(_NARROWEST_GAP, line.problem.roughness)
+        )
         return np.unique(np.reshape(neighbours, (-1, feasible.shape[1])), axis=0)
 
     def _check(self, line: AxisProblem, pieces: list[Interval], paths: list[Array]) -> tuple[Array, Array]:
@@ -267,14 +278,16 @@ class Tracer:
             starts[:, j] = np.transpose([np.interp(positions, own[:, 0], each, np.nan, np.nan) for each in own.T[1:]])
         slices, problem = line.slices(positions), line.problem
         first = np.take_along_axis(starts, np.isfinite(starts[:, :, :1]).argmax(axis=1)[:, None], axis=1)
-        found = descend(problem.landscape(slices), first, problem.limits, replace(SIGN, iterations=8), line.tolerance)
+        found = descend(
+            problem.landscape(slices), first, problem.limits, replace(self._effort.sign, iterations=8), line.resolution
+        )
         best, excess = found.points[:, 0], found.excess[:, 0]
-        if (index := np.flatnonzero(excess >= line.tolerance)).size:
+        if (index := np.flatnonzero(excess >= line.resolution)).size:
             near = np.argsort(np.abs(every[:, 0] - positions[index, None]), axis=1)[:, :4]
             hints = np.concatenate([slices.take(index).all_points(starts[index]), line.points(every)[near]], axis=1)
-            found = line.solve(positions[index], self._effort.scan, hints, line.tolerance).minima
+            found = line.solve(positions[index], self._effort.scan, hints, line.resolution).minima
             best[index], excess[index] = found.points[:, 0], found.excess[:, 0]
-        return np.column_stack([positions, best])[excess < line.tolerance], positions[excess >= line.tolerance]
+        return np.column_stack([positions, best])[excess < line.resolution], positions[excess >= line.resolution]
 
     def _beyond_ends(self, pieces: list[Interval], paths: list[Array]) -> Array:
         """Return the nulls halfway from the end of each path to the next feasible point beyond it.
@@ -290,11 +303,11 @@ class Tracer:
         return halfway[((halfway[:, None] > low) & (halfway[:, None] < high)).any(axis=1)]
 
 
-def _without_narrow_gaps(pieces: list[Interval]) -> list[Interval]:
-    """Return the pieces, joined across the gaps that are too narrow to be told from the roughness of the excess."""
+def _without_narrow_gaps(pieces: list[Interval], share: float) -> list[Interval]:
+    """Return the pieces, joined across the gaps that are narrower than a share of either neighbour."""
     narrow = [
         (left[1], right[0])
         for left, right in pairwise(pieces)
-        if right[0] - left[1] < _NARROWEST_GAP * max(left[1] - left[0], right[1] - right[0])
+        if right[0] - left[1] < share * max(left[1] - left[0], right[1] - right[0])
     ]
     return union([*pieces, *narrow])

@@ -15,7 +15,7 @@ from .._types import Array, Interval
 _GRID = 4001
 # The grid covers every scale between these, which is wider than the range of any parameter in sensible units.
 _SMALLEST_SCALE, _LARGEST_SCALE = 1e-9, 1e15
-# What rounding leaves of a term of order one at a double root.
+# Rounding leaves this much of a term of order one at a double root.
 _TOUCHES_ZERO = 1e-13
 # A double root is located to about the root of the rounding error.
 _SAME_POINT = 1e-7
@@ -41,7 +41,7 @@ class Transformation:
         return Formulas([self._variable], [expression])(values[:, None], np.empty(0), {}, 1)[:, 0, 0]
 
     def image(self, intervals: list[Interval]) -> tuple[list[Interval], bool]:
-        """The image, and whether the function is undefined on part of the intervals."""
+        """Return the image, and whether the function is undefined on part of the intervals."""
         pieces, undefined = [], False
         for low, high in intervals:
             singular = self._singular_points(_grid(low, high))
@@ -53,7 +53,7 @@ class Transformation:
         return union(pieces), undefined
 
     def _singular_points(self, grid: Array) -> set[float]:
-        """Where a denominator, or the argument of a root, log or sign, crosses or touches zero."""
+        """Return where a denominator, or the argument of a root, log or sign, crosses or touches zero."""
         found: set[float] = set()
         for node in sympy.preorder_traversal(self._expression):
             if node.is_Pow and not (node.exp.is_Integer and node.exp > 0):
@@ -71,7 +71,7 @@ class Transformation:
         return {x for x, before in zip(ordered, [-np.inf, *ordered], strict=False) if x - before > _SAME_POINT * abs(x)}
 
     def _zeros(self, part: Any, grid: Array) -> Array:
-        """Where a part changes sign, by bisection, which a pole or a kink does not upset."""
+        """Return where a part changes sign, by bisection, which a pole or a kink does not upset."""
         signs = np.sign(self._evaluate(part, grid))
         crossing = np.flatnonzero(signs[1:] * signs[:-1] < 0)
         low, high = grid[crossing], grid[crossing + 1]
@@ -82,7 +82,7 @@ class Transformation:
         return np.r_[high, grid[(signs == 0) & (np.r_[1, signs[:-1]] != 0)]]
 
     def _range(self, start: float, stop: float, singular: set[float]) -> Interval | None:
-        """The least and greatest values on a stretch where the function is continuous."""
+        """Return the least and greatest values on a stretch where the function is continuous."""
         inner = _grid(start, stop)[1:-1]
         margin = [_SAME_POINT * abs(end) + TINY if end in singular else 0 for end in (start, stop)]
         inner = inner[(inner >= start + margin[0]) & (inner <= stop - margin[1])]
@@ -96,7 +96,7 @@ class Transformation:
         return float(np.nanmin(values)), float(np.nanmax(values))
 
     def _limit(self, end: float, inside: float) -> float:
-        """The limit on approaching `end` from `inside`: infinite if the steps towards it stop shrinking."""
+        """Return the limit on approaching `end` from `inside`: infinite if the steps towards it stop shrinking."""
         if np.isinf(end):
             path = np.sign(end) * (1 + abs(inside)) * 10.0 ** np.arange(10, 100, 10)
         else:
@@ -118,7 +118,7 @@ class Transformation:
 
 
 def _grid(low: float, high: float) -> Array:
-    """Points from low to high, both evenly spaced and at every scale around zero."""
+    """Return points from low to high, both evenly spaced and at every scale around zero."""
     start, stop = max(low, min(-_LARGEST_SCALE, high)), min(high, max(_LARGEST_SCALE, low))
     scales = _SMALLEST_SCALE * np.sinh(
         np.linspace(np.arcsinh(start / _SMALLEST_SCALE), np.arcsinh(stop / _SMALLEST_SCALE), _GRID)

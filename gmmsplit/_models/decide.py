@@ -9,6 +9,7 @@ from .._inversion.traced import feasible_points_near
 from .._reports import notes
 from .._reports.base import ByName, Provenance, assignments, by_name
 from .._reports.results import TestResult
+from .._search.effort import STANDARD
 from .._subsets.procedure import Procedure
 from .._subsets.rule import Rule, Statistics
 from .._types import Array
@@ -18,7 +19,8 @@ from .caveats import Caveats
 def _statistics(rule: Rule, null: Array) -> Statistics:
     """Before a search may reject, it also tries the feasible points of its own set, so it accepts whatever that
     holds."""
-    first, effort = np.zeros(1, dtype=int), rule.effort
+    # Finding a search's effort can cost calls, which a rule without a search has no need of.
+    first, effort = np.zeros(1, dtype=int), rule.effort if rule.searches else STANDARD
     found = rule.statistics(null, first, effort.test)
     if not rule.searches or np.all(found.statistic <= found.critical_value()):
         return found

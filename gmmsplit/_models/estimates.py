@@ -23,7 +23,7 @@ _MISLEADING_BIAS = 0.5
 # A rank F beyond this has nothing but rounding errors in its denominator.
 _ONLY_ROUNDING = 1e11
 
-ControlsOf = Callable[[Estimate], list[tuple[str, float, float]]]
+ControlsOf = Callable[[], list[tuple[str, float, float]]]
 """Gives each control's name, estimate and variance."""
 
 
@@ -62,7 +62,7 @@ def fit_result(
         remarks.append(_negative_variance(np.array(names)[np.diag(variances) < 0], source))
 
     def control_rows() -> list[tuple[str, float, float]]:
-        rows = controls(estimate)
+        rows = controls()
         if negative := [term for term, _, variance in rows if variance < 0]:
             warn(_negative_variance(negative, source))
         return [(term, float(x), float(_root(factor * variance))) for term, x, variance in rows]

@@ -19,7 +19,7 @@ from .._design.design import Design, sample_design
 from .._design.groups import small_groups
 from .._design.rounding import without_noise
 from .._errors import SpecificationError, listing
-from .._moments import callables
+from .._moments import callables, calls
 from .._moments.residuals import Residuals
 from .._summaries.moment_source import MomentSource
 from .._types import Array, Column, Columns, Data, Expression, Expressions, MomentFunction, Parameters
@@ -166,10 +166,10 @@ class GMM(InstrumentedModel):
         self._built_on = residuals
         self._build(residuals)
 
-    def _read_rows(self, table: Table, columns: dict[Leaf, Array], read: list[Leaf]) -> callables.Columns:
+    def _read_rows(self, table: Table, columns: dict[Leaf, Array], read: list[Leaf]) -> calls.Columns:
         """Cut the columns down to the rows in use. `read` are those of a callable, which gets the result."""
         rows = self._rows
-        given = callables.Columns(table, rows.used)
+        given = calls.Columns(table, rows.used)
         columns = {leaf: values[rows.used] for leaf, values in columns.items()}
         columns |= {leaf: given[leaf.column] for leaf in read if given[leaf.column].dtype == float}
         for leaf, values in columns.items():

@@ -20,7 +20,7 @@ from .._numerics.parallel import Runner
 from .._numerics.search import spread_points
 from .._reports import notes
 from .._reports.base import Deferred, Provenance
-from .._reports.outlines import Curve, Ellipse, Plane
+from .._reports.outlines import Curve, CurvePoints, Ellipse, Plane
 from .._reports.sets import ConfidenceRegion, ConfidenceSet
 from .._search.pool import pool_of
 from .._search.solution import SearchDiagnostics
@@ -43,7 +43,8 @@ if TYPE_CHECKING:  # it imports SymPy, which linear IV otherwise never needs
 _FAR_WITH_NUISANCE = 1e3
 # It stands for an infinite end, and its square is still finite.
 _FAR_OUT = 1e100
-# The error of an end, as a share of its piece's width. It is coarse for steps, and for searches that simulate.
+# The error of an end, as a share of its piece's width. It is coarse for steps, for rough scores, and for searches that
+# simulate.
 _RESOLUTION, _COARSE_RESOLUTION = 1e-7, 1e-3
 
 Found = TypeVar("Found", ConfidenceSet, ConfidenceRegion)
@@ -52,7 +53,7 @@ Found = TypeVar("Found", ConfidenceSet, ConfidenceRegion)
 class Inversion:
     """`caveats` apply to the procedure itself; `provenance` is read once the splits have been built.
 
-    `confirm` is shown the values of some parameters that decide the set.
+    `confirm` is shown the values of some parameters that decide the set. `later` guards a computation that is put off.
     `wald` gives an estimator's result, by its name.
     """
 
@@ -63,9 +64,10 @@ class Inversion:
         caveats: Caveats,
         provenance: Callable[[], Provenance],
         confirm: Callable[[Sequence[str], Array], None],
+        later: Callable[[Callable[[], CurvePoints]], Callable[[], CurvePoints]],
         wald: Callable[..., Wald],
     ) -> None:
-        self._confirm, self._wald = confirm, wald
+        self._confirm, self._later, self._wald = confirm, later, wald
         self._procedure, self._runner, self._caveats, self._provenance = procedure, runner, caveats, provenance
         self._source, self._space = procedure.test.source, procedure.test.source.space
 
@@ -130,7 +132,7 @@ class Inversion:
         self._confirm_line(found)
         if found.undefined == [edges or (-np.inf, np.inf)]:
             raise self._undefined_everywhere(name)
-        curve = pvalue_curve(evaluator.rule, evaluator.reparam, found)
+        curve = self._later(pvalue_curve(evaluator.rule, evaluator.reparam, found))
         if outer is None or outer.is_identity:
             return self._line_result(name, found, evaluator, touches, edges, Curve(curve), []), found
         intervals, has_gaps = outer.image(found.intervals)
@@ -202,7 +204,8 @@ class Inversion:
         common = self._common(
             evaluator, not found.intervals, unbounded, touches, bool(found.undefined), found.unresolved, remarks
         )
-        is_simulated = evaluator.rule.searches and self._procedure.test.simulated_limits(self._procedure.alpha)
+        rule = evaluator.rule
+        is_simulated = rule.searches and self._procedure.test.simulated_limits(self._procedure.alpha)
         return ConfidenceSet(
             **common,
             name=name,
@@ -212,7 +215,7 @@ class Inversion:
             _edges=edges,
             _curve=curve,
             _lacks_power=self._caveats.lacks_power,
-            _resolution=_COARSE_RESOLUTION if evaluator.rule.is_stepped or is_simulated else _RESOLUTION,
+            _resolution=_COARSE_RESOLUTION if rule.is_stepped or rule.roughness or is_simulated else _RESOLUTION,
         )
 
     def of_pair(self) -> ConfidenceRegion:
@@ -315,6 +318,7 @@ class Inversion:
                 and not evaluator.diagnostics.in_doubt,
                 notes.UNBOUNDED_PLAIN if self._caveats.lacks_power else notes.UNBOUNDED: unbounded
                 and notes.POLE not in remarks,
+                notes.ROUGH: evaluator.rule.roughness and not empty,
                 notes.RAGGED: evaluator.rule.is_stepped and not empty,
                 notes.SEARCH_IN_DOUBT: evaluator.diagnostics.in_doubt,
                 notes.TOUCHES_BOUNDS_PLAIN if self._caveats.lacks_power else notes.TOUCHES_BOUNDS: touches,

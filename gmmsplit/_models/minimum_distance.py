@@ -18,7 +18,7 @@ from .._declaration.leaves import Leaf, leaves_of
 from .._design.design import Design, sample_design
 from .._errors import DataError, SpecificationError, listing
 from .._estimation.registry import EstimatorChoice
-from .._moments.callables import Columns
+from .._moments.calls import Columns
 from .._moments.residuals import Residuals, Stretched
 from .._reports.base import Provenance
 from .._summaries.moment_source import MomentSource

@@ -89,6 +89,11 @@ class Model(ABC):
     def _confirm(self, names: Sequence[str], points: Array) -> None:  # noqa: B027
         """Such a model repeats its checks at these points, which decide a result."""
 
+    def _later(self, compute: Callable[[], Answer]) -> Callable[[], Answer]:
+        """Return a computation that a result will run when it is needed, with any check that the model is still the
+        same."""
+        return compute
+
     def _derived(self) -> list[str]:
         """The attributes that hold what was computed from the sources, and can be computed again."""
         return [name for name in vars(self) if isinstance(getattr(type(self), name, None), cached_property)]
@@ -158,6 +163,8 @@ class Model(ABC):
         first_step: MethodName | None = None,
         variant: VariantName | None = None,
         small_sample: bool = False,
+        n_jobs: int = 1,
+        progress: bool = True,
     ) -> TestResult:
         r"""Test that some parameters take given values, whatever the others are.
 
@@ -179,6 +186,11 @@ class Model(ABC):
             A paper's own formula, for replication.
         small_sample : bool, default False
             Centre the covariance and allow for its error, with F critical values.
+        n_jobs : int, default 1
+            The number of parallel workers, or -1 for all. They share the calls of a function that cannot be traced,
+            and the points of a model with many rows. The result does not depend on their number.
+        progress : bool, default True
+            Show a progress bar after two seconds, on a terminal or in a notebook.
 
         Returns
         -------
@@ -238,7 +250,10 @@ class Model(ABC):
         )
         provenance = partial(self._provenance, procedure.test.uses_split, small_sample)
         self._confirm(list(values), point[None])
-        result = decide(procedure, by_name(values, point), caveats_of(procedure, self._covariance_notes), provenance)
+        with Runner(n_jobs, progress, f"{procedure.test.label} test"):
+            result = decide(
+                procedure, by_name(values, point), caveats_of(procedure, self._covariance_notes), provenance
+            )
         if others := result.nuisance_value:
             self._confirm([*values, *others], np.r_[point, list(others.values())][None])
         return result
@@ -251,6 +266,8 @@ class Model(ABC):
         method: MethodName,
         variant: VariantName | None = None,
         small_sample: bool = False,
+        n_jobs: int = 1,
+        progress: bool = True,
     ) -> Array:
         """Compute a test's statistic for all the parameters, at many points.
 
@@ -264,6 +281,8 @@ class Model(ABC):
             A paper's own formula, for replication.
         small_sample : bool, default False
             Centre the covariance and allow for its error, with F critical values.
+        n_jobs, progress
+            As in `test`.
 
         Returns
         -------
@@ -283,10 +302,11 @@ class Model(ABC):
         if not len(grid):
             return np.empty(0)
         test, replication = procedure.test, np.broadcast_to(0, len(grid))
-        by_split = [
-            test.source.map(lambda batch: (test.evaluate(batch).statistic,), grid, replication, split)[0]
-            for split in range(procedure.splits)
-        ]
+        with Runner(n_jobs, progress, f"{test.label} statistic"):
+            by_split = [
+                test.source.map(lambda batch: (test.evaluate(batch).statistic,), grid, replication, split)[0]
+                for split in range(procedure.splits)
+            ]
         statistic = by_split[0] if len(by_split) == 1 else np.quantile(by_split, 0.5, axis=0, method="higher")
         self._confirm(self.params, grid)
         if (undefined := ~np.isfinite(statistic)).any():
@@ -329,12 +349,8 @@ class Model(ABC):
         ----------
         name : str or list of two str
             A parameter, an expression in the parameters such as ``"1 / gamma"``, or two parameters.
-        method, nuisance, alpha, first_step_alpha, first_step, variant, small_sample
+        method, nuisance, alpha, first_step_alpha, first_step, variant, small_sample, n_jobs, progress
             As in `test`.
-        n_jobs : int, default 1
-            The number of parallel workers, or -1 for all. The result does not depend on it.
-        progress : bool, default True
-            Show a progress bar after two seconds, on a terminal or in a notebook.
 
         Returns
         -------
@@ -374,17 +390,18 @@ class Model(ABC):
             small_sample=small_sample,
         )
         provenance = partial(self._provenance, procedure.test.uses_split, small_sample)
-        with Runner(n_jobs, progress, f"{procedure.test.label} set for {listing(names)}", "points") as runner:
+        with Runner(n_jobs, progress, f"{procedure.test.label} set for {listing(names)}") as runner:
             inversion = Inversion(
                 procedure,
                 runner,
                 caveats_of(procedure, self._covariance_notes),
                 provenance,
                 self._confirm,
+                self._later,
                 partial(self._wald, small_sample),
             )
             found = inversion.of_pair() if len(names) == 2 else inversion.of_scalar(label, function)
-        return found if found.is_empty else replace(found, notes=(*doubt_about_model(procedure), *found.notes))
+            return found if found.is_empty else replace(found, notes=(*doubt_about_model(procedure), *found.notes))
 
     def _wald(self, small_sample: bool, estimator: EstimatorName | None, one_step: bool = False) -> Wald:
         if self._full.jumps:
@@ -394,7 +411,7 @@ class Model(ABC):
             return Wald.of_one_step(self._estimator, source, self.params)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", GmmsplitWarning)  # they are about a fit that the user has not asked for
-            return Wald.of_fit(self.fit(estimator, small_sample=small_sample), self.params)
+            return Wald.of_fit(self.fit(estimator, small_sample=small_sample, progress=False), self.params)
 
     @cached_property
     def _estimator(self) -> Estimator:
@@ -414,7 +431,14 @@ class Model(ABC):
         return f"Standard errors and diagnostics need a Jacobian. {no_jacobian(self._full.jumps)} The S set applies."
 
     @_question
-    def fit(self, estimator: EstimatorName | None = None, *, small_sample: bool = False) -> Fit:
+    def fit(
+        self,
+        estimator: EstimatorName | None = None,
+        *,
+        small_sample: bool = False,
+        n_jobs: int = 1,
+        progress: bool = True,
+    ) -> Fit:
         """Estimate the parameters. The standard errors assume strong identification.
 
         Parameters
@@ -425,6 +449,8 @@ class Model(ABC):
         small_sample : bool, default False
             Centre the covariance, and use t and F distributions for Wald intervals and J. Centring changes the weights
             of two-step GMM, and so moves its estimate a little.
+        n_jobs, progress
+            As in `test`.
 
         Returns
         -------
@@ -443,11 +469,18 @@ class Model(ABC):
         0.284
         """
         choice = find_estimator(estimator, self._ESTIMATORS)
-        with np.errstate(all="ignore"):
+        with Runner(n_jobs, progress, "Estimating"), np.errstate(all="ignore"):
             estimate = choice.run(self._small_sample_estimator if small_sample else self._estimator)
         self._confirm(self._declared, estimate.params[None, : len(self._declared)])
         provenance = self._provenance(choice.uses_split, small_sample)
-        fit = fit_result(choice, estimate, self._declared, self._controls_of, provenance, self._fit_notes(choice))
+        fit = fit_result(
+            choice,
+            estimate,
+            self._declared,
+            self._later(partial(self._controls_of, estimate)),
+            provenance,
+            self._fit_notes(choice),
+        )
         return replace(fit, _single_instrument=single_instrument(self._source)) if choice.is_plain_iv else fit
 
     @_question
@@ -520,7 +553,10 @@ class Model(ABC):
         if self._full.jumps:
             parts.remarks.append(f"There is no estimate. {self._why_no_estimate}")
         else:
-            parts.add_estimate(partial(self.fit, estimator, small_sample=small_sample), self.diagnostics)
+            n_jobs, progress = options.get("n_jobs", 1), options.get("progress", True)
+            fit = partial(self.fit, estimator, small_sample=small_sample, n_jobs=n_jobs, progress=progress)
+            with Runner(n_jobs, progress, "Diagnosing"):
+                parts.add_estimate(fit, self.diagnostics)
         provenance = self._provenance(parts.uses_split, small_sample)
         results = parts.fit, tuple(parts.sets), parts.diagnostics, provenance
         remarks = parts.notes(alpha, self._covariance_notes, provenance)

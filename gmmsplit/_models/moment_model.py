@@ -13,7 +13,7 @@ from .._declaration.space import Space
 from .._design.design import Design, SampleDesign
 from .._errors import SpecificationError, listing, warn
 from .._estimation.registry import EstimatorChoice
-from .._moments.callables import Columns
+from .._moments.calls import Columns
 from .._moments.residuals import Residuals
 from .._moments.structure import Probe
 from .._reports import notes
@@ -107,9 +107,23 @@ class MomentModel(RowModel):
             finally:
                 self._report_failures()
 
+    def _later(self, compute: Callable[[], Answer]) -> Callable[[], Answer]:
+        if (checked := self._callable) is None or checked.residuals is not checked.direct:
+            return compute
+
+        def unless_changed() -> Answer:
+            if checked.direct.has_changed():
+                raise SpecificationError(
+                    "The moment function has changed since this result was begun: it gives other values at the same "
+                    "theta. Restore whatever it reads from outside, or ask the model again."
+                )
+            return compute()
+
+        return unless_changed
+
     def _report_failures(self) -> None:
         if self._callable is not None:
-            self._callable.direct.failures.warn_once()
+            self._callable.direct.calls.warn_of_failures()
 
     def _confirm(self, names: Sequence[str], points: Array) -> None:
         if self._callable is not None and self._callable.residuals is not self._callable.direct:

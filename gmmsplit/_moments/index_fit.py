@@ -250,6 +250,7 @@ class Profiled(Residuals):
 
     def __init__(self, fit: IndexFit) -> None:
         self.fit, self.count, self.linear = fit, fit.function.count, fit.function.linear
+        self.calls_function = fit.function.calls_function
 
     def values(self, points: Array, replication: Array) -> Array:
         return self.fit.at(points).smoothed

@@ -17,6 +17,7 @@ from .._declaration.space import Space
 from .._errors import SpecificationError
 from .._types import Array
 from .callables import CallableResiduals, agree
+from .calls import Call
 from .residuals import Residuals
 from .smoothing import Smoothing
 from .symbolic import Formulas, SymbolicResiduals, differentiate
@@ -39,6 +40,7 @@ class IndexedFunction(ABC):
     """In the parameters and the indices together."""
     is_additive: bool
     """Whether each index is simply added to one residual, so that its terms can be partialled out."""
+    calls_function: bool = False
     is_stepped: bool = False
     """Whether the residuals jump as an index moves."""
 
@@ -135,10 +137,12 @@ def _offset(index: Any, indices: list[Any], expressions: Sequence[Any]) -> Any:
 
 
 class IndexedCallable(IndexedFunction):
-    """A callable that reads the indices as columns, and cannot be traced. It is called at one point after another.
+    """A callable that reads the indices as columns, and cannot be traced.
 
     `given` holds the indices at which it is known to be defined.
     """
+
+    calls_function = True
 
     def __init__(
         self, direct: CallableResiduals, space: Space, names: Sequence[str], given: Array, linear: bool
@@ -188,16 +192,18 @@ class IndexedCallable(IndexedFunction):
         return fixed
 
     def _reading(self, indices: Array) -> CallableResiduals:
-        return self._direct.with_columns(dict(zip(self.names, indices, strict=True)))
+        return self._direct.with_columns(self._as_columns(indices))
+
+    def _as_columns(self, indices: Array) -> Mapping[str, Array]:
+        return dict(zip(self.names, indices, strict=True))
 
     def values(self, points: Array, indices: Array) -> Array:
-        found = np.full((len(points), self.count, self.rows), np.nan)
-        for j in np.flatnonzero(np.isfinite(indices).all(axis=(1, 2))):
-            found[j] = self._reading(indices[j]).values(points[[j]], np.empty(0))[0]
-        return found
+        return self._direct.calls.values(
+            [Call(*each) for each in zip(points, map(self._as_columns, indices), strict=True)]
+        )
 
     def values_or_nan(self, point: Array, indices: Array) -> Array:
-        return self._reading(indices).values_or_nan(point)
+        return np.asarray(self._reading(indices).values_or_nan(point[None])[0])
 
     def _slopes(self, points: Array, indices: Array) -> Array:
         """Since rows do not affect each other, one pair of calls gives every row's slope."""
@@ -215,7 +221,4 @@ class IndexedCallable(IndexedFunction):
         return self.values(points, indices), slopes
 
     def derivatives(self, points: Array, indices: Array) -> Array:
-        found = np.full((*points.shape, self.count, self.rows), np.nan)
-        for j in np.flatnonzero(np.isfinite(indices).all(axis=(1, 2))):
-            found[j] = self._reading(indices[j]).derivatives(points[[j]], np.empty(0))[0]
-        return found
+        return self._direct.derivatives_with(points, list(map(self._as_columns, indices)))

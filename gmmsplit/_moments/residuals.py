@@ -38,6 +38,8 @@ class Residuals(ABC):
     replications: int = 1
     linear: bool = False
     separation: Separation | None = None
+    calls_function: bool = False
+    """Whether each point costs a call of the user's function."""
 
     @abstractmethod
     def values(self, points: Array, replication: Array) -> Array:
@@ -113,6 +115,7 @@ class Restricted(Residuals):
     def __init__(self, base: Residuals, parameters: int, free: list[int], kept: list[int]) -> None:
         self._base, self._parameters, self._free, self._kept = base, parameters, free, kept
         self.count, self.linear, self.replications = len(kept), base.linear, base.replications
+        self.calls_function = base.calls_function
         if (inner := base.separation) is not None:
             outer = tuple(free.index(j) for j in inner.outer if j in free)
             self.separation = Separation(outer, inner.size, inner.leading, self._basis, self._coefficients)
@@ -145,7 +148,7 @@ class Products(Residuals):
         self._base = base
         self._residual, instrument = np.nonzero(kept)
         self._factors = instruments.T[instrument]
-        self.count, self.linear = len(instrument), base.linear
+        self.count, self.linear, self.calls_function = len(instrument), base.linear, base.calls_function
 
     def values(self, points: Array, replication: Array) -> Array:
         return self._base.values(points, replication)[:, self._residual] * self._factors
@@ -160,6 +163,7 @@ class Stretched(Residuals):
     def __init__(self, base: Residuals, factor: float) -> None:
         self._base, self._factor = base, factor
         self.count, self.linear, self.replications = base.count, base.linear, base.replications
+        self.calls_function = base.calls_function
         if (inner := base.separation) is not None:
             self.separation = replace(inner, basis=self._basis)
 

@@ -8,7 +8,7 @@ import numpy as np
 from .._declaration.space import Space
 from .._errors import SpecificationError
 from .._types import Array
-from .callables import Columns
+from .calls import Columns
 from .shortcuts import check_points
 
 # The rows' differences are small, so they keep about this share of their size through the rounding of the values.
@@ -20,7 +20,8 @@ class RowByRow:
     """The function sees each row as a pandas Series.
 
     Restrictions are usually estimates less a model's values. Then every row differs from the first by the same amount
-    at every point, and one call serves for all. That is checked at sample points, and at those that decide a result.
+    at every point, and one call serves for all. That is checked at sample points, and at those that decide a result,
+    on two random mixtures of the rows, whose difference would show a change in any of them.
     """
 
     usage = "f(theta, estimates), with theta a 1-D array and estimates a read-only pandas Series"
@@ -28,11 +29,21 @@ class RowByRow:
     def __init__(self, function: Callable[[Array, Any], Any], data: Columns, space: Space) -> None:
         self._function, self._names = function, list(data)
         self._rows = self._as_series(data)
+        weights = np.random.default_rng(0).standard_normal((2, len(self._rows))) / np.sqrt(len(self._rows))
+        self._mixtures = self._as_series(
+            {name: data[name][0] + weights @ (data[name] - data[name][0]) for name in data}
+        )
         self._offsets: Array | None = None
-        points = check_points(space)
-        tried = map(self._offsets_at, space.probes())
-        self._offsets = next((found for found in tried if found is not None), None)
-        self.confirm(points[:: 1 + len(points) // _CHECKED_POINTS])
+        self._confirmed: set[bytes] = set()
+        for point in space.probes(1):
+            if (offsets := self._offsets_at(point, [*self._rows, *self._mixtures])) is not None:
+                self._offsets, self._difference = offsets[:-2], offsets[-1] - offsets[-2]
+                break
+        self.confirm(check_points(space))
+
+    @property
+    def rows_move_together(self) -> bool:
+        return self._offsets is not None
 
     def _as_series(self, data: Mapping[str, Array]) -> list[Any]:
         import pandas as pd
@@ -50,20 +61,22 @@ class RowByRow:
             raise SpecificationError(f"The restrictions' function must return a vector, not shape {values.shape}.")
         return anp.ravel(values)
 
-    def _offsets_at(self, point: Array) -> Array | None:
+    def _offsets_at(self, point: Array, rows: list[Any]) -> Array | None:
         try:
             with np.errstate(all="ignore"):
-                values = np.array([self._call(point.copy(), row) for row in self._rows], dtype=float)
+                values = np.array([self._call(point.copy(), row) for row in rows], dtype=float)
         except Exception:  # a fault of the function's own is reported when the model calls it
             return None
         return values - values[0] if np.isfinite(values).all() else None
 
     def confirm(self, points: Array) -> bool:
-        """Whether the shortcut, if there is one, holds at a few of these points. If not, it is dropped."""
+        """Return whether the shortcut, if there is one, holds at a few of these points. If not, it is dropped."""
         for point in points[:: 1 + len(points) // _CHECKED_POINTS]:
-            if self._offsets is None or (found := self._offsets_at(point)) is None:
+            if self._offsets is None or point.tobytes() in self._confirmed:
                 continue
-            if (np.abs(found - self._offsets) > _SAME_OFFSETS * np.abs(self._offsets).max(axis=0)).any():
+            self._confirmed.add(point.tobytes())
+            found, size = self._offsets_at(point, self._mixtures), np.abs(self._offsets).max(axis=0)
+            if found is not None and (np.abs(found[1] - self._difference) > _SAME_OFFSETS * size).any():
                 self._offsets = None
                 return False
         return True

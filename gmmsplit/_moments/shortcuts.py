@@ -9,7 +9,8 @@ from .._declaration.space import Space
 from .._errors import warn
 from .._numerics.search import spread_points
 from .._types import Array, MomentFunction
-from .callables import CallableResiduals, Columns, agree
+from .callables import CallableResiduals, agree
+from .calls import Columns, Mode
 from .jumps import find_jumps
 from .residuals import LinearResiduals, Residuals
 from .symbolic import SymbolicResiduals
@@ -43,15 +44,17 @@ class CheckedCallable:
         if not len(points := direct.mild_points[:_JACOBIAN_POINTS]):
             return  # the model reports this, with the row at fault
         self._points, self._differences = points, direct.derivatives(points, np.zeros(len(points), dtype=int))
-        self.jumps = find_jumps(lambda line: np.array(list(map(direct.values_or_nan, line))), space, direct.mild_points)
-        for mode in () if self.jumps else ("forward", "reverse", "differences"):
-            direct.mode = mode
-            if mode == "differences" or self._has_right_jacobian(direct):
+        # A jump is a step in some rows but not in all, so rows that always move together have none.
+        if not getattr(function, "rows_move_together", False):
+            self.jumps = find_jumps(direct.values_or_nan, space, direct.mild_points)
+        modes: tuple[Mode | None, ...] = () if self.jumps else ("forward", "reverse", None)
+        for direct.mode in modes:
+            if direct.mode is None or self._has_right_jacobian(direct):
                 break
         direct.may_fall_back = True
         if (traced := self._traced()) is not None:
             self.jumps = traced.jumps(space)
-        if direct.mode == "differences" and not self.jumps:
+        if direct.mode is None and not self.jumps:
             instead = (
                 "finite differences give its Jacobian, which is slower and less exact"
                 if traced is None
@@ -76,9 +79,9 @@ class CheckedCallable:
         slope = self.direct.derivatives(self._points[:1], np.zeros(1, dtype=int))[0, parameter]
         for point in self._thinned(check_points(self._space)):
             at_zero = np.where(np.arange(len(point)) == parameter, 0, point)
-            values = self.direct.values_or_nan(point)
+            values, rest = self.direct.values_or_nan(np.array([point, at_zero]))
             if np.isfinite(values).all() and not _same_values(
-                self.direct.values_or_nan(at_zero) + point[parameter] * slope, values, _SAME_JACOBIAN / 100
+                rest + point[parameter] * slope, values, _SAME_JACOBIAN / 100
             ):
                 return False
         return True
@@ -88,8 +91,8 @@ class CheckedCallable:
 
     def _is_the_function(self, candidate: Residuals, points: Array) -> bool:
         return candidate.count == self.direct.count and all(
-            _same_values(candidate.values(point[None], np.zeros(1, dtype=int))[0], self.direct.values_or_nan(point))
-            for point in self._thinned(points)
+            _same_values(candidate.values(point, np.zeros(1, dtype=int))[0], self.direct.values_or_nan(point)[0])
+            for point in self._thinned(points)[:, None]
         )
 
     def _has_right_jacobian(self, candidate: Residuals) -> bool:

@@ -44,6 +44,17 @@ class Landscape:
     exact: Callable[[Array, Array], Quadratics] | None = None
     """Returns quadratic models of the squared lengths, if they can be had without finite differences."""
     noise: float = ROUNDING_NOISE
+    roughness: float = 0.0
+    """About how far the vectors can jump."""
+
+    def spacing(self, steepness: Array) -> Array:
+        """Return finite-difference steps as shares of the scale, given how fast the vectors move along each variable.
+
+        A difference is most accurate when it moves them by about the square root of their noise. Jumps add up
+        along a step, so they call for a longer one.
+        """
+        change = max(0.3 * self.noise**0.5, 1.5 * self.roughness**0.5)
+        return np.clip(change / (steepness + TINY), _SPACINGS[0], max(_SPACINGS[1], self.roughness))
 
     def squares(self, problem: Array, points: Array) -> Array:
         assert self.scores is not None
@@ -111,7 +122,8 @@ class Descent:
         self._stopping, self._direction = stopping, direction
         self._low, self._high = (np.broadcast_to(side, starts.shape) for side in box or (landscape.low, landscape.high))
         self.points = np.clip(starts, self._low, self._high)
-        self._best = landscape.models(problem, self.points, _FIRST_SPACING * landscape.scale(self.points))
+        spacing = max(_FIRST_SPACING, landscape.roughness / 10) * landscape.scale(self.points)
+        self._best = landscape.models(problem, self.points, spacing)
         self.excess = limits.excess(self._best.value)
         self._at, self._here = self.points.copy(), Quadratics(*(part.copy() for part in self._best))
         self._secant = np.zeros(self._best.hessian.shape)
@@ -140,7 +152,9 @@ class Descent:
         return self
 
     def _tolerance(self, index: Array) -> Array:
-        return self._stopping.tolerance + self._stopping.relative * np.abs(self.excess[index])
+        return max(self._stopping.tolerance, self._landscape.roughness / 10) + self._stopping.relative * np.abs(
+            self.excess[index]
+        )
 
     def _gain(self, index: Array, points: Array, excess: Array) -> Array:
         """Return how much better the points are than each descent's best one, in units of the excess.
@@ -184,8 +198,7 @@ class Descent:
         is_damped = (damping * length > 0.3) & (damping > 0.3)
         going = is_uphill | is_damped | ~(np.abs(predicted) < self._tolerance(index))
         self._active = index[going]
-        # Differences are most accurate when they move the scores by about the square root of their noise.
-        spacing = scale * np.clip(0.3 * self._landscape.noise**0.5 / (steepness + TINY), *_SPACINGS)
+        spacing = scale * self._landscape.spacing(steepness)
         return self._active, trials[going], spacing[going], predicted[going], is_damped[going]
 
     def _scaled(self, index: Array, scale: Array) -> Quadratics:

@@ -29,12 +29,12 @@ np.empty(4_000_000)
 
 
 def runs_across_batch(count: int, size: int) -> bool:
-    """Whether `count` matrices of order `size` are best handled with the batch last in memory."""
+    """Return whether `count` matrices of order `size` are best handled with the batch last in memory."""
     return size <= 16 and count >= 12 * size
 
 
 def batch_last(stack: Array) -> Array:
-    """A view of the stack with the batch axis last, copied only if that axis is not contiguous."""
+    """Return a view of the stack with the batch axis last, copied only if that axis is not contiguous."""
     moved = stack.transpose(*range(1, stack.ndim), 0)
     return moved if moved.strides[-1] in (0, moved.itemsize) else np.ascontiguousarray(moved)
 
@@ -124,7 +124,7 @@ def solve_triangular(factors: Array, right: Array, *, transposed: bool = False) 
 
 
 def inverse(matrices: Array) -> Array:
-    """Of any square matrices."""
+    """Return the inverses of any square matrices."""
     try:
         return np.linalg.inv(matrices)
     except np.linalg.LinAlgError:
@@ -134,7 +134,10 @@ def inverse(matrices: Array) -> Array:
 
 
 def triangular_factor(matrices: Array) -> Array:
-    """The R of a QR decomposition, of one matrix or a stack. A tall matrix is taken in blocks that fit in cache."""
+    """Return the R of a QR decomposition, of one matrix or a stack.
+
+    A tall matrix is taken in blocks that fit in cache.
+    """
     step = max(_CACHED_ENTRIES // max(matrices.shape[-1], 1), 8 * matrices.shape[-1])
     if matrices.shape[-2] > 2 * step:
         starts = range(0, matrices.shape[-2], step)
@@ -180,7 +183,7 @@ def eigenvalues(matrices: Array) -> Array:
 
 
 def symmetric_power(matrices: Array, power: float, floor: float) -> Array:
-    """A power of symmetric matrices, after raising their eigenvalues to at least `floor`."""
+    """Return a power of symmetric matrices, after raising their eigenvalues to at least `floor`."""
     values, vectors = eigh(matrices)
     return (vectors * np.maximum(values, floor)[:, None, :] ** power) @ transpose(vectors)
 
@@ -217,7 +220,7 @@ def relative_eigenvalues(matrices: Array, metrics: Array) -> Array:
 
 
 def independent_columns(matrix: Array, norms: Array, tolerance: float = _REDUNDANT_COLUMN) -> Array:
-    """A mask of the columns that are not combinations of earlier ones, relative to `norms`."""
+    """Return a mask of the columns that are not combinations of earlier ones, relative to `norms`."""
     basis = np.zeros((min(matrix.shape), len(matrix)))
     keep = np.zeros(matrix.shape[1], dtype=bool)
     rank = 0

@@ -27,11 +27,11 @@ _MOST_ROUNDS = 60
 # Only a function that is rough everywhere needs more than this on one line.
 _MOST_SAMPLES_PER_LINE = 4000
 _ROUGH_LINE = 700
-# The error of a statistic's root, when its covariance has a condition number of about a million.
+# A statistic's root has about this error when its covariance has a condition number of a million.
 ROUNDING_NOISE = 1e-10
 # A score that turns within less than this has jumped, as it does where the Jacobian changes sign.
 _THINNEST_TURN = 1e-9
-# On a rough line, which keeps its samples within the budget.
+# A rough line is not subdivided beyond this width, which keeps its samples within the budget.
 _THINNEST_ON_ROUGH_LINE = 1e-4
 
 
@@ -58,7 +58,7 @@ class LineSamples:
         return self.take(np.flatnonzero(below_previous & below_next & np.isfinite(value)))
 
     def unresolved(self) -> bool:
-        """Whether sampling stopped at its budget on some line."""
+        """Return whether sampling stopped at its budget on some line."""
         return bool(np.bincount(self.line).max() >= _MOST_SAMPLES_PER_LINE)
 
 
@@ -172,7 +172,7 @@ def _merge(parts: list[LineSamples]) -> LineSamples:
 
 
 def _bend(samples: LineSamples, curve: Array) -> Array:
-    """For each interval, a bound B such that `curve` stays within B s (1 - s) of its chord."""
+    """For each interval, return a bound B such that `curve` stays within B s (1 - s) of its chord."""
     width = np.where(np.diff(samples.line) == 0, np.diff(samples.position), np.nan)
     slope = np.diff(curve, axis=0) / width[:, None]
     curvature = np.sqrt(squared_norm(np.diff(slope, axis=0))) / (width[1:] + width[:-1])
@@ -181,7 +181,7 @@ def _bend(samples: LineSamples, curve: Array) -> Array:
 
 
 def _turns(samples: LineSamples) -> Array:
-    """Whether some score points in quite different directions at the two ends of each interval."""
+    """Return whether some score points in quite different directions at the two ends of each interval."""
     turns = np.zeros(len(samples.line) - 1, dtype=bool)
     for score in samples.reading[1:]:
         direction = score / np.sqrt(squared_norm(score) + 0.01)[:, None]
@@ -190,7 +190,7 @@ def _turns(samples: LineSamples) -> Array:
 
 
 def _may_cross(samples: LineSamples, height: Array) -> Array:
-    """Whether `height` may pass through zero inside each interval whose ends share a sign."""
+    """Return whether `height` may pass through zero inside each interval whose ends share a sign."""
     left, right = height[:-1], height[1:]
     bend = _bend(samples, height[:, None])
     for score in samples.reading[1:]:

@@ -1,79 +1,97 @@
-"""Running independent pieces of work, with a progress bar once they prove slow."""
+"""Running independent pieces of work, with a progress bar once they prove slow.
+
+A question opens a `Runner`. The code far below it reaches that runner through the functions of this module, which
+work in sequence when there is none. No caller cuts its work by the number of workers in a way that could change a
+result.
+"""
 
 import sys
 import time
-from collections.abc import Callable, Iterator, Sequence
+import uuid
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from contextvars import ContextVar
-from typing import Any, TypeVar
+from functools import cached_property
+from typing import Any, Generic, TypeVar
 
-from .._errors import SpecificationError
+import numpy as np
+
+from .._errors import SpecificationError, warn
 
 _Piece = TypeVar("_Piece")
 _Result = TypeVar("_Result")
 
 _QUIET_SECONDS = 2.0
-_counting: ContextVar["Runner | None"] = ContextVar("counting", default=None)
-
-
-def count_work(size: int) -> None:
-    """Tell the progress bar, if there is one, of slow work that its runner did not hand out."""
-    if (runner := _counting.get()) is not None:
-        runner.advance(size)
+_active: ContextVar["Runner | None"] = ContextVar("runner", default=None)
+# A worker process keeps the last function that it was sent, by its key.
+_received: dict[str, Callable[[Any], Any]] = {}
 
 
 def _is_watched() -> bool:
-    """Whether standard error is a terminal or a notebook's cell, and not a log."""
+    """Return whether standard error is a terminal or a notebook's cell, and not a log."""
     is_notebook = type(sys.stderr).__module__.startswith(("ipykernel", "google.colab", "marimo"))
     return is_notebook or bool(getattr(sys.stderr, "isatty", bool)())
 
 
 class Runner:
-    """Maps a function over pieces, in order, and counts the work done on standard error.
+    """The workers and the progress bar of one question.
 
-    Callers cut the pieces without regard to `n_jobs`, so results do not depend on it.
+    Without a `total`, the bar counts all the work that it hears of.
     """
 
-    def __init__(self, n_jobs: int, progress: bool, label: str, unit: str, total: int | None = None) -> None:
+    def __init__(
+        self, n_jobs: int, progress: bool, label: str, unit: str = "evaluations", total: int | None = None
+    ) -> None:
         if isinstance(n_jobs, bool) or not hasattr(n_jobs, "__index__") or n_jobs == 0:
             raise SpecificationError(f"n_jobs must be a number of workers, or -1 for all, not {n_jobs!r}.")
-        self._n_jobs = int(n_jobs)
+        self.n_jobs, self.total = int(n_jobs), total
         self._show_after = time.monotonic() + _QUIET_SECONDS if progress and _is_watched() else float("inf")
         self._appearance = {"desc": label, "unit": f" {unit}", "total": total, "leave": False}
-        self._done = 0
+        self._done, self._resources = 0, ExitStack()
         self._bar: Any = None
 
     def __enter__(self) -> "Runner":
-        self._token = _counting.set(self)
+        self._resources.callback(_active.reset, _active.set(self))
         return self
 
     def __exit__(self, *failure: object) -> None:
-        _counting.reset(self._token)
-        if self._bar is not None:
-            self._bar.close()
+        self._resources.close()
+
+    @cached_property
+    def threads(self) -> ThreadPoolExecutor:
+        import joblib
+
+        count = self.n_jobs if self.n_jobs > 0 else max(joblib.cpu_count() + 1 + self.n_jobs, 1)
+        return self._resources.enter_context(ThreadPoolExecutor(count))
+
+    @cached_property
+    def processes(self) -> tuple[Any, int]:
+        """A `joblib.Parallel` that stays open, and its number of workers.
+
+        `joblib.parallel_config` can choose its backend.
+        """
+        import joblib
+
+        workers = joblib.Parallel(self.n_jobs, prefer="processes", return_as="generator", batch_size=1)
+        return self._resources.enter_context(workers), joblib.effective_n_jobs(self.n_jobs)
 
     def map(
-        self,
-        function: Callable[[_Piece], _Result],
-        pieces: Sequence[_Piece],
-        sizes: Sequence[int],
-        prefer: str,
+        self, function: Callable[[_Piece], _Result], pieces: Sequence[_Piece], sizes: Sequence[int], prefer: str | None
     ) -> list[_Result]:
-        """`prefer` is "threads" or "processes"; `joblib.parallel_config` overrides it."""
+        """Return the function's results in order. `prefer` is "threads", "processes", or None to work in sequence."""
         results: Iterator[_Result]
-        if self._n_jobs == 1 or len(pieces) == 1:
+        if self.n_jobs == 1 or len(pieces) == 1 or prefer is None:
             results = map(function, pieces)
         else:
             import joblib
 
-            workers = joblib.Parallel(n_jobs=self._n_jobs, prefer=prefer, return_as="generator")
+            workers = joblib.Parallel(n_jobs=self.n_jobs, prefer=prefer, return_as="generator")
             results = workers(joblib.delayed(function)(piece) for piece in pieces)
-        collected, token = [], _counting.set(None)  # the pieces count for themselves
-        try:
-            for result, size in zip(results, sizes, strict=True):
-                collected.append(result)
-                self.advance(size)
-        finally:
-            _counting.reset(token)
+        collected = []
+        for result, size in zip(results, sizes, strict=True):
+            collected.append(result)
+            self.advance(size)
         return collected
 
     def advance(self, size: int) -> None:
@@ -83,4 +101,74 @@ class Runner:
         elif time.monotonic() > self._show_after:
             from tqdm import tqdm
 
-            self._bar = tqdm(initial=self._done, **self._appearance)
+            self._bar = self._resources.enter_context(tqdm(initial=self._done, **self._appearance))
+
+
+def count_work(size: int) -> None:
+    """Tell the progress bar, if there is one, of so many evaluations."""
+    if (runner := _active.get()) is not None and runner.total is None:
+        runner.advance(size)
+
+
+def in_threads(function: Callable[[_Piece], _Result], pieces: Iterable[_Piece]) -> Iterator[_Result]:
+    """Yield the function's results in order.
+
+    The first piece runs here, which fills the caches that the others share.
+    """
+    pieces, runner = iter(pieces), _active.get()
+    for piece in pieces:
+        yield function(piece)
+        if runner is not None and runner.n_jobs != 1:
+            yield from runner.threads.map(function, pieces)
+
+
+class SlowFunction(Generic[_Piece, _Result]):
+    """A function whose calls go to the runner's worker processes. It is pickled once, and unpickled once by each."""
+
+    def __init__(self, function: Callable[[_Piece], _Result]) -> None:
+        self.function = function
+        self._parcel: tuple[Runner, str, Any] | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return SlowFunction, (self.function,)
+
+    def map(self, pieces: Sequence[_Piece]) -> Iterator[_Result]:
+        runner = _active.get()
+        if runner is None or runner.n_jobs == 1 or len(pieces) < 2 or (parcel := self._packed(runner))[1] is None:
+            for piece in pieces:
+                count_work(1)
+                yield self.function(piece)
+            return
+        import joblib
+
+        workers, count = runner.processes
+        ends = np.linspace(0, len(pieces), min(count, len(pieces)) + 1).astype(int)
+        shares = [pieces[start:stop] for start, stop in zip(ends, ends[1:], strict=False)]
+        for results in list(workers(joblib.delayed(_run)(*parcel, share) for share in shares)):
+            count_work(len(results))
+            yield from results
+
+    def _packed(self, runner: Runner) -> tuple[str, Any]:
+        """Return a key and the pickled function, as an array, which joblib sends only once if it is large.
+
+        It is pickled again for each question, since what it reads from outside may have changed.
+        """
+        if self._parcel is None or self._parcel[0] is not runner:
+            import cloudpickle
+
+            try:
+                payload = np.frombuffer(cloudpickle.dumps(self.function), dtype=np.uint8)
+            except Exception as error:  # pickling fails in many ways
+                payload = None
+                warn(f"The moment function cannot be sent to other processes, so n_jobs has no effect on it: {error}")
+            self._parcel = runner, uuid.uuid4().hex, payload
+        return self._parcel[1:]
+
+
+def _run(key: str, payload: Any, pieces: Sequence[Any]) -> list[Any]:
+    if (function := _received.get(key)) is None:
+        import cloudpickle
+
+        _received.clear()
+        function = _received[key] = cloudpickle.loads(payload.tobytes())
+    return [function(piece) for piece in pieces]

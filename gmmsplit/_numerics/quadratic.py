@@ -14,7 +14,7 @@ def form(matrices: Array, vectors: Array) -> Array:
 
 
 def least_direction(numerators: Array, denominators: Array) -> Array:
-    """The unit vectors that minimise the ratio."""
+    """Return the unit vectors that minimise the ratio."""
     if numerators.shape[1] == 2:
         return _least_in_plane(numerators, denominators, None)[0]
     factors = cholesky(numerators + denominators)
@@ -24,7 +24,7 @@ def least_direction(numerators: Array, denominators: Array) -> Array:
 
 
 def least_ratio_subject_to(numerators: Array, denominators: Array, constraints: Array) -> tuple[Array, Array]:
-    """The direction v that minimises the ratio subject to `v' constraint v <= 0`, and that minimum.
+    """Return the direction v that minimises the ratio subject to `v' constraint v <= 0`, and that minimum.
 
     The constraint must be satisfiable. The values that two quadratic forms take on a sphere have a
     convex outline, so the Lagrangian dual has no gap, and the optimum lies in the plane of its two least
@@ -67,7 +67,7 @@ def _dual_plane(objectives: Array, constraints: Array) -> Array:
 
 
 def _null_directions(first: Array, off: Array, second: Array) -> list[Array]:
-    """The two directions on which a 2 x 2 form is zero; NaN if it is definite."""
+    """Return the two directions on which a 2 x 2 form is zero; NaN if it is definite."""
     pivot = -off - np.copysign(np.sqrt(off * off - first * second), off)
     return [np.array([pivot, first]).T, np.array([second, pivot]).T]
 

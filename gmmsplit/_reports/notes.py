@@ -32,6 +32,10 @@ UNITS = (
     "These moments have no instruments to set their scale, so the first step weights them equally, and the two-step "
     "estimate depends on their units. The estimators 'cue' and 'iterated' do not."
 )
+ROUGH = (
+    "The statistic jumps slightly from point to point, as it does for a simulation with thresholds, so the ends are "
+    "good to about 1% of the set's width."
+)
 RAGGED = (
     "The statistic is a step function, so accepted and rejected values alternate near the set's edge. Those small gaps "
     "are closed, and right at the edge a test may differ."

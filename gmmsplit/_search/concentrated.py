@@ -26,13 +26,14 @@ from .._types import Array
 from .least_squares import SumOfSquares
 from .pool import pool_of
 
-# What the strong parameters' error adds to the root of a statistic: from a descent, and from a linear solve.
+# The strong parameters' error adds this much to the root of a statistic, after a descent and after a linear solve.
 _NOISE, _LINEAR_NOISE = 1e-6, 1e-10
 _DESCENT = Stopping(iterations=100, tolerance=1e-14, first_damping=0.5)
 _STRIDES, _STRIDE = 4, Stopping(iterations=6, tolerance=1e-2, relative=1e-3, first_damping=0.5)
-# Of a Jacobian whose columns have unit length. It is above the error of a numerical derivative.
+# A smaller singular value of a Jacobian with unit columns counts as zero. It is above the error of a numerical
+# derivative.
 _NO_SLOPE = 1e-7
-# Enough for the whole sample and a split's two sides, at a few nulls.
+# This is enough for the whole sample and a split's two sides, at a few nulls.
 _REMEMBERED_BATCHES = 32
 
 
@@ -103,7 +104,10 @@ class ConcentratedSource(Source):
 
     @cached_property
     def _stages(self) -> list[_Stage]:
-        """First the parameters that are identified by residuals which hold no others; then the rest, by all."""
+        """The first stage fits the parameters that are identified by residuals which hold no others.
+
+        The second fits the rest.
+        """
         base, first = self.base, np.zeros(1, dtype=int)
         holds = np.full((len(base.space), base.equations), bool(base.jumps))
         corners = [base.space.low, base.space.high] if base.space.bounded else []
@@ -129,14 +133,17 @@ class ConcentratedSource(Source):
         return np.asarray(stage.residuals[self.base.sample(role, split).design.residual_of_moment])
 
     def own_moments(self, jacobian: Array, role: Role, split: int) -> Array:
-        """A, from the Jacobian in all the parameters. Instruments are orthonormal, so these are 2SLS's weights."""
+        """Return A, from the Jacobian in all the parameters.
+
+        Instruments are orthonormal, so these are 2SLS's weights.
+        """
         own = np.concatenate(
             [jacobian[:, :, each.parameters] * self._used(each, role, split)[:, None] for each in self._stages], 2
         )
         return np.asarray(own / np.linalg.norm(own, axis=1, keepdims=True))
 
     def reference(self, role: Role, split: int) -> tuple[Array, Array]:
-        """For each replication: the start, after any fixed stage; and a basis that begins with its own moments."""
+        """Return each replication's start, after any fixed stage, and a basis that begins with its own moments."""
         if (role, split) not in self._references:
             start, everyone = self._start.copy(), np.arange(self.replications)
             for stage in (each for each in self._stages if each.is_fixed):
@@ -146,7 +153,7 @@ class ConcentratedSource(Source):
         return self._references[role, split]
 
     def complete(self, points: Array, replication: Array, split: int, role: Role) -> Array:
-        """The points with the strong parameters filled in, or NaN where that fails.
+        """Return the points with the strong parameters filled in, or NaN where that fails.
 
         Several tests of the same nulls, as in a simulation, share the work.
         """
@@ -187,7 +194,7 @@ class ConcentratedSource(Source):
         return full
 
     def jacobian_changes(self, full: Array, paths: Array, replication: Array, split: int, role: Role) -> Array:
-        """The derivatives of the strong parameters' Jacobian along the paths: points x paths x k x strong."""
+        """Return the derivatives of the strong parameters' Jacobian along the paths: points x paths x k x strong."""
         space, step = self.base.space, SLOPE_STEP * pool_of(self).pilot.scale
         ends = np.stack([np.clip(space.high - full, 0, None), np.clip(full - space.low, 0, None)], axis=1)
         ends = np.minimum(ends[:, :, self.free], step) * [[1], [-1]]
@@ -199,7 +206,7 @@ class ConcentratedSource(Source):
 
 
 def _identified(jacobian: Array) -> Array:
-    """A mask of the columns that are no combination of the others."""
+    """Return a mask of the columns that are no combination of the others."""
     scaled = jacobian / (np.linalg.norm(jacobian, axis=0) + TINY)
     _, values, directions = np.linalg.svd(np.vstack([scaled, np.zeros((1, scaled.shape[1]))]))
     return np.asarray(np.sum(directions[np.sum(values > _NO_SLOPE) :] ** 2, axis=0) < _NO_SLOPE)
@@ -240,7 +247,7 @@ class _Reduction:
         return self.batch.along(where[2], paths, order).reduce(kept, None if source.base.residuals.linear else turning)
 
     def keep(self, weights: Array) -> Array:
-        """Weights on all the moments as weights on those kept, after adding the own moments that this needs."""
+        """Return weights on all the moments as weights on those kept, after adding the own moments that this needs."""
         own = transpose(self._influence) @ (transpose(self._strong_jacobian) @ weights)
         return np.asarray(transpose(self.kept) @ (weights - own))
 

@@ -4,14 +4,14 @@ A statistic divides the moments by their own size, so away from a tight fit it i
 weights keeps falling all the way there. It also has exact derivatives, and its linear parameters a closed form.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._moments.residuals import for_replications
 from .._numerics.descent import Landscape, Stopping
-from .._numerics.linalg import TINY, transpose
+from .._numerics.linalg import TINY, squared_norm, transpose
 from .._numerics.search import Minima, descend
 from .._numerics.steps import Limits, Quadratics
 from .._summaries.source import WHOLE, Batch, Role, Source
@@ -27,11 +27,13 @@ _FINEST_SCALE = 1e-4
 
 @dataclass(frozen=True)
 class SumOfSquares:
-    """`models` takes points and their replications, and has derivatives for all the parameters."""
+    """Both functions take points and their replications."""
 
     source: Source
     models: Callable[[Array, Array], Quadratics]
-    values: Callable[[Array, Array], Array]
+    """Returns the sum's quadratic models, with derivatives for all the parameters."""
+    terms: Callable[[Array, Array], Iterable[Array]]
+    """Returns what is squared, in pieces of points x terms."""
 
     @classmethod
     def of_moments(cls, source: Source, whitener: Array, role: Role = WHOLE, split: int = 0) -> "SumOfSquares":
@@ -51,36 +53,45 @@ class SumOfSquares:
             both = moments(points, replication, True)
             return Quadratics.of(both[:, :, 0], transpose(both[:, :, 1:]))
 
-        return cls(source, models, lambda x, whose: np.sum(moments(x, whose, False) ** 2, axis=(1, 2)))
+        return cls(source, models, lambda points, replication: [moments(points, replication, False)[:, :, 0]])
 
-    def landscape(self, origins: Array, replication: Array, free: list[int]) -> Landscape:
+    def landscape(self, origins: Array, replication: Array, free: list[int], exact: bool = True) -> Landscape:
         """Return the criterion as a function of the `free` parameters, with each problem's others as in `origins`."""
         low, high = self.source.space.low[free], self.source.space.high[free]
 
-        def exact(problem: Array, values: Array) -> Quadratics:
+        def where(problem: Array, values: Array) -> tuple[Array, Array]:
             points = origins[problem]
             points[:, free] = values
-            return self.models(points, replication[problem]).along(free)
+            return points, replication[problem]
 
         return Landscape(
-            None, low, high, lambda values: np.minimum(high - low, 4 * np.abs(values) + (high - low) / 20), exact
+            lambda *variables: (np.vstack(list(self.terms(*where(*variables)))),),
+            low,
+            high,
+            lambda values: np.minimum(high - low, 4 * np.abs(values) + (high - low) / 20),
+            (lambda *variables: self.models(*where(*variables)).along(free)) if exact else None,
         )
+
+    @property
+    def _has_cheap_models(self) -> bool:
+        """A called function's Jacobian costs more than twice as many calls as differences in what is free."""
+        return not (self.source.cost.calls_function and self.source.space.bounded)
 
     def solve_linear(self, points: Array, replication: Array, free: list[int]) -> tuple[Array, Array]:
         """Solve for the `free` parameters that enter linearly. Return the new points and their sums of squares."""
         space, linear = self.source.space, [j for j in free if j in self.source.guide.linear_parameters]
         with np.errstate(all="ignore"):
             if not linear:
-                return points, self.values(points, replication)
-            models = self.models(points, replication).along(linear)
+                return points, np.concatenate([squared_norm(piece) for piece in self.terms(points, replication)])
+            # In these parameters a difference is exact however long it is, and a long one loses least to rounding.
+            landscape, values = self.landscape(points, replication, linear, self._has_cheap_models), points[:, linear]
+            models = landscape.models(np.arange(len(points)), values, landscape.scale(values) / 10)
             size = np.sqrt(np.einsum("nmii->ni", models.hessian)) + TINY**0.25
             system = np.nan_to_num(models.hessian[:, 0] / size[:, :, None] / size[:, None], posinf=0, neginf=0)
             steps = np.linalg.solve(system + _RIDGE * np.eye(len(linear)), (models.gradient[:, 0] / size)[:, :, None])
             solved = points.copy()
-            solved[:, linear] = np.clip(
-                points[:, linear] - steps[:, :, 0] / size, space.low[linear], space.high[linear]
-            )
-            return solved, np.maximum(models.predict(solved[:, linear] - points[:, linear])[:, 0], 0)
+            solved[:, linear] = np.clip(values - steps[:, :, 0] / size, space.low[linear], space.high[linear])
+            return solved, np.maximum(models.predict(solved[:, linear] - values)[:, 0], 0)
 
     def fit(self, starts: Array, replication: Array, free: list[int], wanted: int, stopping: Stopping = _FIT) -> Minima:
         """Return the `wanted` best distinct fits from the starts (problems x any x p), moving only what is `free`."""
@@ -89,7 +100,7 @@ class SumOfSquares:
         found = Minima.sorted(points.reshape(starts.shape), Limits().excess(squares.reshape(count, each, 1)))
         if not self.source.space.bounded:
             return Minima(found.points[:, :1], found.excess[:, :1])
-        landscape = self.landscape(found.points[:, 0], replication, free)
+        landscape = self.landscape(found.points[:, 0], replication, free, self._has_cheap_models)
         chosen = Minima(found.points[:, :, free], found.excess).distinct(landscape, wanted, 0.1)
         fits = descend(landscape, chosen.starts, Limits(), stopping).distinct(landscape, wanted, 0.01)
         points = np.repeat(found.points[:, :1], fits.excess.shape[1], axis=1)

@@ -17,7 +17,7 @@ from .._summaries.pilot import PilotEstimate
 from .._summaries.reparametrization import BoxReparametrization, Reparametrization
 from .._summaries.source import WHOLE, Source
 from .._types import Array
-from .effort import effort_for
+from .effort import FEW_CALLS, MANY_CALLS, Effort, effort_for
 from .least_squares import SumOfSquares, draws
 from .restriction import Restriction
 from .slices import Slices
@@ -27,6 +27,9 @@ _SCAN_ENTRIES = 20_000_000
 # These are distances in the root of S. A population whose median is within the first of its best has converged. The
 # cloud of points that fit well reaches as far as the second above the minimum.
 _CONVERGED, _CLOUD = 0.05, 2.0
+# A fit is a rival to the best if a parameter differs by this share of its bounds, and the root of S by under the
+# second.
+_APART, _RIVAL = 0.1, 3.0
 # A cloud that lies on a single step is given this share of the bounds' width as its scale.
 _LEAST_SCALE = 1e-9
 
@@ -46,11 +49,27 @@ class Pool:
 
     def __init__(self, source: Source) -> None:
         self.source, self._everyone = source, np.arange(source.replications)
-        self._all = list(range(len(source.space)))
+        self._all, self._effort = list(range(len(source.space))), effort_for(source)
+
+    @cached_property
+    def effort(self) -> Effort:
+        """That of the searches under a null. A lean one does not serve if S has a rival to its least minimum."""
+        if self._effort is not FEW_CALLS or self.source.jumps or not self.source.space.bounded:
+            return self._effort
+        fits = np.concatenate([self.cue[0], self.one_step[0], self.residual_fits[0]])
+        if not len(fits := fits[np.isfinite(fits).all(axis=1)]):
+            return MANY_CALLS
+        roots, space = self._root_of_s(np.zeros(len(fits), dtype=int), fits), self.source.space
+        is_apart = (np.abs(fits - fits[roots.argmin()]) > _APART * (space.high - space.low)).any(axis=1)
+        return MANY_CALLS if (is_apart & (roots < roots.min() + _RIVAL)).any() else FEW_CALLS
+
+    def _root_of_s(self, replication: Array, points: Array) -> Array:
+        (mean,) = self.source.map(lambda batch: (batch.stats(WHOLE).standardized_mean,), points, replication)
+        return Limits().excess(np.sum(mean**2, axis=1))
 
     def _scan_size(self, free: list[int]) -> tuple[int, int]:
         """Return how many draws to screen, and from how many of them to descend."""
-        guide, effort = self.source.guide, effort_for(self.source)
+        guide, effort = self.source.guide, self._effort
         if not (nonlinear := len(set(free) - {*guide.linear_parameters, *guide.settled_parameters})):
             return 1, 1
         affordable = max(_SCAN_ENTRIES // (guide.entries * (1 + len(self._all))), 24)
@@ -71,13 +90,15 @@ class Pool:
         source = self.source
         if not (source.guide.entries > 1 and source.space.bounded) or source.guide.settled_parameters:
             return None
-        return SumOfSquares(source, source.guide.residual_models, source.guide.residual_squares)
+        return SumOfSquares(source, source.guide.residual_models, source.guide.residuals)
 
     def _scan(self, objective: SumOfSquares, origins: Array, replication: Array, free: list[int], seed: int) -> Minima:
         """Fit the `free` parameters from the `origins` (problems x any x p), and from draws all over their box."""
         count, wanted = self._scan_size(free)
         starts = np.repeat(origins[:, :1], count if self.source.space.bounded else 0, axis=1)
         if starts.size:
+            # Where calls count, the scans of the whole box share their draws, which are then remembered.
+            seed = 0 if self._effort.counts_calls and free == self._all else seed
             starts[:, :, free] = draws(self.source, count, seed)[:, free]
         return objective.fit(np.concatenate([origins, starts], axis=1), replication, free, wanted)
 
@@ -164,7 +185,7 @@ class Pool:
         informed = np.concatenate(
             [self._given, self.two_step[:, :6], self.one_step[:, :6], self.residual_fits[:, :6]], axis=1
         )
-        effort = effort_for(source)
+        effort = self._effort
         starts = slices.locate(informed)
         if not source.guide.settled_parameters:
             starts = np.concatenate(
@@ -207,8 +228,7 @@ class Pool:
 
 
 class ConcentratedPool(Pool):
-    """Concentrated moments have no fixed basis to weight, so the fits are those of the model with its strong
-    parameters."""
+    """Concentrated moments have no fixed basis to weight, so the fits are those of the whole model."""
 
     def __init__(self, source: Source) -> None:
         super().__init__(source)
@@ -240,10 +260,6 @@ class SteppedPool(Pool):
 
     They have no derivatives, so a cloud of points that fit well shows their shape.
     """
-
-    def _root_of_s(self, replication: Array, points: Array) -> Array:
-        (mean,) = self.source.map(lambda batch: (batch.stats(WHOLE).standardized_mean,), points, replication)
-        return Limits().excess(np.sum(mean**2, axis=1))
 
     def _population(self, run: int) -> Array:
         """Return a first population. That of run 0 lies around a least-squares fit of the sides of the comparisons,

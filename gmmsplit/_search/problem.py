@@ -2,14 +2,16 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from .._numerics.descent import Landscape
 from .._numerics.steps import Limits, Quadratics
 from .._summaries.source import Source
 from .._types import Array
-from .effort import Effort, effort_for
+from .effort import Effort, for_rough_scores
 from .pool import Pool, pool_of
 from .restriction import Restriction
+from .roughness import roughness
 from .slices import ScoresAt, Slices
 
 # A descent that has converged on finite differences leaves about this much error in the excess.
@@ -34,15 +36,27 @@ class Problem:
     key: Hashable = None
     """Problems on one source that have the same key have the same feasible points."""
     least_noise: float = DESCENT_NOISE
+    needs_good_fit: bool = False
+    """Whether only points at which all the moments are small can be feasible.
+
+    A score can also vanish by coincidence.
+    """
+    constraint_alone: ScoresAt | None = None
+    """Returns the constraint's vector, if that is cheaper without the objective's."""
 
     @property
     def noise(self) -> float:
         """About how far a least excess is from its exact value."""
         return max(self.least_noise, self.source.cost.noise)
 
+    @cached_property
+    def roughness(self) -> float:
+        """About how far the scores can jump between neighbouring points."""
+        return roughness(self.source, self.scores)
+
     @property
     def effort(self) -> Effort:
-        return effort_for(self.source)
+        return for_rough_scores(self.pool.effort) if self.roughness else self.pool.effort
 
     @property
     def pool(self) -> Pool:
@@ -52,8 +66,15 @@ class Problem:
         """Return the problem with the same feasible points, whose null fixes only these parameters."""
         return replace(self, restriction=Restriction(parameters, self.source.space.others(parameters)))
 
+    def relaxed(self) -> "Problem":
+        """Return the problem without its objective, whose feasible points include this one's."""
+        assert self.constraint_alone is not None
+        return Problem(
+            self.source, self.restriction, self.constraint_alone, Limits(self.limits.constraint), needs_good_fit=True
+        )
+
     def slices(self, nulls: Array, replication: Array) -> Slices:
         return self.pool.slices(self.restriction, nulls, replication)
 
     def landscape(self, slices: Slices) -> Landscape:
-        return slices.landscape(self.scores, self.exact)
+        return replace(slices.landscape(self.scores, self.exact), roughness=self.roughness)

@@ -106,7 +106,7 @@ class Slices:
     @property
     def variables_are_parameters(self) -> bool:
         """Whether derivatives by the parameters serve the optimiser as they are."""
-        return self._pilot is not None and self.restriction.function is None and not self._source.cost.noise
+        return self._pilot is not None and self.restriction.function is None and self._source.cost.has_exact_slopes
 
     def landscape(self, scores: ScoresAt, exact: Callable[[Array, Array], Quadratics] | None = None) -> Landscape:
         def models(problem: Array, variables: Array) -> Quadratics:

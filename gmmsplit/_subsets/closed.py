@@ -53,8 +53,7 @@ class Ratio:
         return self.well_conditioned(columns.transpose(2, 0, 1), replication)
 
     def forms(self, subspace: Array, replication: Array) -> tuple[Array, Array, Array]:
-        """Return three quadratic forms on the subspace: the nuisance rows' numerator, the others', and the
-        denominator."""
+        """Return the numerator of the nuisance rows, that of the others, and the denominator, on the subspace."""
         scores = multiply(for_replications(self.scores, replication), subspace)
         noise, cut = gram(multiply(for_replications(self.noise, replication), subspace)), len(self.restriction.nuisance)
         # The residuals are orthonormal, so this little noise means that the instruments fit them all exactly.

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._numerics.steps import Limits
-from .._search.effort import Budget
+from .._search.effort import Budget, Effort
 from .._search.problem import Problem
 from .._search.restriction import Restriction
 from .._search.solution import SearchDiagnostics
@@ -55,22 +55,30 @@ def rejections_needed(splits: int) -> int:
     return (splits + 1) // 2
 
 
-class Repeated(Rule):
+class _Combined(Rule):
+    """The rules differ only in their split or in what they solve for, so the first describes them all."""
+
+    def __init__(self, rules: list[Rule]) -> None:
+        self._rules, first = rules, rules[0]
+        self.searches, self.is_stepped, self.noise = first.searches, first.is_stepped, first.noise
+        # Simulated critical values depend on the whole sample alone.
+        self.simulated = first.simulated
+
+    @property
+    def effort(self) -> Effort:
+        return self._rules[0].effort
+
+    @property
+    def roughness(self) -> float:
+        return self._rules[0].roughness
+
+
+class Repeated(_Combined):
     """Twice the median p-value of rules that each run at half the level, one for each split.
 
     By Markov's inequality at most alpha of samples see half the splits reject at alpha / 2, whatever
     their dependence. With an even number, the median is the lower of the middle two.
     """
-
-    def __init__(self, rules: list[Rule]) -> None:
-        self._rules, first = rules, rules[0]
-        # Simulated critical values depend on the whole sample alone, so the first split's serve them all.
-        self.searches, self.simulated, self.noise, self.effort = (
-            first.searches,
-            first.simulated,
-            first.noise,
-            first.effort,
-        )
 
     def _median(self, evidence: Array) -> tuple[Array, Array]:
         """Return the split with the median evidence against each null, and whether any split was undefined there."""
@@ -107,14 +115,8 @@ class Repeated(Rule):
         return Repeated([rule.using(critical_values) for rule in self._rules])
 
 
-class AnyAccepts(Rule):
+class AnyAccepts(_Combined):
     """A null is accepted if any of the rules accepts it. They cover different parts of the same null."""
-
-    searches = True
-
-    def __init__(self, rules: list[Rule]) -> None:
-        self._rules, first = rules, rules[0]
-        self.noise, self.is_stepped, self.effort = first.noise, first.is_stepped, first.effort
 
     def profile(self, nulls: Array, replication: Array, budget: Budget, hints: Array | None = None) -> Profile:
         found = [rule.profile(nulls, replication, budget, hints) for rule in self._rules]

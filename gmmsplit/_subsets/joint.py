@@ -9,7 +9,7 @@ from .._distributions.references import Fixed, normal_score
 from .._methods.base import JointTest, with_length
 from .._numerics.linalg import squared_norm
 from .._numerics.steps import Limits, Quadratics
-from .._search.effort import Budget, effort_for
+from .._search.effort import Budget, Effort
 from .._search.pool import pool_of
 from .._search.problem import Problem
 from .._search.restriction import Restriction
@@ -46,6 +46,7 @@ def joint_problem(
         Limits(limit, limit),
         None if exact is None else models,
         key=(type(test), *restriction.tested, split, limit),
+        needs_good_fit=test.tests_the_model,
     )
 
 
@@ -55,11 +56,7 @@ class JointRule(Rule):
     def __init__(self, test: JointTest, tested: list[int], alpha: float, split: int) -> None:
         self._test, self._tested, self._alpha, self._split = test, tested, alpha, split
         self._to_model_order, cost = np.argsort(tested), test.source.cost
-        self.noise, self.is_stepped, self.effort = (
-            max(self.noise, cost.noise),
-            bool(test.source.jumps),
-            effort_for(test.source),
-        )
+        self.noise, self.is_stepped = max(self.noise, cost.noise), bool(test.source.jumps)
         # A step function takes many more nulls, so that even a quick fit for each of them is costly.
         self.is_costly = cost.entries > _COSTLY_ENTRIES or (self.is_stepped and cost.is_fitted)
         self._surrogate: CriticalValues | None = None
@@ -67,6 +64,10 @@ class JointRule(Rule):
             self.simulated = SimulatedValues(
                 lambda nulls: self._critical_values(nulls, np.zeros(len(nulls), dtype=int)), *limits
             )
+
+    @property
+    def effort(self) -> Effort:
+        return pool_of(self._test.source).effort
 
     def _map(
         self, function: Callable[[Batch], tuple[Array, ...]], nulls: Array, replication: Array

@@ -88,12 +88,11 @@ class TwoSteps:
     """The levels, scores and reference distributions of a Robins test on one split."""
 
     def __init__(self, robins: Robins, nuisance: int, split: int, share: float) -> None:
-        self._test, self._criterion, self._nuisance = robins.test, robins.criterion, nuisance
-        self.uses_criterion = self._criterion is not None
+        self._test, self.criterion, self._nuisance = robins.test, robins.criterion, nuisance
         first = (
             self._test.calibration(split).reference(nuisance)
-            if self._criterion is None
-            else self._criterion.reference_at_minimum(0, split)
+            if self.criterion is None
+            else self.criterion.reference_at_minimum(0, split)
         )
         self._second, self._first_step_alpha = (
             self._test.subset_reference(nuisance, split),
@@ -102,10 +101,14 @@ class TwoSteps:
         self.first_limit = first.critical_value(self._first_step_alpha)
         self.second_limit = self._second.critical_value(share * robins.alpha - self._first_step_alpha)
 
+    def criterion_score(self, batch: Batch) -> tuple[Array]:
+        assert self.criterion is not None
+        return (self.criterion.score(batch),)
+
     def scores(self, batch: Batch, order: list[int]) -> tuple[Array, Array]:
         """Return the efficient score, and the first step's score."""
         score = self._test.score(batch, order)
-        first = score[:, : self._nuisance] if self._criterion is None else self._criterion.score(batch)
+        first = score[:, : self._nuisance] if self.criterion is None else self.criterion.score(batch)
         return self._test.evaluate_score(batch, score, self._nuisance).score, first
 
     def statistics(
@@ -132,8 +135,13 @@ class SearchedRobins(SearchRule):
     def __init__(self, test: JointTest, restriction: Restriction, split: int, steps: TwoSteps) -> None:
         scores = partial(test.source.map, lambda batch: steps.scores(batch, restriction.order), split=split)
         limits = Limits(np.sqrt(steps.second_limit), np.sqrt(steps.first_limit))
-        key = TwoSteps, type(test), *restriction.tested, split, limits, steps.uses_criterion
-        super().__init__(Problem(test.source, restriction, scores, limits, key=key))
+        key = TwoSteps, type(test), *restriction.tested, split, limits, steps.criterion is None
+        alone = partial(test.source.map, steps.criterion_score, split=split) if steps.criterion else None
+        super().__init__(
+            Problem(
+                test.source, restriction, scores, limits, key=key, needs_good_fit=bool(alone), constraint_alone=alone
+            )
+        )
         self._steps = steps
 
     def statistics(self, nulls: Array, replication: Array, budget: Budget, hints: Array | None = None) -> Statistics:
@@ -147,14 +155,14 @@ class MeetingQuadrics(ClosedRule):
     def __init__(self, ratio: Ratio, steps: TwoSteps, criterion: Ratio | None) -> None:
         """With a `criterion`, that is the first step's statistic, and its set may be empty."""
         super().__init__(ratio)
-        self._steps, self._criterion = steps, criterion
+        self._steps, self.criterion = steps, criterion
 
     def _solve(self, subspace: Array, replication: Array) -> tuple[Array, Array, Array, Array]:
         """Return the deciding direction, the two statistics there, and the least excess of the first step."""
         first, rest, noise = self.ratio.forms(subspace, replication)
         first_noise, limit, excess = noise, self._steps.first_limit, np.full(len(noise), -np.inf)
-        if self._criterion is not None:
-            *parts, first_noise = self._criterion.forms(subspace, replication)
+        if self.criterion is not None:
+            *parts, first_noise = self.criterion.forms(subspace, replication)
             first = parts[0] + parts[1]
             excess = np.sqrt(relative_eigenvalues(first, first_noise)[:, 0]) - np.sqrt(limit)
         empty = excess > 0

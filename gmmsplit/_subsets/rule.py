@@ -77,9 +77,17 @@ class Rule(ABC):
     """Whether the excess is a step function of the null."""
     noise: float = ROUNDING_NOISE
     """About how far an excess is from its exact value."""
-    effort: Effort = STANDARD
     simulated: SimulatedValues | None = None
     """If it is a joint test whose critical values are simulated, those values as a function of the nulls."""
+
+    @property
+    def effort(self) -> Effort:
+        return STANDARD
+
+    @property
+    def roughness(self) -> float:
+        """About how far the scores that it searches can jump, although the moments do not."""
+        return 0.0
 
     @abstractmethod
     def profile(self, nulls: Array, replication: Array, budget: Budget, hints: Array | None = None) -> Profile: ...

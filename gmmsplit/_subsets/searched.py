@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._search.effort import Budget
+from .._search.effort import Budget, Effort
 from .._search.problem import Problem
 from .._search.solver import seeds_of, solve
 from .._types import Array
@@ -18,15 +18,22 @@ class SearchRule(Rule):
     searches = True
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.noise, self.effort = problem, problem.noise, problem.effort
-        self.is_stepped = bool(problem.source.jumps)
+        self.problem, self.noise, self.is_stepped = problem, problem.noise, bool(problem.source.jumps)
+
+    @property
+    def effort(self) -> Effort:
+        return self.problem.effort
+
+    @property
+    def roughness(self) -> float:
+        return self.problem.roughness
 
     def profile(self, nulls: Array, replication: Array, budget: Budget, hints: Array | None = None) -> Profile:
         found = solve(self.problem, nulls, replication, budget, hints, _CLEARLY_ACCEPTED)
         return Profile(np.maximum(found.excess, _CLEARLY_ACCEPTED), (), found.points[:, 0], found.diagnostics)
 
     def excess_sign(self, nulls: Array, replication: Array) -> Array:
-        """A local search accepts most true nulls. As in a test, only a thorough one may reject."""
+        """Try a local search, which accepts most true nulls. As in a test, only a thorough one may reject."""
         excess = solve(self.problem, nulls, replication, self.effort.local, stop_below=0.0).excess
         if (index := np.flatnonzero(~(excess <= 0))).size:
             excess[index] = solve(self.problem, nulls[index], replication[index], self.effort.test, None, 0.0).excess

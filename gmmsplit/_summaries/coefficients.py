@@ -40,6 +40,7 @@ class WithCoefficients(Residuals):
     def __init__(self, fit: IndexFit, indices: Sequence[Index]) -> None:
         self._fit, self.indices, function = fit, indices, fit.function
         self.count, self.linear, self.own = function.count, function.linear, function.space
+        self.calls_function = function.calls_function
         self.terms = [Terms(each.columns, each.effects, np.ones(function.rows)) for each in indices]
         ends = np.cumsum([0, *(each.rank for each in self.terms)]) + len(self.own)
         self._parts = [slice(start, stop) for start, stop in zip(ends, ends[1:], strict=False)]

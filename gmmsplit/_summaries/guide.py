@@ -40,12 +40,20 @@ class Cost:
     piece_size: int = MOST_POINTS_IN_PIECE
     """How many points fit in one batch."""
 
+    @property
+    def has_exact_slopes(self) -> bool:
+        """Whether a descent should use the Jacobian.
+
+        A called function's costs more than differences of the scores do.
+        """
+        return not (self.noise or self.calls_function)
+
 
 class Guide:
     """These defaults know nothing but the bounds."""
 
     entries: int = 1
-    """The number of residuals in all the rows. With more than one, `residual_squares` and `residual_models` apply."""
+    """The number of residuals in all the rows. With more than one, `residuals` and `residual_models` apply."""
     linear_parameters: tuple[int, ...] = ()
     """Given the others, the moments are linear in these together."""
     settled_parameters: tuple[int, ...] = ()
@@ -73,7 +81,8 @@ class Guide:
         """Parameter values at which the residuals are unlikely to overflow."""
         return self.pilot.centre if self.space.bounded else np.zeros(len(self.space))
 
-    def residual_squares(self, points: Array, replication: Array) -> Array:
+    def residuals(self, points: Array, replication: Array) -> Iterator[Array]:
+        """Yield the residuals of all the rows, in pieces of points x entries."""
         raise NotImplementedError
 
     def residual_models(self, points: Array, replication: Array) -> Quadratics:
@@ -138,9 +147,8 @@ class RowGuide(Guide):
                 series = np.concatenate([series, slopes.reshape(len(series), -1, series.shape[2])], axis=1)
             yield self._design.take(where[1]).prepare(series).reshape(len(series), -1, self.entries)
 
-    def residual_squares(self, points: Array, replication: Array) -> Array:
-        pieces = self._over_rows(points, replication, False)
-        return np.concatenate([np.einsum("nke,nke->n", piece, piece) for piece in pieces])
+    def residuals(self, points: Array, replication: Array) -> Iterator[Array]:
+        return (piece[:, 0] for piece in self._over_rows(points, replication, False))
 
     def residual_models(self, points: Array, replication: Array) -> Quadratics:
         grams = np.concatenate([piece @ transpose(piece) for piece in self._over_rows(points, replication, True)])

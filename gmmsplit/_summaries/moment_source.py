@@ -63,7 +63,7 @@ class MomentSource(Source):
         )
         fixed = self._shares_bases and not outer
         piece_size = self._points_in_piece(0 if fixed else whole.rows)
-        self.cost = Cost(1 if fixed else self.guide.entries, outer, piece_size=piece_size)
+        self.cost = Cost(1 if fixed else self.guide.entries, outer, False, residuals.calls_function, 0.0, piece_size)
         self._bases: dict[Sample, ResidualBasis] = {}
         self._systems: dict[Sample, LinearSystem] = {}
 

@@ -10,7 +10,7 @@ import numpy as np
 from .._covariances.base import CovarianceTraits
 from .._declaration.space import Space
 from .._errors import listing
-from .._numerics.parallel import count_work
+from .._numerics.parallel import count_work, in_threads
 from .._types import Array
 from .guide import Cost, Guide
 from .moment_stats import MomentStats
@@ -137,12 +137,16 @@ class Source(ABC):
         self, function: Callable[[Batch], tuple[Array, ...]], points: Array, replication: Array, split: int = 0
     ) -> tuple[Array, ...]:
         """Apply a function of a batch to all the points."""
-        results: list[Array] = []
-        with np.errstate(all="ignore"):
-            for index, batch in self.batches(points, replication, split):
-                parts = function(batch)
-                results = results or [np.empty((len(points), *part.shape[1:]), part.dtype) for part in parts]
-                for result, part in zip(results, parts, strict=True):
-                    result[index] = part
-                count_work(len(index))
+
+        def read(piece: tuple[Array, Batch]) -> tuple[Array, tuple[Array, ...]]:
+            with np.errstate(all="ignore"):
+                return piece[0], function(piece[1])
+
+        # Calls of the user's function go to processes of their own, and count themselves.
+        results, calls, pieces = list[Array](), self.cost.calls_function, self.batches(points, replication, split)
+        for index, parts in map(read, pieces) if calls else in_threads(read, pieces):
+            results = results or [np.empty((len(points), *part.shape[1:]), part.dtype) for part in parts]
+            for result, part in zip(results, parts, strict=True):
+                result[index] = part
+            count_work(0 if calls else len(index))
         return tuple(results)

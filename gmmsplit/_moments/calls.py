@@ -1,0 +1,241 @@
+"""Calls of the user's moment function, which may take seconds each: checked, remembered, and spread over the
+workers."""
+
+import hashlib
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from .._data.table import Table
+from .._errors import GmmsplitError, SpecificationError, unknown_name, warn
+from .._numerics.parallel import SlowFunction
+from .._types import Array, MomentFunction
+
+Mode = Literal["values", "forward", "reverse"]
+"""What a call returns: the residuals, or their Jacobian from one of autograd's two modes."""
+
+# The latest results are remembered up to this many numbers, which take 128 MB.
+_REMEMBERED_ENTRIES = 16_000_000
+# A remembered result costs about this many numbers beside its own.
+_OVERHEAD = 40
+
+
+class Columns(Mapping[str, Array]):
+    """A callable's `data`: the rows in use, column by column. It records which columns are read."""
+
+    def __init__(self, table: Table, rows: Array, read: dict[str, Array] | None = None) -> None:
+        self.table, self.rows = table, rows
+        self.read = {} if read is None else read
+
+    def __getitem__(self, name: str) -> Array:
+        if name not in self.read:
+            if name not in self.table:
+                raise unknown_name("column", name, self.table.names)
+            self.read[name] = self._load(name)[self.rows]
+            self.read[name].flags.writeable = False  # a change would leak into every later call
+        return self.read[name]
+
+    def _load(self, name: str) -> Array:
+        column = self.table.series(name)
+        categories = getattr(column.dtype, "categories", column)
+        if self.table.is_label(name) and categories.dtype.kind not in "biuf":
+            return np.asarray(column.to_numpy(dtype=object))
+        if column.dtype.kind in "iu" and not self.table.fits_floats(name):
+            return np.asarray(column.fillna(0).to_numpy(dtype=column.dtype.type))  # rows with gaps are not in use
+        return self.table.numeric(name)
+
+    def replacing(self, columns: Mapping[str, Array]) -> "Columns":
+        if not columns:
+            return self
+        views = {name: values.view() for name, values in columns.items()}
+        for values in views.values():
+            values.flags.writeable = False
+        return Columns(self.table, self.rows, self.read | views)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        for values in self.read.values():
+            values.flags.writeable = False
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.table
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.table.names)
+
+    def __len__(self) -> int:
+        return len(self.table.names)
+
+
+@dataclass(frozen=True)
+class Call:
+    point: Array
+    columns: Mapping[str, Array]
+    """These replace some of the data's columns."""
+    mode: Mode = "values"
+
+    @property
+    def key(self) -> tuple[str, bytes, bytes]:
+        replaced = b"".join(
+            hashlib.sha1(each.tobytes(), usedforsecurity=False).digest() for each in self.columns.values()
+        )
+        return self.mode, (self.point + 0.0).tobytes(), replaced  # adding zero makes -0.0 the same as 0.0
+
+
+@dataclass(frozen=True)
+class Failure:
+    """What a call returns in place of its values, when the function has raised or its output is malformed."""
+
+    message: str
+    is_malformed: bool = False
+
+
+@dataclass(frozen=True)
+class _Caller:
+    """This is all that a worker process needs."""
+
+    function: MomentFunction
+    data: Columns
+    count: int
+    """The number of residuals, or 0 if that is not yet known."""
+
+    def __call__(self, call: Call) -> Array | Failure:
+        try:
+            return self.checked(call)
+        except GmmsplitError as error:
+            return Failure(str(error), is_malformed=True)
+        except Exception as error:
+            return Failure(_quoted(error, call.point))
+
+    def checked(self, call: Call) -> Array:
+        """Return the residuals as m x n, or their Jacobian as p x m x n."""
+        data, point, rows = self.data.replacing(call.columns), call.point, len(self.data.rows)
+        with np.errstate(all="ignore"):
+            if call.mode != "values":
+                return np.reshape(self._automatic(point, data, call.mode), (len(point), rows, -1)).swapaxes(1, 2)
+            output = self.function(point.copy(), data)
+        if isinstance(output, np.ndarray) and np.iscomplexobj(output) and output.imag.any():
+            raise SpecificationError(f"The moment function returned complex numbers at theta = {point}.")
+        try:
+            values = np.array(output, dtype=float)  # a copy, since a function may reuse its array
+        except (TypeError, ValueError):
+            raise SpecificationError("The moment function must return one numeric array, n x m.") from None
+        values = values[:, None] if values.ndim == 1 else values
+        if values.ndim != 2 or len(values) != rows or values.shape[1] != (self.count or values.shape[1]):
+            hint = " Stack columns with column_stack." if values.shape[-1:] == (rows,) else ""
+            raise SpecificationError(
+                f"The moment function returned shape {np.shape(output)}, but must return n x m: one row for each "
+                f"of the n = {rows} rows in use, not their mean, and the same m at every theta.{hint}"
+            )
+        return values.T
+
+    def _automatic(self, point: Array, data: Columns, mode: Mode) -> list[Array]:
+        from autograd import make_jvp
+        from autograd.differential_operators import make_jvp_reversemode
+
+        def function(theta: Array) -> Any:
+            return self.function(theta, data)
+
+        if mode == "forward":
+            return [np.ravel(make_jvp(function)(point)(axis)[1]) for axis in np.eye(len(point))]
+        # Reverse mode, applied twice, also needs only one pass for each parameter.
+        product = make_jvp_reversemode(function)(point)
+        return [np.ravel(product(axis)) for axis in np.eye(len(point))]
+
+
+def _quoted(error: Exception, point: Array) -> str:
+    return f"The moment function raised {type(error).__name__} at theta = {point}: {error}".rstrip(".")
+
+
+class Calls:
+    """A call that is still remembered is never made again. That saves time, and changes no result."""
+
+    def __init__(self, function: MomentFunction, data: Columns, probes: Array) -> None:
+        self._memory: dict[tuple[str, bytes, bytes], Array | Failure] = {}
+        self._entries = 0
+        self._first_failure: str | None = None
+        self._has_warned = False
+        self.shape = self._first_values(_Caller(function, data, 0), probes).shape
+        self._slow = SlowFunction(_Caller(function, data, self.shape[0]))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_memory": {}, "_entries": 0}
+
+    def _first_values(self, caller: _Caller, points: Array) -> Array:
+        """Return the values at the first point where the function does not raise. If there is none, it has a fault."""
+        errors = []
+        for call in (Call(point, {}) for point in points):
+            try:
+                values = caller.checked(call)
+            except GmmsplitError:
+                raise
+            except Exception as error:
+                errors.append(error)
+                self._remember(call.key, Failure(_quoted(error, call.point)))
+            else:
+                self._remember(call.key, values)
+                return values
+        rows = (
+            f"f(theta, data), with theta a 1-D array and data[name] a read-only column of {len(caller.data.rows)} rows"
+        )
+        raise SpecificationError(
+            f"{_quoted(errors[0], points[0])}. It raised at all {len(points)} points that were tried. It is called as "
+            f"{getattr(caller.function, 'usage', rows)}."
+        ) from errors[0]
+
+    def _remember(self, key: tuple[str, bytes, bytes], result: Array | Failure) -> None:
+        self._memory[key] = result
+        self._entries += _OVERHEAD + getattr(result, "size", 0)
+        while self._entries > _REMEMBERED_ENTRIES:
+            self._entries -= _OVERHEAD + getattr(self._memory.pop(next(iter(self._memory))), "size", 0)
+
+    def results(self, calls: Sequence[Call]) -> list[Array | Failure]:
+        keys = [call.key for call in calls]
+        found = {key: self._memory[key] for key in keys if key in self._memory}
+        missing = {key: call for key, call in zip(keys, calls, strict=True) if key not in found}
+        for key, result in zip(missing, self._slow.map(list(missing.values())), strict=True):
+            found[key] = result
+            self._remember(key, result)
+        return [found[key] for key in keys]
+
+    def values(self, calls: Sequence[Call], is_check: bool = False) -> Array:
+        """Return the residuals as calls x m x n. Where the function raises they are NaN, as where NumPy overflows.
+
+        A check may go where no search ever would, so what fails in it is neither an error nor worth a warning.
+        """
+        values = np.full((len(calls), *self.shape), np.nan)
+        is_finite = [
+            np.isfinite(call.point).all() and all(np.isfinite(each).all() for each in call.columns.values())
+            for call in calls
+        ]
+        index = [j for j in range(len(calls)) if is_finite[j]]
+        with warnings.catch_warnings(action="ignore") if is_check else nullcontext():
+            results = self.results([calls[j] for j in index])
+        for j, result in zip(index, results, strict=True):
+            if not isinstance(result, Failure):
+                values[j] = result
+            elif not is_check:
+                if result.is_malformed:
+                    raise SpecificationError(result.message)
+                self._first_failure = self._first_failure or result.message
+        return values
+
+    def again(self, point: Array) -> Array:
+        """Return the residuals from a new call, to see whether they are still the same."""
+        result = self._slow.function(Call(point, {}))
+        return np.full(self.shape, np.nan) if isinstance(result, Failure) else result
+
+    def warn_of_failures(self) -> None:
+        """Quote the function's first error, once.
+
+        The model does this after a question, since checks silence warnings.
+        """
+        if self._first_failure is not None and not self._has_warned:
+            self._has_warned = True
+            warn(
+                f"{self._first_failure}. Wherever it raises, the moments count as undefined, as if it had returned NaN."
+            )

@@ -1,0 +1,53 @@
+"""How rough a score is, when its Jacobian comes from a function that has to be called.
+
+Simulated moments have a kink for each draw that meets a threshold, and a solver stops at a tolerance. Their Jacobian
+then jumps, and K and the split score with it. A descent has to take long differences to see past those jumps, and must
+not spend calls on digits that do not exist. The estimate is Moré and Wild's (2011), from differences of high order.
+"""
+
+import math
+
+import numpy as np
+
+from .._summaries.source import WHOLE, Source
+from .._types import Array
+from .pool import pool_of
+from .slices import ScoresAt
+
+# A short line runs through these distances from the best fit, in the root of S. That is about where a set ends.
+_DISTANCES = 2 + 0.05 * np.arange(8)
+# This share of the pilot's scale is short enough to measure the slope of S's score.
+_SLOPE_STEP = 1e-4
+# Differences of a smooth function shrink with their order. Noise has taken over when two orders are within this ratio.
+_LEVELLED_OFF = 0.25
+# The largest jumps are about so many times the standard deviation on that line.
+_LARGEST_JUMP = 10
+# Jumps below the first do not stop a descent. Above the second, they are more likely a sharp turn of a smooth score.
+_NOISE = (1e-3, 0.03)
+
+
+def roughness(source: Source, scores: ScoresAt) -> float:
+    """Return about how far the scores can jump, which is zero if they are smooth."""
+    if not (source.cost.calls_function and source.space.bounded) or source.jumps:
+        return 0.0
+    with np.errstate(all="ignore"):
+        if not np.isfinite(line := _line(source)).all():
+            return 0.0
+        values = np.hstack(scores(line, np.zeros(len(line), dtype=int)))
+        low, high = (
+            np.sqrt(np.sum(np.diff(values, order, axis=0) ** 2, axis=1).mean() / math.comb(2 * order, order))
+            for order in (3, 5)
+        )
+    is_rough = high > _LEVELLED_OFF * low and _LARGEST_JUMP * high > _NOISE[0]
+    return float(min(_LARGEST_JUMP * high, _NOISE[1])) if is_rough else 0.0
+
+
+def _line(source: Source) -> Array:
+    pool, space = pool_of(source), source.space
+    centre = pool.cue[0, 0]
+    room = np.where(space.high - centre > centre - space.low, space.high, space.low) - centre
+    direction = np.sign(room) * np.minimum(pool.pilot.scale, np.abs(room))
+    near = centre + np.outer([0, _SLOPE_STEP], direction)
+    (mean,) = source.map(lambda batch: (batch.stats(WHOLE).standardized_mean,), near, np.zeros(2, dtype=int))
+    unit = min(_SLOPE_STEP / np.linalg.norm(mean[1] - mean[0]), (room / direction).min() / _DISTANCES[-1])
+    return np.asarray(centre + np.outer(unit * _DISTANCES, direction))
