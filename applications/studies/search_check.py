@@ -1,6 +1,7 @@
 """The search over nuisance parameters, against the true values and against SciPy's global optimisers.
 
-Both judges use literal formulas. Each problem gets the projected S test, one other test in turn, and their sets.
+Both references use literal formulas. Each problem gets the projected S test, one other test in turn, and their sets.
+Some with up to four parameters also get the S region for two of them.
 """
 
 import warnings
@@ -15,8 +16,10 @@ from search_problems import ROWS, problem
 import gmmsplit as gs
 
 OTHER_TESTS = [("k", "robins"), ("split", "robins"), ("split", "projection")]
-# The two judges' formulas round differently from the package's.
+# The two references' formulas round differently from the package's.
 SLACK = 1e-3
+# A region takes as long as ten sets.
+PROBLEMS_WITH_REGIONS = 72
 
 
 def quadratic(score, variance):
@@ -67,7 +70,7 @@ def literal(case, method, nuisance, values):
     return np.where(defined, squares[:, -1], np.inf), np.maximum(first_step - special.chdtri(df, 0.01), 0)
 
 
-def judges(case, method, nuisance, seed):
+def references(case, method, nuisance, seed):
     """The statistic at the true nuisance values, and the least that differential evolution and a local polish find."""
     names = [name for name in case.truth if name != case.tested]
     truth, bounds = np.array([case.truth[name] for name in names]), [case.bounds[name] for name in names]
@@ -88,10 +91,32 @@ def judges(case, method, nuisance, seed):
     return at_truth, least[0]
 
 
+def check_region(case, model):
+    """The S region for the tested parameter and the next, against points that S accepts and against the S set."""
+    names = [case.tested, next(name for name in case.truth if name != case.tested)]
+    region, ends = (model.confidence_set(each, method="s", progress=False) for each in (names, case.tested))
+    tests = [model.test({case.tested: np.mean(piece)}, method="s") for piece in ends.intervals]
+    points = [case.truth, *(dict(each.null) | dict(each.nuisance_value) for each in tests)]
+    # Near its boundary a region is only good to 1% of its width, so these points have p-values of at least 6%.
+    accepted = [point for point in points if not model.test(point, method="s", alpha=0.06).reject]
+    expected = np.ravel(ends.intervals)[[0, -1]] if ends.intervals else None
+    is_same = (
+        region.is_empty
+        if expected is None
+        else not region.is_empty and np.abs(region.extent[0] - expected).max() <= 0.01 * np.ptp(expected)
+    )
+    return {
+        "Regions": 1,
+        "Accepted points": len(accepted),
+        "Of those, outside the region": sum(tuple(point[name] for name in names) not in region for point in accepted),
+        "Extent and set differ": int(not is_same),
+    }
+
+
 def check(seed):
     warnings.simplefilter("ignore")
     case, rows = problem(seed), []
-    model = case.model()
+    model, has_region = case.model(), seed < PROBLEMS_WITH_REGIONS and len(case.truth) <= 4
     for method, nuisance in (("s", "projection"), OTHER_TESTS[seed // 24 % 3]):
         row = {"seed": seed, "test": f"{nuisance} {method}", "family": case.family, "nuisance": len(case.truth) - 1}
         try:
@@ -99,7 +124,7 @@ def check(seed):
         except gs.NumericalError:  # as where a threshold is put beyond the data
             rows.append(row | {"Cases": True, "Undefined": True})
             continue
-        at_truth, least = judges(case, method, nuisance, seed)
+        at_truth, least = references(case, method, nuisance, seed)
         found = model.confidence_set(case.tested, method=method, nuisance=nuisance, progress=False)
         rows.append(
             row
@@ -115,14 +140,13 @@ def check(seed):
                 "Undefined": False,
             }
         )
-    return rows
+    return rows, {"seed": seed, "family": case.family} | (check_region(case, model) if has_region else {})
 
 
 def main():
     options = parse_options(__doc__, 504)
-    table = pd.DataFrame(
-        [row for rows in Parallel(options.jobs)(map(delayed(check), range(options.draws))) for row in rows]
-    )
+    tests, regions = zip(*Parallel(options.jobs)(map(delayed(check), range(options.draws))), strict=True)
+    table, regions = pd.DataFrame([row for rows in tests for row in rows]), pd.DataFrame(regions).dropna()
     counts = list(table)[4:]
     table[counts] = table[counts].eq(True)
     print(f"{options.draws} problems, with {table['nuisance'].min()} to {table['nuisance'].max()} nuisance parameters.")
@@ -132,9 +156,15 @@ def main():
             print_row(label, *part[counts].sum())
     print_row("All", *table[counts].sum())
     failed = table[table["False rejections"] | table["Above the truth"] | table["Set and test differ"]]
-    if len(failed):
-        print("", failed.to_string(), sep="\n")
-    return int(len(failed) > 0)
+    counts = list(regions)[2:]
+    print_header("", *counts)
+    for label, part in [*regions.groupby("family", sort=False), ("All", regions)]:
+        print_row(label, *part[counts].sum().astype(int))
+    wrong = regions[regions[counts[2:]].any(axis=1)]
+    for cases in (failed, wrong):
+        if len(cases):
+            print("", cases.to_string(), sep="\n")
+    return int(len(failed) + len(wrong) > 0)
 
 
 if __name__ == "__main__":
