@@ -28,6 +28,8 @@ _LEAST_DAMPING = 1e-6
 _DEGENERATE_SECANT = 1e-6
 _LONGEST_STEP = 0.5
 _MOST_STALLS = 4
+# If a step this short lands where the function is undefined, the edge of its domain is located by so many bisections.
+_AT_EDGE, _BISECTIONS = 3e-3, 16
 # A model with larger entries would overflow in a product of two.
 _LARGEST_ENTRY = 1e150
 
@@ -36,7 +38,7 @@ _LARGEST_ENTRY = 1e150
 class Landscape:
     """The vectors whose lengths are minimised, as functions of variables that lie between `low` and `high`."""
 
-    scores: Scores | None
+    scores: Scores
     low: Array
     high: Array
     scale: Callable[[Array], Array] = np.ones_like
@@ -57,7 +59,6 @@ class Landscape:
         return np.clip(change / (steepness + TINY), _SPACINGS[0], max(_SPACINGS[1], self.roughness))
 
     def squares(self, problem: Array, points: Array) -> Array:
-        assert self.scores is not None
         return np.column_stack([np.einsum("nk,nk->n", each, each) for each in self.scores(problem, points)])
 
     def models(self, problem: Array, points: Array, spacing: Array) -> Quadratics:
@@ -68,7 +69,6 @@ class Landscape:
         return found
 
     def _differences(self, problem: Array, points: Array, spacing: Array) -> Quadratics:
-        assert self.scores is not None
         count, dimension = points.shape
         # The differences are one-sided, towards the farther bound.
         spacing = (points + np.where(self.high - points < points - self.low, -spacing, spacing)) - points
@@ -120,7 +120,7 @@ class Descent:
         """
         self._landscape, self._problem, self._limits = landscape, problem, limits
         self._stopping, self._direction = stopping, direction
-        self._low, self._high = (np.broadcast_to(side, starts.shape) for side in box or (landscape.low, landscape.high))
+        self._low, self._high = (side + np.zeros(starts.shape) for side in box or (landscape.low, landscape.high))
         self.points = np.clip(starts, self._low, self._high)
         spacing = max(_FIRST_SPACING, landscape.roughness / 10) * landscape.scale(self.points)
         self._best = landscape.models(problem, self.points, spacing)
@@ -244,7 +244,33 @@ class Descent:
         self._here.put(back, self._best.take(back))
         self._at[back] = self.points[back]
         self._secant[back] *= 0.5
+        if (blocked := ~np.isfinite(excess) & (length < _AT_EDGE)).any():
+            self._bound_by_edge(index[blocked], trials[blocked])
         self._active = index[self._stalls[index] < _MOST_STALLS + 2 * (self._stopping.relative == 0)]
+
+    def _bound_by_edge(self, index: Array, trials: Array) -> None:
+        """Make the edge of the function's domain a bound, for each variable whose own share of a short step crosses it.
+
+        The descent can then slide along that edge, where it would otherwise stall.
+        """
+        row, variable = np.nonzero(np.abs(trials - self.points[index]) > 0)
+        which, inside, outside = index[row], self.points[index[row], variable], trials[row, variable]
+
+        def is_defined(values: Array) -> Array:
+            points = self.points[which]
+            points[np.arange(len(which)), variable] = values
+            return np.isfinite(self._limits.excess(self._landscape.squares(self._problem[which], points)))
+
+        if not (len(which) and (crosses := ~is_defined(outside)).any()):
+            return
+        which, variable, inside, outside = (each[crosses] for each in (which, variable, inside, outside))
+        is_above = outside > inside
+        for _ in range(_BISECTIONS):
+            defined = is_defined(middle := (inside + outside) / 2)
+            inside, outside = np.where(defined, middle, inside), np.where(defined, outside, middle)
+        self._high[which[is_above], variable[is_above]] = inside[is_above]
+        self._low[which[~is_above], variable[~is_above]] = inside[~is_above]
+        self._damping[which], self._stalls[which] = self._stopping.first_damping, 0
 
     def _learn_curvature(self, index: Array, steps: Array, new: Quadratics) -> None:
         """Apply a symmetric rank-one update to the curvature that the Gauss-Newton Hessian lacks.

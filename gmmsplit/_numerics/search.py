@@ -105,7 +105,6 @@ def scan_lines(landscape: Landscape, count: int, limits: Limits, nodes: int) -> 
     """
 
     def read(line: Array, position: Array) -> Reading:
-        assert landscape.scores is not None
         scores = landscape.scores(line, position[:, None])
         excess = limits.excess(np.column_stack([np.einsum("nk,nk->n", each, each) for each in scores]))
         return np.where(np.isfinite(excess), excess, np.nan), *scores

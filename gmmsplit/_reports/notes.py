@@ -17,16 +17,16 @@ ENDS_ON_NUISANCE_BOUND = (
     "bounds for them could enlarge the set."
 )
 NUISANCE_UNDEFINED = (
-    "The statistic is undefined (an overflow or a singular matrix) at some values of the other parameters. "
-    "Rejections rest on the remaining values."
+    "The statistic is undefined at some values of the other parameters, where the moments are not finite or a matrix "
+    "is singular. Rejections rest on the remaining values."
 )
 SEARCH_IN_DOUBT = (
     "The search's starts ended at different minima, and few at the lowest, so it may have missed a lower one: the "
     "rejections are in doubt. Give the model plausible points with start=, or narrower bounds."
 )
 PARTLY_UNDEFINED = (
-    "The statistic is undefined (an overflow or a singular matrix) on part of the range. Those values are "
-    "left out of the set, but were not rejected."
+    "The statistic is undefined on part of the range, where the moments are not finite or a matrix is singular. Those "
+    "values are left out of the set, but were not rejected."
 )
 UNITS = (
     "These moments have no instruments to set their scale, so the first step weights them equally, and the two-step "
@@ -61,7 +61,8 @@ _UNDEFINED_CAUSES = (
 
 
 def undefined_causes(source: Source) -> str:
-    return _UNDEFINED_CAUSES + source.covariance().singular_hint()
+    raised = " The same follows if the moment function raises, or returns NaN." if source.cost.calls_function else ""
+    return _UNDEFINED_CAUSES + raised + source.covariance().singular_hint()
 
 
 def applicable(notes: dict[str, object]) -> list[str]:

@@ -143,7 +143,6 @@ class Slices:
         """
         if self.dimension == 1:
             scores = landscape.scores
-            assert scores is not None
             on_line = replace(landscape, scores=lambda problem, x: scores(problem, self.reparam.from_cube(x)))
             found, undefined = scan_lines(on_line, len(self.nulls), limits, round(1.6 * draws) * wanted + 1 + seed)
             found = replace(
