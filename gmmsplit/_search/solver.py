@@ -6,6 +6,7 @@ import numpy as np
 
 from .._numerics.descent import Landscape
 from .._numerics.search import HEAVY_PENALTY, LIGHT_PENALTY, ROUGH, Minima, descend, descend_with_penalty, screen
+from .._numerics.steps import Limits
 from .._types import Array
 from .effort import Budget
 from .problem import Problem
@@ -21,6 +22,9 @@ _ROUGH_ERROR = 1.0
 _SAME_START = 1e-4
 # An objective this short cannot be bettered in any digit that is printed.
 _ZERO = 1e-6
+# No objective is this long, so such a limit leaves only the constraint.
+_NO_LIMIT = 1e4
+_BISECTIONS = 12
 
 
 def solve(
@@ -129,10 +133,27 @@ def solve_constrained(
         found = replace(found, minima=minima)
     else:
         found = solve(penalised, nulls, replication, budget, hints)
-    with np.errstate(all="ignore"):
-        objective, constraint = landscape.squares(found.slices.everyone, found.minima.points[:, 0]).T
-    overshoot = (10 * budget.is_thorough + np.sqrt(objective)) / limits.weight
-    return found, np.where(np.sqrt(constraint) > limits.constraint + overshoot, np.inf, objective), constraint
+
+    def squares(index: Array, variables: Array) -> tuple[Array, Array]:
+        with np.errstate(all="ignore"):
+            objective, constraint = landscape.squares(index, variables).T
+        overshoot = (10 * budget.is_thorough + np.sqrt(objective)) / limits.weight
+        return np.where(np.sqrt(constraint) > limits.constraint + overshoot, np.inf, objective), constraint
+
+    best = found.minima.points[:, 0].copy()
+    objective, constraint = squares(found.slices.everyone, best)
+    if budget.is_thorough and (is_outside := objective == np.inf).any():
+        # The penalty's descent may only have stalled. No point meets the constraint unless its own descent fails too.
+        starts = np.where(is_outside[:, None, None], best[:, None], np.nan)
+        restored = descend(landscape, starts, Limits(_NO_LIMIT, limits.constraint), budget.final, 0.0)
+        if (index := np.flatnonzero(restored.excess[:, 0] < 0)).size:
+            inside, outside = restored.points[index, 0], best[index]
+            for _ in range(_BISECTIONS):
+                meets = np.isfinite(squares(index, middle := (inside + outside) / 2)[0])[:, None]
+                inside, outside = np.where(meets, middle, inside), np.where(meets, outside, middle)
+            best[index], (objective[index], constraint[index]) = inside, squares(index, inside)
+            found = found.decided_by(best, found.excess)
+    return found, objective, constraint
 
 
 def seeds_of(problem: Problem) -> Array:
