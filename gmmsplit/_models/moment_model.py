@@ -28,6 +28,16 @@ from .model import Answer
 from .redundancy import Pruned
 from .row_model import RowModel
 
+_CHANGED = (
+    "The moment function has changed since the model was built: it gives other values at the same theta. "
+    "The model now uses it as it is, so earlier results belong to another function."
+)
+_DIFFERS_IN_WORKERS = (
+    "The moment function gives other values in the worker processes, so this model now calls it here, whatever n_jobs "
+    "is. Workers import its module afresh, and do not see settings that were changed later. Pass those to the function "
+    "instead, for example with functools.partial."
+)
+
 
 class MomentModel(RowModel):
     """A subclass calls `_declare`, sets the rows and the attributes below, and passes `_residuals` to `_build`."""
@@ -38,6 +48,7 @@ class MomentModel(RowModel):
     _jumps: tuple[str, ...]
     _is_bare: bool = True
     """Whether the moments come without instruments."""
+    _trusts_workers: bool = True
 
     def _declare(
         self, moments: Any, what: str, params: Any, strong: Any, start: Any
@@ -92,16 +103,16 @@ class MomentModel(RowModel):
         if self._callable is None:
             return question()
         if self._callable.direct.has_changed():
-            warn(
-                "The moment function has changed since the model was built: it gives other values at the same theta. "
-                "The model now uses it as it is, so earlier results belong to another function."
-            )
+            warn(_CHANGED)
             self._callable = self._check_callable()
         while True:
             if self._built_on is not self._callable.residuals:
                 self._build(self._callable.residuals)
+            self._callable.direct.calls.begin_question(self._trusts_workers)
             try:
-                return question()
+                answer = question()
+                self._confirm_calls(np.empty((0, len(self._space))))
+                return answer
             except ShortcutFailed:
                 continue
             finally:
@@ -126,8 +137,22 @@ class MomentModel(RowModel):
             self._callable.direct.calls.warn_of_failures()
 
     def _confirm(self, names: Sequence[str], points: Array) -> None:
-        if self._callable is not None and self._callable.residuals is not self._callable.direct:
-            self._callable.confirm(self._completed(names, points))
+        if self._callable is not None:
+            points = self._completed(names, points)
+            self._callable.confirm(points)
+            self._confirm_calls(points)
+
+    def _confirm_calls(self, points: Array) -> None:
+        """Start again if the answer has used values that the function does not give here and now."""
+        from .._moments.shortcuts import ShortcutFailed
+
+        assert self._callable is not None
+        if (stale := self._callable.direct.calls.find_stale(points)) is None:
+            return
+        self._callable = self._check_callable()
+        self._trusts_workers &= stale != "workers"
+        warn(_DIFFERS_IN_WORKERS if stale == "workers" else _CHANGED)
+        raise ShortcutFailed
 
     def _completed(self, names: Sequence[str], points: Array) -> Array:
         """Points in all the parameters. One that is not named, or is NaN, is at its one-step estimate."""

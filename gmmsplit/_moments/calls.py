@@ -12,6 +12,7 @@ import numpy as np
 
 from .._data.table import Table
 from .._errors import GmmsplitError, SpecificationError, unknown_name, warn
+from .._numerics.linalg import TINY
 from .._numerics.parallel import SlowFunction
 from .._types import Array, MomentFunction
 
@@ -22,6 +23,9 @@ Mode = Literal["values", "forward", "reverse"]
 _REMEMBERED_ENTRIES = 16_000_000
 # A remembered result costs about this many numbers beside its own.
 _OVERHEAD = 40
+# Processes with different numbers of threads add in different orders, and a solver can magnify that to this share.
+_SAME_RESULT = 1e-8
+_MOST_CHECKS = 6
 
 
 class Columns(Mapping[str, Array]):
@@ -152,11 +156,15 @@ def _quoted(error: Exception, point: Array) -> str:
 
 
 class Calls:
-    """A call that is still remembered is never made again. That saves time, and changes no result."""
+    """A call that is still remembered is made again only to check that the function is still the same."""
 
     def __init__(self, function: MomentFunction, data: Columns, probes: Array) -> None:
         self._memory: dict[tuple[str, bytes, bytes], Array | Failure] = {}
         self._entries = 0
+        self._checked: set[bytes] = set()
+        """The points at which this process has called the function during this question."""
+        self._from_workers: Array | None = None
+        """The latest point whose values came from another process."""
         self._first_failure: str | None = None
         self._has_warned = False
         self.shape = self._first_values(_Caller(function, data, 0), probes).shape
@@ -197,9 +205,14 @@ class Calls:
         keys = [call.key for call in calls]
         found = {key: self._memory[key] for key in keys if key in self._memory}
         missing = {key: call for key, call in zip(keys, calls, strict=True) if key not in found}
+        is_shared = self._slow.is_shared(len(missing))
         for key, result in zip(missing, self._slow.map(list(missing.values())), strict=True):
             found[key] = result
             self._remember(key, result)
+            if not is_shared:
+                self._checked.add(key[1])
+            elif key[0] == "values" and not key[2] and not isinstance(result, Failure):
+                self._from_workers = missing[key].point
         return [found[key] for key in keys]
 
     def values(self, calls: Sequence[Call], is_check: bool = False) -> Array:
@@ -228,6 +241,35 @@ class Calls:
         """Return the residuals from a new call, to see whether they are still the same."""
         result = self._slow.function(Call(point, {}))
         return np.full(self.shape, np.nan) if isinstance(result, Failure) else result
+
+    def begin_question(self, may_share: bool) -> None:
+        """What the function reads from outside may have changed. Results that `find_stale` cannot check are dropped."""
+        self._memory = {key: result for key, result in self._memory.items() if key[0] == "values" and not key[2]}
+        self._entries = sum(_OVERHEAD + getattr(result, "size", 0) for result in self._memory.values())
+        self._checked, self._from_workers, self._slow.may_share = set(), None, may_share
+
+    def find_stale(self, points: Array) -> Literal["workers", "memory"] | None:
+        """Return where results have come from that the function does not give here and now, if any have.
+
+        It looks at the workers' latest result, and at the remembered ones nearest to points that decide an answer.
+        """
+        latest, self._from_workers = self._from_workers, None
+        if latest is not None and self._differs(latest):
+            return "workers"
+        keys = b"".join(point for mode, point, columns in self._memory if mode == "values" and not columns)
+        known = np.frombuffer(keys).reshape(-1, points.shape[1])
+        for point in points[:: 1 + len(points) // _MOST_CHECKS] if len(known) else ():
+            if self._differs(known[(np.abs(known - point) / (np.ptp(known, axis=0) + TINY)).max(axis=1).argmin()]):
+                return "memory" if latest is None else "workers"
+        return None
+
+    def _differs(self, point: Array) -> bool:
+        if (key := Call(point, {}).key)[1] in self._checked or (before := self._memory.get(key)) is None:
+            return False
+        self._checked.add(key[1])
+        now, before = self.again(point), np.full(self.shape, np.nan) if isinstance(before, Failure) else before
+        size = np.abs(np.nan_to_num(before, posinf=0, neginf=0)).max()
+        return not np.allclose(now, before, rtol=0, atol=_SAME_RESULT * size, equal_nan=True)
 
     def warn_of_failures(self) -> None:
         """Quote the function's first error, once.

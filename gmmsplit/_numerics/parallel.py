@@ -123,18 +123,27 @@ def in_threads(function: Callable[[_Piece], _Result], pieces: Iterable[_Piece]) 
 
 
 class SlowFunction(Generic[_Piece, _Result]):
-    """A function whose calls go to the runner's worker processes. It is pickled once, and unpickled once by each."""
+    """A function whose calls go to the runner's processes if it `may_share` them.
+
+    It is pickled once, and unpickled once by each.
+    """
 
     def __init__(self, function: Callable[[_Piece], _Result]) -> None:
-        self.function = function
+        self.function, self.may_share = function, False
         self._parcel: tuple[Runner, str, Any] | None = None
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return SlowFunction, (self.function,)
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_parcel": None}
+
+    def is_shared(self, count: int) -> bool:
+        """Return whether so many calls would go to the workers."""
+        runner = _active.get()
+        if runner is None or runner.n_jobs == 1 or count < 2 or not self.may_share:
+            return False
+        return self._packed(runner)[1] is not None
 
     def map(self, pieces: Sequence[_Piece]) -> Iterator[_Result]:
-        runner = _active.get()
-        if runner is None or runner.n_jobs == 1 or len(pieces) < 2 or (parcel := self._packed(runner))[1] is None:
+        if (runner := _active.get()) is None or not self.is_shared(len(pieces)):
             for piece in pieces:
                 count_work(1)
                 yield self.function(piece)
@@ -144,7 +153,7 @@ class SlowFunction(Generic[_Piece, _Result]):
         workers, count = runner.processes
         ends = np.linspace(0, len(pieces), min(count, len(pieces)) + 1).astype(int)
         shares = [pieces[start:stop] for start, stop in zip(ends, ends[1:], strict=False)]
-        for results in list(workers(joblib.delayed(_run)(*parcel, share) for share in shares)):
+        for results in list(workers(joblib.delayed(_run)(*self._packed(runner), share) for share in shares)):
             count_work(len(results))
             yield from results
 

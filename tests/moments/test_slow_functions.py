@@ -1,6 +1,7 @@
 """A function that cannot be traced is called sparingly, and in parallel, and still gives the right answers."""
 
 import collections
+import importlib
 import os
 import pickle
 import sys
@@ -10,6 +11,7 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
+from joblib.externals.loky import get_reusable_executor
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 from search_problems import problem
@@ -56,7 +58,7 @@ def test_a_table_takes_few_calls_and_repeats_only_checks(floor, most):
     calls, record = counter()
     model, distance, estimates, covariance = simulated(floor, record)
     s_set, k_set = model.summary(["s", "k"], params=["rho"]).sets
-    assert calls.total() < most and calls.total() - len(calls) < 10
+    assert calls.total() < most and calls.total() - len(calls) < 20
     assert any("jumps slightly" in note for note in k_set.notes) == np.isfinite(floor)
 
     def least_s(rho):
@@ -195,3 +197,73 @@ def test_threads_share_the_batches_of_a_traced_set_with_many_rows(monkeypatch):
         for jobs in (1, 2)
     ]
     assert found[0] == found[1] and threads
+
+
+SETTINGS = """
+import numpy as np
+
+SHIFT = 0.0
+
+
+def distance(theta, estimates):
+    a, b = np.asarray(theta, dtype=float)
+    return estimates.to_numpy() - [a + SHIFT, a * b, b]
+"""
+
+
+def test_workers_that_do_not_see_a_setting_are_not_believed(tmp_path, monkeypatch):
+    (tmp_path / "shifted_model.py").write_text(SETTINGS)
+    monkeypatch.syspath_prepend(tmp_path)
+    module = importlib.import_module("shifted_model")
+    module.SHIFT = 0.3
+    serial, shared = (
+        gs.MinimumDistance(module.distance, {"p": 1, "q": 0.7, "r": 1}, 0.01 * np.eye(3), {"a": (0, 2), "b": (0, 2)})
+        for _ in range(2)
+    )
+    get_reusable_executor().shutdown()  # new workers inherit the path to that module
+    with pytest.warns(gs.GmmsplitWarning, match="other values in the worker"):
+        found = shared.confidence_set("a", method="s", n_jobs=2)
+    assert found.intervals == serial.confidence_set("a", method="s").intervals
+
+
+def test_remembered_values_do_not_hide_a_change_that_binds_only_at_an_end():
+    cap = [10]
+
+    def declare():
+        def distance(theta, estimates):
+            return estimates.to_numpy() - [float(theta[0]), min(float(theta[0]), cap[0])]
+
+        return gs.MinimumDistance(distance, {"p": 1, "q": 1}, 0.04 * np.eye(2), {"a": (0, 2)})
+
+    model = declare()
+    before, cap[0] = model.confidence_set("a", method="s").intervals, 1.15
+    with pytest.warns(gs.GmmsplitWarning, match="has changed"):
+        assert (
+            model.confidence_set("a", method="s").intervals
+            == declare().confidence_set("a", method="s").intervals
+            != before
+        )
+
+
+@pytest.mark.filterwarnings("ignore:The statistic is undefined", "ignore:The moment function raised")
+@pytest.mark.parametrize("method", ["s", "k"])
+def test_an_edge_beyond_which_the_function_raises_acts_as_a_bound(method):
+    def responses(theta, estimates):
+        slope, reaction, decay = map(float, theta)
+        if reaction < 1:
+            raise ValueError("indeterminate")
+        output = -1 / (1 - decay + slope * (reaction - decay))
+        return estimates.to_numpy() - np.outer([output, slope * output, reaction * slope * output], [1, decay]).ravel()
+
+    estimates = pd.Series([-1.6, -0.9, -0.5, -0.25, -0.45, -0.3]).add_prefix("r")
+    raising, bounded = (
+        gs.MinimumDistance(
+            responses, estimates, 0.01 * np.eye(6), {"slope": (0.01, 1), "reaction": (low, 3), "decay": (0, 0.9)}
+        )
+        for low in (0.5, 1 + 1e-7)
+    )
+    expected = bounded.confidence_set("slope", method=method)
+    assert expected.nuisance_on_bound
+    assert_allclose(raising.confidence_set("slope", method=method).intervals, expected.intervals, rtol=1e-4)
+    null = {"slope": 1.03 * expected.intervals[-1][1]}
+    assert_allclose(*(model.test(null, method=method).pvalue for model in (raising, bounded)), rtol=1e-2)
