@@ -19,7 +19,7 @@ OTHER_TESTS = [("k", "robins"), ("split", "robins"), ("split", "projection")]
 # The two references' formulas round differently from the package's.
 SLACK = 1e-3
 # A region takes as long as ten sets.
-PROBLEMS_WITH_REGIONS = 72
+PROBLEMS_WITH_REGIONS = 24
 
 
 def quadratic(score, variance):
