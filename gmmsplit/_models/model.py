@@ -3,6 +3,7 @@
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import cached_property, partial, wraps
 from typing import Any, TypeVar, Unpack, cast, overload
@@ -15,6 +16,7 @@ from .._errors import GmmsplitWarning, NumericalError, SpecificationError, check
 from .._estimation.gmm import Estimate, Estimator
 from .._estimation.registry import GMM_ESTIMATORS, EstimatorChoice, EstimatorName, find_estimator
 from .._methods.registry import MethodName, VariantName, find_test
+from .._numerics.blas import one_thread
 from .._numerics.parallel import Runner
 from .._reports import notes
 from .._reports.base import Provenance, aligned, by_name, provenance_rows, wrapped
@@ -34,6 +36,9 @@ from .invert import Inversion
 from .options import SetOptions, SummaryOptions
 from .summarize import Parts, listed
 
+# With more residuals times moments than this, matrices are large enough for BLAS to gain from its threads.
+_LARGE_MODEL = 2_000_000
+
 Answer = TypeVar("Answer")
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -41,7 +46,10 @@ Method = TypeVar("Method", bound=Callable[..., Any])
 def _question(method: Method) -> Method:
     @wraps(method)
     def ask(self: "Model", *arguments: Any, **options: Any) -> Any:
-        return self._answer(lambda: method(self, *arguments, **options))
+        source = self._source
+        is_small = source.guide.entries * source.moments < _LARGE_MODEL and not source.cost.calls_function
+        with one_thread() if is_small else nullcontext():
+            return self._answer(lambda: method(self, *arguments, **options))
 
     return cast(Method, ask)
 

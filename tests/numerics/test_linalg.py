@@ -1,9 +1,12 @@
+import importlib
+
 import numpy as np
 import pytest
 import scipy.linalg
+import threadpoolctl
 from numpy.testing import assert_allclose
 
-from gmmsplit._numerics import linalg, quadratic
+from gmmsplit._numerics import blas, linalg, quadratic
 
 SHAPES = [(3, 1), (3, 2), (3, 5), (300, 2), (300, 5), (4, 30)]  # both memory layouts, and LAPACK
 
@@ -57,3 +60,17 @@ def test_constrained_ratio_is_feasible_and_beats_random_directions(size):
     trials = np.random.default_rng(3).standard_normal((30_000, size))
     a, b, c = (np.einsum("nij,ti,tj->nt", matrix, trials, trials) for matrix in (top, bottom, constraint))
     assert (least <= np.min(a / b, axis=1, where=c <= 0, initial=np.inf) + 1e-9).all()
+
+
+def test_blas_has_one_thread_until_the_last_user_is_done():
+    def counts():
+        return {each["num_threads"] for each in threadpoolctl.threadpool_info() if each["user_api"] == "blas"}
+
+    importlib.import_module("scipy.linalg")
+    with threadpoolctl.threadpool_limits(2, user_api="blas"):
+        before = counts()
+        with blas.one_thread():
+            with blas.one_thread():
+                pass
+            assert counts() <= {1}
+        assert counts() == before
