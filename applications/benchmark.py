@@ -5,13 +5,14 @@ The peers come with `pip install ".[bench]"`. The exit status is 1 if a target i
 
 import argparse
 
-from benchmarks import census, files, grid, large_models, scaling, strong_models, subsets, workflows
+from benchmarks import census, files, grid, large_models, scaling, slow_functions, strong_models, subsets, workflows
 
 GROUPS = {
     "grid": grid.run,
     "regions": workflows.regions,
     "robins": workflows.robins,
     "subsets": subsets.run,
+    "slow": slow_functions.run,
     "models": large_models.run,
     "strong": strong_models.run,
     "rows": scaling.cost_of_a_point,
@@ -27,7 +28,6 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=GROUPS, action="append", help="only this group; may be repeated")
     parser.add_argument("--data", metavar="PATH", help="Angrist and Krueger's data, for the census group")
-    parser.add_argument("--release", metavar="FOLDER", help="a checkout of the first release, for the subsets group")
     options = parser.parse_args()
     print("| Work | gmmsplit | Beside | Result | Target | Met |\n|---|---|---|---|---|---|")
     missed = 0

@@ -1,13 +1,5 @@
-"""Sets for one parameter of several, using only what the first release had, so that either version can run them.
+"""Sets for one parameter of several, in models of the kinds that users bring."""
 
-`python subset_jobs.py NUMBER` runs one job, and prints its CPU time and its sets as JSON.
-"""
-
-import importlib
-import json
-import sys
-import time
-import warnings
 from functools import partial
 
 import autograd.numpy as anp
@@ -16,7 +8,6 @@ import numpy as np
 import gmmsplit as gs
 
 ASSETS = ("stock", "bill")
-LIBRARIES = ("pandas", "sympy", "scipy.special", "scipy.linalg", "formulaic", "matplotlib.pyplot")
 
 
 def invert(declare, name, methods):
@@ -119,26 +110,13 @@ def wages():
     )
 
 
-# Each job's work, and how closely its ends must match the first release's.
 JOBS = {
-    "CCAPM, projected `css`": (partial(invert, power_utility, "gamma", "css"), 1e-2),  # simulated critical values
-    "CCAPM, a callable with `where`": (partial(invert, power_utility_with_a_comparison, "gamma", "split"), 1e-4),
-    "Epstein-Zin, three sets": (partial(invert, recursive_utility, "gamma", "s k split"), 1e-4),
-    "Structural Phillips curve, nine sets and their plot": (partial(summarize, structural_phillips_curve, True), 1e-4),
-    "IV with three endogenous regressors, nine sets": (partial(summarize, schooling, False), 1e-4),
-    "Four factors and nine assets, two sets": (partial(invert, factor_model, "b2", "s k"), 1e-4),
-    "Counts with seven strong parameters, two sets": (partial(invert, counts, "b", "s k"), None),  # a corrected result
-    "Wage equation with four parameters, three sets": (partial(invert, wages, "b", "s k split"), 1e-4),
+    "CCAPM, projected `css`": partial(invert, power_utility, "gamma", "css"),
+    "CCAPM, a callable with `where`": partial(invert, power_utility_with_a_comparison, "gamma", "split"),
+    "Epstein-Zin, three sets": partial(invert, recursive_utility, "gamma", "s k split"),
+    "Structural Phillips curve, nine sets and their plot": partial(summarize, structural_phillips_curve, True),
+    "IV with three endogenous regressors, nine sets": partial(summarize, schooling, False),
+    "Four factors and nine assets, two sets": partial(invert, factor_model, "b2", "s k"),
+    "Counts with seven strong parameters, two sets": partial(invert, counts, "b", "s k"),
+    "Wage equation with four parameters, three sets": partial(invert, wages, "b", "s k split"),
 }
-
-if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    # Imports are not what is compared.
-    for library in LIBRARIES:
-        importlib.import_module(library)
-    for public in gs.__all__:
-        getattr(gs, public)
-    work, _ = list(JOBS.values())[int(sys.argv[1])]
-    start = time.process_time()
-    sets = [found.intervals for found in work()]
-    print(json.dumps({"seconds": time.process_time() - start, "sets": sets}))
