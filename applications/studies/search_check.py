@@ -1,7 +1,7 @@
 """The search over nuisance parameters, against the true values and against SciPy's global optimisers.
 
 Both references use literal formulas. Each problem gets the projected S test, one other test in turn, and their sets.
-Some with up to four parameters also get the S region for two of them.
+Those with two parameters, and some with up to four, also get the S region for two of them.
 """
 
 import warnings
@@ -18,8 +18,8 @@ import gmmsplit as gs
 OTHER_TESTS = [("k", "robins"), ("split", "robins"), ("split", "projection")]
 # The two references' formulas round differently from the package's.
 SLACK = 1e-3
-# A region takes as long as ten sets.
-PROBLEMS_WITH_REGIONS = 24
+# A region with nuisance parameters can take minutes, so only the first problems get one.
+SEARCHED_REGIONS = 24
 
 
 def quadratic(score, variance):
@@ -116,7 +116,7 @@ def check_region(case, model):
 def check(seed):
     warnings.simplefilter("ignore")
     case, rows = problem(seed), []
-    model, has_region = case.model(), seed < PROBLEMS_WITH_REGIONS and len(case.truth) <= 4
+    model, has_region = case.model(), len(case.truth) <= (4 if seed < SEARCHED_REGIONS else 2)
     for method, nuisance in (("s", "projection"), OTHER_TESTS[seed // 24 % 3]):
         row = {"seed": seed, "test": f"{nuisance} {method}", "family": case.family, "nuisance": len(case.truth) - 1}
         try:
