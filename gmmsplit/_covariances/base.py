@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 import numpy as np
 
@@ -21,6 +21,12 @@ from .serial import OverTime
 
 # For each moment, without and with centring or a reduced form: the rows that keep a simulated 5% qLL-S test under 6.5%.
 _ROWS_FOR_DRIFT = (30, 100)
+
+Form = bool | Literal["first way", "both ways"]
+"""Which of an estimator's matrices is meant. True is the centred one, and False the uncentred.
+
+A two-way estimator also has the term of its first dimension, and the sum of the terms of both.
+"""
 
 
 class Covariance(ABC):
@@ -161,6 +167,9 @@ class CovarianceEstimator(CovarianceTraits, ABC):
     @abstractmethod
     def blocks(self, instruments: OrthonormalBasis, left: Array, right: Array, centered: bool) -> Array:
         """The long-run covariance of series times instruments: batch x left x right x L x L."""
+
+    def blocks_in(self, form: Form, instruments: OrthonormalBasis, left: Array, right: Array) -> Array:
+        return self.blocks(instruments, left, right, bool(form))
 
     def weigh(self, series: Array) -> Array | None:
         """`A series`, if the covariance of any moments f and g is `f'Ag / n`. It spares K the blocks of V_qf."""

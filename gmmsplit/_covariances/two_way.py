@@ -2,16 +2,20 @@
 
 Its parts are one-way covariances, by each dimension and by their cells. The difference need not be positive definite,
 and next to where it fails S is far too large. So `small_sample=True` leaves out the last part, as Davezies,
-D'Haultfoeuille and Guyonvarch (2021) do. That counts each cell twice, which errs on the safe side.
+D'Haultfoeuille and Guyonvarch (2021) do. That counts each cell twice, which errs on the safe side. Its degrees of
+freedom are then estimated from the two parts' shares.
 """
+
+from functools import cached_property
 
 import numpy as np
 
 from .._design.bases import OrthonormalBasis
 from .._design.design import SampleDesign
 from .._design.shrinkage import Shrinkage
+from .._distributions.calibration import Hotelling, TwoWayHotelling
 from .._types import Array
-from .base import CovarianceEstimator
+from .base import CovarianceEstimator, Form
 from .one_way import OneWayEstimator
 from .serial import OverTime
 
@@ -35,6 +39,12 @@ class TwoWayEstimator(CovarianceEstimator):
     def blocks(self, instruments: OrthonormalBasis, left: Array, right: Array, centered: bool) -> Array:
         return np.asarray(sum(factor * part.blocks(instruments, left, right, centered) for part, factor in self._parts))
 
+    def blocks_in(self, form: Form, instruments: OrthonormalBasis, left: Array, right: Array) -> Array:
+        if isinstance(form, bool):
+            return self.blocks(instruments, left, right, form)
+        parts = self._parts[: 1 if form == "first way" else 2]
+        return np.asarray(sum(factor * part.blocks(instruments, left, right, self.centered) for part, factor in parts))
+
     def weigh(self, series: Array) -> Array:
         return np.asarray(sum(factor * part.weigh(series) for part, factor in self._parts))
 
@@ -49,6 +59,13 @@ class TwoWayEstimator(CovarianceEstimator):
     @property
     def degrees_of_freedom(self) -> float:
         return self._coarser.degrees_of_freedom
+
+    @cached_property
+    def _hotelling(self) -> Hotelling:
+        if len(self._parts) == 1:
+            return Hotelling(self.degrees_of_freedom)
+        first, second = (way.degrees_of_freedom for way in self._ways)
+        return TwoWayHotelling(self.degrees_of_freedom, ways=(first, second))
 
     def _kept(self, shrinkage: Shrinkage) -> Array | None:
         """What is nested in one dimension shrinks the other's part and the cells' alike, and so cancels."""

@@ -4,7 +4,11 @@ A statistic is the squared length of `df` whitened moments. Those may have been 
 others, as K's are to J's; the others' own statistic then says how far the covariance's error has inflated it.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+import numpy as np
 
 from .._types import Array
 from .references import ChiSquare, Fixed, ScaledF
@@ -14,6 +18,13 @@ from .unequal_clusters import beta_shapes
 @dataclass(frozen=True)
 class Calibration:
     """Large-sample theory, which takes the covariance as known. Subclasses allow for its error."""
+
+    varies: ClassVar[bool] = False
+    """Whether it differs from point to point. Its `reference` is then only the scale to which scores are converted."""
+
+    def at(self, first_share: Callable[[], Array]) -> "Calibration":
+        """Return the calibration at a batch of points, given the first way's share of the covariance at each."""
+        return self
 
     def reference(self, df: int, beside: int = 0) -> Fixed:
         """The distribution of the statistic over its `inflation`."""
@@ -107,3 +118,37 @@ class Hotelling(Calibration):
     def describe(self) -> str:
         unequal = "" if self.shares is None else ", adjusted for unequal clusters"
         return f"; centred, F references with {round(self.dof, 1):,g} degrees of freedom{unequal}"
+
+
+@dataclass(frozen=True)
+class TwoWayHotelling(Hotelling):
+    """The covariance is the sum of two, whose degrees of freedom are `ways`, and `dof` is the smaller of those.
+
+    Tests estimate its degrees of freedom at each point from the two parts' shares M of it, as Krishnamoorthy and Yu
+    (2004) do for two independent samples:
+
+        k (k + 1) / sum of (tr(M^2) + (tr M)^2) / way.
+
+    That is never below `dof`, which estimates keep, since each coefficient has shares of its own.
+    """
+
+    ways: tuple[float, float] = field(kw_only=True)
+    varies = True
+
+    def at(self, first_share: Callable[[], Array]) -> Calibration:
+        first = first_share()
+        k = first.shape[1]
+        noise = sum(
+            (np.einsum("nij,nji->n", share, share) + np.einsum("nii->n", share) ** 2) / way
+            for share, way in zip((first, np.eye(k) - first), self.ways, strict=True)
+        )
+        return Hotelling(k * (k + 1) / noise)
+
+    def reference(self, df: int, beside: int = 0) -> Fixed:
+        return ChiSquare(df)
+
+    def j_pvalue(self, statistic: float, df: int) -> float:
+        return Hotelling(self.dof).j_pvalue(statistic, df)
+
+    def describe(self) -> str:
+        return f"; centred, F references with estimated degrees of freedom, or {self.dof:,g} for Wald intervals and J"

@@ -7,6 +7,7 @@ It is continuous in the parameters and on the scale of a t statistic, so inversi
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cache
+from typing import cast
 
 import numpy as np
 from scipy import special
@@ -67,7 +68,10 @@ class ChiSquare(Fixed):
 
 @dataclass(frozen=True)
 class ScaledF(Fixed):
-    """`scale` times the ratio of two chi-squares, with `numerator` and `denominator` degrees of freedom."""
+    """`scale` times the ratio of two chi-squares, with `numerator` and `denominator` degrees of freedom.
+
+    The scale and the denominator may instead be arrays with an entry for each point, as the critical value then is.
+    """
 
     df: int
     scale: float
@@ -80,7 +84,7 @@ class ScaledF(Fixed):
         )
 
     def critical_value(self, alpha: float) -> float:
-        return float(self.quantile(np.array(alpha)))
+        return cast(float, self.quantile(np.array(alpha))[()])
 
     def quantile(self, pvalue: Array) -> Array:
         return np.asarray(self.scale * (1 / special.betaincinv(self.denominator / 2, self.numerator / 2, pvalue) - 1))
@@ -89,9 +93,8 @@ class ScaledF(Fixed):
         # Each tail keeps its digits only when it is computed as the small one.
         upper, result = self.pvalue(statistic), np.empty(np.shape(statistic))
         small = upper > 0.5
-        lower = special.betainc(
-            self.numerator / 2, self.denominator / 2, statistic[small] / (self.scale + statistic[small])
-        )
+        denominator, scale = (np.broadcast_to(each, small.shape)[small] for each in (self.denominator, self.scale))
+        lower = special.betainc(self.numerator / 2, denominator / 2, statistic[small] / (scale + statistic[small]))
         result[small], result[~small] = (
             2 * special.gammaincinv(self.df / 2, lower),
             special.chdtri(self.df, upper[~small]),

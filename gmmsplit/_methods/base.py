@@ -1,8 +1,10 @@
 """What every test states, and what a test may offer besides. Tests see batches of statistics, and never rows."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar, Self
 
 import numpy as np
@@ -102,6 +104,27 @@ class JointTest(ABC):
     def calibration(self, split: int, role: Role | None = None) -> Calibration:
         return self.source.covariance(role or self.role, split).calibration
 
+    def calibration_at(self, batch: Batch, role: Role | None = None) -> Calibration:
+        return self.calibration(batch.split, role).at(lambda: batch.stats(role or self.role).share("first way"))
+
+    def calibrated(
+        self, batch: Batch, score: Array, df: int, beside_df: int = 0, beside: Callable[[], Array] | None = None
+    ) -> Evaluation:
+        """Return the test of a whitened score, which is rescaled to have the distribution `calibration.reference`.
+
+        `beside` gives the statistic of any moments to which the score was made orthogonal; see `Calibration`.
+        """
+        statistic, calibration = squared_norm(score), self.calibration_at(batch)
+        reference = calibration.reference(df, beside_df)
+        if calibration.is_negligible:
+            return Evaluation(statistic, score, reference)
+        inflation = 1.0 if beside is None else calibration.inflation(beside())
+        if self.calibration(batch.split).varies:
+            score = with_length(score, reference.as_chi_square(statistic / inflation))
+        else:
+            score = score / np.reshape(np.sqrt(inflation), (-1, 1))
+        return Evaluation(statistic, score, Inflated(reference, inflation))
+
     def fixed_reference(self, split: int) -> Fixed | None:
         """The distribution of the score's squared length, if that is the same at every point and decides the test."""
         return None
@@ -154,12 +177,20 @@ class TwoStepTest(JointTest):
 class CriterionTest(JointTest):
     """A test whose statistic is the criterion that estimates minimise."""
 
+    fitted: int = 0
+    """The number of degrees of freedom that its distribution has lost to estimates."""
+
     @abstractmethod
     def score(self, batch: Batch) -> Array: ...
 
     @abstractmethod
-    def reference_at_minimum(self, fitted: int, split: int) -> Fixed:
-        """The distribution of the minimum over so many strongly identified parameters."""
+    def fixed_reference(self, split: int) -> Fixed: ...
+
+    def at_minimum(self, fitted: int) -> Self:
+        """Return the test with the distribution of the minimum over so many strongly identified parameters."""
+        test = copy.copy(self)
+        test.fitted = fitted
+        return test
 
 
 class PlugInTest(JointTest):
@@ -212,13 +243,8 @@ class ScoreTest(PlugInTest):
         return self.evaluate_score(batch, self.score(batch, order), nuisance)
 
     def evaluate_score(self, batch: Batch, score: Array, nuisance: int) -> Evaluation:
-        calibration, efficient = self.calibration(batch.split), score[:, nuisance:]
-        reference = self.subset_reference(nuisance, batch.split)
-        if calibration.is_negligible:
-            return Evaluation(squared_norm(efficient), efficient, reference)
-        inflation = calibration.inflation(self.beside(batch, score, nuisance))
-        deflated = efficient / np.reshape(np.sqrt(inflation), (-1, 1))
-        return Evaluation(squared_norm(efficient), deflated, Inflated(reference, inflation))
+        df, beside = len(self.in_order) - nuisance, partial(self.beside, batch, score, nuisance)
+        return self.calibrated(batch, score[:, nuisance:], df, self.beside_df(nuisance), beside)
 
     def subset_reference(self, nuisance: int, split: int) -> Fixed:
         """The distribution of the efficient score statistic."""

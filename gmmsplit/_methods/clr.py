@@ -39,9 +39,9 @@ class CLRTest(PartOfS):
         score = k_score(stats, jacobian[:, :, order])
         all_k, score = squared_norm(score), score[:, nuisance:]
         k, s = squared_norm(score), squared_norm(stats.standardized_mean[:, :, 0])
-        calibration = self.calibration(batch.split)
         if not self.overidentified:
-            return Evaluation(k, score, calibration.reference(df))
+            return self.calibrated(batch, score, df)
+        calibration = self.calibration_at(batch)
         roots = rank_roots(stats, jacobian)
         statistic = corrected = quasi_likelihood_ratio(s, k, roots[:, 0])
         if not calibration.is_negligible:

@@ -51,19 +51,19 @@ class CSSTest(CrossWeighted):
             weighting = batch.stats(weighted)
             whitened = multiply(weighting.whiten(weighting.jacobian), scaling)
             score, variance = self.cross_score(batch, tested, weighted, whitened)
-            total = total + self._as_normal(
-                multiply(inverse_root(variance), score)[:, :, 0], tested, batch.split
-            ) / np.sqrt(2)
+            total = total + self._as_normal(multiply(inverse_root(variance), score)[:, :, 0], tested, batch) / np.sqrt(
+                2
+            )
         scaling = np.broadcast_to(scaling, (len(total), *scaling.shape[1:]))
         return Evaluation(squared_norm(total), total, self._reference(whole, scaling))
 
-    def _as_normal(self, z: Array, tested: Role, split: int) -> Array:
+    def _as_normal(self, z: Array, tested: Role, batch: Batch) -> Array:
         """In a small sample its squared length is an F statistic, and becomes the equivalent chi-squared value."""
-        if (calibration := self.calibration(split, tested)) == LARGE_SAMPLE:
+        if self.calibration(batch.split, tested) == LARGE_SAMPLE:
             return z
         length = squared_norm(z)
         shrink = min(1, (1 + 1 / _FEW_DOF) / (1 + 1 / self.source.covariance().degrees_of_freedom))
-        new_length = shrink * calibration.reference(z.shape[1]).as_chi_square(length)
+        new_length = shrink * self.calibration_at(batch, tested).reference(z.shape[1]).as_chi_square(length)
         return with_length(z, new_length)
 
     @property

@@ -24,7 +24,7 @@ class KJTest(PartOfS):
     efficient = tests_the_model = True
 
     def fixed_reference(self, split: int) -> Fixed:
-        return ChiSquare(len(self.in_order)) if self.overidentified else self.criterion.reference_at_minimum(0, split)
+        return ChiSquare(len(self.in_order)) if self.overidentified else self.criterion.fixed_reference(split)
 
     def evaluate(self, batch: Batch) -> Evaluation:
         return self.evaluate_subset(batch, self.in_order, 0) if self.overidentified else self.criterion.evaluate(batch)
@@ -37,9 +37,9 @@ class KJTest(PartOfS):
         )
         along = np.einsum("nkj,nk->nj", basis, mean)
         k_score, j_score = along[:, nuisance:], mean - np.einsum("nkj,nj->nk", basis, along)
-        k, j, calibration = squared_norm(k_score), squared_norm(j_score), self.calibration(batch.split)
         if not self.overidentified:
-            return Evaluation(k, k_score, calibration.reference(df))
+            return self.calibrated(batch, k_score, df)
+        k, j, calibration = squared_norm(k_score), squared_norm(j_score), self.calibration_at(batch)
         k = _on_common_scale(
             k / calibration.inflation(j), calibration.reference(df, self.overidentified), _SHARE_OF_K, df
         )

@@ -81,7 +81,7 @@ class LCTest(TwoStepTest):
             )
             directions = orthonormalize(multiply(basis, slopes))
         own, whole = self.score_along(stats, directions), stats.standardized_mean[:, :, 0]
-        if (calibration := self.calibration(batch.split)).is_negligible:
+        if (calibration := self.calibration_at(batch)).is_negligible:
             return own, whole
         # K_h and the rest of S are F statistics, and become the chi-squared values with the same p-values.
         k, s, extra = squared_norm(own), squared_norm(whole), self.source.moments - len(order)

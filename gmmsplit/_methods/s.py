@@ -6,7 +6,6 @@ S = n f' G^-1 f,   chi-squared with k degrees of freedom.
 from collections.abc import Callable
 
 from .._distributions.references import Fixed
-from .._numerics.linalg import squared_norm
 from .._numerics.steps import Quadratics
 from .._summaries.moment_source import closed_form_basis
 from .._summaries.source import WHOLE, Batch, Source
@@ -28,18 +27,14 @@ class STest(CriterionTest):
         return batch.stats(self.role).standardized_mean[:, :, 0]
 
     def evaluate(self, batch: Batch) -> Evaluation:
-        score = self.score(batch)
-        return Evaluation(squared_norm(score), score, self.calibration(batch.split).reference(score.shape[1]))
+        return self.calibrated(batch, self.score(batch), self.source.moments - self.fitted)
 
     def exact_models(self) -> Callable[[Batch], Quadratics] | None:
-        """The derivatives are those of S in the whole sample."""
-        return None if self.uses_split else lambda batch: batch.stats(WHOLE).criterion()
-
-    def reference_at_minimum(self, fitted: int, split: int) -> Fixed:
-        return self.calibration(split).reference(self.source.moments - fitted)
+        """The derivatives are those of S itself, in the whole sample."""
+        return None if self.uses_split or self.calibration(0).varies else lambda batch: batch.stats(WHOLE).criterion()
 
     def fixed_reference(self, split: int) -> Fixed:
-        return self.reference_at_minimum(0, split)
+        return self.calibration(split).reference(self.source.moments - self.fitted)
 
     def ratio(self, order: list[int], split: int) -> QuadraticRatio | None:
         basis = closed_form_basis(self.source, self.role, split)

@@ -8,10 +8,12 @@ import numpy as np
 from .._covariances.base import CovarianceTraits
 from .._errors import warn
 from .._methods.s import STest
+from .._numerics.linalg import squared_norm
 from .._reports import notes
 from .._search.pool import pool_of
 from .._subsets.procedure import Procedure
 from .._summaries.source import WHOLE, Batch, Source
+from .._types import Array
 
 # A true size outside these multiples of the nominal one, 3% to 7% for a 5% test, deserves a note.
 _TOO_CONSERVATIVE, _TOO_BOLD = 0.6, 1.4
@@ -69,12 +71,16 @@ def doubt_about_model(procedure: Procedure) -> list[str]:
         return []
     s = STest(source)
     critical = s.fixed_reference(0).critical_value(alpha)
+
+    def read(batch: Batch) -> tuple[Array]:
+        return (squared_norm(s.evaluate(batch).score),)
+
     with np.errstate(all="ignore"):
-        if not s.evaluate(_at_first_step(source)).statistic[0] > critical:  # which spares most models the search
+        if not read(_at_first_step(source))[0][0] > critical:  # which spares most models the search
             return []
         points = pool_of(source).points[0]
         points = points[np.isfinite(points).all(axis=1)]
-        (values,) = source.map(lambda batch: (s.evaluate(batch).statistic,), points, np.zeros(len(points), dtype=int))
+        (values,) = source.map(read, points, np.zeros(len(points), dtype=int))
     least = np.fmin.reduce(values, initial=np.inf)
     return [notes.model_rejected(least, critical, source.space.bounded)] if critical < least < np.inf else []
 

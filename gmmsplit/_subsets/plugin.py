@@ -42,10 +42,14 @@ class PlugIn(Projection):
         source = self.test.source
         return isinstance(self.test, CriterionTest) and source.kronecker and source.guide.geometry is not None
 
+    def _aimed(self, restriction: Restriction) -> JointTest:
+        assert isinstance(self.test, CriterionTest)
+        return self.test.at_minimum(len(restriction.nuisance))
+
     def reference_of_minimum(self, restriction: Restriction, split: int) -> Fixed | None:
         if not isinstance(self.test, CriterionTest):
             return None
-        return self.test.reference_at_minimum(len(restriction.nuisance), split)
+        return self._aimed(restriction).fixed_reference(split)
 
     def steps(self, restriction: Restriction, share: float) -> list[tuple[JointTest, float]]:
         if not isinstance(self.test, PlugInTest):

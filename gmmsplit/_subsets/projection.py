@@ -38,8 +38,11 @@ class Projection(NuisanceRule):
         is_closed = restriction.nuisance and self.test.ratio(restriction.order, 0)
         return None if is_closed else self._searched(restriction, 0, self.alpha)
 
+    def _aimed(self, restriction: Restriction) -> JointTest:
+        return self.test.aimed(restriction, self.alpha)
+
     def _searched(self, restriction: Restriction, split: int, alpha: float) -> Rule:
-        rule = type(self)(self.test.aimed(restriction, self.alpha), self.alpha)
+        rule = type(self)(self._aimed(restriction), self.alpha)
         if rule.test.simulated_limits(alpha) is not None:
             return SimulatedProjection(rule.test, restriction, split, alpha)
         return SearchedProjection(rule.test, restriction, split, alpha, rule.reference_of_minimum(restriction, split))

@@ -92,7 +92,7 @@ class TwoSteps:
         first = (
             self._test.calibration(split).reference(nuisance)
             if self.criterion is None
-            else self.criterion.reference_at_minimum(0, split)
+            else self.criterion.fixed_reference(split)
         )
         self._second, self._first_step_alpha = (
             self._test.subset_reference(nuisance, split),
@@ -101,15 +101,18 @@ class TwoSteps:
         self.first_limit = first.critical_value(self._first_step_alpha)
         self.second_limit = self._second.critical_value(share * robins.alpha - self._first_step_alpha)
 
-    def criterion_score(self, batch: Batch) -> tuple[Array]:
+    def criterion_score(self, batch: Batch) -> tuple[Array, ...]:
         assert self.criterion is not None
-        return (self.criterion.score(batch),)
+        return self.criterion.evaluate(batch).scores
 
     def scores(self, batch: Batch, order: list[int]) -> tuple[Array, Array]:
         """Return the efficient score, and the first step's score."""
         score = self._test.score(batch, order)
-        first = score[:, : self._nuisance] if self.criterion is None else self.criterion.score(batch)
-        return self._test.evaluate_score(batch, score, self._nuisance).score, first
+        if self.criterion is None:
+            first = self._test.calibrated(batch, score[:, : self._nuisance], self._nuisance)
+        else:
+            first = self.criterion.evaluate(batch)
+        return self._test.evaluate_score(batch, score, self._nuisance).score, first.score
 
     def statistics(
         self, least_score: Array, first_step: Array, points: Array, diagnostics: SearchDiagnostics

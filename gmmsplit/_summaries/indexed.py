@@ -7,6 +7,7 @@ from typing import Self
 
 import numpy as np
 
+from .._covariances.base import Form
 from .._design.design import SampleDesign
 from .._design.shrinkage import MANY_CONTROLS
 from .._moments.index_fit import IndexFit, Profiled
@@ -146,10 +147,10 @@ class _IndexedBatch(ParametrizedBatch):
                 found += np.einsum("npkrt,nrt->npkt", combined(turning), noise("f")[:, 0])
             return found
 
-        def block(left: str, right: str, centered: bool) -> Array:
+        def block(left: str, right: str, form: Form) -> Array:
             if sample.covariance.kronecker:
                 return moments.homoskedastic(instruments, noise(left), noise(right))
-            return moments.long_run(by_row(left), by_row(right), centered)
+            return moments.long_run(by_row(left), by_row(right), form)
 
         basis = self._orthonormal_basis(role)
 

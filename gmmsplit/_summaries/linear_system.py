@@ -6,6 +6,7 @@ covariance is a sum of (1 + p)^2 fixed matrices, however many series there are.
 
 import numpy as np
 
+from .._covariances.base import Form
 from .._moments.residuals import for_replications
 from .._numerics.linalg import TINY, batch_first, orthonormalize, transpose
 from .._types import Array
@@ -29,17 +30,17 @@ class LinearSystem:
         )
         means = sample.instruments.means(series)
         self.means, self._noise = means.reshape(len(means), self.size, -1), sample.noise(series)
-        self._covariances: dict[bool, Array] = {}
+        self._covariances: dict[Form, Array] = {}
 
-    def covariance(self, centered: bool) -> Array:
+    def covariance(self, form: Form) -> Array:
         """Replications x columns x columns x k x k."""
-        if centered not in self._covariances:
-            blocks, moments = self.sample.blocks(self._noise, self._noise, centered), self.means.shape[2]
+        if form not in self._covariances:
+            blocks, moments = self.sample.blocks(self._noise, self._noise, form), self.means.shape[2]
             blocks = blocks.reshape(-1, self.size, self.residuals, self.size, self.residuals, *blocks.shape[3:])
-            self._covariances[centered] = blocks.transpose(0, 1, 3, 2, 5, 4, 6).reshape(
+            self._covariances[form] = blocks.transpose(0, 1, 3, 2, 5, 4, 6).reshape(
                 -1, self.size, self.size, moments, moments
             )
-        return self._covariances[centered]
+        return self._covariances[form]
 
 
 class SystemTerms:
@@ -72,8 +73,8 @@ class SystemTerms:
             self._count, -1, self._system.sample.instruments.size
         )
 
-    def covariance(self, left: str, right: str, centered: bool) -> Array:
-        first, second, products = self._weights[left], self._weights[right], self._system.covariance(centered)
+    def covariance(self, left: str, right: str, form: Form) -> Array:
+        first, second, products = self._weights[left], self._weights[right], self._system.covariance(form)
         a, b, moments, span = first.shape[1], second.shape[1], products.shape[3], self._system.sample.instruments.size
         pairs = (first[:, :, None, :, None] * second[:, None, :, None, :]).reshape(self._count, a * b, -1)
         blocks = self._times(pairs, products.reshape(len(products), -1, moments**2))

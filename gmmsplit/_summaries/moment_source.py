@@ -8,7 +8,7 @@ from typing import Self, cast
 
 import numpy as np
 
-from .._covariances.base import Covariance, CovarianceEstimator, row_moments
+from .._covariances.base import Covariance, CovarianceEstimator, Form, row_moments
 from .._declaration.space import Space
 from .._design.bases import side_by_side
 from .._design.design import for_each_residual
@@ -309,8 +309,8 @@ class MomentBatch(ParametrizedBatch):
         terms, count, residuals = self._terms(sample, paths, order), len(self.points), self._source.residuals.count
         moments = residuals * sample.instruments.size
 
-        def block(left: str, right: str, centered: bool) -> Array:
-            blocks = terms.covariance(left, right, centered)
+        def block(left: str, right: str, form: Form) -> Array:
+            blocks = terms.covariance(left, right, form)
             return blocks.reshape(count, blocks.shape[1] // residuals, moments, -1, moments)
 
         ingredients = Ingredients(

@@ -12,12 +12,13 @@ from functools import cached_property
 
 import numpy as np
 
+from .._covariances.base import Form
 from .._numerics.linalg import cholesky, gram, multiply, solve_triangular, transpose
 from .._numerics.steps import Quadratics
 from .._types import Array
 
-Block = Callable[[str, str, bool], Array]
-"""From two kinds ("f" or "q") and whether to centre, an array N x (1 or p) x k x (1 or p) x k."""
+Block = Callable[[str, str, Form], Array]
+"""From two kinds ("f" or "q") and a form, an array N x (1 or p) x k x (1 or p) x k."""
 
 # A variance below this share of the mean square is the square of a few thousand roundings.
 EXACT_FIT = 1e-24
@@ -65,6 +66,10 @@ class MomentStats(ABC):
         slopes = np.sqrt(self.n) * self.whiten(self.adjusted_jacobian())
         return Quadratics.of(self.standardized_mean[:, :, 0], transpose(slopes))
 
+    def share(self, form: Form) -> Array:
+        """Return another form of the covariance, whitened on both sides: `L^-1 form L'^-1`."""
+        return self.whiten(transpose(self.whiten(self.block("f", "f", form)[:, 0, :, 0])))
+
     @abstractmethod
     def whiten(self, columns: Array) -> Array:
         """`L^-1 columns`, where G = L L'."""
@@ -86,7 +91,7 @@ class MomentStats(ABC):
         """The p x p matrix of `tr(G^-1 V_qq[j, l])`, with V_qq centred."""
 
     @abstractmethod
-    def block(self, left: str, right: str, centered: bool) -> Array:
+    def block(self, left: str, right: str, form: Form) -> Array:
         """See `Block`."""
 
     @abstractmethod
@@ -114,10 +119,10 @@ class GeneralStats(MomentStats):
     ) -> None:
         super().__init__(ingredients)
         self._block, self._centered, self._cross = block, centered, cross
-        self._blocks: dict[tuple[str, str, bool], Array] = {}
+        self._blocks: dict[tuple[str, str, Form], Array] = {}
 
-    def block(self, left: str, right: str, centered: bool) -> Array:
-        key = (left, right, centered)
+    def block(self, left: str, right: str, form: Form) -> Array:
+        key = (left, right, form)
         if key not in self._blocks:
             self._blocks[key] = self._block(*key)
         return self._blocks[key]
@@ -168,9 +173,9 @@ class GeneralStats(MomentStats):
         def parts(kind: str) -> list[tuple[str, Array]]:
             return [(kind, rows), ("f", turning())] if turning and kind == "q" else [(kind, rows)]
 
-        def block(left: str, right: str, centered: bool) -> Array:
+        def block(left: str, right: str, form: Form) -> Array:
             terms = [
-                before[:, :, None] @ self.block(first, second, centered).swapaxes(2, 3) @ transpose(after)[:, None]
+                before[:, :, None] @ self.block(first, second, form).swapaxes(2, 3) @ transpose(after)[:, None]
                 for first, before in parts(left)
                 for second, after in parts(right)
             ]
@@ -220,7 +225,7 @@ class KroneckerStats(MomentStats):
     def jacobian_noise(self) -> Array:
         return self.mean.shape[1] * self.errors("q", "q") / self.variance
 
-    def block(self, left: str, right: str, centered: bool) -> Array:
+    def block(self, left: str, right: str, form: Form) -> Array:
         return self.errors(left, right)[:, :, None, :, None] * np.eye(self.mean.shape[1])[:, None, :]
 
     def reduce(self, moments: Array, turning: Callable[[], Array] | None = None) -> "KroneckerStats":

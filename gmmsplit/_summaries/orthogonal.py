@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
+from .._covariances.base import Form
 from .._design.bases import DenseBasis
 from .._moments.index_fit import IndexFit, Solution
 from .._moments.own_moments import ByIndices
@@ -128,11 +129,11 @@ class OrthogonalMoments:
         series = products(instruments, noise)
         return self.long_run(series, series, self._sample.covariance.centered)[:, 0, :, 0]
 
-    def long_run(self, left: Array, right: Array, centered: bool) -> Array:
+    def long_run(self, left: Array, right: Array, form: Form) -> Array:
         """Of two sets of moments by row, each points x any x k x n. The result is points x any x k x any x k."""
         first = left.reshape(len(left), -1, left.shape[3])
         second = first if right is left else right.reshape(len(right), -1, right.shape[3])
-        blocks = self._sample.covariance.blocks(DenseBasis(np.ones((left.shape[3], 1))), first, second, centered)
+        blocks = self._sample.covariance.blocks_in(form, DenseBasis(np.ones((left.shape[3], 1))), first, second)
         return blocks.reshape(*left.shape[:3], *right.shape[1:3])
 
     def homoskedastic(self, instruments: Array, left: Array, right: Array) -> Array:

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._covariances.base import CovarianceEstimator
+from .._covariances.base import CovarianceEstimator, Form
 from .._design.bases import OrthonormalBasis, residualize
 from .._moments.residuals import for_replications
 from .._numerics.linalg import eigh
@@ -66,11 +66,11 @@ class Sample:
             return None
         return weighed if scale is None else weighed * scale
 
-    def blocks(self, left: Array, right: Array, centered: bool, basis: OrthonormalBasis | None = None) -> Array:
+    def blocks(self, left: Array, right: Array, form: Form, basis: OrthonormalBasis | None = None) -> Array:
         """The long-run covariance of noise series times the instruments, or a `basis`: batch x left x right x L x L."""
         if (scale := self._row_scale) is not None:
             left, right = (scaled := by_residual(left, scale)), scaled if right is left else by_residual(right, scale)
-        return self.covariance.blocks(basis or self.instruments, left, right, centered)
+        return self.covariance.blocks_in(form, basis or self.instruments, left, right)
 
     def in_time(self, whitened: Array) -> Array:
         """Whitened moments by row, as series in the order of time whose terms have unit variance."""

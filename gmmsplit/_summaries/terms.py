@@ -11,6 +11,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from .._covariances.base import Form
 from .._moments.residuals import for_replications
 from .._numerics.linalg import (
     batch_first,
@@ -27,7 +28,7 @@ from .sample import Sample, by_residual
 class Terms(Protocol):
     def mean(self, kind: str) -> Array: ...
 
-    def covariance(self, left: str, right: str, centered: bool) -> Array: ...
+    def covariance(self, left: str, right: str, form: Form) -> Array: ...
 
     def cross(self, weights: Array) -> Array | None:
         """V_qf times weights of points x m x L, as points x (p m) x L; None if forming V_qf is as fast."""
@@ -64,8 +65,8 @@ class RowTerms:
     def mean(self, kind: str) -> Array:
         return self._sample.instruments.means(self._series(kind))
 
-    def covariance(self, left: str, right: str, centered: bool) -> Array:
-        return self._sample.blocks(self._noise(left), self._noise(right), centered).swapaxes(2, 3)
+    def covariance(self, left: str, right: str, form: Form) -> Array:
+        return self._sample.blocks(self._noise(left), self._noise(right), form).swapaxes(2, 3)
 
     def cross(self, weights: Array) -> Array | None:
         weighed = self._sample.weighed(self._noise("f"), weights)
@@ -101,7 +102,7 @@ class ResidualBasis:
         columns, triangle = np.linalg.qr(transpose(sample.design.prepare(series)))
         self.series = np.ascontiguousarray(transpose(columns)) * np.sqrt(sample.rows)
         self.triangle = triangle / np.sqrt(sample.rows)
-        self._covariances: dict[bool, Array] = {}
+        self._covariances: dict[Form, Array] = {}
 
     @cached_property
     def means(self) -> Array:
@@ -130,10 +131,10 @@ class ResidualBasis:
         """A square root of the original series' homoskedastic covariance."""
         return np.asarray(symmetric_power(self.error_covariance, 0.5, 0.0) @ self.triangle)
 
-    def covariance(self, centered: bool) -> Array:
-        if centered not in self._covariances:
-            self._covariances[centered] = np.ascontiguousarray(self.sample.blocks(self.noise, self.noise, centered))
-        return self._covariances[centered]
+    def covariance(self, form: Form) -> Array:
+        if form not in self._covariances:
+            self._covariances[form] = np.ascontiguousarray(self.sample.blocks(self.noise, self.noise, form))
+        return self._covariances[form]
 
 
 class SeparableTerms:
@@ -205,8 +206,8 @@ class SeparableTerms:
         combined = transpose(self._paths) @ found.reshape(*self._paths.shape[:2], -1)
         return combined.reshape(self._count, -1, found.shape[2])
 
-    def covariance(self, left: str, right: str, centered: bool) -> Array:
-        return self._combine(self._basis.covariance(centered), left, right)
+    def covariance(self, left: str, right: str, form: Form) -> Array:
+        return self._combine(self._basis.covariance(form), left, right)
 
     def cross(self, weights: Array) -> Array | None:
         second, span = self._residuals, weights.shape[2]

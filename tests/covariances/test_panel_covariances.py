@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
 
 import gmmsplit as gs
 from tests import literal
@@ -68,14 +67,6 @@ def test_two_way_clusters_match_stata(outside_data):
     fit = model.fit()
     found = [fit.params["endo1"], fit.std_errors["endo1"], fit.j_test.statistic, model.diagnostics().kleibergen_paap_f]
     assert_allclose(found, [1.6341248, 0.06732055, 1.052057, 724.9100], rtol=2e-6)
-
-
-def test_the_small_sample_two_way_covariance_adds_two_centred_ones():
-    f = rows_of(1.3)[0]
-    covariance = sum(40 * pd.DataFrame(f).groupby(codes).sum().cov().to_numpy() for codes in (FIRM, YEAR))
-    s = f.sum(axis=0) @ np.linalg.solve(covariance, f.sum(axis=0))
-    found = model_of(TWO_WAY).test({"b": 1.3}, method="s", small_sample=True)
-    assert_allclose([found.statistic, found.pvalue], [s, stats.f.sf(s * 38 / (2 * 39), 2, 38)])
 
 
 def test_a_two_way_matrix_that_is_not_positive_definite_is_never_a_decision():

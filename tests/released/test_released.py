@@ -13,8 +13,9 @@ import gmmsplit as gs
 from tests.released import cases, second_cases
 
 RELEASES = {"a49c65d": cases, "8b468ce": second_cases}
-# Strong parameters now come from moments of their own, which docs/upgrading.md lists as a correction.
-CORRECTED = {"strong intercept: joint tests", "strong intercept: sets"} | {
+# docs/upgrading.md lists these corrections: strong parameters come from moments of their own, and two-way clusters have
+# estimated degrees of freedom.
+CORRECTED = {"strong intercept: joint tests", "strong intercept: sets", "two-way: tests"} | {
     f"{label}: {kind}" for label in ("Poisson index", "system, strong", "euler, strong") for kind in ("tests", "sets")
 }
 
@@ -89,6 +90,13 @@ def test_a_corrected_call_still_answers_as_it_did_but_for_its_numbers(name):
             assert found[key] == answer if isinstance(answer, str) else found[key][3] == answer[3], key
         else:
             assert isinstance(found[key], list), key
+
+
+def test_two_way_tests_change_only_with_small_sample_values():
+    released = recorded("8b468ce", "numbers")["two-way: tests"]
+    kept = {key: answer for key, answer in released.items() if key.endswith("False")}
+    assert differences(computed("two-way: tests"), kept, 1e-4) == []
+    assert differences(computed("two-way: tests")["s, True"][0], released["s, True"][0], 1e-4) == []
 
 
 def test_the_plug_in_test_still_gives_the_released_minimum_of_s():
