@@ -1,12 +1,16 @@
 """The conditional distribution of the likelihood ratio statistic."""
 
-from functools import cache
+from collections.abc import Callable
+from functools import cache, lru_cache
 
 import numpy as np
 from scipy import special
 
 from .._types import Array
 from .references import LEAST_ROOT, Conditional, chi_square_log_density, chi_square_reach, end_clustered_nodes
+
+# After so many, a secant step gives a critical value ten digits.
+_BISECTIONS = 18
 
 
 class CLRReference(Conditional):
@@ -44,6 +48,29 @@ class CLRReference(Conditional):
             total += mass * (density * stretch * special.chdtrc(self.df, z / (1 + excess)) * top) @ weights
         integral = total + special.chdtrc(self._extra, (z + least)[:, 0])
         return np.clip(integral, special.chdtrc(self.df, z[:, 0]), special.chdtrc(self.df + self._extra, z[:, 0]))
+
+
+@lru_cache(maxsize=64)
+def critical_function(df: int, overidentified: int, alpha: float) -> Callable[[Array], Array]:
+    """Return the quasi-likelihood ratio's critical value as a function of the rank statistic r.
+
+    It is a Chebyshev interpolant in `r / (r + the largest value)`, which costs a search far less than quadrature.
+    """
+    low, high = special.chdtri([df, df + overidentified], alpha)
+    if not overidentified:
+        return lambda roots: np.full(len(roots), low)
+    degrees = np.arange(24 + 12 * int(np.sqrt(overidentified)))
+    angles = np.pi * (degrees + 0.5) / len(degrees)
+    reference = CLRReference(df, overidentified, high * np.tan(angles / 2)[:, None] ** 2)
+    below, above = np.full(len(angles), low), np.full(len(angles), high)
+    # Bisection, and then one secant step, spare a quick set the import of SciPy's root finders.
+    for _ in range(_BISECTIONS):
+        is_low = reference.pvalue(middle := (below + above) / 2) > alpha
+        below, above = np.where(is_low, middle, below), np.where(is_low, above, middle)
+    before, after = reference.pvalue(below), reference.pvalue(above)
+    values = below + (above - below) * (before - alpha) / (before - after)
+    weights = np.cos(np.outer(degrees, angles)) @ values * np.where(degrees, 2, 1) / len(degrees)
+    return lambda roots: np.cos(np.outer(2 * np.arctan(np.sqrt(np.maximum(roots, 0) / high)), degrees)) @ weights
 
 
 @cache

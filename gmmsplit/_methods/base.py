@@ -210,12 +210,35 @@ class PlugInTest(JointTest):
     def evaluate_subset(self, batch: Batch, order: list[int], nuisance: int) -> Evaluation: ...
 
 
-class ScoreTest(PlugInTest):
-    """A test whose statistic is the squared length of a score with one entry for each parameter."""
+class SecondStepTest(PlugInTest):
+    """A test that can be the second step of Robins' test."""
 
+    first_step_divisor: ClassVar[int] = 5
+    """By default the first step's level is alpha over this."""
     first_step_uses_criterion: ClassVar[bool] = False
-    """Whether Robins' first step inverts `criterion`, and not the nuisance parameters' own score."""
+    """Whether the first step inverts `criterion`, and not the nuisance parameters' own score."""
     criterion: CriterionTest
+
+    def score_ratio(self, order: list[int], split: int) -> QuadraticRatio | None:
+        """The score in closed form, with a row of `scores` for each entry."""
+        return None
+
+
+class ConditionalTest(SecondStepTest):
+    """A test that weights the efficient score and J by the strength of identification."""
+
+    first_step_divisor, first_step_uses_criterion = 10, True
+
+    @abstractmethod
+    def parts(self, batch: Batch, order: list[int], nuisance: int) -> tuple[Array, Array, Array]:
+        """Return the efficient score, the vector whose squared length is J, and the rank statistic.
+
+        The two lengths are on the chi-squared scale.
+        """
+
+
+class ScoreTest(SecondStepTest):
+    """A test whose statistic is the squared length of a score with one entry for each parameter."""
 
     @abstractmethod
     def score(self, batch: Batch, order: list[int]) -> Array:
@@ -231,10 +254,6 @@ class ScoreTest(PlugInTest):
 
     @abstractmethod
     def beside_df(self, nuisance: int) -> int: ...
-
-    def score_ratio(self, order: list[int], split: int) -> QuadraticRatio | None:
-        """The score in closed form, with a row of `scores` for each entry."""
-        return None
 
     def evaluate(self, batch: Batch) -> Evaluation:
         return self.evaluate_subset(batch, self.in_order, 0)

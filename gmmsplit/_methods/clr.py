@@ -7,14 +7,15 @@ against its distribution given the rank statistic r. It moves from S to K as ide
 
 import numpy as np
 
+from .._distributions.calibration import Calibration
 from .._distributions.clr import CLRReference
 from .._distributions.references import ChiSquare, Fixed
 from .._numerics.linalg import TINY, squared_norm
 from .._summaries.moment_stats import KroneckerStats
 from .._summaries.source import Batch, Source
 from .._types import Array
-from .base import Evaluation
-from .k import k_score
+from .base import ConditionalTest, Evaluation, with_length
+from .k import k_and_j_scores, k_score
 from .rank import joint_roots, rank_roots
 from .s import PartOfS
 
@@ -22,7 +23,7 @@ from .s import PartOfS
 _RATIO_TOLERANCE = 1e-13
 
 
-class CLRTest(PartOfS):
+class CLRTest(PartOfS, ConditionalTest):
     name, label = "clr", "CLR"
     efficient = True
 
@@ -45,10 +46,7 @@ class CLRTest(PartOfS):
         roots = rank_roots(stats, jacobian)
         statistic = corrected = quasi_likelihood_ratio(s, k, roots[:, 0])
         if not calibration.is_negligible:
-            # K and J are independent F statistics, and become the chi-squared values with the same p-values.
-            j = np.maximum(s - all_k, 0)
-            new_k = calibration.reference(df, self.overidentified).as_chi_square(k / calibration.inflation(j))
-            new_j = calibration.reference(self.overidentified).as_chi_square(j)
+            new_k, new_j = self._as_chi_squares(calibration, df, k, np.maximum(s - all_k, 0))
             corrected = quasi_likelihood_ratio(new_k + new_j + all_k - k, new_k, roots[:, 0])
         if not isinstance(stats, KroneckerStats) or len(order) == 1:
             return Evaluation(corrected, score, CLRReference(df, self.overidentified, roots[:, :1]))
@@ -58,6 +56,22 @@ class CLRTest(PartOfS):
             roots = np.maximum(joint[:, 0] + joint[:, 1] - s, 0)[:, None] if df == 1 else roots[:, :1]
         ratio = np.maximum(s - joint[:, 0], 0) * (corrected + TINY) / (statistic + TINY)
         return Evaluation(ratio, score, CLRReference(df, self.overidentified, roots))
+
+    def _as_chi_squares(self, calibration: Calibration, df: int, k: Array, j: Array) -> tuple[Array, Array]:
+        """K and J are independent F statistics. Return the chi-squared values with the same p-values."""
+        new_k = calibration.reference(df, self.overidentified).as_chi_square(k / calibration.inflation(j))
+        return new_k, calibration.reference(self.overidentified).as_chi_square(j) if self.overidentified else j
+
+    def parts(self, batch: Batch, order: list[int], nuisance: int) -> tuple[Array, Array, Array]:
+        stats = batch.for_score(self.role, order)
+        jacobian = stats.adjusted_jacobian()
+        score, rest = k_and_j_scores(stats, jacobian[:, :, order])
+        score, rest = score[:, nuisance:], rest if self.overidentified else rest[:, :0]
+        if not (calibration := self.calibration_at(batch)).is_negligible:
+            k, j = self._as_chi_squares(calibration, score.shape[1], squared_norm(score), squared_norm(rest))
+            score, rest = with_length(score, k), with_length(rest, j)
+        # Without overidentification there is no J to weigh, so any rank statistic gives the same test.
+        return score, rest, rank_roots(stats, jacobian)[:, 0] if self.overidentified else np.ones(len(score))
 
     def fixed_reference(self, split: int) -> Fixed | None:
         return None if self.overidentified else self.criterion.fixed_reference(split)

@@ -50,6 +50,13 @@ class KTest(PartOfS, ScoreTest):
         )
 
 
+def k_and_j_scores(stats: MomentStats, jacobian: Array) -> tuple[Array, Array]:
+    """Return `k_score`, and what it leaves of the whitened mean, whose squared length is J."""
+    basis, mean = orthonormalize(stats.whiten(jacobian)), stats.standardized_mean[:, :, 0]
+    along = np.einsum("nkj,nk->nj", basis, mean)
+    return along, mean - np.einsum("nkj,nj->nk", basis, along)
+
+
 def k_score(stats: MomentStats, jacobian: Array) -> Array:
     """The whitened mean's coordinates in the span of the whitened Jacobian."""
     if jacobian.shape[1] == jacobian.shape[2] == 1:

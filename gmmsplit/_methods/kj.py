@@ -10,10 +10,11 @@ import numpy as np
 from scipy import special
 
 from .._distributions.references import ChiSquare, Fixed
-from .._numerics.linalg import TINY, orthonormalize, squared_norm
+from .._numerics.linalg import TINY, squared_norm
 from .._summaries.source import Batch
 from .._types import Array
 from .base import Evaluation, with_length
+from .k import k_and_j_scores
 from .s import PartOfS
 
 _SHARE_OF_K = 0.8
@@ -31,12 +32,8 @@ class KJTest(PartOfS):
 
     def evaluate_subset(self, batch: Batch, order: list[int], nuisance: int) -> Evaluation:
         stats, df = batch.for_score(self.role, order), len(order) - nuisance
-        basis, mean = (
-            orthonormalize(stats.whiten(stats.adjusted_jacobian()[:, :, order])),
-            stats.standardized_mean[:, :, 0],
-        )
-        along = np.einsum("nkj,nk->nj", basis, mean)
-        k_score, j_score = along[:, nuisance:], mean - np.einsum("nkj,nj->nk", basis, along)
+        along, j_score = k_and_j_scores(stats, stats.adjusted_jacobian()[:, :, order])
+        k_score = along[:, nuisance:]
         if not self.overidentified:
             return self.calibrated(batch, k_score, df)
         k, j, calibration = squared_norm(k_score), squared_norm(j_score), self.calibration_at(batch)

@@ -1,15 +1,16 @@
 """Robins' two-step test: Chaudhuri, Richardson, Robins and Zivot (2010), (4.3).
 
-The first step is a confidence set for the other parameters, at level tau. The second rejects if the efficient
-score statistic exceeds its critical value, at level alpha - tau, everywhere in that set.
+The first step is a confidence set for the other parameters, at level tau. The second rejects if its own
+statistic exceeds its critical value, at level alpha - tau, everywhere in that set.
 """
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from .._errors import SpecificationError, check_fraction
-from .._methods.base import JointTest, ScoreTest
+from .._methods.base import ConditionalTest, JointTest, ScoreTest, SecondStepTest
 from .._methods.registry import find_test
 from .._numerics.linalg import relative_eigenvalues
 from .._numerics.quadratic import form, least_direction, least_ratio_subject_to
@@ -17,14 +18,15 @@ from .._numerics.steps import Limits
 from .._search.effort import Budget
 from .._search.problem import Problem
 from .._search.restriction import Restriction
+from .._search.slices import ScoresAt
 from .._search.solution import SearchDiagnostics
 from .._search.solver import solve_constrained
-from .._summaries.source import Batch
 from .._types import Array
 from .closed import ClosedRule, Ratio
 from .nuisance import NuisanceRule
 from .rule import Profile, Rule, Statistics
 from .searched import SearchRule
+from .two_steps import BatchReader, ConditionalSteps, ScoreSteps, TwoSteps
 
 
 class Robins(NuisanceRule):
@@ -32,16 +34,16 @@ class Robins(NuisanceRule):
     options = ("first_step_alpha", "first_step")
     removes_stray_pieces = True
 
-    test: ScoreTest
+    test: SecondStepTest
     first_step_alpha: float
 
     def __init__(
         self, test: JointTest, alpha: float, first_step_alpha: object = None, first_step: object = None
     ) -> None:
         super().__init__(test, alpha)
-        self.first_step_alpha = (
-            alpha / 5 if first_step_alpha is None else check_fraction("first_step_alpha", first_step_alpha)
-        )
+        if first_step_alpha is None:
+            first_step_alpha = alpha / self.test.first_step_divisor
+        self.first_step_alpha = check_fraction("first_step_alpha", first_step_alpha)
         if self.first_step_alpha >= alpha:
             raise SpecificationError(
                 f"first_step_alpha ({first_step_alpha}) is a part of alpha ({alpha}), and must be smaller. "
@@ -58,7 +60,7 @@ class Robins(NuisanceRule):
 
     @classmethod
     def is_defined_for(cls, test: type[JointTest]) -> bool:
-        return issubclass(test, ScoreTest)
+        return issubclass(test, SecondStepTest)
 
     @classmethod
     def methods(cls, tests: list[type[JointTest]]) -> list[str]:
@@ -68,88 +70,47 @@ class Robins(NuisanceRule):
     def tests_the_model(self) -> bool:
         return self.criterion is not None
 
+    def _two_steps(self, restriction: Restriction, split: int, share: float) -> TwoSteps:
+        levels = share * self.first_step_alpha, share * self.alpha - share * self.first_step_alpha
+        if isinstance(self.test, ConditionalTest):
+            return ConditionalSteps(self.criterion, restriction, split, *levels, self.test)
+        assert isinstance(self.test, ScoreTest)
+        return ScoreSteps(self.criterion, restriction, split, *levels, self.test)
+
     def steps(self, restriction: Restriction, share: float) -> list[tuple[JointTest, float]]:
-        steps = TwoSteps(self, len(restriction.nuisance), 0, share)
+        steps = self._two_steps(restriction, 0, share)
         return [(self.test, steps.second_limit), (self.criterion or self.test, steps.first_limit)]
 
     def build(self, restriction: Restriction, split: int, share: float) -> Rule:
-        steps = TwoSteps(self, len(restriction.nuisance), split, share)
+        steps = self._two_steps(restriction, split, share)
         if ratio := self.test.score_ratio(restriction.order, split):
             first = self.criterion.ratio(restriction.order, split) if self.criterion else None
             return MeetingQuadrics(Ratio(ratio, restriction), steps, Ratio(first, restriction) if first else None)
-        return SearchedRobins(self.test, restriction, split, steps)
+        return SearchedRobins(self.test, steps)
 
     def build_for_function(self, restriction: Restriction) -> Rule | None:
         rule = self.build(restriction, 0, 1.0)
         return rule if rule.searches else None
 
 
-class TwoSteps:
-    """The levels, scores and reference distributions of a Robins test on one split."""
-
-    def __init__(self, robins: Robins, nuisance: int, split: int, share: float) -> None:
-        self._test, self.criterion, self._nuisance = robins.test, robins.criterion, nuisance
-        first = (
-            self._test.calibration(split).reference(nuisance)
-            if self.criterion is None
-            else self.criterion.fixed_reference(split)
-        )
-        self._second, self._first_step_alpha = (
-            self._test.subset_reference(nuisance, split),
-            share * robins.first_step_alpha,
-        )
-        self.first_limit = first.critical_value(self._first_step_alpha)
-        self.second_limit = self._second.critical_value(share * robins.alpha - self._first_step_alpha)
-
-    def criterion_score(self, batch: Batch) -> tuple[Array, ...]:
-        assert self.criterion is not None
-        return self.criterion.evaluate(batch).scores
-
-    def scores(self, batch: Batch, order: list[int]) -> tuple[Array, Array]:
-        """Return the efficient score, and the first step's score."""
-        score = self._test.score(batch, order)
-        if self.criterion is None:
-            first = self._test.calibrated(batch, score[:, : self._nuisance], self._nuisance)
-        else:
-            first = self.criterion.evaluate(batch)
-        return self._test.evaluate_score(batch, score, self._nuisance).score, first.score
-
-    def statistics(
-        self, least_score: Array, first_step: Array, points: Array, diagnostics: SearchDiagnostics
-    ) -> Statistics:
-        """`least_score` is infinite where the first-step set is empty."""
-        pvalue = np.minimum(1, self._first_step_alpha + self._second.pvalue(least_score))
-        remark = "The first-step set is empty: no value of the nuisance parameters fits under this null."
-        return Statistics(
-            least_score,
-            pvalue,
-            lambda: self.second_limit,
-            self._second.df,
-            points,
-            diagnostics,
-            first_step=first_step,
-            flags={remark: least_score == np.inf},
-        )
-
-
 class SearchedRobins(SearchRule):
-    """The objective is the efficient score, and the constraint is the first step."""
+    """The objective is the second step's score, and the constraint is the first step."""
 
-    def __init__(self, test: JointTest, restriction: Restriction, split: int, steps: TwoSteps) -> None:
-        scores = partial(test.source.map, lambda batch: steps.scores(batch, restriction.order), split=split)
-        limits = Limits(np.sqrt(steps.second_limit), np.sqrt(steps.first_limit))
-        key = TwoSteps, type(test), *restriction.tested, split, limits, steps.criterion is None
-        alone = partial(test.source.map, steps.criterion_score, split=split) if steps.criterion else None
-        super().__init__(
-            Problem(
-                test.source, restriction, scores, limits, key=key, needs_good_fit=bool(alone), constraint_alone=alone
-            )
-        )
-        self._steps = steps
+    def __init__(self, test: JointTest, steps: TwoSteps) -> None:
+        def at_points(read: BatchReader) -> ScoresAt:
+            return partial(test.source.map, read, split=steps.split)
+
+        restriction, limits = steps.restriction, Limits(np.sqrt(steps.second_limit), np.sqrt(steps.first_limit))
+        key = TwoSteps, type(test), *restriction.tested, steps.split, limits, steps.criterion is None
+        alone = at_points(steps.criterion_score) if steps.criterion else None
+        problem = Problem(test.source, restriction, at_points(steps.scores), limits, key=key)
+        super().__init__(replace(problem, needs_good_fit=bool(alone), constraint_alone=alone))
+        self._steps, ranking = steps, steps.ranking_scores
+        self._by_pvalue = self.problem if ranking is None else replace(self.problem, scores=at_points(ranking))
 
     def statistics(self, nulls: Array, replication: Array, budget: Budget, hints: Array | None = None) -> Statistics:
-        found, least_score, first_step = solve_constrained(self.problem, nulls, replication, budget, hints)
-        return self._steps.statistics(least_score, first_step, found.best, found.diagnostics)
+        found, least, first_step = solve_constrained(self._by_pvalue, nulls, replication, budget, hints)
+        return self._steps.result(least, first_step, found.best, replication, found.diagnostics)
 
 
 class MeetingQuadrics(ClosedRule):
@@ -188,4 +149,4 @@ class MeetingQuadrics(ClosedRule):
             subspace = self.ratio.subspace(nulls, replication)
             direction, least, first_step, _ = self._solve(subspace, replication)
             points, infinite = self.ratio.points(nulls, subspace, direction)
-        return self._steps.statistics(least, first_step, points, SearchDiagnostics(on_bound=infinite))
+        return self._steps.result(least, first_step, points, replication, SearchDiagnostics(on_bound=infinite))
