@@ -22,10 +22,10 @@ from .serial import OverTime
 # For each moment, without and with centring or a reduced form: the rows that keep a simulated 5% qLL-S test under 6.5%.
 _ROWS_FOR_DRIFT = (30, 100)
 
-Form = bool | Literal["first way", "both ways"]
+Form = bool | Literal["first way"]
 """Which of an estimator's matrices is meant. True is the centred one, and False the uncentred.
 
-A two-way estimator also has the term of its first dimension, and the sum of the terms of both.
+A two-way estimator also has the term of its first dimension alone.
 """
 
 
@@ -109,6 +109,8 @@ class CovarianceTraits:
     kronecker: bool = False
     centered: bool = False
     small_sample: bool = False
+    can_be_indefinite: bool = False
+    """Whether it can fail to be positive definite by chance, even at the true values."""
 
     @property
     def calibration(self) -> Calibration:

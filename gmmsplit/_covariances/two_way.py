@@ -35,6 +35,7 @@ class TwoWayEstimator(CovarianceEstimator):
             self._parts = [part for part in self._parts if part[0] is self._coarser]
         elif not small_sample:
             self._parts.append((OneWayEstimator(design, small_sample, cells), -1.0))
+            self.can_be_indefinite = True
 
     def blocks(self, instruments: OrthonormalBasis, left: Array, right: Array, centered: bool) -> Array:
         return np.asarray(sum(factor * part.blocks(instruments, left, right, centered) for part, factor in self._parts))
@@ -42,8 +43,8 @@ class TwoWayEstimator(CovarianceEstimator):
     def blocks_in(self, form: Form, instruments: OrthonormalBasis, left: Array, right: Array) -> Array:
         if isinstance(form, bool):
             return self.blocks(instruments, left, right, form)
-        parts = self._parts[: 1 if form == "first way" else 2]
-        return np.asarray(sum(factor * part.blocks(instruments, left, right, self.centered) for part, factor in parts))
+        first, factor = self._parts[0]
+        return factor * first.blocks(instruments, left, right, self.centered)
 
     def weigh(self, series: Array) -> Array:
         return np.asarray(sum(factor * part.weigh(series) for part, factor in self._parts))
@@ -92,7 +93,7 @@ class TwoWayEstimator(CovarianceEstimator):
         )
 
     def singular_hint(self) -> str:
-        if len(self._parts) < 3:
+        if not self.can_be_indefinite:
             return ""
         return (
             " A two-way clustered covariance can also fail to be positive definite, since it subtracts one matrix "

@@ -1,12 +1,12 @@
 """Confidence sets for one tested value: traced if the rule allows it, and otherwise by a scan of the whole range."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
 
-from .._numerics.lines import LineSamples, Reading, sample_crossings
+from .._numerics.lines import LineSamples, Reading, sample_crossings, union
 from .._summaries.reparametrization import Reparametrization
 from .._types import Array, Interval
 from .evaluator import RuleEvaluator
@@ -41,9 +41,19 @@ class LineSet:
         ends = np.ravel(self.intervals)
         return len(ends) > 2 and any(low < ends[-2] and high > ends[1] for low, high in self.undefined)
 
+    def with_undefined(self) -> "LineSet":
+        """Return the set of all the values that were not rejected."""
+        return replace(self, intervals=union([*self.intervals, *self.undefined]))
 
-def runs(samples: LineSamples, noise: float) -> tuple[Array, Array]:
-    """Return two tables of (line, start, end): the runs of accepted samples, and the runs of undefined ones."""
+
+def runs(samples: LineSamples, noise: float, keeps_undefined: bool = False) -> tuple[Array, Array]:
+    """Return two tables of (line, start, end): the runs of accepted samples, and the runs of undefined ones.
+
+    With `keeps_undefined`, the first table counts undefined samples as accepted.
+    """
+    if keeps_undefined:
+        values = np.where(np.isnan(samples.value), -np.inf, samples.value)
+        return runs(replace(samples, reading=(values,)), noise)[0], runs(samples, noise)[1]
     line, position, value = samples.line, samples.position, samples.value
     state = np.where(np.isnan(value), _UNDEFINED, np.where(value <= 0, _ACCEPTED, _REJECTED))
     same_line = line[1:] == line[:-1]

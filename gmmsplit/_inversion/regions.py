@@ -65,21 +65,25 @@ class PlaneSet:
     unresolved: bool
 
 
-def invert_plane(evaluator: RuleEvaluator, seeds: Array, bounded: bool) -> PlaneSet:
-    """Return the region. `seeds` are nulls that are probably accepted, and the region agrees with the rule at each."""
+def invert_plane(evaluator: RuleEvaluator, seeds: Array, bounded: bool, keeps_undefined: bool = False) -> PlaneSet:
+    """Return the region. `seeds` are nulls that are probably accepted, and the region agrees with the rule at each.
+
+    With `keeps_undefined`, the accepted shape also holds the undefined one.
+    """
     settings = _Settings.of(evaluator.rule)
     if evaluator.rule.is_stepped:
         evaluator.rule.noise = _STEP
     if evaluator.rule.simulated:
         with_interpolated_critical_values(evaluator, 2)
-    stack = _Stack(evaluator, settings, bounded)
+    stack = _Stack(evaluator, settings, bounded, keeps_undefined)
     levels = np.linspace(0, 1, settings.lines)
     samples = stack.add(levels, [np.empty(0)] * len(levels))
     probes = np.vstack(
         [evaluator.coordinates(seeds), _across(evaluator, settings), _downhill(evaluator, samples, levels)]
     )
     probes = probes[np.isfinite(probes).all(axis=1)]
-    inside = evaluator.read(probes)[0] <= 0 if len(probes) else np.empty(0, dtype=bool)
+    excess = evaluator.read(probes)[0] if len(probes) else np.empty(0)
+    inside = (excess <= 0) | (keeps_undefined & np.isnan(excess))
     for _ in range(4):
         stack.refine()
         shape, nulls = stack.shapes()[0], evaluator.nulls(probes)
@@ -123,7 +127,8 @@ def _downhill(evaluator: RuleEvaluator, samples: LineSamples, levels: Array) -> 
 class _Stack:
     """The lines inverted so far, by level. Levels and intervals are in the cube's coordinates."""
 
-    def __init__(self, evaluator: RuleEvaluator, settings: _Settings, bounded: bool) -> None:
+    def __init__(self, evaluator: RuleEvaluator, settings: _Settings, bounded: bool, keeps_undefined: bool) -> None:
+        self._keeps_undefined = keeps_undefined
         self._evaluator, self._settings, self._bounded = evaluator, settings, bounded
         self._cube: dict[float, tuple[Array, Array]] = {}
         self._values: dict[float, tuple[Array, Array]] = {}
@@ -144,7 +149,7 @@ class _Stack:
         )
         self.unresolved |= samples.unresolved()
         in_cube, in_values = [], []
-        for table in runs(samples, self._evaluator.rule.noise):
+        for table in runs(samples, self._evaluator.rule.noise, self._keeps_undefined):
             ends = table[:, 1:]
             values = self._evaluator.nulls(
                 np.column_stack([np.repeat(levels[table[:, 0].astype(int)], 2), ends.ravel()])

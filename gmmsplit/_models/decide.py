@@ -53,6 +53,7 @@ def decide(
     if statistic > critical and np.any(found.diagnostics.met_undefined):
         remarks.append(notes.NUISANCE_UNDEFINED)
         warn(notes.NUISANCE_UNDEFINED)
+    remarks += notes.applicable({notes.FALLBACK: procedure.test.source.used_fallback})
     return TestResult(
         null=null,
         statistic=statistic,

@@ -70,6 +70,8 @@ class Inversion:
         self._confirm, self._later, self._wald = confirm, later, wald
         self._procedure, self._runner, self._caveats, self._provenance = procedure, runner, caveats, provenance
         self._source, self._space = procedure.test.source, procedure.test.source.space
+        self._keeps_undefined = procedure.test.uses_covariance and self._source.covariance().can_be_indefinite
+        """An undefined value is usually outside the model's domain. But a covariance can be indefinite at the truth."""
 
     def _undefined_everywhere(self, name: object) -> NumericalError:
         causes = notes.undefined_causes(self._source)
@@ -132,6 +134,8 @@ class Inversion:
         self._confirm_line(found)
         if found.undefined == [edges or (-np.inf, np.inf)]:
             raise self._undefined_everywhere(name)
+        if self._keeps_undefined:
+            found = found.with_undefined()
         curve = self._later(pvalue_curve(evaluator.rule, evaluator.reparam, found))
         if outer is None or outer.is_identity:
             return self._line_result(name, found, evaluator, touches, edges, Curve(curve), []), found
@@ -192,12 +196,12 @@ class Inversion:
         unbounded, on_bound = bool(np.isinf(found.intervals).any()), found.nuisance_on_bound and self._space.bounded
         # Two rays are one piece that passes through infinity.
         pieces = len(found.intervals) - (len(found.intervals) > 1 and int(np.isinf(found.intervals).sum()) == 2)
+        is_parted = found.has_undefined_gap and not self._keeps_undefined
         stray = None if self._procedure.nuisance_rule.removes_stray_pieces else self._procedure.test.stray_pieces
         remarks = remarks + notes.applicable(
             {
-                notes.PIECES_AND_UNDEFINED if found.has_undefined_gap else notes.SEVERAL_PIECES: len(found.intervals)
-                > 1,
-                str(stray): stray and pieces > 1,
+                notes.PIECES_AND_UNDEFINED if is_parted else notes.SEVERAL_PIECES: len(found.intervals) > 1,
+                str(stray): stray and pieces > 1 and not found.undefined,
                 notes.ENDS_ON_NUISANCE_BOUND: on_bound and not self._caveats.cannot_reject,
             }
         )
@@ -237,7 +241,9 @@ class Inversion:
         if rule.searches:
             evaluator.remember(accepted[:, tested], accepted)
             evaluator.note(SearchDiagnostics.of_any([each.diagnostics for each in projected]))
-        found = invert_plane(evaluator, np.vstack([self._seeds(rule), accepted])[:, tested], bounded)
+        found = invert_plane(
+            evaluator, np.vstack([self._seeds(rule), accepted])[:, tested], bounded, self._keeps_undefined
+        )
         names = (self._space.names[asked[0]], self._space.names[asked[1]])
         outline = np.vstack([np.empty((0, 2)), *found.accepted.boundary(), *found.undefined.boundary()])
         self._confirm([self._space.names[j] for j in tested], outline)
@@ -303,7 +309,8 @@ class Inversion:
         procedure, hint = self._procedure, self._source.covariance().singular_hint()
         doubts = notes.applicable(
             {
-                notes.PARTLY_UNDEFINED + hint: undefined,
+                notes.INDEFINITE if self._keeps_undefined else notes.PARTLY_UNDEFINED + hint: undefined,
+                notes.FALLBACK: self._source.used_fallback,
                 notes.NUISANCE_UNDEFINED + hint: evaluator.diagnostics.met_undefined,
                 notes.UNRESOLVED: unresolved,
                 notes.low_level(procedure.alpha): procedure.alpha > 0.5,

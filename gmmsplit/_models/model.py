@@ -150,6 +150,7 @@ class Model(ABC):
         variant: object = None,
         small_sample: bool = False,
         source: Source | None = None,
+        is_function: bool = False,
         **rule_options: object,
     ) -> Procedure:
         """`source` stands in for the model's own in a simulation."""
@@ -157,6 +158,8 @@ class Model(ABC):
             source = self._small_sample_source if small_sample else self._source
         elif small_sample:
             source = source.for_small_sample()
+        if len(tested) < len(self.params) or (is_function and len(tested) > 1):
+            source = source.for_search()
         return Procedure.choose(find_test(method, variant)(source), tested, nuisance, alpha, **rule_options)
 
     @_question
@@ -396,6 +399,7 @@ class Model(ABC):
             first_step=first_step,
             variant=variant,
             small_sample=small_sample,
+            is_function=function is not None,
         )
         provenance = partial(self._provenance, procedure.test.uses_split, small_sample)
         with Runner(n_jobs, progress, f"{procedure.test.label} set for {listing(names)}") as runner:

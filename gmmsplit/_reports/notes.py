@@ -28,6 +28,14 @@ PARTLY_UNDEFINED = (
     "The statistic is undefined on part of the range, where the moments are not finite or a matrix is singular. Those "
     "values are left out of the set, but were not rejected."
 )
+INDEFINITE = (
+    "The two-way covariance is not positive definite at some values, so the test is undefined there. Those values were "
+    "not rejected, and stay in the set. small_sample=True uses a covariance that cannot fail."
+)
+FALLBACK = (
+    "The two-way covariance is not positive definite at some of the points that were searched. There the test used the "
+    "sum of the two one-way covariances, which errs on the safe side, as small_sample=True does everywhere."
+)
 UNITS = (
     "These moments have no instruments to set their scale, so the first step weights them equally, and the two-step "
     "estimate depends on their units. The estimators 'cue' and 'iterated' do not."

@@ -104,7 +104,8 @@ class ConfidenceSet(_Inverted):
     intervals : tuple of pairs
         Its pieces, in order. An end is infinite only if the set is truly unbounded.
     undefined : tuple of pairs
-        Where the statistic could not be computed. These values are neither accepted nor rejected.
+        Where the statistic could not be computed. These values are not rejected. They are in `intervals` only with a
+        two-way covariance, which can be indefinite at the true value.
     nuisance_on_bound : bool
         Whether an end was decided by a value of another parameter that lies on its own bound.
     is_empty, is_unbounded : bool
@@ -206,7 +207,8 @@ class ConfidenceRegion(_Inverted):
     extent : pair of pairs, or None
         The least and greatest value of each parameter in the region. It is None if the region is empty.
     undefined_area : float
-        The area where the statistic could not be computed, which is neither accepted nor rejected.
+        The area where the statistic could not be computed, which is not rejected. It is part of the region only with a
+        two-way covariance.
     is_empty, is_unbounded : bool
         Whether every value is rejected, and whether the set reaches infinity.
     touches_bounds : bool

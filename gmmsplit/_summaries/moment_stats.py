@@ -66,9 +66,9 @@ class MomentStats(ABC):
         slopes = np.sqrt(self.n) * self.whiten(self.adjusted_jacobian())
         return Quadratics.of(self.standardized_mean[:, :, 0], transpose(slopes))
 
-    def share(self, form: Form) -> Array:
-        """Return another form of the covariance, whitened on both sides: `L^-1 form L'^-1`."""
-        return self.whiten(transpose(self.whiten(self.block("f", "f", form)[:, 0, :, 0])))
+    def first_way_share(self) -> Array:
+        """Return the first dimension's term of a two-way covariance, whitened on both sides."""
+        return self.whiten(transpose(self.whiten(self.block("f", "f", "first way")[:, 0, :, 0])))
 
     @abstractmethod
     def whiten(self, columns: Array) -> Array:

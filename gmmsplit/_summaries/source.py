@@ -1,5 +1,6 @@
 """The interface between a model and its tests. A source needs no rows: only `at` and a few facts."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from functools import cached_property
@@ -86,6 +87,9 @@ class Source(ABC):
     unconcentrated: "tuple[Source, list[int]] | None" = None
     """If strong parameters are concentrated out: the source that has them, and the positions of the others in it."""
     cost: Cost = Cost()
+    fallback: "Source | None" = None
+    """It stands in at the points where a result is undefined."""
+    used_fallback: bool = False
 
     @abstractmethod
     def at(self, points: Array, replication: Array, split: int) -> Batch:
@@ -102,6 +106,18 @@ class Source(ABC):
     def for_small_sample(self) -> "Source":
         """Return the source for `small_sample=True`."""
         return self
+
+    def for_search(self) -> Self:
+        """Return the source for one question that searches over some parameters.
+
+        A search passes over points with an undefined statistic, so it would reject a true null whose covariance is
+        indefinite by chance. Such points get the small-sample covariance instead, which errs on the safe side.
+        """
+        if not self.covariance().can_be_indefinite:
+            return self
+        changed = copy.copy(self)
+        changed.fallback, changed.store = self.for_small_sample(), Store()
+        return changed
 
     def for_estimation(self) -> "Source":
         """Return the source with its covariance from structural residuals."""
@@ -149,4 +165,11 @@ class Source(ABC):
             for result, part in zip(results, parts, strict=True):
                 result[index] = part
             count_work(0 if calls else len(index))
+        if self.fallback is not None and results:
+            is_undefined = np.any([np.isnan(each).reshape(len(each), -1).any(axis=1) for each in results], axis=0)
+            if (index := np.flatnonzero(is_undefined)).size:
+                parts = self.fallback.map(function, points[index], replication[index], split)
+                for result, part in zip(results, parts, strict=True):
+                    result[index] = part
+                self.used_fallback |= bool(np.isfinite(parts[0]).any())
         return tuple(results)

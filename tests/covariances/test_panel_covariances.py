@@ -69,17 +69,6 @@ def test_two_way_clusters_match_stata(outside_data):
     assert_allclose(found, [1.6341248, 0.06732055, 1.052057, 724.9100], rtol=2e-6)
 
 
-def test_a_two_way_matrix_that_is_not_positive_definite_is_never_a_decision():
-    # Signs alternate like a chessboard's, so they cancel within every firm and every year.
-    data = panel_data().eval("board = (-1) ** (firm + year) + 0.01 * z0")
-    model = gs.GMM("board - mu", data, {"mu": (-1, 1)}, cov=TWO_WAY)
-    with pytest.raises(gs.NumericalError, match="positive definite"):
-        model.test({"mu": 0}, method="s")
-    with pytest.warns(gs.GmmsplitWarning, match="positive definite"):
-        assert len(model.confidence_set("mu", method="s").undefined) == 1
-    assert not model.test({"mu": 0}, method="s", small_sample=True).reject
-
-
 @pytest.mark.parametrize("small_sample", [False, True])
 def test_nested_clusters_are_the_coarser_ones(small_sample):
     data = DATA.eval("state = firm // 2")

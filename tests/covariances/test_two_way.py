@@ -101,3 +101,34 @@ def test_the_order_of_the_dimensions_does_not_matter_even_with_an_index():
 
 def test_estimates_keep_the_coarser_dimensions_degrees_of_freedom():
     assert iv(DATA, cov=TWO_WAY).fit(**SMALL).dof == 8
+
+
+def chessboard():
+    """Signs alternate, so they cancel within every firm and every year, and the covariance is negative near mu = 0."""
+    return panel_data().eval("board = (-1) ** (firm + year) + 0.01 * z0")
+
+
+def test_a_test_is_undefined_where_the_matrix_is_indefinite_and_the_set_keeps_those_values():
+    found = gs.GMM("board - mu", chessboard(), {"mu": (-1, 1)}, cov=TWO_WAY)
+    with pytest.raises(gs.NumericalError, match="positive definite"):
+        found.test({"mu": 0}, method="s")
+    assert not found.test({"mu": 0}, method="s", **SMALL).reject
+    for name in ("mu", "2 * mu"):
+        with pytest.warns(gs.GmmsplitWarning, match="stay in the set"):
+            kept = found.confidence_set(name, method="s")
+        ((low, high),) = kept.undefined
+        assert low < 0 < high and all(value in kept for value in (low, 0, high))
+
+
+@pytest.mark.filterwarnings("ignore:The two-way covariance is not positive")
+def test_regions_functions_and_subsets_hold_a_true_value_at_which_it_is_indefinite():
+    found = gs.GMM(["board - mu", "z1 - m"], chessboard(), {"mu": (-1, 1), "m": (-1, 1)}, cov=TWO_WAY)
+    with pytest.raises(gs.NumericalError):
+        found.test({"mu": 0, "m": 0}, method="s")
+    region = found.confidence_set(["mu", "m"], method="s")
+    assert (0, 0) in region and region.area >= region.undefined_area > 0
+    for name, method in [("m", "s"), ("m", "k"), ("m + mu", "s")]:
+        kept = found.confidence_set(name, method=method)
+        assert 0 in kept and any("sum of the two one-way" in note for note in kept.notes)
+    result = found.test({"m": 0}, method="s")
+    assert not result.reject and any("sum of the two one-way" in note for note in result.notes)
