@@ -138,10 +138,10 @@ def test_plugin_warns_unless_it_is_the_subvector_ar_test():
 
 
 @pytest.mark.parametrize(
-    ("method", "nuisance"), [("s", "robins"), ("css", "plugin"), ("s", "conditional"), ("clr", "robins")]
+    ("method", "nuisance"), [("s", "robins"), ("css", "plugin"), ("s", "conditional"), ("lc", "robins")]
 )
 def test_an_undefined_combination_lists_the_defined_ones(method, nuisance):
-    with pytest.raises(gs.SpecificationError, match="'robins' with split, k; 'projection' with s, k, clr, split, css"):
+    with pytest.raises(gs.SpecificationError, match="'robins' with split, k, clr; 'projection' with s, k, clr, split"):
         euler().test({"gamma": 2}, method=method, nuisance=nuisance)
 
 
