@@ -14,6 +14,7 @@ from .._subsets.procedure import Procedure
 from .._subsets.rule import Rule, Statistics
 from .._types import Array
 from .caveats import Caveats
+from .edges import values_with_bounds
 
 
 def _statistics(rule: Rule, null: Array) -> Statistics:
@@ -44,11 +45,14 @@ def decide(
         )
     space, others = procedure.test.source.space, procedure.restriction.nuisance
     on_bound = bool(np.any(found.diagnostics.on_bound))
-    bound_note = notes.NUISANCE_ON_BOUND if space.bounded else notes.NUISANCE_AT_INFINITY
     remarks = caveats.remarks + notes.applicable({remark: np.any(applies) for remark, applies in found.flags.items()})
-    remarks += notes.applicable(
-        {bound_note: on_bound and not caveats.cannot_reject, notes.REPEATED: procedure.splits > 1}
-    )
+    if on_bound and not caveats.cannot_reject:
+        remarks.append(
+            notes.nuisance_on_bound(values_with_bounds(space, found.points[0], others))
+            if space.bounded
+            else notes.NUISANCE_AT_INFINITY
+        )
+    remarks += notes.applicable({notes.REPEATED: procedure.splits > 1})
     remarks += notes.applicable({notes.SEARCH_IN_DOUBT: statistic > critical and np.any(found.diagnostics.in_doubt)})
     if statistic > critical and np.any(found.diagnostics.met_undefined):
         remarks.append(notes.NUISANCE_UNDEFINED)

@@ -35,6 +35,7 @@ from .._types import Array, Interval
 from .caveats import Caveats
 from .curves import mapped_curve, pvalue_curve, window
 from .cutoff import Wald, distortion_cutoff
+from .edges import LineEdges, region_is_unbounded, unbounded_note
 
 if TYPE_CHECKING:  # it imports SymPy, which linear IV otherwise never needs
     from .._inversion.functions import ParameterFunction
@@ -112,40 +113,48 @@ class Inversion:
 
     def _scalar_set(self, name: str, function: "ParameterFunction | None") -> tuple[ConfidenceSet, LineSet]:
         inner, outer = (None, None) if function is None else function.decompose()
+        is_plain = outer is None or outer.is_identity
         if inner is not None and len(inner.involved) > 1:
-            evaluator, found = self._scan_function(name, inner)
-            edges: tuple[float, ...] = ()
-            touches = found.nuisance_on_bound and self._space.bounded
+            evaluator, ends = self._scan_function(name if is_plain else f"the argument of {name}", inner)
+            touches = ends.found.nuisance_on_bound and self._space.bounded
         else:
-            tested, rule = self._procedure.restriction.tested, self._procedure.rule()
-            evaluator, closed = (
-                RuleEvaluator(rule, pool_of(self._source).axis(tested, FAR_TESTED), self._runner),
-                closed_intervals(self._procedure),
-            )
-            found = (
-                LineSet(closed, [])
-                if closed is not None
-                else invert_line(evaluator, lambda: self._seeds(rule)[:, tested], self._space.bounded)
-            )
-            edges = (
-                (float(self._space.low[tested[0]]), float(self._space.high[tested[0]])) if self._space.bounded else ()
-            )
-            touches = any(end in edges for interval in found.intervals for end in interval)
+            evaluator, ends = self._scan_parameter()
+            touches = any(end in ends.edges for interval in ends.found.intervals for end in interval)
+        found, edges, remarks = ends.found, ends.edges, list[str]()
         self._confirm_line(found)
         if found.undefined == [edges or (-np.inf, np.inf)]:
             raise self._undefined_everywhere(name)
-        if self._keeps_undefined:
-            found = found.with_undefined()
         curve = self._later(pvalue_curve(evaluator.rule, evaluator.reparam, found))
-        if outer is None or outer.is_identity:
-            return self._line_result(name, found, evaluator, touches, edges, Curve(curve), []), found
-        intervals, has_gaps = outer.image(found.intervals)
-        image = replace(found, intervals=intervals, undefined=outer.image(found.undefined)[0])
-        edges = tuple(outer(np.array(edges)).tolist()) if touches else ()
-        mapped = Curve(lambda: mapped_curve(outer, curve(), intervals))
-        pole = bool(np.isinf(intervals).any()) and not np.isinf(found.intervals).any()
-        remarks = notes.applicable({notes.FUNCTION_UNDEFINED: has_gaps, notes.POLE: pole})
-        return self._line_result(name, image, evaluator, touches, edges, mapped, remarks), found
+        if outer is None or is_plain:
+            shown, drawn = found, Curve(curve)
+        else:
+            intervals, has_gaps = outer.image(found.intervals)
+            shown = replace(found, intervals=intervals, undefined=outer.image(found.undefined)[0])
+            edges = tuple(outer(np.array(edges)).tolist()) if touches else ()
+            drawn = Curve(lambda: mapped_curve(outer, curve(), intervals))
+            remarks = notes.applicable({notes.FUNCTION_UNDEFINED: has_gaps})
+        reach = []
+        if np.isinf(shown.intervals).any():
+            reach = ends.at_infinity(self._caveats.lacks_power) if np.isinf(found.intervals).any() else [notes.POLE]
+        reach += self._edge_note(touches) + ([] if self._caveats.cannot_reject else ends.at_bounds())
+        return self._line_result(name, shown, evaluator, touches, edges, drawn, reach + remarks), found
+
+    def _edge_note(self, touches: bool) -> list[str]:
+        note = notes.TOUCHES_BOUNDS_PLAIN if self._caveats.lacks_power else notes.TOUCHES_BOUNDS
+        return notes.applicable({note: touches})
+
+    def _scan_parameter(self) -> tuple[RuleEvaluator, LineEdges]:
+        procedure, space = self._procedure, self._space
+        (tested,), rule = procedure.restriction.tested, procedure.rule()
+        axis = pool_of(self._source).axis([tested], FAR_TESTED)
+        evaluator = RuleEvaluator(rule, axis, self._runner)
+        if (closed := closed_intervals(procedure)) is not None:
+            found = LineSet(closed, [])
+        else:
+            found = invert_line(evaluator, lambda: self._seeds(rule)[:, [tested]], space.bounded)
+        edges = (float(space.low[tested]), float(space.high[tested])) if space.bounded else ()
+        found, others = found.with_undefined() if self._keeps_undefined else found, procedure.restriction.nuisance
+        return evaluator, LineEdges(space.names[tested], procedure, rule, Procedure.rule, others, axis, found, edges)
 
     def _confirm_line(self, found: LineSet) -> None:
         """At the ends, and between them."""
@@ -157,7 +166,7 @@ class Inversion:
         if found.hints is not None and len(nulls):
             self._confirm(names, found.hints(nulls[:, None]).reshape(-1, len(names)))
 
-    def _scan_function(self, name: str, function: "ParameterFunction") -> tuple[RuleEvaluator, LineSet]:
+    def _scan_function(self, name: str, function: "ParameterFunction") -> tuple[RuleEvaluator, LineEdges]:
         """The values of a function of several parameters that some accepted point gives it."""
         size = len(self._space)
         spread = spread_points(64, size)
@@ -173,7 +182,8 @@ class Inversion:
             raise NumericalError(f"{name} is undefined at every parameter value tried.")
         low, middle, high = np.quantile(typical[np.isfinite(typical)], [0.1, 0.5, 0.9])
         scale = float(high - low or 1.0)
-        rule = self._procedure.rule_for_function(function.restrictions(scale))
+        rule_of = partial(Procedure.rule_for_function, restrictions=function.restrictions(scale))
+        rule = rule_of(self._procedure)
         evaluator = RuleEvaluator(
             rule,
             AngleReparametrization(np.array([[middle]]), np.array([[[scale]]]), FAR_NUISANCE, np.inf),
@@ -181,7 +191,8 @@ class Inversion:
         )
         found = invert_line(evaluator, lambda: function(self._seeds(rule))[:, None], False)
         # A value that the function cannot take has no solution, which is not a failure of the statistic.
-        return evaluator, replace(found, undefined=[]) if found.intervals else found
+        found, everyone = replace(found, undefined=[]) if found.intervals else found, list(range(size))
+        return evaluator, LineEdges(name, self._procedure, rule, rule_of, everyone, evaluator.reparam, found, ())
 
     def _line_result(
         self,
@@ -193,7 +204,6 @@ class Inversion:
         curve: Curve,
         remarks: list[str],
     ) -> ConfidenceSet:
-        unbounded, on_bound = bool(np.isinf(found.intervals).any()), found.nuisance_on_bound and self._space.bounded
         # Two rays are one piece that passes through infinity.
         pieces = len(found.intervals) - (len(found.intervals) > 1 and int(np.isinf(found.intervals).sum()) == 2)
         is_parted = found.has_undefined_gap and not self._keeps_undefined
@@ -202,12 +212,9 @@ class Inversion:
             {
                 notes.PIECES_AND_UNDEFINED if is_parted else notes.SEVERAL_PIECES: len(found.intervals) > 1,
                 str(stray): stray and pieces > 1 and not found.undefined,
-                notes.ENDS_ON_NUISANCE_BOUND: on_bound and not self._caveats.cannot_reject,
             }
         )
-        common = self._common(
-            evaluator, not found.intervals, unbounded, touches, bool(found.undefined), found.unresolved, remarks
-        )
+        common = self._common(evaluator, not found.intervals, touches, bool(found.undefined), found.unresolved, remarks)
         rule = evaluator.rule
         is_simulated = rule.searches and self._procedure.test.simulated_limits(self._procedure.alpha)
         return ConfidenceSet(
@@ -215,7 +222,7 @@ class Inversion:
             name=name,
             intervals=tuple(found.intervals),
             undefined=tuple(found.undefined),
-            nuisance_on_bound=on_bound,
+            nuisance_on_bound=found.nuisance_on_bound and self._space.bounded,
             _edges=edges,
             _curve=curve,
             _lacks_power=self._caveats.lacks_power,
@@ -260,13 +267,14 @@ class Inversion:
         axes = (1, 0) if swapped else (0, 1)
         shown = [window([extent[j]] if extent else [], reparam, axis) for j, axis in enumerate(axes)]
         centre = reparam.centre[0] if isinstance(reparam, AngleReparametrization) else None
-        remarks = notes.applicable({notes.INTERPOLATED: rule.simulated})
+        remarks = [unbounded_note(procedure, self._caveats.lacks_power, region_is_unbounded)] if unbounded else []
+        remarks += self._edge_note(found.reaches_edge and bounded)
+        remarks += notes.applicable({notes.INTERPOLATED: rule.simulated})
         undefined_area = found.undefined.area()
         region = ConfidenceRegion(
             **self._common(
                 evaluator,
                 extent is None,
-                unbounded,
                 found.reaches_edge and bounded,
                 undefined_area > 0,
                 found.unresolved,
@@ -300,7 +308,6 @@ class Inversion:
         self,
         evaluator: RuleEvaluator,
         empty: bool,
-        unbounded: bool,
         touches: bool,
         undefined: bool,
         unresolved: bool,
@@ -323,12 +330,9 @@ class Inversion:
                 notes.empty(procedure.nuisance_rule.tests_the_model, self._space.bounded): empty
                 and not undefined
                 and not evaluator.diagnostics.in_doubt,
-                notes.UNBOUNDED_PLAIN if self._caveats.lacks_power else notes.UNBOUNDED: unbounded
-                and notes.POLE not in remarks,
                 notes.ROUGH: evaluator.rule.roughness and not empty,
                 notes.RAGGED: evaluator.rule.is_stepped and not empty,
                 notes.SEARCH_IN_DOUBT: evaluator.diagnostics.in_doubt,
-                notes.TOUCHES_BOUNDS_PLAIN if self._caveats.lacks_power else notes.TOUCHES_BOUNDS: touches,
             }
         )
         return {

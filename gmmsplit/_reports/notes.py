@@ -10,11 +10,10 @@ PLUGIN = (
     "reject too often: its size is not guaranteed. Use nuisance='robins' or 'projection' for that."
 )
 REPEATED = "The statistic is the median split's, against its critical value at half the level; its p-value is doubled."
-NUISANCE_ON_BOUND = "The deciding value of the other parameters lies on a bound. Wider bounds could change the result."
 NUISANCE_AT_INFINITY = "The deciding value of the other parameters is at infinity; the one shown is merely far out."
 ENDS_ON_NUISANCE_BOUND = (
-    "An end of the set is decided by a value of the other parameters that lies on their bounds. Wider "
-    "bounds for them could enlarge the set."
+    "An end of the set is decided by the bounds of the other parameters, so report them with it. Wider bounds could "
+    "enlarge the set."
 )
 NUISANCE_UNDEFINED = (
     "The statistic is undefined at some values of the other parameters, where the moments are not finite or a matrix "
@@ -55,10 +54,17 @@ UNBOUNDED = (
     "The set is unbounded: the data cannot rule out arbitrarily large values. That is the mark of weak "
     "identification, and the set should be reported as it is."
 )
+UNBOUNDED_UNLIKE_S = (
+    "The set is unbounded, although the plain S test rejects its far values. So its reach comes from the choice of "
+    "test, and does not show that the data are silent there."
+)
 UNBOUNDED_PLAIN = "The set is unbounded."
 TOUCHES_BOUNDS_PLAIN = "The set reaches the edge of the search, and may go on beyond it."
 POLE = "The set is unbounded because the function has a pole, such as a zero denominator, among the accepted values."
-TOUCHES_BOUNDS = "The set reaches the edge of the search, and may go on beyond it. Widen the bounds to find out."
+TOUCHES_BOUNDS = (
+    "The set reaches the edge of the search, and may go on beyond it. If the values beyond are implausible, report "
+    "the set as cut off there; otherwise widen the bounds."
+)
 MARKED_END = "An end marked * is a bound of the search, not a value at which the test starts to reject."
 SEVERAL_PIECES = "The set has several pieces. Report them all: the values between them are rejected."
 PIECES_AND_UNDEFINED = "The set has several pieces. Report them all, and the undefined values that part them."
@@ -76,6 +82,15 @@ def undefined_causes(source: Source) -> str:
 def applicable(notes: dict[str, object]) -> list[str]:
     """The notes whose conditions hold."""
     return [note for note, condition in notes.items() if condition]
+
+
+def nuisance_on_bound(values: str) -> str:
+    return f"The test is decided at {values}. The result depends on the bounds, and wider ones could change it."
+
+
+def nuisance_inside(on_bound: bool) -> str:
+    where = "" if on_bound else "No other parameter is on its own bound there. "
+    return f"{where}If such values are implausible, narrower bounds for the other parameters may shorten the set."
 
 
 def empty(tests_fit: bool, bounded: bool) -> str:

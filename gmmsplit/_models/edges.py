@@ -1,0 +1,135 @@
+"""Why a set reaches a bound or infinity: where the other parameters are there, and whether S reaches as far."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._declaration.space import Space
+from .._errors import listing
+from .._inversion.intervals import LineSet
+from .._methods.s import STest
+from .._reports import notes
+from .._reports.base import number
+from .._search.pool import pool_of
+from .._subsets.procedure import Procedure
+from .._subsets.rule import Rule
+from .._summaries.reparametrization import FAR_TESTED, Reparametrization
+from .._types import Array
+
+# A value within this share of its range from a bound is on it. A function's pivot is placed no more exactly.
+_ON_BOUND = 1e-6
+_MOST_NAMED = 4
+
+
+def on_bounds(space: Space, point: Array, among: list[int]) -> list[int]:
+    """Return those of some parameters that lie on their bounds."""
+    share = (point - space.low) / (space.high - space.low)
+    return [j for j in among if not _ON_BOUND < share[j] < 1 - _ON_BOUND]
+
+
+def values_with_bounds(space: Space, point: Array, among: list[int]) -> str:
+    """Describe some parameters' values, beginning with any that lie on their bounds."""
+    bound = on_bounds(space, point, among)
+    middle = (space.low + space.high) / 2
+    texts = [
+        f"{space.names[j]} = {number(point[j])} (its own {'lower' if point[j] < middle[j] else 'upper'} bound)"
+        for j in bound
+    ]
+    texts += [f"{space.names[j]} = {number(point[j], 3)}" for j in among if j not in bound]
+    return listing(texts, max(_MOST_NAMED, len(bound)))
+
+
+@dataclass(frozen=True)
+class LineEdges:
+    """The ends of the set that was `found` on an `axis`, for a parameter or for a function of several.
+
+    `rule_of` builds any procedure's rule for the same nulls. `others` are the parameters that are free under them.
+    """
+
+    name: str
+    procedure: Procedure
+    rule: Rule
+    rule_of: Callable[[Procedure], Rule]
+    others: list[int]
+    axis: Reparametrization
+    found: LineSet
+    edges: tuple[float, ...]
+
+    @property
+    def _space(self) -> Space:
+        return self.procedure.test.source.space
+
+    @property
+    def _ends(self) -> list[float]:
+        """Those that the test accepts, and that are not merely undefined."""
+        return [float(end) for end in np.setdiff1d(self.found.intervals, self.found.undefined)]
+
+    @property
+    def _far_nulls(self) -> Array:
+        sides = [[float(end > 0)] for end in self._ends if np.isinf(end)]
+        return self.axis.place(np.zeros(len(sides), dtype=int), np.reshape(sides, (-1, 1)))
+
+    def _deciding(self, nulls: Array) -> tuple[Array, Array]:
+        """Return the point that decides each null, and whether it is on the edge of the search."""
+        rule, hints = self.rule, None if self.found.hints is None else self.found.hints(nulls)
+        budget = rule.effort.plot if hints is None else rule.effort.local
+        with np.errstate(all="ignore"):
+            decided = rule.statistics(nulls, np.zeros(len(nulls), dtype=int), budget, hints)
+        return decided.points, np.broadcast_to(decided.diagnostics.on_bound, len(nulls))
+
+    def at_infinity(self, lacks_power: bool) -> list[str]:
+        """Return the notes of an unbounded set."""
+        if not len(nulls := self._far_nulls):
+            return [notes.UNBOUNDED_PLAIN]
+        cause = unbounded_note(self.procedure, lacks_power, lambda s: _accepts(self.rule_of(s), nulls))
+        if not self.others or self._space.bounded:
+            return [cause]
+        # A linear model's statistics depend only on the residual's direction, which is the same at both ends.
+        (point,), (is_beyond,) = self._deciding(nulls[-1:])
+        ratios = [f"{self._space.names[j]} near {point[j] / nulls[-1, 0]:.2g} times {self.name}" for j in self.others]
+        where = "another parameter infinitely further out" if is_beyond else listing(ratios, _MOST_NAMED)
+        return [cause, f"As {self.name} grows without limit, the test accepts with {where}."]
+
+    def at_bounds(self) -> list[str]:
+        """Return notes on the other parameters: where the set reaches its own bounds, and where they reach theirs."""
+        space, is_cut = self._space, self.found.nuisance_on_bound
+        ends = [end for end in self._ends if end in self.edges or (is_cut and np.isfinite(end))]
+        if not (space.bounded and self.others and ends):
+            return []
+        points = self._deciding(np.reshape(ends, (-1, 1)))[0]
+        bound = [on_bounds(space, point, self.others) for point in points]
+        places = [
+            f"at {self.name} = {number(end)} with {values_with_bounds(space, point, self.others)}"
+            for end, point, own in zip(ends, points, bound, strict=True)
+            if (own or end in self.edges) and np.isfinite(point).all()
+        ]
+        if not places:
+            return notes.applicable({notes.ENDS_ON_NUISANCE_BOUND: is_cut})
+        verdict = notes.ENDS_ON_NUISANCE_BOUND if is_cut else notes.nuisance_inside(any(bound))
+        return [f"The test accepts {'; and '.join(places)}. {verdict}"]
+
+
+def unbounded_note(procedure: Procedure, lacks_power: bool, s_accepts: Callable[[Procedure], bool]) -> str:
+    """Identification is blamed only if the S test, which is given to `s_accepts`, also accepts infinitely far out."""
+    source = procedure.test.source
+    if lacks_power or source.covariance().inverse_problem(source.moments):
+        return notes.UNBOUNDED_PLAIN
+    s = Procedure.choose(STest(source), procedure.restriction.tested, None, procedure.alpha)
+    is_same = type(procedure.test) is type(s.test) and procedure.nuisance_rule.name == s.nuisance_rule.name
+    return notes.UNBOUNDED if is_same or s_accepts(s) else notes.UNBOUNDED_UNLIKE_S
+
+
+def region_is_unbounded(s: Procedure) -> bool:
+    """Return whether a region reaches infinity, which it does if either parameter's projected set does."""
+    for j in s.restriction.tested:
+        far = pool_of(s.test.source).axis([j], FAR_TESTED).place(np.zeros(1, dtype=int), np.ones((1, 1)))
+        if _accepts(Procedure.choose(s.test, [j], "projection", s.alpha).rule(), far):
+            return True
+    return False
+
+
+def _accepts(rule: Rule, nulls: Array) -> bool:
+    """Return whether the rule fails to reject any of the nulls."""
+    with np.errstate(all="ignore"):
+        return not (rule.excess_sign(nulls, np.zeros(len(nulls), dtype=int)) > 0).all()
