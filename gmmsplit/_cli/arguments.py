@@ -117,7 +117,7 @@ def _add_shared_options(command: argparse.ArgumentParser, estimators: tuple[Esti
     add("--nuisance", metavar="NAME", help=f"one of {listing(rule.name for rule in NUISANCE_RULES)}")
     add("--first-step", metavar="NAME", help="of Robins' split test: s is usually more powerful than the default")
     variants = listing(dict.fromkeys(test.variant for test in VARIANTS))
-    add("--variant", metavar="NAME", help=f"a paper's own formulas: one of {variants}")
+    add("--variant", metavar="NAME", help=f"the wild bootstrap of S, or a paper's own formulas: one of {variants}")
     add("--level", type=float, default=95, help="the confidence level, as 95 or 0.95 (default: 95)")
     add("--estimator", metavar="NAME", help=f"one of {listing(each.name for each in estimators)}")
     add("--report", action="append", metavar="NAME", help="a parameter, or a function of them (default: each one)")

@@ -111,6 +111,8 @@ class CovarianceTraits:
     small_sample: bool = False
     can_be_indefinite: bool = False
     """Whether it can fail to be positive definite by chance, even at the true values."""
+    independent_clusters: Array | None = None
+    """Each row's cluster, numbered from 0, if it assumes only that those are independent."""
 
     @property
     def calibration(self) -> Calibration:

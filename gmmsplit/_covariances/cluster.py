@@ -56,4 +56,6 @@ class Cluster(Covariance):
     def _bind(self, design: SampleDesign, small_sample: bool) -> CovarianceEstimator:
         if len(design.index.clusters) == 2:
             return TwoWayEstimator(design, small_sample)
-        return OneWayEstimator(design, small_sample, design.index.clusters[0])
+        estimator = OneWayEstimator(design, small_sample, design.index.clusters[0])
+        estimator.independent_clusters = design.index.clusters[0]
+        return estimator

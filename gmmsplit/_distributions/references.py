@@ -37,6 +37,10 @@ class Reference(ABC):
         """Numbers with the sign of `excess`, which may be cheaper."""
         return self.excess(statistic, alpha)
 
+    def t_ratio(self, statistic: Array, alpha: float) -> Array:
+        """Return a continuous number that exceeds the normal critical value where the test rejects."""
+        return normal_score(self.pvalue(statistic), statistic)
+
 
 class Fixed(Reference):
     """A distribution that is the same at every point."""
@@ -178,7 +182,7 @@ class Conditional(Reference):
         return np.where(root.success, np.clip(root.x, low, high), np.nan)
 
     def excess(self, statistic: Array, alpha: float) -> Array:
-        return normal_score(self.pvalue(statistic), statistic) - normal_score(np.array(alpha), np.array(0))
+        return self.t_ratio(statistic, alpha) - normal_score(np.array(alpha), np.array(0))
 
     def excess_sign(self, statistic: Array, alpha: float) -> Array:
         low, high = self.limits(alpha)

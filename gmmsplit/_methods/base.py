@@ -66,13 +66,15 @@ class JointTest(ABC):
     """Whether its set is close to Wald's under strong identification."""
     stray_pieces: ClassVar[str | None] = None
     """Why its set may have pieces far from any good fit."""
-    remark: ClassVar[str | None] = None
+    remark: str | None = None
     """A note for each of its results."""
     default_nuisance: ClassVar[tuple[str, ...]] = ("projection",)
     """The first of these rules that supports the model is used."""
     needs_jacobian: ClassVar[bool] = True
     uses_covariance: ClassVar[bool] = True
     """Whether it rests on the model's covariance, and not on a variance of its own."""
+    is_resampled: ClassVar[bool] = False
+    """Whether its p-value is a share of draws, which moves in steps."""
     role: ClassVar[Role] = WHOLE
     """The sample whose moments it tests."""
 

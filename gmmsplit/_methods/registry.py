@@ -5,6 +5,7 @@ from typing import Literal
 from .._errors import SpecificationError, listing, unknown_name
 from . import crrz2007, sun2018, wright2008
 from .base import JointTest
+from .bootstrap import BootstrapS
 from .clr import CLRTest
 from .css import CSSTest
 from .jar import JackknifeTest
@@ -18,13 +19,20 @@ from .split import SplitTest
 # In the order in which summaries show them.
 TESTS: list[type[JointTest]] = [STest, KTest, CLRTest, SplitTest, CSSTest, KJTest, LCTest, QLLTest, JackknifeTest]
 VARIANTS: list[type[JointTest]] = [
+    BootstrapS,
     *(wright2008.WrightS, wright2008.WrightK, wright2008.WrightCLR, wright2008.WrightSplit, wright2008.WrightCSS),
     *(crrz2007.CrrzS, crrz2007.CrrzK, crrz2007.CrrzSplit),
     *(sun2018.SunS, sun2018.SunK, sun2018.SunLC),
 ]
 ALIASES: dict[str, type[JointTest]] = {"ar": STest}
-MethodName = Literal["s", "ar", "k", "clr", "split", "css", "kj", "lc", "qll", "jar"]
-VariantName = Literal["wright2008", "crrz2007", "sun2018"]
+AUTO: Final = "auto"
+MethodName = Literal["auto", "s", "ar", "k", "clr", "split", "css", "kj", "lc", "qll", "jar"]
+VariantName = Literal["bootstrap", "wright2008", "crrz2007", "sun2018"]
+
+
+def is_auto(method: object) -> bool:
+    """Return whether the choice of test is left to `_subsets/recommended.py`."""
+    return isinstance(method, str) and method.lower() == AUTO
 
 
 def find_test(method: object, variant: object = None) -> type[JointTest]:

@@ -193,10 +193,12 @@ class Model(ABC):
             The part of `alpha` that a Robins test spends on its first step. The default is a fifth.
         first_step : "s", optional
             Make the first step of Robins' split test an S test, which is usually more powerful.
-        variant : {"wright2008", "crrz2007", "sun2018"}, optional
-            A paper's own formula, for replication.
-        small_sample : bool, default False
-            Centre the covariance and allow for its error, with F critical values.
+        variant : {"bootstrap", "wright2008", "crrz2007", "sun2018"}, optional
+            "bootstrap" gives "s" the restricted wild bootstrap, for one-way clusters. The others are a paper's own
+            formulas, for replication.
+        small_sample : bool, optional
+            Centre the covariance and allow for its error, with F critical values. For a named method the default is
+            false.
         n_jobs : int, default 1
             The number of parallel workers, or -1 for all. They share the calls of a function that cannot be traced,
             and the points of a model with many rows. The result does not depend on their number.

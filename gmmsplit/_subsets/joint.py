@@ -31,8 +31,7 @@ def joint_problem(
         if reference is not None:
             return found.scores
         # The score keeps its direction, which reveals thin valleys, but gets a length that follows the p-value.
-        length = normal_score(found.reference.pvalue(found.statistic), found.statistic)
-        return (with_length(found.score, length**2),)
+        return (with_length(found.score, found.reference.t_ratio(found.statistic, alpha) ** 2),)
 
     def models(points: Array, replication: Array) -> Quadratics:
         assert exact is not None

@@ -15,6 +15,7 @@ from .._types import Array
 from .closed import LeastRoot, Ratio
 from .joint import JointRule, joint_problem
 from .nuisance import NuisanceRule
+from .resampled_projection import ResampledProjection
 from .rule import Rule, Statistics
 from .searched import SearchRule
 from .simulated_projection import SimulatedProjection
@@ -45,6 +46,8 @@ class Projection(NuisanceRule):
         rule = type(self)(self._aimed(restriction), self.alpha)
         if rule.test.simulated_limits(alpha) is not None:
             return SimulatedProjection(rule.test, restriction, split, alpha)
+        if rule.test.is_resampled:
+            return ResampledProjection(rule.test, restriction, split, alpha)
         return SearchedProjection(rule.test, restriction, split, alpha, rule.reference_of_minimum(restriction, split))
 
 

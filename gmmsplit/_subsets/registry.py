@@ -34,8 +34,9 @@ def nuisance_rule_for(test: JointTest, name: object) -> type[NuisanceRule]:
             + (f" (only in {rule.only_in})" if rule.only_in else "")
             for rule in NUISANCE_RULES
         )
+        variant = f" with variant={test.variant!r}" if test.variant else ""
         raise SpecificationError(
-            f"nuisance={name!r} is not defined for method={test.name!r} in this model. Defined are: {defined}."
+            f"nuisance={name!r} is not defined for method={test.name!r}{variant} in this model. Defined are: {defined}."
         )
     return named
 
