@@ -24,6 +24,7 @@ class RuleEvaluator:
         self.rule, self.reparam, self.runner = rule, reparam, runner
         self._visited: list[Array] = []
         self._solutions: list[Array] = []
+        self._accepted: list[Array] = []
         self.diagnostics = SearchDiagnostics()
         """Those of all the searches so far."""
 
@@ -54,6 +55,7 @@ class RuleEvaluator:
         if solutions:
             self._visited.append(coordinates)
             self._solutions.extend(solutions)
+            self._accepted.append(excess <= 0)
         diagnostics = SearchDiagnostics.combined(
             [part.diagnostics for part in parts],
             lambda flags: np.concatenate([np.broadcast_to(*pair) for pair in zip(flags, sizes, strict=True)]),
@@ -64,16 +66,21 @@ class RuleEvaluator:
         return Profile(excess, scores, diagnostics=diagnostics)
 
     def remember(self, nulls: Array, points: Array) -> None:
-        """Make the searches at and near these nulls start from the points too."""
+        """Make the searches at and near these nulls start from the feasible points too."""
         if len(nulls):
             self._visited.append(self.coordinates(nulls))
             self._solutions.append(points)
+            self._accepted.append(np.ones(len(nulls), dtype=bool))
 
     def note(self, diagnostics: SearchDiagnostics) -> None:
         self.diagnostics = SearchDiagnostics.of_any([self.diagnostics, diagnostics])
 
     def _neighbouring_solutions(self, coordinates: Array) -> Array | None:
-        """For each point, return the solutions at the two nearest points that were visited, preferring the latest."""
+        """For each point, return the solutions at the two nearest points that were visited, preferring the latest.
+
+        In a plane, those at the two nearest accepted points follow. Otherwise a search that missed would mislead its
+        neighbours, and open a false hole.
+        """
         if not self._visited:
             return None
         visited, solutions = np.vstack(self._visited)[::-1], np.vstack(self._solutions)[::-1]
@@ -83,4 +90,8 @@ class RuleEvaluator:
             return solutions[order[np.clip(above[:, None] + [-1, 0], 0, len(order) - 1)]]
         from scipy.spatial import KDTree
 
-        return np.asarray(solutions[KDTree(visited).query(coordinates, k=[1, 2])[1]])
+        groups = np.arange(len(visited)), np.flatnonzero(np.concatenate(self._accepted)[::-1])
+        nearest = [
+            each[KDTree(visited[each]).query(coordinates, k=[1, min(2, len(each))])[1]] for each in groups if len(each)
+        ]
+        return np.asarray(solutions[np.hstack(nearest)])

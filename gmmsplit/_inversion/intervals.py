@@ -46,18 +46,20 @@ class LineSet:
         return replace(self, intervals=union([*self.intervals, *self.undefined]))
 
 
-def runs(samples: LineSamples, noise: float, keeps_undefined: bool = False) -> tuple[Array, Array]:
+def runs(
+    samples: LineSamples, noise: float, keeps_undefined: bool = False, shortest_break: float = _SHORTEST_BREAK
+) -> tuple[Array, Array]:
     """Return two tables of (line, start, end): the runs of accepted samples, and the runs of undefined ones.
 
     With `keeps_undefined`, the first table counts undefined samples as accepted.
     """
     if keeps_undefined:
         values = np.where(np.isnan(samples.value), -np.inf, samples.value)
-        return runs(replace(samples, reading=(values,)), noise)[0], runs(samples, noise)[1]
+        return runs(replace(samples, reading=(values,)), noise, False, shortest_break)[0], runs(samples, noise)[1]
     line, position, value = samples.line, samples.position, samples.value
     state = np.where(np.isnan(value), _UNDEFINED, np.where(value <= 0, _ACCEPTED, _REJECTED))
     same_line = line[1:] == line[:-1]
-    state = _without_false_breaks(state, samples, noise)
+    state = _without_false_breaks(state, samples, noise, shortest_break)
     with np.errstate(all="ignore"):
         share = np.nan_to_num(value[:-1] / (value[:-1] - value[1:]), nan=0.5)
     border = position[:-1] + np.clip(share, 0, 1) * np.diff(position)
@@ -69,14 +71,14 @@ def runs(samples: LineSamples, noise: float, keeps_undefined: bool = False) -> t
     return table[state[first] == _ACCEPTED], table[state[first] == _UNDEFINED]
 
 
-def _without_false_breaks(state: Array, samples: LineSamples, noise: float) -> Array:
+def _without_false_breaks(state: Array, samples: LineSamples, noise: float, shortest: float) -> Array:
     """Accept a rejected run between two accepted ones if it is too faint or too short to be more than noise."""
     same_line = np.diff(samples.line) == 0
     first = np.flatnonzero(np.r_[True, ~same_line | (state[1:] != state[:-1])])
     accepted, continues = state[first] == _ACCEPTED, np.r_[False, same_line][first]
     enclosed = continues & np.r_[False, accepted[:-1]] & np.r_[(continues & accepted)[1:], False]
     length = np.diff(np.r_[samples.position[first], 1]) + np.diff(samples.position, prepend=0)[first]
-    faint = enclosed & ((np.maximum.reduceat(samples.value, first) < 10 * noise) | (length < _SHORTEST_BREAK))
+    faint = enclosed & ((np.maximum.reduceat(samples.value, first) < 10 * noise) | (length < shortest))
     return np.where(np.repeat(faint, np.diff(np.r_[first, len(state)])), _ACCEPTED, state)
 
 

@@ -105,8 +105,9 @@ def _across(evaluator: RuleEvaluator, settings: _Settings) -> Array:
         position / (settings.nodes - 1),
         _ROUGH_END,
         evaluator.rule.noise,
+        is_searched=evaluator.rule.searches,
     )
-    accepted = runs(samples, evaluator.rule.noise)[0]
+    accepted = runs(samples, evaluator.rule.noise, False, 10 * _ROUGH_END)[0]
     line, same = accepted[:, 0].astype(int), np.diff(accepted[:, 0]) == 0
     middles = np.r_[accepted[:, 1:].mean(axis=1), ((accepted[:-1, 2] + accepted[1:, 1]) / 2)[same]]
     return np.column_stack([middles, places[np.r_[line, line[1:][same]]]])
@@ -140,16 +141,19 @@ class _Stack:
     def add(self, levels: Array, hints: list[Array]) -> LineSamples:
         nodes = [np.r_[np.linspace(0, 1, self._settings.nodes), hint] for hint in hints]
         line = np.repeat(np.arange(len(levels)), [len(each) for each in nodes])
+        tolerance = _ROUGH_END if self._evaluator.rule.searches else _FINE_END
         samples = sample_crossings(
             lambda line, x: self._evaluator.read(np.column_stack([levels[line], x])),
             line,
             np.concatenate(nodes),
-            _ROUGH_END if self._evaluator.rule.searches else _FINE_END,
+            tolerance,
             self._evaluator.rule.noise,
+            is_searched=self._evaluator.rule.searches,
         )
         self.unresolved |= samples.unresolved()
         in_cube, in_values = [], []
-        for table in runs(samples, self._evaluator.rule.noise, self._keeps_undefined):
+        # A break that closes as its ends are located was one search's miss.
+        for table in runs(samples, self._evaluator.rule.noise, self._keeps_undefined, 10 * tolerance):
             ends = table[:, 1:]
             values = self._evaluator.nulls(
                 np.column_stack([np.repeat(levels[table[:, 0].astype(int)], 2), ends.ravel()])

@@ -265,7 +265,7 @@ class Descent:
             return
         which, variable, inside, outside = (each[crosses] for each in (which, variable, inside, outside))
         is_above = outside > inside
-        for _ in range(_BISECTIONS):
+        for _ in range(0 if self._stopping.relative else _BISECTIONS):  # a rough descent is close enough already
             defined = is_defined(middle := (inside + outside) / 2)
             inside, outside = np.where(defined, middle, inside), np.where(defined, outside, middle)
         self._high[which[is_above], variable[is_above]] = inside[is_above]

@@ -21,6 +21,7 @@ LineFunction = Callable[[Array, Array], Reading]
 """Takes each point's line number and its position, between 0 and 1, on that line."""
 
 _QUARTERS, _THIRDS = np.array([0.25, 0.5, 0.75]), np.array([1, 2]) / 3
+_NEW_POINTS = len(_QUARTERS)
 # Interpolation errors are estimated from neighbouring samples, so they are inflated before use.
 _SAFETY = 3.0
 _MOST_ROUNDS = 60
@@ -33,6 +34,9 @@ ROUNDING_NOISE = 1e-10
 _THINNEST_TURN = 1e-9
 # A rough line is not subdivided beyond this width, which keeps its samples within the budget.
 _THINNEST_ON_ROUGH_LINE = 1e-4
+# Searches end in different valleys, and the jumps between their values look like room for a crossing at any scale. So
+# sampling stops at these shares of the line's accepted span: between two accepted samples, and elsewhere.
+_THINNEST_SEARCHED = 0.04, 0.002
 
 
 @dataclass(frozen=True)
@@ -69,12 +73,14 @@ def sample_crossings(
     tolerance: float,
     noise: float = ROUNDING_NOISE,
     follow_turns: bool = False,
+    is_searched: bool = False,
 ) -> LineSamples:
     """Sample until every change between negative, positive and undefined is located.
 
     Where the sign changes, the secant between the two samples then finds the root to `tolerance`, or as
     well as the `noise` in the function's values allows: sampling any closer would find false crossings.
     With `follow_turns`, sampling also goes on wherever a score changes direction, whatever the values are.
+    If the function `is_searched`, each value is only an upper bound, which a second try may lower.
     """
 
     def propose(samples: LineSamples) -> tuple[Array, Array]:
@@ -90,6 +96,12 @@ def sample_crossings(
         shares = np.where(converging[:, None], around_root, _QUARTERS)
         inexact = (slack * width > tolerance) & (slack * np.abs(left - right) > noise)
         refine = np.where(converging, inexact, crossing | _may_cross(samples, value))
+        if is_searched:
+            is_inside = np.maximum(left, right) <= 0
+            thinnest = np.where(is_inside, *_THINNEST_SEARCHED) * _negative_span(samples)[1:]
+            refine &= converging | (width > thinnest)
+            # The higher end may be a miss, so it is searched again now that its neighbours' solutions are known.
+            shares = np.column_stack([shares, np.where(is_inside | converging, np.nan, right > left)])
         if follow_turns:
             refine |= ~crossing & _turns(samples) & (width > _THINNEST_TURN)
         refine &= np.fmax(np.abs(left), np.abs(right)) > 5 * noise
@@ -142,7 +154,7 @@ def _refine(
     propose: Callable[[LineSamples], tuple[Array, Array]],
     rounds: int,
 ) -> LineSamples:
-    """Add the points that `propose` asks for: which intervals, and where in each."""
+    """Add the points that `propose` asks for: which intervals, and where in each. Further shares repeat an end."""
     active = _merge([LineSamples(line, position, function(line, position))])
     finished = []
     for _ in range(rounds):
@@ -151,10 +163,11 @@ def _refine(
         affordable = np.bincount(active.line) < _MOST_SAMPLES_PER_LINE
         index = np.flatnonzero(refine & (np.diff(active.line) == 0) & affordable[active.line[1:]])
         low, high = active.position[index, None], active.position[index + 1, None]
-        fresh = low + shares[index] * (high - low)
+        fresh = np.where(shares[index] == 1, high, low + shares[index] * (high - low))
         inside = (fresh > low) & (fresh < high)
         if not inside.any():
             break
+        inside[:, _NEW_POINTS:] = np.isfinite(fresh[:, _NEW_POINTS:])
         line, position = np.broadcast_to(active.line[index, None], fresh.shape)[inside], fresh[inside]
         busy = np.bincount(line, minlength=len(affordable))[active.line] > 0
         finished.append(active.take(~busy))
@@ -166,7 +179,7 @@ def _merge(parts: list[LineSamples]) -> LineSamples:
     line = np.concatenate([part.line for part in parts])
     position = np.concatenate([part.position for part in parts])
     reading = tuple(np.concatenate(pieces) for pieces in zip(*(part.reading for part in parts), strict=True))
-    order = np.lexsort((position, line))
+    order = np.lexsort((reading[0], position, line))  # of two readings at one point, the lower is kept
     distinct = np.r_[True, (np.diff(line[order]) != 0) | (np.diff(position[order]) != 0)]
     return LineSamples(line, position, reading).take(order[distinct])
 
@@ -178,6 +191,14 @@ def _bend(samples: LineSamples, curve: Array) -> Array:
     curvature = np.sqrt(squared_norm(np.diff(slope, axis=0))) / (width[1:] + width[:-1])
     curvature = np.where(np.isfinite(curvature), curvature, 0)
     return _SAFETY * np.maximum(np.r_[0, curvature], np.r_[curvature, 0]) * width**2
+
+
+def _negative_span(samples: LineSamples) -> Array:
+    """For each sample, return the distance between the first and the last negative samples of its line."""
+    first, last, is_negative = np.ones(samples.line[-1] + 1), np.zeros(samples.line[-1] + 1), samples.value <= 0
+    np.minimum.at(first, samples.line[is_negative], samples.position[is_negative])
+    np.maximum.at(last, samples.line[is_negative], samples.position[is_negative])
+    return np.asarray((last - first)[samples.line])
 
 
 def _turns(samples: LineSamples) -> Array:
