@@ -20,7 +20,7 @@ TREES = {path.relative_to(PACKAGE): ast.parse(path.read_text("utf-8")) for path 
 STAGES = re.findall(r"^\| `(_\w+)` \|", (Path(__file__).parents[1] / "docs/architecture.md").read_text("utf-8"), re.M)
 
 NAMES = {
-    methods.MethodName: {*(test.name for test in methods.TESTS), *methods.ALIASES},
+    methods.MethodName: {*(test.name for test in methods.TESTS), *methods.ALIASES, methods.AUTO},
     methods.VariantName: {test.variant for test in methods.VARIANTS},
     rules.NuisanceName: {rule.name for rule in rules.NUISANCE_RULES},
     estimators.EstimatorName: {choice.name for choice in estimators.IV_ESTIMATORS},

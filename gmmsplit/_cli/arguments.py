@@ -112,7 +112,7 @@ def _add_shared_options(command: argparse.ArgumentParser, estimators: tuple[Esti
         action="extend",
         nargs="+",
         metavar="NAME",
-        help=f"any of {listing(test.name for test in TESTS)}",
+        help=f"auto for the recommended test, or any of {listing(test.name for test in TESTS)}",
     )
     add("--nuisance", metavar="NAME", help=f"one of {listing(rule.name for rule in NUISANCE_RULES)}")
     add("--first-step", metavar="NAME", help="of Robins' split test: s is usually more powerful than the default")

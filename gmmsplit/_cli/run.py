@@ -15,7 +15,6 @@ from typing import Any
 from .._data.reading import read_file
 from .._data.table import Table
 from .._errors import GmmsplitError, SpecificationError
-from .._methods.registry import find_test
 from .._models.gmm import GMM
 from .._models.iv import IV
 from .._models.model import Model
@@ -64,7 +63,7 @@ def _run(options: argparse.Namespace) -> None:
         "nuisance": options.nuisance,
         "first_step": options.first_step,
         "variant": options.variant,
-        "small_sample": options.small_sample,
+        **({"small_sample": True} if options.small_sample else {}),  # without the flag, --method auto decides
         "n_jobs": options.jobs,
         "progress": not options.quiet,
     }
@@ -84,11 +83,11 @@ def _run(options: argparse.Namespace) -> None:
 
         matplotlib.use("agg")
         if options.region:
-            used: dict[Any, None] = dict.fromkeys(found.method for found in summary.sets)
+            used: dict[Any, None] = dict.fromkeys(methods or (found.method for found in summary.sets))
             axes = plot(
                 [
                     model.confidence_set(list(options.region), method=method, alpha=alpha, **own)
-                    for method, own in zip(used, options_for([find_test(each) for each in used], shared), strict=True)
+                    for method, own in zip(used, options_for(used, shared), strict=True)
                 ],
                 panels=True,
             )

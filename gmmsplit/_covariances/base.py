@@ -22,6 +22,9 @@ from .serial import OverTime
 # For each moment, without and with centring or a reduced form: the rows that keep a simulated 5% qLL-S test under 6.5%.
 _ROWS_FOR_DRIFT = (30, 100)
 
+# Independent rows need no `small_sample` if there are so many for each moment, and a 5% test has at most this size.
+_ROWS_FOR_A_MOMENT, _TOLERABLE_SIZE = 20, 0.055
+
 Form = bool | Literal["first way"]
 """Which of an estimator's matrices is meant. True is the centred one, and False the uncentred.
 
@@ -132,6 +135,10 @@ class CovarianceTraits:
         """About how often a test of `df` Gaussian moments at level `alpha` rejects a true null."""
         return alpha
 
+    def needs_small_sample(self, moments: int) -> bool:
+        """Whether the manual recommends `small_sample=True` for it."""
+        return False
+
     def power_problem(self, df: int, alpha: float) -> str | None:
         """Why such a test would seldom reject even a very false null, although it has the right size."""
         return None
@@ -222,6 +229,17 @@ class CovarianceEstimator(CovarianceTraits, ABC):
         if room <= 0 or self.degrees_of_freedom < df:
             return float(self.centered)
         return float(self._hotelling.reference(df).pvalue(critical * self.bias / room))
+
+    def needs_small_sample(self, moments: int) -> bool:
+        if self.small_sample or not self.has_independent_rows:
+            return not self.small_sample  # HAR has those critical values in any case
+        is_short = self.design.free_rows < _ROWS_FOR_A_MOMENT * moments
+        return is_short or self.true_size(moments, 0.05) > _TOLERABLE_SIZE
+
+    @property
+    def groupings(self) -> list[tuple[Array | None, str]]:
+        """The groups whose sums it compares: each row's group, or None for single rows; and what they are."""
+        return [] if self.kronecker else [(None, "rows" if self.has_independent_rows else "periods")]
 
     def inverse_problem(self, moments: int) -> tuple[int, str] | None:
         count, kind = self.terms

@@ -47,6 +47,13 @@ class _KnownEstimator(CovarianceEstimator):
     def true_size(self, df: int, alpha: float) -> float:
         return alpha
 
+    def needs_small_sample(self, moments: int) -> bool:
+        return False
+
+    @property
+    def groupings(self) -> list[tuple[Array | None, str]]:
+        return []
+
     @property
     def over_time(self) -> OverTime:
         return replace(super().over_time, why_no_series="this model has no rows.")

@@ -60,6 +60,10 @@ class OneWayEstimator(CovarianceEstimator):
         return self.count, f"{self.group}s"
 
     @property
+    def groupings(self) -> list[tuple[Array | None, str]]:
+        return [(self._cluster, f"{self.group}s")]
+
+    @property
     def degrees_of_freedom(self) -> float:
         return self.count - 1
 

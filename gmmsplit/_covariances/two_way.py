@@ -54,6 +54,10 @@ class TwoWayEstimator(CovarianceEstimator):
         return self._coarser.count, "clusters in the coarser dimension"
 
     @property
+    def groupings(self) -> list[tuple[Array | None, str]]:
+        return [grouping for way in self._ways for grouping in way.groupings]
+
+    @property
     def bias(self) -> float:
         return 1.0  # each part has its own
 

@@ -24,7 +24,7 @@ from .base import Evaluation, ExactSetTest
 # With fewer instruments, the normal quantile would let a 5% test reject over 5.7% of true nulls.
 _ENOUGH_FOR_NORMAL = 100
 # A mean of this many standard deviations adds about a point to the size of a 5% test.
-_TOLERABLE_BIAS = 0.1
+TOLERABLE_BIAS = 0.1
 # As a share of its size: a double root splits by about the root of the rounding error.
 _REAL_ROOT = 1e-6
 
@@ -133,7 +133,7 @@ class JackknifeTest(ExactSetTest):
             for (low, high), sign in zip(stretches, signs, strict=True)
             if sign <= 0 and low < high
         ]
-        if self._sums.bias > _TOLERABLE_BIAS:
+        if self._sums.bias > TOLERABLE_BIAS:
             size = special.ndtr(special.ndtri(0.05) + self._sums.bias)
             found.append(
                 "The controls are too many for the jackknife AR test. Partialling them out mixes the rows, which "

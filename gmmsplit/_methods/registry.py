@@ -1,6 +1,6 @@
 """Every test, and the one place where `method=` and `variant=` are resolved."""
 
-from typing import Literal
+from typing import Final, Literal
 
 from .._errors import SpecificationError, listing, unknown_name
 from . import crrz2007, sun2018, wright2008
@@ -38,7 +38,7 @@ def is_auto(method: object) -> bool:
 def find_test(method: object, variant: object = None) -> type[JointTest]:
     by_name = {test.name: test for test in TESTS} | ALIASES
     if not isinstance(method, str) or method.lower() not in by_name:
-        raise unknown_name("method", method, by_name)
+        raise unknown_name("method", method, [AUTO, *by_name])
     if variant is None:
         return by_name[method.lower()]
     defined = {test.name: test for test in VARIANTS if test.variant == variant}

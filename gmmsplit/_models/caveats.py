@@ -31,9 +31,10 @@ class Caveats:
         warn(remark)
 
 
-def caveats_of(procedure: Procedure, general: list[str]) -> Caveats:
-    """`general` remarks hold for every test of the model."""
-    test, rule, found = procedure.test, procedure.nuisance_rule, Caveats(list(general))
+def caveats_of(procedure: Procedure, general: list[str], is_thin: bool) -> Caveats:
+    """`general` remarks hold for every test of the model. `is_thin` says that its covariance rests on too little."""
+    test, rule, found = procedure.test, procedure.nuisance_rule, Caveats(list(general), lacks_power=is_thin)
+    found.remarks += [procedure.origin] if procedure.origin else []
     if not rule.size_is_guaranteed:
         found.warn(notes.PLUGIN)
     procedure.check_samples()
@@ -55,7 +56,7 @@ def caveats_of(procedure: Procedure, general: list[str]) -> Caveats:
     df, label = (test.source.moments, "S") if test.role == WHOLE else (len(test.source.space), test.label)
     size, cause = covariance.true_size(df, procedure.alpha), _sample_of(covariance, test.role == WHOLE)
     if not _TOO_CONSERVATIVE < size / procedure.alpha < _TOO_BOLD:
-        found.lacks_power = size < procedure.alpha
+        found.lacks_power |= size < procedure.alpha
         found.remarks.append(notes.miscalibrated(label, procedure.alpha, size, cause, test.source.moments))
     elif problem := covariance.power_problem(df, procedure.alpha):
         found.lacks_power = True

@@ -5,11 +5,13 @@ nonlinear restrictions get the delta method, they are evaluated on rows very nea
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._covariances.base import demeaned
 from .._covariances.known import Known
 from .._data.row_index import RowIndex
 from .._data.table import Table
@@ -20,7 +22,10 @@ from .._errors import DataError, SpecificationError, listing
 from .._estimation.registry import EstimatorChoice
 from .._moments.calls import Columns
 from .._moments.residuals import Residuals, Stretched
+from .._numerics.linalg import TINY
+from .._reports import notes
 from .._reports.base import Provenance
+from .._search.pool import pool_of
 from .._summaries.moment_source import MomentSource
 from .._summaries.source import WHOLE
 from .._types import Array, Data, Expression, Expressions, Frame, Parameters
@@ -32,6 +37,10 @@ from .rows import Rows, Splitting
 _SAME_WEIGHTS = 1e-6
 # A restriction that is this many of its standard errors from zero has no variance but that of rounding.
 _ONLY_ROUNDING = 1e11
+# In simulations, more responses than a VAR has parameters gave a lower share than this, and local projections a higher.
+_NEARLY_SINGULAR = 1e-3
+# A direction with less than this share of the largest standard deviation holds only rounding.
+_NO_VARIANCE = 1e-7
 _NO_SMALL_SAMPLE = "small_sample=True does not apply: the covariance is taken as known."
 
 
@@ -136,10 +145,23 @@ class MinimumDistance(MomentModel):
         )
         return found[np.linalg.norm(found @ means, axis=(1, 2)) < _ONLY_ROUNDING]
 
+    @cached_property
+    def _thin_covariance(self) -> list[str]:
+        """The restrictions' covariance is compared with the one that uncorrelated estimates would give them."""
+        source, estimates = self._full, demeaned(np.vstack(list(self._columns.values())))
+        with np.errstate(all="ignore"):
+            moments = demeaned(source.row_moments(pool_of(source).one_step[:1, 0], np.zeros(1, dtype=int))[0])
+        if not np.isfinite(moments).all():
+            return []
+        standardized = estimates / (np.linalg.norm(estimates, axis=1, keepdims=True) + TINY)
+        slopes = np.linalg.lstsq(standardized.T, moments.T, rcond=_NO_VARIANCE)[0]
+        share = np.linalg.svd(standardized.T @ np.linalg.qr(slopes)[0], compute_uv=False)[-1] ** 2
+        return [notes.nearly_singular(share)] if share < _NEARLY_SINGULAR else []
+
     def _fit_notes(self, choice: EstimatorChoice) -> list[str]:
         whiteners = self._whiteners
         changes = whiteners @ np.linalg.inv(whiteners[0]) - np.eye(whiteners.shape[1])
-        return [] if np.abs(changes).max() < _SAME_WEIGHTS else super()._fit_notes(choice)
+        return self._covariance_notes if np.abs(changes).max() < _SAME_WEIGHTS else super()._fit_notes(choice)
 
     def _confirm(self, names: Sequence[str], points: Array) -> None:
         from .._moments.shortcuts import ShortcutFailed

@@ -15,7 +15,7 @@ from .. import _limits
 from .._errors import GmmsplitWarning, NumericalError, SpecificationError, check_fraction, listing, warn
 from .._estimation.gmm import Estimate, Estimator
 from .._estimation.registry import GMM_ESTIMATORS, EstimatorChoice, EstimatorName, find_estimator
-from .._methods.registry import MethodName, VariantName, find_test
+from .._methods.registry import MethodName, VariantName, find_test, is_auto
 from .._numerics.blas import one_thread
 from .._numerics.parallel import Runner
 from .._reports import notes
@@ -24,16 +24,17 @@ from .._reports.results import Diagnostics, Fit, TestResult
 from .._reports.sets import ConfidenceRegion, ConfidenceSet
 from .._reports.summary import Summary
 from .._subsets.procedure import Procedure
+from .._subsets.recommended import recommend, recommends_small_sample
 from .._subsets.registry import NuisanceName
 from .._summaries.source import Source, no_jacobian
 from .._types import Array, Data, Expression
-from .caveats import caveats_of, doubt_about_model
+from .caveats import Caveats, caveats_of, doubt_about_model
 from .cutoff import Wald
 from .decide import decide
 from .estimates import diagnose, fit_result, single_instrument
 from .inputs import as_points, null_by_name
 from .invert import Inversion
-from .options import SetOptions, SummaryOptions
+from .options import UNSTATED, SetOptions, SummaryOptions
 from .summarize import Parts, listed
 
 # With more residuals times moments than this, matrices are large enough for BLAS to gain from its threads.
@@ -69,9 +70,14 @@ class Model(ABC):
     def _provenance(self, with_split: bool, small_sample: bool = False) -> Provenance: ...
 
     @cached_property
+    def _thin_covariance(self) -> list[str]:
+        """A note if, in some direction, the covariance rests on too little to carry a test."""
+        return []
+
+    @cached_property
     def _covariance_notes(self) -> list[str]:
         """Doubts about the covariance that hold for every test and estimate."""
-        return []
+        return self._thin_covariance
 
     @property
     def _declared(self) -> tuple[str, ...]:
@@ -148,32 +154,42 @@ class Model(ABC):
         nuisance: object = None,
         alpha: float = 0.05,
         variant: object = None,
-        small_sample: bool = False,
+        small_sample: bool = UNSTATED,
         source: Source | None = None,
         is_function: bool = False,
         **rule_options: object,
     ) -> Procedure:
         """`source` stands in for the model's own in a simulation."""
+        origin = None
+        if is_auto(method):
+            stated = None if small_sample is UNSTATED else bool(small_sample)
+            chosen = recommend(self._source, len(tested), nuisance, variant, stated)
+            method, nuisance, small_sample = chosen.method, chosen.nuisance or nuisance, chosen.small_sample
+            origin = chosen.note(variant)
         if source is None:
             source = self._small_sample_source if small_sample else self._source
         elif small_sample:
             source = source.for_small_sample()
         if len(tested) < len(self.params) or (is_function and len(tested) > 1):
             source = source.for_search()
-        return Procedure.choose(find_test(method, variant)(source), tested, nuisance, alpha, **rule_options)
+        procedure = Procedure.choose(find_test(method, variant)(source), tested, nuisance, alpha, **rule_options)
+        return replace(procedure, small_sample=bool(small_sample), origin=origin)
+
+    def _caveats(self, procedure: Procedure) -> Caveats:
+        return caveats_of(procedure, self._covariance_notes, bool(self._thin_covariance))
 
     @_question
     def test(
         self,
         null: Mapping[str, float],
         *,
-        method: MethodName,
+        method: MethodName = "auto",
         nuisance: NuisanceName | None = None,
         alpha: float = 0.05,
         first_step_alpha: float | None = None,
         first_step: MethodName | None = None,
         variant: VariantName | None = None,
-        small_sample: bool = False,
+        small_sample: bool = UNSTATED,
         n_jobs: int = 1,
         progress: bool = True,
     ) -> TestResult:
@@ -183,14 +199,17 @@ class Model(ABC):
         ----------
         null : mapping
             Values for some or all of the parameters, by name.
-        method : {"s", "k", "clr", "split", "css", "kj", "lc", "qll", "jar"}
-            The test; see the notes. "ar" is another name for "s".
+        method : {"auto", "s", "k", "clr", "split", "css", "kj", "lc", "qll", "jar"}
+            The test; see the notes. "ar" is another name for "s". The default, "auto", is the recommended procedure
+            for this model and covariance. It also chooses `nuisance` and `small_sample`, unless you give them, and
+            the result's notes say what it chose.
         nuisance : {"robins", "projection", "plugin", "conditional"}, optional
             How the other parameters are treated. The default is valid however weakly they are identified.
         alpha : float, default 0.05
             The overall level.
         first_step_alpha : float, optional
-            The part of `alpha` that a Robins test spends on its first step. The default is a fifth.
+            The part of `alpha` that a Robins test spends on its first step. The default is a fifth, or a tenth
+            for "clr".
         first_step : "s", optional
             Make the first step of Robins' split test an S test, which is usually more powerful.
         variant : {"bootstrap", "wright2008", "crrz2007", "sun2018"}, optional
@@ -261,12 +280,10 @@ class Model(ABC):
             variant=variant,
             small_sample=small_sample,
         )
-        provenance = partial(self._provenance, procedure.test.uses_split, small_sample)
+        provenance = partial(self._provenance, procedure.test.uses_split, procedure.small_sample)
         self._confirm(list(values), point[None])
         with Runner(n_jobs, progress, f"{procedure.test.label} test"):
-            result = decide(
-                procedure, by_name(values, point), caveats_of(procedure, self._covariance_notes), provenance
-            )
+            result = decide(procedure, by_name(values, point), self._caveats(procedure), provenance)
         if others := result.nuisance_value:
             self._confirm([*values, *others], np.r_[point, list(others.values())][None])
         return result
@@ -276,9 +293,9 @@ class Model(ABC):
         self,
         points: ArrayLike | Data,
         *,
-        method: MethodName,
+        method: MethodName = "auto",
         variant: VariantName | None = None,
-        small_sample: bool = False,
+        small_sample: bool = UNSTATED,
         n_jobs: int = 1,
         progress: bool = True,
     ) -> Array:
@@ -288,14 +305,8 @@ class Model(ABC):
         ----------
         points : array_like or frame
             One row for each point, with columns in the order of `params`. A frame or mapping is matched by name.
-        method : str
+        method, variant, small_sample, n_jobs, progress
             As in `test`. The statistic of "lc" is that of a 5% test.
-        variant : {"wright2008", "crrz2007", "sun2018"}, optional
-            A paper's own formula, for replication.
-        small_sample : bool, default False
-            Centre the covariance and allow for its error, with F critical values.
-        n_jobs, progress
-            As in `test`.
 
         Returns
         -------
@@ -333,12 +344,12 @@ class Model(ABC):
 
     @overload
     def confidence_set(
-        self, name: Expression, *, method: MethodName, **options: Unpack[SetOptions]
+        self, name: Expression, *, method: MethodName = "auto", **options: Unpack[SetOptions]
     ) -> ConfidenceSet: ...
 
     @overload
     def confidence_set(
-        self, name: list[str] | tuple[str, str], *, method: MethodName, **options: Unpack[SetOptions]
+        self, name: list[str] | tuple[str, str], *, method: MethodName = "auto", **options: Unpack[SetOptions]
     ) -> ConfidenceRegion: ...
 
     @_question
@@ -346,13 +357,13 @@ class Model(ABC):
         self,
         name: Expression | Sequence[str],
         *,
-        method: MethodName,
+        method: MethodName = "auto",
         nuisance: NuisanceName | None = None,
         alpha: float = 0.05,
         first_step_alpha: float | None = None,
         first_step: MethodName | None = None,
         variant: VariantName | None = None,
-        small_sample: bool = False,
+        small_sample: bool = UNSTATED,
         n_jobs: int = 1,
         progress: bool = True,
     ) -> ConfidenceSet | ConfidenceRegion:
@@ -403,16 +414,16 @@ class Model(ABC):
             small_sample=small_sample,
             is_function=function is not None,
         )
-        provenance = partial(self._provenance, procedure.test.uses_split, small_sample)
+        provenance = partial(self._provenance, procedure.test.uses_split, procedure.small_sample)
         with Runner(n_jobs, progress, f"{procedure.test.label} set for {listing(names)}") as runner:
             inversion = Inversion(
                 procedure,
                 runner,
-                caveats_of(procedure, self._covariance_notes),
+                self._caveats(procedure),
                 provenance,
                 self._confirm,
                 self._later,
-                partial(self._wald, small_sample),
+                partial(self._wald, procedure.small_sample),
             )
             found = inversion.of_pair() if len(names) == 2 else inversion.of_scalar(label, function)
             return found if found.is_empty else replace(found, notes=(*doubt_about_model(procedure), *found.notes))
@@ -487,6 +498,8 @@ class Model(ABC):
             estimate = choice.run(self._small_sample_estimator if small_sample else self._estimator)
         self._confirm(self._declared, estimate.params[None, : len(self._declared)])
         provenance = self._provenance(choice.uses_split, small_sample)
+        for doubt in self._thin_covariance:  # an interval that is taken from the fit does not carry its notes
+            warn(doubt)
         fit = fit_result(
             choice,
             estimate,
@@ -515,7 +528,8 @@ class Model(ABC):
         # The rank F needs the covariance of all the derivatives, which is too large with many coefficients among them.
         is_wide = len(self._estimated.space) * self._estimated.moments > _limits.MOMENTS
         estimator = self._estimator_on(self._full) if is_wide and self._estimated is not self._full else self._estimator
-        return diagnose(self._source, estimator, self._provenance(False))
+        found = diagnose(self._source, estimator, self._provenance(False))
+        return replace(found, notes=(*found.notes, *self._thin_covariance))
 
     def summary(
         self,
@@ -533,7 +547,8 @@ class Model(ABC):
         ----------
         methods : str or list of str, optional
             The default is "s", "k", "clr", "split" and "css" for one parameter, and "s", "k" and "split" for more,
-            less any that the model does not have.
+            less any that the model does not have. "auto" gives the recommended set, and its choice of `small_sample`
+            then holds for the whole table.
         params : list of str, optional
             Parameters, or expressions in them. The default is each parameter.
         estimator : str, optional
@@ -562,6 +577,8 @@ class Model(ABC):
         alpha = check_fraction("alpha", alpha)
         names, parts = listed(params) or list(self._declared), Parts()
         tested = [name for name in names if name in self.params or name not in self._full.space.names]
+        if any(map(is_auto, listed(methods))):
+            options.setdefault("small_sample", recommends_small_sample(self._source, options.get("variant")))
         parts.add_sets(partial(self.confidence_set, alpha=alpha), self._source, methods, tested, dict(options))
         small_sample = options.get("small_sample", False)
         if self._full.jumps:

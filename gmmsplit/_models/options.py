@@ -1,7 +1,7 @@
 """The keywords that public calls pass on, typed so that a checker catches a misspelt one."""
 
 from collections.abc import Iterable, Mapping
-from typing import Literal, Required, TypedDict
+from typing import Literal, Required, TypedDict, cast
 
 from numpy.typing import ArrayLike
 
@@ -16,6 +16,15 @@ from .._types import Column, Columns, Data, Expression
 WeightType = Literal["analytic", "frequency"]
 InstrumentList = Expression | PanelLags | Iterable[Expression | float | PanelLags]
 Starts = Mapping[str, float] | Iterable[Mapping[str, float]]
+
+
+class _Unstated(int):
+    def __repr__(self) -> str:
+        return "False"
+
+
+UNSTATED = cast(bool, _Unstated())
+"""The default of `small_sample`. It is false for a named method, and lets `method="auto"` choose."""
 
 
 class RuleOptions(TypedDict, total=False):

@@ -11,6 +11,7 @@ import numpy as np
 from .. import _limits
 from .._covariances.base import Covariance
 from .._covariances.persistence import Persistence
+from .._covariances.support import thin_support
 from .._data.table import interacted, several
 from .._errors import DataError, NumericalError, SpecificationError, listing, warn
 from .._moments.residuals import LinearResiduals
@@ -137,14 +138,19 @@ class RowModel(Model):
         return self._partialled.correction_notes()
 
     @cached_property
+    def _thin_covariance(self) -> list[str]:
+        design = self._designs.design
+        found = thin_support(self._partialled.covariance(), design.names[design.controls :])
+        return [] if found is None else [notes.thin_support(found)]
+
+    @cached_property
     def _covariance_notes(self) -> list[str]:
         if not self._rows.is_time_series or not self._persistence.is_significant:
-            return []
+            return self._thin_covariance
         over_time = self._partialled.covariance().over_time
         share = over_time.share_captured(self._persistence)
-        if share > _ENOUGH_CAPTURED:
-            return []
-        return [notes.too_persistent(self._persistence.worst, share, over_time.remedy)]
+        too_persistent = notes.too_persistent(self._persistence.worst, share, over_time.remedy)
+        return self._thin_covariance + notes.applicable({too_persistent: not share > _ENOUGH_CAPTURED})
 
 
 def _check_regressors(source: MomentSource, residuals: LinearResiduals) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import DataError, NumericalError
-from .._methods.registry import TESTS, find_test
+from .._methods.registry import TESTS, VARIANTS, find_test
 from .._reports.base import Provenance
 from .._reports.notes import MARKED_END
 from .._reports.results import Diagnostics, Fit
@@ -37,9 +37,11 @@ class Parts:
         names: list[str],
         options: dict[str, Any],
     ) -> None:
+        offered = {test.name for test in VARIANTS if test.variant == options.get("variant")}
         possible = [test for test in TESTS if not (test.needs_jacobian and source.jumps)]
+        possible = [test for test in possible if test.name in offered or not offered]
         chosen = listed(methods) or [test.name for test in possible if test.in_default_summary(source)]
-        for method, own in zip(chosen, options_for([find_test(each) for each in chosen], options), strict=True):
+        for method, own in zip(chosen, options_for(chosen, options), strict=True):
             for name in names:
                 try:
                     self.sets.append(invert(name, method=method, **own))
@@ -47,6 +49,9 @@ class Parts:
                     if methods is not None:
                         raise
                     self.remarks.append(f"There is no {find_test(method).label} set. {error}")
+        # "auto" may have chosen a test that was also named. Its own set has the note that says so.
+        by_label = {(found.name, found._label): found for found in sorted(self.sets, key=lambda each: len(each.notes))}
+        self.sets = [found for found in self.sets if by_label[found.name, found._label] is found]
 
     def add_estimate(self, fit: Callable[[], Fit], diagnose: Callable[[], Diagnostics]) -> None:
         try:

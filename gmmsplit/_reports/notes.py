@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 
+from .._covariances.support import ThinSupport
 from .._errors import listing
 from .._summaries.source import Source
 
@@ -142,6 +143,30 @@ def too_persistent(autocorrelation: float, share: float, remedy: str) -> str:
         f"The moments are persistent: at the first-step estimate their autocorrelation is about {autocorrelation:.2f}. "
         f"This covariance, with its lags or terms, may then capture only {share:.0%} of their long-run variance, so "
         f"that tests reject too often. {remedy}"
+    )
+
+
+def thin_support(found: ThinSupport) -> str:
+    names, count = listing(found.instruments, 3), f"{found.effective:.1f} of the {found.groups:,}"
+    subject = (
+        f"The instruments {names} each vary in very few {found.kind}: in effect, as few as {count}"
+        if len(found.instruments) > 1
+        else f"{f'The instrument {names}' if names else 'A combination of the instruments'} varies in very few "
+        f"{found.kind}: in effect, {count}"
+    )
+    return (
+        f"{subject}. The covariance cannot measure the noise of such a moment. Standard errors, Wald and tF intervals "
+        "can then be far too small, first-stage F's far too large, and the robust tests have little power or miss "
+        f"their size. Use instruments that vary in more {found.kind}, or a covariance that assumes more."
+    )
+
+
+def nearly_singular(share: float) -> str:
+    return (
+        f"The covariance is nearly singular: a combination of the restrictions has {share:.1g} of the variance that "
+        "uncorrelated estimates would give it. Tests weight that direction heavily, so they reject too often if the "
+        "estimates are not quite normal in it, as when many responses come from a VAR with fewer parameters. Match "
+        "fewer estimates, or the underlying ones."
     )
 
 

@@ -19,6 +19,10 @@ class Procedure:
 
     nuisance_rule: NuisanceRule
     restriction: Restriction
+    small_sample: bool = False
+    """Whether that was asked for or recommended. Some covariances have such critical values in any case."""
+    origin: str | None = None
+    """A note on how it was chosen, if the user did not name it."""
 
     @classmethod
     def choose(

@@ -1,10 +1,11 @@
 """Every nuisance rule, and the one place where `nuisance=` is resolved."""
 
+from collections.abc import Iterable
 from typing import Any, Literal
 
 from .._errors import SpecificationError, listing, unknown_name
 from .._methods.base import JointTest
-from .._methods.registry import TESTS
+from .._methods.registry import TESTS, find_test, is_auto
 from .conditional import Conditional
 from .nuisance import NuisanceRule
 from .plugin import PlugIn
@@ -48,8 +49,9 @@ def check_options(rule: type[NuisanceRule], options: dict[str, object]) -> None:
             raise SpecificationError(f"{option} belongs to nuisance={owners}, not to {rule.name!r}.")
 
 
-def options_for(tests: list[type[JointTest]], options: dict[str, Any]) -> list[dict[str, Any]]:
-    """For each test of a summary, return the options without those that belong to another test's nuisance rule."""
-    taken = [find_nuisance_rule(options.get("nuisance") or test.default_nuisance[-1]).options for test in tests]
+def options_for(methods: Iterable[object], options: dict[str, Any]) -> list[dict[str, Any]]:
+    """For each method of a summary, return the options without those that belong to another's nuisance rule."""
+    defaults = [None if is_auto(method) else find_test(method).default_nuisance[-1] for method in methods]
+    taken = [find_nuisance_rule(options.get("nuisance") or default).options for default in defaults]
     used = {name for names in taken for name in names}
     return [{name: value for name, value in options.items() if name in own or name not in used} for own in taken]

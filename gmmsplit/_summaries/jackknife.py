@@ -67,7 +67,7 @@ def _jackknife(source: Source) -> Jackknife:
         _sums(designs.whole.take(np.array([j])), columns[[j % len(columns)]], cell) for j in range(source.replications)
     ]
     centre, scale, numerator, variance = map(np.array, zip(*parts, strict=True))
-    return Jackknife(centre, scale, numerator, variance, _bias(designs.whole), designs.whole.dof)
+    return Jackknife(centre, scale, numerator, variance, jackknife_bias(source), designs.whole.dof)
 
 
 def _sums(design: SampleDesign, columns: Array, cell: Array | None) -> tuple[float, float, Array, Array]:
@@ -107,8 +107,10 @@ def _over_pairs(basis: OrthonormalBasis, series: Array, leverage: Array, cell: A
     return total
 
 
-def _bias(design: SampleDesign) -> float:
+def jackknife_bias(source: Source) -> float:
     """Under homoskedasticity, Q's mean sums each row's leverage on the instruments times that on the controls."""
+    assert isinstance(source, MomentSource)
+    design = source.samples.whole.design
     own = design.instruments.leverage()[0]
     others = design.controls.leverage()[0] + (0 if design.absorber is None else design.absorber.leverage)
     return float(own @ others / np.sqrt(2 * own @ (1 - own) + TINY))

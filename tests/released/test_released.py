@@ -56,7 +56,9 @@ def test_public_names_and_signatures_are_kept(release):
         if released is not None:
             positional = [each for each in released if each[1] == "POSITIONAL_OR_KEYWORD"]
             assert current[name][: len(positional)] == positional, name
-            assert [each for each in released if each not in current[name]] == [], name
+            # An argument that was required may have gained a default.
+            kept = current[name] + [[argument, kind, None] for argument, kind, _ in current[name]]
+            assert [each for each in released if each not in kept] == [], name
             added = [each for each in current[name] if each not in released]
             assert all(default is not None or kind.startswith("VAR") for _, kind, default in added), name
 

@@ -1,0 +1,70 @@
+"""How many of a covariance's terms an instrument draws on.
+
+A covariance learns an instrument's noise from the clusters, periods or rows in which it varies. If group g holds a
+share `h_g` of its sum of squares, after the controls, those are in effect `1 / sum h_g^2` in number. This is Carter,
+Schnepel and Steigerwald's (2017) effective number of clusters, for errors that are independent.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._design.design import SampleDesign
+from .._types import Array
+from .base import CovarianceEstimator
+
+# With fewer groups than this, a 95% Wald interval misses the truth well over a tenth of the time.
+_TOO_FEW = 5
+# A normal variable that is constant within groups draws on about this share of them, which is no cause for a note.
+_USUAL_SHARE = 1 / 3
+# Some combination of many instruments always leans on a few groups, so only one that is nearly confined to one counts.
+_TOO_FEW_FOR_A_COMBINATION = 1.25
+_BLOCK_ENTRIES = 2_000_000
+
+
+@dataclass(frozen=True)
+class ThinSupport:
+    instruments: list[str]
+    """Those that draw on too few groups. It is empty if only a combination of them does."""
+    effective: float
+    """The least of their effective numbers."""
+    groups: int
+    kind: str
+
+
+def thin_support(covariance: CovarianceEstimator, instruments: tuple[str, ...]) -> ThinSupport | None:
+    """Return the worst case, if there is one, among the covariance's groupings and the equations."""
+    found = [
+        each
+        for design in dict.fromkeys(covariance.design.equations)
+        for codes, kind in covariance.groupings
+        if (each := _thin_support(design, codes, kind, np.array(instruments))) is not None
+    ]
+    return min(found, key=lambda each: (not each.instruments, each.effective), default=None)
+
+
+def _thin_support(design: SampleDesign, codes: Array | None, kind: str, names: Array) -> ThinSupport | None:
+    copies = np.ones(design.n) if design.counts is None else design.counts
+    codes, copies = (np.arange(design.n), copies) if codes is None else (codes, np.ones(codes.max() + 1))
+    groups, basis = int(copies.sum()), design.instruments
+    # No instrument has a larger share in a group than the group's leverage, which spares most models the rest.
+    leverage = np.bincount(codes, basis.leverage()[0]) / copies
+    if leverage.max() * _TOO_FEW <= 1:
+        return None
+
+    def effective(directions: Array) -> Array:
+        found = []
+        for block in np.array_split(directions, min(1 + len(directions) * design.n // _BLOCK_ENTRIES, len(directions))):
+            squares = [np.bincount(codes, each**2) for each in basis.fitted(block)]
+            found += [each.sum() ** 2 / np.sum(each**2 / copies) for each in squares]
+        return np.array(found)
+
+    used = design.independent[-len(names) :]
+    counts, limit = effective(design.coordinates[0].T[used]), min(_TOO_FEW, _USUAL_SHARE * groups)
+    if counts.min() < limit:
+        return ThinSupport(names[used][counts < limit].tolist(), counts.min(), groups, kind)
+    if not (suspects := np.flatnonzero(leverage * _TOO_FEW_FOR_A_COMBINATION > 1)).size:
+        return None
+    rows = (basis.at_rows(np.flatnonzero(codes == group)) for group in suspects)
+    least = effective(np.array([np.linalg.eigh(each.T @ each)[1][:, -1] for each in rows])).min()
+    return ThinSupport([], least, groups, kind) if least < min(limit, _TOO_FEW_FOR_A_COMBINATION) else None
