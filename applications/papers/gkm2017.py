@@ -6,6 +6,7 @@ from scipy import special
 import gmmsplit as gs
 
 from .common import add_legend, draw_curves, markdown, panels, published, side_by_side
+from .gkm_power_bound import powers
 
 INSTRUMENTS, NULL_DRAWS, POWER_DRAWS = 5, 1_000_000, 100_000
 
@@ -48,6 +49,34 @@ def rejections(noncentralities, draws):
     return {name: np.array(values) for name, values in curves.items()}
 
 
+def beside_the_bound(run):
+    """Both panels of Figure 3, and the right panel of Figure 4. The paper's conditional test uses its Table 1."""
+    least = np.array([1, 5, 20] if run.quick else [0.25, 0.5, 1, 2, 3.5, 5, 7.5, 10, 15, 20, 30])
+    gaps = [0, 8] if run.quick else [0, 2, 8, 32, 64]
+    tests = {name: each for name, each in critical_functions().items() if name != "conditional"}
+    found = powers(INSTRUMENTS, tests, [(kappa + gap, kappa) for gap in gaps for kappa in least])
+    found = {name: values.reshape(len(gaps), -1) for name, values in found.items()}
+    shortfall = {name: found["power bound"] - found[name] for name in tests}
+
+    figure, ((left, middle, right),) = panels(1, 3)
+    for ax, name in ((left, "conditional, Table 1"), (right, "refined")):
+        curves = {rf"$\kappa_1 - \kappa_2$ = {gap}": -row for gap, row in zip(gaps, shortfall[name], strict=True)}
+        draw_curves(ax, least, curves, name[0].upper() + name[1:], r"$\kappa_2$", "power less the bound, points")
+    right.sharey(left)
+    draw_curves(middle, least, {name: rows[0] for name, rows in found.items()}, "Power", r"$\kappa_1 = \kappa_2$")
+    for ax in (left, middle):
+        ax.legend(frameon=False, fontsize="small")
+    run.save(figure, "gkm2017_power_bound.png")
+
+    along = [[name, *(f"{value:.1f}" for value in rows[0])] for name, rows in found.items()]
+    worst = [[name, f"{gap.max():.1f}", f"{gap[:, least >= 5].max():.1f}"] for name, gap in shortfall.items()]
+    tables = (
+        markdown(["Power, %, at equal roots of", *(f"{kappa:g}" for kappa in least)], along),
+        markdown(["Test", "Most points below the bound", "The same, if the smaller root is at least 5"], worst),
+    )
+    return "## GKM 2017, the power bound of Figures 3 and 4\n\n" + "\n\n".join(tables) + "\n"
+
+
 def figures(run):
     figure, axes = panels(2, 2)
     for ax, k in zip(axes.flat, (2, 5, 10, 20), strict=True):
@@ -77,4 +106,4 @@ def figures(run):
         for name in null
     ]
     header = ["Test", "Null rate at kappa = 0, %", "Largest null rate, %", "Largest gain in power, points"]
-    return [f"## GKM 2017, Figures 2 to 4\n\n{markdown(header, rows)}\n"]
+    return [f"## GKM 2017, Figures 2 to 4\n\n{markdown(header, rows)}\n", beside_the_bound(run)]

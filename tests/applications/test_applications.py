@@ -6,7 +6,7 @@ import dynamic_panel
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from papers import crrz2010
+from papers import crrz2010, gkm2017, gkm_power_bound
 
 import gmmsplit as gs
 
@@ -49,7 +49,16 @@ def test_quick_replication_is_within_its_simulation_error(tmp_path):
         if line[:1] == "|" and line.split("|")[2].strip()[0].isdigit()
     ]
     assert len(gaps) == 15 and max(gaps) < 2.5  # with 200 draws, a rate of 5% has an error of 1.5 points
-    assert len(list((tmp_path / "replication").glob("*.png"))) == 7
+    assert len(list((tmp_path / "replication").glob("*.png"))) == 8
+
+
+def test_the_density_of_the_roots_gives_their_simulated_power_and_no_valid_test_beats_the_bound():
+    alternatives, tests = [(1, 1), (10, 10), (30, 4)], gkm2017.critical_functions()
+    exact, simulated = gkm_power_bound.powers(5, tests, alternatives), gkm2017.rejections(alternatives, 200_000)
+    for name in ("conditional, Table 1", "unconditional"):
+        assert_allclose(exact[name], simulated[name], atol=0.4)
+        assert (exact[name] < exact["power bound"]).all()
+    assert_allclose(exact["power bound"][:2], [5.6, 47.8], atol=0.1)
 
 
 def test_condensed_rows_give_the_statistics_of_the_full_sample():
