@@ -30,7 +30,8 @@ def run(folder, script, *arguments):
     ],
 )
 def test_application_runs(tmp_path, script, expected):
-    assert expected in run(tmp_path, f"{script}.py")
+    assert expected in (printed := run(tmp_path, f"{script}.py"))
+    assert "too often" not in printed.split("stable")[0]
     assert (tmp_path / f"{script}.png").exists() == (script != "custom_model")
 
 
