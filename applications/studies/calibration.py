@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -101,6 +102,16 @@ def robins(design, draws):
     return {"robins": by_strength(design, design.recommended, ROBINS, True, draws)}
 
 
+def automatic(design, draws):
+    """`method="auto"` is given the covariance and nothing else. Subset nulls cost more, and get fewer draws."""
+    found = {"auto": by_strength(design, Setting("", design.recommended.cov, None), ["auto"], False, draws)}
+    if design in DESIGNS:
+        whole, setting, draws = replace(design, share_of_draws=1), design.recommended, round(0.4 * draws)
+        found["auto subset"] = by_strength(whole, replace(setting, small_sample=None), ["auto"], True, draws)
+        found["rivals"] = rejections(whole, "strong", setting, ["k", "s"], True, draws)
+    return found
+
+
 def tf(draws):
     """How often the tF and Wald intervals miss, with one instrument and nearly the worst endogeneity."""
     rng = np.random.default_rng(0)
@@ -119,6 +130,7 @@ def tf(draws):
 
 
 PARTS = {
+    "auto": (automatic, DESIGNS + MODEL_DESIGNS + MANY_INSTRUMENTS),
     "joint": (joint, DESIGNS + MODEL_DESIGNS),
     "further": (further, DESIGNS + MODEL_DESIGNS),
     "drift": (drift, [design for design in DESIGNS if design.recommended == HAR]),
@@ -151,6 +163,12 @@ def print_tables(results):
         differs = design.released != design.recommended
         return differs and (design.label, design.released.label, *cells(found["released"]), share)
 
+    def as_automatic(design, found):
+        rivals = (f"{power:.0f}" for _, power in found.get("rivals", {}).values())
+        subset = (*cells(found["auto subset"]), *rivals) if "rivals" in found else ("", "", "")
+        return design.label, *cells(found["auto"]), *subset
+
+    table("auto", ("Design", "auto, all parameters", "auto, one of two", "Robins k", "Projected s"), as_automatic)
     table(
         "recommended",
         ("Design", "Recommended", *METHODS),
@@ -189,7 +207,7 @@ def main():
     results = [(design, each) for (_, design), each in zip(jobs, found, strict=True)]
     print_tables(results)
 
-    recommended = ("recommended", "further", "jackknife", "robins")
+    recommended = ("auto", "auto subset", "recommended", "further", "jackknife", "robins")
     tables = [table for each in found for name, table in each.items() if name in recommended]
     sizes = [rates[0] for table in tables for by_method in table.values() for rates in by_method.values()]
     worst = np.nanmax([0, *sizes, tf(options.draws) if "tf" in options.parts else 0])

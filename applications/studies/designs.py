@@ -18,11 +18,12 @@ ENDOGENEITY = 0.8
 class Setting:
     label: str
     cov: object
-    small_sample: bool = False
+    small_sample: bool | None = False
+    """None leaves it to the method."""
 
     @property
     def options(self):
-        return {"small_sample": self.small_sample}
+        return {} if self.small_sample is None else {"small_sample": self.small_sample}
 
 
 @dataclass(frozen=True)

@@ -18,8 +18,9 @@ from .projection import Projection
 from .registry import find_nuisance_rule
 from .robins import Robins
 
-# With fewer rows for each instrument, the robust covariance is so noisy that CLR has less power than the jackknife.
-_ROWS_FOR_CLR = 4
+# In simulations with fewer rows for each instrument, robust CLR has less power than the jackknife AR test, and
+# homoskedastic CLR rejects too often.
+_ROWS_FOR_CLR = 5
 
 
 @dataclass(frozen=True)
