@@ -127,7 +127,9 @@ class Tracer:
     def _gaps(self) -> Array:
         ends = self._pieces
         scale = self._axis.step_scale(ends.reshape(-1, 1)).reshape(-1, 2)
-        outside = ends + JUST_OUTSIDE * (np.diff(ends) + JUST_OUTSIDE * scale) * [-1, 1]
+        # An end that creeps may be stalled at the edge of the moments' domain, which a longer step then brackets.
+        margin = _NARROWEST_GAP if self._unresolved else JUST_OUTSIDE
+        outside = ends + margin * (np.diff(ends) + JUST_OUTSIDE * scale) * [-1, 1]
         gaps = np.r_[self._low, outside.ravel(), self._high].reshape(-1, 1, 2)
         low, high = np.reshape(self._possible, (-1, 2)).T
         gaps = np.column_stack([np.maximum(gaps[..., 0], low).ravel(), np.minimum(gaps[..., 1], high).ravel()])

@@ -77,8 +77,9 @@ def test_summary_explains_what_needs_explaining():
 
 
 def test_summary_survives_a_sample_too_small_to_split():
-    with pytest.warns(gs.GmmsplitWarning, match="11 rows .9 net of the controls., the S statistic cannot exceed 9"):
+    with pytest.warns(gs.GmmsplitWarning) as caught:
         summary = iv(linear_data(n=11)).summary()
+    assert any("11 rows (9 net of the controls), the S statistic cannot exceed 9" in str(w.message) for w in caught)
     assert [found.method for found in summary.sets] == ["s", "k", "clr"] and "too small" in repr(summary)
 
 
