@@ -30,6 +30,13 @@ def robins(options):
         seconds, _ = best_of(1, partial(wage_model().confidence_set, "schooling", method=method, progress=False))
         yield within(f"Robins `{method}` set for one of four parameters", seconds, 60)
 
+    def fresh_set(method):
+        model = euler_model(gs.datasets.load("ccapm"))
+        return model.confidence_set("gamma", method=method, nuisance="robins", progress=False)
+
+    (clr, _), (k, _) = best_in_turn(4, partial(fresh_set, "clr"), partial(fresh_set, "k"))
+    yield at_most("Two-step CLR set for gamma, CCAPM", clr, "Robins `k`", k, 2)
+
 
 def _python(*arguments):
     subprocess.run([sys.executable, *arguments], check=True, stdout=subprocess.DEVNULL)
