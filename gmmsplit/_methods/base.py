@@ -232,7 +232,7 @@ class ConditionalTest(SecondStepTest):
     first_step_divisor, first_step_uses_criterion = 10, True
 
     @abstractmethod
-    def parts(self, batch: Batch, order: list[int], nuisance: int) -> tuple[Array, Array, Array]:
+    def parts(self, batch: Batch, restriction: Restriction) -> tuple[Array, Array, Array]:
         """Return the efficient score, the vector whose squared length is J, and the rank statistic.
 
         The two lengths are on the chi-squared scale.

@@ -11,6 +11,7 @@ from .._distributions.calibration import Calibration
 from .._distributions.clr import CLRReference
 from .._distributions.references import ChiSquare, Fixed
 from .._numerics.linalg import TINY, squared_norm
+from .._search.restriction import Restriction
 from .._summaries.moment_stats import KroneckerStats
 from .._summaries.source import Batch, Source
 from .._types import Array
@@ -62,8 +63,10 @@ class CLRTest(PartOfS, ConditionalTest):
         new_k = calibration.reference(df, self.overidentified).as_chi_square(k / calibration.inflation(j))
         return new_k, calibration.reference(self.overidentified).as_chi_square(j) if self.overidentified else j
 
-    def parts(self, batch: Batch, order: list[int], nuisance: int) -> tuple[Array, Array, Array]:
-        stats = batch.for_score(self.role, order)
+    def parts(self, batch: Batch, restriction: Restriction) -> tuple[Array, Array, Array]:
+        paths = restriction.paths(batch.points)
+        order = restriction.order if paths is None else self.in_order
+        stats, nuisance = batch.for_score(self.role, order, paths), len(order) - restriction.count
         jacobian = stats.adjusted_jacobian()
         score, rest = k_and_j_scores(stats, jacobian[:, :, order])
         score, rest = score[:, nuisance:], rest if self.overidentified else rest[:, :0]

@@ -44,7 +44,7 @@ class LCTest(TwoStepTest):
 
     @property
     def _tested(self) -> int:
-        return 1 if self._restriction.function else len(self._restriction.tested)
+        return self._restriction.count
 
     @property
     def weight(self) -> float:

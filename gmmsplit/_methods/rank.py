@@ -9,6 +9,8 @@ from .._types import Array
 
 # A variance below this share of the derivatives' size is the rounding of a difference of variances.
 _NO_NOISE = 1e-13
+# A root beyond this many times the number of moments has nothing but rounding errors in its denominator.
+NO_SAMPLING_ERROR = 1e11
 
 
 def rank_roots(stats: MomentStats, jacobian: Array) -> Array:

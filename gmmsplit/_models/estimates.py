@@ -9,7 +9,7 @@ from .._errors import listing, warn
 from .._estimation.gmm import Estimate, Estimator
 from .._estimation.registry import EstimatorChoice
 from .._estimation.strength import FirstStage
-from .._methods.rank import rank_roots
+from .._methods.rank import NO_SAMPLING_ERROR, rank_roots
 from .._moments.residuals import LinearResiduals
 from .._reports.base import ByLevel, ByName, Deferred, Provenance, by_name
 from .._reports.results import Diagnostics, Fit, JTest
@@ -20,8 +20,6 @@ from .._types import Array
 
 # In the jackknife F, whose standard deviation is one when the instruments are noise.
 _MISLEADING_BIAS = 0.5
-# A rank F beyond this has nothing but rounding errors in its denominator.
-_ONLY_ROUNDING = 1e11
 
 ControlsOf = Callable[[], list[tuple[str, float, float]]]
 """Gives each control's name, estimate and variance."""
@@ -92,7 +90,7 @@ def _negative_variance(names: Iterable[str], source: Source) -> str:
     )
 
 
-def _first_stage(source: Source) -> FirstStage | None:
+def first_stage_of(source: Source) -> FirstStage | None:
     if isinstance(source, MomentSource) and isinstance(source.residuals, LinearResiduals) and source.equations == 1:
         return FirstStage(source)
     return None
@@ -100,13 +98,13 @@ def _first_stage(source: Source) -> FirstStage | None:
 
 def single_instrument(source: Source) -> tuple[str, float] | None:
     """With one regressor and one instrument, the regressor's name and its first-stage F."""
-    stage = _first_stage(source) if source.moments == 1 else None
+    stage = first_stage_of(source) if source.moments == 1 else None
     return None if stage is None else (source.space.names[0], stage.first_stage_f(0))
 
 
 def diagnose(source: Source, estimator: Estimator, provenance: Provenance) -> Diagnostics:
     """`source` is the one that tests use, in which controls are partialled out."""
-    if (stage := _first_stage(source)) is not None:
+    if (stage := first_stage_of(source)) is not None:
         each = range(len(source.space.names))
         found = Diagnostics(
             provenance,
@@ -139,7 +137,7 @@ def diagnose(source: Source, estimator: Estimator, provenance: Provenance) -> Di
             "The rank F is undefined (NaN): at the two-step estimate, the moments' centred covariance is singular, "
             "or a combination of the derivatives is zero in every row."
         )
-    elif rank > _ONLY_ROUNDING:
+    elif rank > NO_SAMPLING_ERROR:
         rank, remark = (
             np.inf,
             (

@@ -160,19 +160,20 @@ class Model(ABC):
         **rule_options: object,
     ) -> Procedure:
         """`source` stands in for the model's own in a simulation."""
-        origin = None
+        origin, of_several = None, is_function and len(tested) > 1
         if is_auto(method):
             stated = None if small_sample is UNSTATED else bool(small_sample)
-            chosen = recommend(self._source, len(tested), nuisance, variant, stated)
+            chosen = recommend(self._source, len(tested), of_several, nuisance, variant, stated)
             method, nuisance, small_sample = chosen.method, chosen.nuisance or nuisance, chosen.small_sample
             origin = chosen.note(variant)
         if source is None:
             source = self._small_sample_source if small_sample else self._source
         elif small_sample:
             source = source.for_small_sample()
-        if len(tested) < len(self.params) or (is_function and len(tested) > 1):
+        if len(tested) < len(self.params) or of_several:
             source = source.for_search()
-        procedure = Procedure.choose(find_test(method, variant)(source), tested, nuisance, alpha, **rule_options)
+        test = find_test(method, variant)(source)
+        procedure = Procedure.choose(test, tested, nuisance, alpha, of_several=of_several, **rule_options)
         return replace(procedure, small_sample=bool(small_sample), origin=origin)
 
     def _caveats(self, procedure: Procedure) -> Caveats:
@@ -531,6 +532,14 @@ class Model(ABC):
         found = diagnose(self._source, estimator, self._provenance(False))
         return replace(found, notes=(*found.notes, *self._thin_covariance))
 
+    def _diagnostics_beside(self, small_sample: bool) -> Diagnostics:
+        """Those of a summary. Where a two-way covariance leaves an F undefined, the small-sample one stands in."""
+        found = self.diagnostics()
+        if small_sample and self._source.covariance().can_be_indefinite and np.isnan(found.kleibergen_paap_f or 0):
+            found = diagnose(self._small_sample_source, self._estimator, self._provenance(False, True))
+            return replace(found, notes=(notes.F_FALLBACK, *found.notes, *self._thin_covariance))
+        return found
+
     def summary(
         self,
         methods: MethodName | Sequence[MethodName] | None = None,
@@ -587,7 +596,7 @@ class Model(ABC):
             n_jobs, progress = options.get("n_jobs", 1), options.get("progress", True)
             fit = partial(self.fit, estimator, small_sample=small_sample, n_jobs=n_jobs, progress=progress)
             with Runner(n_jobs, progress, "Diagnosing"):
-                parts.add_estimate(fit, self.diagnostics)
+                parts.add_estimate(fit, partial(self._diagnostics_beside, small_sample))
         provenance = self._provenance(parts.uses_split, small_sample)
         results = parts.fit, tuple(parts.sets), parts.diagnostics, provenance
         remarks = parts.notes(alpha, self._covariance_notes, provenance)

@@ -36,6 +36,10 @@ FALLBACK = (
     "The two-way covariance is not positive definite at some of the points that were searched. There the test used the "
     "sum of the two one-way covariances, which errs on the safe side, as small_sample=True does everywhere."
 )
+F_FALLBACK = (
+    "The first stage's two-way covariance is not positive definite, so the F statistics use the sum of the two one-way "
+    "covariances, as the small-sample tests do."
+)
 UNITS = (
     "These moments have no instruments to set their scale, so the first step weights them equally, and the two-step "
     "estimate depends on their units. The estimators 'cue' and 'iterated' do not."
@@ -92,6 +96,13 @@ def nuisance_on_bound(values: str) -> str:
 def nuisance_inside(on_bound: bool) -> str:
     where = "" if on_bound else "No other parameter is on its own bound there. "
     return f"{where}If such values are implausible, narrower bounds for the other parameters may shorten the set."
+
+
+def unbounded_though_strong(first_stage_f: float, sample: str) -> str:
+    return (
+        f"The set is unbounded, although the first-stage F is {first_stage_f:,.0f}. On these {sample}, the test has "
+        "too little power to reject even a very false null."
+    )
 
 
 def empty(tests_fit: bool, bounded: bool) -> str:

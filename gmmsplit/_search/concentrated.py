@@ -233,8 +233,9 @@ class _Reduction:
         is_defined = np.isfinite(self._paths).all(axis=(1, 2), keepdims=True)
         self.kept = np.where(is_defined, reference @ turn[:, :, len(source.strong) :], np.nan)
 
-    def stats(self, order: list[int] | None) -> MomentStats:
-        source, paths, kept, influence = self._source, self._paths, self.kept, self._influence
+    def stats(self, order: list[int] | None, free_paths: Array | None = None) -> MomentStats:
+        source, kept, influence = self._source, self.kept, self._influence
+        paths = self._paths if free_paths is None else self._paths @ free_paths
         full, where = self._full, self._where
 
         @cache
@@ -263,8 +264,10 @@ class _ConcentratedBatch(Batch):
             self._stats[role] = self._reduction(role).stats(None)
         return self._stats[role]
 
-    def for_score(self, role: Role, order: list[int]) -> MomentStats:
-        return self._reduction(role).stats(order) if self._source.base.residuals.linear else self.stats(role)
+    def for_score(self, role: Role, order: list[int], paths: Array | None = None) -> MomentStats:
+        if self._source.base.residuals.linear:
+            return self._reduction(role).stats(order, paths)
+        return self.stats(role) if paths is None else self._reduction(role).stats(None, paths)
 
     def whitened_series(self) -> Array:
         return self._reduction(WHOLE).batch.whitened_series()

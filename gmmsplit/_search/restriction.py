@@ -38,8 +38,25 @@ class Restriction:
         return [*self.nuisance, *self.tested]
 
     @property
+    def count(self) -> int:
+        """How many values the null fixes."""
+        return len(self.tested) if self.function is None else 1
+
+    @property
     def free(self) -> list[int]:
         return self.nuisance if self.function is None else [j for j in self.order if j != self.function.pivot]
+
+    def paths(self, points: Array) -> Array | None:
+        """For a function, return directions (points x p x p) of which only the last changes its value.
+
+        Derivatives along them are those of a model in which the function is the last parameter.
+        """
+        if self.function is None:
+            return None
+        gradient, pivot = self.function.gradient(points), self.function.pivot
+        paths = np.tile(np.eye(points.shape[1])[:, [*self.free, pivot]], (len(points), 1, 1))
+        paths[:, pivot, :-1] = -gradient[:, self.free] / gradient[:, [pivot]]
+        return paths
 
     def nulls(self, points: Array) -> Array:
         """Return the nulls that the points satisfy."""

@@ -43,6 +43,11 @@ class NuisanceRule(ABC):
         """Return whether it applies to this test on this source."""
         return cls.is_defined_for(type(test))
 
+    @classmethod
+    def tests_functions_directly(cls, test: JointTest) -> bool:
+        """Return whether it tests a function of several parameters as it would one parameter, with the rest free."""
+        return False
+
     @property
     def size_is_guaranteed(self) -> bool:
         """Whether the size holds however weakly the other parameters are identified."""

@@ -26,13 +26,24 @@ class Procedure:
 
     @classmethod
     def choose(
-        cls, test: JointTest, tested: list[int], nuisance: object, alpha: float, **options: object
+        cls,
+        test: JointTest,
+        tested: list[int],
+        nuisance: object,
+        alpha: float,
+        /,
+        *,
+        of_several: bool = False,
+        **options: object,
     ) -> "Procedure":
-        """`options` are those of the nuisance rules, with None for any that is not given."""
+        """`options` are those of the nuisance rules, with None for any that is not given.
+
+        `of_several` says that the nulls will be on one function of the several `tested` parameters.
+        """
         alpha = check_fraction("alpha", alpha)
         restriction = Restriction(tested, test.source.space.others(tested))
         test, rule = test.aimed(restriction, alpha), nuisance_rule_for(test, nuisance)
-        if not restriction.nuisance:
+        if not (restriction.nuisance or (of_several and rule.tests_functions_directly(test))):
             return cls(NoNuisance(test, alpha), restriction)
         given = {name: value for name, value in options.items() if value is not None}
         check_options(rule, given)

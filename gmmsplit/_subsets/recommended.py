@@ -6,13 +6,18 @@ would not keep their size.
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from .._methods.base import JointTest
 from .._methods.clr import CLRTest
 from .._methods.jar import TOLERABLE_BIAS, JackknifeTest
+from .._methods.kj import KJTest
+from .._methods.rank import NO_SAMPLING_ERROR, rank_roots
 from .._methods.registry import VARIANTS
 from .._methods.s import STest
+from .._numerics.search import spread_points
 from .._summaries.jackknife import jackknife_bias, why_no_jackknife
-from .._summaries.source import Source
+from .._summaries.source import WHOLE, Source
 from .conditional import Conditional
 from .projection import Projection
 from .registry import find_nuisance_rule
@@ -47,11 +52,14 @@ def recommends_small_sample(source: Source, variant: object) -> bool:
 
 
 def recommend(
-    source: Source, tested: int, nuisance: object, variant: object, small_sample: bool | None
+    source: Source, tested: int, of_several: bool, nuisance: object, variant: object, small_sample: bool | None
 ) -> Recommendation:
-    """Return the procedure for a null on `tested` parameters, which keeps to whatever the user has chosen."""
-    has_others = tested < len(source.space)
-    test, rule, reason = _by_shape(source, has_others)
+    """Return the procedure for a null on `tested` parameters, or on one function `of_several` of them.
+
+    It keeps to whatever the user has chosen.
+    """
+    has_others = tested < len(source.space) or of_several
+    test, rule, reason = _by_shape(source, has_others, of_several)
     given = find_nuisance_rule(nuisance) if nuisance is not None and has_others else None
     offered = {each.name for each in VARIANTS if each.variant == variant}
     suitable = [
@@ -65,10 +73,12 @@ def recommend(
     return Recommendation(test.name, given.name if given else rule if has_others else None, small_sample, reason)
 
 
-def _by_shape(source: Source, has_others: bool) -> tuple[type[JointTest], str | None, str]:
+def _by_shape(source: Source, has_others: bool, of_several: bool) -> tuple[type[JointTest], str | None, str]:
     """Return the test, the name of its nuisance rule, and the reason for them."""
     if source.jumps:
         return STest, Projection.name, "because the moments jump"
+    if of_several:
+        return CLRTest, Robins.name, "for a function of several parameters, any of which may be weakly identified"
     if has_others and Conditional.supports(STest(source)):
         return STest, Conditional.name, "for some of the parameters of a homoskedastic linear model"
     if has_others:
@@ -78,4 +88,15 @@ def _by_shape(source: Source, has_others: bool) -> tuple[type[JointTest], str | 
     is_crowded = source.covariance().degrees_of_freedom < _ROWS_FOR_CLR * source.moments
     if is_crowded and why_no_jackknife(source) is None and jackknife_bias(source) <= TOLERABLE_BIAS:
         return JackknifeTest, None, "because the instruments are many for the rows"
+    if source.space.bounded and _has_fixed_jacobian(source):
+        return KJTest, None, "because the Jacobian has no sampling error, so that CLR would be K, with its stray pieces"
     return CLRTest, None, "because there are more moments than parameters"
+
+
+def _has_fixed_jacobian(source: Source) -> bool:
+    """Return whether the moments' derivatives hold no data, as in `estimate - f(theta)`. Any point shows that."""
+    space = source.space
+    point = space.low + (space.high - space.low) * spread_points(2, len(space))[1:]
+    with np.errstate(all="ignore"):
+        stats = source.at(point, np.zeros(1, dtype=int), 0).stats(WHOLE)
+        return bool(rank_roots(stats, stats.adjusted_jacobian())[0, 0] > NO_SAMPLING_ERROR * source.moments)

@@ -66,6 +66,10 @@ class Robins(NuisanceRule):
     def methods(cls, tests: list[type[JointTest]]) -> list[str]:
         return super().methods(sorted(tests, key=lambda test: not test.uses_split))  # the papers' test first
 
+    @classmethod
+    def tests_functions_directly(cls, test: JointTest) -> bool:
+        return isinstance(test, ConditionalTest)
+
     @property
     def tests_the_model(self) -> bool:
         return self.criterion is not None

@@ -128,10 +128,10 @@ class ConditionalSteps(TwoSteps):
     @property
     def _degrees_of_freedom(self) -> tuple[int, int]:
         """Those of LM and of J."""
-        return len(self.restriction.tested), self.test.source.moments - len(self.test.in_order)
+        return self.restriction.count, self.test.source.moments - len(self.test.in_order)
 
     def _parts(self, batch: Batch) -> tuple[Array, Array, Array]:
-        return self.test.parts(batch, self.restriction.order, len(self.restriction.nuisance))
+        return self.test.parts(batch, self.restriction)
 
     def _critical_values(self, roots: Array) -> Array:
         return critical_function(*self._degrees_of_freedom, self.second_alpha)(roots)

@@ -121,8 +121,10 @@ class _IndexedBatch(ParametrizedBatch):
             self._stats[role] = self.along(role, None, None)
         return self._stats[role]
 
-    def for_score(self, role: Role, order: list[int]) -> MomentStats:
-        return self.along(role, None, order) if self._source.residuals.linear else self.stats(role)
+    def for_score(self, role: Role, order: list[int], paths: Array | None = None) -> MomentStats:
+        if self._source.residuals.linear:
+            return self.along(role, paths, order)
+        return self.stats(role) if paths is None else self.along(role, paths, None)
 
     def along(self, role: Role, paths: Array | None, order: list[int] | None) -> MomentStats:
         moments, sample = self._moments(role), self._source.sample(role, self.split)

@@ -282,10 +282,10 @@ class MomentBatch(ParametrizedBatch):
             moments = self.stats(WHOLE).whiten(np.eye(moments.shape[1])[None]) @ moments
         return sample.in_time(moments)
 
-    def for_score(self, role: Role, order: list[int]) -> MomentStats:
-        if not self._source.residuals.linear or self._width is None:
-            return self.stats(role)
-        return self.along(role, None, order)
+    def for_score(self, role: Role, order: list[int], paths: Array | None = None) -> MomentStats:
+        if self._source.residuals.linear and self._width is not None:
+            return self.along(role, paths, order)
+        return self.stats(role) if paths is None else self.along(role, paths, None)
 
     def carry(self, weights: Array, origin: Role, target: Role) -> Array:
         giver, taker = (self._source.sample(role, self.split).design for role in (origin, target))

@@ -53,9 +53,14 @@ class Batch(ABC):
         """Where the source is `as_series`: `G^(-1/2) f_t` in the order of time, as points x moments x periods."""
         raise NotImplementedError
 
-    def for_score(self, role: Role, order: list[int]) -> MomentStats:
+    def for_score(self, role: Role, order: list[int], paths: Array | None = None) -> MomentStats:
         """Statistics for K and CLR, which allow multiples of the moments and of the derivatives earlier
-        in `order` to be taken from a derivative. Far out, linear models need that to keep any digits."""
+        in `order` to be taken from a derivative. Far out, linear models need that to keep any digits.
+
+        With `paths` (points x p x p), the derivatives are taken along those. Only sets for functions need that.
+        """
+        if paths is not None:
+            raise NotImplementedError
         return self.stats(role)
 
 

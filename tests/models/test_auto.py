@@ -22,6 +22,11 @@ def distance():
     return gs.MinimumDistance(["r1 - a * r0", "r2 - a * r1"], {"r0": 1, "r1": 0.6, "r2": 0.3}, np.eye(3) / 99, ["a"])
 
 
+def powers():
+    estimates, covariance = {"a": 0.8, "b": 0.64, "c": 0.41}, np.diag([0.04, 0.0025, 0.0025])
+    return gs.MinimumDistance(["a - rho", "b - rho**2", "c - rho**4"], estimates, covariance, {"rho": (-1, 1)})
+
+
 MODELS = {
     "exactly identified": (lambda: iv(linear_data(k=1)), {"method": "s"}),
     "overidentified": (lambda: iv(linear_data()), {"method": "clr"}),
@@ -38,6 +43,7 @@ MODELS = {
     "HAR subset": (lambda: euler(cov=gs.HAR()), TWO_STEP),
     "steps": (median, {"method": "s"}),
     "known covariance": (distance, {"method": "clr"}),
+    "fixed Jacobian": (powers, {"method": "kj"}),
 }
 
 
@@ -65,7 +71,13 @@ def test_a_set_follows_it_too(name):
     model = iv(linear_data(p=2, strength=1), cov=CLUSTER)
     found = model.confidence_set(name)
     assert found.intervals == model.confidence_set(name, **named_in(found)).intervals
-    assert found.nuisance == (None if "+" in name else "robins") and named_in(found)["small_sample"]
+    assert found.nuisance == "robins" and named_in(found)["small_sample"]
+
+
+def test_a_fixed_jacobian_gets_no_piece_around_the_worst_fit():
+    assert len(powers().confidence_set("rho", method="clr").intervals) == 3
+    assert all(abs(end - 0.8) > 0.01 for end in powers().confidence_set("rho").intervals[-1])
+    assert 0 not in powers().confidence_set("rho") and -0.04 not in powers().confidence_set("rho")
 
 
 def test_it_does_not_depend_on_the_outcome_or_the_strength():

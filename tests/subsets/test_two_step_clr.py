@@ -89,12 +89,33 @@ def test_an_empty_first_step_set_rejects_at_its_level():
     assert "first-step set is empty" in found.notes[-1]
 
 
-def test_a_functions_set_is_the_range_of_that_function_over_the_region():
-    model = iv(linear_data(1, p=3, k=4, strength=3), cov="homoskedastic")
-    region = model.confidence_set(["x0", "x1"], **TWO_STEP)
-    sums = region.to_frame().eval("x0 + x1")
-    ((low, high),) = model.confidence_set("x0 + x1", **TWO_STEP).intervals
-    assert_allclose([sums.min(), sums.max()], [low, high], atol=0.02 * (high - low))
+@pytest.mark.parametrize(("p", "cov"), [(2, "robust"), (3, "homoskedastic"), (2, gs.Cluster("group"))])
+def test_a_function_is_tested_as_if_it_were_a_parameter(p, cov):
+    data = linear_data(1, p=p, k=4, strength=1)
+    # With a = x0 + 2 x1 among the coefficients, the regressors are x0 and x1 - 2 x0.
+    rewritten = iv(data.eval("x1 = x1 - 2 * x0"), cov=cov).confidence_set("x0", **TWO_STEP)
+    found = iv(data, cov=cov).confidence_set("x0 + 2 * x1", **TWO_STEP)
+    assert found.nuisance == "robins"
+    assert_allclose(found.intervals, rewritten.intervals, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("rest", "extra", "options"),
+    [
+        ("2 - control", {}, {}),
+        ("c - control", {"c": (0, 4)}, {"strong": "c"}),
+        ("xb", {}, {"controls": {"xb": "control"}}),
+    ],
+)
+def test_so_is_a_ratio(rest, extra, options):
+    data, options = (
+        linear_data(1, p=2, k=4, strength=1),
+        {"instruments": ["z0", "z1", "z2", "z3", *(["1"] if extra else [])], **options},
+    )
+    box = {"a": (0.2, 3), "b": (0.2, 3), **extra}
+    ratio = gs.GMM(f"y - {rest} - a * x0 - b * x1", data, box, **options).confidence_set("a / b")
+    rewritten = gs.GMM(f"y - {rest} - a * b * x0 - b * x1", data, box, **options).confidence_set("a")
+    assert_allclose(ratio.intervals, rewritten.intervals, rtol=1e-5)
 
 
 def test_projection_is_still_the_default_for_clr():
