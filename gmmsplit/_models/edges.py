@@ -16,10 +16,13 @@ from .._subsets.procedure import Procedure
 from .._subsets.rule import Rule
 from .._summaries.reparametrization import FAR_TESTED, Reparametrization
 from .._types import Array
+from .estimates import first_stage_of
 
 # A value within this share of its range from a bound is on it. A function's pivot is placed no more exactly.
 _ON_BOUND = 1e-6
 _MOST_NAMED = 4
+# Staiger and Stock's rule of thumb. With enough rows or clusters, an S set is bounded well before the F is so large.
+_STRONG_FIRST_STAGE = 10
 
 
 def on_bounds(space: Space, point: Array, among: list[int]) -> list[int]:
@@ -117,7 +120,11 @@ def unbounded_note(procedure: Procedure, lacks_power: bool, s_accepts: Callable[
         return notes.UNBOUNDED_PLAIN
     s = Procedure.choose(STest(source), procedure.restriction.tested, None, procedure.alpha)
     is_same = type(procedure.test) is type(s.test) and procedure.nuisance_rule.name == s.nuisance_rule.name
-    return notes.UNBOUNDED if is_same or s_accepts(s) else notes.UNBOUNDED_UNLIKE_S
+    if not (is_same or s_accepts(s)):
+        return notes.UNBOUNDED_UNLIKE_S
+    if (stage := first_stage_of(source)) is not None and (strength := stage.kleibergen_paap_f()) > _STRONG_FIRST_STAGE:
+        return notes.unbounded_though_strong(strength, source.covariance().describe_sample())
+    return notes.UNBOUNDED
 
 
 def region_is_unbounded(s: Procedure) -> bool:

@@ -44,6 +44,7 @@ if TYPE_CHECKING:  # it imports SymPy, which linear IV otherwise never needs
 _FAR_WITH_NUISANCE = 1e3
 # It stands for an infinite end, and its square is still finite.
 _FAR_OUT = 1e100
+_BEYOND_POLES = 1e15
 # The error of an end, as a share of its piece's width. It is coarse for steps, for rough scores, and for searches that
 # simulate.
 _RESOLUTION, _COARSE_RESOLUTION = 1e-7, 1e-3
@@ -135,7 +136,10 @@ class Inversion:
             remarks = notes.applicable({notes.FUNCTION_UNDEFINED: has_gaps})
         reach = []
         if np.isinf(shown.intervals).any():
-            reach = ends.at_infinity(self._caveats.lacks_power) if np.isinf(found.intervals).any() else [notes.POLE]
+            far = np.extract(np.isinf(found.intervals), found.intervals)
+            # A function such as 1 / b is finite where its argument runs off, and so can be unbounded only at a pole.
+            runs_off = any(outer is None or np.isinf(outer.image([_ray(end)])[0]).any() for end in far)
+            reach = ends.at_infinity(self._caveats.lacks_power) if runs_off else [notes.POLE]
         reach += self._edge_note(touches) + ([] if self._caveats.cannot_reject else ends.at_bounds())
         return self._line_result(name, shown, evaluator, touches, edges, drawn, reach + remarks), found
 
@@ -345,3 +349,8 @@ class Inversion:
             "provenance": self._provenance(),
             "notes": (*shape, *remarks, *doubts, *self._caveats.remarks),
         }
+
+
+def _ray(end: float) -> Interval:
+    """Return the stretch beside an infinite end that lies beyond any pole."""
+    return (_BEYOND_POLES, end) if end > 0 else (end, -_BEYOND_POLES)

@@ -30,10 +30,12 @@ def nuisance_rule_for(test: JointTest, name: object) -> type[NuisanceRule]:
     if name is None:
         return next(rule for rule in map(find_nuisance_rule, test.default_nuisance) if rule.supports(test))
     if not (named := find_nuisance_rule(name)).supports(test):
+        tests = [type(test)] if test.variant else TESTS
         defined = "; ".join(
-            f"{rule.name!r} with {listing(rule.methods(TESTS))}"
+            f"{rule.name!r} with {listing(rule.methods(tests))}"
             + (f" (only in {rule.only_in})" if rule.only_in else "")
             for rule in NUISANCE_RULES
+            if rule.methods(tests)
         )
         variant = f" with variant={test.variant!r}" if test.variant else ""
         raise SpecificationError(

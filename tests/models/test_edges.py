@@ -67,3 +67,31 @@ def test_another_parameter_on_its_own_bound_is_named():
     assert found.nuisance_on_bound and "b = 0.98 (its own upper bound)" in text(found)
     ends = [model.test({"a": end}, method="s") for end in found.intervals[0]]
     assert any("b = 0.98 (its own upper bound)" in text(each) for each in ends)
+
+
+@pytest.mark.parametrize(("clusters", "options"), [("g", {"method": "s", "variant": "bootstrap"}), (["g", "h"], {})])
+def test_identification_is_not_blamed_when_the_first_stage_is_strong(clusters, options):
+    rng, group = np.random.default_rng(1), np.repeat(np.arange(6), [16, 28, 46, 79, 135, 231])
+    z, error = rng.normal(size=(len(group), 2)), rng.normal(size=len(group))
+    x = z.sum(axis=1) + 0.5 * error + 0.5 * rng.normal(size=len(group))
+    data = {"y": x + error, "x": x, "z0": z[:, 0], "z1": z[:, 1], "g": group, "h": rng.integers(8, size=len(group))}
+    found = gs.IV("y ~ [x ~ z0 + z1]", data, cov=gs.Cluster(clusters)).confidence_set("x", **options)
+    assert found.is_unbounded and "weak identification" not in text(found)
+
+
+def test_a_function_that_is_finite_far_out_is_unbounded_only_at_its_pole():
+    model = iv(linear_data(2, strength=0))
+    assert 0 in (own := model.confidence_set("x0", method="s")) and own.is_unbounded
+    assert "pole" in text(model.confidence_set("1 / x0", method="s"))
+    for name in ("2 * x0", "log(1 + x0**2)"):
+        assert "weak identification" in text(model.confidence_set(name, method="s"))
+
+
+def test_a_small_sample_summary_has_an_f_where_the_two_way_covariance_is_indefinite():
+    card = gs.datasets.load("card")
+    card["region"] = card.filter(like="reg66").to_numpy().argmax(axis=1)
+    formula = "lwage ~ exper + expersq + black + smsa + [educ ~ nearc4 + nearc2]"
+    model = gs.IV(formula, card, cov=gs.Cluster(["region", "age"]))
+    one_way = [gs.IV(formula, card, cov=gs.Cluster(each)).diagnostics().kleibergen_paap_f for each in ("region", "age")]
+    assert np.isnan(model.diagnostics().kleibergen_paap_f)
+    assert 0 < model.summary("auto").diagnostics.kleibergen_paap_f < min(one_way)
