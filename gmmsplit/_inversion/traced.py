@@ -51,7 +51,8 @@ def feasible_points_near(rule: Rule, nulls: Array) -> Array | None:
     if not rule.searches or nulls.shape[1] > 2:
         return None
     if nulls.shape[1] == 1:
-        near = [_trace(each).hints(nulls) for each in rule.feasibility()]
+        sets = [_trace(each) for each in rule.feasibility()]
+        near = [points for each in sets for points in (each.hints(nulls), each.interpolated(nulls))]
     else:
         near = [each.hints(nulls[:, j, None]) for j, each in enumerate(projections(rule))]
     return np.concatenate(near, axis=1) if any(each.size for each in near) else None

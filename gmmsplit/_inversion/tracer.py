@@ -56,6 +56,13 @@ class TracedSet:
         above = np.searchsorted(self.nulls[order], nulls[:, 0])
         return np.asarray(self.points[order[np.clip(above[:, None] + [-1, 0], 0, len(order) - 1)]])
 
+    def interpolated(self, nulls: Array) -> Array:
+        """Return a point between the `hints`, as nulls x 1 x p. Unlike them, it stays in a thin valley."""
+        if not len(self.nulls):
+            return self.hints(nulls)
+        order = np.argsort(self.nulls)
+        return np.transpose([np.interp(nulls[:, 0], self.nulls[order], each) for each in self.points[order].T])[:, None]
+
 
 class Tracer:
     """Several `problems` are one null on a function, solved for different parameters, so that one of them has room."""
@@ -137,7 +144,7 @@ class Tracer:
 
     def _search_gaps(self, pool: Array) -> None:
         """Search the gaps in rounds, until one finds nothing new and its starts agree on their lowest minimum."""
-        idle, has_rivals = 0, False
+        idle, has_rivals = 0, self._lines[0].problem.pool.has_rival_fits
         for attempt in range(self._effort.gap_rounds):
             before, disagree = self._pieces, False
             for line in self._lines:
@@ -148,14 +155,17 @@ class Tracer:
                 disagree |= bool(starts_disagree(np.sort(excess)[None])[0])
                 has_rivals |= bool(((excess > _RIVAL[0]) & (excess < _RIVAL[1])).any())
                 self._add_pieces(line, feasible)
-            if has_rivals and self._effort.tests_ends and np.array_equal(self._pieces, before):
+            if has_rivals and self._effort.tests_ends and not self._has_grown(before):
                 disagree |= self._test_nulls()
-            after = self._pieces
-            grew = after.shape != before.shape or bool((np.abs(after - before) > _NEW * np.diff(after)).any())
-            self._in_doubt, self._unresolved = grew or disagree, not grew and not np.array_equal(after, before)
+            grew = self._has_grown(before)
+            self._in_doubt, self._unresolved = grew or disagree, not grew and not np.array_equal(self._pieces, before)
             idle += not grew
             if idle == _MOST_IDLE_ROUNDS or not (self._in_doubt or self._unresolved):
                 return
+
+    def _has_grown(self, before: Array) -> bool:
+        after = self._pieces
+        return after.shape != before.shape or bool((np.abs(after - before) > _NEW * np.diff(after)).any())
 
     def _test_nulls(self) -> bool:
         """Give a test's own search to the nulls just outside the pieces, and to some that were barely rejected.

@@ -54,14 +54,19 @@ class Pool:
     @cached_property
     def effort(self) -> Effort:
         """That of the searches under a null. A lean one does not serve if S has a rival to its least minimum."""
-        if self._effort is not FEW_CALLS or self.source.jumps or not self.source.space.bounded:
-            return self._effort
+        return MANY_CALLS if self._effort is FEW_CALLS and self.has_rival_fits else self._effort
+
+    @cached_property
+    def has_rival_fits(self) -> bool:
+        """Whether points far apart fit nearly equally well, so that a search may settle in the wrong valley."""
+        if self.source.jumps or not self.source.space.bounded:
+            return False
         fits = np.concatenate([self.cue[0], self.one_step[0], self.residual_fits[0]])
         if not len(fits := fits[np.isfinite(fits).all(axis=1)]):
-            return MANY_CALLS
+            return True
         roots, space = self._root_of_s(np.zeros(len(fits), dtype=int), fits), self.source.space
         is_apart = (np.abs(fits - fits[roots.argmin()]) > _APART * (space.high - space.low)).any(axis=1)
-        return MANY_CALLS if (is_apart & (roots < roots.min() + _RIVAL)).any() else FEW_CALLS
+        return bool((is_apart & (roots < roots.min() + _RIVAL)).any())
 
     def _root_of_s(self, replication: Array, points: Array) -> Array:
         (mean,) = self.source.map(lambda batch: (batch.stats(WHOLE).standardized_mean,), points, replication)

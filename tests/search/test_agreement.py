@@ -43,3 +43,12 @@ def test_a_test_whose_own_search_is_lost_accepts_what_its_set_holds(monkeypatch)
     null = np.array([[low + 0.01 * (high - low)]])
     alone = model._procedure([model._position(case.tested)], "s").rule().statistics(null, np.zeros(1, dtype=int), lost)
     assert alone.pvalue[0] < 0.05 and not model.test({case.tested: null.item()}, method="s").reject
+
+
+@pytest.mark.parametrize(("seed", "method"), [(331, "split"), (420, "s"), (428, "s")])
+def test_a_set_and_its_test_agree_where_valleys_are_thin_or_hidden(seed, method):
+    """The first two sets go on in a valley that only a test's search finds. The last test needs the set's own."""
+    case = problem(seed)
+    model = case.model()
+    assert case.null in model.confidence_set(case.tested, method=method)
+    assert not model.test({case.tested: case.null}, method=method).reject
