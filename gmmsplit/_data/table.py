@@ -158,6 +158,8 @@ class Table:
         """A table and a name for a column that was given either by its name or as values."""
         if isinstance(column, str):
             return self, column
+        if np.shape(column) == (self.length, 1):
+            (column,) = several(column) if hasattr(column, "columns") else np.asarray(column).T
         if np.shape(column) != (self.length,):
             raise DataError(
                 f"{what} must name a column, or have one value for each of the data's {self.length} rows, "

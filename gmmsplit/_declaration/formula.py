@@ -12,6 +12,7 @@ import numpy as np
 from .. import _limits
 from .._errors import GmmsplitError, SpecificationError, unknown_name
 from .._types import Array
+from . import fixest
 from .leaves import leaves_of
 from .terms import QUOTED, tokens
 
@@ -37,12 +38,15 @@ class Formula:
     endogenous: str
     instruments: str
     shifts: dict[str, str]
+    effects: tuple[str, ...] = ()
+    """Fixed effects, which only a formula in the style of fixest has."""
 
     @classmethod
     def parse(cls, text: Any) -> "Formula":
         if not isinstance(text, str):
             raise SpecificationError(f"The formula must be a string, not {type(text).__name__}. {_EXAMPLE}")
         _check_limits(text)
+        text, effects = fixest.translated(text) if fixest.has_parts(text) else (text, ())
         text = re.sub(rf"{QUOTED}|\^", _in_pythons_spelling, text)
         shifts: dict[str, str] = {}
         while match := _SHIFT.search(_blank_quotes(text)):
@@ -63,13 +67,13 @@ class Formula:
         controls = f"1 + {before[:-1]} {after}" if before[:-1].strip() else f"1 {after}"
         # A leading "0 +" removes an intercept that the outcome never had.
         outcome = _as_one_column(re.sub(r"^0\s*\+\s*", "", parts[0].strip()))
-        return cls(outcome, controls.strip(), parts[1].strip(), parts[2].strip(), shifts)
+        return cls(outcome, controls.strip(), parts[1].strip(), parts[2].strip(), shifts, effects)
 
     @classmethod
     def of_terms(cls, text: str) -> "Formula":
         """A formula that has only controls."""
         _check_limits(text)
-        if not text.strip() or "~" in _blank_quotes(text):
+        if not text.strip() or "~" in _blank_quotes(text) or fixest.has_parts(text):
             raise SpecificationError(f"An index is a sum of terms, such as '1 + age + C(state)', not {text!r}.")
         return cls.parse(f"1 ~ {text} + [0 ~ 0]")
 
