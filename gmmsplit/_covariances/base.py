@@ -249,13 +249,21 @@ class CovarianceEstimator(CovarianceTraits, ABC):
     def describe_sample(self) -> str:
         return "{:,} {}".format(*self.terms)
 
-    def describe_correction(self, shrinkage: Shrinkage) -> str:
-        """For the provenance."""
+    def describe_correction(self, shrinkage: Shrinkage) -> list[str]:
+        """Return a note for the provenance, if there is anything to say."""
+        return [f"{self._leverage_correction(shrinkage)}."]
+
+    def _leverage_correction(self, shrinkage: Shrinkage) -> str:
         leverage = "leverage" if shrinkage.is_exact else "estimated leverage"
         return (
-            f"The covariance is corrected for the {shrinkage.count:,} controls and fixed effects: each row's term is "
-            f"divided by one less its {leverage} on them."
+            f"The covariance is corrected for {self._controls(shrinkage)}: each row's term is divided by one less its "
+            f"{leverage} on them"
         )
+
+    def _controls(self, shrinkage: Shrinkage) -> str:
+        if len(set(self.design.equations)) > 1:
+            return "each equation's controls"
+        return f"the {shrinkage.count:,} controls" + ("" if self.design.absorber is None else " and fixed effects")
 
     @property
     def over_time(self) -> OverTime:

@@ -1,5 +1,7 @@
 """The choice of a clustered covariance, in one dimension or in two."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 from .._data.row_index import RowIndex

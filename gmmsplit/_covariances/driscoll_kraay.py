@@ -1,5 +1,7 @@
 """Driscoll and Kraay's (1998) covariance: a kernel covariance of the moments' sums within periods."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -62,7 +64,7 @@ class DriscollKraay(Covariance):
                 "A Driscoll-Kraay covariance sums over units in each period: give entity= and time=."
             )
 
-    def _for_rows(self, index: RowIndex) -> "DriscollKraay":
+    def _for_rows(self, index: RowIndex) -> DriscollKraay:
         automatic = find_kernel(self.kernel).automatic_lags(len(np.unique(index.time)))
         return replace(self, lags=automatic) if self.lags is None else self
 

@@ -1,5 +1,7 @@
 """Newey and West's (1987) kernel covariance: `G = f'Wf / n`, where W weights each pair of rows by their distance."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -49,11 +51,11 @@ class HAC(Covariance):
         lags = "automatic" if self.lags is None else self.lags
         return f"HAC, {self.kernel} kernel, {lags} lags" + (", centred" if self.center else "")
 
-    def _for_rows(self, index: RowIndex) -> "HAC":
+    def _for_rows(self, index: RowIndex) -> HAC:
         """The automatic bandwidth uses no residuals, so it is the same at every parameter value."""
         return replace(self, lags=find_kernel(self.kernel).automatic_lags(len(index))) if self.lags is None else self
 
-    def _for_small_sample(self) -> "HAC":
+    def _for_small_sample(self) -> HAC:
         return replace(self, center=False)
 
     def _bind(self, design: SampleDesign, small_sample: bool) -> CovarianceEstimator:

@@ -5,6 +5,8 @@
 Those terms are nearly independent and Gaussian, so statistics have F distributions with that many degrees of freedom.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -60,12 +62,12 @@ class HAR(Covariance):
     def __str__(self) -> str:
         return f"HAR, {'automatic' if self.terms is None else self.terms} cosine terms"
 
-    def _for_rows(self, index: RowIndex) -> "HAR":
+    def _for_rows(self, index: RowIndex) -> HAR:
         if self.terms is not None and self.terms >= len(index):
             raise SpecificationError(f"HAR(terms={self.terms}) needs more rows than terms, and there are {len(index)}.")
         return self
 
-    def _tuned(self, persistence: Callable[[], Persistence]) -> tuple["HAR", str | None]:
+    def _tuned(self, persistence: Callable[[], Persistence]) -> tuple[HAR, str | None]:
         if self.terms is not None:
             return self, None
         if not (found := persistence()).is_measured:

@@ -49,8 +49,8 @@ class _HomoskedasticEstimator(CovarianceEstimator):
     def _exact(self) -> Calibration:
         return ResidualVariance(self.design.dof, self.design.free_rows, self.design.residuals)
 
-    def describe_correction(self, shrinkage: Shrinkage) -> str:
-        return f"Degrees of freedom, and J, are corrected for the {shrinkage.count:,} controls and fixed effects."
+    def describe_correction(self, shrinkage: Shrinkage) -> list[str]:
+        return [f"Degrees of freedom, and J, are corrected for {self._controls(shrinkage)}."]
 
     def true_size(self, df: int, alpha: float) -> float:
         return (

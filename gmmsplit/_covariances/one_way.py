@@ -105,13 +105,13 @@ class OneWayEstimator(CovarianceEstimator):
             "that give them more equal totals, or fewer moments, would add power."
         )
 
-    def describe_correction(self, shrinkage: Shrinkage) -> str:
+    def describe_correction(self, shrinkage: Shrinkage) -> list[str]:
+        nested = shrinkage.nested(self._cluster)[0]
         if self._kept(shrinkage) is not None:
-            return super().describe_correction(shrinkage)[:-1] + f", but for those that are nested in {self.group}s."
-        return (
-            f"{shrinkage.nested(self._cluster)[0]:,} fixed effects and controls are nested in {self.group}s, "
-            "and use up no degrees of freedom."
-        )
+            but = f", but for those that are nested in {self.group}s" if nested else ""
+            return [f"{self._leverage_correction(shrinkage)}{but}."]
+        note = f"{nested:,} fixed effects and controls are nested in {self.group}s, and use up no degrees of freedom."
+        return [note] if nested else []
 
     @property
     def over_time(self) -> OverTime:

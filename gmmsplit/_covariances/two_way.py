@@ -80,10 +80,13 @@ class TwoWayEstimator(CovarianceEstimator):
         nested = np.maximum(first_kept * second_kept, shrinkage.kept)
         return np.divide(shrinkage.kept, nested, out=np.zeros(nested.shape), where=nested > 0)
 
-    def describe_correction(self, shrinkage: Shrinkage) -> str:
+    def describe_correction(self, shrinkage: Shrinkage) -> list[str]:
+        nested = any(shrinkage.nested(codes)[0] for codes in self.design.index.clusters)
         if self._kept(shrinkage) is not None:
-            return super().describe_correction(shrinkage)[:-1] + ", but for those that are nested in clusters."
-        return "Fixed effects and controls that are nested in either dimension's clusters use up no degrees of freedom."
+            but = ", but for those that are nested in clusters" if nested else ""
+            return [f"{self._leverage_correction(shrinkage)}{but}."]
+        note = "Fixed effects and controls that are nested in either dimension's clusters use up no degrees of freedom."
+        return [note] if nested else []
 
     def true_size(self, df: int, alpha: float) -> float:
         return alpha  # it can err either way, which `power_problem` says

@@ -12,6 +12,7 @@ import numpy as np
 
 from .._distributions.resampled import Resampled, largest_rejected_rank
 from .._errors import DataError, SpecificationError
+from .._notes import detail
 from .._numerics.linalg import squared_norm
 from .._search.restriction import Restriction
 from .._summaries.sign_flips import MOST_ENUMERATED, sign_flips_of, why_no_sign_flips
@@ -40,7 +41,7 @@ class BootstrapS(JointTest):
             if self._clusters <= MOST_ENUMERATED
             else f"{self._draws - 1:,} seeded draws of a sign for each of the {self._clusters:,} clusters"
         )
-        self.remark = f"The wild bootstrap uses {signs}, so no p-value is below {1 / self._draws:.2g}."
+        self.remark = detail(f"The wild bootstrap uses {signs}, so no p-value is below {1 / self._draws:.2g}.")
 
     def aimed(self, restriction: Restriction, alpha: float) -> Self:
         if largest_rejected_rank(alpha, self._draws):

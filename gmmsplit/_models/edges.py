@@ -9,6 +9,7 @@ from .._declaration.space import Space
 from .._errors import listing
 from .._inversion.intervals import LineSet
 from .._methods.s import STest
+from .._notes import aside
 from .._reports import notes
 from .._reports.base import number
 from .._search.pool import pool_of
@@ -92,25 +93,30 @@ class LineEdges:
         (point,), (is_beyond,) = self._deciding(nulls[-1:])
         ratios = [f"{self._space.names[j]} near {point[j] / nulls[-1, 0]:.2g} times {self.name}" for j in self.others]
         where = "another parameter infinitely further out" if is_beyond else listing(ratios, _MOST_NAMED)
-        return [cause, f"As {self.name} grows without limit, the test accepts with {where}."]
+        return [cause, aside(f"As {self.name} grows without limit, the test accepts with {where}.")]
 
-    def at_bounds(self) -> list[str]:
-        """Return notes on the other parameters: where the set reaches its own bounds, and where they reach theirs."""
+    def at_bounds(self) -> tuple[list[str], list[float]]:
+        """Return a note on where the other parameters are, and the ends that their bounds decide.
+
+        The note is for those ends, and for any at which the set reaches its own bounds.
+        """
         space, is_cut = self._space, self.found.nuisance_on_bound
         ends = [end for end in self._ends if end in self.edges or (is_cut and np.isfinite(end))]
         if not (space.bounded and self.others and ends):
-            return []
+            return [], []
         points = self._deciding(np.reshape(ends, (-1, 1)))[0]
         bound = [on_bounds(space, point, self.others) for point in points]
-        places = [
-            f"at {self.name} = {number(end)} with {values_with_bounds(space, point, self.others)}"
+        places = {
+            end: f"at {self.name} = {number(end)} with {values_with_bounds(space, point, self.others)}"
             for end, point, own in zip(ends, points, bound, strict=True)
             if (own or end in self.edges) and np.isfinite(point).all()
-        ]
+        }
+        # If the search met a bound at an end that cannot now be told, any end may be the one.
+        cut = [end for end in places if end not in self.edges] or ends
         if not places:
-            return notes.applicable({notes.ENDS_ON_NUISANCE_BOUND: is_cut})
+            return notes.applicable({notes.ENDS_ON_NUISANCE_BOUND: is_cut}), cut
         verdict = notes.ENDS_ON_NUISANCE_BOUND if is_cut else notes.nuisance_inside(any(bound))
-        return [f"The test accepts {'; and '.join(places)}. {verdict}"]
+        return [aside(f"The test accepts {'; and '.join(places.values())}. {verdict}")], cut
 
 
 def unbounded_note(procedure: Procedure, lacks_power: bool, s_accepts: Callable[[Procedure], bool]) -> str:

@@ -11,6 +11,7 @@ from .._estimation.registry import EstimatorChoice
 from .._estimation.strength import FirstStage
 from .._methods.rank import NO_SAMPLING_ERROR, rank_roots
 from .._moments.residuals import LinearResiduals
+from .._notes import aside
 from .._reports.base import ByLevel, ByName, Deferred, Provenance, by_name
 from .._reports.results import Diagnostics, Fit, JTest
 from .._summaries.jackknife import jackknife_of, why_no_jackknife
@@ -92,7 +93,7 @@ def _negative_variance(names: Iterable[str], source: Source) -> str:
 
 def first_stage_of(source: Source) -> FirstStage | None:
     if isinstance(source, MomentSource) and isinstance(source.residuals, LinearResiduals) and source.equations == 1:
-        return FirstStage(source)
+        return None if source.separation is None else FirstStage(source)
     return None
 
 
@@ -131,7 +132,9 @@ def diagnose(source: Source, estimator: Estimator, provenance: Provenance) -> Di
     with np.errstate(all="ignore"):
         stats = estimator.at(estimator.two_step().params)
         rank = rank_roots(stats, stats.adjusted_jacobian())[0, 0] / source.moments
-    remark = "The rank F has no critical value. It is taken at the two-step estimate, which may itself mislead."
+    remark: str = aside(
+        "The rank F has no critical value. It is taken at the two-step estimate, which may itself mislead."
+    )
     if np.isnan(rank):
         remark = (
             "The rank F is undefined (NaN): at the two-step estimate, the moments' centred covariance is singular, "

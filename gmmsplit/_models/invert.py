@@ -15,6 +15,7 @@ from .._inversion.regions import invert_plane
 from .._inversion.traced import projections
 from .._inversion.tracer import TracedSet
 from .._methods.base import TwoStepTest
+from .._notes import aside
 from .._numerics.linalg import cholesky
 from .._numerics.parallel import Runner
 from .._numerics.search import spread_points
@@ -134,14 +135,18 @@ class Inversion:
             edges = tuple(outer(np.array(edges)).tolist()) if touches else ()
             drawn = Curve(lambda: mapped_curve(outer, curve(), intervals))
             remarks = notes.applicable({notes.FUNCTION_UNDEFINED: has_gaps})
-        reach = []
+        reach: list[str] = []
         if np.isinf(shown.intervals).any():
             far = np.extract(np.isinf(found.intervals), found.intervals)
             # A function such as 1 / b is finite where its argument runs off, and so can be unbounded only at a pole.
             runs_off = any(outer is None or np.isinf(outer.image([_ray(end)])[0]).any() for end in far)
             reach = ends.at_infinity(self._caveats.lacks_power) if runs_off else [notes.POLE]
-        reach += self._edge_note(touches) + ([] if self._caveats.cannot_reject else ends.at_bounds())
-        return self._line_result(name, shown, evaluator, touches, edges, drawn, reach + remarks), found
+        places, cut = ends.at_bounds()
+        reach += self._edge_note(touches) + ([] if self._caveats.cannot_reject else places)
+        result = self._line_result(name, shown, evaluator, touches, edges, drawn, reach + remarks)
+        return replace(
+            result, _cut_ends=tuple(cut if outer is None or not cut else outer(np.array(cut)).tolist())
+        ), found
 
     def _edge_note(self, touches: bool) -> list[str]:
         note = notes.TOUCHES_BOUNDS_PLAIN if self._caveats.lacks_power else notes.TOUCHES_BOUNDS
@@ -215,7 +220,7 @@ class Inversion:
         remarks = remarks + notes.applicable(
             {
                 notes.PIECES_AND_UNDEFINED if is_parted else notes.SEVERAL_PIECES: len(found.intervals) > 1,
-                str(stray): stray and pieces > 1 and not found.undefined,
+                aside(str(stray)): stray and pieces > 1 and not found.undefined,
             }
         )
         common = self._common(evaluator, not found.intervals, touches, bool(found.undefined), found.unresolved, remarks)
@@ -230,6 +235,7 @@ class Inversion:
             _edges=edges,
             _curve=curve,
             _lacks_power=self._caveats.lacks_power,
+            _is_automatic=self._procedure.origin is not None,
             _resolution=_COARSE_RESOLUTION if rule.is_stepped or rule.roughness or is_simulated else _RESOLUTION,
         )
 

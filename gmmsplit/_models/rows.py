@@ -13,6 +13,7 @@ from .._data.table import Table, is_sorted
 from .._declaration.splits import Split, testing_counts, testing_masks
 from .._design.design import Design
 from .._errors import DataError, SpecificationError, listing, warn
+from .._notes import detail
 from .._reports import notes
 from .._reports.base import Provenance
 from .._summaries.samples import NO_VALID_SPLIT, Samples, SplitDesigns
@@ -44,7 +45,7 @@ class Rows:
         if problem:
             warn(problem)
         elif dependent and everything.period_length:
-            self._notes.append(f"By the times in the data, one period is {everything.period_length}.")
+            self._notes.append(detail(f"By the times in the data, one period is {everything.period_length}."))
         wanted = np.ones(table.length, dtype=bool) & wanted
         if sample is not None:
             wanted &= table.mask(sample, "sample")

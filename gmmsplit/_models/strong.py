@@ -24,6 +24,7 @@ from .._estimation.controls import partialled_controls
 from .._estimation.gmm import Estimate
 from .._moments.residuals import LinearResiduals, Residuals
 from .._moments.structure import Probe
+from .._notes import detail
 from .._reports import notes
 from .._search.pool import pool_of
 from .._summaries.moment_source import MomentSource
@@ -78,7 +79,7 @@ class InstrumentedModel(MomentModel):
         indices, is_linear = controls.indices if controls else [], (controls.function if controls else residuals).linear
         probe = self._prune(residuals, self._uses(residuals.count), sum(len(each.terms) for each in indices), is_linear)
         if redundant := [term for each in indices for term in each.redundant]:
-            self._notes.append(f"Dropped redundant controls: {listing(redundant)}.")
+            self._notes.append(detail(f"Dropped redundant controls: {listing(redundant)}."))
         self._describe_strong([f"the {each.size:,} coefficients of {each.name}" for each in indices])
         self._regressors = self._linear_controls(probe, residuals)
         self._full = self._with_every_parameter()

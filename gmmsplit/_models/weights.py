@@ -6,6 +6,7 @@ import numpy as np
 
 from .._data.table import Table
 from .._errors import DataError, SpecificationError, unknown_name
+from .._notes import detail
 from .._types import Array
 from .options import WeightType
 
@@ -38,5 +39,5 @@ class RowWeights:
 
     def notes(self, observations: int) -> list[str]:
         if self.counted:
-            return [f"Rows have frequency weights, and stand for {observations:,} observations."]
-        return [] if self._values is None else ["Rows are weighted."]
+            return [detail(f"Rows have frequency weights, and stand for {observations:,} observations.")]
+        return [] if self._values is None else [detail("Rows are weighted.")]

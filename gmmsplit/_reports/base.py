@@ -1,6 +1,9 @@
 """What all results share: immutability, provenance and printing."""
 
+from __future__ import annotations
+
 import html
+import re
 import textwrap
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -10,6 +13,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from .._methods.registry import find_test
+from .._notes import Role, with_role
 from .._subsets.registry import find_nuisance_rule
 from .._types import Interval
 from .._version import __version__
@@ -143,12 +147,32 @@ class Result:
         raise NotImplementedError
 
     def __repr__(self) -> str:
-        rows = self._rows() + provenance_rows(self.provenance)
-        return "\n".join([self._title(), *aligned(rows), *wrapped(self.notes + self.provenance.notes)])
+        rows, notes = self._rows() + provenance_rows(self.provenance), self.notes + self.provenance.notes
+        return "\n".join([self._title(), *facts_as_text(rows, notes), *wrapped(remarks(notes))])
 
     def _repr_html_(self) -> str:
-        rows = html_rows(self._rows() + provenance_rows(self.provenance))
-        return f"<div><b>{html.escape(self._title())}</b>{rows}{html_notes(self.notes + self.provenance.notes)}</div>"
+        rows, notes = self._rows() + provenance_rows(self.provenance), self.notes + self.provenance.notes
+        return f"<div><b>{escape_html(self._title())}</b>{facts_as_html(rows, notes)}{html_notes(remarks(notes))}</div>"
+
+
+def remarks(notes: Iterable[str]) -> list[str]:
+    """Return the notes that are printed as such. The others go with the provenance."""
+    return with_role(notes, Role.CAVEAT, Role.ASIDE)
+
+
+def method_rows(notes: Iterable[str]) -> list[tuple[str, str]]:
+    details = with_role(notes, Role.DETAIL)
+    return [("Details", " ".join(details))] if details else []
+
+
+def facts_as_text(rows: list[tuple[str, str]], notes: Iterable[str]) -> list[str]:
+    """Return labelled values in two columns, and below them what the notes say of the method."""
+    methods = [f"{label}: {text}" for label, text in method_rows(notes)]
+    return [*aligned(rows), *(_filled(text, "  ", "    ") for text in methods)]
+
+
+def facts_as_html(rows: list[tuple[str, str]], notes: Iterable[str]) -> str:
+    return html_rows(rows + method_rows(notes))
 
 
 def aligned(rows: list[tuple[str, str]]) -> list[str]:
@@ -156,13 +180,18 @@ def aligned(rows: list[tuple[str, str]]) -> list[str]:
     return [f"  {label:<{width}}  {value}" for label, value in rows]
 
 
-def wrapped(notes: Iterable[str]) -> list[str]:
-    return [textwrap.fill(note, 100, initial_indent="* ", subsequent_indent="  ") for note in notes]
+def wrapped(notes: Iterable[str], bullet: str = "* ") -> list[str]:
+    return [_filled(note, bullet, " " * len(bullet)) for note in notes]
+
+
+def _filled(text: str, first: str, later: str) -> str:
+    return textwrap.fill(text, 100, initial_indent=first, subsequent_indent=later, break_on_hyphens=False)
 
 
 def escape_html(text: str) -> str:
-    # A notebook would read the text between two dollar signs as mathematics, unless an element parts them.
-    return html.escape(text).replace("$", "<span>$</span>")
+    # A notebook would read the text between two dollar signs, or after a backslash, as mathematics, unless an element
+    # parts them.
+    return re.sub(r"[$\\]", r"<span>\g<0></span>", html.escape(text))
 
 
 def html_rows(rows: list[tuple[str, str]]) -> str:

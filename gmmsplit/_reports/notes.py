@@ -4,15 +4,18 @@ from collections.abc import Iterable
 
 from .._covariances.support import ThinSupport
 from .._errors import listing
+from .._notes import Note, aside, detail
 from .._summaries.source import Source
 
 PLUGIN = (
     "A plug-in test assumes that the other parameters are strongly identified. If they are weak it can "
     "reject too often: its size is not guaranteed. Use nuisance='robins' or 'projection' for that."
 )
-REPEATED = "The statistic is the median split's, against its critical value at half the level; its p-value is doubled."
+REPEATED = detail(
+    "The statistic is the median split's, against its critical value at half the level; its p-value is doubled."
+)
 NUISANCE_AT_INFINITY = "The deciding value of the other parameters is at infinity; the one shown is merely far out."
-ENDS_ON_NUISANCE_BOUND = (
+ENDS_ON_NUISANCE_BOUND = aside(
     "An end of the set is decided by the bounds of the other parameters, so report them with it. Wider bounds could "
     "enlarge the set."
 )
@@ -36,7 +39,7 @@ FALLBACK = (
     "The two-way covariance is not positive definite at some of the points that were searched. There the test used the "
     "sum of the two one-way covariances, which errs on the safe side, as small_sample=True does everywhere."
 )
-F_FALLBACK = (
+F_FALLBACK = detail(
     "The first stage's two-way covariance is not positive definite, so the F statistics use the sum of the two one-way "
     "covariances, as the small-sample tests do."
 )
@@ -48,31 +51,39 @@ ROUGH = (
     "The statistic jumps slightly from point to point, as it does for a simulation with thresholds, so the ends are "
     "good to about 1% of the set's width."
 )
-RAGGED = (
+RAGGED = detail(
     "The statistic is a step function, so accepted and rejected values alternate near the set's edge. Those small gaps "
     "are closed, and right at the edge a test may differ."
 )
 FUNCTION_UNDEFINED = "The function is undefined at some accepted values of its parameter, which the set leaves out."
 UNRESOLVED = "The statistic is too rough to trace fully, so the set's boundary is approximate."
-INTERPOLATED = "Critical values are interpolated between simulated ones, so right at the boundary a test may differ."
-UNBOUNDED = (
+INTERPOLATED = detail(
+    "Critical values are interpolated between simulated ones, so right at the boundary a test may differ."
+)
+UNBOUNDED = aside(
     "The set is unbounded: the data cannot rule out arbitrarily large values. That is the mark of weak "
     "identification, and the set should be reported as it is."
 )
-UNBOUNDED_UNLIKE_S = (
+UNBOUNDED_UNLIKE_S = aside(
     "The set is unbounded, although the plain S test rejects its far values. So its reach comes from the choice of "
     "test, and does not show that the data are silent there."
 )
-UNBOUNDED_PLAIN = "The set is unbounded."
-TOUCHES_BOUNDS_PLAIN = "The set reaches the edge of the search, and may go on beyond it."
-POLE = "The set is unbounded because the function has a pole, such as a zero denominator, among the accepted values."
-TOUCHES_BOUNDS = (
-    "The set reaches the edge of the search, and may go on beyond it. If the values beyond are implausible, report "
-    "the set as cut off there; otherwise widen the bounds."
+UNBOUNDED_PLAIN = aside("The set is unbounded.")
+TOUCHES_BOUNDS_PLAIN = aside("The set reaches the edge of the search, and may go on beyond it.", "bounds")
+POLE = aside(
+    "The set is unbounded because the function has a pole, such as a zero denominator, among the accepted values."
 )
-MARKED_END = "An end marked * is a bound of the search, not a value at which the test starts to reject."
-SEVERAL_PIECES = "The set has several pieces. Report them all: the values between them are rejected."
-PIECES_AND_UNDEFINED = "The set has several pieces. Report them all, and the undefined values that part them."
+TOUCHES_BOUNDS = aside(
+    "The set reaches the edge of the search, and may go on beyond it. If the values beyond are implausible, report "
+    "the set as cut off there; otherwise widen the bounds.",
+    "bounds",
+)
+MARKED_END = Note(
+    "An end marked * comes from a bound of the search, on that parameter or another, and not from the data alone.",
+    topic="bounds",
+)
+SEVERAL_PIECES = aside("The set has several pieces. Report them all: the values between them are rejected.")
+PIECES_AND_UNDEFINED = aside("The set has several pieces. Report them all, and the undefined values that part them.")
 _UNDEFINED_CAUSES = (
     "The moments overflow, their covariance is singular (an exact fit, or instruments that are non-zero in "
     "very few rows or clusters), or the Jacobian has lost rank."
@@ -99,7 +110,7 @@ def nuisance_inside(on_bound: bool) -> str:
 
 
 def unbounded_though_strong(first_stage_f: float, sample: str) -> str:
-    return (
+    return aside(
         f"The set is unbounded, although the first-stage F is {first_stage_f:,.0f}. On these {sample}, the test has "
         "too little power to reject even a very false null."
     )
@@ -113,14 +124,17 @@ def empty(tests_fit: bool, bounded: bool) -> str:
         if tests_fit
         else "The model may be misspecified" + (", or the bounds too narrow" if bounded else "")
     )
-    return f"The set is empty: every value {where}is rejected. {cause}; it is not a precise estimate."
+    return Note(
+        f"The set is empty: every value {where}is rejected. {cause}; it is not a precise estimate.", topic="fit"
+    )
 
 
 def model_rejected(least: float, critical: float, bounded: bool) -> str:
-    return (
+    return Note(
         f"The S test rejects the model itself: its least value{' within the bounds' * bounded} is {least:.3g}, against "
         f"a critical value of {critical:.3g}. This set takes the model for granted, so it may be narrow and wrong. "
-        "Question the instruments and the specification before you report it."
+        "Question the instruments and the specification before you report it.",
+        topic="fit",
     )
 
 
@@ -134,18 +148,20 @@ def cannot_reject(label: str, ceiling: float, critical: float, sample: str, only
         if only_one_step
         else "the test cannot reject any null on any data"
     )
-    return (
+    return Note(
         f"With an uncentred covariance on {sample}, the {label} statistic cannot exceed {ceiling:.3g}, and its "
-        f"critical value is {critical:.3g}. So {effect}. Use small_sample=True, or fewer moments."
+        f"critical value is {critical:.3g}. So {effect}. Use small_sample=True, or fewer moments.",
+        topic="ceiling",
     )
 
 
 def miscalibrated(label: str, alpha: float, size: float, sample: str, moments: int) -> str:
     kind, effect = ("conservative", "sets are too wide") if size < alpha else ("bold", "sets are too narrow")
-    return (
+    return Note(
         f"For {moments} moment{'' if moments == 1 else 's'} and {sample}, chi-squared critical values are too {kind} "
         f"for this covariance: a {100 * alpha:g}% {label} test rejects roughly {100 * size:.1f}% of true nulls, and "
-        f"{effect}. Use small_sample=True."
+        f"{effect}. Use small_sample=True.",
+        topic=kind,
     )
 
 
@@ -166,9 +182,9 @@ def thin_support(found: ThinSupport) -> str:
         f"{found.kind}: in effect, {count}"
     )
     return (
-        f"{subject}. The covariance cannot measure the noise of such a moment. Standard errors, Wald and tF intervals "
-        "can then be far too small, first-stage F's far too large, and the robust tests have little power or miss "
-        f"their size. Use instruments that vary in more {found.kind}, or a covariance that assumes more."
+        f"{subject}. The covariance cannot measure the noise of such a moment. Standard errors, and any interval "
+        "built on them, can then be far too small, and F statistics far too large. The robust tests have little power "
+        f"or miss their size. Use instruments that vary in more {found.kind}, or a covariance that assumes more."
     )
 
 
@@ -190,11 +206,15 @@ def absorbed_parameters(names: Iterable[str]) -> str:
 
 def separated(rows: int, terms: list[str], residual: str | None) -> str:
     """`residual` names the one that they are left out of, if they are not dropped altogether."""
-    return (
+    return detail(
         f"Left {rows:,} separated rows out{f' of {residual}' if residual else ''}: the controls could fit them only "
         f"with an infinite coefficient on {listing(terms, 5)}. This happens where the outcome is always zero, or "
         "always one."
     )
+
+
+def freed(names: Iterable[str]) -> str:
+    return detail(f"This set treats {listing(names)} as a parameter like the others, and does not concentrate it out.")
 
 
 def distortion_cutoff(cutoff: float, is_least: bool, alpha: float, wald: str) -> str:

@@ -1,5 +1,7 @@
 """Confidence sets for one parameter, and regions for two."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -37,7 +39,7 @@ class _Inverted(Result):
     def _heading(self, kind: str) -> str:
         return f"{percent(1 - self.alpha)} {self._label} confidence {kind}"
 
-    def plot(self, ax: "Axes | None" = None, *, label: str | None = None, color: Any = None) -> "Axes":
+    def plot(self, ax: Axes | None = None, *, label: str | None = None, color: Any = None) -> Axes:
         """Draw a set's p-value curve, with the set as a bar below it; or a region, with the estimate and Wald ellipse.
 
         Parameters
@@ -64,7 +66,7 @@ class _Inverted(Result):
         drawing.add_legend(axes)
         return axes
 
-    def _draw(self, ax: "Axes | None", label: str | None, color: Any, style: int | None = None) -> "Axes":
+    def _draw(self, ax: Axes | None, label: str | None, color: Any, style: int | None = None) -> Axes:
         axes = drawing.given_or_new(ax)
         self._draw_on(axes, drawing.Pen.next_on(axes, self._legend_text(label), color, style))
         horizontal, vertical = self._axis_names
@@ -72,7 +74,7 @@ class _Inverted(Result):
         axes.set_ylabel(axes.get_ylabel() or drawing.as_text(vertical))
         return axes
 
-    def _mark(self, ax: "Axes", color: Any = None) -> None:
+    def _mark(self, ax: Axes, color: Any = None) -> None:
         """Add what depends on the axes' final range."""
 
     def _legend_text(self, label: str | None) -> str:
@@ -87,7 +89,7 @@ class _Inverted(Result):
     def _axis_names(self) -> tuple[str, str]:
         raise NotImplementedError
 
-    def _draw_on(self, ax: "Axes", pen: drawing.Pen) -> None:
+    def _draw_on(self, ax: Axes, pen: drawing.Pen) -> None:
         raise NotImplementedError
 
 
@@ -142,9 +144,21 @@ class ConfidenceSet(_Inverted):
     """Whether the covariance may be why it is wide."""
     _resolution: float = 0.0
     """How well its method locates an end, as a share of the piece's width."""
+    _cut_ends: tuple[float, ...] = ()
+    """The ends that are decided by the bounds of other parameters."""
+    _is_automatic: bool = False
+    """Whether `method="auto"` chose its test."""
+
+    @property
+    def _marked(self) -> tuple[float, ...]:
+        """The ends that come from the bounds."""
+        ends = (end for interval in self.intervals for end in interval if np.isfinite(end))
+        return tuple(end for end in ends if end in self._edges or end in self._cut_ends)
 
     def _text(self, digits: int) -> str:
-        return interval_text(self.intervals, digits, self._edges, self._resolution)
+        if self.is_empty and self.undefined:
+            return "none found"
+        return interval_text(self.intervals, digits, self._marked, self._resolution)
 
     @property
     def is_empty(self) -> bool:
@@ -159,7 +173,7 @@ class ConfidenceSet(_Inverted):
     def __contains__(self, value: float) -> bool:
         return any(low <= value <= high for low, high in self.intervals)
 
-    def to_frame(self) -> "pd.DataFrame":
+    def to_frame(self) -> pd.DataFrame:
         """Tabulate the set.
 
         Returns
@@ -182,9 +196,9 @@ class ConfidenceSet(_Inverted):
     def _axis_names(self) -> tuple[str, str]:
         return self.name, "p-value"
 
-    def _draw_on(self, ax: "Axes", pen: drawing.Pen) -> None:
+    def _draw_on(self, ax: Axes, pen: drawing.Pen) -> None:
         drawing.draw_curve(ax, pen, self._curve.points(), self.alpha)
-        drawing.draw_intervals(ax, pen, self.intervals, self._edges, self.undefined)
+        drawing.draw_intervals(ax, pen, self.intervals, self._marked, self.undefined)
 
     def _title(self) -> str:
         return f"{self._heading('set')} for {self.name}"
@@ -255,7 +269,7 @@ class ConfidenceRegion(_Inverted):
         first, second = point
         return self._plane.contains((float(first), float(second)))
 
-    def to_frame(self) -> "pd.DataFrame":
+    def to_frame(self) -> pd.DataFrame:
         """Tabulate the corners of polygons that together make up the region.
 
         Returns
@@ -284,12 +298,12 @@ class ConfidenceRegion(_Inverted):
     def _axis_names(self) -> tuple[str, str]:
         return self.names
 
-    def _draw_on(self, ax: "Axes", pen: drawing.Pen) -> None:
+    def _draw_on(self, ax: Axes, pen: drawing.Pen) -> None:
         drawing.draw_region(ax, pen, self._plane, bool(self.undefined_area))
         if self._wald is not None and self._wald.value is not None:
-            marks.draw_wald(ax, self._wald.value, self.alpha)
+            marks.draw_wald(ax, self._wald.value, self.alpha, pen)
 
-    def _mark(self, ax: "Axes", color: Any = None) -> None:
+    def _mark(self, ax: Axes, color: Any = None) -> None:
         own = drawing.STYLES[(len(drawing.drawn_sets(ax)) - 1) % len(drawing.STYLES)][0]
         marks.ring_slivers(ax, self._plane, color or own)
 

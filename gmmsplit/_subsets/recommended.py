@@ -15,6 +15,7 @@ from .._methods.kj import KJTest
 from .._methods.rank import NO_SAMPLING_ERROR, rank_roots
 from .._methods.registry import VARIANTS
 from .._methods.s import STest
+from .._notes import detail
 from .._numerics.search import spread_points
 from .._summaries.jackknife import jackknife_bias, why_no_jackknife
 from .._summaries.source import WHOLE, Source
@@ -43,7 +44,7 @@ class Recommendation:
             "small_sample": self.small_sample,
         }
         options = ", ".join(f"{name}={value!r}" for name, value in named.items() if value)
-        return f"method='auto' chose this test {self.reason}. To ask for it by name, give {options}."
+        return detail(f"method='auto' chose this test {self.reason}. To ask for it by name, give {options}.")
 
 
 def recommends_small_sample(source: Source, variant: object) -> bool:

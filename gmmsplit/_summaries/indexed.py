@@ -107,7 +107,7 @@ class IndexedSource(MomentSource):
         """Every row is corrected, which is worth a note only where it matters."""
         if not self.has_many_terms or self.fit.function.is_stepped:
             return []
-        return [self.covariance().describe_correction(self.orthogonal(self.fit.reference[0]).shrinkage)]
+        return self.covariance().describe_correction(self.orthogonal(self.fit.reference[0]).shrinkage)
 
 
 class _IndexedBatch(ParametrizedBatch):

@@ -129,7 +129,7 @@ class MomentSource(Source):
 
     def correction_notes(self) -> list[str]:
         shrinkage = self.samples.whole.design.shrinkage
-        return [] if shrinkage is None else [self.covariance().describe_correction(shrinkage)]
+        return [] if shrinkage is None else self.covariance().describe_correction(shrinkage)
 
     def row_terms(self, sample: Sample, points: Array, evaluate: Callable[[str], Array]) -> RowTerms:
         return RowTerms(sample, evaluate)

@@ -33,7 +33,7 @@ def test_two_periods_give_the_first_difference_results(cov, small_sample):
         assert_allclose(
             *(each.statistic([0.7], method="split", small_sample=small_sample) for each in (model, expected))
         )
-        assert "corrected for the 120 controls and fixed effects" in " ".join(model.provenance.notes)
+        assert "corrected for the 120 controls" in " ".join(model.provenance.notes)
 
 
 def corrected_moments(data, controls, rows=slice(None)):

@@ -1,0 +1,58 @@
+"""The roles of a note, which decide where it is printed. A plain string is a caveat."""
+
+from collections.abc import Iterable
+from enum import IntEnum
+
+
+class Role(IntEnum):
+    CAVEAT = 0
+    """It changes how a number should be read, and is always printed."""
+    ASIDE = 1
+    """It says more about what the numbers already show. A table prints it only if there is room."""
+    REPEAT = 2
+    """Another note of the same table has made its point."""
+    DETAIL = 3
+    """It says how a result was computed, and is printed with the provenance."""
+
+
+class Note(str):
+    """Text with a role. Of several notes on one `topic`, a table needs only the first."""
+
+    role: Role
+    topic: str | None
+
+    def __new__(cls, text: str, role: Role = Role.CAVEAT, topic: str | None = None) -> "Note":
+        note = super().__new__(cls, text)
+        note.role, note.topic = role, topic
+        return note
+
+
+def aside(text: str, topic: str | None = None) -> Note:
+    return Note(text, Role.ASIDE, topic)
+
+
+def detail(text: str) -> Note:
+    return Note(text, Role.DETAIL)
+
+
+def role_of(note: str) -> Role:
+    return note.role if isinstance(note, Note) else Role.CAVEAT
+
+
+def with_role(notes: Iterable[str], *roles: Role) -> list[str]:
+    """Return the notes that have one of these roles, once each, and in the order of the roles."""
+    return sorted((note for note in dict.fromkeys(notes) if role_of(note) in roles), key=role_of)
+
+
+def prefixed(prefix: str, note: str) -> str:
+    return Note(prefix + note, note.role, note.topic) if isinstance(note, Note) else prefix + note
+
+
+def in_order_of_weight(notes: Iterable[str]) -> tuple[str, ...]:
+    """Return the notes by role, where each one whose topic has come up already is a repeat."""
+    first: dict[str, str] = {}
+    topics = [(note, note.topic if isinstance(note, Note) else None) for note in with_role(notes, *Role)]
+    found = [
+        Note(note, Role.REPEAT) if topic and first.setdefault(topic, note) != note else note for note, topic in topics
+    ]
+    return tuple(with_role(found, *Role))
