@@ -1,5 +1,6 @@
 """Many sets as bars against their labels, such as the horizons of an impulse response."""
 
+import itertools
 import numbers
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -32,28 +33,22 @@ _LEGEND: dict[str, Any] = {
 }
 
 
-def draw_bands(ax: "Axes", labels: Sequence[Any], sets: Sequence[ConfidenceSet]) -> None:
+def draw_bands(ax: "Axes", labels: Sequence[Any], sets: Sequence[ConfidenceSet], name: str | None) -> None:
     """Each further call on the same axes is set a little to the right, in another colour."""
-    earlier = sum(line.get_gid() == _MARK for line in ax.lines)
+    taken = [line.get_label() for line in ax.lines if line.get_gid() == _MARK]
+    earlier = len(taken)
     color = STYLES[(earlier + 1) % len(STYLES)][0]
-    is_numeric = all(isinstance(label, numbers.Real) for label in labels)
-    places = np.array(labels, dtype=float) if is_numeric else np.arange(len(labels), dtype=float)
-    spacing = float(np.diff(np.unique(places)).min()) if len(set(places)) > 1 else 1.0
-    if not is_numeric or len(labels) <= 12:
-        texts = [as_text(f"{label:g}" if is_numeric else str(label)) for label in labels]
-        crowded = sum(map(len, texts)) > 55
-        ax.set_xticks(places, texts, rotation=30 * crowded, ha="right" if crowded else "center")
-    elif (places % 1 == 0).all():
-        ax.locator_params(axis="x", integer=True)
+    places, spacing = _place(ax, labels, is_first=not earlier)
     low, high = ax.get_ylim() if earlier else _scale(sets)
-    ax.set(xlim=(places.min() - 0.7 * spacing, places.max() + 0.7 * spacing), ylim=(low, high))
-    names = {f"{100 * (1 - found.alpha):g}% {found._label}" for found in sets}
+    ax.set_ylim(low, high)
+    tests = {f"{100 * (1 - found.alpha):g}% {found._label}" for found in sets}
+    name = as_text(name or (tests.pop() if len(tests) == 1 else "confidence set"))
     bar: dict[str, Any] = {
         "color": color,
         "linewidth": float(np.clip(70 / len(sets), 1.5, 5)),
         "solid_capstyle": "butt",
     }
-    ax.plot([], [], gid=_MARK, label=as_text(names.pop()) if len(names) == 1 else "confidence set", **bar)
+    ax.plot([], [], gid=_MARK, label=f"{name} ({earlier + 1})" if name in taken else name, **bar)
     if low < 0 < high and not earlier:
         ax.axhline(0, color="0.6", linewidth=0.7, zorder=1)
     ax.set_ylabel(ax.get_ylabel() or (as_text(sets[0].name) if len({found.name for found in sets}) == 1 else ""))
@@ -74,6 +69,29 @@ def draw_bands(ax: "Axes", labels: Sequence[Any], sets: Sequence[ConfidenceSet])
     ax.callbacks.connect("ylim_changed", redraw)
 
 
+def _place(ax: "Axes", labels: Sequence[Any], is_first: bool) -> tuple[Array, float]:
+    """Label the horizontal axis, and return the sets' places and their spacing. Earlier bands keep theirs."""
+    is_numeric = all(isinstance(label, numbers.Real) for label in labels)
+    texts = [as_text(f"{label:g}" if is_numeric else str(label)) for label in labels]
+    ticks = {} if is_first else {each.get_position()[0]: each.get_text() for each in ax.get_xticklabels()}
+    if is_numeric:
+        places = np.array(labels, dtype=float)
+    else:
+        known = {text: place for place, text in ticks.items()}
+        new = itertools.count(max(ticks, default=-1) + 1)
+        places = np.array([known[text] if text in known else next(new) for text in texts], dtype=float)
+    spacing = float(np.diff(np.unique(places)).min()) if is_numeric and len(set(places)) > 1 else 1.0
+    ends = [places.min() - 0.7 * spacing, places.max() + 0.7 * spacing, *(() if is_first else ax.get_xlim())]
+    if not is_numeric or len(labels) <= 12:
+        ticks |= zip(places, texts, strict=True)
+        crowded = sum(map(len, ticks.values())) > 55
+        ax.set_xticks(list(ticks), list(ticks.values()), rotation=30 * crowded, ha="right" if crowded else "center")
+    elif (places % 1 == 0).all():
+        ax.locator_params(axis="x", integer=True)
+    ax.set_xlim(min(ends), max(ends))
+    return places, spacing
+
+
 def _draw_set(ax: "Axes", place: float, found: ConfidenceSet, bar: dict[str, Any]) -> list[Any]:
     (low, high), lines = sorted(ax.get_ylim()), []
     signs = {low: "empty"} if found.is_empty and not found.undefined else {}
@@ -85,7 +103,7 @@ def _draw_set(ax: "Axes", place: float, found: ConfidenceSet, bar: dict[str, Any
                 signs[float(np.clip(end, low, high))] = "unbounded"
             elif not low <= end <= high:
                 signs.setdefault(float(np.clip(end, low, high)), "ends beyond the scale")
-            elif end in found._edges:
+            elif end in found._marked:
                 signs[end] = "reaches a bound of the search"
     for height, meaning in signs.items():
         lower, upper, is_filled = _SIGNS[meaning]

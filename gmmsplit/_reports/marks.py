@@ -1,12 +1,15 @@
 """What a region's plot adds to the region: the estimate with its Wald ellipse, and a ring round each sliver."""
 
+import weakref
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._types import Array
 from .base import percent
-from .drawing import ESTIMATE, WALD
+from .drawing import ESTIMATE, WALD, Pen
 from .outlines import Ellipse, Plane
 
 if TYPE_CHECKING:
@@ -23,10 +26,42 @@ _KEY: dict[str, Any] = {
 }
 
 
-def draw_wald(ax: "Axes", ellipse: Ellipse, alpha: float) -> None:
-    """Once for each estimate. The axes widen to hold the estimate, but not the ellipse."""
-    if any(line.get_gid() == ESTIMATE and np.allclose(line.get_xydata(), ellipse.centre) for line in ax.lines):
+# Markers for the estimates of several models, with the characters that stand for them in the key.
+_MARKERS = [("+", "+"), ("x", "\N{MULTIPLICATION SIGN}"), ("*", "\N{BLACK STAR}"), ("d", "\N{BLACK DIAMOND SUIT}")]
+
+
+@dataclass(frozen=True)
+class _Drawn:
+    ellipse: Ellipse
+    pen: Pen
+    """That of its region."""
+    lines: list[Callable[[], Any]]
+    """Weak references, since a line holds its axes."""
+
+    def is_of(self, other: Ellipse) -> bool:
+        pairs = (self.ellipse.centre, other.centre), (self.ellipse.root, other.root)
+        return all(np.allclose(*pair, atol=0, equal_nan=True) for pair in pairs)
+
+    def take_style(self, position: int) -> str:
+        """Give it its region's colour and dashes, and a marker of its own. Return that marker's character."""
+        marker, character = _MARKERS[position % len(_MARKERS)]
+        *outline, centre = (line() for line in self.lines)
+        centre.set(color=self.pen.color, marker=marker)
+        for line in outline:
+            line.set(color=self.pen.color, linestyle=self.pen.dashes, marker=marker, markevery=15, markersize=4)
+        return character
+
+
+_DRAWN: "weakref.WeakKeyDictionary[Axes, list[_Drawn]]" = weakref.WeakKeyDictionary()
+
+
+def draw_wald(ax: "Axes", ellipse: Ellipse, alpha: float, pen: Pen) -> None:
+    """Once for each estimate and ellipse. The axes widen to hold the estimate, but not the ellipse."""
+    drawn = _DRAWN.setdefault(ax, [])
+    drawn[:] = [each for each in drawn if each.lines[0]() in ax.lines]  # the axes may have been cleared
+    if any(each.is_of(ellipse) for each in drawn):
         return
+    before = len(ax.lines)
     limits = np.array([ax.get_xlim(), ax.get_ylim()])
     margin = 0.06 * np.diff(limits)[:, 0] * ((ellipse.centre < limits[:, 0]) | (ellipse.centre > limits[:, 1]))
     limits = np.column_stack(
@@ -37,11 +72,19 @@ def draw_wald(ax: "Axes", ellipse: Ellipse, alpha: float) -> None:
         outline = ellipse.centre[:, None] + ellipse.root @ [np.cos(angles), np.sin(angles)]
         ax.plot(*outline, color=_RED, linewidth=1.0, zorder=4, label=f"{percent(1 - alpha)} Wald ellipse", gid=WALD)
     ax.plot(*ellipse.centre[:, None], "+", color=_RED, markersize=9, zorder=4, label="Estimate", gid=ESTIMATE)
-    is_right, is_high = ellipse.centre > limits.mean(axis=1)
-    key = "+ estimate and Wald ellipse" if np.isfinite(ellipse.root).all() else "+ estimate"
-    side = "left" if is_right and not is_high else "right"  # a lower corner, away from the estimate
-    ax.text(0.02 if side == "left" else 0.98, 0.04, key, ha=side, color=_RED, transform=ax.transAxes, **_KEY)
     ax.set(xlim=tuple(limits[0]), ylim=tuple(limits[1]))
+    drawn.append(_Drawn(ellipse, pen, [weakref.ref(line) for line in ax.lines[before:]]))
+    for text in [text for text in ax.texts if text.get_gid() == WALD]:
+        text.remove()
+    is_right, is_high = np.mean([each.ellipse.centre for each in drawn], axis=0) > limits.mean(axis=1)
+    side = "left" if is_right and not is_high else "right"  # a lower corner, away from the estimates
+    for j, each in enumerate(drawn):
+        key = "estimate and Wald ellipse" if np.isfinite(each.ellipse.root).all() else "estimate"
+        key, color = (
+            (f"+ {key}", _RED) if len(drawn) == 1 else (f"{each.take_style(j)} {each.pen.label}: {key}", each.pen.color)
+        )
+        place = 0.02 if side == "left" else 0.98, 0.04 + 0.045 * (len(drawn) - 1 - j)
+        ax.text(*place, key, ha=side, color=color, transform=ax.transAxes, gid=WALD, **_KEY)
 
 
 def ring_slivers(ax: "Axes", plane: Plane, color: Any) -> None:

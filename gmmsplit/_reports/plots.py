@@ -1,5 +1,7 @@
 """Several sets in one figure."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Mapping
 from typing import Any, Literal, get_args
 
@@ -15,7 +17,12 @@ Style = Literal["curves", "bands"]
 
 
 def plot(
-    sets: _Set | Iterable[_Set] | Mapping[Any, _Set], ax: Any = None, *, panels: bool = False, style: Style = "curves"
+    sets: _Set | Iterable[_Set] | Mapping[Any, _Set],
+    ax: Any = None,
+    *,
+    panels: bool = False,
+    style: Style = "curves",
+    label: str | None = None,
 ) -> Any:
     """Draw several confidence sets, or regions, in one figure.
 
@@ -30,6 +37,8 @@ def plot(
     style : {"curves", "bands"}
         "curves" draws each set's p-values, or each region. "bands" draws each set as a bar against its label, which
         suits many sets, such as the horizons of a local projection. An arrow marks an unbounded end.
+    label : str, optional
+        With "bands", their name in the legend, which tells them from other bands on the same axes.
 
     Returns
     -------
@@ -53,17 +62,19 @@ def plot(
     if not shown or not all(isinstance(found, ConfidenceSet | ConfidenceRegion) for found in shown):
         raise SpecificationError("plot takes confidence sets: one, a list, or a mapping from labels to sets.")
     if style == "bands":
-        return _as_bands(labels, shown, ax, panels)
+        return _as_bands(labels, shown, ax, panels, label)
+    if label is not None:
+        raise SpecificationError("label is for style='bands'. To name curves, give a mapping from labels to sets.")
     if panels:
         return _in_panels(list(map(str, labels)), shown, ax)
     if len({found._axis_names for found in shown}) > 1:
         raise SpecificationError("Only sets for the same parameters can be overlaid. Use panels=True.")
-    for label, found in zip(labels, shown, strict=True):
-        ax = found.plot(ax, label=str(label))
+    for own, found in zip(labels, shown, strict=True):
+        ax = found.plot(ax, label=str(own))
     return ax
 
 
-def _as_bands(labels: list[Any], shown: list[_Set], ax: Any, panels: bool) -> Any:
+def _as_bands(labels: list[Any], shown: list[_Set], ax: Any, panels: bool, name: str | None) -> Any:
     sets = [found for found in shown if isinstance(found, ConfidenceSet)]
     if panels or len(sets) < len(shown):
         raise SpecificationError("style='bands' draws sets for single parameters, on one pair of axes.")
@@ -72,7 +83,7 @@ def _as_bands(labels: list[Any], shown: list[_Set], ax: Any, panels: bool) -> An
         parts = [[found.name] if by_name else [] for found in sets]
         labels = [", ".join([*own, found._label] if by_method else own) for own, found in zip(parts, sets, strict=True)]
         labels = labels if by_method or by_name else list(range(len(sets)))
-    draw_bands(ax := given_or_new(ax), labels, sets)
+    draw_bands(ax := given_or_new(ax), labels, sets, name)
     return ax
 
 
