@@ -1,6 +1,6 @@
 """Scalar functions of the parameters, and the null that such a function has a given value."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,8 +9,7 @@ import numpy as np
 import sympy
 
 from .._declaration import functions
-from .._declaration.parser import Reader, parameter_symbol
-from .._declaration.space import Space
+from .._declaration.parser import parameter_symbol
 from .._errors import SpecificationError
 from .._moments.symbolic import Formulas, differentiate
 from .._search.restriction import Restriction
@@ -40,26 +39,20 @@ _SOLUTION_ERROR = 1e-10
 
 
 class ParameterFunction:
-    def __init__(self, expression: Any, space: Space, text: str) -> None:
-        self._expression, self._space, self._text = expression, space, text
-        self._symbols = [parameter_symbol(name) for name in space.names]
+    def __init__(self, expression: Any, names: Sequence[str], text: str) -> None:
+        self._expression, self._names, self._text = expression, tuple(names), text
+        self._symbols = [parameter_symbol(name) for name in names]
         self.involved = [j for j, symbol in enumerate(self._symbols) if expression.has(symbol)]
-        if not self.involved:
-            raise SpecificationError(f"{text!r} does not depend on any parameter.")
-
-    @classmethod
-    def read(cls, source: Any, space: Space) -> "ParameterFunction":
-        return cls(Reader(space.names, ()).read(source), space, str(source))
 
     def __call__(self, points: Array) -> Array:
-        return Formulas(self._space.names, [self._expression])(points, np.empty(0), {}, 1)[:, 0, 0]
+        return Formulas(self._names, [self._expression])(points, np.empty(0), {}, 1)[:, 0, 0]
 
     def gradient(self, points: Array) -> Array:
         return self._slopes(points, np.empty(0), {}, 1)[:, :, 0]
 
     @cached_property
     def _slopes(self) -> Formulas:
-        return Formulas(self._space.names, [differentiate(self._expression, symbol) for symbol in self._symbols])
+        return Formulas(self._names, [differentiate(self._expression, symbol) for symbol in self._symbols])
 
     def decompose(self) -> tuple["ParameterFunction", Transformation]:
         """Return the smallest part that holds every parameter, and the function of that part alone which completes it.
@@ -70,16 +63,16 @@ class ParameterFunction:
         while len(parts := [part for part in inner.args if part.free_symbols]) == 1:
             inner = parts[0]
         outer = self._expression.xreplace({inner: _VALUE})
-        return ParameterFunction(inner, self._space, self._text), Transformation(outer, _VALUE_NAME)
+        return ParameterFunction(inner, self._names, self._text), Transformation(outer, _VALUE_NAME)
 
     def restrictions(self, scale: float) -> list[Restriction]:
         """Return the null `function = value`, solved for each parameter that it can be. One solution may leave a search
         only a sliver where another leaves it room. `scale` is a typical change in the function."""
-        found = []
+        found, others = [], [j for j in range(len(self._names)) if j not in self.involved]
         for pivot in self.involved:
             for solution in _solve(self._expression, _VALUE, self._symbols[pivot]):
-                solver = _Solver(Formulas([*self._space.names, _VALUE_NAME], [solution]), self, scale, pivot)
-                found.append(Restriction(self.involved, self._space.others(self.involved), solver))
+                solver = _Solver(Formulas([*self._names, _VALUE_NAME], [solution]), self, scale, pivot)
+                found.append(Restriction(self.involved, others, solver))
         if not found:
             raise SpecificationError(
                 f"Cannot solve {self._text!r} for any one of its parameters. Rewrite the model with this function "

@@ -1,7 +1,11 @@
 """Models declared by their moment conditions."""
 
+from __future__ import annotations
+
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -21,6 +25,7 @@ from .._design.rounding import without_noise
 from .._errors import SpecificationError, listing
 from .._moments import callables, calls
 from .._moments.residuals import Residuals
+from .._reports.specification import Specification
 from .._summaries.moment_source import MomentSource
 from .._types import Array, Column, Columns, Data, Expression, Expressions, MomentFunction, Parameters
 from .options import InstrumentList, Starts, WeightType
@@ -179,7 +184,7 @@ class GMM(InstrumentedModel):
         self._counts = self._row_weights if self._weights.counted else None
         return given
 
-    def _drop_idle_rows(self, residuals: Residuals, formulas: "IndexFormulas") -> bool:
+    def _drop_idle_rows(self, residuals: Residuals, formulas: IndexFormulas) -> bool:
         """Set the controls, unless some rows must first be dropped as singletons or as separated."""
         self._controls = None
         if not formulas.names:
@@ -196,7 +201,7 @@ class GMM(InstrumentedModel):
         return False
 
     @property
-    def _indices(self) -> list["Index"]:
+    def _indices(self) -> list[Index]:
         return [] if self._controls is None else self._controls.indices
 
     def _assemble(self, declared: Residuals) -> None:
@@ -239,7 +244,14 @@ class GMM(InstrumentedModel):
         terms = np.repeat(holds, [len(index.terms) for index in self._indices], axis=1)
         return np.hstack([terms, self._instruments.uses(residuals)])
 
-    def _with_data(self, data: Data) -> "GMM":
+    @cached_property
+    def _specification(self) -> Specification:
+        terms = tuple(term for each in self._indices for term in each.terms)
+        labels = (category.label for each in self._indices for category in each.categories)
+        effects = tuple(dict.fromkeys(re.sub(r"\bC\((.+?)\)", r"\1", label) for label in labels))
+        return replace(self._of_rows(self._declaration[2].get("weights")), controls=terms, absorbed=effects)
+
+    def _with_data(self, data: Data) -> GMM:
         moments, params, options = self._declaration
         return GMM(moments, data, params, **options)
 

@@ -4,6 +4,8 @@ The model is GMM on a few artificial rows that have the estimates as their mean 
 nonlinear restrictions get the delta method, they are evaluated on rows very near that mean, and stretched back.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -25,6 +27,7 @@ from .._moments.residuals import Residuals, Stretched
 from .._numerics.linalg import TINY
 from .._reports import notes
 from .._reports.base import Provenance
+from .._reports.specification import Specification
 from .._search.pool import pool_of
 from .._summaries.moment_source import MomentSource
 from .._summaries.source import WHOLE
@@ -158,6 +161,10 @@ class MinimumDistance(MomentModel):
         share = np.linalg.svd(standardized.T @ np.linalg.qr(slopes)[0], compute_uv=False)[-1] ** 2
         return [notes.nearly_singular(share)] if share < _NEARLY_SINGULAR else []
 
+    @cached_property
+    def _specification(self) -> Specification:
+        return Specification(covariance="from the given covariance")
+
     def _fit_notes(self, choice: EstimatorChoice) -> list[str]:
         whiteners = self._whiteners
         changes = whiteners @ np.linalg.inv(whiteners[0]) - np.eye(whiteners.shape[1])
@@ -180,7 +187,7 @@ class MinimumDistance(MomentModel):
         estimates = Estimates.read(*drawn) if isinstance(drawn, tuple) else self._estimates.with_values(drawn)
         return estimates.rows()
 
-    def _with_data(self, data: Data) -> "MinimumDistance":
+    def _with_data(self, data: Data) -> MinimumDistance:
         model = object.__new__(type(self))
         model._declaration, model._estimates = self._declaration, self._estimates
         model._set_up(data)

@@ -1,11 +1,13 @@
 """The questions that can be asked of any model."""
 
+from __future__ import annotations
+
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
-from functools import cached_property, partial, wraps
+from functools import cache, cached_property, partial, wraps
 from typing import Any, TypeVar, Unpack, cast, overload
 
 import numpy as np
@@ -19,9 +21,10 @@ from .._methods.registry import MethodName, VariantName, find_test, is_auto
 from .._numerics.blas import one_thread
 from .._numerics.parallel import Runner
 from .._reports import notes
-from .._reports.base import Provenance, aligned, by_name, provenance_rows, wrapped
+from .._reports.base import ByName, Provenance, by_name, facts_as_text, provenance_rows, remarks, wrapped
 from .._reports.results import Diagnostics, Fit, TestResult
 from .._reports.sets import ConfidenceRegion, ConfidenceSet
+from .._reports.specification import Specification
 from .._reports.summary import Summary
 from .._subsets.procedure import Procedure
 from .._subsets.recommended import recommend, recommends_small_sample
@@ -35,7 +38,8 @@ from .estimates import diagnose, fit_result, single_instrument
 from .inputs import as_points, null_by_name
 from .invert import Inversion
 from .options import UNSTATED, SetOptions, SummaryOptions
-from .summarize import Parts, listed
+from .summarize import Parts, labelled, listed
+from .targets import Target
 
 # With more residuals times moments than this, matrices are large enough for BLAS to gain from its threads.
 _LARGE_MODEL = 2_000_000
@@ -46,7 +50,7 @@ Method = TypeVar("Method", bound=Callable[..., Any])
 
 def _question(method: Method) -> Method:
     @wraps(method)
-    def ask(self: "Model", *arguments: Any, **options: Any) -> Any:
+    def ask(self: Model, *arguments: Any, **options: Any) -> Any:
         source = self._source
         is_small = source.guide.entries * source.moments < _LARGE_MODEL and not source.cost.calls_function
         with one_thread() if is_small else nullcontext():
@@ -93,6 +97,37 @@ class Model(ABC):
         """Each control's name, estimate and variance."""
         return []
 
+    @cached_property
+    def _control_names(self) -> tuple[str, ...]:
+        """The controls whose coefficients a function may involve."""
+        return ()
+
+    def _with_controls(self, estimate: Estimate, controls: Sequence[str]) -> Estimate:
+        """Return an estimate that has the coefficients of some of `_control_names` after the parameters."""
+        raise NotImplementedError
+
+    def _with_free(self, names: tuple[str, ...]) -> Model:
+        """Return the same model, with these strong parameters or controls among the parameters that can be tested."""
+        raise NotImplementedError
+
+    @cached_property
+    def _freed(self) -> Callable[[tuple[str, ...]], Model]:
+        return cache(self._with_free)
+
+    @cached_property
+    def _specification(self) -> Specification:
+        return Specification()
+
+    def _target(self, source: object) -> Target:
+        return Target.read(source, (*self._declared, *self._control_names))
+
+    def _can_report(self, source: object) -> bool:
+        try:
+            self._target(source)
+        except SpecificationError:
+            return False
+        return True
+
     def _fit_notes(self, choice: EstimatorChoice) -> list[str]:
         return self._covariance_notes
 
@@ -132,7 +167,8 @@ class Model(ABC):
 
     def __repr__(self) -> str:
         rows = [("Parameters", listing(self._declared)), *provenance_rows(self.provenance)]
-        return "\n".join([self._title, *aligned(rows), *wrapped(self._provenance(False).notes)])
+        done = self._provenance(False).notes
+        return "\n".join([self._title, *facts_as_text(rows, done), *wrapped(remarks(done))])
 
     def _position(self, name: object) -> int:
         if str(name) in self._full.space.names and str(name) not in self.params:
@@ -373,7 +409,8 @@ class Model(ABC):
         Parameters
         ----------
         name : str or list of two str
-            A parameter, an expression in the parameters such as ``"1 / gamma"``, or two parameters.
+            A parameter, an expression in the parameters such as ``"1 / gamma"``, or two parameters. An expression may
+            involve strong parameters, and in `IV` controls, as in ``"x / (1 - lag(y))"``.
         method, nuisance, alpha, first_step_alpha, first_step, variant, small_sample, n_jobs, progress
             As in `test`.
 
@@ -397,12 +434,16 @@ class Model(ABC):
                 f"A confidence set is for one parameter or two different ones, not {listing(names) or 'none'}."
             )
         function, label = None, str(names[0])
-        if len(names) == 1 and label not in self._full.space.names and not label.isidentifier():
-            from .._inversion.functions import ParameterFunction
-
-            for position in ParameterFunction.read(names[0], self._full.space).involved:
-                self._position(self._full.space.names[position])
-            function = ParameterFunction.read(names[0], self._source.space)
+        if len(names) == 1 and label not in self._full.space.names:
+            target = self._target(names[0])
+            if held := tuple(each for each in target.names if each not in self.params):
+                options: dict[str, Any] = {"nuisance": nuisance, "alpha": alpha, "variant": variant}
+                options |= {"first_step_alpha": first_step_alpha, "first_step": first_step, "n_jobs": n_jobs}
+                freed = self._freed(held).confidence_set(
+                    names[0], method=method, small_sample=small_sample, progress=progress, **options
+                )
+                return replace(freed, notes=(*freed.notes, notes.freed(held)))
+            function = target.function_of(self.params)
         tested = function.involved if function else [self._position(each) for each in names]
         procedure = self._procedure(
             tested,
@@ -494,22 +535,28 @@ class Model(ABC):
         >>> round(model.fit("liml").params["educ"], 3)
         0.284
         """
+        return self._fit(estimator, small_sample, n_jobs, progress)
+
+    def _fit(
+        self, estimator: object, small_sample: bool, n_jobs: int, progress: bool, controls: Sequence[str] = ()
+    ) -> Fit:
+        """The coefficients of any `controls` follow the parameters, and are in their covariance."""
         choice = find_estimator(estimator, self._ESTIMATORS)
         with Runner(n_jobs, progress, "Estimating"), np.errstate(all="ignore"):
             estimate = choice.run(self._small_sample_estimator if small_sample else self._estimator)
         self._confirm(self._declared, estimate.params[None, : len(self._declared)])
-        provenance = self._provenance(choice.uses_split, small_sample)
         for doubt in self._thin_covariance:  # an interval that is taken from the fit does not carry its notes
             warn(doubt)
         fit = fit_result(
             choice,
-            estimate,
-            self._declared,
+            self._with_controls(estimate, controls) if controls else estimate,
+            (*self._declared, *controls),
             self._later(partial(self._controls_of, estimate)),
-            provenance,
+            self._provenance(choice.uses_split, small_sample),
             self._fit_notes(choice),
         )
-        return replace(fit, _single_instrument=single_instrument(self._source)) if choice.is_plain_iv else fit
+        single = single_instrument(self._source) if choice.is_plain_iv else None
+        return replace(fit, _single_instrument=single, _specification=self._specification)
 
     @_question
     def diagnostics(self) -> Diagnostics:
@@ -544,7 +591,7 @@ class Model(ABC):
         self,
         methods: MethodName | Sequence[MethodName] | None = None,
         *,
-        params: Sequence[str] | None = None,
+        params: Sequence[str] | Mapping[str, str] | None = None,
         estimator: EstimatorName | None = None,
         alpha: float = 0.05,
         controls: bool = False,
@@ -558,8 +605,9 @@ class Model(ABC):
             The default is "s", "k", "clr", "split" and "css" for one parameter, and "s", "k" and "split" for more,
             less any that the model does not have. "auto" gives the recommended set, and its choice of `small_sample`
             then holds for the whole table.
-        params : list of str, optional
-            Parameters, or expressions in them. The default is each parameter.
+        params : list of str, or mapping from labels, optional
+            Parameters, or expressions in them, as in ``{"EIS": "1 / gamma"}``. An expression's standard error is by
+            the delta method. The default is each parameter.
         estimator : str, optional
             As in `fit`.
         alpha : float, default 0.05
@@ -584,20 +632,42 @@ class Model(ABC):
         2    clr  0.218  0.381
         """
         alpha = check_fraction("alpha", alpha)
-        names, parts = listed(params) or list(self._declared), Parts()
-        tested = [name for name in names if name in self.params or name not in self._full.space.names]
+        wanted, parts = labelled(params) or labelled(self._declared), Parts()
+        targets = {label: self._target(expression) for label, expression in wanted.items()}
+        strong = [label for label, each in targets.items() if each.text in set(self._declared) - set(self.params)]
+        tested = {label: expression for label, expression in wanted.items() if label not in strong}
         if any(map(is_auto, listed(methods))):
             options.setdefault("small_sample", recommends_small_sample(self._source, options.get("variant")))
         parts.add_sets(partial(self.confidence_set, alpha=alpha), self._source, methods, tested, dict(options))
         small_sample = options.get("small_sample", False)
+        n_jobs, progress = options.get("n_jobs", 1), options.get("progress", True)
         if self._full.jumps:
             parts.remarks.append(f"There is no estimate. {self._why_no_estimate}")
         else:
-            n_jobs, progress = options.get("n_jobs", 1), options.get("progress", True)
             fit = partial(self.fit, estimator, small_sample=small_sample, n_jobs=n_jobs, progress=progress)
             with Runner(n_jobs, progress, "Diagnosing"):
                 parts.add_estimate(fit, partial(self._diagnostics_beside, small_sample))
+        if (joint := parts.fit) is not None:
+            functions = {
+                label: each for label, each in targets.items() if label != each.text or label not in joint.params
+            }
+            if needed := listed(
+                [name for each in functions.values() for name in each.names if name not in joint.params]
+            ):
+                joint = self._fit(estimator, small_sample, n_jobs, progress, needed)
+            parts.add_functions(functions, joint)
         provenance = self._provenance(parts.uses_split, small_sample)
         results = parts.fit, tuple(parts.sets), parts.diagnostics, provenance
-        remarks = parts.notes(alpha, self._covariance_notes, provenance)
-        return Summary(self._title, tuple(names), alpha, *results, remarks, bool(controls))
+        summary = Summary(
+            self._title,
+            tuple(wanted),
+            alpha,
+            *results,
+            notes=(),
+            _shows_controls=bool(controls),
+            _specification=replace(self._specification, small_sample=bool(small_sample)),
+            _functions=ByName(parts.functions.items()),
+            _strong=tuple(strong),
+        )
+        walds = {label: wald for label in tested if (wald := summary._wald(label))}
+        return replace(summary, notes=parts.notes(walds, self._covariance_notes, provenance))

@@ -1,5 +1,6 @@
 """What `GMM` and `MinimumDistance` share: the way from residuals and a design to sources."""
 
+import copy
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -16,6 +17,7 @@ from .._estimation.registry import EstimatorChoice
 from .._moments.calls import Columns
 from .._moments.residuals import Residuals
 from .._moments.structure import Probe
+from .._notes import detail
 from .._reports import notes
 from .._search.concentrated import ConcentratedSource
 from .._search.pool import pool_of
@@ -79,6 +81,12 @@ class MomentModel(RowModel):
     @property
     def _declared(self) -> tuple[str, ...]:
         return self._space.names
+
+    def _with_free(self, names: tuple[str, ...]) -> "MomentModel":
+        other = copy.copy(self)
+        other._strong = [j for j in self._strong if self._space.names[j] not in names]
+        other._build(self._built_on)
+        return other
 
     def _fit_notes(self, choice: EstimatorChoice) -> list[str]:
         has_units = (self._is_bare or self._pruned.has_products) and self._full.moments > len(self._full.space)
@@ -192,7 +200,7 @@ class MomentModel(RowModel):
 
     def _describe_strong(self, others: Sequence[str] = ()) -> None:
         if strong := [*(self._space.names[j] for j in self._strong), *others]:
-            self._notes.append(f"Declared well identified, and concentrated out: {listing(strong)}.")
+            self._notes.append(detail(f"Declared well identified, and concentrated out: {listing(strong)}."))
 
     def _concentrated(self, source: MomentSource) -> Source:
         """Without the strong parameters that the source still has."""

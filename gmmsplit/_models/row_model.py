@@ -1,5 +1,7 @@
 """What the models that have rows of data share."""
 
+from __future__ import annotations
+
 from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import replace
@@ -15,9 +17,11 @@ from .._covariances.support import thin_support
 from .._data.table import interacted, several
 from .._errors import DataError, NumericalError, SpecificationError, listing, warn
 from .._moments.residuals import LinearResiduals
+from .._notes import detail
 from .._numerics.linalg import independent_columns
 from .._reports import notes
 from .._reports.base import Provenance
+from .._reports.specification import Specification, name_of
 from .._search.pool import pool_of
 from .._summaries.moment_source import MomentSource
 from .._summaries.samples import SplitDesigns
@@ -81,7 +85,7 @@ class RowModel(Model):
         return data
 
     @abstractmethod
-    def _with_data(self, data: Data) -> "RowModel":
+    def _with_data(self, data: Data) -> RowModel:
         """The same declaration on other data."""
 
     @abstractmethod
@@ -133,9 +137,19 @@ class RowModel(Model):
         split = self._splitting.description if with_split else None
         return rows.provenance(name + calibration.describe(), split, self._source.moments, remarks)
 
+    def _of_rows(self, weights: object) -> Specification:
+        """Return the part of the specification that the rows and the covariance decide."""
+        cov, codes = self._partialled.samples.cov, self._rows.index.clusters
+        return Specification(
+            observations=self._designs.whole.observations,
+            covariance=str(cov),
+            clusters=tuple((name_of(each), int(own.max()) + 1) for each, own in zip(cov._clusters, codes, strict=True)),
+            weights=None if weights is None else name_of(weights),
+        )
+
     @cached_property
     def _correction_notes(self) -> list[str]:
-        return self._partialled.correction_notes()
+        return [detail(note) for note in self._partialled.correction_notes()]
 
     @cached_property
     def _thin_covariance(self) -> list[str]:

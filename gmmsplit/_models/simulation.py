@@ -1,5 +1,7 @@
 """Rejection rates by simulation, with the package's own tests."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass

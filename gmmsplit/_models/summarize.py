@@ -1,20 +1,22 @@
 """From a request for a summary to its sets, estimate, diagnostics and notes."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from .._errors import DataError, NumericalError
 from .._methods.registry import TESTS, VARIANTS, find_test
+from .._notes import in_order_of_weight, prefixed
 from .._reports.base import Provenance
-from .._reports.notes import MARKED_END
+from .._reports.notes import MARKED_END, applicable
 from .._reports.results import Diagnostics, Fit
 from .._reports.sets import ConfidenceSet
 from .._subsets.registry import find_nuisance_rule, options_for
 from .._summaries.source import Source
 from .._types import Interval
+from .targets import Target
 
 # An efficient test contradicts a Wald interval by rejecting this share of it; another, by leaving only this share.
 _CONTRADICTION = 0.25
@@ -28,13 +30,15 @@ class Parts:
     fit: Fit | None = None
     diagnostics: Diagnostics | None = None
     remarks: list[str] = field(default_factory=list)
+    functions: dict[str, tuple[str, float, float]] = field(default_factory=dict)
+    """By label: the expression, estimate and standard error of what is not simply a parameter."""
 
     def add_sets(
         self,
         invert: Callable[..., ConfidenceSet],
         source: Source,
         methods: Any,
-        names: list[str],
+        wanted: dict[str, Any],
         options: dict[str, Any],
     ) -> None:
         offered = {test.name for test in VARIANTS if test.variant == options.get("variant")}
@@ -42,9 +46,9 @@ class Parts:
         possible = [test for test in possible if test.name in offered or not offered]
         chosen = listed(methods) or [test.name for test in possible if test.in_default_summary(source)]
         for method, own in zip(chosen, options_for(chosen, options), strict=True):
-            for name in names:
+            for label, expression in wanted.items():
                 try:
-                    self.sets.append(invert(name, method=method, **own))
+                    self.sets.append(replace(invert(expression, method=method, **own), name=label))
                 except (DataError, NumericalError) as error:
                     if methods is not None:
                         raise
@@ -60,46 +64,71 @@ class Parts:
         except (DataError, NumericalError) as error:
             self.remarks.append(f"There {'are no diagnostics' if self.fit else 'is no estimate'}. {error}")
 
-    def notes(self, alpha: float, general: list[str], provenance: Provenance) -> tuple[str, ...]:
+    def add_functions(self, targets: dict[str, Target], fit: Fit) -> None:
+        """`fit` has all the coefficients that they involve."""
+        for label, target in targets.items():
+            value, error = target.estimate(fit)
+            if np.isnan(value):
+                self.remarks.append(f"There is no estimate of {label}: it is not finite at the parameters' estimate.")
+                continue
+            self.functions[label] = target.text, value, error
+            if np.isnan(error) and np.isfinite([fit.std_errors[name] for name in target.names]).all():
+                self.remarks.append(f"The delta method gives {label} no standard error: its variance is not positive.")
+
+    def notes(self, walds: dict[str, Interval], general: list[str], provenance: Provenance) -> tuple[str, ...]:
         """What holds for every set is `general`, and is said once, without a list of them."""
-        notes = [*_explain(self.sets, self.fit, alpha, general), *(self.fit.notes if self.fit else ()), *self.remarks]
-        notes += [*general, *provenance.notes]
+        notes = [*general, *_about_sets(self.sets, general), *(self.fit.notes if self.fit else ()), *self.remarks]
+        notes += provenance.notes
         if self.diagnostics is not None and self.diagnostics._needs_notes:
             notes += self.diagnostics.notes
-        return tuple(dict.fromkeys(notes))
+        notes += _about_walds(self.sets, walds) + applicable({MARKED_END: any(each._marked for each in self.sets)})
+        return in_order_of_weight(notes)
 
     @property
     def uses_split(self) -> bool:
         return any(result.provenance.split for result in [*self.sets, *([self.fit] if self.fit else [])])
 
 
-def listed(names: Sequence[str] | None) -> list[Any]:
+def listed(names: Iterable[Any] | None) -> list[Any]:
     return [] if names is None else list(dict.fromkeys([names] if isinstance(names, str) else names))
 
 
-def _explain(sets: list[ConfidenceSet], fit: Fit | None, alpha: float, general: list[str]) -> list[str]:
-    """Each remark that is not `general`, with the sets that it concerns; then the contradicted Wald intervals."""
-    concerned: dict[str, dict[str, list[str]]] = {}
+def labelled(params: Any) -> dict[str, Any]:
+    """Return parameters or expressions by their labels. Without a label, each is its own."""
+    if isinstance(params, Mapping):
+        return {str(label): expression for label, expression in params.items()}
+    return {str(each): each for each in listed(params if isinstance(params, Iterable | None) else [params])}
+
+
+def _about_sets(sets: list[ConfidenceSet], general: list[str]) -> list[str]:
+    """Return each note that is not `general`, after the sets that it concerns. Those that concern most come first."""
+    concerned: dict[str, list[ConfidenceSet]] = {}
     for found in sets:
         for note in (note for note in found.notes if note not in general):
-            concerned.setdefault(note, {}).setdefault(found.name, []).append(find_test(found.method).label)
-    notes = [
-        "; ".join(f"{', '.join(methods)} for {name}" for name, methods in by_name.items()) + f". {note}"
-        for note, by_name in concerned.items()
+            concerned.setdefault(note, []).append(found)
+    return [
+        note if len(own) == len(sets) else prefixed(f"{_named(own)}. ", note)
+        for note, own in sorted(concerned.items(), key=lambda each: -len(each[1]))
     ]
-    if any(end in found._edges for found in sets for interval in found.intervals for end in interval):
-        notes.append(MARKED_END)
-    contradicted = []
-    for name, wald in fit.wald_intervals(alpha).items() if fit else ():
-        own = [found for found in sets if found.name == name]
-        against = [find_test(found.method).label for found in own if _contradicts(found, wald)]
-        contradicted += [f"{name} (by {', '.join(against)})"] if against else []
-    if contradicted:
-        notes.append(
-            f"The robust sets contradict the Wald interval for {', '.join(contradicted)}: they reject much of it, or "
-            "reach far beyond it. Wald intervals are reliable only under strong identification; report the robust sets."
-        )
-    return notes
+
+
+def _named(sets: list[ConfidenceSet]) -> str:
+    """Return text such as "S, K for delta and gamma; CLR for delta"."""
+    names: dict[str, list[str]] = {}
+    for name in dict.fromkeys(found.name for found in sets):
+        tests = ", ".join(find_test(found.method).label for found in sets if found.name == name)
+        names.setdefault(tests, []).append(name)
+    return "; ".join(f"{tests} for {' and '.join(own)}" for tests, own in names.items())
+
+
+def _about_walds(sets: list[ConfidenceSet], walds: dict[str, Interval]) -> list[str]:
+    contradicted = [name for name, wald in walds.items() if any(_contradicts(x, wald) for x in sets if x.name == name)]
+    note = (
+        f"The robust sets contradict the Wald interval for {' and '.join(contradicted)}: one of them rejects much of "
+        "it, or reaches far beyond it. Standard errors are reliable only under strong identification; report the "
+        "robust sets."
+    )
+    return applicable({note: contradicted})
 
 
 def _contradicts(found: ConfidenceSet, wald: Interval) -> bool:

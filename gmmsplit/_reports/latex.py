@@ -1,75 +1,85 @@
-"""A summary as a LaTeX table, using only what the LaTeX kernel provides."""
+"""A grid as a LaTeX table, using only what the LaTeX kernel provides."""
 
 import re
-import unicodedata
+import textwrap
 from collections.abc import Sequence
 
-_ESCAPES = {
-    **{character: "\\" + character for character in "&%$#_{}"},
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    # After a line break, these would be read as its options.
-    "[": "{[}",
-    "*": "{*}",
-    '"': "''",
-}
-_GREEK_CAPITALS = ("gamma", "delta", "theta", "lambda", "xi", "pi", "sigma", "upsilon", "phi", "psi", "omega")
+from .grid import Grid, Numbers, Row
+from .latex_text import escape
+
 # About as many characters of numbers as fit across a page beside the row labels.
-_PAGE_CHARACTERS = 62
+PAGE_CHARACTERS = 62
+_LABEL_CHARACTERS, _LEAST_HEADING_CHARACTERS = 28, 11
+
+_MACROS = [
+    r"\def\stack#1#2{\begin{tabular}[#1]{@{}c@{}}#2\end{tabular}}",
+    r"\def\interval#1{$#1$}",
+]
+# Only TeX knows the width of the page, so the table measures itself.
+_FITTING = [
+    "% While the table is too wide: close it up, use smaller type, and give each end of an interval its own line.",
+    r"\def\whilewide#1{\sbox0{\contents}\ifdim\wd0>\linewidth#1\fi}",
+    r"\def\parted#1,#2\relax{\stack{t}{$#1,$ \\ $#2$}}",
+    r"\small\whilewide{\setlength{\tabcolsep}{3pt}}\whilewide{\footnotesize}\whilewide{\scriptsize}",
+    r"\whilewide{\footnotesize\def\interval#1{\parted#1\relax}}\whilewide{\scriptsize}\whilewide{\tiny}",
+    r"\contents",
+]
 
 
-def escape(text: str) -> str:
-    return "".join(_ESCAPES.get(character) or _letter(character) for character in text)
+def heading(caption: str | None, title: str, label: str | None) -> str:
+    """The user's `caption` is LaTeX already."""
+    return rf"\caption{{{caption or escape(title)}}}" + (rf"\label{{{label}}}" if label else "")
 
 
-def _letter(character: str) -> str:
-    """Greek letters become mathematics, since pdfLaTeX has none in text."""
-    greek = re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", unicodedata.name(character, ""))
-    name = greek[2].lower().replace("lamda", "lambda") if greek else ""
-    if greek and greek[1] == "SMALL" and name != "omicron":
-        return f"$\\{name}$"
-    return f"$\\{name.capitalize()}$" if name in _GREEK_CAPITALS else character
+def table(heading: str, grid: Grid, across: int, below: Sequence[Row], paragraphs: Sequence[str]) -> str:
+    """Columns wrap into blocks, `across` at a time. Each row `below` them has at most one cell, which spans them."""
+    lines = [r"\begin{table}[htbp]", r"\centering", heading, r"\smallskip", *_MACROS]
+    lines += [r"\def\contents{\begin{tabular}{l" + "c" * across + "}", r"\hline"]
+    room = max(PAGE_CHARACTERS // across, _LEAST_HEADING_CHARACTERS)
+    for start in range(0, len(grid.columns), across):
+        header, *body = grid.take(slice(start, start + across)).sections
+        lines += [*(_row(row, room, "b") for row in header), r"\hline"]
+        for section in filter(None, body):
+            lines += [*(_row(row, room, "t") for row in section), r"\hline"]
+    for row in below:
+        label = _label(row.label) if row.cells else rf"\emph{{{escape(row.label)}}}"
+        cells = [rf"\multicolumn{{{across}}}{{c}}{{{' '.join(map(_number, cell.split()))}}}" for cell in row.cells]
+        lines.append(" & ".join([label, *cells]) + r" \\")
+    lines += [*([r"\hline"] if below else []), r"\end{tabular}}", *_FITTING]
+    lines += [r"\par\smallskip", r"\begin{minipage}{0.95\linewidth}\footnotesize\sloppy"]
+    lines += ["\n\\par\\smallskip ".join(map(escape, paragraphs)), r"\end{minipage}", r"\end{table}"]
+    return "\n".join(lines)
 
 
-def _mathematics(cell: str) -> str:
-    """A number or a union of intervals; the pieces of a union go on lines of their own."""
-    if cell in ("", "empty", "none found"):
-        return cell
-    cell = re.sub(r"e\+?(-?)0*(\d+)", r"\\times 10^{\1\2}", cell).replace("inf", r"\infty").replace("*", "{}^{*}")
-    first, *rest = cell.split(" U ")
-    lines = [f"${first}$", *(rf"${{}}\cup {piece}$" for piece in rest)]
-    return r"\begin{tabular}[t]{@{}c@{}}" + r" \\ ".join(lines) + r"\end{tabular}" if rest else lines[0]
+def _row(row: Row, room: int, alignment: str) -> str:
+    cells = (_set(cell) if isinstance(cell, Numbers) else _stack(_broken(cell, room), alignment) for cell in row.cells)
+    return " & ".join([_label(row.label), *cells]) + r" \\"
 
 
-def table(
-    heading: str,
-    names: Sequence[str],
-    labels: list[str],
-    columns: list[list[str]],
-    controls: list[tuple[str, str]],
-    details: list[tuple[str, str]],
-    notes: Sequence[str],
-) -> str:
-    pieces = [piece for column in columns for cell in column for piece in cell.split(" U ")]
-    across = min(len(names), max(1, _PAGE_CHARACTERS // (3 + max(map(len, [*names, *pieces])))))
-    lines = [r"\begin{table}[htbp]", r"\centering", heading, r"\smallskip\small"]
-    lines += [r"\begin{tabular}{l" + "c" * across + "}", r"\hline"]
-    for start in range(0, len(names), across):
-        block = slice(start, start + across)
-        lines += [" & ".join(["", *map(escape, names[block])]) + r" \\", r"\hline"]
-        for label, *cells in zip(labels, *columns[block], strict=True):
-            lines.append(" & ".join([escape(label), *map(_mathematics, cells)]) + r" \\")
-        lines.append(r"\hline")
-    lines += [r"\emph{Controls} \\"] if controls else []
-    for name, cell in controls:
-        value, error = map(_mathematics, cell.split())
-        lines.append(rf"{escape(name)} & \multicolumn{{{across}}}{{c}}{{{value} {error}}} \\")
-    lines += [r"\hline"] if controls else []
-    facts = " ".join(f"{escape(label)}: {escape(value)}." for label, value in details)
-    lines += [r"\end{tabular}", r"\par\smallskip", r"\begin{minipage}{0.95\linewidth}\footnotesize", facts]
-    lines += [rf"\par\smallskip {escape(note)}" for note in notes]
-    return "\n".join([*lines, r"\end{minipage}", r"\end{table}"])
+def _broken(text: str, room: int) -> list[str]:
+    return [escape(line) for line in textwrap.wrap(text, room, break_long_words=False)]
+
+
+def _label(text: str) -> str:
+    lines = _broken(text, _LABEL_CHARACTERS)
+    return r"\begin{tabular}[t]{@{}l@{}}" + r" \\ ".join(lines) + r"\end{tabular}" if len(lines) > 1 else "".join(lines)
+
+
+def _stack(lines: list[str], alignment: str) -> str:
+    return rf"\stack{{{alignment}}}{{" + r" \\ ".join(lines) + "}" if len(lines) > 1 else "".join(lines)
+
+
+def _set(cell: Numbers) -> str:
+    """The pieces of a union go on lines of their own."""
+    if "," not in cell:
+        return _number(cell)
+    first, *rest = map(_mathematics, cell.pieces)
+    return _stack([rf"\interval{{{piece}}}" for piece in (first, *(rf"{{\cup}}\,{each}" for each in rest))], "t")
+
+
+def _number(text: str) -> str:
+    return f"${_mathematics(text)}$" if re.search(r"\d|inf", text) else text
+
+
+def _mathematics(text: str) -> str:
+    return re.sub(r"e\+?(-?)0*(\d+)", r"\\times 10^{\1\2}", text).replace("inf", r"\infty").replace("*", "{}^{*}")

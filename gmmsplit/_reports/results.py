@@ -1,5 +1,7 @@
 """The results of tests, estimation and diagnostics."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
@@ -12,6 +14,8 @@ from .._errors import NumericalError, SpecificationError, check_fraction
 from .._estimation.registry import find_estimator
 from .._types import Interval
 from .base import ByLevel, ByName, Deferred, Provenance, Result, assignments, method_label, number, percent
+from .maketables import MaketablesPlugin
+from .specification import Specification
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -126,8 +130,10 @@ class JTest:
 
 
 @dataclass(frozen=True, repr=False)
-class Fit(Result):
+class Fit(Result, MaketablesPlugin):
     """The outcome of `GMM.fit`. Its standard errors, Wald intervals and J test assume strong identification.
+
+    The maketables package reads it, so it can stand beside other packages' estimates in ``maketables.ETable``.
 
     Attributes
     ----------
@@ -174,13 +180,14 @@ class Fit(Result):
     _controls: Deferred[list[tuple[str, float, float]]] | None = field(default=None, compare=False)
     _single_instrument: tuple[str, float] | None = None
     """The regressor's name and its first-stage F, if tF applies."""
+    _specification: Specification | None = field(default=None, compare=False)
 
     @property
     def _control_rows(self) -> list[tuple[str, float, float]]:
         return [] if self._controls is None else self._controls.value
 
     @property
-    def controls(self) -> "pd.DataFrame":
+    def controls(self) -> pd.DataFrame:
         """The controls' `estimate` and `std_error`, by term. Absorbed effects and redundant terms are left out."""
         import pandas as pd
 

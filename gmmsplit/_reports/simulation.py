@@ -1,5 +1,7 @@
 """The result of a simulation."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -56,7 +58,7 @@ class Simulation(Result):
     provenance: Provenance
     notes: tuple[str, ...] = ()
 
-    def to_frame(self) -> "pd.DataFrame":
+    def to_frame(self) -> pd.DataFrame:
         """Tabulate the rates.
 
         Returns
@@ -86,7 +88,7 @@ class Simulation(Result):
         ]
         return pd.DataFrame(rows, columns=["test", *self.nulls, "rate", "std_error", "undefined"])
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw power curves, with bands of two standard errors, against the null's value that varies.
 
         Parameters

@@ -1,41 +1,50 @@
 """Estimates, Wald intervals and robust sets side by side, in each output format."""
 
+from __future__ import annotations
+
 import dataclasses
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._distributions.tf import LEVELS
-from .._errors import SpecificationError
 from .._estimation.registry import find_estimator
+from .._notes import Role, with_role
 from .._types import Interval
 from . import latex
 from .base import (
+    ByName,
     Provenance,
     aligned,
     escape_html,
+    facts_as_html,
+    facts_as_text,
     html_notes,
     html_rows,
     interval_text,
     number,
     percent,
     provenance_rows,
+    remarks,
     wrapped,
 )
 from .drawing import add_shared_legend, drawn_sets, new_panels
+from .grid import Grid, Numbers, Row, checked_digits
 from .notes import MARKED_END
 from .plots import plot
 from .results import Diagnostics, Fit
 from .sets import ConfidenceSet
+from .specification import Specification
 
 if TYPE_CHECKING:
     import pandas as pd
 
 JSON_FORMAT_VERSION = 1
 _TEXT_WIDTH = 100
-_CONTROLS = "Controls (standard errors)"
+# Notes that only explain the table fill it up to this many.
+_USUAL_NOTES = 3
 
 
 @dataclass(frozen=True, repr=False)
@@ -47,7 +56,7 @@ class Summary:
     title : str
         The model's description.
     params : tuple of str
-        The parameters and functions that it reports.
+        The parameters and functions that it reports, or their labels.
     alpha : float
         One less the coverage.
     fit : Fit or None
@@ -59,7 +68,7 @@ class Summary:
     provenance : Provenance
         The sample and the conventions behind the result.
     notes : tuple of str
-        Its caveats, in plain words.
+        All its notes, in plain words. Those that change the reading of a number come first, and are always printed.
 
     Examples
     --------
@@ -78,47 +87,65 @@ class Summary:
     provenance: Provenance
     notes: tuple[str, ...]
     _shows_controls: bool = False
+    _specification: Specification | None = field(default=None, compare=False)
+    _functions: ByName[tuple[str, float, float]] = field(default=ByName(), compare=False)
+    """For each of `params` that is not simply the fit's: its expression, estimate and standard error."""
+    _strong: tuple[str, ...] = ()
+    """Those of `params` that have no sets, since they are declared well identified."""
 
     @property
     def _controls(self) -> list[tuple[str, float, float]]:
         return self.fit._control_rows if self.fit and self._shows_controls else []
 
-    def _control_cells(self, digits: int) -> list[tuple[str, str]]:
-        return [(name, f"{number(value, digits)} ({number(error, digits)})") for name, value, error in self._controls]
+    def _estimate(self, name: str) -> tuple[float, float] | None:
+        """Return its value and standard error."""
+        if name in self._functions:
+            return self._functions[name][1:]
+        return (self.fit.params[name], self.fit.std_errors[name]) if self.fit and name in self.fit.params else None
 
     def _wald(self, name: str) -> Interval | None:
-        return self.fit.wald_intervals(self.alpha).get(name) if self.fit else None
+        estimate = self._estimate(name)
+        return self.fit._wald(*estimate, self.alpha) if self.fit and estimate else None
 
     def _tf(self, name: str) -> Interval | None:
-        single = self.fit and self.fit._single_instrument
+        single, name = self.fit and self.fit._single_instrument, self._functions.get(name, [name])[0]
         applies = single and single[0] == name and not np.isnan(single[1]) and LEVELS[0] <= self.alpha <= LEVELS[1]
         return self.fit.tf_interval(self.alpha) if self.fit and applies else None
 
-    def _table(self, digits: int) -> tuple[list[str], list[list[str]]]:
-        """Row labels, and a column of cells for each parameter."""
-        if not isinstance(digits, int) or digits < 1:
-            raise SpecificationError(
-                f"digits must be a positive whole number, not {digits!r}. The table is returned as a string; "
-                "to save it, use Path(name).write_text(...)."
-            )
+    def _grid(self, digits: int) -> Grid:
+        """Return a column for each parameter that is not strong."""
+        names, level = [name for name in self.params if name not in self._strong], percent(1 - self.alpha)
         cells: dict[str, dict[str, str]] = {}
-        level = percent(1 - self.alpha)
-        for name in self.params:
-            if self.fit and (wald := self._wald(name)):
+        for name in names:
+            if self.fit and (estimate := self._estimate(name)) and (wald := self._wald(name)):
                 for label, text in (
-                    (f"{find_estimator(self.fit.estimator).label} estimate", number(self.fit.params[name], digits)),
-                    ("Standard error", f"({number(self.fit.std_errors[name], digits)})"),
+                    (f"{find_estimator(self.fit.estimator).label} estimate", number(estimate[0], digits)),
+                    ("Standard error", f"({number(estimate[1], digits)})"),
                     (f"{level} Wald", interval_text([wald], digits)),
                 ):
                     cells.setdefault(label, {})[name] = text
             if tf := self._tf(name):
-                cells[f"{level} tF"] = {name: interval_text([tf], digits)}
+                cells.setdefault(f"{level} tF", {})[name] = interval_text([tf], digits)
         for found in self.sets:
-            label = f"{level} {found._label}"
-            unsettled = found.is_empty and found.undefined
-            text = "none found" if unsettled else found._text(digits)
-            cells.setdefault(label, {})[found.name] = text
-        return list(cells), [[row.get(name, "") for row in cells.values()] for name in self.params]
+            cells.setdefault(f"{level} {found._label}", {})[found.name] = found._text(digits)
+        rows = [Row(label, tuple(Numbers(row.get(name, "")) for name in names)) for label, row in cells.items()]
+        return Grid([[Row("", tuple(names))], rows])
+
+    def _beside(self, digits: int) -> tuple[str, list[tuple[str, str]]]:
+        """Return a heading, and the estimates and standard errors of the strong parameters and the controls."""
+        strong = [(name, *estimate) for name in self._strong if (estimate := self._estimate(name))]
+        kinds = [kind for kind, rows in (("strong parameters", strong), ("controls", self._controls)) if rows]
+        cells = [(name, f"{number(x, digits)} ({number(error, digits)})") for name, x, error in strong + self._controls]
+        return " and ".join(kinds).capitalize(), cells
+
+    @property
+    def _printed_notes(self) -> list[str]:
+        return remarks(self.notes)[: max(len(with_role(self.notes, Role.CAVEAT)), _USUAL_NOTES)]
+
+    @property
+    def _pointer(self) -> list[str]:
+        left = len(with_role(self.notes, Role.CAVEAT, Role.ASIDE, Role.REPEAT)) - len(self._printed_notes)
+        return [f"The summary's notes attribute has {left} more."] if left else []
 
     def _details(self) -> list[tuple[str, str]]:
         j_test = [("J test", str(self.fit.j_test))] if self.fit and self.fit.j_test and self.fit.j_test.df else []
@@ -143,32 +170,11 @@ class Summary:
         >>> model.summary("s").to_text().splitlines()[0]
         'IV regression of lwage'
         """
-        from statsmodels.iolib.table import SimpleTable
-
-        labels, columns = self._table(digits)
-        blocks: list[list[int]] = [[]]
-        room = free = _TEXT_WIDTH - max(map(len, labels), default=0)
-        for position, (name, column) in enumerate(zip(self.params, columns, strict=True)):
-            width = 3 + max(map(len, [name, *column]))
-            if width > free and blocks[-1]:
-                blocks, free = [*blocks, []], room
-            blocks[-1].append(position)
-            free -= width
-        style = {"colsep": "   ", "data_aligns": "l", "header_align": "l", "table_dec_above": "-"}
-        tables = [
-            SimpleTable(
-                list(zip(*(columns[j] for j in block), strict=True)),
-                [self.params[j] for j in block],
-                labels,
-                txt_fmt=style,
-            ).as_text()
-            for block in blocks
-            if labels
-        ]
-        if controls := self._control_cells(digits):
-            tables += [_CONTROLS, *aligned(controls), tables[-1].splitlines()[-1]]
-        lines = [self.title, *tables, *aligned(self._details()), "", *wrapped(self.notes)]
-        return "\n".join(line.rstrip() for line in "\n".join(lines).splitlines()).rstrip()
+        lines, (heading, beside) = self._grid(checked_digits(digits)).to_text(_TEXT_WIDTH), self._beside(digits)
+        if beside:
+            lines += [f"{heading} (standard errors)", *aligned(beside), *lines[-1:]]
+        lines += [*facts_as_text(self._details(), self.notes), "", *wrapped(self._printed_notes), *self._pointer]
+        return "\n".join([self.title, *lines]).rstrip()
 
     def to_html(self, digits: int = 4) -> str:
         """Write the table as HTML, which Word and Excel can open.
@@ -189,18 +195,11 @@ class Summary:
         >>> "<table>" in model.summary("s").to_html()
         True
         """
-        labels, columns = self._table(digits)
-        header = "".join(f"<th>{escape_html(name)}</th>" for name in ("", *self.params))
-        body = "".join(
-            f'<tr><th style="text-align:left">{escape_html(label)}</th>'
-            + "".join(f"<td>{cell.replace(' U ', ' &cup; ').replace('inf', '&infin;')}</td>" for cell in cells)
-            + "</tr>"
-            for label, *cells in zip(labels, *columns, strict=True)
-        )
-        table = f"<table><thead><tr>{header}</tr></thead><tbody>{body}</tbody></table>"
-        if controls := self._control_cells(digits):
-            table += f"<b>{_CONTROLS}</b>{html_rows(controls)}"
-        return f"<div><b>{escape_html(self.title)}</b>{table}{html_rows(self._details())}{html_notes(self.notes)}</div>"
+        table, (heading, beside) = self._grid(checked_digits(digits)).to_html(), self._beside(digits)
+        if beside:
+            table += f"<b>{heading} (standard errors)</b>{html_rows(beside)}"
+        below = facts_as_html(self._details(), self.notes) + html_notes(self._printed_notes) + "".join(self._pointer)
+        return f"<div><b>{escape_html(self.title)}</b>{table}{below}</div>"
 
     def to_latex(
         self, digits: int = 4, *, caption: str | None = None, label: str | None = None, notes: bool = True
@@ -227,13 +226,18 @@ class Summary:
         >>> "tab:educ" in model.summary("s").to_latex(caption="Schooling", label="tab:educ")
         True
         """
-        shown = [note for note in self.notes if notes or note == MARKED_END]
-        heading = rf"\caption{{{caption or latex.escape(self.title)}}}" + (rf"\label{{{label}}}" if label else "")
-        return latex.table(
-            heading, self.params, *self._table(digits), self._control_cells(digits), self._details(), shown
+        grid, (heading, beside) = self._grid(checked_digits(digits)), self._beside(digits)
+        widest = max(
+            (len(piece) for column in grid.columns for cell in column for piece in cell.split(" U ")), default=0
         )
+        across = max(1, min(len(grid.columns), latex.PAGE_CHARACTERS // (3 + widest)))
+        below = [Row(heading, ()), *(Row(name, (cell,)) for name, cell in beside)] if beside else []
+        facts = [f"{name}: {value}." for name, value in self._details()]
+        facts += with_role(self.notes, Role.DETAIL) if notes else []
+        shown = [note for note in self._printed_notes if notes or note == MARKED_END]
+        return latex.table(latex.heading(caption, self.title, label), grid, across, below, [" ".join(facts), *shown])
 
-    def to_frame(self) -> "pd.DataFrame":
+    def to_frame(self) -> pd.DataFrame:
         """Tabulate the Wald intervals and the sets.
 
         Returns
@@ -252,8 +256,7 @@ class Summary:
 
         rows: list[tuple[Any, ...]] = []
         for name in self.params:
-            wald = self._wald(name)
-            estimate = (self.fit.params[name], self.fit.std_errors[name]) if self.fit and wald else (np.nan, np.nan)
+            wald, estimate = self._wald(name), self._estimate(name) or (np.nan, np.nan)
             rows += [(name, *estimate, "wald", None, *wald, False, False)] if wald else []
             rows += [(name, *estimate, "tf", None, *tf, False, False)] if (tf := self._tf(name)) else []
             for found in (found for found in self.sets if found.name == name):
@@ -305,6 +308,11 @@ class Summary:
         document.update(fit=fit, sets=sets, provenance=_plain(self.provenance))
         if fit:
             fit["tf_interval"] = _plain(next(filter(None, map(self._tf, self.params)), None))
+        if self._functions:
+            document["functions"] = {
+                name: _plain({"expression": text, "estimate": x, "std_error": error, "wald_interval": self._wald(name)})
+                for name, (text, x, error) in self._functions.items()
+            }
         if fit and self._shows_controls:
             fit["controls"] = {name: _plain({"estimate": x, "std_error": error}) for name, x, error in self._controls}
         return json.dumps(document, indent=2, allow_nan=False)

@@ -4,8 +4,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import gmmsplit as gs
-from gmmsplit._declaration.space import Space
-from gmmsplit._inversion.functions import ParameterFunction
+from gmmsplit._models.targets import Target
 from tests.examples import euler, iv, linear_data, names
 
 
@@ -128,7 +127,7 @@ def test_an_empty_region_and_an_undefined_part():
 )
 def test_images_of_intervals(text, intervals, expected):
     assert_allclose(
-        ParameterFunction.read(text, Space.declared(["b"])).decompose()[1].image(intervals)[0], expected, atol=1e-12
+        Target.read(text, ["b"]).function_of(["b"]).decompose()[1].image(intervals)[0], expected, atol=1e-12
     )
 
 

@@ -137,7 +137,7 @@ def test_options_and_mistakes_in_saving():
     summary = euler().summary(["s"])
     table = summary.to_latex(caption="Risk aversion $\\gamma$", label="tab:a_b", notes=False)
     assert r"\caption{Risk aversion $\gamma$}\label{tab:a_b}" in table
-    assert "bound of the search" in table and "Widen" not in table
+    assert "bound of the search" in table and "contradict" not in table
     for save, hint in ((summary.to_latex, "write_text"), (summary.plot, "savefig")):
         with pytest.raises(gs.SpecificationError, match=hint):
             save("file.name")
@@ -232,3 +232,32 @@ def test_an_end_is_printed_with_no_more_digits_than_its_method_resolves():
     box, data = {"a": (-3, 3), "b": (-0.2, 0.4)}, gs.datasets.load("mroz")
     found = gs.GMM("(lwage <= a + b * educ) - 0.5", data, box, instruments=["1", "fatheduc", "huseduc"]).summary("s")
     assert "[0.021, 0.172]" in repr(found.sets[1]) and "[0.021, 0.172]" in found.to_latex()
+
+
+def test_names_stay_text_in_every_results_html():
+    name = r"US$ per $ \(real\)"
+    data = linear_data(p=2).rename(columns={"x0": name})
+    model = gs.IV.from_arrays(data["y"], data[[name, "x1"]], data[names(data, "z")], cov="homoskedastic")
+    results = [model.test({name: 1}), model.confidence_set(name), model.confidence_set([name, "x1"], method="s")]
+    for result in (*results, model.fit(), model.diagnostics(), model.summary("s"), gs.table([model])):
+        page = result._repr_html_()
+        assert "US<span>$</span> per" in page and "$" not in page.replace("<span>$</span>", "") and r"\(" not in page
+
+
+def test_overlaid_bands_keep_their_legend_entries_and_their_places():
+    first, second = (iv(linear_data(seed)).confidence_set("x0", method="s") for seed in (0, 1))
+    ax = gs.plot({"a": first, "b": first}, style="bands")
+    gs.plot({"c": second, "a": second}, ax, style="bands")
+    gs.plot({"b": second}, ax, style="bands", label="Later")
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["95% S", "95% S (2)", "Later"]
+    assert [text.get_text() for text in ax.get_xticklabels()] == ["a", "b", "c"]
+    assert [round(line.get_xdata()[0]) for line in ax.lines if line.get_marker() == "_"] == [0, 1, 2, 0, 1]
+
+
+def test_the_wald_ellipses_of_two_models_differ_even_about_one_estimate():
+    models = {cov: iv(linear_data(p=2), cov=cov) for cov in ("robust", "homoskedastic")}
+    ax = gs.plot({cov: model.confidence_set(["x0", "x1"], method="s") for cov, model in models.items()})
+    ellipses = [line for line in ax.lines if line.get_label() == "95% Wald ellipse"]
+    assert len({line.get_color() for line in ellipses}) == len({line.get_marker() for line in ellipses}) == 2
+    assert [text.get_text().split()[1] for text in ax.texts] == ["robust:", "homoskedastic:"]
+    ax.figure.canvas.draw()

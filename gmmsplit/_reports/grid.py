@@ -1,0 +1,105 @@
+"""The cells of a printed table, and their layout as text and as HTML."""
+
+from dataclasses import dataclass, replace
+from itertools import zip_longest
+
+from .._errors import SpecificationError
+from .base import escape_html
+
+_GAP = "   "
+
+
+class Numbers(str):
+    """A cell that holds a number or a set, and no words of the user's."""
+
+    @property
+    def pieces(self) -> list[str]:
+        return self.split(" U ")
+
+
+@dataclass(frozen=True)
+class Row:
+    label: str
+    cells: tuple[str, ...]
+    name: str = ""
+    """What tells it from every other row, if its label does not."""
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Sections of rows, which rules part. The first is the header."""
+
+    sections: list[list[Row]]
+
+    @property
+    def rows(self) -> list[Row]:
+        return [row for section in self.sections for row in section]
+
+    @property
+    def columns(self) -> list[tuple[str, ...]]:
+        return list(zip(*(row.cells for row in self.rows), strict=True))
+
+    def take(self, columns: slice) -> "Grid":
+        return Grid([[replace(row, cells=row.cells[columns]) for row in section] for section in self.sections])
+
+    def to_text(self, width: int) -> list[str]:
+        """Return its lines. If they would pass the `width`, the pieces of sets are stacked, and then columns wrap."""
+        grid = self if self._width <= width else self._stacked()
+        lines, start = list[str](), 0
+        for stop in range(1, len(grid.columns) + 1):
+            if stop == len(grid.columns) or grid.take(slice(start, stop + 1))._width > width:
+                lines, start = lines + grid.take(slice(start, stop))._lines(), stop
+        return lines
+
+    @property
+    def _widths(self) -> list[int]:
+        return [max(map(len, column)) for column in ([row.label for row in self.rows], *self.columns)]
+
+    @property
+    def _width(self) -> int:
+        return sum(self._widths) + len(_GAP) * len(self.columns)
+
+    def _stacked(self) -> "Grid":
+        def lines(cell: str) -> list[str]:
+            first, *rest = cell.pieces if isinstance(cell, Numbers) else [cell]
+            return [first, *(f"U {piece}" for piece in rest)]
+
+        def rows(row: Row) -> list[Row]:
+            stack = zip_longest([row.label], *map(lines, row.cells), fillvalue="")
+            return [Row(label, tuple(cells)) for label, *cells in stack]
+
+        return Grid([[each for row in section for each in rows(row)] for section in self.sections])
+
+    def _lines(self) -> list[str]:
+        widths, width = self._widths, self._width
+        lines = ["-" * width]
+        for section in filter(None, self.sections):
+            lines += [_GAP.join(map(str.ljust, (row.label, *row.cells), widths)).rstrip() for row in section]
+            lines.append(lines[0])
+        return lines
+
+    def to_html(self) -> str:
+        def cell(text: str) -> str:
+            is_number = isinstance(text, Numbers)
+            return text.replace(" U ", " &cup; ").replace("inf", "&infin;") if is_number else escape_html(text)
+
+        def rows(section: list[Row], tag: str) -> str:
+            return "".join(
+                f'<tr><th style="text-align:left">{escape_html(row.label)}</th>'
+                + "".join(f'<{tag} style="text-align:center">{cell(text)}</{tag}>' for text in row.cells)
+                + "</tr>"
+                for row in section
+            )
+
+        header, *body = self.sections
+        parts = "".join(f'<tbody style="border-top:1px solid">{rows(each, "td")}</tbody>' for each in body if each)
+        return f"<table><thead>{rows(header, 'th')}</thead>{parts}</table>"
+
+
+def checked_digits(digits: object) -> int:
+    if not isinstance(digits, int) or digits < 1:
+        raise SpecificationError(
+            f"digits must be a positive whole number, not {digits!r}. The table is returned as a string; "
+            "to save it, use Path(name).write_text(...)."
+        )
+    return digits
