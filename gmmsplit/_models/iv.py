@@ -1,38 +1,47 @@
 """Linear instrumental-variables models."""
 
-import math
-from collections.abc import Mapping
+from __future__ import annotations
+
+import copy
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _limits
 from .._covariances.base import Covariance
 from .._covariances.registry import DEFAULT, CovarianceName, find_covariance
 from .._data.row_index import RowIndex
-from .._data.table import Table, several
+from .._data.table import Table, interacted, several
 from .._declaration.formula import INTERCEPT, Formula
 from .._declaration.space import Space
 from .._declaration.splits import Split
+from .._design.bases import dense
 from .._design.design import Design, SampleDesign, sample_design
 from .._design.groups import singletons, small_groups
 from .._design.rounding import without_noise
 from .._errors import DataError, GmmsplitError, SpecificationError, listing, warn
-from .._estimation.controls import partialled_controls
+from .._estimation.controls import partialled_controls, with_controls
 from .._estimation.gmm import Estimate
 from .._estimation.registry import IV_ESTIMATORS
 from .._moments.residuals import LinearResiduals
+from .._notes import detail
+from .._reports.specification import Specification, name_of
 from .._summaries.auxiliary import AuxiliarySource
 from .._summaries.moment_source import MomentSource
 from .._summaries.samples import SplitDesigns, check_size
 from .._types import Array, Column, Columns, Data
+from .iv_arrays import formula_and_data
 from .iv_data import Variables, build_matrices, shift_values
 from .options import IVOptions, WeightType
+from .refit import refit
 from .row_model import RowModel
 from .rows import Rows, Splitting
 from .weights import RowWeights
+
+_TITLE = "IV regression of "
 
 
 class IV(RowModel):
@@ -44,8 +53,9 @@ class IV(RowModel):
     Parameters
     ----------
     formula : str
-        ``"outcome ~ controls + [endogenous ~ instruments]"``, with an intercept unless ``0 +`` removes it. A formula
-        can run Python, as in statsmodels, so do not pass one that you do not trust.
+        ``"outcome ~ controls + [endogenous ~ instruments]"``, with an intercept unless ``0 +`` removes it. The style
+        of fixest, ``"outcome ~ controls | effects | endogenous ~ instruments"``, is read too. A formula can run
+        Python, as in statsmodels, so do not pass one that you do not trust.
     data : pandas or Polars frame, or mapping of columns
         Rows with a missing value that the model needs are dropped and counted.
     cov : str or covariance, default "robust"
@@ -101,7 +111,9 @@ class IV(RowModel):
         time: Columns | None = None,
         weight_type: WeightType = "analytic",
     ) -> None:
-        self._formula = parsed = formula if isinstance(formula, Formula) else Formula.parse(formula)
+        parsed = formula if isinstance(formula, Formula) else Formula.parse(formula)
+        absorb = [*parsed.effects, *several(absorb)] if parsed.effects else absorb
+        self._formula = parsed = replace(parsed, effects=())
         self._options: IVOptions = {
             "cov": cov,
             "split": split,
@@ -133,7 +145,7 @@ class IV(RowModel):
         if auxiliary is not None:
             parts.append(self._auxiliary_part(auxiliary))
         matrices = build_matrices(parsed, parts)
-        self._terms, self._title = matrices.terms, f"IV regression of {matrices.outcome_name}"
+        self._terms, self._title = matrices.terms, _TITLE + matrices.outcome_name
         self._space = Space.declared(list(matrices.names))
         design, columns = matrices.designs[0], np.vstack([matrices.outcome, matrices.endogenous[0].T])[None]
         whole = SplitDesigns(design, [], 1, len(self._space)).whole
@@ -148,7 +160,7 @@ class IV(RowModel):
             design, columns = design.take(kept), columns[:, :, kept]
             whole = SplitDesigns(design, [], 1, len(self._space)).whole
         if design.effects is not None:
-            self._notes.append(f"Absorbed {whole.absorber.rank:,} fixed effects.")
+            self._notes.append(detail(f"Absorbed {whole.absorber.rank:,} fixed effects."))
         if auxiliary is None:
             groups = None if whole.shrinkage is None else small_groups(design)
             sortable = variables.sortable(rows.used, parsed)
@@ -176,7 +188,7 @@ class IV(RowModel):
         instruments: ArrayLike | Data,
         exog: ArrayLike | Data | None = None,
         **options: Unpack[IVOptions],
-    ) -> "IV":
+    ) -> IV:
         """Declare a model from arrays, series or frames. No constant is added.
 
         Parameters
@@ -198,35 +210,45 @@ class IV(RowModel):
         >>> gs.IV.from_arrays(card["lwage"], card["educ"], card["nearc4"], card["one"]).params
         ('educ',)
         """
-        import pandas as pd
+        return cls(*formula_and_data(y, endog, instruments, exog), **options)
 
-        columns: dict[str, Any] = {}
-        groups: dict[str, Any] = {"y": y, "x": endog, "z": instruments, "w": exog}
-        for what, part, limit in (
-            ("parameters", endog, _limits.PARAMETERS),
-            ("instruments", instruments, _limits.MOMENTS),
-            ("controls", exog, _limits.CONTROLS),
-        ):
-            width = len(part) if isinstance(part, Mapping) else math.prod(np.shape(part)[1:2])  # type: ignore[arg-type]
-            _limits.check_limit(what, width, limit, "Give a row for each observation, and use fewer columns.")
-        indexes = [part.index for part in groups.values() if isinstance(part, pd.Series | pd.DataFrame)]
-        if any(len(index) == len(indexes[0]) and not index.equals(indexes[0]) for index in indexes):
-            raise DataError("The pandas inputs have different row labels. Align them, or pass plain arrays.")
-        terms = {}
-        for prefix, part in groups.items():
-            names = []
-            for name, values in _named_columns(part, prefix):
-                while name in columns and not pd.Series(columns[name]).equals(pd.Series(values)):
-                    name += "_"
-                columns[name] = values
-                names.append(f"`{name}`")
-            terms[prefix] = " + ".join(names)
-            if prefix != "w" and not names:
-                raise SpecificationError("from_arrays needs an outcome, endogenous regressors and instruments.")
-        table = Table(columns)
-        data = pd.DataFrame({name: table.series(name) for name in columns})
-        formula: Any = Formula(terms["y"], f"0 + {terms['w']}" if terms["w"] else "0", terms["x"], terms["z"], {})
-        return cls(formula, data.set_axis(indexes[0]) if indexes else data, **options)
+    @classmethod
+    def from_fitted(cls, result: object, **options: Unpack[IVOptions]) -> IV:
+        """Declare the model of an IV fit from linearmodels, pyfixest or statsmodels.
+
+        It takes the fit's sample, controls, fixed effects, weights and covariance. The fit's estimator becomes the
+        default of `fit` and `summary`.
+
+        Parameters
+        ----------
+        result : fit
+            From linearmodels' IV2SLS, IVLIML, IVGMM or IVGMMCUE, pyfixest's feols, or statsmodels' IV2SLS or IVGMM.
+        **options
+            Those of `IV`, which replace the fit's own. An array has one value for each row that the fit used. Only a
+            pyfixest fit keeps the other columns of its data, so that they can be named.
+
+        Returns
+        -------
+        IV
+
+        Raises
+        ------
+        SpecificationError
+            If the fit has an option that cannot be honoured.
+        NumericalError
+            If fitting the model again does not give the same coefficients.
+
+        Examples
+        --------
+        >>> import gmmsplit as gs
+        >>> from statsmodels.sandbox.regression.gmm import IV2SLS
+        >>> card = gs.datasets.load("card").assign(one=1)
+        >>> result = IV2SLS(card["lwage"], card[["one", "educ"]], card[["one", "nearc4"]]).fit()
+        >>> gs.IV.from_fitted(result, cov="robust").confidence_set("educ").to_frame().round(3)
+             low   high
+        0  0.144  0.251
+        """
+        return refit(cls, result, options)
 
     def _linear_source(self, columns: Array, design: Design, whole: SampleDesign | None = None) -> MomentSource:
         samples = self._splitting.samples(design, self._rows, 1, len(self._space))
@@ -245,7 +267,7 @@ class IV(RowModel):
             )
             warn(remarks[0])
         if controls:
-            remarks.append(f"Dropped redundant controls: {listing(controls)}.")
+            remarks.append(detail(f"Dropped redundant controls: {listing(controls)}."))
         return remarks + self._weights.notes(whole.observations)
 
     def _auxiliary_part(self, auxiliary: Data) -> tuple[Variables, Array]:
@@ -279,7 +301,56 @@ class IV(RowModel):
     def _controls_of(self, estimate: Estimate) -> list[tuple[str, float, float]]:
         return partialled_controls(estimate)
 
-    def _with_data(self, data: Data) -> "IV":
+    @cached_property
+    def _control_names(self) -> tuple[str, ...]:
+        design, independent = self._designs.design, self._designs.whole.independent
+        return tuple(
+            name for name, is_kept in zip(design.names[: design.controls], independent, strict=False) if is_kept
+        )
+
+    def _with_controls(self, estimate: Estimate, controls: Sequence[str]) -> Estimate:
+        return with_controls(estimate, controls)
+
+    def _with_free(self, names: tuple[str, ...]) -> IV:
+        """Each of these controls becomes a regressor that is its own instrument."""
+        if self._options["auxiliary"] is not None:
+            raise SpecificationError(
+                f"With auxiliary data, no set can involve a control. Put {listing(names)} on both sides of the '~' in "
+                "the formula's brackets instead."
+            )
+        design, residuals = self._designs.design, self._partialled.residuals
+        assert isinstance(residuals, LinearResiduals)
+        kept = [design.names.index(name) for name in self._control_names if name not in names]
+        moved = [design.names.index(name) for name in names]
+        order = [*kept, *moved, *range(design.controls, len(design.names))]
+        regressors = dense(design.columns[:, moved])[slice(None) if design.cell is None else design.cell]
+        other = copy.copy(self)
+        other._space, other._notes = Space.declared([*self._space.names, *names]), list(self._notes)
+        other._full = other._partialled = other._linear_source(
+            np.concatenate([residuals.columns[:, :, 0], regressors.T[None]], axis=1),
+            replace(
+                design,
+                columns=design.columns[:, order],
+                names=tuple(design.names[j] for j in order),
+                controls=len(kept),
+            ),
+        )
+        other._finish()
+        return other
+
+    @cached_property
+    def _specification(self) -> Specification:
+        design, effects = self._designs.design, several(self._options["absorb"])
+        return replace(
+            self._of_rows(self._options["weights"]),
+            outcome=self._title.removeprefix(_TITLE),
+            controls=design.names[: design.controls],
+            absorbed=tuple(
+                ":".join(interacted(name_of(each))) or f"Absorbed {j + 1}" for j, each in enumerate(effects)
+            ),
+        )
+
+    def _with_data(self, data: Data) -> IV:
         formula: Any = self._formula
         return IV(formula, data, **self._options)
 
@@ -311,25 +382,3 @@ class IV(RowModel):
             cell=None,
         )
         return self._linear_source(endogenous, design)
-
-
-def _named_columns(part: Any, prefix: str) -> list[tuple[str, Any]]:
-    if part is None:
-        return []
-    if hasattr(part, "columns") or isinstance(part, Mapping):
-        table = Table(part)
-        labels = list(getattr(part, "columns", part))
-        pairs = [(label, table.series(str(label))) for label in labels]
-    elif np.ndim(part) == 1:
-        pairs = [(getattr(part, "name", None), part)]
-    elif np.ndim(part) == 2:
-        pairs = [(None, column) for column in np.transpose(part)]
-    else:
-        raise DataError(
-            f"Arrays must have one or two dimensions, with a row for each observation, not shape {np.shape(part)}."
-        )
-    default = "y" if prefix == "y" and len(pairs) == 1 else prefix + "{}"
-    return [
-        (label.replace("`", "'") if isinstance(label, str) and label else default.format(j), values)
-        for j, (label, values) in enumerate(pairs)
-    ]

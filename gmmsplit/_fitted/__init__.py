@@ -1,0 +1,1 @@
+"""Reading the IV fits of other packages, none of which is imported."""

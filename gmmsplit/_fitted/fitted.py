@@ -1,0 +1,41 @@
+"""What is read from another package's fit."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from .._covariances.base import Covariance
+
+# A coefficient is reproduced if it is within this share of its standard error. The second is for estimators that
+# iterate, which other packages stop early.
+EXACT, ITERATED = 1e-4, 2e-2
+
+
+@dataclass(frozen=True)
+class Unsupported:
+    """A covariance that this package does not have."""
+
+    option: str
+    """As its user wrote it."""
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """The four groups of columns are pandas frames over the rows that the fit used."""
+
+    outcome: Any
+    endogenous: Any
+    instruments: Any
+    controls: Any
+    estimates: Mapping[str, float]
+    std_errors: Mapping[str, float]
+    cov: Covariance | Unsupported
+    estimators: tuple[str, ...] = ("2sls",)
+    """Ours that it may be."""
+    weighting: Covariance | None = None
+    """The covariance whose inverse weights a GMM estimate."""
+    options: Mapping[str, Any] = field(default_factory=dict)
+    """Those of `IV`, beside the covariance."""
+    other_columns: Any = None
+    """A frame of the columns that options may name."""
+    tolerance: float = EXACT

@@ -1,0 +1,92 @@
+"""A fit of `pyfixest.feols`, as version 0.60 stores it."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from .._covariances.base import Covariance
+from .._covariances.cluster import Cluster
+from .._covariances.driscoll_kraay import DriscollKraay
+from .._covariances.hac import HAC
+from .._covariances.homoskedastic import Homoskedastic
+from .._covariances.robust import Robust
+from .._errors import SpecificationError
+from .fitted import Fitted, Unsupported
+
+_PLAIN: dict[str, Covariance] = {"iid": Homoskedastic(), "hetero": Robust(), "HC1": Robust()}
+_WEIGHT_TYPES = {"aweights": "analytic", "fweights": "frequency"}
+
+
+def read(result: Any) -> Fitted:
+    import pandas as pd
+
+    if hasattr(result, "all_fitted_models"):
+        raise SpecificationError(
+            "This pyfixest result holds several fits. Take one from its to_list(), or give them all to gmmsplit.table."
+        )
+    if not result._is_iv:
+        raise SpecificationError("This pyfixest fit has no instruments, so it is not an IV regression.")
+    if result._lean:
+        raise SpecificationError("A fit with lean=True keeps no data. Fit it again without that option.")
+    if "[" in (result._fixef or ""):
+        raise SpecificationError(f"Varying slopes, as in {result._fixef!r}, cannot be absorbed. Make them controls.")
+    data, weights = getattr(result, "_data", None), np.ravel(result._weights)
+    index = pd.RangeIndex(len(weights)) if data is None else data.index
+
+    def frame(matrix: Any, names: list[str]) -> Any:
+        """Its matrices are weighted, and net of the fixed effects. That does no harm, since we absorb those again."""
+        columns = dict(zip(names, np.reshape(matrix, (len(index), -1)).T / np.sqrt(weights), strict=True))
+        # An option may name a column of the model, and then means the user's own values.
+        columns |= {name: data[name].to_numpy(dtype=float) for name in names if data is not None and name in data}
+        return pd.DataFrame(columns, index)
+
+    regressors, exogenous = (list(map(str, names)) for names in (result._coefnames, result._coefnames_z))
+    x, z = frame(result._X, regressors), frame(result._Z, exogenous)
+    options: dict[str, Any] = {"absorb": _effects(result, index)} if result._has_fixef else {}
+    if result._has_weights:
+        options["weights"] = pd.Series(weights, index, name=result._weights_name)
+        options["weight_type"] = _WEIGHT_TYPES[result._weights_type]
+    cov, placing = _covariance(result, data)
+    return Fitted(
+        outcome=frame(result._Y, [str(result._depvar)]),
+        endogenous=x[[name for name in regressors if name not in exogenous]],
+        instruments=z[[name for name in exogenous if name not in regressors]],
+        controls=x[[name for name in regressors if name in exogenous]],
+        estimates=dict(result.coef()),
+        std_errors=dict(result.se()),
+        cov=cov,
+        options=options | placing,
+        other_columns=data,
+    )
+
+
+def _effects(result: Any, index: Any) -> list[Any]:
+    """Its columns of codes have names of their own, in an order of their own."""
+    written = {re.sub(r"\s*\^\s*", "_", each.strip()): each.strip() for each in result._fixef.split("+")}
+    columns = {re.sub(r"^__fixed_effect__\((.*)\)$", r"\1", name): each for name, each in result._fe.items()}
+    names = sorted(columns, key=lambda name: [*written, name].index(name))
+    return [columns[name].set_axis(index).rename(re.sub(r"\s*\^\s*", ":", written.get(name, name))) for name in names]
+
+
+def _covariance(result: Any, data: Any) -> tuple[Covariance | Unsupported, dict[str, Any]]:
+    """Return it with the options that place the rows for it."""
+    kind = result._vcov_type_detail
+    if kind in _PLAIN:
+        return _PLAIN[kind], {}
+    if kind == "CRV1":
+        names = list(result._clustervar)
+        is_stored = data is not None and all(
+            name in data and data[name].equals(result._cluster_df[name]) for name in names
+        )
+        return Cluster(names if is_stored else [result._cluster_df[name] for name in names]), {}
+    if kind not in ("NW", "DK"):
+        return Unsupported(f"vcov={kind!r}"), {}
+    if kind == "NW" and result._panel_id is not None:
+        return Unsupported("vcov='NW' with a panel_id"), {}
+    # pyfixest takes the periods that occur to be consecutive.
+    periods, time = np.unique(data[result._time_id], return_inverse=True)
+    if kind == "NW":
+        return HAC(result._lag), {"time": time}
+    lags = int(len(periods) ** 0.25) if result._lag is None else result._lag
+    return DriscollKraay(lags), {"time": time, "entity": result._panel_id}
