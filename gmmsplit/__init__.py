@@ -20,12 +20,14 @@ if _typing.TYPE_CHECKING:
     from ._models.iv import IV
     from ._models.minimum_distance import MinimumDistance
     from ._models.simulation import simulate
+    from ._models.tabulate import table
     from ._reports.base import Provenance
     from ._reports.plots import plot
     from ._reports.results import Diagnostics, Fit, JTest, TestResult
     from ._reports.sets import ConfidenceRegion, ConfidenceSet
     from ._reports.simulation import Simulation
     from ._reports.summary import Summary
+    from ._reports.table import RegressionTable
 
 __all__ = [
     "GMM",
@@ -46,6 +48,7 @@ __all__ = [
     "NumericalError",
     "PanelLags",
     "Provenance",
+    "RegressionTable",
     "Robust",
     "Simulation",
     "SpecificationError",
@@ -58,6 +61,7 @@ __all__ = [
     "plot",
     "read_table",
     "simulate",
+    "table",
 ]
 
 # Each name is imported when it is first used, as in SciPy, so that importing the package costs nothing.
@@ -75,12 +79,14 @@ _HOMES = {
     "._models.iv": ("IV",),
     "._models.minimum_distance": ("MinimumDistance",),
     "._models.simulation": ("simulate",),
+    "._models.tabulate": ("table",),
     "._reports.base": ("Provenance",),
     "._reports.plots": ("plot",),
     "._reports.results": ("Diagnostics", "Fit", "JTest", "TestResult"),
     "._reports.sets": ("ConfidenceRegion", "ConfidenceSet"),
     "._reports.simulation": ("Simulation",),
     "._reports.summary": ("Summary",),
+    "._reports.table": ("RegressionTable",),
 }
 
 

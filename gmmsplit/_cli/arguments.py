@@ -46,7 +46,12 @@ def parser() -> argparse.ArgumentParser:
         command.add_argument(
             "--weight-type", choices=get_args(WeightType), default="analytic", help="default: %(default)s"
         )
-    iv.add_argument("formula", metavar="FORMULA", help='such as "y ~ control + [x ~ z1 + z2]"')
+    iv.add_argument(
+        "formula", metavar="FORMULA", help='such as "y ~ w + [x ~ z1 + z2]" or "y ~ w | firm | x ~ z1 + z2"'
+    )
+    iv.add_argument(
+        "more", nargs="*", default=[], metavar="MORE", help="further formulas, for a table with a column for each"
+    )
     iv.add_argument(
         "--absorb", action="append", metavar="COLUMN", help="fixed effects, such as firm or state:year; may be repeated"
     )
@@ -120,7 +125,12 @@ def _add_shared_options(command: argparse.ArgumentParser, estimators: tuple[Esti
     add("--variant", metavar="NAME", help=f"the wild bootstrap of S, or a paper's own formulas: one of {variants}")
     add("--level", type=float, default=95, help="the confidence level, as 95 or 0.95 (default: 95)")
     add("--estimator", metavar="NAME", help=f"one of {listing(each.name for each in estimators)}")
-    add("--report", action="append", metavar="NAME", help="a parameter, or a function of them (default: each one)")
+    add(
+        "--report",
+        action="append",
+        metavar="NAME",
+        help="a parameter, a function of them, or LABEL=FUNCTION (default: each parameter)",
+    )
     add("--small-sample", action="store_true", help="a centred covariance with F critical values")
     add("--jobs", type=int, default=1, metavar="N", help="parallel workers, -1 for all")
     add = command.add_argument_group("output").add_argument
@@ -128,6 +138,9 @@ def _add_shared_options(command: argparse.ArgumentParser, estimators: tuple[Esti
     add("-o", "--output", metavar="FILE", help="write the table here instead of to standard output")
     add("--digits", type=int, default=4, choices=range(1, 16), metavar="N", help="significant digits (default: 4)")
     add("--show-controls", action="store_true", help="add the controls' estimates and standard errors")
+    add("--heading", action="append", metavar="TEXT", help="of a column, in a table as journals print it; one for each")
+    add("--label", action="append", metavar="NAME=TEXT", help="what such a table prints for a name; may be repeated")
+    add("--group", action="append", metavar="TEXT=LIST", help='a row of Yes and No in it, such as "Region=south, west"')
     add("--plot", metavar="FILE", help="save p-value curves as .png, .pdf or .svg")
     add("--region", nargs=2, metavar="NAME", help="plot the joint regions of two parameters instead")
     add("--quiet", action="store_true", help="show no progress bar")
@@ -254,7 +267,29 @@ def _instrument(text: str) -> str | PanelLags:
 
 
 def controls(options: argparse.Namespace) -> dict[str, str]:
-    pairs = [[part.strip() for part in text.split("=", 1)] for text in options.controls or []]
+    return _named(options.controls, '--controls takes NAME=FORMULA, such as "xb=1 + age", with a new name each time.')
+
+
+def reported(options: argparse.Namespace) -> dict[str, str]:
+    """A label ends at the first = that is not part of a comparison, or of a call."""
+    parts = [re.fullmatch(r"([^=(`]*[^=(`<>!])=([^=].*)", text) or (text, text, text) for text in options.report or []]
+    return {each[1].strip(): each[2].strip() for each in parts}
+
+
+def table_layout(options: argparse.Namespace) -> dict[str, Any]:
+    """Return those options of `table` that were given."""
+    labels = _named(options.label, '--label takes NAME=TEXT, such as "educ=Schooling", with a new name each time.')
+    groups = _named(options.group, '--group takes TEXT=LIST, such as "Region=south, west", with a new text each time.')
+    layout = {
+        "headings": options.heading,
+        "labels": labels,
+        "groups": {k: _split_at_commas(v) for k, v in groups.items()},
+    }
+    return {name: value for name, value in layout.items() if value}
+
+
+def _named(texts: list[str] | None, usage: str) -> dict[str, str]:
+    pairs = [[part.strip() for part in text.split("=", 1)] for text in texts or []]
     if any(len(pair) != 2 for pair in pairs) or len(dict(pairs)) < len(pairs):
-        raise SpecificationError('--controls takes NAME=FORMULA, such as "xb=1 + age", with a new name each time.')
+        raise SpecificationError(usage)
     return dict(pairs)

@@ -2,6 +2,7 @@
 
 import argparse
 import io
+import json
 import os
 import re
 import shutil
@@ -18,8 +19,10 @@ from .._errors import GmmsplitError, SpecificationError
 from .._models.gmm import GMM
 from .._models.iv import IV
 from .._models.model import Model
+from .._models.tabulate import table
 from .._reports.plots import plot
 from .._reports.summary import Summary
+from .._reports.table import RegressionTable
 from .._subsets.registry import options_for
 from . import arguments
 
@@ -58,7 +61,7 @@ def _run(options: argparse.Namespace) -> None:
     methods: Any = (
         [name for text in options.method for name in re.split(r"[,\s]+", text) if name] if options.method else None
     )
-    model = _model(options)
+    models, layout = _models(options), arguments.table_layout(options)
     shared: dict[str, Any] = {
         "nuisance": options.nuisance,
         "first_step": options.first_step,
@@ -67,44 +70,49 @@ def _run(options: argparse.Namespace) -> None:
         "n_jobs": options.jobs,
         "progress": not options.quiet,
     }
-    summary = model.summary(
-        methods,
-        params=options.report,
-        estimator=options.estimator,
-        alpha=alpha,
-        controls=options.show_controls,
-        **shared,
-    )
+    asked: dict[str, Any] = {"params": arguments.reported(options), "estimator": options.estimator, "alpha": alpha}
+    asked |= {"controls": options.show_controls, **shared}
+    result: Summary | RegressionTable
+    if len(models) > 1 or layout:
+        result = table(models, methods or "auto", **layout, **asked)
+    else:
+        result = models[0].summary(methods, **asked)
     kind = options.format or _FORMAT_BY_SUFFIX.get(Path(options.output or "").suffix.lower(), "text")
-    table = _render(summary, kind, options.digits)
-    files = {Path(options.output): table.encode()} if options.output else {}
+    text = _render(result, kind, options.digits)
+    files = {Path(options.output): text.encode()} if options.output else {}
     if options.plot:
         import matplotlib
 
         matplotlib.use("agg")
-        if options.region:
-            used: dict[Any, None] = dict.fromkeys(methods or (found.method for found in summary.sets))
+        if isinstance(result, RegressionTable):
+            columns = zip(result.headings, result.summaries, strict=True)
+            axes = plot(
+                {f"{name} {found._label}, {found.name}": found for name, each in columns for found in each.sets},
+                panels=True,
+            )
+        elif options.region:
+            used: dict[Any, None] = dict.fromkeys(methods or (found.method for found in result.sets))
             axes = plot(
                 [
-                    model.confidence_set(list(options.region), method=method, alpha=alpha, **own)
+                    models[0].confidence_set(list(options.region), method=method, alpha=alpha, **own)
                     for method, own in zip(used, options_for(used, shared), strict=True)
                 ],
                 panels=True,
             )
         else:
-            axes = summary.plot()
+            axes = result.plot()
         image = io.BytesIO()
         axes[0].figure.savefig(image, format=Path(options.plot).suffix[1:].lower(), dpi=200)
         files[Path(options.plot)] = image.getvalue()
     _replace_files(files)
     if kind == "csv":  # the other formats carry the notes themselves
-        for note in summary.notes:
+        for note in result.notes:
             print(f"note: {note}", file=sys.stderr)
     if not options.output:
-        print(table, end="", flush=True)
+        print(text, end="", flush=True)
 
 
-def _model(options: argparse.Namespace) -> Model:
+def _models(options: argparse.Namespace) -> list[Model]:
     shared: dict[str, Any] = {"cov": arguments.covariance(options), "split": arguments.split(options)}
     shared |= {"entity": options.entity, "time": options.time}
     shared |= {"weights": options.weights, "weight_type": options.weight_type}
@@ -114,21 +122,18 @@ def _model(options: argparse.Namespace) -> Model:
         shared["sample"] = Table(data).numeric(options.sample)
     if options.command == "gmm":
         shared |= {"start": arguments.starts(options), "controls": arguments.controls(options)}
-        return GMM(
-            options.moment,
-            data,
-            params,
-            instruments=arguments.instruments(options),
-            strong=options.strong or (),
-            **shared,
-        )
+        shared |= {"instruments": arguments.instruments(options), "strong": options.strong or ()}
+        return [GMM(options.moment, data, params, **shared)]
     auxiliary = _read(options.auxiliary, options) if options.auxiliary else None
-    return IV(options.formula, data, absorb=options.absorb, auxiliary=auxiliary, **shared)
+    return [
+        IV(each, data, absorb=options.absorb, auxiliary=auxiliary, **shared)
+        for each in (options.formula, *options.more)
+    ]
 
 
 def _read(path: str, options: argparse.Namespace) -> Any:
     """Stray text matters only in the columns that the model uses as numbers."""
-    keys = ("formula", "moment", "instrument", "own_instruments", "controls", "weights", "sample")
+    keys = ("formula", "more", "moment", "instrument", "own_instruments", "controls", "weights", "sample")
     values = [getattr(options, key, None) or [] for key in keys]
     mentioned = " ".join(value if isinstance(value, str) else " ".join(value) for value in values)
 
@@ -139,12 +144,22 @@ def _read(path: str, options: argparse.Namespace) -> Any:
     return read_file(path, matters, **reading)
 
 
-def _render(summary: Summary, kind: str, digits: int) -> str:
+def _render(result: Summary | RegressionTable, kind: str, digits: int) -> str:
+    if kind not in ("csv", "json"):
+        return {"text": result.to_text, "latex": result.to_latex, "html": result.to_html}[kind](digits) + "\n"
+    if isinstance(result, Summary):
+        return _as_csv(result.to_frame()) if kind == "csv" else result.to_json() + "\n"
+    import pandas as pd
+
+    # These two formats are for programs to read, so they hold each column's numbers and not its printed cells.
+    columns = list(zip(result.headings, result.summaries, strict=True))
     if kind == "csv":
-        return str(summary.to_frame().map(_as_plain_cell).to_csv(index=False, lineterminator="\n"))
-    if kind == "json":
-        return summary.to_json() + "\n"
-    return {"text": summary.to_text, "latex": summary.to_latex, "html": summary.to_html}[kind](digits) + "\n"
+        return _as_csv(pd.concat([each.to_frame().assign(column=heading) for heading, each in columns]))
+    return json.dumps([{"column": heading, **json.loads(each.to_json())} for heading, each in columns], indent=2) + "\n"
+
+
+def _as_csv(frame: Any) -> str:
+    return str(frame.map(_as_plain_cell).to_csv(index=False, lineterminator="\n"))
 
 
 def _as_plain_cell(cell: object) -> object:
@@ -156,6 +171,8 @@ def _check_destinations(options: argparse.Namespace) -> None:
     """Find a bad destination before the work is done, and never let an output replace an input."""
     if options.region and not options.plot:
         raise SpecificationError("--region needs --plot FILE.")
+    if options.region and (getattr(options, "more", None) or arguments.table_layout(options)):
+        raise SpecificationError("--region is for the summary of one model, and not for a table of columns.")
     if options.plot and Path(options.plot).suffix.lower() not in _IMAGE_SUFFIXES:
         raise SpecificationError(f"The name of --plot must end in one of {', '.join(_IMAGE_SUFFIXES)}.")
     if Path(options.output or "").suffix.lower() in (".xlsx", ".xls", ".docx", ".doc", ".dta", *_IMAGE_SUFFIXES):

@@ -195,3 +195,29 @@ def test_the_further_tests_reach_the_command_and_its_plot(capsys, tmp_path, meth
 def test_an_option_of_another_covariance_does_not_silently_end_clustering_by_entity(capsys, flags):
     assert main(["iv", "data.dta", FORMULA, "--entity", "group", *flags]) == 2
     assert f"{flags[0]} does not apply" in capsys.readouterr().err
+
+
+def test_several_formulas_give_several_columns(capsys):
+    formulas = [FORMULA, "y ~ 1 | group | x0 ~ z0 + z1"]
+    flags = ["--heading", "Pooled", "--heading", "Within", "--label", "x0=Price", "--group", "Controls=control"]
+    assert main(["iv", "data.dta", *formulas, *flags, "--plot", "curves.png"]) == 0
+    models = {"Pooled": gs.IV(formulas[0], linear_data()), "Within": gs.IV(formulas[1], linear_data())}
+    table = gs.table(models, labels={"x0": "Price"}, groups={"Controls": ["control"]})
+    assert capsys.readouterr().out == table.to_text(4) + "\n"
+    assert main(["iv", "data.dta", *formulas, "--format", "json"]) == 0
+    columns = json.loads(capsys.readouterr().out)
+    assert [each["fit"]["params"]["x0"] for each in columns] == [each.fit().params["x0"] for each in models.values()]
+    assert main(["iv", "data.dta", *formulas, "--format", "csv"]) == 0
+    assert [line.split(",")[-1] for line in capsys.readouterr().out.splitlines()] == [
+        "column",
+        "(1)",
+        "(1)",
+        "(2)",
+        "(2)",
+    ]
+
+
+def test_a_reported_function_may_have_a_label(capsys):
+    reports = ["--report", "Inverse = 1 / x0", "--report", "x0 * (x0 >= 0)"]
+    assert main(["iv", "data.dta", FORMULA, "--method", "s", *reports, "--format", "json"]) == 0
+    assert json.loads(capsys.readouterr().out)["params"] == ["Inverse", "x0 * (x0 >= 0)"]
