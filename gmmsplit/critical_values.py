@@ -1,5 +1,7 @@
 """Critical values that stand alone, without a model."""
 
+from __future__ import annotations
+
 from typing import Any as _Any
 
 import numpy as _np

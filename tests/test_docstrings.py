@@ -3,7 +3,9 @@
 import dataclasses
 import doctest
 import inspect
+import pydoc
 import re
+import typing
 
 import pytest
 
@@ -33,3 +35,11 @@ def test_the_docstring_lists_everything_and_its_examples_run(public, tmp_path, m
     examples = doctest.DocTestParser().get_doctest(text, {}, public.__qualname__, None, None)
     failed, attempted = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE).run(examples)
     assert attempted and not failed
+
+
+def test_help_shows_signatures_as_they_are_written():
+    for name in set(gs.__all__) - {"__version__"}:
+        page = pydoc.plain(pydoc.render_doc(getattr(gs, name)))
+        assert not re.search(r"numpy\._typing|collections\.abc\.\w+\[|(: |-> )gmmsplit\._", page), name
+    assert max(map(len, pydoc.plain(pydoc.render_doc(gs.GMM)).splitlines())) < 800
+    assert "moments" in typing.get_type_hints(gs.GMM.__init__)

@@ -1,5 +1,7 @@
 """Reading a data file, as people really save one, into a clean frame."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -21,7 +23,7 @@ def read_table(
     encoding: str | None = None,
     missing: Iterable[str] = (),
     text: Iterable[str] = (),
-) -> "pd.DataFrame":
+) -> pd.DataFrame:
     r"""Read a CSV, TSV, Stata, Excel or Parquet file. Text files may be compressed.
 
     The encoding, delimiter, decimal mark and header row are detected. Where a file is ambiguous, the error names the
@@ -56,7 +58,7 @@ def read_table(
     return read_file(path, lambda name: True, text=text, **options)
 
 
-def read_file(path: Any, matters: Callable[[str], bool], **options: Any) -> "pd.DataFrame":
+def read_file(path: Any, matters: Callable[[str], bool], **options: Any) -> pd.DataFrame:
     """Stray text in a numeric column is an error only if that column `matters`."""
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"read_table takes the path of a file, not {type(path).__name__}.")
@@ -82,7 +84,7 @@ def _read(
     encoding: str | None,
     missing: Iterable[str],
     text: Iterable[str],
-) -> "pd.DataFrame":
+) -> pd.DataFrame:
     from . import frames
     from .cells import CellReader
     from .text import TextFile

@@ -1,5 +1,7 @@
 """The declaration of Arellano and Bond's (1991) instruments."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 from .._errors import SpecificationError, check_count

@@ -1,5 +1,7 @@
 """The choices for `split=`, and the masks that they stand for."""
 
+from __future__ import annotations
+
 import math
 import zlib
 from dataclasses import dataclass
@@ -53,7 +55,7 @@ class Split:
         _limits.check_limit("splits", check_count("n", self.n, 1), _limits.REPEATED_SPLITS, "About 25 suffice.")
 
     @classmethod
-    def ordered(cls, share: float = 0.5) -> "Split":
+    def ordered(cls, share: float = 0.5) -> Split:
         """Split in order, as a time series must be. The earlier rows give the weights, and the later ones test.
 
         Parameters
@@ -74,7 +76,7 @@ class Split:
         return cls("ordered", share)
 
     @classmethod
-    def random(cls, share: float = 0.5, seed: int = 0) -> "Split":
+    def random(cls, share: float = 0.5, seed: int = 0) -> Split:
         """Split at random, which suits independent rows, clusters or entities.
 
         Parameters
@@ -97,7 +99,7 @@ class Split:
         return cls("random", share, seed)
 
     @classmethod
-    def repeated(cls, n: int, seed: int = 0, *, share: float = 0.5) -> "Split":
+    def repeated(cls, n: int, seed: int = 0, *, share: float = 0.5) -> Split:
         """Split at random many times, and double the median p-value. That depends far less on the seed.
 
         Parameters

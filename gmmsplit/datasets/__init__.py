@@ -1,5 +1,7 @@
 """The data sets that ship with gmmsplit. CREDITS.md, beside this file, gives their sources and terms."""
 
+from __future__ import annotations
+
 from pathlib import Path as _Path
 from typing import TYPE_CHECKING
 
@@ -33,7 +35,7 @@ _FILES_AND_CREDITS = {
 }
 
 
-def load(name: str) -> "pd.DataFrame":
+def load(name: str) -> pd.DataFrame:
     """Load a data set that ships with the package.
 
     Parameters
