@@ -56,8 +56,9 @@ def _in_our_words(text: str) -> str:
         return f"C({parts[1]})" + (f":{parts[2]}" if parts[2] else "")
 
     def power(match: re.Match[str]) -> str:
-        """To fixest, x^2 is a square."""
-        return f"I({match[0]})" if match[1] else match[0]
+        """To fixest, x^2 is a square. Inside a call it is one to us too."""
+        is_in_call = match.string.count("(", 0, match.start()) > match.string.count(")", 0, match.start())
+        return f"I({match[0]})" if match[1] and not is_in_call else match[0]
 
     text = re.sub(rf"{QUOTED}|(?<![\w.])(l|f|d|(?:as\.)?factor)\s*\(", call, text)
     text = re.sub(rf"{QUOTED}|(?<![\w.])i\s*\(([^()]*)\)", category, text)

@@ -135,6 +135,8 @@ class Inversion:
             edges = tuple(outer(np.array(edges)).tolist()) if touches else ()
             drawn = Curve(lambda: mapped_curve(outer, curve(), intervals))
             remarks = notes.applicable({notes.FUNCTION_UNDEFINED: has_gaps})
+        is_joint = self._procedure.nuisance_rule.name is None and not isinstance(self._procedure.test, TwoStepTest)
+        remarks += notes.applicable({notes.PROJECTED: is_joint and len(self._procedure.restriction.tested) > 1})
         reach: list[str] = []
         if np.isinf(shown.intervals).any():
             far = np.extract(np.isinf(found.intervals), found.intervals)

@@ -44,7 +44,9 @@ def refit(declare: Callable[..., Linear], result: object, overrides: Mapping[str
             warnings.simplefilter("ignore", GmmsplitWarning)
         model = declare(formula, data, **checked)
     fit = _reproduced(model, fitted, str(package))
-    notes: list[str] = [detail(f"Read from a {package} fit, whose estimate was reproduced.")]
+    notes: list[str] = [
+        detail(f"Read from a {package} fit, whose estimate was reproduced. Rows that it had dropped are not counted.")
+    ]
     if overrides:
         model = declare(formula, data, **(own | dict(overrides)))
     else:

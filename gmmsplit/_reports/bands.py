@@ -39,7 +39,8 @@ def draw_bands(ax: "Axes", labels: Sequence[Any], sets: Sequence[ConfidenceSet],
     earlier = len(taken)
     color = STYLES[(earlier + 1) % len(STYLES)][0]
     places, spacing = _place(ax, labels, is_first=not earlier)
-    low, high = ax.get_ylim() if earlier else _scale(sets)
+    ends = [*_scale(sets), *(ax.get_ylim() if earlier else ())]
+    low, high = min(ends), max(ends)
     ax.set_ylim(low, high)
     tests = {f"{100 * (1 - found.alpha):g}% {found._label}" for found in sets}
     name = as_text(name or (tests.pop() if len(tests) == 1 else "confidence set"))

@@ -14,6 +14,7 @@ _LABEL_CHARACTERS, _LEAST_HEADING_CHARACTERS = 28, 11
 _MACROS = [
     r"\def\stack#1#2{\begin{tabular}[#1]{@{}c@{}}#2\end{tabular}}",
     r"\def\interval#1{$#1$}",
+    r"\def\arraystretch{1.1}",
 ]
 # Only TeX knows the width of the page, so the table measures itself.
 _FITTING = [

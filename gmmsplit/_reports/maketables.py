@@ -53,7 +53,7 @@ class MaketablesPlugin:
 
     @property
     def __maketables_fixef_string__(self) -> str | None:
-        return "+".join(self._described.absorbed) or None
+        return "+".join(self._described.absorbed).replace(":", "^") or None
 
     @property
     def __maketables_vcov_info__(self) -> dict[str, str | None]:

@@ -55,6 +55,10 @@ RAGGED = detail(
     "The statistic is a step function, so accepted and rejected values alternate near the set's edge. Those small gaps "
     "are closed, and right at the edge a test may differ."
 )
+PROJECTED = detail(
+    "The function involves every parameter, so its set is its range over their joint set. That is a projection, "
+    "whatever nuisance= is."
+)
 FUNCTION_UNDEFINED = "The function is undefined at some accepted values of its parameter, which the set leaves out."
 UNRESOLVED = "The statistic is too rough to trace fully, so the set's boundary is approximate."
 INTERPOLATED = detail(
@@ -214,7 +218,7 @@ def separated(rows: int, terms: list[str], residual: str | None) -> str:
 
 
 def freed(names: Iterable[str]) -> str:
-    return detail(f"This set treats {listing(names)} as a parameter like the others, and does not concentrate it out.")
+    return detail(f"For this set alone, {listing(names)} is not concentrated out, but is a parameter like the others.")
 
 
 def distortion_cutoff(cutoff: float, is_least: bool, alpha: float, wald: str) -> str:

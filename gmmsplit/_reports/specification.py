@@ -30,6 +30,7 @@ class Specification:
 
 def category_of(term: str) -> str | None:
     """Return "state:year" for the dummy "C(state)[T.2]:year[T.1990]", and None for a term that is no dummy."""
+    term = re.sub(r"::([^:]*)", r"[\1]", term)  # fixest writes "year::1990"
     factors = [_DUMMY.fullmatch(each) for each in re.split(r":(?![^\[]*\])", term)]
     return ":".join(each["wrapped"] or each["plain"] for each in factors if each) if all(factors) else None
 

@@ -184,12 +184,14 @@ class RegressionTable:
             return text + (", with small-sample corrections" if each.small_sample else "")
 
         weights = [None if each.weights is None else self._label(each.weights) or "yes" for each in specifications]
+        singletons = [each.provenance.rows_singleton for each in self.summaries]
         outcomes = {self._label(each.outcome) for each in specifications}
         facts: dict[str, Sequence[str | None]] = {
             "Outcome": list(outcomes) if len(outcomes) == 1 else [],
             "Estimator": [each.fit and find_estimator(each.fit.estimator).label or None for each in self.summaries],
             "Standard errors, in parentheses": [covariance(each) for each in specifications],
             "Weights": weights,
+            "Singletons dropped": [f"{count:,}" if count else None for count in singletons],
         }
         for name in self._params:
             for sets in self._sets(name).values():

@@ -32,6 +32,10 @@ def test_it_is_the_same_model(theirs, ours, absorb):
     assert_allclose([first.params["x"], first.std_errors["x"]], [second.params["x"], second.std_errors["x"]])
 
 
+def test_a_square_is_wrapped_once():
+    assert list(gs.IV("y ~ 0 + w^2 + I(l^2) | x ~ z", data()).fit().controls.index) == ["I(w ** 2)", "I(l ** 2)"]
+
+
 def test_its_effects_join_those_of_absorb_once():
     model = gs.IV("y ~ w | firm | x ~ z", data(), absorb="year")
     expected = gs.IV("y ~ w + [x ~ z]", data(), absorb=["firm", "year"]).fit()

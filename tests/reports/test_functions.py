@@ -73,6 +73,15 @@ def test_its_set_is_that_of_the_model_in_which_the_control_instruments_itself(op
     assert model.params == ("x0",) and pickle.loads(pickle.dumps(model)).params == ("x0",)
 
 
+def test_a_set_that_is_a_projection_says_so():
+    model = gs.IV("y ~ control + [x0 ~ z0 + z1]", linear_data())
+    for method, is_projected in (("k", True), ("lc", False), ("auto", False)):
+        assert (
+            any("projection" in note for note in model.confidence_set("x0 + control", method=method).notes)
+            == is_projected
+        )
+
+
 def test_a_function_may_involve_a_strong_parameter():
     summary = euler(strong="delta").summary("s", params=["gamma / delta", "delta"])
     assert_allclose(summary.sets[0].intervals, euler().confidence_set("gamma / delta", method="s").intervals)

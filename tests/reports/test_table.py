@@ -86,6 +86,14 @@ def test_it_reads_the_several_fits_of_one_pyfixest_call():
     assert frame.loc["state fixed effects"].tolist() == ["Yes", "Yes"]
 
 
+def test_an_effect_has_one_row_however_it_was_written():
+    fits = [
+        pf.feols(f"lwage ~ exper {each} | educ ~ nearc4", CARD) for each in ("| cohort", "+ C(cohort)", "+ i(cohort)")
+    ]
+    frame = gs.table(fits, controls=True).to_frame()
+    assert frame.loc["cohort fixed effects"].tolist() == ["Yes"] * 3 and frame.index.str.contains("cohort").sum() == 1
+
+
 def test_a_caveat_is_printed_once_with_its_columns(models):
     few = gs.IV(FORMULAS[2].replace("| state ", ""), CARD, cov=gs.Cluster(CARD["id"] % 8))
     table = gs.table([few, models[0], few], "s")
