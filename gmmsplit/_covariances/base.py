@@ -143,6 +143,11 @@ class CovarianceTraits:
         """Why such a test would seldom reject even a very false null, although it has the right size."""
         return None
 
+    @property
+    def groupings(self) -> list[tuple[Array | None, str]]:
+        """The groups whose sums it compares: each row's group, or None for single rows; and what they are."""
+        return []
+
     def inverse_problem(self, moments: int) -> tuple[int, str] | None:
         """If it has too few terms for an inverse: how many it would need, and what they are."""
         return None
@@ -238,7 +243,6 @@ class CovarianceEstimator(CovarianceTraits, ABC):
 
     @property
     def groupings(self) -> list[tuple[Array | None, str]]:
-        """The groups whose sums it compares: each row's group, or None for single rows; and what they are."""
         return [] if self.kronecker else [(None, "rows" if self.has_independent_rows else "periods")]
 
     def inverse_problem(self, moments: int) -> tuple[int, str] | None:

@@ -9,6 +9,7 @@ import numpy as np
 from .._errors import NumericalError
 from .._numerics.linalg import TINY, cholesky, solve_triangular, transpose
 from .._numerics.search import EXACT
+from .._search.invertible import check_invertible
 from .._search.least_squares import SumOfSquares
 from .._search.pool import pool_of
 from .._summaries.moment_stats import MomentStats
@@ -68,7 +69,7 @@ class Estimator:
         )
 
     def two_step(self) -> Estimate:
-        self.source.check_inverse()
+        check_invertible(self.source)
         whitener = self._whitener(self.one_step)
         return self.report(self._minimize(whitener, lambda: self._pool.two_step, "two-step"), self.one_step)
 
@@ -84,7 +85,7 @@ class Estimator:
         raise NumericalError(f"Iterated GMM did not converge in {_MOST_ITERATIONS} rounds. Try 'cue'. {_ADVICE}")
 
     def cue(self) -> Estimate:
-        self.source.check_inverse()
+        check_invertible(self.source)
         params = self._minimize(None, lambda: self._pool.cue, "continuously updated")
         return self.report(params, params)
 

@@ -7,6 +7,7 @@ import numpy as np
 from .._errors import DataError, NumericalError, SpecificationError
 from .._numerics.linalg import gram, relative_eigenvalues
 from .._numerics.quadratic import least_direction
+from .._search.invertible import is_invertible
 from .._summaries.moment_source import MomentSource
 from .._summaries.source import TESTING, WHOLE
 from .gmm import Estimate, Estimator, sandwich
@@ -48,7 +49,7 @@ def liml(estimator: Estimator, fuller: float = 0.0) -> Estimate:
     covariance, influence = sandwich(stats, stats.jacobian[0], bread, source)
     if source.kronecker:  # the classical form, sigma^2 (X'(I - kappa M)X)^-1
         covariance = covariance @ bread @ np.linalg.inv(gram(stats.jacobian)[0])
-    has_j = np.isfinite(j_statistic) and not source.covariance().inverse_problem(source.moments)
+    has_j = np.isfinite(j_statistic) and is_invertible(source)
     return Estimate(source, params, covariance, influence, j_statistic if has_j else None)
 
 

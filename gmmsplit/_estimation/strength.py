@@ -4,7 +4,7 @@ import numpy as np
 
 from .._design.shrinkage import FITTED_EXACTLY
 from .._errors import listing
-from .._numerics.linalg import cholesky, gram, relative_eigenvalues, solve_triangular
+from .._numerics.linalg import cholesky, gram, lost_rank, relative_eigenvalues, solve_triangular
 from .._numerics.quadratic import least_direction
 from .._summaries.moment_source import MomentSource
 from .._summaries.terms import ResidualBasis
@@ -41,6 +41,8 @@ class FirstStage:
         covariance = directions.T @ self._covariance(coordinates) @ directions
         if np.abs(covariance).sum() < _EXACT_FIT * mean @ mean:
             return np.inf  # the instruments fit this combination exactly
+        if lost_rank(covariance):
+            return np.nan
         with np.errstate(all="ignore"):
             return float(
                 self._effective_rows * np.sum(solve_triangular(cholesky(covariance[None]), mean[None, :, None]) ** 2)
@@ -61,8 +63,8 @@ class FirstStage:
             )
         return (
             "some combination of the instruments has no estimated first-stage noise, so their covariance is singular. "
-            "Look for an instrument that varies in one cluster only, or for a group in which the regressor is constant."
-            + sample.covariance.singular_hint()
+            "Look for instruments that outnumber the clusters in which they vary, or for a group in which the "
+            "regressor is constant." + sample.covariance.singular_hint()
         )
 
     def first_stage_f(self, regressor: int) -> float:

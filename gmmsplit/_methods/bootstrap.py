@@ -14,6 +14,7 @@ from .._distributions.resampled import Resampled, largest_rejected_rank
 from .._errors import DataError, SpecificationError
 from .._notes import detail
 from .._numerics.linalg import squared_norm
+from .._search.invertible import check_invertible
 from .._search.restriction import Restriction
 from .._summaries.sign_flips import MOST_ENUMERATED, sign_flips_of, why_no_sign_flips
 from .._summaries.source import Batch, Source
@@ -33,7 +34,7 @@ class BootstrapS(JointTest):
             raise SpecificationError(
                 "The wild bootstrap takes the place of the F critical values of small_sample=True. Give only one."
             )
-        source.check_inverse()
+        check_invertible(source)
         self._flips = sign_flips_of(source)
         self._draws, self._clusters = self._flips.signs.shape
         signs = (

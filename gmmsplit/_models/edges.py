@@ -12,6 +12,7 @@ from .._methods.s import STest
 from .._notes import aside
 from .._reports import notes
 from .._reports.base import number
+from .._search.invertible import is_invertible
 from .._search.pool import pool_of
 from .._subsets.procedure import Procedure
 from .._subsets.rule import Rule
@@ -122,7 +123,7 @@ class LineEdges:
 def unbounded_note(procedure: Procedure, lacks_power: bool, s_accepts: Callable[[Procedure], bool]) -> str:
     """Identification is blamed only if the S test, which is given to `s_accepts`, also accepts infinitely far out."""
     source = procedure.test.source
-    if lacks_power or source.covariance().inverse_problem(source.moments):
+    if lacks_power or not is_invertible(source):
         return notes.UNBOUNDED_PLAIN
     s = Procedure.choose(STest(source), procedure.restriction.tested, None, procedure.alpha)
     is_same = type(procedure.test) is type(s.test) and procedure.nuisance_rule.name == s.nuisance_rule.name

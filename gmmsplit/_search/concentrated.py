@@ -79,6 +79,10 @@ class ConcentratedSource(Source):
     def covariance(self, role: Role = WHOLE, split: int = 0) -> CovarianceTraits:
         return self.base.covariance(role, split)
 
+    @property
+    def how_to_cut(self) -> str:
+        return self.base.how_to_cut
+
     def check_inverse(self, role: Role = WHOLE, split: int = 0) -> None:
         self.base.check_inverse(role, split)
 

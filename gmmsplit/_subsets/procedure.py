@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from .._errors import check_fraction
 from .._methods.base import JointTest
+from .._search.invertible import check_invertible
 from .._search.restriction import Restriction
 from .._summaries.source import TESTING, WEIGHTING, WHOLE
 from .combined import AnyAccepts, Nested, Repeated
@@ -69,10 +70,10 @@ class Procedure:
     def check_samples(self) -> None:
         """Build each sample that the test uses, here, since a parallel worker's errors and notes would be its own."""
         if self.test.uses_covariance:
-            self.test.source.check_inverse(WHOLE)
+            check_invertible(self.test.source, WHOLE)
         for split in range(self.splits if self.test.uses_split else 0):
             for role in (TESTING, WEIGHTING):
-                self.test.source.check_inverse(role, split)
+                check_invertible(self.test.source, role, split)
 
     def rule(self) -> Rule:
         self.check_samples()

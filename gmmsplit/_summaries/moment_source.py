@@ -98,13 +98,17 @@ class MomentSource(Source):
     def covariance(self, role: Role = WHOLE, split: int = 0) -> CovarianceEstimator:
         return self.sample(role, split).covariance
 
+    @property
+    def how_to_cut(self) -> str:
+        return self.samples.designs.design.how_to_cut
+
     def check_inverse(self, role: Role = WHOLE, split: int = 0) -> None:
         sample = self.sample(role, split)
         moments = sample.design.moments
         if problem := sample.covariance.inverse_problem(moments):
             label = "sample" if sample is self.samples.whole else f"{role} subsample"
             held = f"{sample.covariance.describe_sample()} for {moments} moments"
-            raise too_small(label, held, *problem, self.samples.designs.design.how_to_cut)
+            raise too_small(label, held, *problem, self.how_to_cut)
 
     def row_moments(self, points: Array, replication: Array) -> Array:
         """The whole sample's moments row by row: points x k x n."""

@@ -104,6 +104,11 @@ class Source(ABC):
         """Return what is known of one sample's covariance. This builds and checks that sample."""
         return CovarianceTraits()
 
+    @property
+    def how_to_cut(self) -> str:
+        """A sentence on how to have fewer moments, for a sample that is too small for them."""
+        return ""
+
     def check_inverse(self, role: Role = WHOLE, split: int = 0) -> None:
         """Raise `DataError` if that sample's covariance has too few terms to be inverted."""
         self.covariance(role, split)
