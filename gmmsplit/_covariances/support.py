@@ -5,6 +5,7 @@ share `h_g` of its sum of squares, after the controls, those are in effect `1 / 
 Schnepel and Steigerwald's (2017) effective number of clusters, for errors that are independent.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,6 +20,8 @@ _TOO_FEW = 5
 _USUAL_SHARE = 1 / 3
 # Some combination of many instruments always leans on a few groups, so only one that is nearly confined to one counts.
 _TOO_FEW_FOR_A_COMBINATION = 1.25
+# Fewer thin instruments than this share of all cost a test little, unless the first stage leans on them.
+_MINOR_SHARE = 0.2
 _BLOCK_ENTRIES = 2_000_000
 
 
@@ -32,18 +35,25 @@ class ThinSupport:
     kind: str
 
 
-def thin_support(covariance: CovarianceEstimator, instruments: tuple[str, ...]) -> ThinSupport | None:
-    """Return the worst case, if there is one, among the covariance's groupings and the equations."""
+def thin_support(
+    covariance: CovarianceEstimator, instruments: tuple[str, ...], first_stages: Callable[[], Array] | None
+) -> ThinSupport | None:
+    """Return the worst case, if there is one, among the covariance's groupings and the equations.
+
+    For one equation, `first_stages` gives the Jacobian's columns as rows, in the basis of the instruments.
+    """
     found = [
         each
         for design in dict.fromkeys(covariance.design.equations)
         for codes, kind in covariance.groupings
-        if (each := _thin_support(design, codes, kind, np.array(instruments))) is not None
+        if (each := _thin_support(design, codes, kind, np.array(instruments), first_stages)) is not None
     ]
     return min(found, key=lambda each: (not each.instruments, each.effective), default=None)
 
 
-def _thin_support(design: SampleDesign, codes: Array | None, kind: str, names: Array) -> ThinSupport | None:
+def _thin_support(
+    design: SampleDesign, codes: Array | None, kind: str, names: Array, first_stages: Callable[[], Array] | None
+) -> ThinSupport | None:
     copies = np.ones(design.n) if design.counts is None else design.counts
     codes, copies = (np.arange(design.n), copies) if codes is None else (codes, np.ones(codes.max() + 1))
     groups, basis = int(copies.sum()), design.instruments
@@ -61,10 +71,18 @@ def _thin_support(design: SampleDesign, codes: Array | None, kind: str, names: A
 
     used = design.independent[-len(names) :]
     counts, limit = effective(design.coordinates[0].T[used]), min(_TOO_FEW, _USUAL_SHARE * groups)
-    if counts.min() < limit:
+
+    def matter(thin: Array) -> bool:
+        if first_stages is None or not 0 < thin.sum() < _MINOR_SHARE * basis.size:
+            return bool(thin.any())
+        with np.errstate(all="ignore"):
+            return not effective(first_stages()).min() >= limit
+
+    if matter(counts < limit):
         return ThinSupport(names[used][counts < limit].tolist(), counts.min(), groups, kind)
     if not (suspects := np.flatnonzero(leverage * _TOO_FEW_FOR_A_COMBINATION > 1)).size:
         return None
     rows = (basis.at_rows(np.flatnonzero(codes == group)) for group in suspects)
-    least = effective(np.array([np.linalg.eigh(each.T @ each)[1][:, -1] for each in rows])).min()
-    return ThinSupport([], least, groups, kind) if least < min(limit, _TOO_FEW_FOR_A_COMBINATION) else None
+    counts = effective(np.array([np.linalg.eigh(each.T @ each)[1][:, -1] for each in rows]))
+    is_thin = counts < min(limit, _TOO_FEW_FOR_A_COMBINATION)
+    return ThinSupport([], counts.min(), groups, kind) if matter(is_thin) else None

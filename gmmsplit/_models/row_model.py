@@ -25,7 +25,7 @@ from .._reports.specification import Specification, name_of
 from .._search.pool import pool_of
 from .._summaries.moment_source import MomentSource
 from .._summaries.samples import SplitDesigns
-from .._summaries.source import TESTING, Source
+from .._summaries.source import TESTING, WHOLE, Source
 from .._types import Array, Data
 from .model import Model
 from .rows import Rows, Splitting
@@ -153,8 +153,13 @@ class RowModel(Model):
 
     @cached_property
     def _thin_covariance(self) -> list[str]:
-        design = self._designs.design
-        found = thin_support(self._partialled.covariance(), design.names[design.controls :])
+        design, source = self._designs.design, self._partialled
+
+        def first_stages() -> Array:
+            return source.at(pool_of(source).one_step[0, :1], np.zeros(1, dtype=int), 0).stats(WHOLE).jacobian[0].T
+
+        is_plain = source.moments == self._designs.whole.instruments.size and source.equations == 1 and not source.jumps
+        found = thin_support(source.covariance(), design.names[design.controls :], first_stages if is_plain else None)
         return [] if found is None else [notes.thin_support(found)]
 
     @cached_property
