@@ -16,6 +16,7 @@ if _typing.TYPE_CHECKING:
     from ._declaration.panel_lags import PanelLags
     from ._declaration.splits import Split
     from ._errors import DataError, GmmsplitError, GmmsplitWarning, NumericalError, SpecificationError
+    from ._models.dynamic_panel import DynamicPanel
     from ._models.gmm import GMM
     from ._models.iv import IV
     from ._models.minimum_distance import MinimumDistance
@@ -40,6 +41,7 @@ __all__ = [
     "DataError",
     "Diagnostics",
     "DriscollKraay",
+    "DynamicPanel",
     "Fit",
     "GmmsplitError",
     "GmmsplitWarning",
@@ -75,6 +77,7 @@ _HOMES = {
     "._declaration.panel_lags": ("PanelLags",),
     "._declaration.splits": ("Split",),
     "._errors": ("DataError", "GmmsplitError", "GmmsplitWarning", "NumericalError", "SpecificationError"),
+    "._models.dynamic_panel": ("DynamicPanel",),
     "._models.gmm": ("GMM",),
     "._models.iv": ("IV",),
     "._models.minimum_distance": ("MinimumDistance",),

@@ -23,7 +23,7 @@ NAMES = {
     methods.MethodName: {*(test.name for test in methods.TESTS), *methods.ALIASES, methods.AUTO},
     methods.VariantName: {test.variant for test in methods.VARIANTS},
     rules.NuisanceName: {rule.name for rule in rules.NUISANCE_RULES},
-    estimators.EstimatorName: {choice.name for choice in estimators.IV_ESTIMATORS},
+    estimators.EstimatorName: {choice.name for choice in estimators.ESTIMATORS},
     covariances.CovarianceName: set(covariances.COVARIANCES) - {"cluster"},
     kernels.KernelName: {kernel.name for kernel in kernels.KERNELS} | {"qs"},
 }

@@ -10,8 +10,9 @@ from .._covariances.kernels import KERNELS
 from .._covariances.registry import COVARIANCES, options_of
 from .._declaration.panel_lags import PanelLags
 from .._declaration.splits import KINDS, Split
+from .._design.panel_transforms import TRANSFORMS
 from .._errors import SpecificationError, listing
-from .._estimation.registry import GMM_ESTIMATORS, IV_ESTIMATORS, EstimatorChoice
+from .._estimation.registry import GMM_ESTIMATORS, IV_ESTIMATORS, PANEL_ESTIMATORS, EstimatorChoice
 from .._methods.registry import TESTS, VARIANTS
 from .._models.options import WeightType
 from .._subsets.registry import NUISANCE_RULES
@@ -40,8 +41,12 @@ def parser() -> argparse.ArgumentParser:
         allow_abbrev=False,
     )
     gmm = commands.add_parser("gmm", help="a model given by moment conditions", allow_abbrev=False)
-    for command in (iv, gmm):
+    panel = commands.add_parser(
+        "panel", help="difference or system GMM for a dynamic panel", epilog=iv.epilog, allow_abbrev=False
+    )
+    for command in (iv, gmm, panel):
         command.add_argument("data", metavar="DATA", help="a CSV, TSV, Stata, Excel or Parquet file")
+    for command in (iv, gmm):
         command.add_argument("--weights", metavar="COLUMN", help="a weight for each row")
         command.add_argument(
             "--weight-type", choices=get_args(WeightType), default="analytic", help="default: %(default)s"
@@ -82,7 +87,21 @@ def parser() -> argparse.ArgumentParser:
     )
     _add_shared_options(iv, IV_ESTIMATORS)
     _add_shared_options(gmm, GMM_ESTIMATORS)
+    _add_panel_options(panel)
+    _add_shared_options(panel, PANEL_ESTIMATORS)
     return top
+
+
+def _add_panel_options(panel: argparse.ArgumentParser) -> None:
+    add = panel.add_argument
+    add("formula", metavar="FORMULA", help='the equation in levels, such as "y ~ lag(y) + x"')
+    add("more", nargs="*", default=[], metavar="MORE", help="further formulas, for a table with a column for each")
+    repeated: dict[str, Any] = {"action": "append", "metavar": "EXPRESSION"}
+    add("--instrument", required=True, help='such as "PanelLags(y, 2, 4)", or a column; may be repeated', **repeated)
+    add("--exogenous", help="a strictly exogenous regressor, or a list of them; may be repeated", **repeated)
+    add("--system", action="store_true", help="add the equations in levels")
+    add("--transform", choices=list(TRANSFORMS), default="differences", help="default: %(default)s")
+    add("--time-effects", action="store_true", help="add a dummy for each period")
 
 
 def _add_shared_options(command: argparse.ArgumentParser, estimators: tuple[EstimatorChoice, ...]) -> None:
@@ -237,6 +256,16 @@ def instruments(options: argparse.Namespace) -> Any:
     shared = [_instrument(text) for text in options.instrument or []]
     own = [[*shared, *map(_instrument, _split_at_commas(text))] for text in options.own_instruments or []]
     return own or shared or None
+
+
+def panel_options(options: argparse.Namespace) -> dict[str, Any]:
+    if not (options.entity and options.time):
+        raise SpecificationError("A panel needs --entity and --time.")
+    return {
+        "instruments": [_instrument(text) for text in options.instrument],
+        "exogenous": [name for text in options.exogenous or [] for name in _split_at_commas(text)],
+        **{name: getattr(options, name) for name in ("system", "transform", "time_effects")},
+    }
 
 
 def _split_at_commas(text: str) -> list[str]:

@@ -16,6 +16,7 @@ from typing import Any
 from .._data.reading import read_file
 from .._data.table import Table
 from .._errors import GmmsplitError, SpecificationError
+from .._models.dynamic_panel import DynamicPanel
 from .._models.gmm import GMM
 from .._models.iv import IV
 from .._models.model import Model
@@ -115,7 +116,10 @@ def _run(options: argparse.Namespace) -> None:
 def _models(options: argparse.Namespace) -> list[Model]:
     shared: dict[str, Any] = {"cov": arguments.covariance(options), "split": arguments.split(options)}
     shared |= {"entity": options.entity, "time": options.time}
-    shared |= {"weights": options.weights, "weight_type": options.weight_type}
+    if options.command == "panel":
+        shared |= arguments.panel_options(options)
+    else:
+        shared |= {"weights": options.weights, "weight_type": options.weight_type}
     params: Any = arguments.parameters(options) if options.command == "gmm" else None
     data = _read(options.data, options)
     if options.sample:
@@ -124,6 +128,8 @@ def _models(options: argparse.Namespace) -> list[Model]:
         shared |= {"start": arguments.starts(options), "controls": arguments.controls(options)}
         shared |= {"instruments": arguments.instruments(options), "strong": options.strong or ()}
         return [GMM(options.moment, data, params, **shared)]
+    if options.command == "panel":
+        return [DynamicPanel(each, data, **shared) for each in (options.formula, *options.more)]
     auxiliary = _read(options.auxiliary, options) if options.auxiliary else None
     return [
         IV(each, data, absorb=options.absorb, auxiliary=auxiliary, **shared)

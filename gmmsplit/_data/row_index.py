@@ -73,6 +73,12 @@ class RowIndex:
         clusters = tuple(by_first_appearance(codes[rows]) for codes in self.clusters)
         return replace(self, position=self.position[rows], clusters=clusters, group=group, entity=entity, period=period)
 
+    def repeated(self, rows: Array) -> "RowIndex":
+        """Return the index of equations that each belong to one of its rows. Every row must have at least one."""
+        entity, period = (None if each is None else each[rows] for each in (self.entity, self.period))
+        clusters = tuple(codes[rows] for codes in self.clusters)
+        return replace(self, position=self.position[rows], clusters=clusters, entity=entity, period=period)
+
     @property
     def time(self) -> Array:
         """Without `time=`, consecutive rows of the data are consecutive periods, so one that is left out is a gap."""

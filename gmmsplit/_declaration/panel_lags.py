@@ -38,6 +38,8 @@ class PanelLags:
     last: int | None = None
     collapse: bool = False
 
+    _HOW_TO_CUT = "PanelLags gives far fewer with collapse=True, or with last=."
+
     def __post_init__(self) -> None:
         if not isinstance(self.column, str):
             raise SpecificationError(f"PanelLags takes one column or expression, as a string, not {self.column!r}.")

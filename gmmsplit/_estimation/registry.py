@@ -35,10 +35,13 @@ IV_ESTIMATORS = (
     EstimatorChoice("ussiv", "USSIV", iv.ussiv, uses_split=True, is_plain_iv=False),
     *GMM_ESTIMATORS,
 )
-EstimatorName = Literal["2sls", "liml", "fuller", "ussiv", "two-step", "iterated", "cue"]
+# A dynamic panel has its own first step, and so runs these itself.
+PANEL_ESTIMATORS = (GMM_ESTIMATORS[0], EstimatorChoice("one-step", "One-step GMM", iv.two_stage_least_squares))
+ESTIMATORS = (*IV_ESTIMATORS, *PANEL_ESTIMATORS[1:])
+EstimatorName = Literal["2sls", "liml", "fuller", "ussiv", "two-step", "iterated", "cue", "one-step"]
 
 
-def find_estimator(name: object, choices: tuple[EstimatorChoice, ...] = IV_ESTIMATORS) -> EstimatorChoice:
+def find_estimator(name: object, choices: tuple[EstimatorChoice, ...] = ESTIMATORS) -> EstimatorChoice:
     by_name = {choice.name: choice for choice in choices}
     if name is not None and str(name).lower() not in by_name:
         raise unknown_name("estimator", name, by_name)

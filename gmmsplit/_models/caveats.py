@@ -10,6 +10,7 @@ from .._errors import warn
 from .._methods.s import STest
 from .._numerics.linalg import squared_norm
 from .._reports import notes
+from .._search.invertible import is_invertible
 from .._search.pool import pool_of
 from .._subsets.procedure import Procedure
 from .._summaries.source import WHOLE, Batch, Source
@@ -17,6 +18,8 @@ from .._types import Array
 
 # A true size outside these multiples of the nominal one, 3% to 7% for a 5% test, deserves a note.
 _TOO_CONSERVATIVE, _TOO_BOLD = 0.6, 1.4
+# Sums of a panel's lags times its errors are skewed, which F critical values miss beyond this many for each unit.
+_CROWDED_PANEL = 0.2
 
 
 @dataclass
@@ -52,6 +55,11 @@ def caveats_of(procedure: Procedure, general: list[str], is_thin: bool) -> Cavea
         cause = _sample_of(test.source.covariance(each.role), each.role == WHOLE)
         found.warn(notes.cannot_reject(each.label, each.ceiling, critical, cause, not found.cannot_reject))
         return found
+    is_crowded = test.source.how_to_cut and test.source.moments > _CROWDED_PANEL * covariance.degrees_of_freedom
+    if is_crowded and covariance.small_sample and test.tests_the_model:
+        found.remarks.append(
+            notes.crowded_panel(test.source.moments, covariance.describe_sample(), test.source.how_to_cut)
+        )
     # K and CLR are parts of S, and suffer as it does.
     df, label = (test.source.moments, "S") if test.role == WHOLE else (len(test.source.space), test.label)
     size, cause = covariance.true_size(df, procedure.alpha), _sample_of(covariance, test.role == WHOLE)
@@ -67,7 +75,7 @@ def caveats_of(procedure: Procedure, general: list[str], is_thin: bool) -> Cavea
 def doubt_about_model(procedure: Procedure) -> list[str]:
     """K, CLR and their like give a tidy set even for a model that fits nowhere."""
     source, alpha = procedure.test.source, procedure.alpha
-    can_check = source.moments > len(source.space) and not source.covariance().inverse_problem(source.moments)
+    can_check = source.moments > len(source.space) and is_invertible(source)
     if procedure.test.tests_the_model or not can_check:
         return []
     s = STest(source)

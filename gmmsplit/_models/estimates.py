@@ -12,8 +12,10 @@ from .._estimation.strength import FirstStage
 from .._methods.rank import NO_SAMPLING_ERROR, rank_roots
 from .._moments.residuals import LinearResiduals
 from .._notes import aside
+from .._reports import notes
 from .._reports.base import ByLevel, ByName, Deferred, Provenance, by_name
 from .._reports.results import Diagnostics, Fit, JTest
+from .._search.invertible import redundant_sums
 from .._summaries.jackknife import jackknife_of, why_no_jackknife
 from .._summaries.moment_source import MomentSource
 from .._summaries.source import Source
@@ -21,6 +23,8 @@ from .._types import Array
 
 # In the jackknife F, whose standard deviation is one when the instruments are noise.
 _MISLEADING_BIAS = 0.5
+# If standard errors are too small by this share, a 95% Wald interval covers about 91% of the time.
+_TOLERABLE_SHORTFALL = 0.13
 
 ControlsOf = Callable[[], list[tuple[str, float, float]]]
 """Gives each control's name, estimate and variance."""
@@ -33,6 +37,7 @@ def fit_result(
     controls: ControlsOf,
     provenance: Provenance,
     general: list[str],
+    has_panel_lags: bool,
 ) -> Fit:
     """`names` are those of the leading parameters, which are the user's own."""
     source, own = estimate.source, slice(len(names))
@@ -54,7 +59,11 @@ def fit_result(
         j_test = JTest(statistic, calibration.j_pvalue(statistic, df) if df else np.nan, df)
     elif df and not choice.uses_split and (covariance := source.covariance()).inverse_problem(source.moments):
         remarks.append(f"There is no J test: {covariance.describe_sample()} are too few for {source.moments} moments.")
+    elif df and not choice.uses_split and redundant_sums(source):
+        remarks.append("There is no J test: some moments repeat others once they are summed within clusters.")
     factor, dof = calibration.of_estimate(df, None if estimate.weighted_at is None else statistic)
+    if estimate.weighted_at is not None and dof is None:
+        remarks += _noisy_weights(source, df, has_panel_lags)
     variances = factor * estimate.covariance[own, own]
 
     if (np.diag(variances) < 0).any():
@@ -78,6 +87,19 @@ def fit_result(
         dof=dof,
         _controls=Deferred(control_rows),
     )
+
+
+def _noisy_weights(source: Source, overidentified: int, has_panel_lags: bool) -> list[str]:
+    """Return a note if standard errors that take the estimated weights as known are much too small.
+
+    With Gaussian moments, q overidentifying restrictions and a covariance of d degrees of freedom, the estimate's
+    variance is larger by about d / (d - q), and its estimate is smaller by as much.
+    """
+    covariance = source.covariance()
+    share = overidentified / covariance.degrees_of_freedom
+    if covariance.kronecker or share <= _TOLERABLE_SHORTFALL:
+        return []
+    return [notes.noisy_weights(overidentified, covariance.describe_sample(), share, has_panel_lags)]
 
 
 def _root(variance: Array | float) -> Array:

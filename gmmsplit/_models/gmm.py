@@ -139,6 +139,7 @@ class GMM(InstrumentedModel):
         self._weights = RowWeights(table, weights, weight_type)
         formulas = IndexFormulas(controls, table, index, space.names, self._weights)
         self._instruments = Instruments(instruments, Reader([*space.names, *formulas.names], table.names))
+        self._has_panel_lags = self._instruments.has_panel_lags
         _limits.check_limit("moments", len(declared) * len(self._instruments), _limits.MOMENTS, "Use fewer.")
         # Until it is fitted, an index is a column of unremarkable values.
         table = table.with_columns(dict.fromkeys(formulas.names, np.linspace(0.5, 1, table.length)))

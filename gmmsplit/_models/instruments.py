@@ -69,9 +69,13 @@ class Instruments:
         return tuple(column.name for column in self._columns)
 
     @property
+    def has_panel_lags(self) -> bool:
+        return any(isinstance(item, PanelLags) for item in self._items)
+
+    @property
     def how_to_cut(self) -> str:
         by_period = any(column.period is not None for column in self._columns)
-        return "PanelLags gives far fewer with collapse=True, or with last=." if by_period else ""
+        return PanelLags._HOW_TO_CUT if by_period else ""
 
     def expand(self, table: Table, everything: RowIndex, used: Array) -> None:
         """Replace each `PanelLags` by the instruments that the rows in use have."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -18,15 +17,13 @@ from .._data.table import Table, interacted, several
 from .._declaration.formula import INTERCEPT, Formula
 from .._declaration.space import Space
 from .._declaration.splits import Split
-from .._design.bases import dense
-from .._design.design import Design, SampleDesign, sample_design
+from .._design.design import Design, sample_design
 from .._design.groups import singletons, small_groups
 from .._design.rounding import without_noise
 from .._errors import DataError, GmmsplitError, SpecificationError, listing, warn
 from .._estimation.controls import partialled_controls, with_controls
 from .._estimation.gmm import Estimate
 from .._estimation.registry import IV_ESTIMATORS
-from .._moments.residuals import LinearResiduals
 from .._notes import detail
 from .._reports.specification import Specification, name_of
 from .._summaries.auxiliary import AuxiliarySource
@@ -35,16 +32,16 @@ from .._summaries.samples import SplitDesigns, check_size
 from .._types import Array, Column, Columns, Data
 from .iv_arrays import formula_and_data
 from .iv_data import Variables, build_matrices, shift_values
+from .linear_model import LinearModel
 from .options import IVOptions, WeightType
 from .refit import refit
-from .row_model import RowModel
 from .rows import Rows, Splitting
 from .weights import RowWeights
 
 _TITLE = "IV regression of "
 
 
-class IV(RowModel):
+class IV(LinearModel):
     """A linear model with endogenous regressors.
 
     Its parameters are the coefficients of the endogenous regressors, on the whole real line. Controls are partialled
@@ -150,7 +147,7 @@ class IV(RowModel):
         design, columns = matrices.designs[0], np.vstack([matrices.outcome, matrices.endogenous[0].T])[None]
         whole = SplitDesigns(design, [], 1, len(self._space)).whole
         design, whole = without_noise(design, whole, matrices.rounded_again)
-        self._notes = self._describe(design, whole)
+        self._notes = self._describe(design, whole, are_expected=[INTERCEPT]) + self._weights.notes(whole.observations)
         if matrices.caution:
             self._notes.append(matrices.caution)
             warn(matrices.caution)
@@ -250,26 +247,6 @@ class IV(RowModel):
         """
         return refit(cls, result, options)
 
-    def _linear_source(self, columns: Array, design: Design, whole: SampleDesign | None = None) -> MomentSource:
-        samples = self._splitting.samples(design, self._rows, 1, len(self._space))
-        if whole is not None:  # built already, to find the singletons
-            samples.designs.whole = whole
-        return MomentSource(LinearResiduals(columns[:, :, None]), self._space, samples)
-
-    def _describe(self, design: Design, whole: SampleDesign) -> list[str]:
-        redundant = [(j, name) for j, name in enumerate(design.names) if not whole.independent[j]]
-        instruments = [name for j, name in redundant if j >= design.controls]
-        controls = [name for j, name in redundant if j < design.controls and name != INTERCEPT]
-        remarks = []
-        if instruments:
-            remarks.append(
-                f"Dropped redundant instruments, collinear with others or with the controls: {listing(instruments)}."
-            )
-            warn(remarks[0])
-        if controls:
-            remarks.append(detail(f"Dropped redundant controls: {listing(controls)}."))
-        return remarks + self._weights.notes(whole.observations)
-
     def _auxiliary_part(self, auxiliary: Data) -> tuple[Variables, Array]:
         options = self._options
         if options["split"] is not None:
@@ -301,42 +278,16 @@ class IV(RowModel):
     def _controls_of(self, estimate: Estimate) -> list[tuple[str, float, float]]:
         return partialled_controls(estimate)
 
-    @cached_property
-    def _control_names(self) -> tuple[str, ...]:
-        design, independent = self._designs.design, self._designs.whole.independent
-        return tuple(
-            name for name, is_kept in zip(design.names[: design.controls], independent, strict=False) if is_kept
-        )
-
     def _with_controls(self, estimate: Estimate, controls: Sequence[str]) -> Estimate:
         return with_controls(estimate, controls)
 
     def _with_free(self, names: tuple[str, ...]) -> IV:
-        """Each of these controls becomes a regressor that is its own instrument."""
         if self._options["auxiliary"] is not None:
             raise SpecificationError(
                 f"With auxiliary data, no set can involve a control. Put {listing(names)} on both sides of the '~' in "
                 "the formula's brackets instead."
             )
-        design, residuals = self._designs.design, self._partialled.residuals
-        assert isinstance(residuals, LinearResiduals)
-        kept = [design.names.index(name) for name in self._control_names if name not in names]
-        moved = [design.names.index(name) for name in names]
-        order = [*kept, *moved, *range(design.controls, len(design.names))]
-        regressors = dense(design.columns[:, moved])[slice(None) if design.cell is None else design.cell]
-        other = copy.copy(self)
-        other._space, other._notes = Space.declared([*self._space.names, *names]), list(self._notes)
-        other._full = other._partialled = other._linear_source(
-            np.concatenate([residuals.columns[:, :, 0], regressors.T[None]], axis=1),
-            replace(
-                design,
-                columns=design.columns[:, order],
-                names=tuple(design.names[j] for j in order),
-                controls=len(kept),
-            ),
-        )
-        other._finish()
-        return other
+        return super()._with_free(names)
 
     @cached_property
     def _specification(self) -> Specification:

@@ -109,7 +109,7 @@ def build_matrices(formula: Formula, parts: list[tuple[Variables, Array]]) -> Ma
     frame = _frame([(variables.columns, rows) for variables, rows in parts], list(parts[-1][0].columns), formula)
     positions = np.concatenate([rows for _, rows in parts])
     checked = CheckedTerms(formula, frame)
-    outcome, outcome_terms = _outcome(formula, main, main_rows)
+    outcome, outcome_terms = outcome_column(formula, main, main_rows)
 
     exogenous = f"{formula.controls} + {formula.instruments}"
     cell, first = (
@@ -189,7 +189,7 @@ def _rounded_again(frame: Any) -> Any:
     return frame.assign(**{name: precision.rounded_again(each, j) for j, (name, each) in enumerate(numbers)})
 
 
-def _outcome(formula: Formula, variables: Variables, rows: Array) -> tuple[Array, list[str]]:
+def outcome_column(formula: Formula, variables: Variables, rows: Array) -> tuple[Array, list[str]]:
     frame = _frame([(variables.columns, rows)], formulas.variables(formula.outcome, list(variables.columns)), formula)
     for name, column in frame.items():
         if hasattr(column, "cat") and column.cat.categories.dtype.kind in "biuf":

@@ -64,6 +64,8 @@ class Model(ABC):
 
     _ESTIMATORS: tuple[EstimatorChoice, ...] = GMM_ESTIMATORS
 
+    _has_panel_lags: bool = False
+
     _title: str
     _full: Source
     """All the user's parameters."""
@@ -119,7 +121,7 @@ class Model(ABC):
         return Specification()
 
     def _target(self, source: object) -> Target:
-        return Target.read(source, (*self._declared, *self._control_names))
+        return Target.read(source, list(dict.fromkeys([*self._declared, *self._control_names])))
 
     def _can_report(self, source: object) -> bool:
         try:
@@ -171,10 +173,10 @@ class Model(ABC):
         return "\n".join([self._title, *facts_as_text(rows, done), *wrapped(remarks(done))])
 
     def _position(self, name: object) -> int:
-        if str(name) in self._full.space.names and str(name) not in self.params:
+        if str(name) in (*self._declared, *self._full.space.names) and str(name) not in self.params:
             raise SpecificationError(
                 f"{str(name)!r} is declared strong, so it is concentrated out of every test. Use fit() for its "
-                "estimate and standard error, or remove it from strong=."
+                "estimate and standard error, or do not declare it so."
             )
         return self._source.space.position(name)
 
@@ -512,10 +514,10 @@ class Model(ABC):
         ----------
         estimator : str, optional
             "two-step" (the default), "iterated" or "cue". `IV` also has "2sls" (its default), "liml", "fuller" and
-            "ussiv", the split-sample estimator.
+            "ussiv", the split-sample estimator. `DynamicPanel` has "two-step" and "one-step".
         small_sample : bool, default False
             Centre the covariance, and use t and F distributions for Wald intervals and J. Centring changes the weights
-            of two-step GMM, and so moves its estimate a little.
+            of two-step GMM, and so moves its estimate a little. In a `DynamicPanel` only the Wald intervals change.
         n_jobs, progress
             As in `test`.
 
@@ -554,6 +556,7 @@ class Model(ABC):
             self._later(partial(self._controls_of, estimate)),
             self._provenance(choice.uses_split, small_sample),
             self._fit_notes(choice),
+            self._has_panel_lags,
         )
         single = single_instrument(self._source) if choice.is_plain_iv else None
         return replace(fit, _single_instrument=single, _specification=self._specification)
@@ -579,7 +582,7 @@ class Model(ABC):
         found = diagnose(self._source, estimator, self._provenance(False))
         return replace(found, notes=(*found.notes, *self._thin_covariance))
 
-    def _diagnostics_beside(self, small_sample: bool) -> Diagnostics:
+    def _diagnostics_beside(self, estimator: EstimatorName | None, small_sample: bool) -> Diagnostics:
         """Those of a summary. Where a two-way covariance leaves an F undefined, the small-sample one stands in."""
         found = self.diagnostics()
         if small_sample and self._source.covariance().can_be_indefinite and np.isnan(found.kleibergen_paap_f or 0):
@@ -646,7 +649,7 @@ class Model(ABC):
         else:
             fit = partial(self.fit, estimator, small_sample=small_sample, n_jobs=n_jobs, progress=progress)
             with Runner(n_jobs, progress, "Diagnosing"):
-                parts.add_estimate(fit, partial(self._diagnostics_beside, small_sample))
+                parts.add_estimate(fit, partial(self._diagnostics_beside, estimator, small_sample))
         if (joint := parts.fit) is not None:
             functions = {
                 label: each for label, each in targets.items() if label != each.text or label not in joint.params

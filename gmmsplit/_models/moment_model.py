@@ -89,8 +89,10 @@ class MomentModel(RowModel):
         return other
 
     def _fit_notes(self, choice: EstimatorChoice) -> list[str]:
-        has_units = (self._is_bare or self._pruned.has_products) and self._full.moments > len(self._full.space)
-        return super()._fit_notes(choice) + notes.applicable({notes.UNITS: has_units and choice.keeps_first_step})
+        has_units = self._is_bare or self._pruned.has_products
+        is_weighted = choice.keeps_first_step and self._full.moments > len(self._full.space)
+        first_step = {notes.UNITS: has_units, notes.NOT_ARELLANO_BOND: self._has_panel_lags}
+        return super()._fit_notes(choice) + (notes.applicable(first_step) if is_weighted else [])
 
     def _build(self, residuals: Residuals) -> None:
         self._forget()

@@ -22,10 +22,12 @@ from .._design.shrinkage import Shrinkage
 from .._errors import SpecificationError, listing
 from .._estimation.controls import partialled_controls
 from .._estimation.gmm import Estimate
+from .._estimation.registry import EstimatorChoice
 from .._moments.residuals import LinearResiduals, Residuals
 from .._moments.structure import Probe
 from .._notes import detail
 from .._reports import notes
+from .._search.invertible import is_invertible, redundant_sums
 from .._search.pool import pool_of
 from .._summaries.moment_source import MomentSource
 from .._summaries.samples import Samples
@@ -219,15 +221,30 @@ class InstrumentedModel(MomentModel):
 
     @cached_property
     def _estimates_coefficients(self) -> bool:
-        """Whether estimates are those of GMM in the indices' coefficients too, as other programs compute them.
+        """Whether estimates are those of GMM in the indices' coefficients too, as other programs compute them."""
+        return self._has_few_coefficients and not self._repeated_own_moments
 
-        With many terms that is slow, and its first step can send a small category's coefficient to infinity.
-        """
+    @property
+    def _has_few_coefficients(self) -> bool:
+        """With many, GMM in them all is slow, and its first step can send a small category's to infinity."""
         if (controls := self._controls) is None or self._jumps or not controls.have_own_moments:
             return controls is not None and not self._jumps
         limit = _limits.INDEX_TERMS if controls.function.is_additive else _limits.PARAMETERS
         is_regular = controls.are_determined and not self._has_singletons
         return is_regular and max(each.width for each in controls.indices) <= limit
+
+    @cached_property
+    def _repeated_own_moments(self) -> int:
+        """How many of the indices' own moments repeat others once they are summed within clusters.
+
+        The year effects of an equation in differences do, beside those of the same equation in levels.
+        """
+        if not (self._rows.index.clusters and self._has_few_coefficients and is_invertible(self._full)):
+            return 0
+        return redundant_sums(self._with_coefficients[0].with_covariance(self._full.samples.cov))
+
+    def _fit_notes(self, choice: EstimatorChoice) -> list[str]:
+        return super()._fit_notes(choice) + notes.applicable({notes.REPEATED_OWN_MOMENTS: self._repeated_own_moments})
 
     @cached_property
     def _estimated(self) -> MomentSource:

@@ -55,6 +55,10 @@ class ByLevel(_Frozen[float, float]):
     pass
 
 
+class ByOrder(_Frozen[int, float]):
+    pass
+
+
 class Deferred(Generic[_Value]):
     """A value that is computed when it is first read, or pickled. Until then it holds its model."""
 

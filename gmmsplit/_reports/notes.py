@@ -1,6 +1,6 @@
 """What a reader needs to be told about a result, in plain words."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 from .._covariances.support import ThinSupport
 from .._errors import listing
@@ -46,6 +46,14 @@ F_FALLBACK = detail(
 UNITS = (
     "These moments have no instruments to set their scale, so the first step weights them equally, and the two-step "
     "estimate depends on their units. The estimators 'cue' and 'iterated' do not."
+)
+NOT_ARELLANO_BOND = (
+    "The first step has the weights of 2SLS, and not Arellano and Bond's, so this estimate differs from xtabond2's and "
+    "can be much more biased. DynamicPanel gives theirs. The robust tests and sets need no first step."
+)
+REPEATED_OWN_MOMENTS = detail(
+    "Once they are summed within clusters, some of the controls' own moments repeat others. So those moments only "
+    "determine the controls, and are dropped from the estimate's weights."
 )
 ROUGH = (
     "The statistic jumps slightly from point to point, as it does for a simulation with thresholds, so the ends are "
@@ -99,7 +107,7 @@ def undefined_causes(source: Source) -> str:
     return _UNDEFINED_CAUSES + raised + source.covariance().singular_hint()
 
 
-def applicable(notes: dict[str, object]) -> list[str]:
+def applicable(notes: Mapping[str, object]) -> list[str]:
     """The notes whose conditions hold."""
     return [note for note, condition in notes.items() if condition]
 
@@ -166,6 +174,29 @@ def miscalibrated(label: str, alpha: float, size: float, sample: str, moments: i
         f"for this covariance: a {100 * alpha:g}% {label} test rejects roughly {100 * size:.1f}% of true nulls, and "
         f"{effect}. Use small_sample=True.",
         topic=kind,
+    )
+
+
+def noisy_weights(overidentified: int, sample: str, share: float, has_panel_lags: bool) -> str:
+    cure = "DynamicPanel gives Windmeijer's correction" if has_panel_lags else "small_sample=True allows for that"
+    return (
+        f"With {overidentified} more moments than parameters, and {sample}, the estimated weights are noisy. The "
+        f"standard errors take them as known, and so are too small, by {min(share, 0.9):.0%} or more. {cure}."
+    )
+
+
+def crowded_panel(moments: int, sample: str, cure: str) -> str:
+    return (
+        f"With {moments} moments for {sample}, this test may reject too often. In simulations with 36 lags for 100 "
+        f"units, a 5% S test with small_sample=True rejected 10% of true nulls, and CLR 6.6%. {cure}"
+    )
+
+
+def second_order_correlation(z: float) -> str:
+    return (
+        f"The differenced residuals are correlated two periods apart (z = {z:.2f}). If the errors in levels are "
+        "serially correlated, the shortest lags are not valid instruments. Start them a period later, or add a lag to "
+        "the equation. This test assumes strong identification."
     )
 
 

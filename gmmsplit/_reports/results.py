@@ -13,7 +13,7 @@ from .._distributions.tf import tf_critical_values
 from .._errors import NumericalError, SpecificationError, check_fraction
 from .._estimation.registry import find_estimator
 from .._types import Interval
-from .base import ByLevel, ByName, Deferred, Provenance, Result, assignments, method_label, number, percent
+from .base import ByLevel, ByName, ByOrder, Deferred, Provenance, Result, assignments, method_label, number, percent
 from .maketables import MaketablesPlugin
 from .specification import Specification
 
@@ -266,6 +266,11 @@ class Fit(Result, MaketablesPlugin):
         return rows + ([("J test", str(self.j_test))] if self.j_test else [])
 
 
+def two_sided(z: float) -> float:
+    """Return a normal statistic's p-value."""
+    return float(2 * special.ndtr(-abs(z)))
+
+
 @dataclass(frozen=True, repr=False)
 class Diagnostics(Result):
     """The strength of identification. A statistic that does not apply to the model is None, or empty.
@@ -287,6 +292,13 @@ class Diagnostics(Result):
         Mikusheva and Sun's F, for one regressor and independent rows. Many instruments count as weak below 4.14.
     rank_f : float or None
         For other models, the CLR test's rank statistic at the estimate, over the number of moments.
+    serial_correlation : mapping
+        For a `DynamicPanel`, Arellano and Bond's z statistics for correlation in the differenced errors, at lags 1 and
+        2. The first should be negative. The second should be near zero, if the instruments are valid.
+    j_test : JTest or None
+        For a `DynamicPanel`, Hansen's test at the two-step estimate.
+    instruments, units : int or None
+        Their numbers in a `DynamicPanel`. Exogenous regressors and time effects count as instruments.
     provenance : Provenance
         The sample and the conventions behind the result.
     notes : tuple of str
@@ -311,6 +323,10 @@ class Diagnostics(Result):
     rank_f: float | None = None
     effective_f_critical_values: ByLevel = ByLevel()
     jackknife_f: float | None = None
+    serial_correlation: ByOrder = ByOrder()
+    j_test: JTest | None = None
+    instruments: int | None = None
+    units: int | None = None
 
     @property
     def _prints_jackknife_f(self) -> bool:
@@ -322,7 +338,7 @@ class Diagnostics(Result):
         return self.rank_f is None or not np.isfinite(self.rank_f)
 
     def _title(self) -> str:
-        return "Strength of identification"
+        return "Diagnostics" if self.units else "Strength of identification"
 
     def _rows(self) -> list[tuple[str, str]]:
         kind = first_stage_label(self.provenance.covariance)
@@ -340,4 +356,8 @@ class Diagnostics(Result):
             rows.append((f"Its critical values, for a bias of {biases}", ", ".join(map(number, critical.values()))))
         if self._prints_jackknife_f:
             rows.append(("Mikusheva-Sun jackknife F (weak below 4.14)", number(self.jackknife_f or 0)))
+        for order, z in self.serial_correlation.items():
+            rows += [] if np.isnan(z) else [(f"AR({order}) test", f"z = {z:.2f}, p-value {number(two_sided(z), 3)}")]
+        rows += [("J test", str(self.j_test))] if self.j_test and self.j_test.df else []
+        rows += [("Instruments", f"{self.instruments:,}"), ("Units", f"{self.units:,}")] if self.units else []
         return rows + ([] if self.rank_f is None else [("Jacobian rank F, at the estimate", number(self.rank_f))])

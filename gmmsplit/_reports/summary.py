@@ -149,7 +149,8 @@ class Summary:
 
     def _details(self) -> list[tuple[str, str]]:
         j_test = [("J test", str(self.fit.j_test))] if self.fit and self.fit.j_test and self.fit.j_test.df else []
-        return [*(self.diagnostics._rows() if self.diagnostics else []), *j_test, *provenance_rows(self.provenance)]
+        rows = [*(self.diagnostics._rows() if self.diagnostics else []), *j_test, *provenance_rows(self.provenance)]
+        return list(dict.fromkeys(rows))
 
     def to_text(self, digits: int = 4) -> str:
         """Write the table as plain text.

@@ -17,6 +17,7 @@ from . import latex
 from .base import ByName, escape_html, html_notes, number, percent, wrapped
 from .grid import Grid, Numbers, Row, checked_digits
 from .notes import MARKED_END
+from .results import Diagnostics, two_sided
 from .sets import ConfidenceSet
 from .specification import Specification, category_of
 from .summary import Summary
@@ -172,6 +173,8 @@ class RegressionTable:
             "Clusters": [" and ".join(f"{count:,}" for _, count in each.clusters) for each in self._specifications],
             "First-stage F": [_number(value, digits) if isinstance(value, float) else "" for value in strengths],
         }
+        panels = [_panel_cells(each.diagnostics, digits) for each in self.summaries]
+        rows |= {label: [own.get(label, "") for own in panels] for cells in panels for label in cells}
         return [Row(self._label(label), tuple(cells)) for label, cells in rows.items() if any(cells)]
 
     def _legend(self) -> str:
@@ -318,6 +321,15 @@ def _estimate_rows(label: str, estimates: Sequence[tuple[float, ...] | None], di
     values = tuple(_number(each[0], digits) if each else "" for each in estimates)
     errors = tuple(Numbers(f"({number(each[1], digits)})") if each else "" for each in estimates)
     return [Row(label, values), *([Row("", errors, f"{label}: standard error")] if any(errors) else [])]
+
+
+def _panel_cells(found: Diagnostics | None, digits: int) -> dict[str, str]:
+    if found is None or found.units is None:
+        return {}
+    pvalues = {f"AR({order}) p-value": two_sided(z) for order, z in found.serial_correlation.items()}
+    pvalues["Hansen's J p-value"] = found.j_test.pvalue if found.j_test else np.nan
+    cells = {label: "" if np.isnan(value) else Numbers(f"{value:.{digits}f}") for label, value in pvalues.items()}
+    return {"Units": f"{found.units:,}", "Instruments": f"{found.instruments:,}", **cells}
 
 
 def _number(value: float, digits: int) -> str:

@@ -78,5 +78,6 @@ def test_condensed_rows_give_the_statistics_of_the_full_sample():
 
 
 def test_difference_gmm_loses_its_wald_interval_but_not_its_robust_sets():
-    coverage = dynamic_panel.coverage(0.95, 20)
-    assert coverage["Wald"] < 70 and min(coverage[method] for method in ("S", "K", "CLR")) > 90
+    coverage = dynamic_panel.coverage(0.95, 60)
+    assert coverage["Differences", "Wald"] < 85 <= coverage["Differences", "robust"]
+    assert coverage["Differences", "median"] < 0.7 < coverage["System", "median"]

@@ -221,3 +221,15 @@ def test_a_reported_function_may_have_a_label(capsys):
     reports = ["--report", "Inverse = 1 / x0", "--report", "x0 * (x0 >= 0)"]
     assert main(["iv", "data.dta", FORMULA, "--method", "s", *reports, "--format", "json"]) == 0
     assert json.loads(capsys.readouterr().out)["params"] == ["Inverse", "x0 * (x0 >= 0)"]
+
+
+def test_panel_prints_what_the_library_gives(capsys):
+    panel_data(150, 6).to_csv("panel.csv", index=False)
+    flags = ["--instrument", "PanelLags(y, 2, 3)", "--exogenous", "control", "--system", "--time-effects"]
+    start = ["panel", "panel.csv", "y ~ lag(y) + control", *flags, "--transform", "deviations", "--method", "auto"]
+    assert main([*start, "--entity", "firm", "--time", "year", "--estimator", "one-step"]) == 0
+    options = {"exogenous": "control", "system": True, "time_effects": True, "transform": "deviations"}
+    options |= {"entity": "firm", "time": "year", "instruments": [gs.PanelLags("y", 2, 3)]}
+    model = gs.DynamicPanel("y ~ lag(y) + control", gs.read_table("panel.csv"), **options)
+    assert capsys.readouterr().out == model.summary("auto", estimator="one-step").to_text() + "\n"
+    assert main(start) == 2 and "--entity and --time" in capsys.readouterr().err

@@ -69,7 +69,9 @@ def test_command_line_flags_are_kept(release):
     for name, flag in released.items():
         assert set(flag.pop("choices") or ()) <= set(current[name].pop("choices") or ()), name
         assert current[name] == flag, name
-    assert [name for name, flag in current.items() if flag["required"] and name not in released] == []
+    commands = {name.split()[0] for name in released}
+    required = [name for name, flag in current.items() if flag["required"] and name.split()[0] in commands]
+    assert [name for name in required if name not in released] == []
 
 
 @cache

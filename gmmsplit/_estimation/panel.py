@@ -1,0 +1,134 @@
+"""Arellano and Bond's (1991) estimators and tests, with Windmeijer's (2005) standard errors.
+
+With regressors X, instruments Z and a weight matrix W, an estimate is `b = M Z'y` for `M = (X'Z W Z'X)^-1 X'Z W`. The
+equations' errors are F times those in levels. So the first step's W is the inverse of `Z'F F'Z`, which is efficient if
+the errors in levels are independent and homoskedastic. The second's is that of `S'S`, where each row of S is one
+cluster's sum of instruments times first-step residuals.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._design.bases import dense
+from .._errors import DataError, NumericalError
+from .._numerics.linalg import independent_columns, lost_rank, triangular_factor
+from .._types import Array
+
+# With less than this share of its own, a regressor's fit leaves fewer than four digits.
+_SINGULAR = 1e-12
+
+
+@dataclass(frozen=True)
+class PanelEstimate:
+    params: Array
+    covariance: Array
+    gain: Array
+    """M, in the basis of the estimator's instruments."""
+
+
+@dataclass(frozen=True, eq=False)
+class PanelEstimator:
+    """The variables are the outcome and then the regressors, in levels and over all the table's rows."""
+
+    variables: Any
+    transform: Any
+    """F."""
+    instruments: Any
+    """Independent columns, with a row for each equation."""
+    to_orthonormal: Array
+    """Multiplying by it makes them orthonormal, so that large means cost no digits."""
+    clusters: Array
+    """Each equation's, numbered from 0."""
+
+    @cached_property
+    def _transformed(self) -> Array:
+        return dense(self.transform @ self.variables)
+
+    @cached_property
+    def _products(self) -> Array:
+        """`Z'[y, X]`."""
+        return np.asarray(self.to_orthonormal.T @ (self.instruments.T @ self._transformed))
+
+    def _by_cluster(self, values: Array) -> Any:
+        """Return the matrix that sums within clusters, after multiplying each equation by its value."""
+        from scipy.sparse import csc_array
+
+        return csc_array((values, self.clusters, np.arange(len(values) + 1)))
+
+    def _sums(self, estimate: Array) -> Array:
+        """Return S at an estimate."""
+        residuals = self._transformed @ np.r_[1, -estimate]
+        return np.asarray(dense(self._by_cluster(residuals) @ self.instruments) @ self.to_orthonormal)
+
+    def _gain(self, whitener: Array) -> Array:
+        """Return M for the weights `whitener' whitener`."""
+        basis, triangle = np.linalg.qr(whitener @ self._products[:, 1:])
+        if not (np.abs(np.diag(triangle)) > _SINGULAR * np.linalg.norm(triangle, axis=0)).all():
+            raise NumericalError(
+                "There is no estimate: the instruments explain nothing of some combination of the regressors. The "
+                "robust tests and confidence sets need none, and still apply."
+            )
+        return np.asarray(np.linalg.solve(triangle, basis.T @ whitener))
+
+    @cached_property
+    def one_step(self) -> PanelEstimate:
+        """Its covariance is robust to any dependence within clusters."""
+        spread = triangular_factor(dense(self.transform.T @ self.instruments) @ self.to_orthonormal)
+        # In a system, instruments that are independent by row can still give the same sum of errors in levels.
+        kept = independent_columns(spread, np.full(spread.shape[1], np.linalg.norm(spread, axis=0).max()))
+        whitener = np.linalg.inv(triangular_factor(spread[:, kept]).T) @ np.eye(len(kept))[kept]
+        params = (gain := self._gain(whitener)) @ self._products[:, 0]
+        influence = self._sums(params) @ gain.T
+        return PanelEstimate(params, influence.T @ influence, gain)
+
+    @cached_property
+    def has_weights(self) -> bool:
+        """Whether `S'S` has an inverse. It holds the exogenous regressors' moments too, which the tests leave out."""
+        sums = self._sums(self.one_step.params)
+        return lost_rank(sums.T @ sums) == 0
+
+    def check_weights(self, cure: str) -> None:
+        if not self.has_weights:
+            raise DataError(
+                f"The covariance of the {len(self._products)} moments, those of the exogenous regressors and time "
+                f"effects among them, is singular on these {self.clusters.max() + 1:,} clusters, so the second step "
+                f"has no weights. Use fewer instruments, or leave out periods that few units reach. {cure}".rstrip()
+            )
+
+    @cached_property
+    def _whitener(self) -> Array:
+        return np.linalg.inv(triangular_factor(self._sums(self.one_step.params)).T)
+
+    @cached_property
+    def two_step(self) -> PanelEstimate:
+        """The usual covariance takes W as known. Windmeijer adds the first step's error, through D = db / db_1."""
+        params = (gain := self._gain(self._whitener)) @ self._products[:, 0]
+        first, regressors = self._sums(self.one_step.params), self._transformed[:, 1:]
+        usual = (influence := first @ gain.T).T @ influence
+        # S'S changes with each first-step coefficient by `-(Q'S + S'Q)`, where Q sums instruments times its regressor.
+        weighted = self._whitener.T @ self._whitener @ self._products @ np.r_[1, -params]
+        fitted, by_cluster = self.instruments @ (self.to_orthonormal @ weighted), first @ weighted
+        changes = self.to_orthonormal.T @ (self.instruments.T @ (regressors * by_cluster[self.clusters, None]))
+        slopes = gain @ (changes + first.T @ (self._by_cluster(fitted) @ regressors))
+        covariance = usual + slopes @ usual + usual @ slopes.T + slopes @ self.one_step.covariance @ slopes.T
+        return PanelEstimate(params, covariance, gain)
+
+    @property
+    def hansen_j(self) -> float:
+        return float(np.sum((self._whitener @ self._products @ np.r_[1, -self.two_step.params]) ** 2))
+
+    def serial_correlation(self, estimate: PanelEstimate, now: Any, before: Any, clusters: Array) -> float:
+        """Return the z statistic that two differenced errors are uncorrelated, or NaN if it is undefined.
+
+        The matrices give pairs of differences from the rows in levels, and `clusters` has one entry for each pair.
+        """
+        errors = self.variables @ np.r_[1, -estimate.params]
+        lagged, sums = before @ errors, self._sums(estimate.params)
+        products = np.bincount(clusters, lagged * (now @ errors), len(sums))
+        slopes = (self.variables.T @ (now.T @ lagged))[1:]
+        variance = products @ products - 2 * slopes @ estimate.gain @ sums.T @ products
+        variance += slopes @ estimate.covariance @ slopes
+        return float(products.sum() / np.sqrt(variance)) if variance > 0 else np.nan
