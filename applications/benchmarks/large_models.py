@@ -27,9 +27,12 @@ def sets(declare, name, methods):
 
 
 def run(options):
-    panel = partial(difference_gmm, economy(np.random.default_rng(0), 0.7, firms=20_000, years=10))
-    seconds, _ = best_of(1, partial(sets, panel, "rho", ["s", "k", "clr"]))
-    yield within("Difference GMM, 20,000 firms and 10 years: S, K and CLR sets", seconds, 10)
+    data = economy(np.random.default_rng(0), 0.7, firms=20_000, years=10)
+    for label, system in (("Difference", False), ("System", True)):
+        seconds, _ = best_of(1, lambda system=system: difference_gmm(data, system).summary("auto", progress=False))
+        yield within(
+            f"{label} GMM, 20,000 firms and 10 years: the fit, diagnostics and the recommended set", seconds, 10
+        )
     declared = {"instruments": ["z1", "z2"], "controls": {"xb": "1 + age + C(state)"}}
     for name, residual in INDEXED.items():
         model = partial(gs.GMM, residual, outcomes(), {"b": (-1, 1.5)}, **declared)
