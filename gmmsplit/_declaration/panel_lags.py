@@ -38,7 +38,7 @@ class PanelLags:
     last: int | None = None
     collapse: bool = False
 
-    _HOW_TO_CUT = "PanelLags gives far fewer with collapse=True, or with last=."
+    _HOW_TO_CUT = "PanelLags gives far fewer with collapse=True, with last=, or with both."
 
     def __post_init__(self) -> None:
         if not isinstance(self.column, str):

@@ -88,14 +88,14 @@ class PanelEstimator:
     def has_weights(self) -> bool:
         """Whether `S'S` has an inverse. It holds the exogenous regressors' moments too, which the tests leave out."""
         sums = self._sums(self.one_step.params)
-        return lost_rank(sums.T @ sums) == 0
+        return lost_rank(sums.T @ sums, same_units=True) == 0
 
     def check_weights(self, cure: str) -> None:
         if not self.has_weights:
             raise DataError(
                 f"The covariance of the {len(self._products)} moments, those of the exogenous regressors and time "
                 f"effects among them, is singular on these {self.clusters.max() + 1:,} clusters, so the second step "
-                f"has no weights. Use fewer instruments, or leave out periods that few units reach. {cure}".rstrip()
+                f"has no weights. Use fewer instruments, or delete the periods that few units reach. {cure}".rstrip()
             )
 
     @cached_property

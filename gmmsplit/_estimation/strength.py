@@ -41,7 +41,7 @@ class FirstStage:
         covariance = directions.T @ self._covariance(coordinates) @ directions
         if np.abs(covariance).sum() < _EXACT_FIT * mean @ mean:
             return np.inf  # the instruments fit this combination exactly
-        if lost_rank(covariance):
+        if lost_rank(covariance, same_units=True):
             return np.nan
         with np.errstate(all="ignore"):
             return float(

@@ -22,7 +22,7 @@ from .._design.design import Design
 from .._design.panel_transforms import TransformName, differences, find_transform, levels
 from .._errors import DataError, SpecificationError, listing, warn
 from .._estimation.panel import PanelEstimator
-from .._estimation.registry import PANEL_ESTIMATORS, EstimatorName
+from .._estimation.registry import PANEL_ESTIMATORS, EstimatorName, find_estimator
 from .._notes import detail
 from .._reports.results import Diagnostics, Fit
 from .._reports.specification import Specification
@@ -247,6 +247,9 @@ class DynamicPanel(LinearModel):
 
     def _diagnostics_beside(self, estimator: EstimatorName | None, small_sample: bool) -> Diagnostics:
         return self.diagnostics(estimator)
+
+    def _correction(self, estimator: EstimatorName | None, small_sample: bool) -> str:
+        return "Windmeijer's correction" if find_estimator(estimator, self._ESTIMATORS).keeps_first_step else ""
 
     def _with_data(self, data: Data) -> DynamicPanel:
         return DynamicPanel(self._formula, data, **self._options)

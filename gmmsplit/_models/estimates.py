@@ -25,6 +25,8 @@ from .._types import Array
 _MISLEADING_BIAS = 0.5
 # If standard errors are too small by this share, a 95% Wald interval covers about 91% of the time.
 _TOLERABLE_SHORTFALL = 0.13
+# With this many instruments for each of a covariance's terms, mere noise gives a robust F of 1.5 or more.
+_CROWDED = 1 / 3
 
 ControlsOf = Callable[[], list[tuple[str, float, float]]]
 """Gives each control's name, estimate and variance."""
@@ -141,6 +143,10 @@ def diagnose(source: Source, estimator: Estimator, provenance: Provenance) -> Di
         )
         values = [*found.first_stage_f.values(), *found.conditional_f.values(), found.kleibergen_paap_f or 0]
         remarks = [f"A first-stage F is undefined (NaN): {stage.why_undefined()}"] if np.isnan(values).any() else []
+        covariance = source.covariance()
+        is_crowded = not covariance.kronecker and source.moments > _CROWDED * covariance.degrees_of_freedom
+        if is_crowded and not np.isnan(values).all():
+            remarks.append(notes.inflated_f(source.moments, covariance.describe_sample()))
         if np.isnan(found.cragg_donald_f or 0):
             remarks.append("Another F is NaN: with the controls partialled out, the regressors are linearly dependent.")
         if found._prints_jackknife_f and np.isnan(found.jackknife_f or 0):

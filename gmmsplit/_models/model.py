@@ -120,6 +120,10 @@ class Model(ABC):
     def _specification(self) -> Specification:
         return Specification()
 
+    def _correction(self, estimator: EstimatorName | None, small_sample: bool) -> str:
+        """Return the name of what corrects the standard errors, if anything does."""
+        return "small-sample corrections" if small_sample else ""
+
     def _target(self, source: object) -> Target:
         return Target.read(source, list(dict.fromkeys([*self._declared, *self._control_names])))
 
@@ -343,7 +347,8 @@ class Model(ABC):
         Parameters
         ----------
         points : array_like or frame
-            One row for each point, with columns in the order of `params`. A frame or mapping is matched by name.
+            One row for each point, with columns in the order of `params`. A frame or mapping is matched by name,
+            and in a mapping one number may stand beside a grid.
         method, variant, small_sample, n_jobs, progress
             As in `test`. The statistic of "lc" is that of a 5% test.
 
@@ -668,7 +673,7 @@ class Model(ABC):
             *results,
             notes=(),
             _shows_controls=bool(controls),
-            _specification=replace(self._specification, small_sample=bool(small_sample)),
+            _specification=replace(self._specification, correction=self._correction(estimator, small_sample)),
             _functions=ByName(parts.functions.items()),
             _strong=tuple(strong),
         )

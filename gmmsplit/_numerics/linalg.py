@@ -219,14 +219,14 @@ def relative_eigenvalues(matrices: Array, metrics: Array) -> Array:
     return shares(matrices) / shares(metrics)[:, ::-1]
 
 
-def lost_rank(covariance: Array) -> int | None:
-    """Return how many of its eigenvalues are only rounding, whatever the rows' units; or None if it is not finite.
+def lost_rank(covariance: Array, same_units: bool = False) -> int | None:
+    """Return how many of its eigenvalues are only rounding, or None if it is not finite.
 
     A Cholesky factor cannot tell, since the rounding of its last pivot grows with the size of the inverse before it.
     """
     if not np.isfinite(covariance).all():
         return None
-    scale = 1 / np.sqrt(np.abs(np.diag(covariance)) + TINY)
+    scale = np.ones(len(covariance)) if same_units else 1 / np.sqrt(np.abs(np.diag(covariance)) + TINY)
     values = np.abs(np.linalg.eigvalsh(scale[:, None] * covariance * scale))
     return int(np.sum(values <= _SINGULAR_EIGENVALUE * values.max()))
 

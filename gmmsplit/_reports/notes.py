@@ -185,6 +185,13 @@ def noisy_weights(overidentified: int, sample: str, share: float, has_panel_lags
     )
 
 
+def inflated_f(instruments: int, sample: str) -> str:
+    return (
+        f"With {instruments} instruments for {sample}, a robust first-stage F is too large, and can be far above 10 "
+        "for instruments that are only noise. Do not take it for evidence of their strength."
+    )
+
+
 def crowded_panel(moments: int, sample: str, cure: str) -> str:
     return (
         f"With {moments} moments for {sample}, this test may reject too often. In simulations with 36 lags for 100 "

@@ -19,7 +19,8 @@ class Specification:
     """The name of each dimension, which may be empty, and its number of clusters."""
     weights: str | None = None
     """Their name, which may be empty."""
-    small_sample: bool = False
+    correction: str = ""
+    """That of the standard errors."""
 
     @property
     def effects(self) -> tuple[str, ...]:

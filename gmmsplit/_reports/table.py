@@ -184,7 +184,7 @@ class RegressionTable:
         def covariance(each: Specification) -> str:
             names = [self._label(name) for name, _ in each.clusters]
             text = f"clustered by {' and '.join(names)}" if names and all(names) else each.covariance
-            return text + (", with small-sample corrections" if each.small_sample else "")
+            return text + (f", with {each.correction}" if each.correction else "")
 
         weights = [None if each.weights is None else self._label(each.weights) or "yes" for each in specifications]
         singletons = [each.provenance.rows_singleton for each in self.summaries]

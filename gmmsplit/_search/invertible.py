@@ -22,8 +22,9 @@ def check_invertible(source: Source, role: Role = WHOLE, split: int = 0) -> None
         raise DataError(
             f"Once they are summed within {kind}{where}, {lost} of the moments {'repeats' if lost == 1 else 'repeat'} "
             f"the others, so the covariance is singular at every value. Look for instruments that outnumber the {kind} "
-            "in which they are not zero, as when few units reach a panel's last years, or for moments that follow from "
-            f"another equation's. Use fewer instruments{other}. {source.how_to_cut}".rstrip()
+            "in which they are not zero, as when few units are in a panel's first or last years, or for moments that "
+            f"follow from another equation's. Use fewer instruments, or delete such years{other}. "
+            f"{source.how_to_cut}".rstrip()
         )
 
 

@@ -81,3 +81,12 @@ def test_gmm_with_panel_lags_points_to_the_panel_class():
     model = gs.GMM(MOMENTS, economy(firms=100, years=10), ["a"], instruments=[gs.PanelLags("y")], **PANEL)
     assert sum("DynamicPanel" in note for note in model.fit().notes) == 2
     assert not any("first step" in note for note in model.fit("cue").notes)
+
+
+def test_a_first_stage_f_is_neither_rounding_nor_silently_inflated():
+    with pytest.warns(gs.GmmsplitWarning, match="Dropped redundant instruments"):
+        lone = gs.DynamicPanel("v ~ lag(y)", thin_years(0, 1), instruments=gs.PanelLags("y"), **PANEL).diagnostics()
+    assert np.isnan(lone.kleibergen_paap_f) and any("exactly" in note for note in lone.notes)
+    crowded = gs.DynamicPanel("y ~ lag(y)", economy(firms=60, years=10), instruments=gs.PanelLags("y"), **PANEL)
+    assert any("F is too large" in note for note in crowded.summary("clr").notes)
+    assert "Windmeijer" in " ".join(gs.table([crowded]).to_text().split())
