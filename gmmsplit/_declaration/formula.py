@@ -1,31 +1,25 @@
-"""IV formulas, `y ~ controls + [endogenous ~ instruments]`, and their matrices."""
+"""IV formulas, `y ~ controls + [endogenous ~ instruments]`, and the columns that they name."""
 
 import keyword
 import re
-import warnings
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from .. import _limits
-from .._errors import GmmsplitError, SpecificationError, unknown_name
-from .._types import Array
+from .._errors import SpecificationError
 from . import fixest
 from .leaves import leaves_of
+from .names import Reference, with_aliases, without_aliases
 from .terms import QUOTED, tokens
 
 INTERCEPT = "Intercept"
 
-_NAME = re.compile(
-    r"""`([^`]+)`|Q\(["']([^"']+)["']\)|'[^']*'|"[^"]*"|(?<![\w.])([^\W\d][\w.]*)(?![\w.]|\s*(?:\(|=(?!=)))"""
-)
+_NAME = re.compile(rf"{QUOTED}|(?<![\w.])([^\W\d]\w*)(?!\w|\s*(?:\(|=(?!=)))")
 _CALL = re.compile(rf"{QUOTED}|([^\W\d][\w.]*)\s*\(")
 _SHIFT = re.compile(r"(?<![\w.`])(?:lag|lead|diff)\s*\(")
-_PLAIN_TERM = re.compile(r"\s*(?:`([^`]+)`|([^\W\d]\w*|[01]))\s*(?:\+|$)")
+_PLAIN_TERM = re.compile(r"\s*([^\W\d]\w*|[01])\s*(?:\+|$)")
 _ROW_BY_ROW = {"C", "I", "log", "exp", "np.log", "np.exp", "np.sqrt"}
-_PYTHON_NAMES = {"np", "pd", "in", "contr", "True", "False", "None", "and", "or", "not", "is", "if", "else"}
 _EXAMPLE = "A formula looks like 'y ~ 1 + control + [endogenous ~ instrument1 + instrument2]'."
 
 
@@ -40,6 +34,10 @@ class Formula:
     shifts: dict[str, str]
     effects: tuple[str, ...] = ()
     """Fixed effects, which only a formula in the style of fixest has."""
+    aliases: dict[str, Reference] | None = None
+    """None until it is `bound` to some columns."""
+    columns: tuple[str, ...] = ()
+    """Those that it then uses, by their aliases if they have them."""
 
     @classmethod
     def parse(cls, text: Any) -> "Formula":
@@ -77,31 +75,44 @@ class Formula:
             raise SpecificationError(f"An index is a sum of terms, such as '1 + age + C(state)', not {text!r}.")
         return cls.parse(f"1 ~ {text} + [0 ~ 0]")
 
+    def bound(self, columns: list[str]) -> "Formula":
+        """Return it with every name checked against the columns, and with an alias for any that needs one."""
+        if self.aliases is not None:
+            return self
+        parts = [self.outcome, self.controls, self.endogenous, self.instruments]
+        (outcome, controls, endogenous, instruments), aliases = with_aliases(
+            parts, dict.fromkeys([*columns, *self.shifts])
+        )
+        used = tuple(variables(f"{outcome} + {controls} + {endogenous} + {instruments}", [*columns, *aliases]))
+        return Formula(outcome, controls, endogenous, instruments, self.shifts, self.effects, aliases, used)
+
+    def column(self, name: str) -> str:
+        """Return the table's name for a variable."""
+        return self.aliases[name].column if self.aliases and name in self.aliases else name
+
     @property
     def right_side(self) -> str:
         return f"{self.controls} + {self.endogenous} + {self.instruments}"
 
+    def labels(self, terms: list[str]) -> list[str]:
+        """Return each one's `label`. Beside the constant, a column that has its name is told from it by backticks."""
+        found, has_constant = [self.label(term) for term in terms], INTERCEPT in terms
+        return [
+            f"`{each}`" if has_constant and each == INTERCEPT != term else each
+            for term, each in zip(terms, found, strict=True)
+        ]
+
     def label(self, name: str) -> str:
         """A matrix column's name as the user would write it."""
+        name = without_aliases(name, self.aliases or {})
         for key, call in self.shifts.items():
             name = name.replace(key, call)
         return name.replace(".0]", "]")  # levels of numeric columns, which are held as floats
 
 
-def variables(part: str, known: list[str]) -> list[str]:
-    """The names in part of a formula that are among the `known` columns."""
-    from_text = [next(filter(None, match.groups()), None) for match in _NAME.finditer(part)]
-    found = {}
-    for name in filter(None, from_text):
-        root = name if name in known else name.split(".")[0]
-        if root in known:
-            found[root] = True
-        elif root not in _PYTHON_NAMES and not _is_transform(root):
-            spaced = [column for column in known if column.split()[:1] == [name]]
-            if spaced:
-                raise SpecificationError(f"Put backticks round a name with spaces, as in `{spaced[0]}`.")
-            raise unknown_name("column", name, [each for each in known if not re.fullmatch(r"shifted_\d+_", each)])
-    return list(found)
+def variables(part: str, known: Collection[str]) -> list[str]:
+    """The names in part of a bound formula that are among the `known` variables."""
+    return list(dict.fromkeys(filter(set(known).__contains__, _NAME.findall(part))))
 
 
 def only_as_category(name: str, text: str) -> bool:
@@ -119,7 +130,7 @@ def plain_terms(part: str) -> list[str] | None:
     """The terms of a sum of bare names, with `INTERCEPT` first if there is one; None for anything richer."""
     terms, position = [], 0
     while match := _PLAIN_TERM.match(part, position):
-        terms.append(match[1] or {"1": "+1", "0": "+0"}.get(match[2], match[2]))
+        terms.append({"1": "+1", "0": "+0"}.get(match[1], match[1]))
         position = match.end()
     if position < len(part) or part.rstrip().endswith("+"):
         return None
@@ -132,52 +143,15 @@ def read_shift(call: str, names: list[str]) -> Any:
     """A call of lag, lead or diff as an expression."""
     from .parser import Reader
 
-    return Reader((), names).read(re.sub(r"\bnp\.|\bI(?=\()", "", call))
+    text = re.sub(rf"({QUOTED})|(?<![\w.])(?:np\.(?=\w+\s*\()|I(?=\())", lambda match: match[1] or "", call)
+    dotted = rf"{QUOTED}|(?<![\w.])[^\W\d]\w*\.[\w.]*"
+    return Reader((), names).read(
+        re.sub(dotted, lambda match: f"`{match[0]}`" if match[0] in names else match[0], text)
+    )
 
 
 def shifted_columns(call: str, names: list[str]) -> set[tuple[str, int]]:
     return {(leaf.column, leaf.lag) for leaf in leaves_of([read_shift(call, names)])}
-
-
-def context() -> dict[str, Any]:
-    """What a formula may call, beside formulaic's own functions."""
-    import pandas as pd
-
-    return {"pd": pd, "ln": np.log, "sqrt": np.sqrt}
-
-
-def materialize(part: str, frame: Any, *, sparse: bool) -> tuple[Any, list[str]]:
-    """The matrix of part of a formula, and its columns' names. The part starts with "1" or "0"."""
-    terms = plain_terms(part)
-    if terms is not None and all(term == INTERCEPT or frame[term].dtype == float for term in terms):
-        columns = [np.ones(len(frame)) if term == INTERCEPT else frame[term].to_numpy() for term in terms]
-        return np.array(columns).reshape(len(terms), len(frame)).T, terms
-    import formulaic
-
-    try:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")  # undefined values are reported later, with their row
-            matrix = formulaic.model_matrix(
-                part,
-                frame,
-                context=context(),
-                na_action="ignore",
-                output="sparse" if sparse else "numpy",
-            )
-        names = [str(name) for name in matrix.model_spec.column_names]
-        values: Array = matrix.__wrapped__.astype(float)
-    except GmmsplitError:
-        raise
-    except Exception as error:  # a formula runs Python, so it can raise anything
-        cause = re.sub(r"\x1b\[[0-9;]*m", "", str(error)).split("\n")[0]
-        raise SpecificationError(f"Cannot evaluate {part[3:].strip(' +')!r} in the formula: {cause}") from error
-    return values, names
-
-
-def _is_transform(name: str) -> bool:
-    from formulaic.transforms import TRANSFORMS
-
-    return name in TRANSFORMS and name[0].isupper() and len(name) > 1  # contrasts, such as Treatment
 
 
 def _blank_quotes(text: str) -> str:
@@ -199,7 +173,7 @@ def _depth_at(text: str, position: int) -> int:
 
 
 def _in_pythons_spelling(match: re.Match[str]) -> str:
-    """Inside I(), Python would read ^ as exclusive or, and formulaic would put `a`'s backticks round every a."""
+    """Inside I(), Python would read ^ as exclusive or. A name's backticks are dropped if it needs none."""
     name = match[0].strip("`")
     is_plain = name.isascii() and name.isidentifier() and not keyword.iskeyword(name)
     return "**" if match[0] == "^" else name if is_plain else match[0]

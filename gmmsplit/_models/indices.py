@@ -53,7 +53,7 @@ class IndexFormulas:
         """The indices, and a mask of the singletons: the rows that an index fits exactly, which carry nothing."""
         indices, alone = [], np.zeros(len(rows.used), dtype=bool)
         for name, variables in self._variables.items():
-            terms = IndexTerms(variables.formula, variables.frame(rows.used))
+            terms = IndexTerms(variables.formula, variables.factors(rows.used))
             categories = tuple(map(Category, terms.categories))
             index, design, built = _index(name, variables, rows.used, terms.beside_categories, categories)
             with_dummies = partial(_written_out, name, variables, rows.used, terms.text) if categories else None

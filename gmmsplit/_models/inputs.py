@@ -36,6 +36,16 @@ def null_by_name(null: Any, params: tuple[str, ...]) -> dict[str, Array]:
     return {str(name): finite_numbers(value, "The null's values").ravel() for name, value in null.items()}
 
 
+def _side_by_side(columns: Iterable[Any]) -> Array:
+    """A single number stands for a whole column."""
+    arrays = [finite_numbers(each, "points") for each in columns]
+    if len(lengths := {each.size for each in arrays} - {1}) > 1:
+        raise SpecificationError(
+            f"The parameters in points have different numbers of values: {listing(sorted(lengths))}."
+        )
+    return np.column_stack(np.broadcast_arrays(*(each.ravel() for each in arrays)))
+
+
 def as_points(points: Any, params: tuple[str, ...], position: Callable[[str], int]) -> Array:
     """An N x p array, from one, from a single point or parameter's values, or from named columns."""
     size = len(params)
@@ -43,7 +53,9 @@ def as_points(points: Any, params: tuple[str, ...], position: Callable[[str], in
     if labels and all(isinstance(label, str) for label in labels):
         if sorted(map(position, labels)) != list(range(size)):
             raise SpecificationError(f"points needs one column for each parameter: {listing(params)}.")
-        points = np.column_stack([points[name] for name in params])
+        points = _side_by_side([points[name] for name in params])
+    elif isinstance(points, list | tuple) and len(points) == size and len(set(map(np.isscalar, points))) > 1:
+        points = _side_by_side(points)
     count = len(points) if hasattr(points, "__len__") and getattr(points, "shape", None) != () else 1
     _limits.check_limit("points", count, _limits.POINTS, "Pass them in parts.")
     grid = finite_numbers(points, "points")

@@ -110,7 +110,7 @@ class IV(LinearModel):
     ) -> None:
         parsed = formula if isinstance(formula, Formula) else Formula.parse(formula)
         absorb = [*parsed.effects, *several(absorb)] if parsed.effects else absorb
-        self._formula = parsed = replace(parsed, effects=())
+        parsed = replace(parsed, effects=())
         self._options: IVOptions = {
             "cov": cov,
             "split": split,
@@ -126,6 +126,7 @@ class IV(LinearModel):
         index, self._layout = RowIndex.of(table, cov._clusters, entity, time), [weights, absorb, entity, time]
         self._weights = RowWeights(table, weights, weight_type)
         variables = Variables(parsed, table, index, self._weights, absorb, with_outcome=True)
+        self._formula = parsed = variables.formula
         self._rows = rows = Rows(
             table,
             index,

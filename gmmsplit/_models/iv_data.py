@@ -9,10 +9,12 @@ import numpy as np
 from .. import _limits
 from .._data import precision
 from .._data.row_index import RowIndex
-from .._data.table import Table, check_finite, several
+from .._data.table import Table, check_finite, several, warn_of_near_duplicates
 from .._declaration import formula as formulas
+from .._declaration.factors import Factors
 from .._declaration.formula import INTERCEPT, Formula
 from .._declaration.leaves import leaves_of
+from .._declaration.terms import factors_of
 from .._design.bases import dense
 from .._design.design import Design
 from .._errors import SpecificationError
@@ -35,16 +37,20 @@ class Variables:
     ) -> None:
         import pandas as pd
 
+        self.formula = formula = formula.bound(table.names)
         text = f"{formula.outcome} + {formula.right_side}" if with_outcome else formula.right_side
-        self.formula, self.index, self.known = formula, index, table.names
+        self.index, self.known = index, table.names
         self.columns: dict[str, Any] = {}
-        for name in formulas.variables(text, [*table.names, *formula.shifts]):
+        self._last: tuple[Array, Factors] | None = None
+        for name in formulas.variables(text, [*formula.columns, *formula.shifts]):
+            own = formula.column(name)
             if name in formula.shifts:
                 self.columns[name] = shift_values(formula.shifts[name], table.names, table.numeric, index)
-            elif table.is_label(name) or (not table.fits_floats(name) and formulas.only_as_category(name, text)):
-                self.columns[name] = pd.Categorical(table.series(name))
+            elif table.is_label(own) or (not table.fits_floats(own) and formulas.only_as_category(name, text)):
+                self.columns[name] = pd.Categorical(table.series(own))
+                warn_of_near_duplicates(self.columns[name].categories, own)
             else:
-                self.columns[name] = table.numeric(name)
+                self.columns[name] = table.numeric(own)
         self.missing = {repr(formula.label(name)): np.asarray(pd.isna(values)) for name, values in self.columns.items()}
         self.weights = weights
         self.missing |= weights.missing
@@ -57,12 +63,18 @@ class Variables:
 
     def lack_a_category(self, rows: Array) -> Array:
         """Which of these rows the formula itself makes missing."""
-        formula = self.formula
-        names = formulas.variables(" + ".join(factors_that_can_lose_rows(formula)), list(self.columns))
-        return missing_categories(formula, _frame([(self.columns, rows)], names, formula))
+        if not factors_that_can_lose_rows(self.formula):
+            return np.zeros(len(rows), dtype=bool)
+        return missing_categories(self.formula, self.factors(rows))
 
-    def frame(self, rows: Array) -> Any:
-        return _frame([(self.columns, rows)], list(self.columns), self.formula)
+    def factors(self, rows: Array) -> Factors:
+        """They are kept, and so are evaluated again only if rows are dropped."""
+        if self._last is None or not np.array_equal(self._last[0], rows):
+            self._last = rows, Factors(self.formula, _frame([(self.columns, rows)], list(self.columns), self.formula))
+        return self._last[1]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_last": None}
 
     def sortable(self, rows: Array, formula: Formula) -> dict[str, Array]:
         return {formula.label(name): getattr(values, "codes", values)[rows] for name, values in self.columns.items()}
@@ -106,29 +118,32 @@ def build_matrices(formula: Formula, parts: list[tuple[Variables, Array]]) -> Ma
     The tables are stacked first, so that both get the same columns for the same categories.
     """
     main, main_rows = parts[0]
-    frame = _frame([(variables.columns, rows) for variables, rows in parts], list(parts[-1][0].columns), formula)
+    stack = [(variables.columns, rows) for variables, rows in parts]
+    factors = main.factors(main_rows)
+    if len(parts) > 1:
+        factors = Factors(formula, _frame(stack, list(parts[-1][0].columns), formula))
+    frame = factors.frame
     positions = np.concatenate([rows for _, rows in parts])
-    checked = CheckedTerms(formula, frame)
-    outcome, outcome_terms = outcome_column(formula, main, main_rows)
 
     exogenous = f"{formula.controls} + {formula.instruments}"
     cell, first = (
-        _cells(frame[formulas.variables(exogenous, list(frame))], main.effects, main_rows)
+        _cells(frame[formulas.variables(exogenous, frame)], main.effects, main_rows)
         if len(parts) == 1 and formulas.is_row_by_row(exogenous)
         else (None, None)
     )
-    distinct = frame if first is None else frame.iloc[first]
-    sparse = len(distinct) >= LEAST_ROWS_FOR_CELLS
-    controls, control_terms = formulas.materialize(checked.controls.text, distinct, sparse=sparse)
+    distinct = factors if first is None else Factors(formula, frame.iloc[first].reset_index(drop=True))
+    checked, sparse = CheckedTerms(formula, factors, distinct), len(distinct.frame) >= LEAST_ROWS_FOR_CELLS
+    outcome, outcome_terms = outcome_column(formula, main, main_rows)
+    controls, control_terms = distinct.matrix(checked.controls.text, sparse=sparse)
     has_constant = INTERCEPT in control_terms or bool(main.effects) or _spans_constant(controls)
 
-    def beside_controls(part: str, rows: Any, sparse: bool) -> tuple[Any, list[str]]:
+    def beside_controls(part: str, rows: Factors, sparse: bool) -> tuple[Any, list[str]]:
         """Categories lose their first level when the controls hold a constant."""
-        matrix, terms = formulas.materialize(f"{int(has_constant)} + {part}", rows, sparse=sparse)
+        matrix, terms = rows.matrix(f"{int(has_constant)} + {part}", sparse=sparse)
         drop = int(has_constant and terms[:1] == [INTERCEPT])
         return matrix[:, drop:], terms[drop:]
 
-    endogenous, endogenous_terms = beside_controls(checked.endogenous.text, frame, False)
+    endogenous, endogenous_terms = beside_controls(checked.endogenous.text, factors, False)
     instruments, instrument_terms = beside_controls(checked.instruments.text, distinct, sparse)
     _limits.check_limit("instruments", len(instrument_terms), _limits.MOMENTS, "Use fewer.")
     _limits.check_limit("controls", len(control_terms), _limits.CONTROLS, "Use absorb= for fixed effects.")
@@ -136,7 +151,7 @@ def build_matrices(formula: Formula, parts: list[tuple[Variables, Array]]) -> Ma
         raise SpecificationError("The formula has no endogenous regressor that varies.")
     columns = _side_by_side(controls, instruments)
     terms = [*outcome_terms, *endogenous_terms, *control_terms, *instrument_terms]
-    labels = [formula.label(term) for term in terms]
+    labels = formula.labels(terms)
     for matrix, names, where in (
         (outcome, labels[:1], main_rows),
         (endogenous, labels[1:], positions),
@@ -163,8 +178,8 @@ def build_matrices(formula: Formula, parts: list[tuple[Variables, Array]]) -> Ma
     parameters = tuple(labels[1 : 1 + len(endogenous_terms)])
 
     def rounded_again() -> Any:
-        again = _rounded_again(distinct)
-        again_controls = formulas.materialize(checked.controls.text, again, sparse=sparse)[0]
+        again = _rounded_again(formula, distinct.frame)
+        again_controls = again.matrix(checked.controls.text, sparse=sparse)[0]
         built = _side_by_side(again_controls, beside_controls(checked.instruments.text, again, sparse)[0])
         return built[: designs[0].columns.shape[0]]
 
@@ -176,17 +191,18 @@ def build_matrices(formula: Formula, parts: list[tuple[Variables, Array]]) -> Ma
 
 def control_matrix(variables: Variables, rows: Array, text: str) -> tuple[Array, tuple[str, ...], Callable[[], Array]]:
     """Some terms alone, their names, and a function that builds them from data with other rounding errors."""
-    formula, frame = variables.formula, variables.frame(rows)
-    matrix, terms = formulas.materialize(text, frame, sparse=False)
-    names = tuple(map(formula.label, terms))
+    formula, factors = variables.formula, variables.factors(rows)
+    matrix, terms = factors.matrix(text, sparse=False)
+    names = tuple(formula.labels(terms))
     for name, values in zip(names, matrix.T, strict=True):
         check_finite(repr(name), values, rows)
-    return matrix, names, lambda: formulas.materialize(text, _rounded_again(frame), sparse=False)[0]
+    return matrix, names, lambda: _rounded_again(formula, factors.frame).matrix(text, sparse=False)[0]
 
 
-def _rounded_again(frame: Any) -> Any:
+def _rounded_again(formula: Formula, frame: Any) -> Factors:
     numbers = [(name, column.to_numpy()) for name, column in frame.items() if column.dtype == float]
-    return frame.assign(**{name: precision.rounded_again(each, j) for j, (name, each) in enumerate(numbers)})
+    again = {name: precision.rounded_again(each, j) for j, (name, each) in enumerate(numbers)}
+    return Factors(formula, frame.assign(**again))
 
 
 def outcome_column(formula: Formula, variables: Variables, rows: Array) -> tuple[Array, list[str]]:
@@ -194,10 +210,11 @@ def outcome_column(formula: Formula, variables: Variables, rows: Array) -> tuple
     for name, column in frame.items():
         if hasattr(column, "cat") and column.cat.categories.dtype.kind in "biuf":
             frame[name] = column.astype(float)  # an outcome stored as categories of numbers is still a number
-    outcome, terms = formulas.materialize(f"0 + {formula.outcome}", frame, sparse=False)
-    if len(terms) != 1 or any(
-        hasattr(column, "cat") and terms[0].startswith(f"{name}[") for name, column in frame.items()
-    ):
+    factors = Factors(formula, frame)
+    if any(factors.levels(each) or factors.least_width(each) > 1 for each in factors_of(formula.outcome)):
+        raise SpecificationError(f"The outcome {formula.label(formula.outcome)!r} must be one numeric column.")
+    outcome, terms = factors.matrix(f"0 + {formula.outcome}", sparse=False)
+    if len(terms) != 1:
         raise SpecificationError(f"The outcome {formula.label(formula.outcome)!r} must be one numeric column.")
     return outcome, terms
 

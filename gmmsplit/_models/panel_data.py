@@ -9,8 +9,8 @@ import numpy as np
 from .. import _limits
 from .._data.row_index import RowIndex
 from .._data.table import Table, check_finite
-from .._declaration import formula as formulas
 from .._declaration.formula import INTERCEPT, Formula
+from .._declaration.names import references
 from .._declaration.panel_lags import PanelLags
 from .._design.panel_transforms import Equations
 from .._errors import SpecificationError, unknown_name
@@ -26,11 +26,11 @@ class Regression:
     """A formula's outcome and regressors in levels, on some rows. `constant` says whether it has an intercept."""
 
     def __init__(self, variables: Variables, rows: Array) -> None:
-        formula, frame = variables.formula, variables.frame(rows)
+        formula = variables.formula
         outcome, (term,) = outcome_column(formula, variables, rows)
         self.outcome = formula.label(term)
         check_finite(repr(self.outcome), outcome[:, 0], rows)
-        matrix, names, _ = control_matrix(variables, rows, IndexTerms(formula, frame).text)
+        matrix, names, _ = control_matrix(variables, rows, IndexTerms(formula, variables.factors(rows)).text)
         self.constant, is_kept = INTERCEPT in names, np.array(names) != INTERCEPT
         self.names, self.values = (
             [name for name in names if name != INTERCEPT],
@@ -43,9 +43,9 @@ class Regression:
         """Return the regressors that are named, or that are made only of columns which are, such as their lags."""
 
         def columns_of(term: str) -> set[str]:
-            return set(
-                formulas.variables(re.sub(r"\[.*?\]", "", term) if term not in columns else f"`{term}`", columns)
-            )
+            factors = [term] if term in columns else re.split(r":(?![^()]*\))", re.sub(r"\[.*?\]", "", term))
+            texts = (f"`{each}`" if each in columns else each for each in factors)
+            return {each.column for text in texts for each in references(text, columns)}
 
         written = {re.sub(r"[\s`]", "", str(name)): str(name) for name in declared}
         named = {name.strip("`") for name in written.values()} & set(columns)
