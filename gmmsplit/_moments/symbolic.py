@@ -147,8 +147,17 @@ def differentiate(expression: Any, symbol: Any) -> Any:
         partials = [exponent * base ** (exponent - 1), expression * log_of_base(base)]
     else:
         partials = [expression.fdiff(j + 1) for j in range(len(arguments))]
-    pairs = zip(partials, arguments, strict=True)
-    return sympy.Add(*(partial * differentiate(inner, symbol) for partial, inner in pairs if inner.has(symbol)))
+    slopes = [differentiate(inner, symbol) for inner in arguments]
+    terms = [partial * slope for partial, slope in zip(partials, slopes, strict=True)]
+    if _is_steep_at_zero(expression) and leaves_of([slopes[0]]):
+        # In a row whose x is zero, sqrt(b * x) is zero for every b, although the root's own slope is infinite.
+        terms[0] = choose(slopes[0], terms[0], 0)
+    return sympy.Add(*(term for term, inner in zip(terms, arguments, strict=True) if inner.has(symbol)))
+
+
+def _is_steep_at_zero(expression: Any) -> bool:
+    is_fractional_power = expression.is_Pow and not expression.exp.is_Integer
+    return bool(is_fractional_power or expression.func == log_of_base)
 
 
 def separate(expression: Any, parameters: frozenset[Any]) -> dict[Any, Any]:
