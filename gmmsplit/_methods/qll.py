@@ -25,6 +25,7 @@ _SHARE_OF_S = _DRIFT / (1 + _DRIFT)
 _EXACT_TERMS = 40
 _LEAST_PERIODS = 20
 _TOLERABLE_SIZE = 0.075
+_SERIES_ENTRIES = 1_500_000
 
 
 class QLLTest(JointTest):
@@ -94,18 +95,23 @@ class QLLTest(JointTest):
         return float(special.ndtr(special.ndtri(0.05) * (1 - means[0] * (mean_ratio - 1) / margin) / spread))
 
     def evaluate(self, batch: Batch) -> Evaluation:
-        import scipy.fft
-
-        terms = scipy.fft.dct(batch.whitened_series(), norm="ortho")[:, :, 1:]
-        drift, mean = (
-            np.einsum("nkj,nkj->nj", terms, terms) @ self._weights,
-            batch.stats(self.role).standardized_mean[:, :, 0],
-        )
+        # A batch is sized for statistics whose cost need not grow with the rows, as that of B does.
+        step, count = max(1, _SERIES_ENTRIES // (self._moments * int(self.source.covariance().n))), len(batch.points)
+        parts = (slice(start, start + step) for start in range(0, count, step))
+        batches = (self.source.at(batch.points[part], batch.replication[part], batch.split) for part in parts)
+        drift = np.concatenate([self._drift(each) for each in ([batch] if count <= step else batches)])
+        mean = batch.stats(self.role).standardized_mean[:, :, 0]
         if not (calibration := self.calibration(batch.split)).is_negligible:
             mean = with_length(mean, calibration.reference(self.source.moments).as_chi_square(squared_norm(mean)))
             drift = self._in_large_samples(drift)
         score = np.column_stack([np.sqrt(_SHARE_OF_S) * mean, np.sqrt(drift)])
         return Evaluation(squared_norm(score), score, self.fixed_reference(batch.split))
+
+    def _drift(self, batch: Batch) -> Array:
+        import scipy.fft
+
+        terms = scipy.fft.dct(batch.whitened_series(), norm="ortho")[:, :, 1:]
+        return np.asarray(np.einsum("nkj,nkj->nj", terms, terms) @ self._weights)
 
     def _in_large_samples(self, drift: Array) -> Array:
         """B, with the mean and variance that it has in the limit."""

@@ -93,3 +93,10 @@ def test_it_warns_where_the_moments_variance_changes_over_time():
     assert len(iv(data).test({"x0": 1}, method="qll").notes) == 1
     with pytest.warns(gs.GmmsplitWarning, match=r"variance is the same throughout .* about \d\d%"):
         iv(data.eval("z0 = z0 * (index > 270)")).test({"x0": 1}, method="qll")
+
+
+def test_long_series_are_taken_in_parts_with_the_same_result(monkeypatch):
+    model, grid = model_of(linear_data(k=3, n=400), 3), np.linspace(0, 2, 11)[:, None]
+    whole = model.statistic(grid, method="qll")
+    monkeypatch.setattr("gmmsplit._methods.qll._SERIES_ENTRIES", 4000)
+    assert_allclose(model.statistic(grid, method="qll"), whole)
