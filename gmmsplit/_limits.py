@@ -12,6 +12,7 @@ CONTROLS = 5_000
 INDEX_TERMS = 500
 ESTIMATES = 500
 POINTS = 50_000_000
+EMPTY_PERIODS = 2_000_000
 REPEATED_SPLITS = 1_000
 
 
@@ -19,3 +20,9 @@ def check_limit(what: str, count: int, limit: int, remedy: str) -> None:
     """Refuse a count that is past its limit."""
     if count > limit:
         raise SpecificationError(f"Too many {what}: {count:,}, and the limit is {limit:,}. {remedy}")
+
+
+def check_span(span: int, rows: int) -> None:
+    """Refuse times so sparse that a covariance over every period would need far more memory than the rows do."""
+    remedy = "Give time= a column that counts the periods more coarsely, or use HAC with a Bartlett or Parzen kernel."
+    check_limit("periods without a row", span - rows, max(EMPTY_PERIODS, 10 * rows), remedy)

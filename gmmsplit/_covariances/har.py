@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .. import _limits
 from .._data.row_index import RowIndex
 from .._design.bases import OrthonormalBasis, times
 from .._design.design import SampleDesign
@@ -107,6 +108,8 @@ class _CosineEstimator(CovarianceEstimator):
         if self.n * terms <= _MOST_DENSE_ENTRIES:
             angles = np.pi * np.outer(self._time + 0.5, np.arange(1, terms + 1)) / self._span
             self._cosines = np.sqrt(2 / self._span) * np.cos(angles)
+        else:
+            _limits.check_span(self._span, self.n)
 
     def blocks(self, instruments: OrthonormalBasis, left: Array, right: Array, centered: bool) -> Array:
         first = self._transform(instruments, left)

@@ -7,6 +7,7 @@ from typing import Literal
 
 import numpy as np
 
+from .. import _limits
 from .._design.bases import times
 from .._errors import unknown_name
 from .._numerics.linalg import TINY
@@ -20,6 +21,8 @@ _MOST_DENSE_ROWS = 500
 _SMALL_ANGLE = 1e-2
 # The quadratic-spectral matrix is singular to rounding. A frequency with less weight than this holds no data's mean.
 _LEAST_WEIGHT = 1e-9
+# Where the matrix is dense, the weights by distance serve only to judge persistence, which has died out by then.
+_FAR_APART = 2000
 
 _DRIFT_PROBLEM = (
     "a kernel's errors at low frequencies pass for drift. In simulations a 5% test rejected from none to nearly half "
@@ -36,6 +39,8 @@ class Kernel:
     """Newey and West's (1994) rate, at which the number of lags grows with the sample."""
     is_triangle: bool = False
     """Whether weighting is two moving sums."""
+    ends: bool = True
+    """Whether its weight is zero beyond the lags."""
 
     def automatic_lags(self, rows: int) -> int:
         return int(4 * (rows / 100) ** self.rate)
@@ -50,7 +55,7 @@ def _quadratic_spectral(x: Array) -> Array:
 KERNELS = (
     Kernel("bartlett", lambda x: np.maximum(1 - x, 0), 2 / 9, is_triangle=True),
     Kernel("parzen", lambda x: np.where(x <= 0.5, 1 - 6 * x**2 * (1 - x), 2 * np.maximum(1 - x, 0) ** 3), 4 / 25),
-    Kernel("quadratic-spectral", _quadratic_spectral, 2 / 25),
+    Kernel("quadratic-spectral", _quadratic_spectral, 2 / 25, ends=False),
 )
 KernelName = Literal["bartlett", "parzen", "quadratic-spectral", "qs"]
 
@@ -64,18 +69,27 @@ def find_kernel(name: object) -> Kernel:
     return by_name[spelling]
 
 
+def _with_short_gaps(time: Array, longest: int) -> Array:
+    periods, place = np.unique(time, return_inverse=True)
+    return np.asarray(np.r_[0, np.cumsum(np.minimum(np.diff(periods), longest))][place])
+
+
 class Smoother:
     """Multiplies series by W, the matrix of kernel weights. Rows keep their `time`, in any order and with any gaps."""
 
     def __init__(self, kernel: Kernel, lags: int, time: Array) -> None:
         self.lags, self.time, self._is_triangle, self._window = lags, time, kernel.is_triangle, lags + 1
-        self._span = span = int(np.ptp(time)) + 1
-        self.weights = np.trim_zeros(kernel.weight(np.arange(span) / self._window), "b")
-        """By distance in time, from 0."""
         self._matrix = None
         if len(time) <= _MOST_DENSE_ROWS:
             self._matrix = kernel.weight(np.abs(time[:, None] - time) / self._window)
-        self._rows = slice(span) if (np.diff(time) == 1).all() else time - time.min()
+        if np.ptp(time) >= len(time) and (self._matrix is not None or kernel.ends):
+            time = _with_short_gaps(time, self._window if kernel.ends else _FAR_APART)
+        self._span = span = int(np.ptp(time)) + 1
+        _limits.check_span(span, len(time))
+        self._places = time - time.min()
+        self.weights = np.trim_zeros(kernel.weight(np.arange(span) / self._window), "b")
+        """By distance in time, from 0."""
+        self._rows = slice(span) if (np.diff(time) == 1).all() else self._places
         self._spectrum, self._length = None, span + min(self._window, span)
         if self._matrix is None and (not kernel.is_triangle or self._window > span):
             import scipy.fft
@@ -86,9 +100,11 @@ class Smoother:
 
     def _sum_of_squares(self) -> float:
         """Of all the entries of W."""
+        if self._matrix is not None:
+            return float(np.sum(self._matrix**2))
         pairs: Array = self._span - np.arange(len(self.weights))
         if self._span > len(self.time):
-            present = np.bincount(self.time - self.time.min())
+            present = np.bincount(self._places)
             pairs = np.fft.irfft(np.abs(np.fft.rfft(present, 2 * self._span)) ** 2)[: len(self.weights)].round()
         return float(2 * pairs @ self.weights**2 - len(self.time))
 

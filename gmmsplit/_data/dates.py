@@ -18,6 +18,7 @@ _OTHER_LABELS = (
     r"\s*(?P<unit>[qQhH])(?P<part>\d)\s*[-:/_ ]?\s*(?P<year>\d{4})\s*",
 )
 _FISCAL_YEAR = r"(?:FY ?)?(\d{4}) ?[-/] ?(\d\d|\d{4})"
+_ZONE = r"(:\d\d(?:\.\d+)?) ?[-+]\d\d:?(?:\d\d)?$"
 _MONTH_NAMES = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _MONTH = rf"(?:{'|'.join(_MONTH_NAMES)})[a-z]*\.?"
 LOOKS_LIKE_A_DATE = re.compile(
@@ -53,15 +54,20 @@ class Ticks:
     """What a step of one was taken to be, where the data do not say."""
 
 
-def of_dates(dates: Any) -> Ticks:
+def of_dates(dates: Any, local: Any = None) -> Ticks:
+    """Dates are taken as the local calendar shows them. `local` gives that, for `dates` that have lost their zone.
+
+    Several times in one day are taken as instants, since clocks skip and repeat an hour.
+    """
     import pandas as pd
 
-    if isinstance(dates.dtype, pd.PeriodDtype):
-        dates = dates.dt.to_timestamp()
+    dates = dates.dt.to_timestamp() if isinstance(dates.dtype, pd.PeriodDtype) else pd.Series(pd.DatetimeIndex(dates))
+    calendar = (dates.dt.tz_localize(None) if local is None else local).dt.normalize()
+    is_daily = calendar.nunique() == dates.nunique()
+    dates = calendar if is_daily else dates
     days = ((dates - dates.min()) / pd.Timedelta(days=1)).to_numpy(dtype=float, na_value=np.nan)
     # Daily data that never falls on a Sunday skips weekends and holidays by design.
-    is_business = not (dates.dt.day_of_week == 6).any() and (days[np.isfinite(days)] % 1 == 0).all()
-    return Ticks(days, _LONGEST_HOLIDAY * is_business, dates.min())
+    return Ticks(days, _LONGEST_HOLIDAY * (is_daily and not (dates.dt.day_of_week == 6).any()), dates.min())
 
 
 def of_periods(years: Array, parts: Array, per_year: int | None = None) -> Ticks:
@@ -154,7 +160,11 @@ def of_text(column: Any, plain: bool = False, in_order: bool = True) -> Ticks | 
             if pd.to_datetime(text[:20], errors="coerce", utc=True, **options).notna().all():
                 dates = pd.to_datetime(text, errors="coerce", utc=True, **options)
                 if dates.notna().all():
-                    readings.append(of_dates(dates) if plain or not in_order else _across_centuries(of_dates(dates)))
+                    local = pd.to_datetime(
+                        text.str.replace(_ZONE, r"\1", regex=True), errors="coerce", utc=True, **options
+                    )
+                    ticks = of_dates(dates, local.dt.tz_localize(None) if local.notna().all() else None)
+                    readings.append(ticks if plain or not in_order else _across_centuries(ticks))
     # 01/02/2024 is ambiguous, so the reading with the more even steps is taken.
     arrange = np.asarray if in_order else np.sort
     return min(map(by_row, readings), key=lambda ticks: np.nanstd(np.diff(arrange(ticks.values))), default=None)

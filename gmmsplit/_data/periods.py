@@ -8,13 +8,13 @@ import numpy as np
 from .._errors import DataError
 from .._types import Array
 from . import dates
+from .calendars import calendar_steps
 from .dates import Ticks
 
 # Long-run covariances hold a number for every period, observed or not.
 _MOST_PERIODS = 20_000_000
 # As a share of a period: a month written as 1960.08 is this far from its twelfth.
 _OFF_GRID = 0.1
-_SECONDS = 86_400
 _HOW = "Give whole numbers, dates, labels such as 1960Q1, or two columns: the year and its quarter or month."
 
 
@@ -63,9 +63,9 @@ def _ticks(times: Any, name: str) -> Ticks:
             if not times.cat.ordered:
                 raise
             return Ticks(_floats(times.cat.codes))
-    if isinstance(times.dtype, pd.PeriodDtype):
+    if isinstance(times.dtype, pd.PeriodDtype) and times.dtype != pd.PeriodDtype("D"):
         return Ticks(np.array([period.ordinal for period in times], dtype=float))
-    if times.dtype.kind == "M":
+    if times.dtype.kind == "M" or isinstance(times.dtype, pd.PeriodDtype):
         return dates.of_dates(times)
     numbers = _floats(pd.to_numeric(times, errors="coerce"))
     if np.isfinite(numbers).all():
@@ -87,7 +87,7 @@ def _count(ticks: Ticks, name: str) -> tuple[Array, str]:
     if not len(steps):
         return 0 * ticks.values, unit
     if ticks.origin is not None:
-        steps, unit = _calendar_steps(values, ticks)
+        steps, unit = calendar_steps(values, ticks.origin)
     elif ticks.longest_step:  # weeks, of which most years lack a 53rd
         steps = steps - (values[1:] - 1) // 53 + values[:-1] // 53
     if (steps % 1 == 0).all():
@@ -99,19 +99,3 @@ def _count(ticks: Ticks, name: str) -> tuple[Array, str]:
     counts = np.full(len(known), np.nan)
     counts[known] = np.r_[0, np.cumsum(np.round(steps / length))][place]
     return counts, "" if length == 1 and not unit else f"{length:g} {unit}{'s' if unit and length != 1 else ''}".strip()
-
-
-def _calendar_steps(days: Array, ticks: Ticks) -> tuple[Array, str]:
-    import pandas as pd
-
-    steps, times = np.diff(days), ticks.origin + pd.to_timedelta(days, unit="D")
-    months = np.diff(12 * np.asarray(times.year) + np.asarray(times.month))
-    if steps.min() >= 20 and months.all():
-        return months, "month"
-    if steps.min() >= 4 and np.abs(steps / 7 - np.round(steps / 7)).max() < 0.45 and np.median(steps) % 7 == 0:
-        return np.round(steps / 7), "week"
-    if steps.min() < 0.9:
-        return np.round(steps * _SECONDS), "second"
-    if ticks.longest_step and len(steps) > 5:
-        return np.where(steps <= ticks.longest_step, 1, np.round(steps * 5 / 7)), "working day"
-    return np.round(steps), "day"

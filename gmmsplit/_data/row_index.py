@@ -12,6 +12,9 @@ from .periods import read_periods
 from .table import Table, several
 from .timeline import SEASON, Timeline
 
+# Gaps deserve a warning if they cost so many times the rows that a lag must, and this share of all.
+_FAR_MORE_ROWS, _MANY_GAPS = 4, 0.1
+
 
 @dataclass(frozen=True, eq=False)
 class RowIndex:
@@ -152,22 +155,25 @@ class RowIndex:
     def order_problem(self, shifted: bool, absorbed: Sequence[object] = ()) -> str | None:
         """Why the periods may not be what the user thinks. `shifted` says whether lags or leads are taken."""
         if self.period is not None:
-            return self._spacing_problem()
+            return self._spacing_problem(shifted)
         names = (each if isinstance(each, str) else getattr(each, "name", "") for each in absorbed)
         has_units = any(not SEASON.fullmatch(str(name).lower()) for name in names)
         units = "clusters" if self.clusters else "the absorbed units" if has_units else None
         return None if self.timeline is None else self.timeline.problem(units if shifted else None)
 
-    def _spacing_problem(self) -> str | None:
+    def _spacing_problem(self, shifted: bool) -> str | None:
         placed = np.flatnonzero(self._keys >= 0)
         rows = placed[np.argsort(self._keys[placed])]
         steps = np.diff(self.time[rows])[slice(None) if self.entity is None else np.diff(self.entity[rows]) == 0]
-        if not len(steps) or np.mean(steps == 1) >= 0.25:
+        gaps, units = np.sum(steps > 1), len(rows) - len(steps)
+        # A lag of one period should cost one row of each unit.
+        costs_rows = shifted and gaps > max(_FAR_MORE_ROWS * units, _MANY_GAPS * len(rows))
+        if not len(steps) or (np.mean(steps == 1) >= 0.25 and not costs_rows):
             return None
         return (
             f"The times make one period {self.period_length or 1} long, but only {np.mean(steps == 1):.0%} of the rows "
-            "follow their unit's previous one that closely. If a period is meant to be longer, give time= a column "
-            "that counts the periods, such as the year."
+            "follow their unit's previous one that closely, and a lag loses the others. If a period is meant to be "
+            "longer, give time= a column that counts the periods, such as the year."
         )
 
 

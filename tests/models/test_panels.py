@@ -1,5 +1,7 @@
 """Lags by unit and time, against pandas' own merges."""
 
+import contextlib
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -106,7 +108,8 @@ def test_times_are_read_as_people_store_them(name):
 )
 def test_four_months_of_each_year_are_not_its_quarters(name, parts, used):
     data = linear_data(n=60).assign(year=2000 + np.arange(60) // 4, **{name: 15 * parts})
-    assert gs.IV("y ~ [x0 ~ lag(z0)]", data, time=["year", name]).provenance.rows_used == used
+    with pytest.warns(gs.GmmsplitWarning, match="a lag loses") if used < 59 else contextlib.nullcontext():
+        assert gs.IV("y ~ [x0 ~ lag(z0)]", data, time=["year", name]).provenance.rows_used == used
 
 
 def test_a_unit_of_time_that_had_to_be_guessed_is_stated():
