@@ -10,13 +10,14 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .._errors import DataError
+from .._errors import DataError, warn
 from .._types import Array
 from .numbers import PlainNumbers, matches, readings
-from .table import EXACT_INTEGERS
+from .table import EXACT_INTEGERS, holds_collections
 
 _MISSING = {"", ".", "..", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "null", "#null!"}
 _MISSING |= {f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz"}  # Stata's extended missing values
+_PADDED = r"^0\d|[.,]\d*[1-9]0+$"
 _DATE = r"^\d{4}-\d\d-\d\d(?:[ T][\d:.]+)?$"
 
 
@@ -38,6 +39,7 @@ class Cells:
             codes, texts = encoded.indices.fill_null(-1).to_numpy(), encoded.dictionary
         texts = pc.utf8_trim_whitespace(pc.replace_substring(texts, "\u200b", ""))
         present = ~pc.is_in(pc.utf8_lower(texts), missing).to_numpy(zero_copy_only=False)
+        self._has_na = bool(pc.any(pc.equal(texts, "NA")).as_py())
         self.texts, self.codes = (
             pc.filter(texts, present),
             np.r_[np.where(present, np.cumsum(present) - 1, -1), -1][codes],
@@ -64,6 +66,19 @@ class Cells:
         """Whether a typed file's text has cells, such as 1.1 and 1.10, that are one number."""
         texts = pc.filter(self.texts, self.is_text)
         return self.is_typed and len(pd.unique(values[self.is_text])) < pc.count_distinct(texts).as_py()
+
+    def padded_pair(self, values: Array) -> tuple[str, str] | None:
+        """Return two cells of a text file, such as 1.1 and 1.10 or 7 and 07, that only zeros tell apart."""
+        padded = np.flatnonzero(matches(self.texts, _PADDED))
+        for code in padded[pd.Series(values).duplicated(keep=False).to_numpy()[padded]][:1]:
+            first, second = self.texts.take(np.flatnonzero(values == values[code])[:2]).to_pylist()
+            return first, second
+        return None
+
+    @property
+    def may_hide_namibia(self) -> bool:
+        """Whether "NA", which counts as missing, stands among codes of two capital letters."""
+        return self._has_na and len(self.texts) > 1 and bool(matches(self.texts, "^[A-Z]{2}$").all())
 
     def exact(self, values: Array) -> Array:
         """Whole numbers that floats would round, as integers; else the floats."""
@@ -126,6 +141,8 @@ class CellReader:
 
     def scan(self, column: Any) -> Any:
         """A column that a file stores with a type of its own is kept as it is."""
+        if isinstance(column, pd.Series) and holds_collections(column):
+            return column.array
         if not isinstance(column, pd.Series) or column.dtype == object or isinstance(column.dtype, pd.StringDtype):
             return Cells(column, self.marks)
         column = self.without_codes(column)  # at the precision in which they were stored
@@ -152,8 +169,9 @@ class CellReader:
 
     def accepts(self, column: PlainNumbers, file_marks: set[str]) -> bool:
         """Whether its mark is surely a decimal mark. If not, its cells need a closer look."""
-        known = self._mark([str(column.mark)] if column.needs_mark else [], file_marks)
-        return column.mark in (None, known) or (known is None and column.mark == "." and not self._doubts(file_marks))
+        if self._decimal or column.needs_mark:
+            return column.mark in (None, self._decimal or column.mark)
+        return column.mark is None or (column.mark == "." and not self._doubts(file_marks))
 
     def _mark(self, own: list[str], file_marks: set[str]) -> str | None:
         """The column's own cells say most about its decimal mark, and then the rest of the file."""
@@ -170,14 +188,23 @@ class CellReader:
                 if self._matters(name):
                     raise
             else:
-                if not column.would_merge(values):
+                pair = None if column.is_typed else column.padded_pair(values)
+                if pair and self._matters(name):
+                    warn(
+                        f"Column {name!r} has {pair[0]!r} and {pair[1]!r}, which were read as one number. If they are "
+                        "labels, name the column in the text option."
+                    )
+                if not column.would_merge(values) and (not pair or self._matters(name)):
                     return column.by_row(values)
+        if column.may_hide_namibia:
+            warn(f"Column {name!r} has 'NA' among its codes, and it was read as missing. The text option keeps it.")
         return column.as_dates_or_text()
 
     def _numbers(self, name: str, column: Cells, file_marks: set[str], place: Callable[[int], str]) -> Array:
         known, point, comma = self._mark(column.marks, file_marks), column.point, column.comma
         values, is_percentage = comma if known == "," else point, matches(column.texts, "%$")
-        is_doubtful = (point != comma) & (known is None and (matches(column.texts, ",") | self._doubts(file_marks)))
+        is_ambiguous = (point != comma) & (matches(column.texts, ",") | self._doubts(file_marks))
+        is_doubtful = is_ambiguous & (known is None)
         problems = {
             "which is not a number. Correct it, or use the missing option (for such marks) or the text option": (
                 np.isnan(point) & np.isnan(comma)
@@ -187,6 +214,13 @@ class CellReader:
             "but not all its numbers are percentages. Write them all in one way": is_percentage & ~is_percentage.all(),
         }
         if not (is_faulty := np.logical_or.reduce(list(problems.values()))).any():
+            if is_ambiguous.any() and not (self._decimal or column.marks) and self._matters(name):
+                code = int(is_ambiguous.argmax())
+                warn(
+                    f"In column {name!r}, {column.texts[code].as_py()!r} could be {point[code]:g} or {comma[code]:g}. "
+                    f"It was read as {values[code]:g}, because other columns seem to have the decimal mark {known!r}. "
+                    "If those hold codes, it may be wrong. The decimal option settles it."
+                )
             return values
         code = int(is_faulty.argmax())
         problem = next(text for text, applies in problems.items() if applies[code]).format(point[code], comma[code])

@@ -4,6 +4,7 @@ import io
 import re
 import unicodedata
 import warnings
+import zipfile
 from collections.abc import Callable
 from typing import Any
 
@@ -197,4 +198,26 @@ def worksheet(content: Content, sheet: str | int | None) -> Grid:
         sheet = names[sheet]
     if sheet not in sheets:
         raise unknown_name("sheet", sheet, names)
-    return list(enumerate(sheets[sheet].to_numpy().tolist(), 1))
+    rows = sheets[sheet].to_numpy().tolist()
+    for top, bottom, left in _merged_down(content, str(sheet)):
+        for row in rows[top + 1 : bottom] if left < len(rows[0]) else ():
+            row[left] = rows[top][left]
+    return list(enumerate(rows, 1))
+
+
+def _merged_down(content: Content, sheet: str) -> list[tuple[int, int, int]]:
+    """Return each merged cell's first row, the row after its last, and its first column. Its value is every row's."""
+    packed = content.read()
+    if not content.head.startswith(b"PK"):
+        import xlrd
+
+        return [each[:3] for each in xlrd.open_workbook(file_contents=packed, formatting_info=True)[sheet].merged_cells]
+    archive = zipfile.ZipFile(io.BytesIO(packed))
+    if not any(b"mergeCell " in archive.read(name) for name in archive.namelist() if "worksheets/" in name):
+        return []  # which spares most files a second, slower reading
+    import openpyxl
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="openpyxl")
+        merged = openpyxl.load_workbook(io.BytesIO(packed), data_only=True)[sheet].merged_cells.ranges
+    return [(each.min_row - 1, each.max_row, each.min_col - 1) for each in merged]

@@ -67,6 +67,8 @@ def find_header(rows: list[Row]) -> int:
         return sum(map(is_filled, cells)) + (len(cells) == 2 and not is_filled(cells[0])) >= enough
 
     start = next((j for j, cells in enumerate(sample) if is_full(cells)), 0)
+    if start and _has_unnamed_levels(sample[start - 1], sample[start]) and _holds_values(sample[start]):
+        return start - 1
     # Prose with commas in it, or a line of the form "Source, ...", can be as full. An empty row then ends it.
     for j in range(start + 1, len(rows) - 1):
         if _holds_values(sample[j - 1]):
@@ -78,8 +80,21 @@ def find_header(rows: list[Row]) -> int:
         if is_apart and is_header and (is_prose or is_wider) and _holds_values(sample[j + 1]):
             return j
     while start + 2 < len(sample) and sum(map(is_name, sample[start + 1])) > sum(map(is_filled, sample[start])):
+        if _has_unnamed_levels(sample[start], sample[start + 1]) and _holds_values(sample[start + 1]):
+            break
         start += 1
     return start
+
+
+def _has_unnamed_levels(cells: list[Any], below: list[Any]) -> bool:
+    """Whether a row is empty above the first columns and names all the others, as pandas writes an unnamed index."""
+    filled = list(map(is_filled, cells))
+    return len(cells) == len(below) and filled == sorted(filled) and filled[-1] > filled[0]
+
+
+def may_be_header(cells: list[Any], below: list[Any]) -> bool:
+    """Whether a row that was taken for a title has names in the places of the columns below it."""
+    return _has_unnamed_levels(cells, below) or (len(cells) == len(below) > 2 and sum(map(is_filled, cells)) > 1)
 
 
 def _holds_values(cells: list[Any]) -> bool:

@@ -13,7 +13,17 @@ import pyarrow.compute as pc
 
 from .._errors import DataError
 from .._types import Array
-from .header import Row, count_code_rows, find_header, holds_names, is_filled, is_name, is_remark, is_value
+from .header import (
+    Row,
+    count_code_rows,
+    find_header,
+    holds_names,
+    is_filled,
+    is_name,
+    is_remark,
+    is_value,
+    may_be_header,
+)
 from .numbers import WORDS, begin_like_numbers
 
 Grid = list[tuple[int, list[Any]]]
@@ -105,6 +115,11 @@ class Layout:
             raise DataError(
                 f"{self._header_place} should hold the columns' names, but holds mostly numbers. "
                 "Add or rename a header."
+            )
+        if start and not rows[start].after_gap and may_be_header(rows[start - 1].cells, self.header):
+            self.remarks.append(
+                f"Took {self._header_place} for the header, and left out {self._place(rows[start - 1])}, which may be "
+                "a header too. Check the columns' names."
             )
         if codes := count_code_rows(body, self._missing):
             labels = ", ".join(f"{self._place(row)} ({str(row.cells[0]).strip()!r})" for row in body[:codes])

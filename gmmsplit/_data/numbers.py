@@ -21,6 +21,7 @@ _SURELY_TEXT = r"[a-df-zA-DF-Z:/]|\d-"
 # `table.NUMBER_LIKE`, as pyarrow spells it.
 _NUMBER_LIKE = r"^[\s\pZ$€£¥(+\-\x{2212}]*[.,]?\p{Nd}[\p{Nd}.,'\x{2019}\s\pZ]*(?:[eE][-+]?\d+)?[\s\pZ$€£¥%)]*$"
 _DOTTED_DATE = r"^\d{1,4}\.\d\d?\.\d{1,4}$"
+_ZERO = ord("0")
 _PLAIN_BYTES, _NOT_SPACES = b"0123456789+-eE.,", bytes(range(33, 127))
 
 
@@ -100,6 +101,7 @@ class PlainNumbers:
         self.mark: str | None = None
         self.needs_mark = False
         """Whether some cell cannot be read with the other mark, as 1.234 can."""
+        self._is_padded, self._shapes = False, set[int]()
 
     def add(self, cells: Any) -> bool:
         """False if they are not all of that kind."""
@@ -127,6 +129,34 @@ class PlainNumbers:
         if marks and not self.needs_mark:
             self.mark, other = marks[0], _PATTERNS[OTHER_MARK[marks[0]]]
             self.needs_mark = any(pc.match_substring_regex(part, other).false_count for part in (cells[:50], cells))
+        if self._may_be_labels(cells, content, values):
+            return False
         self.pieces.append(values)
         # Long whole numbers may be identifiers, which need their text.
         return bool(marks) or not (np.abs(values) >= EXACT_INTEGERS).any()
+
+    def _may_be_labels(self, cells: Any, content: bytes, values: Array) -> bool:
+        """Whether some cells have idle zeros, as 1.10 and 07 do, although not all have the same number of places.
+
+        Two of them may then be one number. This looks at a few bytes of each cell, and its cells decide later.
+        """
+        offsets, text = _offsets(cells), np.frombuffer(content + b"  ", np.uint8)
+        offsets = offsets - offsets[0]
+        is_filled = offsets[1:] > offsets[:-1]
+        starts, ends = (each if is_filled.all() else each[is_filled] for each in (offsets[:-1], offsets[1:]))
+        if not len(starts):
+            return False
+        # The places of a whole number are its digits, and those of any other are its decimals.
+        place = content.find(self.mark.encode(), starts[0], ends[0]) if self.mark else -1
+        shape = int(ends[0] - place if place >= 0 else starts[0] - ends[0])
+        is_alike = text.take(ends - shape, mode="clip") == text[place] if place >= 0 else starts - ends == shape
+        self._shapes |= {shape} if is_alike.all() else {shape, 0}
+        if len(self._shapes) == 1:
+            self._is_padded = True  # cells of one shape cannot merge with each other, but may with later ones
+        elif not self._is_padded:
+            leading = starts[(text.take(starts) == _ZERO) & (ends > starts + 1)]
+            last = np.flatnonzero(text.take(ends - 1) == _ZERO)
+            trailing = ends[last[values[is_filled][last] % 1 > 0]]
+            is_exponent = np.isin(text.take(trailing - 3), list(b"+-"))
+            self._is_padded = bool((text.take(leading + 1) >= _ZERO).any() or not is_exponent.all())
+        return self._is_padded and len(self._shapes) > 1

@@ -69,6 +69,8 @@ def read_file(path: Any, matters: Callable[[str], bool], **options: Any) -> pd.D
         return _read(file, matters, **options)
     except GmmsplitError as error:
         raise DataError(f"{file.name}: {error}") from None
+    except Warning:  # which the user has asked to have raised
+        raise
     except OSError as error:
         raise DataError(f"Cannot read {file}: {error.strerror or error}.") from error
     except Exception as error:  # each library has its own errors for a damaged file

@@ -2,6 +2,7 @@
 
 import copy
 import re
+import unicodedata
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -75,7 +76,10 @@ class Table:
         column = self._columns[name]
         if np.ndim(column) != 1:
             raise DataError(f"Column {name!r} has shape {np.shape(column)}. Give one value for each row.")
-        return pd.Series(column, copy=False).reset_index(drop=True)
+        series = pd.Series(column, copy=False).reset_index(drop=True)
+        if holds_collections(series):
+            raise DataError(f"Column {name!r} holds lists or records. Give one number or label for each row.")
+        return series
 
     def is_label(self, name: str) -> bool:
         """Whether the column holds categories, or text in which no value looks like a number.
@@ -191,6 +195,13 @@ class Table:
         return mask.astype(bool)
 
 
+def holds_collections(column: "pd.Series") -> bool:
+    present = (
+        (each for each in column if each is not None and each is not np.nan) if column.dtype == object else iter(())
+    )
+    return isinstance(next(present, None), list | dict | set | np.ndarray)
+
+
 def several(columns: Any) -> list[Any]:
     """One or more columns, each named or given, as a list."""
     if columns is None or isinstance(columns, str):
@@ -216,6 +227,7 @@ def _codes(labels: "pd.Series") -> Array:
         and abs(distinct).max() > 2 ** (24 if labels.dtype.itemsize == 4 else 53)
     ):
         warn(f"The labels of {labels.name!r} have more digits than a float can hold, so some may have merged.")
+    warn_of_near_duplicates(distinct, labels.name)
     # Stata, and many exports, write a missing string as a blank one.
     is_blank = (
         [isinstance(label, str | bytes) and not label.strip() for label in distinct] if labels.dtype.kind == "O" else []
@@ -225,11 +237,26 @@ def _codes(labels: "pd.Series") -> Array:
     return np.asarray(codes)
 
 
+def warn_of_near_duplicates(labels: Any, name: object) -> None:
+    """Warn of distinct labels that differ only in case, spacing or Unicode form."""
+    first: dict[str, object] = {}
+    for label in labels.tolist() if labels.dtype.kind == "O" else ():
+        key = " ".join(unicodedata.normalize("NFKC", str(label)).replace("\u200b", "").casefold().split())
+        if key and (other := first.setdefault(key, label)) is not label:
+            warn(
+                f"{name!r} has labels, such as {other!a} and {label!a}, that differ only in case, spacing or Unicode "
+                "form. They are taken to be different. If they are the same, clean the column."
+            )
+            return
+
+
 def _from_polars(column: Any) -> Any:
     import pandas as pd
 
     if column.dtype.is_integer() and column.null_count():  # NumPy would make floats of them, and round long ones
         return pd.arrays.IntegerArray(np.array(column.fill_null(0).to_numpy()), column.is_null().to_numpy())
+    if getattr(column.dtype, "time_zone", None):  # NumPy would get the times in Greenwich, and not the local dates
+        return pd.Series(column.to_numpy()).dt.tz_localize("UTC").dt.tz_convert(column.dtype.time_zone)
     values = column.to_numpy()
     is_category = str(column.dtype).startswith(("Categorical", "Enum"))
     return pd.Categorical(values) if is_category else values

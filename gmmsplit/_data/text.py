@@ -7,7 +7,7 @@ import io
 import itertools
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -119,13 +119,27 @@ class TextFile:
             if columns is not None and layout.is_regular(columns):
                 yield from layout.release()
                 lines = line + _ends_of_rows(columns, text)
+                for row in np.flatnonzero(np.diff(lines, prepend=line) > 1):
+                    self._check_quotes(layout, int(lines[row]), [column[row].as_py() for column in columns])
                 yield layout.block(columns, lines)
                 line = int(lines[-1])
                 continue
-            yield from layout.feed(self._rows(text, line, is_last), is_last)
+            grid = self._rows(text, line, is_last)
+            for (before, _), (number, cells) in itertools.pairwise([(line, []), *grid]):
+                if number > before + 1:
+                    self._check_quotes(layout, number, cells)
+            yield from layout.feed(grid, is_last)
             line += _line_breaks(text)
             if layout.is_finished:
                 return
+
+    def _check_quotes(self, layout: Layout, last_line: int, cells: list[str]) -> None:
+        start = "A quoted value"
+        if (rows := _swallowed_rows(cells, self.delimiter, len(cells))) and start not in " ".join(layout.remarks):
+            layout.remarks.append(
+                f"{start} that ends on line {last_line} holds what look like {rows} whole rows. If its quotation "
+                "marks are stray ones, those rows are lost: remove the marks, or double them inside quotes."
+            )
 
     def _rows(self, text: str, lines_before: int, is_last: bool) -> Grid:
         reader = _fields(text, self.delimiter)
@@ -183,17 +197,28 @@ def _fields(text: str, delimiter: str) -> Any:
 
 
 def _detect_delimiter(text: str) -> str:
-    def evenness(delimiter: str) -> float:
-        """The share of rows with the commonest number of fields, if that is more than one."""
+    def evenness(delimiter: str) -> tuple[float, int]:
+        """The share of rows with the commonest number of fields, if that is more than one; and where they begin."""
         try:
-            widths = Counter(len(row) for row in itertools.islice(_fields(text, delimiter), SAMPLED_ROWS) if any(row))
+            rows = itertools.islice(_fields(text, delimiter), SAMPLED_ROWS)
+            widths = [len(row) for row in rows if any(row)]
         except csv.Error:  # with the wrong delimiter, a wide row is one overlong field
-            return 0.0
-        width, count = max(widths.items(), key=lambda item: (item[1], item[0]), default=(1, 0))
-        return count / widths.total() if width > 1 else 0.0
+            return 0.0, 0
+        width, count = max(Counter(widths).items(), key=lambda item: (item[1], item[0]), default=(1, 0))
+        starts = (j for j, pair in enumerate(itertools.pairwise([*widths, width])) if pair == (width, width))
+        return (count / len(widths), next(starts, 0)) if width > 1 else (0.0, 0)
 
-    shares = {delimiter: evenness(delimiter) for delimiter in _DELIMITERS}
-    if best := max(shares.values()):
-        # A title or a note that happens to hold commas must not tip the choice.
-        return next(delimiter for delimiter, share in shares.items() if share >= 0.8 * best)
-    return " " if evenness(" ") > 0.6 else ","
+    found = {delimiter: evenness(delimiter) for delimiter in _DELIMITERS}
+    if best := max(share for share, _ in found.values()):
+        # A title or a note that happens to hold commas must not tip the choice. The true delimiter splits the header
+        # as it does the rows, so its rows begin first.
+        return min((each for each in found if found[each][0] >= 0.8 * best), key=lambda each: found[each][1])
+    return " " if evenness(" ")[0] > 0.6 else ","
+
+
+def _swallowed_rows(cells: Iterable[str], delimiter: str, fields: int) -> int:
+    """Return how many whole rows the first such cell seems to hold, as it does between two stray quotation marks."""
+    for cell in cells:
+        if (breaks := _line_breaks(cell)) and cell.count(delimiter) == breaks * (fields - 1):
+            return breaks
+    return 0

@@ -114,7 +114,8 @@ def test_options_settle_what_the_file_does_not(tmp_path):
     assert list(read(tmp_path, ambiguous, decimal=",", text=["b"])["a"]) == [1234, 5678, 2000, 1000]
     frame = read(tmp_path, ambiguous, decimal=".", missing=["x", "-"])
     assert frame["a"][0] == 1.234 and frame["b"].sum() == 7
-    assert read(tmp_path, "a;b\n1.234;0,5\n")["a"][0] == 1234  # another column shows the decimal mark
+    with pytest.warns(gs.GmmsplitWarning, match="other columns seem to have the decimal mark ','"):
+        assert read(tmp_path, "a;b\n1.234;0,5\n")["a"][0] == 1234
 
 
 def test_a_missing_file_is_a_value_error(tmp_path):
