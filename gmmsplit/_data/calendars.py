@@ -7,6 +7,7 @@ import numpy as np
 from .._types import Array
 
 _SECONDS = 86_400
+_WEEKDAYS = np.array(["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"])
 # A weekday that is never seen in so many days is not one of the calendar's.
 _DAYS_TO_SHOW_THE_WEEK = 28
 # A holiday moves a weekly date by up to so many days. A longer period may be off by the share below.
@@ -27,7 +28,7 @@ def calendar_steps(days: Array, origin: Any) -> tuple[Array, str]:
     months = np.diff(12 * np.asarray(dates.year) + np.asarray(dates.month))
     if _fall_monthly(dates):
         return months, "month"
-    if (common := np.gcd.reduce(steps)) == steps.min() > 1 and len(steps) > 1:
+    if (common := np.gcd.reduce(steps)) == steps.min() > 2 and len(steps) > 1:
         return (steps // 7, "week") if common % 7 == 0 else (steps, "day")
     typical = int(np.median(steps))
     nearly = np.maximum(np.round(steps / typical), 1).astype(int)
@@ -35,7 +36,7 @@ def calendar_steps(days: Array, origin: Any) -> tuple[Array, str]:
     candidates = [
         *([(months, "month")] if months.all() and steps.min() >= 20 else []),
         (steps, "day"),
-        (_working_steps(dates), "working day"),
+        *_working_steps(dates),
         *([(nearly, "week") if typical == 7 else (nearly * typical, "day")] if typical > 4 and is_near.all() else []),
     ]
     return min(candidates, key=lambda each: np.sum(each[0] > np.gcd.reduce(each[0])))
@@ -50,8 +51,8 @@ def _fall_monthly(dates: Any) -> bool:
     return any(all(map(each.is_on_offset, dates)) for each in (pd.offsets.BMonthBegin(), pd.offsets.BMonthEnd()))
 
 
-def _working_steps(dates: Any) -> Array:
-    """Working days are the weekdays that occur, less the American holidays if most of those are skipped.
+def _working_steps(dates: Any) -> list[tuple[Array, str]]:
+    """Working days are the weekdays that occur, or those less the American holidays if most of them are skipped.
 
     Any other day that is missing may be a lost observation, and so is a gap.
     """
@@ -64,5 +65,6 @@ def _working_steps(dates: Any) -> Array:
     known = np.asarray(known, dtype="M8[D]")
     known = known[np.is_busday(known, week)]
     skipped = np.setdiff1d(known, days)
-    holidays = skipped if len(skipped) > max(len(known) / 2, 1) else skipped[:0]
-    return np.asarray(np.busday_count(days[:-1], days[1:], week, holidays))
+    holidays = [skipped[:0], *([skipped] if len(skipped) > max(len(known) / 2, 1) else [])]
+    names = "" if week.tolist() == 5 * [True] + 2 * [False] else f" ({', '.join(_WEEKDAYS[week])})"
+    return [(np.busday_count(days[:-1], days[1:], week, each), f"working day{names}") for each in holidays]

@@ -57,17 +57,23 @@ class Ticks:
 def of_dates(dates: Any, local: Any = None) -> Ticks:
     """Dates are taken as the local calendar shows them. `local` gives that, for `dates` that have lost their zone.
 
-    Several times in one day are taken as instants, since clocks skip and repeat an hour.
+    Several times in one day are taken as instants, unless they are more regular by the local clock.
     """
     import pandas as pd
 
     dates = dates.dt.to_timestamp() if isinstance(dates.dtype, pd.PeriodDtype) else pd.Series(pd.DatetimeIndex(dates))
-    calendar = (dates.dt.tz_localize(None) if local is None else local).dt.normalize()
+    clock = dates.dt.tz_localize(None) if local is None else local
+    calendar = clock.dt.normalize()
     is_daily = calendar.nunique() == dates.nunique()
-    dates = calendar if is_daily else dates
+    dates = calendar if is_daily else clock if _common_step(clock) > _common_step(dates) else dates
     days = ((dates - dates.min()) / pd.Timedelta(days=1)).to_numpy(dtype=float, na_value=np.nan)
     # Daily data that never falls on a Sunday skips weekends and holidays by design.
     return Ticks(days, _LONGEST_HOLIDAY * (is_daily and not (dates.dt.day_of_week == 6).any()), dates.min())
+
+
+def _common_step(times: Any) -> int:
+    elapsed = (times.dropna() - times.min()).dt.total_seconds()
+    return int(np.gcd.reduce(elapsed.to_numpy().astype(np.int64)))
 
 
 def of_periods(years: Array, parts: Array, per_year: int | None = None) -> Ticks:

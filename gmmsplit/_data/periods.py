@@ -67,6 +67,8 @@ def _ticks(times: Any, name: str) -> Ticks:
         return Ticks(np.array([period.ordinal for period in times], dtype=float))
     if times.dtype.kind == "M" or isinstance(times.dtype, pd.PeriodDtype):
         return dates.of_dates(times)
+    if times.dtype.kind == "m":
+        return Ticks(_floats(times.dt.total_seconds()), guessed_unit="second")
     numbers = _floats(pd.to_numeric(times, errors="coerce"))
     if np.isfinite(numbers).all():
         # Plain counts, such as Stata's days, pass through the values that a code such as 19604 skips.
@@ -98,4 +100,5 @@ def _count(ticks: Ticks, name: str) -> tuple[Array, str]:
             raise DataError(f"The times in {name} are not a whole number of periods apart. {_HOW}")
     counts = np.full(len(known), np.nan)
     counts[known] = np.r_[0, np.cumsum(np.round(steps / length))][place]
-    return counts, "" if length == 1 and not unit else f"{length:g} {unit}{'s' if unit and length != 1 else ''}".strip()
+    unit = unit if length == 1 else re.sub(r"^[^(]*\w", r"\g<0>s", unit)
+    return counts, "" if length == 1 and not unit else f"{length:g} {unit}".strip()

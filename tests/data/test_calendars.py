@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from pandas.tseries.holiday import USFederalHolidayCalendar
+from pandas.tseries.holiday import GoodFriday, USFederalHolidayCalendar
 
 import gmmsplit as gs
 from tests.examples import linear_data
@@ -11,7 +11,7 @@ from tests.examples import linear_data
 ROWS = 240
 CALENDARS = {
     **{name: name for name in ("D", "B", "3D", "W-FRI", "2W", "13W", "4W", "MS", "ME", "BME", "BMS", "QE", "BQS")},
-    **{name: name for name in ("2QS", "YS", "YE-JUN", "SMS", "WOM-3FRI", "h", "15min")},
+    **{name: name for name in ("2B", "2D", "2QS", "YS", "YE-JUN", "SMS", "WOM-3FRI", "h", "15min")},
     "Sunday to Thursday": pd.offsets.CustomBusinessDay(weekmask="Sun Mon Tue Wed Thu"),
     "six days": pd.offsets.CustomBusinessDay(weekmask="Mon Tue Wed Thu Fri Sat"),
     "American": pd.offsets.CustomBusinessDay(calendar=USFederalHolidayCalendar()),
@@ -32,7 +32,10 @@ def test_dates_give_the_lags_of_a_count(calendar, seed):
     start = pd.Timestamp("1990-01-01") + pd.Timedelta(days=int(rng.integers(3000)))
     dates = pd.date_range(start, periods=ROWS, freq=CALENDARS[calendar], tz=ZONES[rng.integers(len(ZONES))])
     data = linear_data(n=ROWS).assign(when=dates, count=np.arange(ROWS))
-    data = data.drop(rng.choice(ROWS, 3 * seed, replace=False)).sample(frac=1, random_state=seed)
+    lost = rng.choice(ROWS, 3 * seed, replace=False)
+    if calendar == "American":  # where a lost Good Friday cannot be told from the bond market's holiday
+        lost = lost[~dates[lost].tz_localize(None).isin(GoodFriday.dates("1990", "2000"))]
+    data = data.drop(lost).sample(frac=1, random_state=seed)
     assert fitted(data, "when") == pytest.approx(fitted(data, "count"))
 
 
@@ -79,3 +82,15 @@ def test_a_kernel_without_an_end_refuses_sparse_times():
     data = linear_data(n=800).assign(t=np.arange(800) + 15_000_000 * (np.arange(800) >= 400))
     with pytest.raises(gs.SpecificationError, match="periods without a row"):
         gs.IV("y ~ [x0 ~ z0 + z1]", data, time="t", cov=gs.HAC(4, "qs")).test({"x0": 0.0}, method="s")
+
+
+def test_times_may_be_regular_by_the_local_clock():
+    times = pd.date_range("2021-01-01", periods=ROWS, freq="12h").tz_localize("America/New_York")
+    data = linear_data(n=ROWS).assign(when=times, count=np.arange(ROWS))
+    assert fitted(data, "when") == pytest.approx(fitted(data, "count"))
+
+
+def test_an_unusual_working_week_is_named():
+    days = pd.bdate_range("2021-01-04", periods=ROWS, freq="C", weekmask="Mon Tue Thu Fri")
+    model = gs.IV("y ~ [x0 ~ lag(z0)]", linear_data(n=ROWS).assign(day=days), time="day")
+    assert "1 working day (Mon, Tue, Thu, Fri)" in model.provenance.notes[0]
