@@ -17,7 +17,7 @@ from .table import EXACT_INTEGERS, holds_collections
 
 _MISSING = {"", ".", "..", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "null", "#null!"}
 _MISSING |= {f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz"}  # Stata's extended missing values
-_PADDED = r"^0\d|[.,]\d*[1-9]0+$"
+_PADDED = r"^0\d|[.,]\d*[1-9]0+$|^\d+[eE]\d+$"
 _DATE = r"^\d{4}-\d\d-\d\d(?:[ T][\d:.]+)?$"
 
 
@@ -68,7 +68,7 @@ class Cells:
         return self.is_typed and len(pd.unique(values[self.is_text])) < pc.count_distinct(texts).as_py()
 
     def padded_pair(self, values: Array) -> tuple[str, str] | None:
-        """Return two cells of a text file, such as 1.1 and 1.10 or 7 and 07, that only zeros tell apart."""
+        """Return two cells of a text file, such as 1.1 and 1.10, 7 and 07, or 10E1 and 1E2, that are one number."""
         padded = np.flatnonzero(matches(self.texts, _PADDED))
         for code in padded[pd.Series(values).duplicated(keep=False).to_numpy()[padded]][:1]:
             first, second = self.texts.take(np.flatnonzero(values == values[code])[:2]).to_pylist()

@@ -54,12 +54,16 @@ class Layout:
         """What was left out."""
         self._held: list[Row] = []
         self._after_gap, self._is_empty = False, True
+        self._unfilled: list[int] = []
+        self._ends: list[int] = []
 
     def feed(self, grid: Grid, is_last: bool) -> Iterator[Block]:
         """The last rows are held back, since what follows may show them to be notes."""
         for number, cells in grid:
             if has_cells := any(map(is_filled, cells)):
                 self._held.append(Row(number, cells, self._after_gap))
+            elif len(cells) > 1 and self.word == "line":  # as pandas writes a row whose values are all missing
+                self._unfilled.append(number)
             self._after_gap = not has_cells
         if not self.header:
             if len(self._held) < SAMPLED_ROWS and not is_last:
@@ -76,6 +80,11 @@ class Layout:
         yield from self.release(0 if self.is_finished else SAMPLED_ROWS)
         if self.is_finished and self._is_empty:
             raise DataError("there are no rows of data below the header.")
+        if self.is_finished and (inner := [each for each in self._unfilled if self._ends[0] < each < self._ends[-1]]):
+            self.remarks.append(
+                f"Left out {len(inner):,} of the table's lines, from line {inner[0]}, whose fields are all empty. If "
+                "they are periods without data, give the model time=, or its lags will cross them."
+            )
 
     def release(self, kept: int = 0) -> Iterator[Block]:
         cut = max(len(self._held) - kept, 0)
@@ -93,6 +102,7 @@ class Layout:
 
     def block(self, columns: list[Any], numbers: Array) -> Block:
         self._is_empty = False
+        self._ends += [*numbers[:1], *numbers[-1:]]
         return Block(
             [*columns, *[[""] * len(numbers)] * (len(self.header) - len(columns))][: len(self.header)], numbers
         )

@@ -140,23 +140,33 @@ class PlainNumbers:
 
         Two of them may then be one number. This looks at a few bytes of each cell, and its cells decide later.
         """
-        offsets, text = _offsets(cells), np.frombuffer(content + b"  ", np.uint8)
-        offsets = offsets - offsets[0]
-        is_filled = offsets[1:] > offsets[:-1]
-        starts, ends = (each if is_filled.all() else each[is_filled] for each in (offsets[:-1], offsets[1:]))
-        if not len(starts):
+        if not self.mark and (b"e" in content or b"E" in content):  # codes such as 10E1
+            return True
+        if not content:
             return False
-        # The places of a whole number are its digits, and those of any other are its decimals.
-        place = content.find(self.mark.encode(), starts[0], ends[0]) if self.mark else -1
-        shape = int(ends[0] - place if place >= 0 else starts[0] - ends[0])
-        is_alike = text.take(ends - shape, mode="clip") == text[place] if place >= 0 else starts - ends == shape
-        self._shapes |= {shape} if is_alike.all() else {shape, 0}
+        offsets, text = _offsets(cells), np.frombuffer(content, np.uint8)
+        offsets = offsets - offsets[0] if offsets[0] else offsets
+        starts, ends = offsets[:-1], offsets[1:]
+        if len(self._shapes) < 2:
+            self._shapes |= self._shapes_of(starts, ends, text)
         if len(self._shapes) == 1:
             self._is_padded = True  # cells of one shape cannot merge with each other, but may with later ones
-        elif not self._is_padded:
-            leading = starts[(text.take(starts) == _ZERO) & (ends > starts + 1)]
-            last = np.flatnonzero(text.take(ends - 1) == _ZERO)
-            trailing = ends[last[values[is_filled][last] % 1 > 0]]
-            is_exponent = np.isin(text.take(trailing - 3), list(b"+-"))
-            self._is_padded = bool((text.take(leading + 1) >= _ZERO).any() or not is_exponent.all())
+        elif self.mark:
+            last = np.flatnonzero(text.take(ends - 1, mode="clip") == _ZERO)
+            trailing = ends[last[values[last] % 1 > 0]]
+            self._is_padded |= bool(len(trailing)) and not np.isin(text[trailing - 3], list(b"+-")).all()  # 1e-10
+        else:
+            leading = np.flatnonzero(text.take(starts, mode="clip") == _ZERO)
+            self._is_padded |= bool((ends[leading] > starts[leading] + 1).any())
         return self._is_padded and len(self._shapes) > 1
+
+    def _shapes_of(self, starts: Array, ends: Array, text: Array) -> set[int]:
+        """The places of a whole number are its digits, and those of any other are its decimals. 0 stands for a mix."""
+        starts, ends = (each if (ends > starts).all() else each[ends > starts] for each in (starts, ends))
+        first = text[starts[0] : ends[0]].tobytes()
+        if self.mark and (place := first.find(self.mark.encode())) >= 0:
+            shape = len(first) - place
+            is_alike = text.take(ends - shape, mode="clip") == first[place]
+        else:
+            shape, is_alike = -len(first), ends - starts == len(first)
+        return {shape} if is_alike.all() else {shape, 0}

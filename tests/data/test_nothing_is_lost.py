@@ -56,7 +56,9 @@ def test_rows_between_stray_quotation_marks_are_reported(tmp_path, seed):
         gs.read_table(tmp_path / "a.csv")
 
 
-@pytest.mark.parametrize("labels", [("1.1", "1.10"), ("7", "07"), ("12.5", "12.500000"), ("001", "01")])
+@pytest.mark.parametrize(
+    "labels", [("1.1", "1.10"), ("7", "07"), ("12.5", "12.500000"), ("001", "01"), ("10E1", "1E2")]
+)
 @pytest.mark.parametrize("rows", [30, 30_000])
 def test_labels_that_read_as_one_number_are_reported(tmp_path, labels, rows):
     cells = [labels[0], *(f"{20 + row % 9}" for row in range(rows)), labels[1]]
@@ -89,3 +91,9 @@ def test_labels_that_differ_only_in_their_spelling_are_reported(other, use):
     data = linear_data().assign(city=np.repeat(cities, 6), t=np.arange(240) % 6)
     with pytest.warns(gs.GmmsplitWarning, match="differ only in case, spacing or Unicode"):
         gs.IV("y ~ [x0 ~ z0]", data, **use)
+
+
+def test_a_row_whose_values_are_all_missing_is_reported(tmp_path):
+    linear_data().drop([50, 90]).reindex(range(240)).to_csv(tmp_path / "a.csv", index=False)
+    with pytest.warns(gs.GmmsplitWarning, match="2 of the table's lines, from line 52"):
+        assert len(gs.read_table(tmp_path / "a.csv")) == 238
