@@ -1,6 +1,7 @@
 """The values of a formula's factors, each evaluated once, and the matrices that formulaic builds of them."""
 
 import ast
+import contextlib
 import re
 import warnings
 from typing import Any
@@ -72,6 +73,8 @@ class Factors:
             if labels := [name for name, each in columns.items() if hasattr(each, "cat")]:
                 cause = f"{self._formula.label(labels[0])!r} holds text or categories, and not numbers"
             said = self._formula.label(re.sub(r"\x1b\[[0-9;]*m", "", str(error)).split("\n")[0]).rstrip(".")
+            if "truth value" in said:
+                cause = "For a choice in each row, use np.maximum, np.minimum or np.where"
             cause = cause or "A function refused its arguments or the data"
             raise self._problem(code, f"{cause}. Python said: {said}") from error
         if not isinstance(found, dict) and np.shape(found)[:1] != (len(self.frame),):
@@ -84,9 +87,10 @@ class Factors:
         if not (isinstance(call, ast.Call) and getattr(call.func, "id", None) in _SPLINES):
             return None
         counts = [*call.args[1:2], *(each.value for each in call.keywords if each.arg in ("df", "degree"))]
-        return max(
-            (each.value for each in counts if isinstance(each, ast.Constant) and isinstance(each.value, int)), default=1
-        )
+        numbers = [text for text in map(ast.unparse, counts) if re.fullmatch(r"[\d\s()+*-]+", text)]
+        with contextlib.suppress(TypeError):  # which is reported when the factor is evaluated
+            return max((int(eval(text)) for text in numbers), default=1)
+        return 1
 
     def categories(self, factor: str) -> Any:
         """Return its values as a pandas Categorical, or None if they are numbers."""

@@ -53,8 +53,7 @@ class Formula:
             call = text[match.start() : end]
             key = next((key for key, known in shifts.items() if known == call), f"shifted_{len(shifts)}_")
             shifts[key], text = call, text[: match.start()] + key + text[end:]
-        marks = [(j, mark) for j, mark, depth in _structure(text) if depth == 0 or (mark == "~" and depth == 1)]
-        marks = [(j, mark) for j, mark in marks if mark in "~[]"]
+        marks = list(_dividers(text))
         if [mark for _, mark in marks] != ["~", "[", "~", "]"]:
             raise SpecificationError(f"The formula needs one '~' and then one '[endogenous ~ instruments]'. {_EXAMPLE}")
         first, opening, second, closing = (j for j, _ in marks)
@@ -165,6 +164,15 @@ def _structure(text: str) -> Iterator[tuple[int, str, int]]:
         depth -= match[0] in ")]}"
         yield match.start(), match[0], depth
         depth += match[0] in "([{"
+
+
+def _dividers(text: str) -> Iterator[tuple[int, str]]:
+    """The brackets and tildes between a formula's parts. A tilde inside a call is Python's "not"."""
+    outer = ""
+    for position, mark, depth in _structure(text):
+        outer = outer if depth else mark
+        if (depth == 0 and mark in "~[]") or (depth == 1 and outer + mark == "[~"):
+            yield position, mark
 
 
 def _depth_at(text: str, position: int) -> int:

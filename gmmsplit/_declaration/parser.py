@@ -21,6 +21,7 @@ _TOKEN = re.compile(
     r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
     r"|(?P<name>[^\W\d]\w*)|`(?P<quoted>[^`]+)`|(?P<operator>\*\*|[<>=!]=|[-+*/^(),=<>])|(?P<other>\S))"
 )
+_DOTTED = re.compile(r"`[^`]+`|(?<![\w.])([^\W\d]\w*(?:\.\w+)+)")
 _SHIFTS = ("lag", "lead", "diff")
 _SYMPY_NAMES = {"Abs": "abs", "Max": "max", "Min": "min"}
 
@@ -65,6 +66,7 @@ class Reader:
         remedy = "Compute parts of it as columns, or use a callable."
         _limits.check_limit("characters in an expression", len(text), _limits.EXPRESSION_CHARACTERS, remedy)
         self._text = repr(text if len(text) < 80 else text[:77] + "...")
+        text = _DOTTED.sub(lambda match: f"`{match[0]}`" if match[1] in self._columns else match[0], text)
         matches = [(match, str(match.lastgroup)) for match in _TOKEN.finditer(text.rstrip())]
         tokens = [(kind, match[kind], match.start(kind)) for match, kind in matches]
         self._tokens = [("end", "", len(text)), *reversed(tokens)]

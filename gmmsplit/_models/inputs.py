@@ -39,6 +39,11 @@ def null_by_name(null: Any, params: tuple[str, ...]) -> dict[str, Array]:
 def _side_by_side(columns: Iterable[Any]) -> Array:
     """A single number stands for a whole column."""
     arrays = [finite_numbers(each, "points") for each in columns]
+    if len(shapes := {each.shape for each in arrays if each.size > 1 and each.ndim > 1}) > 1:
+        raise SpecificationError(
+            f"The parameters in points have different shapes: {listing(map(str, sorted(shapes)))}. For every "
+            "combination of their values, use numpy.meshgrid."
+        )
     if len(lengths := {each.size for each in arrays} - {1}) > 1:
         raise SpecificationError(
             f"The parameters in points have different numbers of values: {listing(sorted(lengths))}."

@@ -1,5 +1,6 @@
 """From a formula and one or two tables to the matrices of a linear model."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -17,7 +18,7 @@ from .._declaration.leaves import leaves_of
 from .._declaration.terms import factors_of
 from .._design.bases import dense
 from .._design.design import Design
-from .._errors import SpecificationError
+from .._errors import SpecificationError, warn
 from .._numerics.linalg import TINY
 from .._types import Array
 from .iv_terms import CheckedTerms, factors_that_can_lose_rows, missing_categories
@@ -27,6 +28,9 @@ from .weights import RowWeights
 LEAST_ROWS_FOR_CELLS = 10_000
 # Normal equations keep about half the digits, so controls that span the constant fit it this closely.
 _FITS_CONSTANT = 1e-7
+_READS_MISSING = re.compile(
+    r"\.((?:is|not)(?:na|nan|null|finite)|fillna|[fb]fill|interpolate|combine_first|nan_to_num|fmax|fmin)\s*\("
+)
 
 
 class Variables:
@@ -52,6 +56,11 @@ class Variables:
             else:
                 self.columns[name] = table.numeric(own)
         self.missing = {repr(formula.label(name)): np.asarray(pd.isna(values)) for name, values in self.columns.items()}
+        if (call := _READS_MISSING.search(text)) and any(map(np.any, self.missing.values())):
+            warn(
+                f"Rows with a missing value are dropped before the formula is evaluated, so {call[1]} never sees one. "
+                "To keep those rows, compute that term as a column of the data."
+            )
         self.weights = weights
         self.missing |= weights.missing
         self.effects = [table.codes(effect, "absorb") for effect in several(absorb)]

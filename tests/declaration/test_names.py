@@ -59,9 +59,30 @@ def test_a_factor_is_evaluated_once(data, monkeypatch):
         ("y ~ log(town) + [x0 ~ z0]", "'town' holds text"),
         ("y ~ I(w.mean()) + [x0 ~ z0]", "one value for each row"),
         ("y ~ bs(w, df=100000) + [x0 ~ z0]", "Too many"),
+        ("y ~ bs(w, df=2 * 3000) + [x0 ~ z0]", "Too many"),
+        ("y ~ I(max(w, a)) + [x0 ~ z0]", "use np.maximum"),
         ("town ~ [x0 ~ z0]", "town"),
     ],
 )
 def test_a_mistake_is_named(data, formula, cause):
     with pytest.raises(gs.GmmsplitError, match=cause):
         gs.IV(formula, data.assign(town=[f"town {row}" for row in range(240)]))
+
+
+def test_a_tilde_in_a_call_negates(data):
+    assert results("y ~ I(~(p > 2) * w) + [x0 ~ z0]", data) == pytest.approx(
+        results("y ~ I((p <= 2) * w) + [x0 ~ z0]", data)
+    )
+
+
+def test_a_term_that_fills_missing_values_is_told_that_it_sees_none(data):
+    with pytest.warns(gs.GmmsplitWarning, match="fillna never sees one"):
+        gs.IV("y ~ I(p.fillna(0)) + [x0 ~ z0]", data.assign(p=data.p.mask(data.p > 2.8)))
+
+
+def test_a_moment_may_name_a_column_with_dots(data):
+    statistics = [
+        gs.GMM(f"y - c * {name}", data.rename(columns={"x0": name}), ["c"], instruments=["z0"]).test({"c": 1}).statistic
+        for name in ("x0", "hh.size")
+    ]
+    assert statistics[0] == pytest.approx(statistics[1])

@@ -33,3 +33,5 @@ def test_one_number_may_stand_beside_a_grid():
     grid = np.linspace(0.5, 2, 7)
     expected = [model.test({"b": b, "c": 0.5}, method="s").statistic for b in grid]
     assert np.asarray(model.statistic({"b": grid, "c": 0.5}, method="s")) == pytest.approx(expected)
+    with pytest.raises(gs.SpecificationError, match="meshgrid"):
+        model.statistic({"b": grid[:, None], "c": grid[None, :]}, method="s")
