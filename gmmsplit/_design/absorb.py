@@ -50,7 +50,9 @@ class Absorber:
             return
         overlap = self._largest.T @ self._rest
         if self._rest.shape[1] <= _MOST_DIRECT_LEVELS:
-            self._inverse, rank = _generalized_inverse((self._rest.T @ self._rest - overlap.T @ overlap).toarray())
+            # Both are symmetric and nearly full, so they are made dense in whatever order they are stored.
+            whole, shared = ((each.T @ each).T.toarray(order="C") for each in (self._rest, overlap.tocsr()))
+            self._inverse, rank = _generalized_inverse(whole - shared)
             self.rank += rank
             return
         # Each connected group of levels costs one dummy: exact for two effects, an upper bound for more.
