@@ -126,7 +126,9 @@ class Layout:
                 f"{self._header_place} should hold the columns' names, but holds mostly numbers. "
                 "Add or rename a header."
             )
-        if start and not rows[start].after_gap and may_be_header(rows[start - 1].cells, self.header):
+        # Above words alone, nothing shows that a row of words is the header.
+        is_like_body = not any(is_value(cell) for row in body[:SAMPLED_ROWS] for cell in row.cells)
+        if start and not rows[start].after_gap and (is_like_body or may_be_header(rows[start - 1].cells, self.header)):
             self.remarks.append(
                 f"Took {self._header_place} for the header, and left out {self._place(rows[start - 1])}, which may be "
                 "a header too. Check the columns' names."

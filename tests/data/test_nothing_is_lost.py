@@ -97,3 +97,12 @@ def test_a_row_whose_values_are_all_missing_is_reported(tmp_path):
     linear_data().drop([50, 90]).reindex(range(240)).to_csv(tmp_path / "a.csv", index=False)
     with pytest.warns(gs.GmmsplitWarning, match="2 of the table's lines, from line 52"):
         assert len(gs.read_table(tmp_path / "a.csv")) == 238
+
+
+@pytest.mark.parametrize(
+    "text", ["state\nNew York\nNew Jersey\nNorth Dakota\nSouth Dakota\n", "country,,\na,b,c\nd,e,f\ng,h,i\n"]
+)
+def test_a_header_that_may_have_been_taken_for_a_title_is_reported(tmp_path, text):
+    (tmp_path / "a.csv").write_text(text)
+    with pytest.warns(gs.GmmsplitWarning, match="left out line 1, which may be a header"):
+        gs.read_table(tmp_path / "a.csv")
