@@ -143,10 +143,7 @@ def read_shift(call: str, names: list[str]) -> Any:
     from .parser import Reader
 
     text = re.sub(rf"({QUOTED})|(?<![\w.])(?:np\.(?=\w+\s*\()|I(?=\())", lambda match: match[1] or "", call)
-    dotted = rf"{QUOTED}|(?<![\w.])[^\W\d]\w*\.[\w.]*"
-    return Reader((), names).read(
-        re.sub(dotted, lambda match: f"`{match[0]}`" if match[0] in names else match[0], text)
-    )
+    return Reader((), names).read(text)
 
 
 def shifted_columns(call: str, names: list[str]) -> set[tuple[str, int]]:

@@ -21,7 +21,7 @@ _TOKEN = re.compile(
     r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
     r"|(?P<name>[^\W\d]\w*)|`(?P<quoted>[^`]+)`|(?P<operator>\*\*|[<>=!]=|[-+*/^(),=<>])|(?P<other>\S))"
 )
-_DOTTED = re.compile(r"`[^`]+`|(?<![\w.])([^\W\d]\w*(?:\.\w+)+)")
+_DOTTED = re.compile(r"`[^`]+`|(?<![\w.])([^\W\d]\w*\.[\w.]*)")
 _SHIFTS = ("lag", "lead", "diff")
 _SYMPY_NAMES = {"Abs": "abs", "Max": "max", "Min": "min"}
 
