@@ -166,9 +166,8 @@ def of_text(column: Any, plain: bool = False, in_order: bool = True) -> Ticks | 
             if pd.to_datetime(text[:20], errors="coerce", utc=True, **options).notna().all():
                 dates = pd.to_datetime(text, errors="coerce", utc=True, **options)
                 if dates.notna().all():
-                    local = pd.to_datetime(
-                        text.str.replace(_ZONE, r"\1", regex=True), errors="coerce", utc=True, **options
-                    )
+                    bare = text.str.replace(_ZONE, r"\1", regex=True)
+                    local = dates if bare.equals(text) else pd.to_datetime(bare, errors="coerce", utc=True, **options)
                     ticks = of_dates(dates, local.dt.tz_localize(None) if local.notna().all() else None)
                     readings.append(ticks if plain or not in_order else _across_centuries(ticks))
     # 01/02/2024 is ambiguous, so the reading with the more even steps is taken.

@@ -53,9 +53,15 @@ class Layout:
         self.remarks: list[str] = []
         """What was left out."""
         self._held: list[Row] = []
-        self._after_gap, self._is_empty = False, True
+        self._after_gap = False
         self._unfilled: list[int] = []
+        """The lines that have only delimiters."""
         self._ends: list[int] = []
+        """The first and last row of each block so far."""
+
+    @property
+    def _is_empty(self) -> bool:
+        return not self._ends
 
     def feed(self, grid: Grid, is_last: bool) -> Iterator[Block]:
         """The last rows are held back, since what follows may show them to be notes."""
@@ -101,7 +107,6 @@ class Layout:
             yield self.block(columns, np.array([row.number for row in rows]))
 
     def block(self, columns: list[Any], numbers: Array) -> Block:
-        self._is_empty = False
         self._ends += [*numbers[:1], *numbers[-1:]]
         return Block(
             [*columns, *[[""] * len(numbers)] * (len(self.header) - len(columns))][: len(self.header)], numbers

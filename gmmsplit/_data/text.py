@@ -7,7 +7,7 @@ import io
 import itertools
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -135,7 +135,7 @@ class TextFile:
 
     def _check_quotes(self, layout: Layout, last_line: int, cells: list[str]) -> None:
         start = "A quoted value"
-        if (rows := _swallowed_rows(cells, self.delimiter, len(cells))) and start not in " ".join(layout.remarks):
+        if (rows := _swallowed_rows(cells, self.delimiter)) and start not in " ".join(layout.remarks):
             layout.remarks.append(
                 f"{start} that ends on line {last_line} holds what look like {rows} whole rows. If its quotation "
                 "marks are stray ones, those rows are lost: remove the marks, or double them inside quotes."
@@ -216,9 +216,9 @@ def _detect_delimiter(text: str) -> str:
     return " " if evenness(" ")[0] > 0.6 else ","
 
 
-def _swallowed_rows(cells: Iterable[str], delimiter: str, fields: int) -> int:
+def _swallowed_rows(cells: list[str], delimiter: str) -> int:
     """Return how many whole rows the first such cell seems to hold, as it does between two stray quotation marks."""
     for cell in cells:
-        if (breaks := _line_breaks(cell)) and cell.count(delimiter) == breaks * (fields - 1):
+        if (breaks := _line_breaks(cell)) and cell.count(delimiter) == breaks * (len(cells) - 1):
             return breaks
     return 0
