@@ -6,35 +6,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import optimize, special, stats
+from scipy import optimize
 
 import gmmsplit as gs
 from tests import literal
 from tests.examples import all_statistics
-
-FORMS = {
-    "y * exp(-b * x - xb) - 1": lambda d, t: (d["y"] * np.exp(-t) - 1, -d["y"] * np.exp(-t)),
-    "y - exp(b * x + xb)": lambda d, t: (d["y"] - np.exp(t), -np.exp(t)),
-    "took - logistic(b * x + xb)": lambda d, t: (d["took"] - special.expit(t), -special.expit(t) * special.expit(-t)),
-}
-MULTIPLIED, ADDED, LOGIT = FORMS
-TWO_WAY, POINTS, WHOLE_SAMPLE = "age + C(state) + C(year)", [0.1, 0.45], ["s", "k", "clr"]
-
-
-def counts(seed=0, rows=600, states=12):
-    rng = np.random.default_rng(seed)
-    z1, z2, v, age = rng.standard_normal((4, rows))
-    data = pd.DataFrame(
-        {"z1": z1, "z2": z2, "x": 0.5 * z1 + 0.3 * z2 * age + v, "age": age, "w": 1 + np.arange(rows) % 3}
-    )
-    data = data.assign(state=rng.integers(states, size=rows), year=rng.integers(4, size=rows))
-    mean = 1 + 0.3 * data["x"] + 0.2 * age + 0.3 * np.sin(data["state"])
-    return data.assign(y=rng.poisson(np.exp(mean + 0.3 * v)), took=1 * (rng.logistic(size=rows) < mean - 1))
-
-
-def model(moments=ADDED, data=None, formula=TWO_WAY, **options):
-    options = {"instruments": ["z1", "z2"], "controls": {"xb": formula}} | options
-    return gs.GMM(moments, counts() if data is None else data, {"b": (-1, 1.5)}, **options)
+from tests.index_examples import ADDED, FORMS, LOGIT, POINTS, TWO_WAY, WHOLE_SAMPLE, counts, model
 
 
 def by_hand(moment, data, b, terms, weights=1.0):
@@ -297,121 +274,6 @@ def test_such_a_callable_keeps_rows_that_count_for_nothing():
     assert_allclose(found.fit().params["b"], expected.fit().params["b"], atol=0.01)
 
 
-def savings(seed=0, n=900):
-    rng = np.random.default_rng(seed)
-    u, v, age = rng.standard_normal((3, n))
-    data = pd.DataFrame({"z1": 1.0 * (rng.random(n) < 0.4), "age": age, "state": rng.integers(4, size=n)})
-    data["x"] = data["z1"] * (v + 0.5 * u > -0.6)
-    return data.assign(y=500 + data["x"] + age + data["state"] + 2 * u * np.exp(0.3 * age), w=1 + np.arange(n) % 3)
-
-
-def quantile(moment, data, **options):
-    return gs.GMM(moment, data, {"b": (-4, 6)}, instruments=["z1"], controls={"xb": "age + C(state)"}, **options)
-
-
-@pytest.mark.parametrize("level", [0.25, 0.5])
-def test_an_index_in_a_comparison_is_fitted_to_smoothed_moments(level):
-    data = savings()
-    x, z = np.c_[data["age"], np.eye(4)[data["state"]]], data["z1"].to_numpy()
-
-    def s(b):
-        def scaled(coefficients):
-            e = data["y"].to_numpy() - b * data["x"].to_numpy() - x @ coefficients
-            return e / (min(e.std(), stats.iqr(e) / 1.349) * 900**-0.2)
-
-        start = np.linalg.lstsq(x, data["y"] - b * data["x"])[0]
-        e = scaled(optimize.root(lambda c: x.T @ (special.ndtr(-scaled(c)) - level), start, tol=1e-12).x)
-        w = stats.norm.pdf(e)
-        f = (z - x @ np.linalg.solve(x.T @ (x * w[:, None]), x.T @ (w * z))) * ((e <= 0) - level)
-        return f.sum() ** 2 / (f @ f)
-
-    found, grid = quantile(f"(y <= b * x + xb) - {level}", data), np.linspace(-1, 3, 21)
-    assert_allclose(found.statistic(grid, method="s"), list(map(s, grid)), rtol=1e-4)
-    ((low, high),) = found.confidence_set("b", method="s").intervals
-    assert low < 1 < high and min(s(low - 0.1), s(high + 0.1)) > 3.84 > max(s(low + 1e-4), s(high - 1e-4)) - 0.3
-    with pytest.raises(gs.SpecificationError, match="needs a Jacobian"):
-        found.test({"b": 1}, method="k")
-
-
-@pytest.mark.parametrize(
-    "moment",
-    [
-        "0.5 - (y - b * x > xb)",
-        "sign(y - xb - b * x)",
-        lambda theta, data: np.where(data["y"] <= theta[0] * data["x"] + data["xb"], 0.5, -0.5),
-    ],
-)
-def test_any_spelling_of_the_comparison_will_do(moment):
-    expected = quantile("(y <= b * x + xb) - 0.5", savings())
-    assert_allclose(
-        quantile(moment, savings()).statistic([0, 2], method="s"), expected.statistic([0, 2], method="s"), rtol=1e-5
-    )
-
-
-def test_strong_coefficients_in_a_comparison_form_an_index():
-    box = {"b": (-4, 6), "a": (400, 600), "c": (-5, 5)}
-    found = gs.GMM(
-        "(y <= a + b * x + c * age) - 0.5", savings(), box, instruments=["1", "age", "z1"], strong=["a", "c"]
-    )
-    expected = gs.GMM("(y <= b * x + xb) - 0.5", savings(), {"b": (-4, 6)}, instruments=["z1"], controls={"xb": "age"})
-    assert_allclose(found.summary().sets[0].intervals, expected.summary().sets[0].intervals, atol=0.02)
-
-
-def test_a_comparison_that_only_bends_the_residual_keeps_its_jacobian():
-    found = quantile("(0.25 + 0.5 * (y < b * x + xb)) * (y - b * x - xb)", savings())
-    expected = quantile("0.5 * (y - b * x - xb) - 0.25 * abs(y - b * x - xb)", savings())
-    assert_allclose(all_statistics(found, [0, 2]), all_statistics(expected, [0, 2]), rtol=1e-6)
-
-
-@pytest.mark.parametrize("cov", ["robust", "homoskedastic", gs.Cluster("cluster")], ids=str)
-@pytest.mark.parametrize(
-    "build",
-    [
-        lambda data, **options: model(ADDED, data, **options),
-        lambda data, **options: model(
-            [MULTIPLIED, "took - b * x - xc"], data, controls={"xb": "age", "xc": "year"}, **options
-        ),
-        lambda data, **options: model(
-            ["y - b * x - xb", "took - b * x - xc"], data, controls={"xb": "C(state)", "xc": "age"}, **options
-        ),
-        lambda data, **options: gs.GMM(
-            "y - a * exp(b * x)",
-            data,
-            {"b": (-1, 1), "a": (0, 9)},
-            instruments=["1", "z1", "z2"],
-            strong="a",
-            **options,
-        ),
-        lambda data, **options: model("(y + age <= b * x + xb) - 0.5", data, **options),
-    ],
-)
-def test_frequency_weights_are_repeated_rows(build, cov):
-    data = counts(rows=300).eval("cluster = index % 40")
-    found, expected = (
-        build(data, weights="w", weight_type="frequency", cov=cov),
-        build(data.loc[data.index.repeat(data["w"])], cov=cov),
-    )
-    methods = ["s"] if found._jumps else WHOLE_SAMPLE
-    assert_allclose(all_statistics(found, POINTS, methods), all_statistics(expected, POINTS, methods), rtol=1e-4)
-    if not found._jumps:
-        assert_allclose(*([fit.params["b"], fit.std_errors["b"]] for fit in (found.fit(), expected.fit())), rtol=1e-5)
-
-
-@pytest.mark.parametrize("weight_type", ["analytic", "frequency"])
-@pytest.mark.parametrize("cov", ["robust", "homoskedastic", gs.Cluster("state")], ids=str)
-def test_weights_mean_what_they_do_in_iv(cov, weight_type):
-    data = counts().eval("w = w.where(index > 3) * (index % 10 > 0)")
-    options = {"weights": "w", "weight_type": weight_type, "cov": cov, "split": gs.Split.random()}
-    expected = gs.IV("y ~ age + [x ~ z1 + z2]", data, **options)
-    strong = gs.GMM(
-        "y - a - c * age - b * x", data, list("bac"), instruments=["1", "age", "z1", "z2"], strong=["a", "c"], **options
-    )
-    for found in (strong, model("y - b * x - xb", data, "age", **options)):
-        assert_allclose(all_statistics(found, POINTS), all_statistics(expected, POINTS), rtol=1e-7)
-        assert_allclose(found.fit().params["b"], expected.fit("two-step").params["x"], rtol=1e-7)
-        assert (found.provenance.rows_dropped, found.provenance.rows_excluded) == (4, 59)
-
-
 def test_a_new_model_with_an_index_can_be_pickled():
     original = model()
     assert_allclose(all_statistics(pickle.loads(pickle.dumps(original)), POINTS), all_statistics(original, POINTS))
@@ -423,18 +285,3 @@ def test_a_new_model_with_an_index_can_be_pickled():
 def test_a_parameter_that_the_controls_absorb_is_named(moment):
     with pytest.warns(gs.GmmsplitWarning, match="Not identified: b"):
         assert "Not identified: b" in model(moment).provenance.notes[1]
-
-
-def test_an_outlier_does_not_move_a_median():
-    found, expected = (
-        quantile("(y <= b * x + xb) - 0.5", savings().eval(f"y = y.where(index > 0, {code})")) for code in (1e12, 1e3)
-    )
-    assert_allclose(found.statistic([0, 2], method="s"), expected.statistic([0, 2], method="s"), rtol=1e-4)
-
-
-@pytest.mark.parametrize(("sign", "level"), [(1, 0.1), (-1, 0.9)])
-def test_smoothing_does_not_move_a_quantile_past_the_edge_of_a_skewed_outcome(sign, level):
-    data = savings(n=2000)
-    data["y"] = data["x"] + data["age"] + sign * np.random.default_rng(1).lognormal(0, 1.5, 2000)
-    source = quantile(f"(y <= b * x + xb) - {level}", data)._source
-    assert abs(source.fit.at(np.ones((1, 1))).residuals.mean()) < 0.04
