@@ -1,6 +1,7 @@
 """What each release offered, computed and stored must still hold. `record.py` wrote their folders."""
 
 import dataclasses
+import gzip
 import json
 import pickle
 from functools import cache
@@ -10,13 +11,20 @@ import numpy as np
 import pytest
 
 import gmmsplit as gs
-from tests.released import cases, second_cases
+from tests.released import cases, second_cases, third_cases
 
-RELEASES = {"a49c65d": cases, "8b468ce": second_cases}
-# docs/upgrading.md lists these corrections: strong parameters come from moments of their own, and two-way clusters have
-# estimated degrees of freedom.
-CORRECTED = {"strong intercept: joint tests", "strong intercept: sets", "two-way: tests"} | {
-    f"{label}: {kind}" for label in ("Poisson index", "system, strong", "euler, strong") for kind in ("tests", "sets")
+RELEASES = {"a49c65d": cases, "8b468ce": second_cases, "f7568eb": third_cases}
+VERSIONS = {"a49c65d": "0.1.0", "8b468ce": "0.1.0", "f7568eb": "0.3.0"}
+# docs/upgrading.md lists the corrections. Each entry names the last release that had the old numbers.
+# After the second, strong parameters come from moments of their own, and two-way clusters have estimated degrees of
+# freedom.
+CORRECTED = {
+    "8b468ce": {"strong intercept: joint tests", "strong intercept: sets", "two-way: tests"}
+    | {
+        f"{label}: {kind}"
+        for label in ("Poisson index", "system, strong", "euler, strong")
+        for kind in ("tests", "sets")
+    },
 }
 
 pytestmark = pytest.mark.filterwarnings("ignore::gmmsplit.GmmsplitWarning")
@@ -50,7 +58,8 @@ def differences(found, expected, tolerance, path=""):
 
 @each_release
 def test_public_names_and_signatures_are_kept(release):
-    current = cases.interface()
+    # A new Provenance names the running version by default.
+    current = json.loads(json.dumps(cases.interface()).replace(gs.__version__, VERSIONS[release]))
     assert set(recorded(release, "interface")) - set(current) == set()
     for name, released in recorded(release, "interface").items():
         if released is not None:
@@ -76,19 +85,25 @@ def test_command_line_flags_are_kept(release):
 
 @cache
 def computed(name):
-    return second_cases.NUMBERS[name][0]()
+    return third_cases.NUMBERS[name][0]()
 
 
-@pytest.mark.parametrize("name", [name for name in second_cases.NUMBERS if name not in CORRECTED])
+def is_corrected_since(release, name):
+    later = list(RELEASES)[list(RELEASES).index(release) :]
+    return any(name in CORRECTED.get(each, ()) for each in later)
+
+
+@pytest.mark.parametrize("name", third_cases.NUMBERS)
 def test_numbers_are_kept(name):
-    for release in (release for release, module in RELEASES.items() if name in module.NUMBERS):
-        assert differences(computed(name), recorded(release, "numbers")[name], second_cases.NUMBERS[name][1]) == []
+    for release, module in RELEASES.items():
+        if name in module.NUMBERS:
+            changes = differences(computed(name), recorded(release, "numbers")[name], third_cases.NUMBERS[name][1])
+            assert bool(changes) if is_corrected_since(release, name) else changes == []
 
 
-@pytest.mark.parametrize("name", sorted(CORRECTED))
+@pytest.mark.parametrize("name", sorted(CORRECTED["8b468ce"]))
 def test_a_corrected_call_still_answers_as_it_did_but_for_its_numbers(name):
     released, found = recorded("8b468ce", "numbers")[name], computed(name)
-    assert differences(found, released, second_cases.NUMBERS[name][1])
     for key, answer in released.items():
         if isinstance(answer, str) or "tests" in name:  # the same refusals, and the same degrees of freedom
             assert found[key] == answer if isinstance(answer, str) else found[key][3] == answer[3], key
@@ -142,8 +157,9 @@ def test_a_stored_object_loads_whole_and_prints_as_it_did(release, name):
 def test_a_stored_result_says_which_version_computed_it(release):
     old, new = stored(release, "Summary"), pickle.loads(pickle.dumps(cases.model("card").summary("s")))
     versions = [json.loads(each.to_json())["gmmsplit_version"] for each in (old, pickle.loads(pickle.dumps(old)), new)]
-    assert versions == ["0.1.0", "0.1.0", gs.__version__] and gs.__version__ != "0.1.0"
-    assert old.sets[0].provenance.gmmsplit_version == "0.1.0"
+    assert versions == [VERSIONS[release], VERSIONS[release], gs.__version__]
+    assert gs.__version__ not in VERSIONS.values()
+    assert old.sets[0].provenance.gmmsplit_version == VERSIONS[release]
 
 
 @pytest.mark.parametrize(
@@ -174,3 +190,14 @@ def test_stored_results_answer_questions(release):
             for point in points
         ]
         assert [tuple(point) in region for point in points] == accepted and any(accepted)
+
+
+@pytest.mark.parametrize("label", third_cases.MODELS)
+def test_a_stored_model_answers_as_a_new_one_does(label):
+    path = Path(__file__).parent / "f7568eb" / "models" / third_cases.file_of(label)
+    old = pickle.loads(gzip.decompress(path.read_bytes()))
+    null = third_cases.MODELS[label][1]
+    assert repr(old) == repr(third_cases.MODELS[label][0]())
+    for ask in (third_cases.answers, third_cases.recommended):
+        name = f"{label}: {ask.__name__}"
+        assert differences(ask(old, null), computed(name), third_cases.NUMBERS[name][1]) == []
