@@ -139,6 +139,10 @@ class CovarianceTraits:
         """Whether the manual recommends `small_sample=True` for it."""
         return False
 
+    def can_measure_strength(self, moments: int) -> bool:
+        """Whether it has enough terms for the joint covariance of so many moments and their derivatives."""
+        return self.kronecker or self.degrees_of_freedom >= 2 * moments
+
     def power_problem(self, df: int, alpha: float) -> str | None:
         """Why such a test would seldom reject even a very false null, although it has the right size."""
         return None

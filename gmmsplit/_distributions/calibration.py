@@ -33,6 +33,10 @@ class Calibration:
     def inflation(self, beside_statistic: Array) -> Array | float:
         return 1.0
 
+    def rank_statistic(self, roots: Array, s_statistic: Array, moments: int) -> Array:
+        """Return CLR's rank statistics (points x parameters), deflated for the error in the covariance."""
+        return roots
+
     def of_estimate(self, overidentified: int, j_statistic: float | None) -> tuple[float, float | None]:
         """A factor for an estimate's variance, and the degrees of freedom of its t ratio (None for the normal).
 
@@ -105,6 +109,17 @@ class Hotelling(Calibration):
 
     def inflation(self, beside_statistic: Array) -> Array | float:
         return 1 + beside_statistic / self.dof
+
+    def rank_statistic(self, roots: Array, s_statistic: Array, moments: int) -> Array:
+        """The Jacobian is adjusted by an estimated regression on the moments, which inflates its variance by 1 + S/dof.
+
+        With one parameter the root is a Wald statistic of k derivatives beside k moments, so it has an F distribution
+        as K does. With more, the roots invert only the moments' covariance, and are scaled by that inverse's bias.
+        """
+        deflated = roots / np.reshape(self.inflation(s_statistic), (-1, 1))
+        if roots.shape[1] == 1:
+            return self.reference(moments, beside=moments).as_chi_square(deflated[:, 0])[:, None]
+        return deflated * np.reshape(1 - moments / self.dof, (-1, 1))
 
     def of_estimate(self, overidentified: int, j_statistic: float | None) -> tuple[float, float | None]:
         if j_statistic is None:

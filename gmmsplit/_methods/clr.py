@@ -3,7 +3,12 @@
     CLR = (S - r + sqrt((S - r)^2 + 4 K r)) / 2,
 
 against its distribution given the rank statistic r. It moves from S to K as identification strengthens.
+
+With F references, K, J and r are each converted to allow for the error in the covariance. If r were left as it is, it
+would be far too large where S is, and CLR would accept K's stray zero there.
 """
+
+from collections.abc import Callable
 
 import numpy as np
 
@@ -12,7 +17,7 @@ from .._distributions.clr import CLRReference
 from .._distributions.references import ChiSquare, Fixed
 from .._numerics.linalg import TINY, squared_norm
 from .._search.restriction import Restriction
-from .._summaries.moment_stats import KroneckerStats
+from .._summaries.moment_stats import KroneckerStats, MomentStats
 from .._summaries.source import Batch, Source
 from .._types import Array
 from .base import ConditionalTest, Evaluation, with_length
@@ -44,7 +49,7 @@ class CLRTest(PartOfS, ConditionalTest):
         if not self.overidentified:
             return self.calibrated(batch, score, df)
         calibration = self.calibration_at(batch)
-        roots = rank_roots(stats, jacobian)
+        roots = self._rank_statistic(stats, jacobian, calibration)
         statistic = corrected = quasi_likelihood_ratio(s, k, roots[:, 0])
         if not calibration.is_negligible:
             new_k, new_j = self._as_chi_squares(calibration, df, k, np.maximum(s - all_k, 0))
@@ -57,6 +62,28 @@ class CLRTest(PartOfS, ConditionalTest):
             roots = np.maximum(joint[:, 0] + joint[:, 1] - s, 0)[:, None] if df == 1 else roots[:, :1]
         ratio = np.maximum(s - joint[:, 0], 0) * (corrected + TINY) / (statistic + TINY)
         return Evaluation(ratio, score, CLRReference(df, self.overidentified, roots))
+
+    @property
+    def _acts_like_k(self) -> bool:
+        """Whether one parameter's rank statistic rests on too few terms to have an F distribution."""
+        covariance = self.source.covariance(self.role)
+        is_scalar = len(self.in_order) == 1 and self.overidentified > 0
+        return is_scalar and covariance.small_sample and not covariance.can_measure_strength(self.source.moments)
+
+    def cautions(self, first_step: Callable[[], Batch]) -> list[str]:
+        if not self._acts_like_k:
+            return []
+        return [
+            f"With {self.source.moments} moments, {self.source.covariance(self.role).describe_sample()} are too few to "
+            "measure the strength of identification. CLR then acts like K, and can accept values far from any good "
+            "fit. Use the KJ test, method='kj', which removes such pieces."
+        ]
+
+    def _rank_statistic(self, stats: MomentStats, jacobian: Array, calibration: Calibration) -> Array:
+        roots = rank_roots(stats, jacobian)
+        if calibration.is_negligible or self._acts_like_k:
+            return roots
+        return calibration.rank_statistic(roots, squared_norm(stats.standardized_mean[:, :, 0]), self.source.moments)
 
     def _as_chi_squares(self, calibration: Calibration, df: int, k: Array, j: Array) -> tuple[Array, Array]:
         """K and J are independent F statistics. Return the chi-squared values with the same p-values."""
@@ -73,8 +100,9 @@ class CLRTest(PartOfS, ConditionalTest):
         if not (calibration := self.calibration_at(batch)).is_negligible:
             k, j = self._as_chi_squares(calibration, score.shape[1], squared_norm(score), squared_norm(rest))
             score, rest = with_length(score, k), with_length(rest, j)
-        # Without overidentification there is no J to weigh, so any rank statistic gives the same test.
-        return score, rest, rank_roots(stats, jacobian)[:, 0] if self.overidentified else np.ones(len(score))
+        if not self.overidentified:  # there is no J to weigh, so any rank statistic gives the same test
+            return score, rest, np.ones(len(score))
+        return score, rest, self._rank_statistic(stats, jacobian, calibration)[:, 0]
 
     def fixed_reference(self, split: int) -> Fixed | None:
         return None if self.overidentified else self.criterion.fixed_reference(split)

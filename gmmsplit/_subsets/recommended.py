@@ -60,7 +60,9 @@ def recommend(
     It keeps to whatever the user has chosen.
     """
     has_others = tested < len(source.space) or of_several
-    test, rule, reason = _by_shape(source, has_others, of_several)
+    if small_sample is None:
+        small_sample = recommends_small_sample(source, variant)
+    test, rule, reason = _by_shape(source, has_others, of_several, small_sample)
     given = find_nuisance_rule(nuisance) if nuisance is not None and has_others else None
     offered = {each.name for each in VARIANTS if each.variant == variant}
     suitable = [
@@ -70,11 +72,12 @@ def recommend(
     ]
     if suitable and suitable[0] is not test:
         test, rule, reason = suitable[0], None, "to suit the other options"
-    small_sample = recommends_small_sample(source, variant) if small_sample is None else small_sample
     return Recommendation(test.name, given.name if given else rule if has_others else None, small_sample, reason)
 
 
-def _by_shape(source: Source, has_others: bool, of_several: bool) -> tuple[type[JointTest], str | None, str]:
+def _by_shape(
+    source: Source, has_others: bool, of_several: bool, small_sample: bool
+) -> tuple[type[JointTest], str | None, str]:
     """Return the test, the name of its nuisance rule, and the reason for them."""
     if source.jumps:
         return STest, Projection.name, "because the moments jump"
@@ -86,9 +89,13 @@ def _by_shape(source: Source, has_others: bool, of_several: bool) -> tuple[type[
         return CLRTest, Robins.name, "because the other parameters may be weakly identified too"
     if source.moments == len(source.space):
         return STest, None, "because the model is exactly identified"
-    is_crowded = source.covariance().degrees_of_freedom < _ROWS_FOR_CLR * source.moments
+    covariance = source.covariance()
+    is_crowded = covariance.degrees_of_freedom < _ROWS_FOR_CLR * source.moments
     if is_crowded and why_no_jackknife(source) is None and jackknife_bias(source) <= TOLERABLE_BIAS:
         return JackknifeTest, None, "because the instruments are many for the rows"
+    has_f_references = small_sample or covariance.small_sample
+    if has_f_references and len(source.space) == 1 and not covariance.can_measure_strength(source.moments):
+        return KJTest, None, f"because {covariance.describe_sample()} are too few for CLR with so many moments"
     if source.space.bounded and _has_fixed_jacobian(source):
         return KJTest, None, "because the Jacobian has no sampling error, so that CLR would be K, with its stray pieces"
     return CLRTest, None, "because there are more moments than parameters"
