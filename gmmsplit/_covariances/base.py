@@ -25,10 +25,10 @@ _ROWS_FOR_DRIFT = (30, 100)
 # Independent rows need no `small_sample` if there are so many for each moment, and a 5% test has at most this size.
 _ROWS_FOR_A_MOMENT, _TOLERABLE_SIZE = 20, 0.055
 
-Form = bool | Literal["first way"]
+Form = bool | Literal["first way", "cells"]
 """Which of an estimator's matrices is meant. True is the centred one, and False the uncentred.
 
-A two-way estimator also has the term of its first dimension alone.
+A two-way estimator also has the term of its first dimension alone, and that of the cells.
 """
 
 
@@ -80,6 +80,10 @@ class Covariance(ABC):
         """The choice without the options that `small_sample=True` overrides."""
         return self
 
+    def _for_fallback(self) -> "Covariance":
+        """The choice whose small-sample form stands in at the points where this one is indefinite."""
+        return self
+
     def _describe(self, index: RowIndex) -> str:
         """What the provenance adds to its name."""
         return ""
@@ -114,6 +118,8 @@ class CovarianceTraits:
     small_sample: bool = False
     can_be_indefinite: bool = False
     """Whether it can fail to be positive definite by chance, even at the true values."""
+    counts_cells_twice: bool = False
+    """Whether its blocks are the sum of two ways of clustering, from which some of the "cells" form is to be taken."""
     independent_clusters: Array | None = None
     """Each row's cluster, numbered from 0, if it assumes only that those are independent."""
 
@@ -163,6 +169,10 @@ class CovarianceTraits:
     def singular_hint(self) -> str:
         """A further sentence for messages about an undefined statistic, with a space before it."""
         return ""
+
+    def of_estimates(self, in_form: Callable[[Form], Array]) -> Array:
+        """Return the covariance of some estimates, given a function that computes it from any one form."""
+        return in_form(self.centered)
 
     def variance_factor(self, coefficients: float) -> float:
         """What multiplies the variance of estimates, with so many `coefficients` for each residual."""

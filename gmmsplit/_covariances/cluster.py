@@ -55,9 +55,19 @@ class Cluster(Covariance):
     def _describe(self, index: RowIndex) -> str:
         return f" ({' and '.join(f'{codes.max() + 1:,}' for codes in index.clusters)} clusters)"
 
+    def _for_fallback(self) -> Cluster:
+        return _SumOfWays(self.column)
+
     def _bind(self, design: SampleDesign, small_sample: bool) -> CovarianceEstimator:
         if len(design.index.clusters) == 2:
             return TwoWayEstimator(design, small_sample)
         estimator = OneWayEstimator(design, small_sample, design.index.clusters[0])
         estimator.independent_clusters = design.index.clusters[0]
         return estimator
+
+
+class _SumOfWays(Cluster):
+    """Where the usual two-way covariance has failed, the cells' term is too noisy for any of it to be subtracted."""
+
+    def _bind(self, design: SampleDesign, small_sample: bool) -> CovarianceEstimator:
+        return TwoWayEstimator(design, small_sample, keeps_sum=True)

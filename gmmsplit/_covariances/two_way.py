@@ -1,11 +1,15 @@
 """The two-way clustered covariance of Cameron, Gelbach and Miller (2011): `G = G_a + G_b - G_ab`.
 
 Its parts are one-way covariances, by each dimension and by their cells. The difference need not be positive definite,
-and next to where it fails S is far too large. So `small_sample=True` leaves out the last part, as Davezies,
-D'Haultfoeuille and Guyonvarch (2021) do. That counts each cell twice, which errs on the safe side. Its degrees of
-freedom are then estimated from the two parts' shares.
+and next to where it fails S is far too large. So `small_sample=True` subtracts only as much as both ways can spare:
+
+    G = G_a + G_b - w G_ab,   for the largest w up to 1 that leaves G_a - w G_ab and G_b - w G_ab semidefinite.
+
+For one moment that is the largest of the three usual variances. Since w depends on the point, the estimator gives the
+sum and the cells' term apart, and `TwoWayStats` combines them.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -14,6 +18,7 @@ from .._design.bases import OrthonormalBasis
 from .._design.design import SampleDesign
 from .._design.shrinkage import Shrinkage
 from .._distributions.calibration import Hotelling, TwoWayHotelling
+from .._numerics.linalg import relative_eigenvalues
 from .._types import Array
 from .base import CovarianceEstimator, Form
 from .one_way import OneWayEstimator
@@ -23,8 +28,15 @@ from .serial import OverTime
 _ENOUGH_CLUSTERS, _ENOUGH_FOR_A_MOMENT = 40, 20
 
 
+def weight_of_cells(first: Array, both: Array, cells: Array) -> Array:
+    """Return w at each of a batch of points. `both` is the sum of the ways, and w is zero if `cells` is singular."""
+    spare = np.minimum(relative_eigenvalues(first, cells)[:, 0], relative_eigenvalues(both - first, cells)[:, 0])
+    return np.asarray(np.clip(np.nan_to_num(spare), 0, 1))
+
+
 class TwoWayEstimator(CovarianceEstimator):
-    def __init__(self, design: SampleDesign, small_sample: bool) -> None:
+    def __init__(self, design: SampleDesign, small_sample: bool, keeps_sum: bool = False) -> None:
+        """With `keeps_sum`, the small-sample covariance subtracts nothing, which errs on the safe side."""
         super().__init__(design, small_sample)
         first, second = design.index.clusters
         self._ways = [OneWayEstimator(design, small_sample, codes) for codes in (first, second)]
@@ -33,8 +45,12 @@ class TwoWayEstimator(CovarianceEstimator):
         self._parts = [(way, 1 / way.bias if small_sample else 1.0) for way in self._ways]
         if cells.max() + 1 == max(way.count for way in self._ways):  # one lies within the other, and cancels
             self._parts = [part for part in self._parts if part[0] is self._coarser]
-        elif not small_sample:
-            self._parts.append((OneWayEstimator(design, small_sample, cells), -1.0))
+            return
+        self._cells = OneWayEstimator(design, small_sample, cells)
+        if small_sample:
+            self.counts_cells_twice = not keeps_sum
+        else:
+            self._parts.append((self._cells, -1.0))
             self.can_be_indefinite = True
 
     def blocks(self, instruments: OrthonormalBasis, left: Array, right: Array, centered: bool) -> Array:
@@ -43,8 +59,20 @@ class TwoWayEstimator(CovarianceEstimator):
     def blocks_in(self, form: Form, instruments: OrthonormalBasis, left: Array, right: Array) -> Array:
         if isinstance(form, bool):
             return self.blocks(instruments, left, right, form)
-        first, factor = self._parts[0]
-        return factor * first.blocks(instruments, left, right, self.centered)
+        part = {"first way": self._ways[0], "cells": self._cells}[form]
+        return 1 / part.bias * part.blocks(instruments, left, right, self.centered)
+
+    def of_estimates(self, in_form: Callable[[Form], Array]) -> Array:
+        """Each variance is the largest of the three usual ones, and the correlations are those of G."""
+        both = in_form(self.centered)
+        if not self.counts_cells_twice:
+            return both
+        first, cells = in_form("first way"), in_form("cells")
+        variances = np.max([np.diag(each) for each in (first, both - first, both - cells)], axis=0)
+        with np.errstate(all="ignore"):
+            joint = both - weight_of_cells(first[None], both[None], cells[None]) * cells
+            scale = np.sqrt(np.where(variances > 0, variances / np.diag(joint), 0))
+        return np.asarray(joint * np.outer(scale, scale))
 
     def weigh(self, series: Array) -> Array:
         return np.asarray(sum(factor * part.weigh(series) for part, factor in self._parts))
@@ -96,7 +124,7 @@ class TwoWayEstimator(CovarianceEstimator):
             return None
         return (
             f"With {self.describe_sample()}, a two-way covariance is noisy. Tests then reject too seldom if the rows "
-            "are strongly clustered, and too often if they are not. small_sample=True is on the safe side."
+            "are strongly clustered, and too often if they are not. Use small_sample=True."
         )
 
     def singular_hint(self) -> str:

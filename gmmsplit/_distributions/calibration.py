@@ -22,8 +22,8 @@ class Calibration:
     varies: ClassVar[bool] = False
     """Whether it differs from point to point. Its `reference` is then only the scale to which scores are converted."""
 
-    def at(self, first_share: Callable[[], Array]) -> "Calibration":
-        """Return the calibration at a batch of points, given the first way's share of the covariance at each."""
+    def at(self, shares: Callable[[], tuple[Array, Array]]) -> "Calibration":
+        """Return the calibration at a batch of points, given each of two ways' shares of the covariance there."""
         return self
 
     def reference(self, df: int, beside: int = 0) -> Fixed:
@@ -137,27 +137,27 @@ class Hotelling(Calibration):
 
 @dataclass(frozen=True)
 class TwoWayHotelling(Hotelling):
-    """The covariance is the sum of two, whose degrees of freedom are `ways`, and `dof` is the smaller of those.
+    """The covariance is built on two, whose degrees of freedom are `ways`, and `dof` is the smaller of those.
 
     Tests estimate its degrees of freedom at each point from the two parts' shares M of it, as Krishnamoorthy and Yu
     (2004) do for two independent samples:
 
         k (k + 1) / sum of (tr(M^2) + (tr M)^2) / way.
 
-    That is never below `dof`, which estimates keep, since each coefficient has shares of its own.
+    That is held at or above `dof`, which estimates keep, since each coefficient has shares of its own.
     """
 
     ways: tuple[float, float] = field(kw_only=True)
     varies = True
 
-    def at(self, first_share: Callable[[], Array]) -> Calibration:
-        first = first_share()
+    def at(self, shares: Callable[[], tuple[Array, Array]]) -> Calibration:
+        first, second = shares()
         k = first.shape[1]
         noise = sum(
             (np.einsum("nij,nji->n", share, share) + np.einsum("nii->n", share) ** 2) / way
-            for share, way in zip((first, np.eye(k) - first), self.ways, strict=True)
+            for share, way in zip((first, second), self.ways, strict=True)
         )
-        return Hotelling(k * (k + 1) / noise)
+        return Hotelling(np.maximum(k * (k + 1) / noise, self.dof))
 
     def reference(self, df: int, beside: int = 0) -> Fixed:
         return ChiSquare(df)

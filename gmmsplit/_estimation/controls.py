@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._covariances.base import Form
 from .._design.bases import side_by_side
 from .._moments.residuals import LinearResiduals
 from .._summaries.moment_source import MomentSource
@@ -18,49 +19,53 @@ from .gmm import Estimate
 
 def partialled_controls(estimate: Estimate) -> list[tuple[str, float, float]]:
     """Each independent control's name, estimate and variance."""
-    names, values, to_terms, variance, _ = _in_orthonormal_basis(estimate)
-    return list(zip(names, values, np.einsum("ij,ij->i", to_terms @ variance, to_terms), strict=True))
+    names, values, covariance = _beside_parameters(estimate)
+    return list(zip(names, values, np.diag(covariance)[len(estimate.params) :], strict=True))
 
 
 def with_controls(estimate: Estimate, terms: Sequence[str]) -> Estimate:
     """Return the estimate with some controls' coefficients after the parameters."""
-    names, values, to_terms, variance, with_params = _in_orthonormal_basis(estimate)
-    chosen = [names.index(term) for term in terms]
-    own, cross = to_terms[chosen] @ variance @ to_terms[chosen].T, to_terms[chosen] @ with_params
-    covariance = np.block([[estimate.covariance, cross.T], [cross, own]])
-    return replace(estimate, params=np.r_[estimate.params, values[chosen]], covariance=covariance, on_bound=None)
+    _, values, covariance = _beside_parameters(estimate, terms)
+    return replace(estimate, params=np.r_[estimate.params, values], covariance=covariance, on_bound=None)
 
 
-def _in_orthonormal_basis(estimate: Estimate) -> tuple[list[str], Array, Array, Array, Array]:
-    """Return the terms' names and estimates, and the matrix that gives those from the coefficients of a basis.
-
-    Then come the covariance of these coefficients, and their covariance with the parameters.
-    """
+def _beside_parameters(estimate: Estimate, terms: Sequence[str] | None = None) -> tuple[list[str], Array, Array]:
+    """Return the names and estimates of some `terms` or of all, and the covariance of the parameters and those."""
     source = estimate.source
     assert isinstance(source, MomentSource) and isinstance(source.residuals, LinearResiduals)
     sample, whole = source.samples.whole, source.samples.designs.design
     design, count = sample.design, sample.design.controls.size
     if not count:
-        return [], np.empty(0), np.empty((0, 0)), np.empty((0, 0)), np.empty((0, len(estimate.params)))
+        return [], np.empty(0), estimate.covariance
     columns, both = source.residuals.columns[:, :, 0], side_by_side(design.controls, design.instruments)
     weighted = columns[..., design.rows] * (1 if design.root_weights is None else design.root_weights)
     means, left = both.means(weighted)[0].T, design.partial_out(weighted)[0]
+    factor = sample.covariance.variance_factor(len(estimate.params)) / sample.n
 
-    def covariance(params: Array, shift: Array) -> Array:
+    def covariance(params: Array, shift: Array, form: Form) -> Array:
         errors = (np.r_[1, -params] @ left + design.controls.fitted(shift[None])[0])[None, None]
-        return np.asarray(sample.blocks(errors, errors, sample.covariance.centered, both)[0, 0, 0])
+        return np.asarray(sample.blocks(errors, errors, form, both)[0, 0, 0])
 
     combine = np.eye(count, both.size)
     if estimate.weighted_at is not None:
-        first = covariance(estimate.weighted_at, np.zeros(count))
+        first = covariance(estimate.weighted_at, np.zeros(count), sample.covariance.centered)
         combine[:, count:] = -np.linalg.solve(first[count:, count:], first[count:, :count]).T
     moments = means @ np.r_[1, -estimate.params]
     coefficients, slopes = combine @ moments, combine @ means[:, 1:]
-    spread = combine @ covariance(estimate.params, moments[:count] - coefficients)
-    spread *= sample.covariance.variance_factor(len(estimate.params)) / sample.n
-    with_params = -spread[:, count:] @ estimate.influence - slopes @ estimate.covariance
-    cross = spread[:, count:] @ estimate.influence @ slopes.T
-    variance = spread @ combine.T + cross.T - with_params @ slopes.T
-    kept = np.flatnonzero(design.independent[: whole.controls])
-    to_terms = design.transform[kept, :count]
-    return [whole.names[j] for j in kept], to_terms @ coefficients, to_terms, variance, with_params
+    positions = {whole.names[j]: j for j in np.flatnonzero(design.independent[: whole.controls])}
+    names = list(positions if terms is None else terms)
+    to_terms = design.transform[[positions[name] for name in names], :count]
+
+    def joint(form: Form) -> Array:
+        own = estimate.covariance
+        if sample.covariance.counts_cells_twice:  # the estimate's covariance has combined the forms already
+            of_moments = covariance(estimate.params, np.zeros(count), form)[count:, count:]
+            own = factor * estimate.influence.T @ of_moments @ estimate.influence
+        spread = factor * combine @ covariance(estimate.params, moments[:count] - coefficients, form)
+        through_params = spread[:, count:] @ estimate.influence
+        with_params = -through_params - slopes @ own
+        variance = spread @ combine.T + slopes @ through_params.T - with_params @ slopes.T
+        cross = to_terms @ with_params
+        return np.block([[own, cross.T], [cross, to_terms @ variance @ to_terms.T]])
+
+    return names, to_terms @ coefficients, sample.covariance.of_estimates(joint)

@@ -219,7 +219,7 @@ class Estimator:
 def sandwich(stats: MomentStats, weights: Array, bread: Array, source: Source) -> tuple[Array, Array]:
     """The covariance and influence of an estimate that sets `weights' f` to zero, whose derivative is `bread`."""
     influence = np.linalg.solve(bread, weights.T).T[None]
-    covariance = (transpose(influence) @ stats.times_covariance(influence))[0] / stats.n
+    covariance = source.covariance().of_estimates(lambda form: stats.covariance_of(influence, form)[0] / stats.n)
     if not (np.isfinite(covariance).all() and (np.diag(covariance) > 0).all()):
         hint = source.covariance().singular_hint()
         raise NumericalError(f"The estimate has no standard errors: the fit is exact, or overflows.{hint} {_ADVICE}")

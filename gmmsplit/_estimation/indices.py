@@ -4,11 +4,15 @@ A coefficient is a weighted sum `c' index` of the fitted index. Its error comes 
 of the parameters' estimate, which the index follows. Both are means of some instrument times the residuals.
 """
 
+from functools import partial
+
 import numpy as np
 
 from .. import _limits
+from .._covariances.base import Form
 from .._design.weighted import Terms
 from .._summaries.indexed import IndexedSource
+from .._types import Array
 from .gmm import Estimate
 
 # Each term needs a few series of the rows' length, so they are taken so many at a time.
@@ -21,6 +25,10 @@ def index_coefficients(source: IndexedSource, estimate: Estimate) -> list[tuple[
     solution, found = moments.solution, list[tuple[str, float, float]]()
     through_estimate = -np.einsum("kp,krt->prt", estimate.influence, moments.instruments[0])
     factor = covariance.variance_factor(len(estimate.params) / source.equations) / covariance.n
+
+    def in_form(influence: Array, form: Form) -> Array:
+        return np.asarray(moments.covariance(influence, form)[0])
+
     for i, index in enumerate(fit.indices):
         index, weights = (
             index.written_out if index.width <= _limits.INDEX_TERMS else index,
@@ -39,6 +47,6 @@ def index_coefficients(source: IndexedSource, estimate: Estimate) -> list[tuple[
             )
             influence = np.tensordot(sums @ solution.paths[0, :, i].T, through_estimate, 1)
             influence = influence - covariance.design.n * moments.in_sample(moments.on_own_residuals(own))
-            variances = factor * np.diag(moments.covariance(influence)[0])
+            variances = factor * np.diag(covariance.of_estimates(partial(in_form, influence)))
             found += zip(names[part], sums @ solution.indices[0, i], variances, strict=True)
     return found

@@ -107,7 +107,7 @@ class JointTest(ABC):
         return self.source.covariance(role or self.role, split).calibration
 
     def calibration_at(self, batch: Batch, role: Role | None = None) -> Calibration:
-        return self.calibration(batch.split, role).at(lambda: batch.stats(role or self.role).first_way_share())
+        return self.calibration(batch.split, role).at(lambda: batch.stats(role or self.role).shares_of_ways())
 
     def calibrated(
         self, batch: Batch, score: Array, df: int, beside_df: int = 0, beside: Callable[[], Array] | None = None

@@ -80,6 +80,8 @@ class CLRTest(PartOfS, ConditionalTest):
         ]
 
     def _rank_statistic(self, stats: MomentStats, jacobian: Array, calibration: Calibration) -> Array:
+        if (summed := stats.for_rank) is not stats:
+            stats, jacobian = summed, summed.adjusted_jacobian()
         roots = rank_roots(stats, jacobian)
         if calibration.is_negligible or self._acts_like_k:
             return roots

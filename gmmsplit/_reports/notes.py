@@ -37,11 +37,11 @@ INDEFINITE = (
 )
 FALLBACK = (
     "The two-way covariance is not positive definite at some of the points that were searched. There the test used the "
-    "sum of the two one-way covariances, which errs on the safe side, as small_sample=True does everywhere."
+    "sum of the two one-way covariances, which errs on the safe side. small_sample=True cannot fail so."
 )
 F_FALLBACK = detail(
     "The first stage's two-way covariance is not positive definite, so the F statistics use the sum of the two one-way "
-    "covariances, as the small-sample tests do."
+    "covariances."
 )
 UNITS = (
     "These moments have no instruments to set their scale, so the first step weights them equally, and the two-step "

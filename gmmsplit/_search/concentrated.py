@@ -92,6 +92,9 @@ class ConcentratedSource(Source):
     def for_small_sample(self) -> "ConcentratedSource":
         return ConcentratedSource(self.base.for_small_sample(), self.strong)
 
+    def for_fallback(self) -> "ConcentratedSource":
+        return ConcentratedSource(self.base.for_fallback(), self.strong)
+
     def at(self, points: Array, replication: Array, split: int) -> Batch:
         return _ConcentratedBatch(self, points, replication, split)
 

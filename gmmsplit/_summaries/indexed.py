@@ -15,7 +15,7 @@ from .._numerics.linalg import cholesky, orthonormalize, solve_triangular, trans
 from .._types import Array
 from .guide import MOST_POINTS_IN_PIECE, RowGuide
 from .moment_source import MomentSource
-from .moment_stats import GeneralStats, Ingredients, KroneckerStats, MomentStats
+from .moment_stats import Ingredients, KroneckerStats, MomentStats, general_stats
 from .orthogonal import IndexedSample, OrthogonalMoments, products
 from .samples import Samples
 from .source import WHOLE, ParametrizedBatch, Role
@@ -166,7 +166,7 @@ class _IndexedBatch(ParametrizedBatch):
 
         ingredients = Ingredients(sample.n, sample.design.dof, lambda: mean("f"), lambda: mean("q"), orientation)
         if basis is None:
-            return GeneralStats(ingredients, block, sample.covariance.centered)
+            return general_stats(ingredients, block, sample.covariance)
         errors = cache(
             lambda left, right: sample.covariance.error_covariance(noise(left)[:, :, 0], noise(right)[:, :, 0])
         )
@@ -193,7 +193,9 @@ class _IndexedBatch(ParametrizedBatch):
         terms = moments.in_sample(self._source._indexed_sample(WHOLE, 0).terms)
         instruments = np.concatenate([np.broadcast_to(terms, (len(self.points), *terms.shape)), moments.instruments], 1)
         rows = products(instruments, moments.residuals[:, None])[:, 0]
-        return sample.in_time(solve_triangular(cholesky(moments.covariance(instruments)), rows))
+        return sample.in_time(
+            solve_triangular(cholesky(moments.covariance(instruments, sample.covariance.centered)), rows)
+        )
 
 
 def _pivoted(residuals: Array, derivatives: Array, order: list[int]) -> Array:

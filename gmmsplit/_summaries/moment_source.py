@@ -17,7 +17,7 @@ from .._numerics.linalg import cholesky, multiply, solve_triangular, transpose
 from .._types import Array
 from .guide import MOST_POINTS_IN_PIECE, Cost, RowGuide
 from .linear_system import LinearSystem, SystemTerms
-from .moment_stats import GeneralStats, Ingredients, KroneckerStats, MomentStats
+from .moment_stats import Ingredients, KroneckerStats, MomentStats, general_stats
 from .sample import Sample
 from .samples import NO_VALID_SPLIT, Samples, too_small
 from .source import WEIGHTING, WHOLE, Batch, ParametrizedBatch, Role, Series, Source
@@ -89,6 +89,9 @@ class MomentSource(Source):
 
     def for_small_sample(self) -> "MomentSource":
         return self.with_samples(Samples(self.samples.designs, self.samples.cov, small_sample=True))
+
+    def for_fallback(self) -> "MomentSource":
+        return self.with_samples(Samples(self.samples.designs, self.samples.cov._for_fallback(), small_sample=True))
 
     def for_estimation(self) -> "MomentSource":
         if not self.samples.whole.covariance.reduced_form:
@@ -332,6 +335,6 @@ class MomentBatch(ParametrizedBatch):
             product = terms.cross(weights.reshape(count, residuals, -1))
             return None if product is None else product.reshape(count, -1, moments)
 
-        stats = GeneralStats(ingredients, block, sample.covariance.centered, cross)
+        stats = general_stats(ingredients, block, sample.covariance, cross)
         selection = sample.design.selection
         return stats if selection is None else stats.reduce(for_replications(selection, replication))

@@ -12,7 +12,8 @@ from functools import cached_property
 
 import numpy as np
 
-from .._covariances.base import Form
+from .._covariances.base import CovarianceTraits, Form
+from .._covariances.two_way import weight_of_cells
 from .._numerics.linalg import cholesky, gram, multiply, solve_triangular, transpose
 from .._numerics.steps import Quadratics
 from .._types import Array
@@ -66,9 +67,20 @@ class MomentStats(ABC):
         slopes = np.sqrt(self.n) * self.whiten(self.adjusted_jacobian())
         return Quadratics.of(self.standardized_mean[:, :, 0], transpose(slopes))
 
-    def first_way_share(self) -> Array:
-        """Return the first dimension's term of a two-way covariance, whitened on both sides."""
-        return self.whiten(transpose(self.whiten(self.block("f", "f", "first way")[:, 0, :, 0])))
+    def shares_of_ways(self) -> tuple[Array, Array]:
+        """Return each dimension's term of a two-way covariance, whitened on both sides."""
+        first = self.block("f", "f", "first way")[:, 0, :, 0]
+        second = self.block("f", "f", True)[:, 0, :, 0] - first
+        return self.whiten(transpose(self.whiten(first))), self.whiten(transpose(self.whiten(second)))
+
+    @property
+    def for_rank(self) -> "MomentStats":
+        """The summary whose covariances of moments and derivatives are all `block`s, and so jointly semidefinite."""
+        return self
+
+    def covariance_of(self, weights: Array, form: Form) -> Array:
+        """Return the covariance in one form of some combinations of the moments: `weights' G weights`."""
+        return np.asarray(transpose(weights) @ self.block("f", "f", form)[:, 0, :, 0] @ weights)
 
     @abstractmethod
     def whiten(self, columns: Array) -> Array:
@@ -127,9 +139,13 @@ class GeneralStats(MomentStats):
             self._blocks[key] = self._block(*key)
         return self._blocks[key]
 
+    def _with_moments(self, kind: str) -> Array:
+        """Return G or V_qf, as N x (1 or p) x k x k."""
+        return self.block(kind, "f", self._centered)[:, :, :, 0]
+
     @cached_property
     def _covariance(self) -> Array:
-        return self.block("f", "f", self._centered)[:, 0, :, 0]
+        return self._with_moments("f")[:, 0]
 
     @cached_property
     def _factor(self) -> Array:
@@ -147,7 +163,7 @@ class GeneralStats(MomentStats):
     def adjusted_jacobian(self) -> Array:
         weights = self.as_weights(self.standardized_mean)[:, :, 0] / np.sqrt(self.n)
         if self._cross is None or (product := self._cross(weights)) is None:
-            product = np.einsum("njab,nb->nja", self.block("q", "f", self._centered)[:, :, :, 0], weights)
+            product = np.einsum("njab,nb->nja", self._with_moments("q"), weights)
         return self._unless_rounding(self.jacobian - transpose(product))
 
     def _unless_rounding(self, adjusted: Array) -> Array:
@@ -189,7 +205,35 @@ class GeneralStats(MomentStats):
                 (turning() @ self.times_covariance(combined)[:, None])[..., 0] if turning else 0
             )
 
-        return GeneralStats(self._reduced_ingredients(moments), block, self._centered, cross)
+        return type(self)(self._reduced_ingredients(moments), block, self._centered, cross)
+
+
+class TwoWayStats(GeneralStats):
+    """The blocks are sums of two ways of clustering. G and V_qf take the same part of the cells' term from those."""
+
+    @cached_property
+    def _weight_of_cells(self) -> Array:
+        forms: tuple[Form, ...] = ("first way", True, "cells")
+        return weight_of_cells(*(self.block("f", "f", form)[:, 0, :, 0] for form in forms))
+
+    def _with_moments(self, kind: str) -> Array:
+        cells = self.block(kind, "f", "cells")[:, :, :, 0]
+        return np.asarray(super()._with_moments(kind) - self._weight_of_cells[:, None, None, None] * cells)
+
+    @property
+    def for_rank(self) -> MomentStats:
+        return GeneralStats(self.ingredients, self.block, self._centered)
+
+
+def general_stats(
+    ingredients: Ingredients,
+    block: Block,
+    covariance: CovarianceTraits,
+    cross: Callable[[Array], Array | None] | None = None,
+) -> GeneralStats:
+    if covariance.counts_cells_twice:  # `cross` knows only the sum
+        return TwoWayStats(ingredients, block, covariance.centered)
+    return GeneralStats(ingredients, block, covariance.centered, cross)
 
 
 class KroneckerStats(MomentStats):
@@ -224,6 +268,9 @@ class KroneckerStats(MomentStats):
 
     def jacobian_noise(self) -> Array:
         return self.mean.shape[1] * self.errors("q", "q") / self.variance
+
+    def covariance_of(self, weights: Array, form: Form) -> Array:
+        return np.asarray(transpose(weights) @ self.times_covariance(weights))
 
     def block(self, left: str, right: str, form: Form) -> Array:
         return self.errors(left, right)[:, :, None, :, None] * np.eye(self.mean.shape[1])[:, None, :]

@@ -121,13 +121,13 @@ class OrthogonalMoments:
             flat = sample.noise(sample.design.partial_out(flat))
         return by_residual(flat, self._row_scale).reshape(series.shape)
 
-    def covariance(self, instruments: Array) -> Array:
+    def covariance(self, instruments: Array, form: Form) -> Array:
         """That of some instruments' products with the residuals: points x k x k."""
         noise = self.noise(self.residuals[:, None])
         if self._sample.covariance.kronecker:
             return self.homoskedastic(instruments, noise, noise)[:, 0, :, 0]
         series = products(instruments, noise)
-        return self.long_run(series, series, self._sample.covariance.centered)[:, 0, :, 0]
+        return self.long_run(series, series, form)[:, 0, :, 0]
 
     def long_run(self, left: Array, right: Array, form: Form) -> Array:
         """Of two sets of moments by row, each points x any x k x n. The result is points x any x k x any x k."""

@@ -117,16 +117,20 @@ class Source(ABC):
         """Return the source for `small_sample=True`."""
         return self
 
+    def for_fallback(self) -> "Source":
+        """Return the source that stands in where the covariance is indefinite."""
+        return self
+
     def for_search(self) -> Self:
         """Return the source for one question that searches over some parameters.
 
         A search passes over points with an undefined statistic, so it would reject a true null whose covariance is
-        indefinite by chance. Such points get the small-sample covariance instead, which errs on the safe side.
+        indefinite by chance. Such points get the sum of the two ways instead, which errs on the safe side.
         """
         if not self.covariance().can_be_indefinite:
             return self
         changed = copy.copy(self)
-        changed.fallback, changed.store = self.for_small_sample(), Store()
+        changed.fallback, changed.store = self.for_fallback(), Store()
         return changed
 
     def for_estimation(self) -> "Source":

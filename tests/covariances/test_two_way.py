@@ -4,27 +4,35 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import optimize, stats
+from scipy import linalg, optimize, stats
 
 import gmmsplit as gs
 from tests.examples import iv, on_plain_path, panel_data
 
 TWO_WAY, SMALL = gs.Cluster(["firm", "year"]), {"small_sample": True}
 DATA = panel_data(firms=30, years=9, k=3, p=2).sample(frac=0.8, random_state=0)
+WAYS = [["firm"], ["year"], ["firm", "year"]]
 INSTRUMENTS = ["z0", "z1", "z2"]
 
 
-def by_hand(point):
+def terms_of(rows, data=DATA):
+    """The covariances of the rows' total by firm, by year and by cell, and the degrees of freedom of each."""
+    sums = [pd.DataFrame(rows).groupby([data[name].to_numpy() for name in names]).sum() for names in WAYS]
+    return [len(each) * np.atleast_2d(each.cov()) for each in sums], [len(each) - 1 for each in sums]
+
+
+def by_hand(point, data=DATA):
     """S, K, the efficient score statistic for the first coefficient, and the degrees of freedom."""
-    z, x = DATA[INSTRUMENTS].to_numpy(), DATA[["x1", "x0"]].to_numpy()
-    f = z * (DATA["y"].to_numpy() - x @ point[::-1])[:, None]
-    rows = pd.DataFrame(np.hstack([f, -z * x[:, :1], -z * x[:, 1:]]))
-    sums = [rows.groupby(DATA[name].to_numpy()).sum() for name in ("firm", "year")]
-    parts = [len(each) * each.cov().to_numpy() for each in sums]
-    total, mean = sum(parts), rows.sum().to_numpy()
+    z, x = data[INSTRUMENTS].to_numpy(), data[["x1", "x0"]].to_numpy()
+    f = z * (data["y"].to_numpy() - x @ point[::-1])[:, None]
+    rows = np.hstack([f, -z * x[:, :1], -z * x[:, 1:]])
+    (*parts, cells), dofs = terms_of(rows, data)
+    weight = min(1, *(linalg.eigvalsh(part[:3, :3], cells[:3, :3])[0] for part in parts))
+    total, mean = sum(parts) - weight * cells, rows.sum(axis=0)
     precision = np.linalg.inv(total[:3, :3])
     shares = [part[:3, :3] @ precision for part in parts]
-    dof = 12 / sum((np.trace(m @ m) + np.trace(m) ** 2) / (len(each) - 1) for m, each in zip(shares, sums, strict=True))
+    dof = 12 / sum((np.trace(m @ m) + np.trace(m) ** 2) / way for m, way in zip(shares, dofs[:2], strict=True))
+    dof = max(dof, min(dofs))
     d = (mean[3:] - total[3:, :3] @ precision @ mean[:3]).reshape(2, 3).T
     g, omega = d.T @ precision @ mean[:3], d.T @ precision @ d
     k = g @ np.linalg.solve(omega, g)
@@ -39,19 +47,55 @@ def model():
     return gs.GMM("y - a * x0 - b * x1", DATA, ["a", "b"], instruments=INSTRUMENTS, cov=TWO_WAY)
 
 
-def test_the_reference_numbers_on_cards_data():
-    card = gs.datasets.load("card")
-    card["region"] = card[[f"reg66{j}" for j in range(1, 10)]].to_numpy().argmax(axis=1)
-    formula = "lwage ~ exper + expersq + black + smsa + [educ ~ nearc4 + nearc2]"
-    found = gs.IV(formula, card, cov=gs.Cluster(["region", "age"])).test({"educ": 0}, method="s", **SMALL)
-    assert_allclose([found.statistic, found.pvalue], [7.04753, hotelling(7.04753, 2, 14.3188)], rtol=1e-5)
+def test_with_many_clusters_and_no_correlation_the_standard_error_is_the_usual_one():
+    rng = np.random.default_rng(0)
+    z, v, e = rng.standard_normal((3, 20_000))
+    clusters = {"firm": rng.integers(500, size=20_000), "year": rng.integers(500, size=20_000)}
+    found = gs.IV("y ~ [x ~ z]", {"z": z, "x": z + v, "y": 0.5 * v + e, **clusters}, cov=TWO_WAY).fit(**SMALL)
+    assert found.std_errors["x"] == pytest.approx(0.00840, abs=5e-6)
     assert "estimated degrees of freedom" in found.provenance.covariance
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_each_standard_error_comes_from_the_largest_of_the_three_usual_variances(seed):
+    data = panel_data(firms=12, years=9, k=3, p=2, seed=seed)
+    x, z = (np.c_[data[names], np.ones(len(data)), data["control"]] for names in (["x0", "x1"], INSTRUMENTS))
+    fitted = z @ np.linalg.lstsq(z, x)[0]
+    weights = fitted @ np.linalg.inv(fitted.T @ x)
+    errors = data["y"].to_numpy() - x @ (weights.T @ data["y"])
+    firm, year, cell = map(np.diag, terms_of(weights * errors[:, None], data)[0])
+    found = iv(data, cov=TWO_WAY).fit(**SMALL)
+    errors = [*found.std_errors.values(), *found.controls["std_error"]]
+    assert_allclose(errors, np.sqrt(np.max([firm, year, firm + year - cell], axis=0)))
+    assert np.linalg.eigvalsh([list(row.values()) for row in found.covariance.values()])[0] > 0
+
+
+def test_clr_takes_its_rank_statistic_from_the_sum_of_the_ways():
+    z, x = DATA[INSTRUMENTS].to_numpy(), DATA["x0"].to_numpy()
+    rows = np.hstack([z * (DATA["y"].to_numpy() - 1.4 * x)[:, None], z * x[:, None]])
+    ((firm, year, cells), dofs), mean, f, q = terms_of(rows), rows.sum(axis=0), slice(3), slice(3, 6)
+
+    def s_k_and_r(total):
+        precision = np.linalg.inv(total[f, f])
+        d = mean[q] - total[q, f] @ precision @ mean[f]
+        rank = d @ np.linalg.solve(total[q, q] - total[q, f] @ precision @ total[f, q], d)
+        return mean[f] @ precision @ mean[f], (d @ precision @ mean[f]) ** 2 / (d @ precision @ d), rank
+
+    total = firm + year - min(1, *(linalg.eigvalsh(each[f, f], cells[f, f])[0] for each in (firm, year))) * cells
+    shares = [each[f, f] @ np.linalg.inv(total[f, f]) for each in (firm, year)]
+    dof = max(8, 12 / sum((np.trace(m @ m) + np.trace(m) ** 2) / way for m, way in zip(shares, dofs[:2], strict=True)))
+    (s, k, _), (summed_s, _, rank) = s_k_and_r(total), s_k_and_r(firm + year)
+    rank = stats.chi2.isf(hotelling(rank / (1 + summed_s / dof), 3, dof, 3), 3)
+    new_k = stats.chi2.isf(hotelling(k / (1 + (s - k) / dof), 1, dof, 2), 1)
+    new_s = new_k + stats.chi2.isf(hotelling(s - k, 2, dof), 2)
+    found = gs.GMM("y - a * x0", DATA, ["a"], instruments=INSTRUMENTS, cov=TWO_WAY).test({"a": 1.4})
+    assert_allclose(found.statistic, (new_s - rank + np.sqrt((new_s - rank) ** 2 + 4 * new_k * rank)) / 2)
 
 
 @pytest.mark.parametrize("point", [(1.0, 1.0), (1.6, 0.5)])
 def test_s_and_k_have_the_literal_p_values(point):
     s, k, _, dof = by_hand(np.array(point))
-    assert 8 < dof < 37
+    assert 8 <= dof < 37
     for each in (model(), on_plain_path(model())):
         found = [each.test(dict(zip("ab", point, strict=True)), method=method, **SMALL) for method in "sk"]
         assert_allclose([result.statistic for result in found], [s, k])
@@ -62,13 +106,20 @@ def test_s_and_k_have_the_literal_p_values(point):
 
 @pytest.mark.filterwarnings("ignore:A plug-in test")
 @pytest.mark.parametrize(("nuisance", "df"), [("projection", 3), ("plugin", 2)])
-def test_a_search_finds_the_largest_p_value_of_s(nuisance, df):
+@pytest.mark.parametrize("seed", range(3))
+def test_a_search_finds_the_largest_p_value_of_s_despite_its_kinks(nuisance, df, seed):
+    data = panel_data(firms=30, years=9, k=3, p=2, seed=seed)
+
     def pvalue(b):
-        s, _, _, dof = by_hand(np.array([2.0, b]))
+        s, _, _, dof = by_hand(np.array([2.0, b]), data)
         return hotelling(s, df, dof)
 
-    best = optimize.minimize_scalar(lambda b: -pvalue(b), bounds=(-1, 3), method="bounded")
-    assert_allclose(model().test({"a": 2}, method="s", nuisance=nuisance, **SMALL).pvalue, -best.fun, rtol=1e-6)
+    start = max(np.linspace(-3, 5, 33), key=pvalue)
+    best = optimize.minimize_scalar(lambda b: -pvalue(b), bounds=(start - 0.25, start + 0.25), method="bounded")
+    found = gs.GMM(
+        "y - a * x0 - b * x1", data, {"a": (-3, 5), "b": (-3.25, 5.25)}, instruments=INSTRUMENTS, cov=TWO_WAY
+    )
+    assert_allclose(found.test({"a": 2}, method="s", nuisance=nuisance, **SMALL).pvalue, -best.fun, rtol=1e-4)
 
 
 def test_robins_test_has_the_literal_p_value_where_it_was_decided():
