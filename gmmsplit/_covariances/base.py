@@ -16,6 +16,7 @@ from .._distributions.references import ChiSquare
 from .._errors import SpecificationError
 from .._numerics.linalg import transpose
 from .._types import Array, Column
+from .cluster_leverage import ClusterLeverage
 from .persistence import Persistence
 from .serial import OverTime
 
@@ -224,6 +225,11 @@ class CovarianceEstimator(CovarianceTraits, ABC):
         """The share of each row's variance that it sees after partialling out, if that is corrected."""
         return shrinkage.kept
 
+    @property
+    def cluster_leverage(self) -> ClusterLeverage | None:
+        """The correction for the leverage of whole clusters, if it applies."""
+        return None
+
     def row_scale(self, shrinkage: Shrinkage | None) -> Array | None:
         """What multiplies each series before `blocks`, to undo shrinkage and bias: batch x (1 or residuals) x n."""
         if shrinkage is None or (kept := self._kept(shrinkage)) is None:
@@ -253,7 +259,8 @@ class CovarianceEstimator(CovarianceTraits, ABC):
         if self.small_sample or not self.has_independent_rows:
             return not self.small_sample  # HAR has those critical values in any case
         is_short = self.design.free_rows < _ROWS_FOR_A_MOMENT * moments
-        return is_short or self.true_size(moments, 0.05) > _TOLERABLE_SIZE
+        is_uneven = not self.kronecker and self.design.has_much_leverage
+        return is_short or is_uneven or self.true_size(moments, 0.05) > _TOLERABLE_SIZE
 
     @property
     def groupings(self) -> list[tuple[Array | None, str]]:

@@ -11,11 +11,13 @@ from .._design.shrinkage import Shrinkage
 from .._distributions.calibration import Hotelling
 from .._types import Array
 from .base import CovarianceEstimator, cross_products, demeaned
+from .cluster_leverage import ClusterLeverage
 from .serial import OverTime
 
 # Clusters whose sizes vary by less than this share of their mean leave F values within a point of their level.
 _UNEQUAL = 0.6
-# With more clusters than this, F values are close to chi-squared ones however unequal the clusters are.
+# With more clusters than this, F values are close to chi-squared ones however unequal the clusters are, and the
+# leverage of whole clusters is not examined.
 _MOST_UNEQUAL_CLUSTERS = 200
 
 
@@ -71,12 +73,27 @@ class OneWayEstimator(CovarianceEstimator):
     def ceiling(self) -> float:
         return np.inf if self.centered else self.count
 
-    def _kept(self, shrinkage: Shrinkage) -> Array | None:
-        """After the controls and effects that cross clusters, if they are many."""
-        count, kept = shrinkage.nested(self._cluster)
-        if shrinkage.count - count <= shrinkage.negligible * (self.n - count):
+    @cached_property
+    def cluster_leverage(self) -> ClusterLeverage | None:
+        if not self.small_sample or self.independent_clusters is None or self.count > _MOST_UNEQUAL_CLUSTERS:
             return None
-        return np.divide(shrinkage.kept, kept, out=np.zeros(shrinkage.kept.shape), where=kept > 0)
+        found = ClusterLeverage(self.design, self._cluster)
+        return found if found.matters.any() else None
+
+    def _kept(self, shrinkage: Shrinkage) -> Array | None:
+        """After the controls and effects that cross clusters, unless the correction of whole clusters has them."""
+        kept = self._kept_after_crossing(shrinkage)
+        if kept is None or self.cluster_leverage is None:
+            return kept
+        of_effects = self._kept_after_crossing(shrinkage.of_effects())
+        by_cluster = self.cluster_leverage.matters.reshape(-1, *[1] * (kept.ndim - 1))
+        if of_effects is None and by_cluster.all():
+            return None
+        return np.where(by_cluster, 1 if of_effects is None else of_effects, kept)
+
+    def _kept_after_crossing(self, shrinkage: Shrinkage) -> Array | None:
+        count, nested = shrinkage.nested(self._cluster)
+        return shrinkage.beyond(nested) if count < shrinkage.count else None
 
     @cached_property
     def _masses(self) -> Array:

@@ -82,7 +82,7 @@ def _thin_support(
         return ThinSupport(names[used][counts < limit].tolist(), counts.min(), groups, kind)
     if not (suspects := np.flatnonzero(leverage * _TOO_FEW_FOR_A_COMBINATION > 1)).size:
         return None
-    rows = (basis.at_rows(np.flatnonzero(codes == group)) for group in suspects)
+    rows = (basis.in_rows(np.flatnonzero(codes == group))[0] for group in suspects)
     counts = effective(np.array([np.linalg.eigh(each.T @ each)[1][:, -1] for each in rows]))
     is_thin = counts < min(limit, _TOO_FEW_FOR_A_COMBINATION)
     return ThinSupport([], counts.min(), groups, kind) if matter(is_thin) else None

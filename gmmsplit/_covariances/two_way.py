@@ -103,10 +103,9 @@ class TwoWayEstimator(CovarianceEstimator):
     def _kept(self, shrinkage: Shrinkage) -> Array | None:
         """What is nested in one dimension shrinks the other's part and the cells' alike, and so cancels."""
         (first, first_kept), (second, second_kept) = (shrinkage.nested(codes) for codes in self.design.index.clusters)
-        if shrinkage.count - first - second <= shrinkage.negligible * self.design.free_rows:
+        if shrinkage.count <= first + second:
             return None
-        nested = np.maximum(first_kept * second_kept, shrinkage.kept)
-        return np.divide(shrinkage.kept, nested, out=np.zeros(nested.shape), where=nested > 0)
+        return shrinkage.beyond(np.maximum(first_kept * second_kept, shrinkage.kept))
 
     def describe_correction(self, shrinkage: Shrinkage) -> list[str]:
         nested = any(shrinkage.nested(codes)[0] for codes in self.design.index.clusters)

@@ -60,9 +60,9 @@ class DenseBasis:
     def fitted(self, coefficients: Array) -> Array:
         return times(coefficients, transpose(self.matrix))
 
-    def at_rows(self, rows: Array) -> Array:
-        """Of the first replication."""
-        return self.matrix.reshape(-1, *self.matrix.shape[-2:])[0, rows]
+    def in_rows(self, rows: Array) -> Array:
+        """Return some of its rows, as (1 or replications) x rows x L."""
+        return (self.matrix if self.matrix.ndim == 3 else self.matrix[None])[:, rows]
 
     def series(self, h: Array) -> Array:
         """Each series times each instrument: batch x columns x L x n."""
@@ -156,8 +156,8 @@ class CellBasis:
     def fitted(self, coefficients: Array) -> Array:
         return times(times(coefficients @ self.transform.T, self.cells.T), self.membership.T)
 
-    def at_rows(self, rows: Array) -> Array:
-        return np.asarray(self.membership[rows] @ self.cells @ self.transform)
+    def in_rows(self, rows: Array) -> Array:
+        return np.asarray(self.membership[rows] @ self.cells @ self.transform)[None]
 
     def series(self, h: Array) -> Array:
         return h[:, :, None] * self.fitted(np.eye(self.size))

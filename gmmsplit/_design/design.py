@@ -17,7 +17,7 @@ from .._numerics.linalg import (
 )
 from .._types import Array
 from .bases import CellBasis, DenseBasis, OrthonormalBasis, dense, residualize, row_blocks
-from .shrinkage import MANY_CONTROLS, ByControls, Shrinkage, levels_within
+from .shrinkage import MUCH_LEVERAGE, ByControls, Shrinkage, levels_within
 
 # Larger designs of more than a few columns are left as cells, or sparse.
 MOST_DENSE_ENTRIES = 4_000_000
@@ -47,6 +47,8 @@ class Design:
     """Whether the controls stand for strong parameters, whose moments the user has declared."""
     how_to_cut: str = ""
     """A sentence on how to have fewer instruments, for a sample that is too small for them."""
+    homoskedastic: bool = False
+    """Whether its covariance gives every row the same variance."""
 
     @property
     def n(self) -> int:
@@ -99,6 +101,7 @@ class SampleDesign:
     """With frequency weights, the number of observations that each row stands for."""
     selection: Array | None = None
     """With `uses`: each residual's own orthonormal instruments, among all the products. Batch x (m L) x moments."""
+    homoskedastic: bool = False
 
     @property
     def moments(self) -> int:
@@ -127,6 +130,27 @@ class SampleDesign:
     def partialled(self) -> int:
         """The number of independent controls and fixed effects."""
         return self.controls.size + (0 if self.absorber is None else self.absorber.rank)
+
+    def emphasis(self) -> Array:
+        """Return each row's share of the moments' variance, as (1 or replications) x n.
+
+        That is its leverage on the instruments, over their number. A homoskedastic covariance counts every row alike.
+        """
+        if self.homoskedastic or not self.instruments.size:
+            return (np.ones(self.n) if self.counts is None else self.counts)[None] / self.observations
+        return self.instruments.leverage() / self.instruments.size
+
+    @cached_property
+    def leverage_share(self) -> Array:
+        """The share of the moments' variance that partialling out takes, for each replication."""
+        if self.homoskedastic or not self.partialled:
+            return np.full(len(self.recipe), self.partialled / self.observations)
+        leverage = self.controls.leverage() + (0 if self.absorber is None else self.absorber.leverage)
+        return np.asarray(np.sum(self.emphasis() * leverage / (1 if self.counts is None else self.counts), axis=1))
+
+    @property
+    def has_much_leverage(self) -> bool:
+        return bool((self.leverage_share > MUCH_LEVERAGE).any())
 
     @property
     def free_rows(self) -> int:
@@ -179,15 +203,17 @@ def as_index(rows: Array) -> slice | Array:
 
 
 def sample_design(design: Design, rows: Array, residuals: int = 1, corrected: bool | None = None) -> SampleDesign:
-    """`corrected` says whether to allow for shrinkage. By default that is done for effects, or many controls."""
+    """`corrected` says whether to allow for shrinkage. By default that is done for effects, or much leverage."""
     counts = None
     if design.counted and design.weights is not None:
         counts, design = design.weights[rows], replace(design, weights=design.weights / design.weights[rows].mean())
-    built = replace(design.on_all_rows if len(rows) == design.n else _orthonormalized(design, rows), counts=counts)
+    built = design.on_all_rows if len(rows) == design.n else _orthonormalized(design, rows)
+    built = replace(built, counts=counts, homoskedastic=design.homoskedastic)
     if corrected is None:
-        corrected = design.effects is not None or built.partialled > MANY_CONTROLS * built.observations
+        corrected = design.effects is not None or built.has_much_leverage
     controls, absorber = built.controls, built.absorber
-    shrinkage = ByControls(controls, absorber, partial(_within_clusters, design, rows, controls, absorber), counts)
+    within = partial(_within_clusters, design, rows, controls, absorber)
+    shrinkage = ByControls(controls, absorber, within, counts, built.emphasis)
     if design.uses is not None:
         built = replace(built, selection=_selection(built.coordinates, design.uses))
     return replace(built, shrinkage=shrinkage if corrected else None, share=len(rows) / design.n, residuals=residuals)

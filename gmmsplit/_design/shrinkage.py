@@ -13,10 +13,11 @@ import numpy as np
 
 from .._numerics.linalg import eigh
 from .._types import Array
-from .bases import OrthonormalBasis
+from .bases import DenseBasis, OrthonormalBasis
 
-MANY_CONTROLS = 0.02
-"""As a share of the rows. With fewer, the correction would move a 5% test's size by about a third of a point."""
+MUCH_LEVERAGE = 0.02
+"""The controls' mean leverage where the instruments vary. With less, the correction would move a 5% test's size by
+about a third of a point."""
 # Leverages are good to about 1e-12, and one this near to 1 belongs to a row that is fitted exactly.
 FITTED_EXACTLY = 1e-9
 # Rounding leaves about 1e-15 here. With C clusters, a control that crosses two of them leaves at least 1 / C^2.
@@ -25,9 +26,6 @@ _STAYS_INSIDE = 1e-11
 
 class Shrinkage(ABC):
     """`count` is the number of independent controls and effects."""
-
-    negligible: float = MANY_CONTROLS
-    """The share of the rows up to which a clustered covariance ignores those that cross its clusters."""
 
     def __init__(self, count: int, is_exact: bool = True) -> None:
         self.count, self.is_exact = count, is_exact
@@ -50,6 +48,20 @@ class Shrinkage(ABC):
     @abstractmethod
     def _nested(self, cluster: Array) -> tuple[int, Array]: ...
 
+    @abstractmethod
+    def matters(self, kept: Array) -> Array:
+        """Return whether a covariance must allow for rows that keep these shares, for each entry of the batch."""
+
+    def beyond(self, nested: Array) -> Array | None:
+        """Return the share that each row keeps of what `nested` controls leave it, or None if that nowhere matters."""
+        kept = np.divide(self.kept, nested, out=np.zeros(self.kept.shape), where=nested > 0)
+        matters = self.matters(np.where(nested > 0, kept, 1))
+        return np.where(matters.reshape(-1, *[1] * (kept.ndim - 1)), kept, 1) if matters.any() else None
+
+    def of_effects(self) -> "Shrinkage":
+        """Return the part that is left once the controls' leverage on whole clusters has been corrected."""
+        return self
+
 
 def share_kept(leverage: Array, counts: Array | None) -> Array:
     """A row's leverage is shared by the observations that it stands for."""
@@ -68,7 +80,10 @@ def levels_within(effects: Array, rows: Array, cluster: Array) -> Array:
 
 
 class ByControls(Shrinkage):
-    """`within` gives the controls and absorber when only the absorbed levels inside single clusters are kept."""
+    """`within` gives the controls and absorber when only the absorbed levels inside single clusters are kept.
+
+    `emphasis` gives the weights with which the rows' leverages are averaged.
+    """
 
     def __init__(
         self,
@@ -76,10 +91,23 @@ class ByControls(Shrinkage):
         absorber: Any,
         within: Callable[[Array], tuple[OrthonormalBasis, Any]],
         counts: Array | None,
+        emphasis: Callable[[], Array],
     ) -> None:
         absorbed, is_exact = (0, True) if absorber is None else (absorber.rank, absorber.has_exact_leverage)
         super().__init__(controls.size + absorbed, is_exact)
         self._controls, self._absorber, self._within, self._counts = controls, absorber, within, counts
+        self._emphasis = emphasis
+
+    def matters(self, kept: Array) -> Array:
+        return np.asarray(np.sum(self._emphasis() * (1 - kept), axis=1) > MUCH_LEVERAGE)
+
+    def of_effects(self) -> Shrinkage:
+        nothing = DenseBasis(np.zeros((self.kept.shape[1], 0)))
+
+        def within(cluster: Array) -> tuple[OrthonormalBasis, Any]:
+            return nothing, self._within(cluster)[1]
+
+        return ByControls(nothing, self._absorber, within, self._counts, self._emphasis)
 
     @cached_property
     def kept(self) -> Array:

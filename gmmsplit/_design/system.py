@@ -22,6 +22,10 @@ class SystemDesign(SampleDesign):
     def equations(self) -> tuple[SampleDesign, ...]:
         return self.parts
 
+    @cached_property
+    def leverage_share(self) -> Array:
+        return np.asarray(np.max([part.leverage_share for part in self.parts], axis=0))
+
     @property
     def residual_of_moment(self) -> Array:
         return np.repeat(np.arange(self.residuals), [part.instruments.size for part in self.parts])
@@ -54,6 +58,12 @@ class _ByEquation(Shrinkage):
         found = [part.nested(cluster) for part in self._parts]
         crossing = max(part.count - count for part, (count, _) in zip(self._parts, found, strict=True))
         return self.count - crossing, np.stack([kept for _, kept in found], axis=1)
+
+    def matters(self, kept: Array) -> Array:
+        return np.asarray(np.any([part.matters(kept[:, r]) for r, part in enumerate(self._parts)], axis=0))
+
+    def of_effects(self) -> Shrinkage:
+        return _ByEquation([part.of_effects() for part in self._parts])
 
 
 def system_design(design: Design, rows: Array, residuals: int, corrected: bool | None) -> SampleDesign:

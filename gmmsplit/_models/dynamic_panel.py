@@ -27,6 +27,7 @@ from .._notes import detail
 from .._reports.results import Diagnostics, Fit
 from .._reports.specification import Specification
 from .._summaries.samples import SplitDesigns
+from .._summaries.source import Source
 from .._types import Array, Column, Columns, Data
 from . import panel_data
 from .estimates import diagnose
@@ -191,9 +192,8 @@ class DynamicPanel(LinearModel):
             self._of_rows(None), outcome=self._outcome, controls=self._control_names, observations=len(self._rows.used)
         )
 
-    @cached_property
-    def _correction_notes(self) -> list[str]:
-        return [detail(f"{note[:-1]}, in the robust tests alone.") for note in self._partialled.correction_notes()]
+    def _correction_notes(self, source: Source) -> list[str]:
+        return [detail(f"{note[:-1]}, in the robust tests alone.") for note in source.correction_notes()]
 
     @cached_property
     def _results(self) -> PanelResults:

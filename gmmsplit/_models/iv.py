@@ -145,7 +145,8 @@ class IV(LinearModel):
         matrices = build_matrices(parsed, parts)
         self._terms, self._title = matrices.terms, _TITLE + matrices.outcome_name
         self._space = Space.declared(list(matrices.names))
-        design, columns = matrices.designs[0], np.vstack([matrices.outcome, matrices.endogenous[0].T])[None]
+        design = replace(matrices.designs[0], homoskedastic=cov._kronecker)
+        columns = np.vstack([matrices.outcome, matrices.endogenous[0].T])[None]
         whole = SplitDesigns(design, [], 1, len(self._space)).whole
         design, whole = without_noise(design, whole, matrices.rounded_again)
         self._notes = self._describe(design, whole, are_expected=[INTERCEPT]) + self._weights.notes(whole.observations)

@@ -31,6 +31,7 @@ from .._subsets.recommended import recommend, recommends_small_sample
 from .._subsets.registry import NuisanceName
 from .._summaries.source import Source, no_jacobian
 from .._types import Array, Data, Expression
+from .._version import __version__
 from .caveats import Caveats, caveats_of, doubt_about_model
 from .cutoff import Wald
 from .decide import decide
@@ -159,7 +160,18 @@ class Model(ABC):
 
     def __getstate__(self) -> dict[str, Any]:
         derived = self._derived()
-        return {name: value for name, value in vars(self).items() if name not in derived}
+        return {name: value for name, value in vars(self).items() if name not in derived} | {"_version": __version__}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        is_current = state.pop("_version", None) == __version__
+        vars(self).update(state)
+        if not is_current:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", GmmsplitWarning)  # they were given when the model was declared
+                self._renew()
+
+    def _renew(self) -> None:  # noqa: B027
+        """Build the sources again, since those that another version stored follow its rules and not today's."""
 
     @property
     def params(self) -> tuple[str, ...]:
@@ -205,6 +217,8 @@ class Model(ABC):
         origin, of_several = None, is_function and len(tested) > 1
         if is_auto(method):
             stated = None if small_sample is UNSTATED else bool(small_sample)
+            if stated is None and source is not None:
+                stated = recommends_small_sample(source, variant)
             chosen = recommend(self._source, len(tested), of_several, nuisance, variant, stated)
             method, nuisance, small_sample = chosen.method, chosen.nuisance or nuisance, chosen.small_sample
             origin = chosen.note(variant)

@@ -102,6 +102,9 @@ class MomentModel(RowModel):
         self._built_on = residuals
         self._report_failures()
 
+    def _renew(self) -> None:
+        self._build(self._built_on)
+
     @abstractmethod
     def _assemble(self, residuals: Residuals) -> None:
         """Set `_full` and `_partialled`, after calling `_prune`."""

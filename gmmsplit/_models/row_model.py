@@ -15,6 +15,7 @@ from .._covariances.base import Covariance
 from .._covariances.persistence import Persistence
 from .._covariances.support import thin_support
 from .._data.table import interacted, several
+from .._design.shrinkage import MUCH_LEVERAGE
 from .._errors import DataError, NumericalError, SpecificationError, listing, warn
 from .._moments.residuals import LinearResiduals
 from .._notes import detail
@@ -79,6 +80,12 @@ class RowModel(Model):
             self._source.covariance(TESTING)
         self._first_split_notes = len(self._designs.notes)
 
+    def _renew(self) -> None:
+        old = self._designs
+        samples = self._splitting.samples(old.design, self._rows, old.residuals, len(self._partialled.space))
+        renewed = self._partialled.with_samples(samples).with_covariance(self._partialled.samples.cov)
+        self._full = self._partialled = self._source = renewed
+
     def _as_data(self, drawn: Any) -> Data:
         """What a simulation has drawn, as columns."""
         data: Data = drawn
@@ -93,21 +100,22 @@ class RowModel(Model):
         """`_partialled` over replications (columns are replications x rows), if the declaration allows that."""
 
     def _stacks(self, columns: Mapping[str, Array], size: int) -> list[tuple[Array, Source]]:
-        """Sources for the replications that share a covariance, each with their positions. There may be none."""
+        """Sources for the replications that share a covariance and its corrections, each with their positions."""
         stack = self._stacked(columns)
         if stack is None or stack.replications != size:
             return []
-        persistences, sharing = cache(lambda: measure_persistence(stack)), dict[Covariance, list[int]]()
+        persistences, sharing = cache(lambda: measure_persistence(stack)), dict[tuple[Covariance, bool], list[int]]()
         try:
             tuned = [self._rows.cov._tuned(partial(lambda j: persistences()[j], j))[0] for j in range(size)]
         except NumericalError:
             return []  # one at a time, the replications that are at fault will show
-        if all(cov is tuned[0] for cov in tuned):
-            return [(np.arange(size), self._concentrated(stack))]
+        has_leverage = np.broadcast_to(stack.samples.whole.design.leverage_share > MUCH_LEVERAGE, size)
         for j, cov in enumerate(tuned):
-            sharing.setdefault(cov, []).append(j)
+            sharing.setdefault((cov, bool(has_leverage[j])), []).append(j)
+        if len(sharing) == 1:
+            return [(np.arange(size), self._concentrated(stack.with_covariance(tuned[0])))]
         stacks = []
-        for cov, members in sharing.items():
+        for (cov, _), members in sharing.items():
             part = self._stacked({name: each if len(each) == 1 else each[members] for name, each in columns.items()})
             assert part is not None
             stacks.append((np.array(members), self._concentrated(part.with_covariance(cov))))
@@ -131,7 +139,7 @@ class RowModel(Model):
         calibration = (self._small_sample_source if small_sample else self._source).covariance().calibration
         automatic = "" if cov is rows.declared_cov else " (automatic)"
         name = f"{cov._for_small_sample() if small_sample else cov}{automatic}{cov._describe(rows.index)}"
-        remarks = [*self._notes, *self._correction_notes]
+        remarks = [*self._notes, *(self._small_sample_corrections if small_sample else self._corrections)]
         if with_split:
             remarks += [*([self._splitting.caution] if self._splitting.caution else []), *self._designs.notes]
         split = self._splitting.description if with_split else None
@@ -147,9 +155,16 @@ class RowModel(Model):
             weights=None if weights is None else name_of(weights),
         )
 
+    def _correction_notes(self, source: Source) -> list[str]:
+        return [detail(note) for note in source.correction_notes()]
+
     @cached_property
-    def _correction_notes(self) -> list[str]:
-        return [detail(note) for note in self._partialled.correction_notes()]
+    def _corrections(self) -> list[str]:
+        return self._correction_notes(self._source)
+
+    @cached_property
+    def _small_sample_corrections(self) -> list[str]:
+        return self._correction_notes(self._small_sample_source)
 
     @cached_property
     def _thin_covariance(self) -> list[str]:

@@ -158,4 +158,6 @@ class Splitting:
 
     def samples(self, design: Design, rows: Rows, residuals: int, parameters: int) -> Samples:
         before_split = partial(warn, self.caution) if self.caution else None
+        if design.homoskedastic != rows.cov._kronecker:
+            design = replace(design, homoskedastic=rows.cov._kronecker)
         return Samples(SplitDesigns(design, self.masks, residuals, parameters, before_split), rows.cov)

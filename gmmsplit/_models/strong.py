@@ -255,7 +255,7 @@ class InstrumentedModel(MomentModel):
         shrinkage = self._designs.whole.shrinkage
         if isinstance(full := self._full, IndexedSource):
             # The leverages are held at their values at the first step.
-            shrinkage = full.orthogonal(pool_of(full).one_step[0, :1]).shrinkage if full.has_many_terms else None
+            shrinkage = full.orthogonal(pool_of(full).one_step[0, :1]).shrinkage if full.has_much_leverage else None
         return _corrected(self._with_coefficients[0].with_covariance(full.samples.cov), shrinkage)
 
     def _controls_of(self, estimate: Estimate) -> list[tuple[str, float, float]]:

@@ -146,9 +146,6 @@ class Linearized:
 class ByIndices(Shrinkage):
     """How much fitting the indices shrinks the residuals of a sample's `rows`, at each point of a batch."""
 
-    # A few rows can hold most of the weight, and then have a large leverage however few the terms are.
-    negligible = 0.0
-
     def __init__(self, moments: OwnMoments, linearized: Linearized, rows: Array, counts: Array | None) -> None:
         super().__init__(moments.count)
         self._moments, self._linearized, self._rows, self._counts = moments, linearized, rows, counts
@@ -156,6 +153,10 @@ class ByIndices(Shrinkage):
     @cached_property
     def kept(self) -> Array:
         return share_kept(self._linearized.leverage()[..., self._rows], self._counts)
+
+    def matters(self, kept: Array) -> Array:
+        """The leverages change with the point, so a correction that came and went would make the statistic jump."""
+        return np.ones(len(kept), dtype=bool)
 
     def _nested(self, cluster: Array) -> tuple[int, Array]:
         terms = self._moments.within(self._rows, cluster)

@@ -89,6 +89,9 @@ class ConcentratedSource(Source):
     def as_series(self) -> Series | str:
         return self.base.as_series()
 
+    def correction_notes(self) -> list[str]:
+        return self.base.correction_notes()
+
     def for_small_sample(self) -> "ConcentratedSource":
         return ConcentratedSource(self.base.for_small_sample(), self.strong)
 

@@ -9,7 +9,6 @@ import numpy as np
 
 from .._covariances.base import Form
 from .._design.design import SampleDesign
-from .._design.shrinkage import MANY_CONTROLS
 from .._moments.index_fit import IndexFit, Profiled
 from .._numerics.linalg import cholesky, orthonormalize, solve_triangular, transpose
 from .._types import Array
@@ -100,12 +99,12 @@ class IndexedSource(MomentSource):
         return len(self._indexed_sample(WHOLE, 0).terms)
 
     @property
-    def has_many_terms(self) -> bool:
-        return self.fit.moments.count > MANY_CONTROLS * self.covariance().n
+    def has_much_leverage(self) -> bool:
+        return self.samples.whole.design.has_much_leverage
 
     def correction_notes(self) -> list[str]:
         """Every row is corrected, which is worth a note only where it matters."""
-        if not self.has_many_terms or self.fit.function.is_stepped:
+        if not self.has_much_leverage or self.fit.function.is_stepped:
             return []
         return self.covariance().describe_correction(self.orthogonal(self.fit.reference[0]).shrinkage)
 

@@ -95,7 +95,7 @@ def _over_pairs(basis: OrthonormalBasis, series: Array, leverage: Array, cell: A
         grams = basis.weighted_grams((series / kept)[None])[0].reshape(len(series), -1)
         return np.asarray(grams @ grams.T - (series * (leverage / kept) ** 2) @ series.T)
     sums = np.array([np.bincount(cell, each) for each in series])
-    scaled = basis.at_rows(first) / np.sqrt(rows * kept[first, None])
+    scaled = basis.in_rows(first)[0] / np.sqrt(rows * kept[first, None])
     total = -(series * (leverage**2 / (kept**2 + leverage**2))) @ series.T
     for start in range(0, len(first), _BLOCK):
         own, onward = slice(start, start + _BLOCK), slice(start, None)

@@ -135,8 +135,10 @@ class MomentSource(Source):
         return self.samples.whole.design.controls.size * self.samples.designs.design.controls_have_moments
 
     def correction_notes(self) -> list[str]:
-        shrinkage = self.samples.whole.design.shrinkage
-        return [] if shrinkage is None else self.covariance().describe_correction(shrinkage)
+        covariance, shrinkage = self.covariance(), self.samples.whole.design.shrinkage
+        if covariance.cluster_leverage is not None:
+            return ["The covariance has Bell and McCaffrey's correction for whole clusters' leverage on the controls."]
+        return [] if shrinkage is None else covariance.describe_correction(shrinkage)
 
     def row_terms(self, sample: Sample, points: Array, evaluate: Callable[[str], Array]) -> RowTerms:
         return RowTerms(sample, evaluate)

@@ -60,6 +60,8 @@ class Sample:
 
         It has shape batch x (1 or residuals) x n, or is None if the covariance has no such shortcut.
         """
+        if self.covariance.cluster_leverage is not None:
+            return None
         scale = self._row_scale
         combined = np.einsum("nrt,nrt->nt", by_residual(right, scale), self.instruments.fitted(weights))[:, None]
         if (weighed := self.covariance.weigh(combined)) is None:
@@ -68,9 +70,15 @@ class Sample:
 
     def blocks(self, left: Array, right: Array, form: Form, basis: OrthonormalBasis | None = None) -> Array:
         """The long-run covariance of noise series times the instruments, or a `basis`: batch x left x right x L x L."""
-        if (scale := self._row_scale) is not None:
-            left, right = (scaled := by_residual(left, scale)), scaled if right is left else by_residual(right, scale)
-        return self.covariance.blocks_in(form, basis or self.instruments, left, right)
+        first = self._corrected(left)
+        second = first if right is left else self._corrected(right)
+        return self.covariance.blocks_in(form, basis or self.instruments, first, second)
+
+    def _corrected(self, series: Array) -> Array:
+        """Undo the shrinkage that partialling out has caused, and the covariance's bias."""
+        if (by_cluster := self.covariance.cluster_leverage) is not None:
+            series = by_cluster.restore(series, self._replication)
+        return by_residual(series, self._row_scale)
 
     def in_time(self, whitened: Array) -> Array:
         """Whitened moments by row, as series in the order of time whose terms have unit variance."""

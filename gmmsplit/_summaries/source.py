@@ -113,6 +113,10 @@ class Source(ABC):
         """Raise `DataError` if that sample's covariance has too few terms to be inverted."""
         self.covariance(role, split)
 
+    def correction_notes(self) -> list[str]:
+        """Return what the provenance says about corrections for leverage."""
+        return []
+
     def for_small_sample(self) -> "Source":
         """Return the source for `small_sample=True`."""
         return self
