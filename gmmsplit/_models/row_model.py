@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from .. import _limits
-from .._covariances.base import Covariance
 from .._covariances.persistence import Persistence
 from .._covariances.support import thin_support
 from .._data.table import interacted, several
@@ -104,21 +103,21 @@ class RowModel(Model):
         stack = self._stacked(columns)
         if stack is None or stack.replications != size:
             return []
-        persistences, sharing = cache(lambda: measure_persistence(stack)), dict[tuple[Covariance, bool], list[int]]()
+        persistences, sharing = cache(lambda: measure_persistence(stack)), dict[tuple[str, bool], list[int]]()
         try:
             tuned = [self._rows.cov._tuned(partial(lambda j: persistences()[j], j))[0] for j in range(size)]
         except NumericalError:
             return []  # one at a time, the replications that are at fault will show
         has_leverage = np.broadcast_to(stack.samples.whole.design.leverage_share > MUCH_LEVERAGE, size)
         for j, cov in enumerate(tuned):
-            sharing.setdefault((cov, bool(has_leverage[j])), []).append(j)
+            sharing.setdefault((str(cov), bool(has_leverage[j])), []).append(j)
         if len(sharing) == 1:
             return [(np.arange(size), self._concentrated(stack.with_covariance(tuned[0])))]
         stacks = []
-        for (cov, _), members in sharing.items():
+        for members in sharing.values():
             part = self._stacked({name: each if len(each) == 1 else each[members] for name, each in columns.items()})
             assert part is not None
-            stacks.append((np.array(members), self._concentrated(part.with_covariance(cov))))
+            stacks.append((np.array(members), self._concentrated(part.with_covariance(tuned[members[0]]))))
         return stacks
 
     @property
