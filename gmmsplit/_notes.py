@@ -20,15 +20,24 @@ class Note(str):
 
     role: Role
     topic: str | None
+    plain: str | None = None
+    """If it advises the reader to report a set: the same facts without that advice."""
 
-    def __new__(cls, text: str, role: Role = Role.CAVEAT, topic: str | None = None) -> "Note":
+    def __new__(cls, text: str, role: Role = Role.CAVEAT, topic: str | None = None, plain: str | None = None) -> "Note":
         note = super().__new__(cls, text)
-        note.role, note.topic = role, topic
+        note.role = role
+        note.topic = topic
+        note.plain = plain
         return note
 
 
-def aside(text: str, topic: str | None = None) -> Note:
-    return Note(text, Role.ASIDE, topic)
+def aside(text: str, topic: str | None = None, plain: str | None = None) -> Note:
+    return Note(text, Role.ASIDE, topic, plain)
+
+
+def without_advice(note: str) -> str:
+    """Return the note as it must read once S has rejected the model, when no set is fit to be reported."""
+    return Note(note.plain, note.role, note.topic) if isinstance(note, Note) and note.plain else note
 
 
 def detail(text: str) -> Note:

@@ -76,7 +76,8 @@ def doubt_about_model(procedure: Procedure) -> list[str]:
     """K, CLR and their like give a tidy set even for a model that fits nowhere."""
     source, alpha = procedure.test.source, procedure.alpha
     can_check = source.moments > len(source.space) and is_invertible(source)
-    if procedure.test.tests_the_model or not can_check:
+    # An efficient test that also looks at J gives it little weight, and so can accept where S rejects everywhere.
+    if (procedure.test.tests_the_model and not procedure.test.efficient) or not can_check:
         return []
     s = STest(source)
     critical = s.fixed_reference(0).critical_value(alpha)

@@ -18,6 +18,7 @@ from .._errors import GmmsplitWarning, NumericalError, SpecificationError, check
 from .._estimation.gmm import Estimate, Estimator
 from .._estimation.registry import GMM_ESTIMATORS, EstimatorChoice, EstimatorName, find_estimator
 from .._methods.registry import MethodName, VariantName, find_test, is_auto
+from .._notes import without_advice
 from .._numerics.blas import one_thread
 from .._numerics.parallel import Runner
 from .._reports import notes
@@ -341,6 +342,7 @@ class Model(ABC):
         self._confirm(list(values), point[None])
         with Runner(n_jobs, progress, f"{procedure.test.label} test"):
             result = decide(procedure, by_name(values, point), self._caveats(procedure), provenance)
+            result = replace(result, notes=(*doubt_about_model(procedure), *result.notes))
         if others := result.nuisance_value:
             self._confirm([*values, *others], np.r_[point, list(others.values())][None])
         return result
@@ -489,7 +491,9 @@ class Model(ABC):
                 partial(self._wald, procedure.small_sample),
             )
             found = inversion.of_pair() if len(names) == 2 else inversion.of_scalar(label, function)
-            return found if found.is_empty else replace(found, notes=(*doubt_about_model(procedure), *found.notes))
+            if found.is_empty or not (doubts := doubt_about_model(procedure)):
+                return found
+            return replace(found, notes=(*doubts, *map(without_advice, found.notes)))
 
     def _wald(self, small_sample: bool, estimator: EstimatorName | None, one_step: bool = False) -> Wald:
         if self._full.jumps:

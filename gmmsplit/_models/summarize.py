@@ -8,9 +8,9 @@ import numpy as np
 
 from .._errors import DataError, NumericalError
 from .._methods.registry import TESTS, VARIANTS, find_test
-from .._notes import in_order_of_weight, prefixed
+from .._notes import in_order_of_weight, prefixed, without_advice
 from .._reports.base import Provenance
-from .._reports.notes import MARKED_END, applicable
+from .._reports.notes import MARKED_END, applicable, contradicted_wald, rejects_model
 from .._reports.results import Diagnostics, Fit
 from .._reports.sets import ConfidenceSet
 from .._subsets.registry import find_nuisance_rule, options_for
@@ -77,11 +77,15 @@ class Parts:
 
     def notes(self, walds: dict[str, Interval], general: list[str], provenance: Provenance) -> tuple[str, ...]:
         """What holds for every set is `general`, and is said once, without a list of them."""
-        notes = [*general, *_about_sets(self.sets, general), *(self.fit.notes if self.fit else ()), *self.remarks]
+        sets, about_walds = self.sets, _about_walds(self.sets, walds)
+        if any(rejects_model(note) for found in sets for note in found.notes):
+            sets = [replace(found, notes=tuple(map(without_advice, found.notes))) for found in sets]
+            about_walds = list(map(without_advice, about_walds))
+        notes = [*general, *_about_sets(sets, general), *(self.fit.notes if self.fit else ()), *self.remarks]
         notes += provenance.notes
         if self.diagnostics is not None and self.diagnostics._needs_notes:
             notes += self.diagnostics.notes
-        notes += _about_walds(self.sets, walds) + applicable({MARKED_END: any(each._marked for each in self.sets)})
+        notes += about_walds + applicable({MARKED_END: any(each._marked for each in self.sets)})
         return in_order_of_weight(notes)
 
     @property
@@ -123,12 +127,7 @@ def _named(sets: list[ConfidenceSet]) -> str:
 
 def _about_walds(sets: list[ConfidenceSet], walds: dict[str, Interval]) -> list[str]:
     contradicted = [name for name, wald in walds.items() if any(_contradicts(x, wald) for x in sets if x.name == name)]
-    note = (
-        f"The robust sets contradict the Wald interval for {' and '.join(contradicted)}: one of them rejects much of "
-        "it, or reaches far beyond it. Standard errors are reliable only under strong identification; report the "
-        "robust sets."
-    )
-    return applicable({note: contradicted})
+    return [contradicted_wald(contradicted)] if contradicted else []
 
 
 def _contradicts(found: ConfidenceSet, wald: Interval) -> bool:

@@ -17,7 +17,8 @@ REPEATED = detail(
 NUISANCE_AT_INFINITY = "The deciding value of the other parameters is at infinity; the one shown is merely far out."
 ENDS_ON_NUISANCE_BOUND = aside(
     "An end of the set is decided by the bounds of the other parameters, so report them with it. Wider bounds could "
-    "enlarge the set."
+    "enlarge the set.",
+    plain="An end of the set is decided by the bounds of the other parameters. Wider bounds could enlarge the set.",
 )
 NUISANCE_UNDEFINED = (
     "The statistic is undefined at some values of the other parameters, where the moments are not finite or a matrix "
@@ -47,6 +48,9 @@ UNITS = (
     "These moments have no instruments to set their scale, so the first step weights them equally, and the two-step "
     "estimate depends on their units. The estimators 'cue' and 'iterated' do not."
 )
+J_IS_LEAST_S = detail(
+    "J is the least value of S, which unlike the two-step criterion stays valid if a parameter is weakly identified."
+)
 NOT_ARELLANO_BOND = (
     "The first step has the weights of 2SLS, and not Arellano and Bond's, so this estimate differs from xtabond2's and "
     "can be much more biased. DynamicPanel gives theirs. The robust tests and sets need no first step."
@@ -74,7 +78,8 @@ INTERPOLATED = detail(
 )
 UNBOUNDED = aside(
     "The set is unbounded: the data cannot rule out arbitrarily large values. That is the mark of weak "
-    "identification, and the set should be reported as it is."
+    "identification, and the set should be reported as it is.",
+    plain="The set is unbounded.",
 )
 UNBOUNDED_UNLIKE_S = aside(
     "The set is unbounded, although the plain S test rejects its far values. So its reach comes from the choice of "
@@ -89,13 +94,20 @@ TOUCHES_BOUNDS = aside(
     "The set reaches the edge of the search, and may go on beyond it. If the values beyond are implausible, report "
     "the set as cut off there; otherwise widen the bounds.",
     "bounds",
+    plain=TOUCHES_BOUNDS_PLAIN,
 )
 MARKED_END = Note(
     "An end marked * comes from a bound of the search, on that parameter or another, and not from the data alone.",
     topic="bounds",
 )
-SEVERAL_PIECES = aside("The set has several pieces. Report them all: the values between them are rejected.")
-PIECES_AND_UNDEFINED = aside("The set has several pieces. Report them all, and the undefined values that part them.")
+SEVERAL_PIECES = aside(
+    "The set has several pieces. Report them all: the values between them are rejected.",
+    plain="The set has several pieces.",
+)
+PIECES_AND_UNDEFINED = aside(
+    "The set has several pieces. Report them all, and the undefined values that part them.",
+    plain="The set has several pieces.",
+)
 _UNDEFINED_CAUSES = (
     "The moments overflow, their covariance is singular (an exact fit, or instruments that are non-zero in "
     "very few rows or clusters), or the Jacobian has lost rank."
@@ -144,9 +156,43 @@ def empty(tests_fit: bool, bounded: bool) -> str:
 def model_rejected(least: float, critical: float, bounded: bool) -> str:
     return Note(
         f"The S test rejects the model itself: its least value{' within the bounds' * bounded} is {least:.3g}, against "
-        f"a critical value of {critical:.3g}. This set takes the model for granted, so it may be narrow and wrong. "
-        "Question the instruments and the specification before you report it.",
+        f"a critical value of {critical:.3g}. This result takes the model for granted, so it may look precise and be "
+        "wrong. Question the instruments, the specification, and whether the effect is the same for everyone.",
         topic="fit",
+    )
+
+
+def rejects_model(note: str) -> bool:
+    """Return whether this note says that no value of the parameters fits."""
+    return isinstance(note, Note) and note.topic == "fit"
+
+
+def contradicted_wald(names: Iterable[str]) -> str:
+    facts = (
+        f"The robust sets contradict the Wald interval for {' and '.join(names)}: one of them rejects much of it, or "
+        "reaches far beyond it."
+    )
+    return Note(
+        f"{facts} Standard errors are reliable only under strong identification; report the robust sets.",
+        plain=f"{facts} The model is rejected, and that can part the two however strong the identification is.",
+    )
+
+
+def skewed_moments(label: str, moments: int, sample: str, has_cure: bool) -> str:
+    cure = "The CLR and K tests with small_sample=True allow for this." if has_cure else "Use fewer moments."
+    return Note(
+        f"The {moments} moments are too skewed for {sample}, as a discount factor's pricing errors often are. The "
+        f"{label} test may reject too often: in such simulations a 5% test rejected up to 40% of true nulls. {cure}",
+        topic="skew",
+    )
+
+
+def incidental_bias(length: float) -> str:
+    return (
+        "The controls or fixed effects have too few rows each for this nonlinear model. Fitting them biases the "
+        f"moments by about {length:.1f} standard errors, and more units make that worse. This is the incidental "
+        "parameter problem: estimates, tests and sets may all miss the truth. Use moments that remove the effects, as "
+        "in the manual's recipe for short count panels."
     )
 
 
@@ -260,12 +306,10 @@ def freed(names: Iterable[str]) -> str:
 
 
 def distortion_cutoff(cutoff: float, is_least: bool, alpha: float, wald: str) -> str:
+    facts = f"The distortion cutoff is {cutoff:.0%}"
     if is_least:
-        return (
-            f"The distortion cutoff is {cutoff:.0%}, its least value: the data show no sign of weak identification. "
-            f"Reporting the {wald}, on these grounds keeps the coverage above {100 * (1 - alpha - cutoff):.3g}%."
-        )
-    return (
-        f"The distortion cutoff is {cutoff:.0%}: trust the {wald}, only if you can accept a coverage as low as "
-        f"{1 - alpha - cutoff:.0%}. Otherwise report this set."
-    )
+        facts += ", its least value: the data show no sign of weak identification."
+        advice = f"Reporting the {wald}, on these grounds keeps the coverage above {100 * (1 - alpha - cutoff):.3g}%."
+        return Note(f"{facts} {advice}", plain=facts)
+    advice = f"trust the {wald}, only if you can accept a coverage as low as {1 - alpha - cutoff:.0%}"
+    return Note(f"{facts}: {advice}. Otherwise report this set.", plain=f"{facts}.")
