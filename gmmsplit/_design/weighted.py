@@ -68,10 +68,13 @@ class WeightedTerms:
         fitted = series @ transpose(self._basis) @ self._inverse @ self._basis
         return np.asarray(fitted if self._absorb is None else fitted + self._absorb(series))
 
-    def leverage(self) -> Array:
-        """`w x'(X'WX)^-1 x`, for each point and row."""
+    def own_entries(self) -> Array:
+        """`x'(X'WX)^-1 x`, for each point and row."""
         own = np.sum((self._inverse @ self._basis) * self._basis, axis=1)
-        return np.asarray(self._weights * (own if self._absorb is None else own + self._absorb.own_entries()))
+        return np.asarray(own if self._absorb is None else own + self._absorb.own_entries())
+
+    def leverage(self) -> Array:
+        return np.asarray(self._weights * self.own_entries())
 
 
 @dataclass(frozen=True)

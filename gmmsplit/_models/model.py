@@ -87,6 +87,15 @@ class Model(ABC):
         """Doubts about the covariance that hold for every test and estimate."""
         return self._thin_covariance
 
+    @cached_property
+    def _biases(self) -> list[str]:
+        """A note if the moments themselves are biased, so that every test and estimate is."""
+        return []
+
+    @property
+    def _general_notes(self) -> list[str]:
+        return self._biases + self._covariance_notes
+
     @property
     def _declared(self) -> tuple[str, ...]:
         """The user's own parameters, which lead those of `_full`."""
@@ -137,7 +146,7 @@ class Model(ABC):
         return True
 
     def _fit_notes(self, choice: EstimatorChoice) -> list[str]:
-        return self._covariance_notes
+        return self._general_notes
 
     def _answer(self, question: Callable[[], Answer]) -> Answer:
         """A model whose sources rest on checks, and not on proof, may rebuild them and ask again."""
@@ -234,7 +243,9 @@ class Model(ABC):
         return replace(procedure, small_sample=bool(small_sample), origin=origin)
 
     def _caveats(self, procedure: Procedure) -> Caveats:
-        return caveats_of(procedure, self._covariance_notes, bool(self._thin_covariance))
+        for bias in self._biases:
+            warn(bias)
+        return caveats_of(procedure, self._general_notes, bool(self._thin_covariance))
 
     @_question
     def test(
@@ -570,7 +581,8 @@ class Model(ABC):
         with Runner(n_jobs, progress, "Estimating"), np.errstate(all="ignore"):
             estimate = choice.run(self._small_sample_estimator if small_sample else self._estimator)
         self._confirm(self._declared, estimate.params[None, : len(self._declared)])
-        for doubt in self._thin_covariance:  # an interval that is taken from the fit does not carry its notes
+        # An interval that is taken from the fit does not carry its notes.
+        for doubt in self._biases + self._thin_covariance:
             warn(doubt)
         fit = fit_result(
             choice,
@@ -696,4 +708,4 @@ class Model(ABC):
             _strong=tuple(strong),
         )
         walds = {label: wald for label in tested if (wald := summary._wald(label))}
-        return replace(summary, notes=parts.notes(walds, self._covariance_notes, provenance))
+        return replace(summary, notes=parts.notes(walds, self._general_notes, provenance))

@@ -44,6 +44,8 @@ if TYPE_CHECKING:  # these import SymPy, which waits until a model is declared
 _IN_SPAN = 1e-8
 # Of such a derivative, with less than this share left beside the controls. A mean of 1e7 spreads leaves more.
 _ABSORBED = 1e-9
+# In standard errors of the moments. A bias of this size takes the size of a 5% test to 5.7%.
+_TOLERABLE_BIAS = 0.25
 
 
 class InstrumentedModel(MomentModel):
@@ -242,6 +244,19 @@ class InstrumentedModel(MomentModel):
         if not (self._rows.index.clusters and self._has_few_coefficients and is_invertible(self._full)):
             return 0
         return redundant_sums(self._with_coefficients[0].with_covariance(self._full.samples.cov))
+
+    @cached_property
+    def _biases(self) -> list[str]:
+        from .._summaries.incidental import incidental_bias
+        from .._summaries.indexed import IndexedSource
+
+        if not isinstance(source := self._partialled, IndexedSource) or source.jumps:
+            return []
+        if not np.isfinite(estimate := pool_of(source).one_step[0, 0]).all():
+            return []
+        with np.errstate(all="ignore"):
+            bias = incidental_bias(source, estimate)
+        return [notes.incidental_bias(bias.length)] if bias.length - 2 * bias.noise > _TOLERABLE_BIAS else []
 
     def _fit_notes(self, choice: EstimatorChoice) -> list[str]:
         return super()._fit_notes(choice) + notes.applicable({notes.REPEATED_OWN_MOMENTS: self._repeated_own_moments})
