@@ -119,6 +119,8 @@ class CovarianceTraits:
     small_sample: bool = False
     can_be_indefinite: bool = False
     """Whether it can fail to be positive definite by chance, even at the true values."""
+    has_independent_terms: bool = False
+    """Whether the rows fall into groups that are independent, or nearly so, whose sums `independent_terms` gives."""
     counts_cells_twice: bool = False
     """Whether its blocks are the sum of two ways of clustering, from which some of the "cells" form is to be taken."""
     independent_clusters: Array | None = None
@@ -205,6 +207,10 @@ class CovarianceEstimator(CovarianceTraits, ABC):
     def weigh(self, series: Array) -> Array | None:
         """`A series`, if the covariance of any moments f and g is `f'Ag / n`. It spares K the blocks of V_qf."""
         return None
+
+    def independent_terms(self, moments: Array) -> Array:
+        """From moments by row, return their sums in those groups. This default keeps the rows apart."""
+        return moments
 
     def error_covariance(self, left: Array, right: Array) -> Array:
         """The homoskedastic covariance of the series themselves: batch x left x right."""

@@ -63,6 +63,7 @@ class Cluster(Covariance):
             return TwoWayEstimator(design, small_sample)
         estimator = OneWayEstimator(design, small_sample, design.index.clusters[0])
         estimator.independent_clusters = design.index.clusters[0]
+        estimator.has_independent_terms = True
         return estimator
 
 

@@ -13,6 +13,7 @@ from .._errors import check_count
 from .._types import Array
 from .base import Covariance, CovarianceEstimator, cross_products, demeaned, row_moments
 from .kernels import KernelName, Smoothed, Smoother, find_kernel
+from .serial import block_sums
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,8 @@ class HAC(Covariance):
 
 
 class _KernelEstimator(Smoothed):
+    has_independent_terms = True
+
     def __init__(self, design: SampleDesign, small_sample: bool, smoother: Smoother, centered: bool) -> None:
         super().__init__(design, small_sample, centered)
         self._smoother = smoother
@@ -76,6 +79,11 @@ class _KernelEstimator(Smoothed):
 
     def weigh(self, series: Array) -> Array:
         return demeaned(self._smoother(demeaned(series))) if self.centered else self._smoother(series)
+
+    def independent_terms(self, moments: Array) -> Array:
+        """Return the sums over consecutive blocks, which have as many degrees of freedom as the kernel."""
+        count = min(int(np.ceil(self.degrees_of_freedom)) + 1, self.n)
+        return block_sums(moments[..., self.design.index.order], count)
 
     @property
     def terms(self) -> tuple[int, str]:

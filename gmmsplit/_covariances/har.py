@@ -21,7 +21,7 @@ from .._numerics.linalg import TINY
 from .._types import Array
 from .base import Covariance, CovarianceEstimator, cross_products, demeaned, row_moments
 from .persistence import Persistence
-from .serial import OverTime
+from .serial import OverTime, block_sums
 
 # The relative bias is about `curvature * (pi terms / n)^2 / 3`, which this holds to 5%.
 _THRICE_THE_BIAS = 0.15
@@ -100,6 +100,8 @@ def _terms_for(r: float, rows: int) -> int:
 
 
 class _CosineEstimator(CovarianceEstimator):
+    has_independent_terms = True
+
     def __init__(self, design: SampleDesign, terms: int) -> None:
         super().__init__(design, small_sample=True)
         self._terms, self._time = terms, design.index.time - design.index.time.min()
@@ -121,6 +123,13 @@ class _CosineEstimator(CovarianceEstimator):
         if self._cosines is None:
             return None
         return demeaned(times(times(demeaned(series), self._cosines), self._cosines.T)) * self._span / self._terms
+
+    def independent_terms(self, moments: Array) -> Array:
+        """Return the sums over consecutive blocks, which have as many degrees of freedom as the cosine terms.
+
+        A cosine term holds every row, so leaving one out would not part a row from its own weight.
+        """
+        return block_sums(moments[..., self.design.index.order], self._terms + 1)
 
     def _transform(self, instruments: OrthonormalBasis, series: Array) -> Array:
         moments = row_moments(instruments, series, centered=self._span > self.n)  # without gaps, cosines sum to zero

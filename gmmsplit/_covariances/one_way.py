@@ -49,6 +49,9 @@ class OneWayEstimator(CovarianceEstimator):
             (demeaned(self._smooth(demeaned(sums))) if self.centered else self._smooth(sums))[..., self._cluster]
         )
 
+    def independent_terms(self, moments: Array) -> Array:
+        return times(moments, self._membership)
+
     def _sums(self, instruments: OrthonormalBasis, series: Array, centered: bool) -> Array:
         sums = instruments.cluster_sums(series, self._membership)
         if self.small_sample:

@@ -55,6 +55,7 @@ class _RobustEstimator(CovarianceEstimator):
     def __init__(self, design: SampleDesign, small_sample: bool, choice: Robust) -> None:
         super().__init__(design, small_sample, choice.center)
         self.reduced_form = bool(choice.reduced_form)
+        self.has_independent_terms = design.counts is None
         # A product of two moments holds a row's weight twice, but a count of equal rows belongs in it only once.
         self._weights = None if design.counts is None else design.counts / design.counts.mean()
 

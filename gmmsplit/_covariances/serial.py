@@ -1,7 +1,9 @@
-"""What a covariance assumes about dependence over time. Only qLL-S and the check for persistence need this."""
+"""What a covariance assumes about dependence over time. This serves the few methods that look at the series."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+
+import numpy as np
 
 from .._types import Array
 from .persistence import Persistence
@@ -23,3 +25,8 @@ class OverTime:
     """Returns how much of the long-run variance the covariance sees, if the moments are an AR(1)."""
     remedy: str = "Use cov=HAR(), which adapts to them."
     """What to do if that is too little."""
+
+
+def block_sums(series: Array, count: int) -> Array:
+    """Return the sums of series, which are in the order of time, over so many consecutive blocks of equal length."""
+    return np.asarray(np.add.reduceat(series, np.arange(count) * series.shape[-1] // count, axis=-1))

@@ -1,6 +1,6 @@
 """Two-step, iterated and continuously updated GMM."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -50,8 +50,10 @@ class Estimate:
 class Estimator:
     """Weights are given by a whitener H, for the objective `n |H f|^2`; None means continuous updating."""
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: Source, anchors: Mapping[str, float] | None = None) -> None:
+        """`anchors` are the values at which the first step holds some strong parameters."""
         self.source = source.for_estimation()
+        self._held = {source.space.position(name): value for name, value in (anchors or {}).items()}
         self._size = len(source.space)
         self._pool = pool_of(self.source)
         self._identity = np.eye(source.moments)
@@ -68,10 +70,34 @@ class Estimator:
             "one-step",
         )
 
+    @cached_property
+    def first_step(self) -> Array:
+        """The point at which two-step GMM takes its weights.
+
+        With equal weights, many moments could pull a factor's mean far from the one moment that determines it.
+        """
+        if not self._held:
+            return self.one_step
+        found = self._pool.one_step_holding(self._held)[0]
+        if not np.isfinite(found).all():
+            raise NumericalError("The one-step objective is undefined at every point tried.")
+        return np.asarray(found)
+
     def two_step(self) -> Estimate:
+        def starts() -> Array:
+            own = [self.first_step[None, None]] if self._held else []
+            return np.concatenate([self._pool.two_step, *own], axis=1)
+
         check_invertible(self.source)
-        whitener = self._whitener(self.one_step)
-        return self.report(self._minimize(whitener, lambda: self._pool.two_step, "two-step"), self.one_step)
+        whitener = self._whitener(self.first_step)
+        return self.report(self._minimize(whitener, starts, "two-step"), self.first_step)
+
+    @cached_property
+    def least_s(self) -> float:
+        """The minimum of S over all the parameters, or NaN if S is undefined wherever it was tried."""
+        points = self._pool.cue[0]
+        values = self._map(lambda stats: np.sum(stats.standardized_mean**2, axis=(1, 2)), points)
+        return float(np.fmin.reduce(values))
 
     def iterated(self) -> Estimate:
         params = self.two_step().params

@@ -70,6 +70,8 @@ class JointTest(ABC):
     """A note for each of its results."""
     default_nuisance: ClassVar[tuple[str, ...]] = ("projection",)
     """The first of these rules that supports the model is used."""
+    leaves_terms_out: bool = False
+    """Whether its score is the leave-one-out one, which skewed moments do not bias."""
     needs_jacobian: ClassVar[bool] = True
     uses_covariance: ClassVar[bool] = True
     """Whether it rests on the model's covariance, and not on a variance of its own."""

@@ -12,7 +12,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._distributions.calibration import Calibration
+from .._distributions.calibration import LARGE_SAMPLE, Calibration
 from .._distributions.clr import CLRReference
 from .._distributions.references import ChiSquare, Fixed
 from .._numerics.linalg import TINY, squared_norm
@@ -21,7 +21,7 @@ from .._summaries.moment_stats import KroneckerStats, MomentStats
 from .._summaries.source import Batch, Source
 from .._types import Array
 from .base import ConditionalTest, Evaluation, with_length
-from .k import k_and_j_scores, k_score
+from .k import k_and_j_scores, k_score, scores_of
 from .rank import joint_roots, rank_roots
 from .s import PartOfS
 
@@ -41,6 +41,10 @@ class CLRTest(PartOfS, ConditionalTest):
         return self.evaluate_subset(batch, self.in_order, 0)
 
     def evaluate_subset(self, batch: Batch, order: list[int], nuisance: int) -> Evaluation:
+        if self.leaves_terms_out:
+            score, rest, roots = self._parts(batch, order, nuisance, None)
+            statistic = quasi_likelihood_ratio(squared_norm(score) + squared_norm(rest), squared_norm(score), roots)
+            return Evaluation(statistic, score, CLRReference(score.shape[1], self.overidentified, roots[:, None]))
         stats, df = batch.for_score(self.role, order), len(order) - nuisance
         jacobian = stats.adjusted_jacobian()
         score = k_score(stats, jacobian[:, :, order])
@@ -89,15 +93,22 @@ class CLRTest(PartOfS, ConditionalTest):
 
     def _as_chi_squares(self, calibration: Calibration, df: int, k: Array, j: Array) -> tuple[Array, Array]:
         """K and J are independent F statistics. Return the chi-squared values with the same p-values."""
-        new_k = calibration.reference(df, self.overidentified).as_chi_square(k / calibration.inflation(j))
+        of_k = LARGE_SAMPLE if self.leaves_terms_out else calibration
+        new_k = of_k.reference(df, self.overidentified).as_chi_square(k / of_k.inflation(j))
         return new_k, calibration.reference(self.overidentified).as_chi_square(j) if self.overidentified else j
 
     def parts(self, batch: Batch, restriction: Restriction) -> tuple[Array, Array, Array]:
         paths = restriction.paths(batch.points)
         order = restriction.order if paths is None else self.in_order
-        stats, nuisance = batch.for_score(self.role, order, paths), len(order) - restriction.count
+        return self._parts(batch, order, len(order) - restriction.count, paths)
+
+    def _parts(self, batch: Batch, order: list[int], nuisance: int, paths: Array | None) -> tuple[Array, Array, Array]:
+        stats = batch.for_score(self.role, order, paths)
         jacobian = stats.adjusted_jacobian()
-        score, rest = k_and_j_scores(stats, jacobian[:, :, order])
+        if self.leaves_terms_out:
+            score, rest = scores_of(self, batch, order, paths)
+        else:
+            score, rest = k_and_j_scores(stats, jacobian[:, :, order])
         score, rest = score[:, nuisance:], rest if self.overidentified else rest[:, :0]
         if not (calibration := self.calibration_at(batch)).is_negligible:
             k, j = self._as_chi_squares(calibration, score.shape[1], squared_norm(score), squared_norm(rest))

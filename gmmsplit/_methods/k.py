@@ -7,9 +7,10 @@ where D is the Jacobian less its regression on the moments, which makes the two 
 
 import numpy as np
 
+from .._distributions.calibration import LARGE_SAMPLE, Calibration
 from .._numerics.linalg import orthonormalize, squared_norm
 from .._summaries.moment_stats import MomentStats
-from .._summaries.source import Batch, Source
+from .._summaries.source import Batch, Role, Source
 from .._types import Array
 from .base import ScoreTest
 from .s import PartOfS
@@ -27,7 +28,12 @@ class KTest(PartOfS, ScoreTest):
     def in_default_summary(cls, source: Source) -> bool:
         return True
 
+    def calibration(self, split: int, role: Role | None = None) -> Calibration:
+        return LARGE_SAMPLE if self.leaves_terms_out else super().calibration(split, role)
+
     def score(self, batch: Batch, order: list[int]) -> Array:
+        if self.leaves_terms_out:
+            return self.leave_one_out_score(batch, order)
         stats = batch.for_score(self.role, order)
         return k_score(stats, stats.adjusted_jacobian()[:, :, order])
 
@@ -48,6 +54,15 @@ class KTest(PartOfS, ScoreTest):
             2 * critical * most / (spread * (spread + critical + root)),
             2 * critical * least / (spread * (spread - critical + root)),
         )
+
+
+def scores_of(test: PartOfS, batch: Batch, order: list[int], paths: Array | None = None) -> tuple[Array, Array]:
+    """Return a test's score, and the vector whose squared length is J."""
+    if not test.leaves_terms_out:
+        stats = batch.for_score(test.role, order, paths)
+        return k_and_j_scores(stats, stats.adjusted_jacobian()[:, :, order])
+    stats = batch.for_criterion(test.role) if test.source.unconcentrated else batch.for_score(test.role, order)
+    return test.leave_one_out_score(batch, order, paths), k_and_j_scores(stats, stats.adjusted_jacobian())[1]
 
 
 def k_and_j_scores(stats: MomentStats, jacobian: Array) -> tuple[Array, Array]:

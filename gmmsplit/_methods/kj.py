@@ -9,12 +9,13 @@ The statistic is the chi-squared value that has this p-value.
 import numpy as np
 from scipy import special
 
+from .._distributions.calibration import LARGE_SAMPLE
 from .._distributions.references import ChiSquare, Fixed
 from .._numerics.linalg import TINY, squared_norm
 from .._summaries.source import Batch
 from .._types import Array
 from .base import Evaluation, with_length
-from .k import k_and_j_scores
+from .k import scores_of
 from .s import PartOfS
 
 _SHARE_OF_K = 0.8
@@ -31,15 +32,14 @@ class KJTest(PartOfS):
         return self.evaluate_subset(batch, self.in_order, 0) if self.overidentified else self.criterion.evaluate(batch)
 
     def evaluate_subset(self, batch: Batch, order: list[int], nuisance: int) -> Evaluation:
-        stats, df = batch.for_score(self.role, order), len(order) - nuisance
-        along, j_score = k_and_j_scores(stats, stats.adjusted_jacobian()[:, :, order])
+        df = len(order) - nuisance
+        along, j_score = scores_of(self, batch, order)
         k_score = along[:, nuisance:]
         if not self.overidentified:
             return self.calibrated(batch, k_score, df)
         k, j, calibration = squared_norm(k_score), squared_norm(j_score), self.calibration_at(batch)
-        k = _on_common_scale(
-            k / calibration.inflation(j), calibration.reference(df, self.overidentified), _SHARE_OF_K, df
-        )
+        of_k = LARGE_SAMPLE if self.leaves_terms_out else calibration
+        k = _on_common_scale(k / of_k.inflation(j), of_k.reference(df, self.overidentified), _SHARE_OF_K, df)
         j = _on_common_scale(j, calibration.reference(self.overidentified), 1 - _SHARE_OF_K, df)
         return Evaluation(np.maximum(k, j), with_length(k_score, k), ChiSquare(df), with_length(j_score, j))
 

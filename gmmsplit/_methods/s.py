@@ -8,6 +8,7 @@ from collections.abc import Callable
 from .._distributions.references import Fixed
 from .._numerics.steps import Quadratics
 from .._summaries.moment_source import closed_form_basis
+from .._summaries.skewness import leave_one_out_score
 from .._summaries.source import WHOLE, Batch, Source
 from .._types import Array
 from .base import CriterionTest, Evaluation, PlugInTest, QuadraticRatio
@@ -24,14 +25,16 @@ class STest(CriterionTest):
         return True
 
     def score(self, batch: Batch) -> Array:
-        return batch.stats(self.role).standardized_mean[:, :, 0]
+        return batch.for_criterion(self.role).standardized_mean[:, :, 0]
 
     def evaluate(self, batch: Batch) -> Evaluation:
         return self.calibrated(batch, self.score(batch), self.source.moments - self.fitted)
 
     def exact_models(self) -> Callable[[Batch], Quadratics] | None:
         """The derivatives are those of S itself, in the whole sample."""
-        return None if self.uses_split or self.calibration(0).varies else lambda batch: batch.stats(WHOLE).criterion()
+        if self.uses_split or self.calibration(0).varies:
+            return None
+        return lambda batch: batch.for_criterion(WHOLE).criterion()
 
     def fixed_reference(self, split: int) -> Fixed:
         return self.calibration(split).reference(self.source.moments - self.fitted)
@@ -50,6 +53,14 @@ class PartOfS(PlugInTest):
         super().__init__(source)
         self.criterion = self.criterion_class(source)
         self.overidentified = source.moments - len(source.space)
+        self.leaves_terms_out = self.variant is None and source.leaves_terms_out
+
+    def leave_one_out_score(self, batch: Batch, order: list[int], paths: Array | None = None) -> Array:
+        """Return what stands in for K's score where it `leaves_terms_out`. It needs no F distribution."""
+        moments, derivatives = batch.independent_terms(paths)
+        strong = derivatives.shape[1] - len(order)
+        in_order = [*range(strong), *(strong + j for j in order)]
+        return leave_one_out_score(moments, derivatives[:, in_order])[:, strong:]
 
     def ratio(self, order: list[int], split: int) -> QuadraticRatio | None:
         return None if self.overidentified else self.criterion.ratio(order, split)

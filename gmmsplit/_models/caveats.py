@@ -11,10 +11,11 @@ from .._methods.s import STest
 from .._numerics.linalg import squared_norm
 from .._reports import notes
 from .._search.invertible import is_invertible
-from .._search.pool import pool_of
+from .._search.pool import first_step_of, pool_of
 from .._subsets.procedure import Procedure
 from .._summaries.source import WHOLE, Batch, Source
 from .._types import Array
+from .skew import Skew
 
 # A true size outside these multiples of the nominal one, 3% to 7% for a 5% test, deserves a note.
 _TOO_CONSERVATIVE, _TOO_BOLD = 0.6, 1.4
@@ -34,7 +35,7 @@ class Caveats:
         warn(remark)
 
 
-def caveats_of(procedure: Procedure, general: list[str], is_thin: bool) -> Caveats:
+def caveats_of(procedure: Procedure, general: list[str], is_thin: bool, skew: Skew) -> Caveats:
     """`general` remarks hold for every test of the model. `is_thin` says that its covariance rests on too little."""
     test, rule, found = procedure.test, procedure.nuisance_rule, Caveats(list(general), lacks_power=is_thin)
     found.remarks += [procedure.origin] if procedure.origin else []
@@ -55,6 +56,9 @@ def caveats_of(procedure: Procedure, general: list[str], is_thin: bool) -> Cavea
         cause = _sample_of(test.source.covariance(each.role), each.role == WHOLE)
         found.warn(notes.cannot_reject(each.label, each.ceiling, critical, cause, not found.cannot_reject))
         return found
+    if skew.distorts(test):
+        has_cure = test.source.can_leave_terms_out
+        found.warn(notes.skewed_moments(test.label, test.source.moments, covariance.describe_sample(), has_cure))
     is_crowded = test.source.how_to_cut and test.source.moments > _CROWDED_PANEL * covariance.degrees_of_freedom
     if is_crowded and covariance.small_sample and test.tests_the_model:
         found.remarks.append(
@@ -96,8 +100,7 @@ def doubt_about_model(procedure: Procedure) -> list[str]:
 
 
 def _at_first_step(source: Source) -> Batch:
-    whole, kept = source.unconcentrated or (source, slice(None))
-    return source.at(pool_of(whole).one_step[:1, 0, kept], np.zeros(1, dtype=int), 0)
+    return source.at(first_step_of(source), np.zeros(1, dtype=int), 0)
 
 
 def _sample_of(covariance: CovarianceTraits, is_whole: bool) -> str:

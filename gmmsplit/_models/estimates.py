@@ -91,6 +91,18 @@ def fit_result(
     )
 
 
+def with_least_s(fit: Fit, estimator: Estimator) -> Fit:
+    """Return the fit with the least value of S as its J. The `estimator` has the covariance as it was declared.
+
+    Where the prices of risk are weakly identified, the two-step criterion rejects a true model in most samples.
+    """
+    assert fit.j_test is not None
+    with np.errstate(all="ignore"):
+        statistic, df = estimator.least_s, fit.j_test.df
+    j_test = JTest(statistic, estimator.source.covariance().calibration.j_pvalue(statistic, df), df)
+    return replace(fit, j_test=j_test, notes=(*fit.notes, notes.J_IS_LEAST_S))
+
+
 def _noisy_weights(source: Source, overidentified: int, has_panel_lags: bool) -> list[str]:
     """Return a note if standard errors that take the estimated weights as known are much too small.
 

@@ -36,10 +36,11 @@ from .._version import __version__
 from .caveats import Caveats, caveats_of, doubt_about_model
 from .cutoff import Wald
 from .decide import decide
-from .estimates import diagnose, fit_result, single_instrument
+from .estimates import diagnose, fit_result, single_instrument, with_least_s
 from .inputs import as_points, null_by_name
 from .invert import Inversion
 from .options import UNSTATED, SetOptions, SummaryOptions
+from .skew import Skew
 from .summarize import Parts, labelled, listed
 from .targets import Target
 
@@ -245,7 +246,11 @@ class Model(ABC):
     def _caveats(self, procedure: Procedure) -> Caveats:
         for bias in self._biases:
             warn(bias)
-        return caveats_of(procedure, self._general_notes, bool(self._thin_covariance))
+        return caveats_of(procedure, self._general_notes, bool(self._thin_covariance), self._skew)
+
+    @cached_property
+    def _skew(self) -> Skew:
+        return Skew(self._source)
 
     @_question
     def test(
@@ -527,7 +532,7 @@ class Model(ABC):
     def _estimator_on(self, source: Source) -> Estimator:
         if source.jumps:
             raise SpecificationError(self._why_no_estimate)
-        return Estimator(source)
+        return Estimator(source, self._source.anchors)
 
     @property
     def _why_no_estimate(self) -> str:
@@ -593,6 +598,8 @@ class Model(ABC):
             self._fit_notes(choice),
             self._has_panel_lags,
         )
+        if self._source.anchors and fit.j_test is not None and fit.j_test.df:
+            fit = with_least_s(fit, self._estimator)
         single = single_instrument(self._source) if choice.is_plain_iv else None
         return replace(fit, _single_instrument=single, _specification=self._specification)
 

@@ -35,6 +35,7 @@ _STRIDES, _STRIDE = 4, Stopping(iterations=6, tolerance=1e-2, relative=1e-3, fir
 _NO_SLOPE = 1e-7
 # This is enough for the whole sample and a split's two sides, at a few nulls.
 _REMEMBERED_BATCHES = 32
+_STEPS_TO_LEAST_S = 6
 
 
 @dataclass(frozen=True)
@@ -88,6 +89,26 @@ class ConcentratedSource(Source):
 
     def as_series(self) -> Series | str:
         return self.base.as_series()
+
+    @property
+    def prices_assets(self) -> bool:
+        return self.base.prices_assets or (self.base.is_plain_system and self.are_anchored)
+
+    @property
+    def are_anchored(self) -> bool:
+        """Whether the strong parameters have residuals of their own, as a factor's mean has.
+
+        S then rises as soon as they leave those residuals' solution. Otherwise its minimum over them can lie far away.
+        """
+        return all(stage.is_fixed for stage in self._stages)
+
+    @property
+    def anchors(self) -> dict[str, float]:
+        fixed = [j for stage in self._stages if stage.is_fixed for j in stage.parameters]
+        return {self.base.space.names[j]: float(self.reference(WHOLE, 0)[0][0, j]) for j in fixed}
+
+    def row_moments(self, points: Array, replication: Array) -> Array:
+        return self.base.row_moments(self.complete(points, replication, 0, WHOLE), replication)
 
     def correction_notes(self) -> list[str]:
         return self.base.correction_notes()
@@ -203,6 +224,28 @@ class ConcentratedSource(Source):
         full[:, own] = np.where(np.isfinite(found.excess)[:, None], found.points, np.nan)
         return full
 
+    def least_s(self, full: Array, replication: Array, split: int) -> Array:
+        """Move the strong parameters from their own moments' solution towards the minimum of S.
+
+        The number of Gauss-Newton steps is fixed, so the result is continuous and never leaps to another valley.
+        """
+        strong, space = self.strong, self.base.space
+        axes = np.tile(np.eye(len(space))[:, strong], (len(full), 1, 1))
+        for _ in range(_STEPS_TO_LEAST_S):
+            stats = self.base.at(full, replication, split).along(WHOLE, axes, None)
+            slopes = stats.whiten(stats.adjusted_jacobian())
+            step = inverse(transpose(slopes) @ slopes) @ transpose(slopes) @ stats.whiten(stats.mean)
+            full = full.copy()
+            full[:, strong] = np.clip(full[:, strong] - step[:, :, 0], space.low[strong], space.high[strong])
+        return full
+
+    def kept_moments(self, jacobian: Array, replication: Array, split: int, role: Role) -> Array:
+        """Return N: an orthonormal basis of the combinations of moments that this Jacobian's columns do not move."""
+        # From a basis that nearly fits already, Householder's signs do not flip between neighbouring points.
+        reference = for_replications(self.reference(role, split)[1], replication)
+        turn = np.linalg.qr(transpose(reference) @ jacobian, "complete")[0]
+        return np.asarray(reference @ turn[:, :, len(self.strong) :])
+
     def jacobian_changes(self, full: Array, paths: Array, replication: Array, split: int, role: Role) -> Array:
         """Return the derivatives of the strong parameters' Jacobian along the paths: points x paths x k x strong."""
         space, step = self.base.space, SLOPE_STEP * pool_of(self).pilot.scale
@@ -237,11 +280,8 @@ class _Reduction:
         self._paths = np.zeros((len(points), jacobian.shape[2], len(source.free)))
         self._paths[:, source.free] = np.eye(len(source.free))
         self._paths[:, source.strong] = -self._influence @ jacobian[:, :, source.free]
-        # From a basis that nearly fits already, Householder's signs do not flip between neighbouring points.
-        reference = for_replications(source.reference(role, split)[1], replication)
-        turn = np.linalg.qr(transpose(reference) @ self._strong_jacobian, "complete")[0]
         is_defined = np.isfinite(self._paths).all(axis=(1, 2), keepdims=True)
-        self.kept = np.where(is_defined, reference @ turn[:, :, len(source.strong) :], np.nan)
+        self.kept = np.where(is_defined, source.kept_moments(self._strong_jacobian, *self._where), np.nan)
 
     def stats(self, order: list[int] | None, free_paths: Array | None = None) -> MomentStats:
         source, kept, influence = self._source, self.kept, self._influence
@@ -278,6 +318,35 @@ class _ConcentratedBatch(Batch):
         if self._source.base.residuals.linear:
             return self._reduction(role).stats(order, paths)
         return self.stats(role) if paths is None else self._reduction(role).stats(None, paths)
+
+    @cached_property
+    def _at_least_s(self) -> ParametrizedBatch:
+        source, where = self._source, (self.replication, self.split)
+        full = source.complete(self.points, *where, WHOLE)
+        return source.base.at(source.least_s(full, *where) if source.are_anchored else full, *where)
+
+    def _with_strong_first(self, paths: Array | None) -> Array:
+        """Return paths in all the parameters: one along each strong parameter, and then the free ones'."""
+        source, count = self._source, len(self._source.strong)
+        found = np.zeros((len(self.points), len(source.base.space), len(source.base.space)))
+        found[:, source.strong, :count] = np.eye(count)
+        found[:, source.free, count:] = np.eye(len(source.free)) if paths is None else paths
+        return found
+
+    @cached_property
+    def _least_stats(self) -> MomentStats:
+        """The moments that the strong parameters' adjusted Jacobian does not move hold all of S at its minimum."""
+        source, batch = self._source, self._at_least_s
+        slopes = batch.stats(WHOLE).adjusted_jacobian()[:, :, source.strong]
+        kept = source.kept_moments(slopes, self.replication, self.split, WHOLE)
+        return batch.along(WHOLE, self._with_strong_first(None)[:, :, len(source.strong) :], None).reduce(kept)
+
+    def for_criterion(self, role: Role) -> MomentStats:
+        is_minimized = role == WHOLE and self._source.leaves_terms_out and self._source.are_anchored
+        return self._least_stats if is_minimized else self.stats(role)
+
+    def independent_terms(self, paths: Array | None = None) -> tuple[Array, Array]:
+        return self._at_least_s.independent_terms(self._with_strong_first(paths))
 
     def whitened_series(self) -> Array:
         return self._reduction(WHOLE).batch.whitened_series()

@@ -38,6 +38,12 @@ def pool_of(source: Source) -> "Pool":
     return source.store.get(Pool, lambda: _new_pool(source))
 
 
+def first_step_of(source: Source) -> Array:
+    """Return the one-step estimate in the first replication, as a batch of one point."""
+    whole, kept = source.unconcentrated or (source, slice(None))
+    return np.asarray(pool_of(whole).one_step[:1, 0, kept])
+
+
 def _new_pool(source: Source) -> "Pool":
     if source.jumps:
         return SteppedPool(source) if (smooth := source.smoothed()) is None else GuidedPool(source, smooth)
@@ -136,6 +142,15 @@ class Pool:
     def one_step(self) -> Array:
         """GMM estimates with equal weights, which on orthonormal instruments are those of 2SLS. A failed one is NaN."""
         return self._first_steps[1].starts
+
+    def one_step_holding(self, held: dict[int, float]) -> Array:
+        """Return the one-step estimate of the other parameters, with those at these positions held at these values."""
+        source, free = self.source, self.source.space.others(list(held))
+        origins = np.concatenate([self._each(source.guide.safe_point[None]), self._given, self.one_step], axis=1)
+        origins[:, :, list(held)] = list(held.values())
+        objective = SumOfSquares.of_moments(source, self.equal_weights)
+        found = self._scan(objective, origins, self._everyone, free, 1)
+        return np.asarray(objective.fit(found.starts, self._everyone, free, 6, EXACT).starts[:, 0])
 
     @property
     def equal_weights(self) -> Array:

@@ -27,6 +27,8 @@ from .robins import Robins
 # In simulations with fewer rows for each instrument, robust CLR has less power than the jackknife AR test, and
 # homoskedastic CLR rejects too often.
 _ROWS_FOR_CLR = 5
+# Up to this value of k / sqrt(n), simulated discount factors keep their size without the leave-one-out score.
+_MOMENTS_FOR_ROOT_N = 0.5
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,12 @@ class Recommendation:
 
 def recommends_small_sample(source: Source, variant: object) -> bool:
     """A variant has critical values of its own."""
-    return variant is None and source.covariance().needs_small_sample(source.moments)
+    if variant is not None:
+        return False
+    covariance = source.covariance()
+    # The bias of skewed moments' score has the order k / sqrt(n).
+    is_biased = source.can_leave_terms_out and source.moments > _MOMENTS_FOR_ROOT_N * np.sqrt(covariance.n)
+    return covariance.needs_small_sample(source.moments) or (is_biased and not covariance.small_sample)
 
 
 def recommend(

@@ -113,15 +113,28 @@ class MomentSource(Source):
             held = f"{sample.covariance.describe_sample()} for {moments} moments"
             raise too_small(label, held, *problem, self.how_to_cut)
 
+    @property
+    def is_plain_system(self) -> bool:
+        """Whether it is an overidentified system with a Jacobian, whose rows no fit of controls has tied together."""
+        is_system = self.equations > 1 and self.moments > len(self.space)
+        return is_system and not (self.jumps or self.cost.is_fitted) and self.samples.whole.design.shrinkage is None
+
+    @property
+    def prices_assets(self) -> bool:
+        return self.is_plain_system and self.moments == self.equations
+
     def row_moments(self, points: Array, replication: Array) -> Array:
         """The whole sample's moments row by row: points x k x n."""
+        return self.times_instruments(self.residuals.values(points, replication), replication)[:, 0]
+
+    def times_instruments(self, series: Array, replication: Array) -> Array:
+        """From sets of residuals (points x (sets m) x n), return their moments by row: points x sets x k x n."""
         design = self.samples.whole.design.take(replication)
-        moments = row_moments(design.instruments, design.prepare(self.residuals.values(points, replication)), False)
-        return (
-            moments
-            if design.selection is None
-            else transpose(for_replications(design.selection, replication)) @ moments
-        )
+        products = row_moments(design.instruments, design.prepare(series), False)
+        products = products.reshape(len(products), series.shape[1] // self.equations, -1, design.n)
+        if design.selection is None:
+            return products
+        return np.asarray(transpose(for_replications(design.selection, replication))[:, None] @ products)
 
     def as_series(self) -> Series | str:
         whole, moments = self.samples.whole, self.moments + self.own_moments_in_series
@@ -274,6 +287,16 @@ class MomentBatch(ParametrizedBatch):
         if role not in self._stats:
             self._stats[role] = self.along(role, None, None)
         return self._stats[role]
+
+    def independent_terms(self, paths: Array | None = None) -> tuple[Array, Array]:
+        source, count = self._source, len(self.points)
+        by_row = source.times_instruments(np.concatenate([self._rows("f"), self._rows("q")], axis=1), self.replication)
+        terms = source.covariance().independent_terms(by_row.reshape(count, -1, by_row.shape[3]))
+        terms = terms.reshape(*by_row.shape[:3], -1)
+        if paths is None:
+            return terms[:, 0], terms[:, 1:]
+        along = transpose(paths) @ terms[:, 1:].reshape(count, paths.shape[1], -1)
+        return terms[:, 0], along.reshape(count, -1, *terms.shape[2:])
 
     def whitened_series(self) -> Array:
         samples = self._source.samples

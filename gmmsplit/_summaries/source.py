@@ -45,6 +45,17 @@ class Batch(ABC):
     @abstractmethod
     def stats(self, role: Role) -> MomentStats: ...
 
+    def for_criterion(self, role: Role) -> MomentStats:
+        """Statistics for S. Where the source `leaves_terms_out`, strong means are at their minimum of S."""
+        return self.stats(role)
+
+    def independent_terms(self, paths: Array | None = None) -> tuple[Array, Array]:
+        """Return the moments (points x k x terms) and their derivatives (points x p x k x terms) in the whole sample.
+
+        They include those of any strong parameters, which come first. `paths` are as in `for_score`.
+        """
+        raise NotImplementedError
+
     def carry(self, weights: Array, origin: Role, target: Role) -> Array:
         """Weights on one sample's moments, as weights on another's: each may have a basis of its own."""
         return weights
@@ -112,6 +123,32 @@ class Source(ABC):
     def check_inverse(self, role: Role = WHOLE, split: int = 0) -> None:
         """Raise `DataError` if that sample's covariance has too few terms to be inverted."""
         self.covariance(role, split)
+
+    @property
+    def prices_assets(self) -> bool:
+        """Whether it is shaped like a discount factor's pricing errors, which are skewed.
+
+        That is an overidentified system without instruments, or one whose strong parameters have their own residuals.
+        """
+        return False
+
+    @property
+    def can_leave_terms_out(self) -> bool:
+        """Whether `small_sample=True` gives it the leave-one-out score."""
+        return self.prices_assets and self.covariance().has_independent_terms
+
+    @property
+    def leaves_terms_out(self) -> bool:
+        return self.can_leave_terms_out and self.covariance().small_sample
+
+    @property
+    def anchors(self) -> dict[str, float]:
+        """The strong parameters that residuals of their own determine, with their values in the first replication."""
+        return {}
+
+    def row_moments(self, points: Array, replication: Array) -> Array:
+        """Where it `prices_assets`: the moments by row, with those of any strong parameters, as points x k x n."""
+        raise NotImplementedError
 
     def correction_notes(self) -> list[str]:
         """Return what the provenance says about corrections for leverage."""

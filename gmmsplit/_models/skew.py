@@ -1,0 +1,67 @@
+"""Whether skewed pricing errors distort a test of one model. See `_summaries/skewness.py` for the cause."""
+
+from functools import cached_property
+
+import numpy as np
+
+from .._methods.base import JointTest
+from .._methods.k import KTest, k_score
+from .._methods.s import STest
+from .._numerics.linalg import squared_norm
+from .._search.invertible import is_invertible
+from .._search.least_squares import draws
+from .._search.pool import first_step_of, pool_of
+from .._summaries.skewness import skewness
+from .._summaries.source import WHOLE, Source
+from .._types import Array
+
+# Nearly every simulated sample of a design in which a 5% S test rejected over 10% had more `skewness` than this.
+_TOO_SKEWED = 0.5
+# The skewness is measured at those of so many points that S does not reject at this level.
+_POINTS, _IMPLAUSIBLE = 32, 0.01
+# In standard errors of the score. A bias of this size takes the size of a 5% test to 5.7%.
+_TOLERABLE_BIAS = 0.25
+_FIRST = np.zeros(1, dtype=int)
+
+
+class Skew:
+    """The findings belong to the model and not to a null, so that a test and its set carry the same warning."""
+
+    def __init__(self, source: Source) -> None:
+        self._source = source
+
+    def distorts(self, test: JointTest) -> bool:
+        # A split test takes its weights from other rows, so they are independent of its moments.
+        if test.uses_split or not self._source.prices_assets or not is_invertible(self._source):
+            return False
+        with np.errstate(all="ignore"):
+            if test.leaves_terms_out:
+                return test.tests_the_model and self._inflates_s
+            return self._inflates_s or (test.efficient and self._biases_score)
+
+    @cached_property
+    def _inflates_s(self) -> bool:
+        """The skewness changes with the point, and a weak estimate can lie anywhere, so any plausible point counts."""
+        source, points = self._source, first_step_of(self._source)
+        if source.space.bounded:
+            spread = draws(source, _POINTS)
+            points = np.vstack([points, spread[self._s_accepts(spread)]])
+        return any(skewness(source.row_moments(point[None], _FIRST))[0] > _TOO_SKEWED for point in points)
+
+    def _s_accepts(self, points: Array) -> Array:
+        test, replication = STest(self._source), np.zeros(len(points), dtype=int)
+        (values,) = self._source.map(lambda batch: (squared_norm(test.evaluate(batch).score),), points, replication)
+        return np.asarray(values < test.fixed_reference(0).critical_value(_IMPLAUSIBLE))
+
+    @cached_property
+    def _biases_score(self) -> bool:
+        """K's score is zero at the minimum of S, so the leave-one-out score there estimates its bias."""
+        source = self._source
+        if not source.can_leave_terms_out:
+            return False
+        point, order = pool_of(source).cue[0, :1], list(range(len(source.space)))
+        if not np.isfinite(point).all():
+            return False
+        batch, test = source.at(point, _FIRST, 0), KTest(source)
+        plain = k_score(batch.stats(WHOLE), batch.stats(WHOLE).adjusted_jacobian())
+        return bool(np.linalg.norm(test.leave_one_out_score(batch, order) - plain) > _TOLERABLE_BIAS)
