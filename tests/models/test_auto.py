@@ -38,7 +38,7 @@ MODELS = {
     ),
     "robust subset": (lambda: iv(linear_data(p=2)), TWO_STEP),
     "clusters": (lambda: iv(linear_data(), cov=CLUSTER), {"method": "clr"} | SMALL),
-    "two-way": (lambda: iv(panel_data(), cov=gs.Cluster(["firm", "year"])), {"method": "clr"} | SMALL),
+    "two-way": (lambda: iv(panel_data(30, 12), cov=gs.Cluster(["firm", "year"])), {"method": "clr"} | SMALL),
     "HAC": (lambda: iv(linear_data(), cov=gs.HAC(3)), {"method": "clr"} | SMALL),
     "HAR subset": (lambda: euler(cov=gs.HAR()), TWO_STEP),
     "steps": (median, {"method": "s"}),

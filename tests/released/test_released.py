@@ -15,15 +15,32 @@ from tests.released import cases, second_cases, third_cases
 
 RELEASES = {"a49c65d": cases, "8b468ce": second_cases, "f7568eb": third_cases}
 VERSIONS = {"a49c65d": "0.1.0", "8b468ce": "0.1.0", "f7568eb": "0.3.0"}
-# docs/upgrading.md lists the corrections. Each entry names the last release that had the old numbers.
-# After the second, strong parameters come from moments of their own, and two-way clusters have estimated degrees of
-# freedom.
+# docs/upgrading.md lists the corrections. Each stands under the last release that had the old numbers, with the answers
+# that it changed, or None for all of them.
+WITH_F_REFERENCES = [
+    *("IV, clusters", "IV, HAC", "IV, HAR", "IV, absorbed", "IV, two-way", "IV, Driscoll-Kraay"),
+    *("IV from linearmodels", "IV from pyfixest", "GMM, Euler", "GMM, linear index", "GMM, panel lags"),
+    *(label for label in third_cases.MODELS if label.startswith("DynamicPanel")),
+]
 CORRECTED = {
-    "8b468ce": {"strong intercept: joint tests", "strong intercept: sets", "two-way: tests"}
-    | {
-        f"{label}: {kind}"
-        for label in ("Poisson index", "system, strong", "euler, strong")
-        for kind in ("tests", "sets")
+    # Strong parameters come from moments of their own, and two-way clusters have estimated degrees of freedom.
+    "8b468ce": {
+        **dict.fromkeys(["strong intercept: joint tests", "strong intercept: sets"]),
+        **dict.fromkeys(["Poisson index: tests", "system, strong: tests", "euler, strong: tests"]),
+        **dict.fromkeys(["Poisson index: sets", "system, strong: sets", "euler, strong: sets"]),
+    },
+    "f7568eb": {
+        # With F references, CLR deflates its rank statistic.
+        **{f"{label}: tests": ["clr, True"] for label in second_cases.MODELS if label not in ("responses", "system")},
+        **{f"{label}: tests": ["clr, True", "clr, False"] for label in ("HAR", "euler, HAR")},
+        **{f"{label}: recommended": ["test", "set"] for label in WITH_F_REFERENCES},
+        # With small_sample, two-way clusters no longer count each cell twice.
+        "two-way: tests": [f"{method}, True" for method in ("s", "k", "clr", "kj", "lc")],
+        # The leverage rule looks at the rows in which the instruments vary.
+        "IV, unequal weights: answers": ["test", "fit"],
+        "IV, unequal weights: recommended": ["test"],
+        # The first step holds a factor's mean at its own moment.
+        "GMM, discount factor: answers": ["fit"],
     },
 }
 
@@ -88,34 +105,34 @@ def computed(name):
     return third_cases.NUMBERS[name][0]()
 
 
-def is_corrected_since(release, name):
-    later = list(RELEASES)[list(RELEASES).index(release) :]
-    return any(name in CORRECTED.get(each, ()) for each in later)
+def corrected_since(release, name):
+    """The answers of a group that have been corrected since a release."""
+    found = []
+    for later in list(RELEASES)[list(RELEASES).index(release) :]:
+        found += CORRECTED.get(later, {}).get(name, []) or []
+        if CORRECTED.get(later, {}).get(name, []) is None:
+            return list(recorded(release, "numbers")[name])
+    return found
 
 
 @pytest.mark.parametrize("name", third_cases.NUMBERS)
 def test_numbers_are_kept(name):
-    for release, module in RELEASES.items():
-        if name in module.NUMBERS:
-            changes = differences(computed(name), recorded(release, "numbers")[name], third_cases.NUMBERS[name][1])
-            assert bool(changes) if is_corrected_since(release, name) else changes == []
+    for release in (release for release, module in RELEASES.items() if name in module.NUMBERS):
+        expected = recorded(release, "numbers")[name]
+        if corrected := corrected_since(release, name):
+            expected = {key: answer for key, answer in expected.items() if key not in corrected}
+        assert differences(computed(name), expected, third_cases.NUMBERS[name][1]) == []
 
 
-@pytest.mark.parametrize("name", sorted(CORRECTED["8b468ce"]))
-def test_a_corrected_call_still_answers_as_it_did_but_for_its_numbers(name):
-    released, found = recorded("8b468ce", "numbers")[name], computed(name)
+@pytest.mark.parametrize(("release", "name"), [(release, name) for release in CORRECTED for name in CORRECTED[release]])
+def test_a_corrected_call_still_answers_as_it_did_but_for_its_numbers(release, name):
+    released, found = recorded(release, "numbers")[name], computed(name)
+    assert differences(found, released, third_cases.NUMBERS[name][1])
     for key, answer in released.items():
         if isinstance(answer, str) or "tests" in name:  # the same refusals, and the same degrees of freedom
             assert found[key] == answer if isinstance(answer, str) else found[key][3] == answer[3], key
         else:
             assert isinstance(found[key], list), key
-
-
-def test_two_way_tests_change_only_with_small_sample_values():
-    released = recorded("8b468ce", "numbers")["two-way: tests"]
-    kept = {key: answer for key, answer in released.items() if key.endswith("False")}
-    assert differences(computed("two-way: tests"), kept, 1e-4) == []
-    assert differences(computed("two-way: tests")["s, True"][0], released["s, True"][0], 1e-4) == []
 
 
 def test_the_plug_in_test_still_gives_the_released_minimum_of_s():
