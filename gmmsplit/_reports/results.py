@@ -146,7 +146,8 @@ class Fit(Result, MaketablesPlugin):
     controls : pandas.DataFrame
         The controls' ``estimate`` and ``std_error``, by term. Absorbed effects and redundant terms are left out.
     j_test : JTest or None
-        None for USSIV, and where the moments' covariance is singular.
+        None for USSIV, and where the moments' covariance is singular. If strong parameters have residuals of their
+        own, its statistic is the least value of S.
     on_bound : tuple of str
         The parameters whose estimates lie on a bound.
     dof : float or None
