@@ -85,18 +85,12 @@ class OneWayEstimator(CovarianceEstimator):
 
     def _kept(self, shrinkage: Shrinkage) -> Array | None:
         """After the controls and effects that cross clusters, unless the correction of whole clusters has them."""
-        kept = self._kept_after_crossing(shrinkage)
-        if kept is None or self.cluster_leverage is None:
-            return kept
-        of_effects = self._kept_after_crossing(shrinkage.of_effects())
-        by_cluster = self.cluster_leverage.matters.reshape(-1, *[1] * (kept.ndim - 1))
-        if of_effects is None and by_cluster.all():
-            return None
-        return np.where(by_cluster, 1 if of_effects is None else of_effects, kept)
-
-    def _kept_after_crossing(self, shrinkage: Shrinkage) -> Array | None:
         count, nested = shrinkage.nested(self._cluster)
-        return shrinkage.beyond(nested) if count < shrinkage.count else None
+        kept = shrinkage.beyond(nested) if count < shrinkage.count else None
+        if kept is None or shrinkage is not self.design.shrinkage or self.cluster_leverage is None:
+            return kept
+        by_cluster = self.cluster_leverage.matters
+        return None if by_cluster.all() else np.where(by_cluster.reshape(-1, *[1] * (kept.ndim - 1)), 1, kept)
 
     @cached_property
     def _masses(self) -> Array:

@@ -13,7 +13,7 @@ import numpy as np
 
 from .._numerics.linalg import eigh
 from .._types import Array
-from .bases import DenseBasis, OrthonormalBasis
+from .bases import OrthonormalBasis
 
 MUCH_LEVERAGE = 0.02
 """The controls' mean leverage where the instruments vary. With less, the correction would move a 5% test's size by
@@ -58,9 +58,9 @@ class Shrinkage(ABC):
         matters = self.matters(np.where(nested > 0, kept, 1))
         return np.where(matters.reshape(-1, *[1] * (kept.ndim - 1)), kept, 1) if matters.any() else None
 
-    def of_effects(self) -> "Shrinkage":
-        """Return the part that is left once the controls' leverage on whole clusters has been corrected."""
-        return self
+    def crossing_effects(self, cluster: Array) -> tuple[int, Callable[[Array], Array]]:
+        """Return the number of absorbed effects that cross clusters, and a function that projects series on them."""
+        raise NotImplementedError
 
 
 def share_kept(leverage: Array, counts: Array | None) -> Array:
@@ -101,13 +101,13 @@ class ByControls(Shrinkage):
     def matters(self, kept: Array) -> Array:
         return np.asarray(np.sum(self._emphasis() * (1 - kept), axis=1) > MUCH_LEVERAGE)
 
-    def of_effects(self) -> Shrinkage:
-        nothing = DenseBasis(np.zeros((self.kept.shape[1], 0)))
+    def crossing_effects(self, cluster: Array) -> tuple[int, Callable[[Array], Array]]:
+        nested = self._within(cluster)[1]
 
-        def within(cluster: Array) -> tuple[OrthonormalBasis, Any]:
-            return nothing, self._within(cluster)[1]
+        def project(series: Array) -> Array:
+            return np.asarray((series if nested is None else nested(series)) - self._absorber(series))
 
-        return ByControls(nothing, self._absorber, within, self._counts, self._emphasis)
+        return self._absorber.rank - (0 if nested is None else nested.rank), project
 
     @cached_property
     def kept(self) -> Array:

@@ -62,9 +62,6 @@ class _ByEquation(Shrinkage):
     def matters(self, kept: Array) -> Array:
         return np.asarray(np.any([part.matters(kept[:, r]) for r, part in enumerate(self._parts)], axis=0))
 
-    def of_effects(self) -> Shrinkage:
-        return _ByEquation([part.of_effects() for part in self._parts])
-
 
 def system_design(design: Design, rows: Array, residuals: int, corrected: bool | None) -> SampleDesign:
     """As `sample_design`, with each residual's own controls and effects, if the design gives it any."""

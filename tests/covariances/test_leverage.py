@@ -136,3 +136,16 @@ def test_a_simulation_decides_on_the_corrections_in_each_replication(cov):
     results = [declare(data).confidence_set("x") for data in drawn[1:]]
     assert len({result.provenance.notes for result in results}) > 1
     assert_allclose(found.rates["auto"], np.mean([[null not in each for null in nulls] for each in results], axis=0))
+
+
+@pytest.mark.filterwarnings("ignore::gmmsplit.GmmsplitWarning")
+@pytest.mark.parametrize(("absorb", "dummies"), [("year", "C(year)"), (["year", "unit"], "C(year) + C(unit)")])
+def test_absorbed_effects_have_the_correction_of_their_dummies(absorb, dummies):
+    y, x, z, w, unit = unequal_clusters(2, k=1)
+    rng = np.random.default_rng(0)
+    data = {"y": y, "x": x, "z": z[:, 0], "w": w[:, 1], "unit": unit, "year": rng.integers(6, size=len(y))}
+    options = {"cov": gs.Cluster("unit"), "weights": np.exp(2.5 * rng.standard_normal(len(y)))}
+    absorbed = gs.IV("y ~ w + [x ~ z]", data, absorb=absorb, **options).test({"x": 0.2})
+    written = gs.IV(f"y ~ w + {dummies} + [x ~ z]", data, **options).test({"x": 0.2})
+    assert any("Bell and McCaffrey" in note for note in absorbed.provenance.notes)
+    assert_allclose(absorbed.pvalue, written.pvalue)
