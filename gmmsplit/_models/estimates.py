@@ -27,6 +27,8 @@ _MISLEADING_BIAS = 0.5
 _TOLERABLE_SHORTFALL = 0.13
 # With this many instruments for each of a covariance's terms, mere noise gives a robust F of 1.5 or more.
 _CROWDED = 1 / 3
+# A 5% test whose true size is below this has little power against any misspecification.
+_HARDLY_REJECTS = 0.01
 
 ControlsOf = Callable[[], list[tuple[str, float, float]]]
 """Gives each control's name, estimate and variance."""
@@ -91,16 +93,24 @@ def fit_result(
     )
 
 
-def with_least_s(fit: Fit, estimator: Estimator) -> Fit:
-    """Return the fit with the least value of S as its J. The `estimator` has the covariance as it was declared.
+def with_least_s(fit: Fit, declared: Estimator, corrected: Estimator | None) -> Fit:
+    """Return the fit with the least value of S as its J.
 
-    Where the prices of risk are weakly identified, the two-step criterion rejects a true model in most samples.
+    Where the prices of risk are weakly identified, the two-step criterion rejects a true model in most samples. Skewed
+    moments inflate a centred S, so the `declared` covariance serves, unless S could hardly reject with it. The
+    estimator that is `corrected` for small samples then takes its place, if the fit has one.
     """
     assert fit.j_test is not None
+    df, estimator, remarks = fit.j_test.df, declared, []
+    covariance = declared.source.covariance()
+    if covariance.true_size(df, 0.05) < _HARDLY_REJECTS:
+        estimator = corrected or declared
+        remarks = [] if corrected else [notes.j_lacks_power(declared.source.moments, covariance.describe_sample())]
     with np.errstate(all="ignore"):
-        statistic, df = estimator.least_s, fit.j_test.df
-    j_test = JTest(statistic, estimator.source.covariance().calibration.j_pvalue(statistic, df), df)
-    return replace(fit, j_test=j_test, notes=(*fit.notes, notes.J_IS_LEAST_S))
+        statistic = estimator.least_s
+    used = estimator.source.covariance()
+    j_test = JTest(statistic, used.calibration.j_pvalue(statistic, df), df)
+    return replace(fit, j_test=j_test, notes=(*fit.notes, *remarks, notes.j_is_least_s(used.centered)))
 
 
 def _noisy_weights(source: Source, overidentified: int, has_panel_lags: bool) -> list[str]:

@@ -599,7 +599,7 @@ class Model(ABC):
             self._has_panel_lags,
         )
         if self._source.anchors and fit.j_test is not None and fit.j_test.df:
-            fit = with_least_s(fit, self._estimator)
+            fit = with_least_s(fit, self._estimator, self._small_sample_estimator if small_sample else None)
         single = single_instrument(self._source) if choice.is_plain_iv else None
         return replace(fit, _single_instrument=single, _specification=self._specification)
 

@@ -48,9 +48,6 @@ UNITS = (
     "These moments have no instruments to set their scale, so the first step weights them equally, and the two-step "
     "estimate depends on their units. The estimators 'cue' and 'iterated' do not."
 )
-J_IS_LEAST_S = detail(
-    "J is the least value of S, which unlike the two-step criterion stays valid if a parameter is weakly identified."
-)
 NOT_ARELLANO_BOND = (
     "The first step has the weights of 2SLS, and not Arellano and Bond's, so this estimate differs from xtabond2's and "
     "can be much more biased. DynamicPanel gives theirs. The robust tests and sets need no first step."
@@ -184,6 +181,20 @@ def skewed_moments(label: str, moments: int, sample: str, has_cure: bool) -> str
         f"The {moments} moments are too skewed for {sample}, as a discount factor's pricing errors often are. The "
         f"{label} test may reject too often: in such simulations a 5% test rejected up to 40% of true nulls. {cure}",
         topic="skew",
+    )
+
+
+def j_is_least_s(is_centered: bool) -> str:
+    return detail(
+        f"J is the least value of S with {'a centred' if is_centered else 'an uncentred'} covariance. Unlike the "
+        "two-step criterion, it stays valid if a parameter is weakly identified."
+    )
+
+
+def j_lacks_power(moments: int, sample: str) -> str:
+    return (
+        f"With an uncentred covariance of {moments} moments on {sample}, J can hardly reject even a very false model. "
+        "Use small_sample=True."
     )
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from .._covariances.base import CovarianceTraits
 from .._moments.residuals import for_replications
 from .._numerics.descent import Descent, Stopping
-from .._numerics.linalg import TINY, inverse, transpose
+from .._numerics.linalg import TINY, inverse, squared_norm, transpose
 from .._numerics.steps import Limits
 from .._summaries.guide import Guide
 from .._summaries.moment_source import MomentSource
@@ -227,7 +227,9 @@ class ConcentratedSource(Source):
     def least_s(self, full: Array, replication: Array, split: int) -> Array:
         """Move the strong parameters from their own moments' solution towards the minimum of S.
 
-        The number of Gauss-Newton steps is fixed, so the result is continuous and never leaps to another valley.
+        The number of Gauss-Newton steps is fixed, so the result is continuous. Their curvature is too small where S is
+        large for its degrees of freedom, and full steps would leap between valleys there. So each is divided by
+        1 + S / dof.
         """
         strong, space = self.strong, self.base.space
         axes = np.tile(np.eye(len(space))[:, strong], (len(full), 1, 1))
@@ -235,8 +237,11 @@ class ConcentratedSource(Source):
             stats = self.base.at(full, replication, split).along(WHOLE, axes, None)
             slopes = stats.whiten(stats.adjusted_jacobian())
             step = inverse(transpose(slopes) @ slopes) @ transpose(slopes) @ stats.whiten(stats.mean)
+            damping = 1 + squared_norm(stats.standardized_mean[:, :, 0]) / self.covariance().degrees_of_freedom
             full = full.copy()
-            full[:, strong] = np.clip(full[:, strong] - step[:, :, 0], space.low[strong], space.high[strong])
+            full[:, strong] = np.clip(
+                full[:, strong] - step[:, :, 0] / damping[:, None], space.low[strong], space.high[strong]
+            )
         return full
 
     def kept_moments(self, jacobian: Array, replication: Array, split: int, role: Role) -> Array:

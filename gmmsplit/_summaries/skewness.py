@@ -7,7 +7,7 @@ hold the covariance's independent terms, such as rows or clusters' sums, along t
 
 import numpy as np
 
-from .._numerics.linalg import cholesky, solve_triangular, transpose
+from .._numerics.linalg import cholesky, orthonormalize, solve_triangular, transpose
 from .._types import Array
 
 
@@ -25,6 +25,9 @@ def leave_one_out_score(moments: Array, derivatives: Array) -> Array:
     whitened = whitener @ moments
     slopes = whitener[:, None] @ derivatives
     residuals = slopes - slopes @ transpose(whitened)[:, None] @ whitened[:, None]
+    # Far out in a linear model the residuals are nearly collinear, and their squares would lose every digit.
+    columns = orthonormalize(transpose(residuals.reshape(*residuals.shape[:2], -1)))
+    residuals = transpose(columns).reshape(residuals.shape)
     of_others = residuals.sum(axis=3, keepdims=True) - residuals
     leverage = np.einsum("nkt,nkt->nt", whitened, whitened)
     terms = np.einsum("npkt,nkt->npt", of_others, whitened) / (1 - leverage[:, None])

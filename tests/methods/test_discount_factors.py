@@ -159,3 +159,31 @@ def test_the_first_step_holds_the_mean_at_its_own_moment_and_j_is_the_least_unce
     assert_allclose(list(fit.params.values()), second.x, rtol=1e-5)
     assert_allclose([fit.j_test.statistic, fit.j_test.pvalue], [cue.fun, stats.chi2.sf(cue.fun, 11)], rtol=1e-6)
     assert model.fit(**SMALL).j_test == fit.j_test
+
+
+@ignore_skew
+def test_j_can_reject_with_few_clusters_or_says_that_it_cannot():
+    rng = np.random.default_rng(0)
+    data = draw(rng, 240, 25)
+    data[data.filter(like="r").columns] += rng.standard_normal(25)
+    model = declare(data, cov=gs.Cluster(np.arange(240) // 7))
+    assert model.fit(**SMALL).j_test.pvalue < 0.01
+    assert any("J can hardly reject" in note for note in model.fit().notes)
+    found = model.confidence_set("b0")
+    assert found.is_empty and not any("CLR and K tests" in note for note in found.notes)
+
+
+@ignore_skew
+@pytest.mark.filterwarnings("ignore:With 10 moments")
+@pytest.mark.parametrize("seed", range(3))
+def test_the_steps_to_the_least_s_leave_it_smooth_where_the_terms_are_few(seed):
+    model = declare(draw(np.random.default_rng(seed), 180, 10, (0.3,)), cov=gs.HAR(13))
+    roots = np.sqrt(model.statistic(np.linspace(-3, 3, 1201), method="s"))
+    assert np.abs(np.diff(roots, 2)).max() < 0.02 * roots.max()
+
+
+def test_the_score_keeps_its_digits_far_out_in_a_linear_model():
+    data = draw(np.random.default_rng(0), 240, 12, (0.5, 0.3))
+    moments = [f"r{i} * (1 - b0 * (f0 - 0.5) - b1 * (f1 - 0.5))" for i in range(12)]
+    far = gs.GMM(moments, data, ["b0", "b1"]).statistic([[1e5, 2e5], [1e8, 2e8]], method="k", **SMALL)
+    assert_allclose(*far, rtol=1e-3)
