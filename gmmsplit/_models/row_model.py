@@ -34,6 +34,8 @@ from .rows import Rows, Splitting
 _COLLINEAR = 1e-11
 # With this share of the long-run variance, a 5% test of one moment rejects 7% of true nulls.
 _ENOUGH_CAPTURED = 0.85
+# Where weights raise the leverage by more than this, simulated 5% tests reject about 7% of true nulls.
+_UNEVEN_LEVERAGE = 0.09
 
 
 class RowModel(Model):
@@ -178,12 +180,22 @@ class RowModel(Model):
 
     @cached_property
     def _covariance_notes(self) -> list[str]:
+        found = self._thin_covariance + self._heavy_rows()
         if not self._rows.is_time_series or not self._persistence.is_significant:
-            return self._thin_covariance
+            return found
         over_time = self._partialled.covariance().over_time
         share = over_time.share_captured(self._persistence)
         too_persistent = notes.too_persistent(self._persistence.worst, share, over_time.remedy)
-        return self._thin_covariance + notes.applicable({too_persistent: not share > _ENOUGH_CAPTURED})
+        return found + notes.applicable({too_persistent: not share > _ENOUGH_CAPTURED})
+
+    def _heavy_rows(self) -> list[str]:
+        """Dividing by one less the leverage restores too little of a row whose weight gives it a large variance."""
+        design = self._designs.whole
+        if design.root_weights is None or not self._partialled.covariance().has_independent_rows:
+            return []
+        share = float(design.leverage_share[0])
+        is_uneven = share - design.partialled / design.observations > _UNEVEN_LEVERAGE
+        return notes.applicable({notes.heavy_rows(share): is_uneven})
 
 
 def _check_regressors(source: MomentSource, residuals: LinearResiduals) -> None:

@@ -272,6 +272,14 @@ def too_persistent(autocorrelation: float, share: float, remedy: str) -> str:
     )
 
 
+def heavy_rows(share: float) -> str:
+    return (
+        f"The weights are so unequal that the controls absorb about {share:.0%} of the moments' variance, mostly in a "
+        "few heavy rows. The correction for leverage makes up for only part of that, so tests may reject too often. "
+        "Compare the result without weights, or with fewer controls."
+    )
+
+
 def thin_support(found: ThinSupport) -> str:
     names, count = listing(found.instruments, 3), f"{found.effective:.1f} of the {found.groups:,}"
     subject = (

@@ -149,3 +149,10 @@ def test_absorbed_effects_have_the_correction_of_their_dummies(absorb, dummies):
     written = gs.IV(f"y ~ w + {dummies} + [x ~ z]", data, **options).test({"x": 0.2})
     assert any("Bell and McCaffrey" in note for note in absorbed.provenance.notes)
     assert_allclose(absorbed.pvalue, written.pvalue)
+
+
+@pytest.mark.parametrize(("deviation", "controls", "says_so"), [(3.0, 10, True), (1.0, 10, False), (0.3, 150, False)])
+def test_a_note_says_when_heavy_rows_outrun_the_correction(deviation, controls, says_so):
+    weights = np.exp(deviation * np.random.default_rng(1).standard_normal(700))
+    found = gs.IV.from_arrays(*draw(0, controls=controls), weights=weights).test(NULL)
+    assert any("heavy rows" in note for note in found.notes) == says_so
