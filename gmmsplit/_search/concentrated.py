@@ -92,10 +92,15 @@ class ConcentratedSource(Source):
 
     @property
     def prices_assets(self) -> bool:
-        return self.base.prices_assets or (self.base.is_plain_system and self.are_anchored)
+        return self.base.prices_assets or (self.base.is_plain_system and self._are_anchored)
 
     @property
-    def are_anchored(self) -> bool:
+    def can_leave_terms_out(self) -> bool:
+        """Away from the minimum of S, the leave-one-out score has zeros at which J is small although S is large."""
+        return super().can_leave_terms_out and self._are_anchored
+
+    @property
+    def _are_anchored(self) -> bool:
         """Whether the strong parameters have residuals of their own, as a factor's mean has.
 
         S then rises as soon as they leave those residuals' solution. Otherwise its minimum over them can lie far away.
@@ -328,7 +333,7 @@ class _ConcentratedBatch(Batch):
     def _at_least_s(self) -> ParametrizedBatch:
         source, where = self._source, (self.replication, self.split)
         full = source.complete(self.points, *where, WHOLE)
-        return source.base.at(source.least_s(full, *where) if source.are_anchored else full, *where)
+        return source.base.at(source.least_s(full, *where), *where)
 
     def _with_strong_first(self, paths: Array | None) -> Array:
         """Return paths in all the parameters: one along each strong parameter, and then the free ones'."""
@@ -347,8 +352,7 @@ class _ConcentratedBatch(Batch):
         return batch.along(WHOLE, self._with_strong_first(None)[:, :, len(source.strong) :], None).reduce(kept)
 
     def for_criterion(self, role: Role) -> MomentStats:
-        is_minimized = role == WHOLE and self._source.leaves_terms_out and self._source.are_anchored
-        return self._least_stats if is_minimized else self.stats(role)
+        return self._least_stats if role == WHOLE and self._source.leaves_terms_out else self.stats(role)
 
     def independent_terms(self, paths: Array | None = None) -> tuple[Array, Array]:
         return self._at_least_s.independent_terms(self._with_strong_first(paths))

@@ -46,7 +46,7 @@ class Batch(ABC):
     def stats(self, role: Role) -> MomentStats: ...
 
     def for_criterion(self, role: Role) -> MomentStats:
-        """Statistics for S. Where the source `leaves_terms_out`, strong means are at their minimum of S."""
+        """Statistics for S. Where the source `leaves_terms_out`, strong parameters are at their minimum of S."""
         return self.stats(role)
 
     def independent_terms(self, paths: Array | None = None) -> tuple[Array, Array]:

@@ -187,3 +187,13 @@ def test_the_score_keeps_its_digits_far_out_in_a_linear_model():
     moments = [f"r{i} * (1 - b0 * (f0 - 0.5) - b1 * (f1 - 0.5))" for i in range(12)]
     far = gs.GMM(moments, data, ["b0", "b1"]).statistic([[1e5, 2e5], [1e8, 2e8]], method="k", **SMALL)
     assert_allclose(*far, rtol=1e-3)
+
+
+@ignore_skew
+def test_a_strong_level_without_a_residual_of_its_own_keeps_the_plain_score():
+    data = draw(np.random.default_rng(0), 200, 20, (0.5,))
+    moments = [f"(1 + 0.05 * r{i}) * (a - b * (f0 - 0.5)) - 1" for i in range(20)]
+    model = gs.GMM(moments, data, {"b": (-10, 10), "a": (0, 3)}, strong="a")
+    found = model.test({"b": 0.5}, method="k", **SMALL)
+    assert found.critical_value > stats.chi2.isf(0.05, 1) + 0.3
+    assert len(model.confidence_set("b").intervals) == 1
