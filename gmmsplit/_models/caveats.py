@@ -60,7 +60,7 @@ def caveats_of(procedure: Procedure, general: list[str], is_thin: bool, skew: Sk
         has_cure = test.source.can_leave_terms_out and covariance.can_measure_strength(test.source.moments)
         found.warn(notes.skewed_moments(test.label, test.source.moments, covariance.describe_sample(), has_cure))
     is_crowded = test.source.how_to_cut and test.source.moments > _CROWDED_PANEL * covariance.degrees_of_freedom
-    if is_crowded and covariance.small_sample and test.tests_the_model:
+    if is_crowded and covariance.small_sample and not test.uses_split:
         found.remarks.append(
             notes.crowded_panel(test.source.moments, covariance.describe_sample(), test.source.how_to_cut)
         )

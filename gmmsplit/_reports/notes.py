@@ -252,7 +252,7 @@ def inflated_f(instruments: int, sample: str) -> str:
 def crowded_panel(moments: int, sample: str, cure: str) -> str:
     return (
         f"With {moments} moments for {sample}, this test may reject too often. In simulations with 36 lags for 100 "
-        f"units, a 5% S test with small_sample=True rejected 10% of true nulls, and CLR 6.6%. {cure}"
+        f"units, a 5% S test with small_sample=True rejected 10% of true nulls, and CLR 8.6%. {cure}"
     )
 
 

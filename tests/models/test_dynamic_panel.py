@@ -205,7 +205,7 @@ def test_serial_correlation_and_crowded_instruments_are_noted():
     assert any("two periods apart" in note for note in declare(data).summary("s").notes)
     assert not declare(economy(firms=1000)).diagnostics().notes
     crowded = declare(economy(firms=70))
-    for method, is_noted in (("s", True), ("clr", False)):
+    for method, is_noted in (("s", True), ("clr", True), ("split", False)):
         notes = crowded.test({"lag(y)": 0.5, "x": 1}, method=method, small_sample=True).notes
         assert any("may reject too often" in note for note in notes) == is_noted
 
