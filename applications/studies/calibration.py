@@ -1,4 +1,4 @@
-"""Size and power at a nominal 5%, by design: with the released default, and with the recommended setting."""
+"""The size study's tables for each test, by kind of data: with plain critical values, and as the manual advises."""
 
 import re
 import warnings
@@ -6,14 +6,13 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from common import first_data_set, parse_options, print_header, print_row
+from common import LIMIT, first_data_set, print_header, print_row
 from designs import DESIGNS, HAR, MANY_INSTRUMENTS, NEWEY_WEST, ROBUST, SMALL_ROBUST, STRENGTHS, TWO_WAY, Setting
 from joblib import Parallel, delayed
 from model_designs import MODEL_DESIGNS
 
 import gmmsplit as gs
 
-LIMIT = 6.5
 METHODS = ("s", "k", "clr", "split", "css")
 FURTHER = ("kj", "lc", "qll")
 NOT_FOR_QLL = (NEWEY_WEST, Setting("HAC, small sample", gs.HAC(4), True), ROBUST, SMALL_ROBUST)
@@ -22,6 +21,19 @@ ROBINS = ("k", "split")
 # A default outside this range must say so. CSS is conservative by design, so only its upper limit counts.
 TOLERABLE = (2.0, 8.0)
 DRAWS_FOR_NOTES = 40
+# These designs are cheap, so they have this many times the study's draws, unless they state a smaller share.
+TIMES = 2.5
+# A null on one of two parameters needs a search in each draw, so one or two designs stand for each kind of data.
+FOR_SUBSETS = (
+    "Euler, n = 115, k = 8",
+    "AR(1) errors and instruments, 0.7, k = 4",
+    "20 unequal clusters, k = 5",
+    "50 unequal clusters, k = 5",
+    "Panel, 3 periods, clustered, k = 3",
+    "Two-way, 30 by 30, clustered, k = 2",
+    "Two-way, 25 by 10, independent, k = 2",
+    "Cross-section, n = 100, k = 10",
+)
 
 
 def rejections(design, strength, setting, methods, nuisance, draws, variant=None):
@@ -105,7 +117,7 @@ def robins(design, draws):
 def automatic(design, draws):
     """`method="auto"` is given the covariance and nothing else. Subset nulls cost more, and get fewer draws."""
     found = {"auto": by_strength(design, Setting("", design.recommended.cov, None), ["auto"], False, draws)}
-    if design in DESIGNS:
+    if design.label in FOR_SUBSETS:
         whole, setting, draws = replace(design, share_of_draws=1), design.recommended, round(0.4 * draws)
         found["auto subset"] = by_strength(whole, replace(setting, small_sample=None), ["auto"], True, draws)
         found["rivals"] = rejections(whole, "strong", setting, ["k", "s"], True, draws)
@@ -186,36 +198,24 @@ def print_tables(results):
     table("robins", ("Design", *(f"Robins {method}" for method in ROBINS)), lambda d, f: (d.label, *cells(f["robins"])))
 
 
-def main():
-    def add_options(parser):
-        parser.add_argument(
-            "--only", metavar="TEXT", default="", help="only the designs whose labels match this pattern"
-        )
-        parser.add_argument("--parts", nargs="+", choices=[*PARTS, "tf"], default=[*PARTS, "tf"], help="default: all")
-        parser.add_argument("--joint-only", action="store_true", help="leave out Robins' tests, which take longest")
-
-    options = parse_options(__doc__, 5000, add_options)
+def run(options):
+    """Print the tables that the options ask for, and return whether a test broke its limit."""
+    draws = round(TIMES * options.draws)
     jobs = [
         (part, design)
         for name, (part, designs) in PARTS.items()
         for design in designs
-        if name in options.parts
-        and re.search(options.only, design.label)
-        and not (options.joint_only and part is robins)
+        if name in options.parts and re.search(options.only, design.label)
     ]
-    found = Parallel(options.jobs)(delayed(quietly)(part, design, options.draws) for part, design in jobs)
+    found = Parallel(options.jobs)(delayed(quietly)(part, design, draws) for part, design in jobs)
     results = [(design, each) for (_, design), each in zip(jobs, found, strict=True)]
     print_tables(results)
 
     recommended = ("auto", "auto subset", "recommended", "further", "jackknife", "robins")
     tables = [table for each in found for name, table in each.items() if name in recommended]
     sizes = [rates[0] for table in tables for by_method in table.values() for rates in by_method.values()]
-    worst = np.nanmax([0, *sizes, tf(options.draws) if "tf" in options.parts else 0])
+    worst = np.nanmax([0, *sizes, tf(draws) if "tf" in options.parts else 0])
     silent = [design.label for design, each in results if each.get("noted") is not None and each["noted"] <= 0.5]
     print(f"\nWith the recommended settings the largest size is {worst:.2f}%; the limit is {LIMIT}%.")
     print(f"Defaults that miss their size and mostly carry no note: {', '.join(silent) or 'none'}.")
-    return int(worst > LIMIT or bool(silent))
-
-
-if __name__ == "__main__":
-    raise SystemExit(main())
+    return worst > LIMIT or bool(silent)

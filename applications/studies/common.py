@@ -7,6 +7,9 @@ import numpy as np
 
 import gmmsplit as gs
 
+# The largest percentage of true nulls that a valid 5% test may reject in a study.
+LIMIT = 6.5
+
 
 def parse_options(description, draws, add_options=None):
     parser = argparse.ArgumentParser(description=description)
