@@ -60,7 +60,8 @@ class Skew:
         if not source.can_leave_terms_out:
             return False
         point, order = pool_of(source).cue[0, :1], list(range(len(source.space)))
-        if not np.isfinite(point).all():
+        # In a model that fits nowhere the two scores differ for other reasons.
+        if not (np.isfinite(point).all() and self._s_accepts(point)[0]):
             return False
         batch, test = source.at(point, _FIRST, 0), KTest(source)
         plain = k_score(batch.stats(WHOLE), batch.stats(WHOLE).adjusted_jacobian())

@@ -121,7 +121,7 @@ class MomentSource(Source):
 
     @property
     def prices_assets(self) -> bool:
-        return self.is_plain_system and self.moments == self.equations
+        return self.is_plain_system and self.is_linear_system and self.moments == self.equations
 
     def row_moments(self, points: Array, replication: Array) -> Array:
         """The whole sample's moments row by row: points x k x n."""

@@ -128,7 +128,8 @@ class Source(ABC):
     def prices_assets(self) -> bool:
         """Whether it is shaped like a discount factor's pricing errors, which are skewed.
 
-        That is an overidentified system without instruments, or one whose strong parameters have their own residuals.
+        That is an overidentified system whose strong parameters have residuals of their own, or a linear one without
+        instruments.
         """
         return False
 
