@@ -21,6 +21,9 @@ NUMBER_LIKE = re.compile(r"[\s$€£¥(+\-\u2212]*[.,]?\d[\d.,'\u2019\s]*(?:[eE]
 EXACT_INTEGERS = 2**53
 """Past this size, a float cannot hold every whole number."""
 
+# The kinds of dtype that hold text: objects and pandas' own strings, and Arrow's strings and bytes.
+_TEXT = "OUS"
+
 
 class Table:
     """Named columns of equal length. Rows are counted by position, from 0."""
@@ -230,7 +233,9 @@ def _codes(labels: "pd.Series") -> Array:
     warn_of_near_duplicates(distinct, labels.name)
     # Stata, and many exports, write a missing string as a blank one.
     is_blank = (
-        [isinstance(label, str | bytes) and not label.strip() for label in distinct] if labels.dtype.kind == "O" else []
+        [isinstance(label, str | bytes) and not label.strip() for label in distinct]
+        if labels.dtype.kind in _TEXT
+        else []
     )
     if any(is_blank):
         codes = np.r_[np.where(is_blank, -1, np.cumsum(np.logical_not(is_blank)) - 1), -1][codes]
@@ -240,7 +245,7 @@ def _codes(labels: "pd.Series") -> Array:
 def warn_of_near_duplicates(labels: Any, name: object) -> None:
     """Warn of distinct labels that differ only in case, spacing or Unicode form."""
     first: dict[str, object] = {}
-    for label in labels.tolist() if labels.dtype.kind == "O" else ():
+    for label in labels.tolist() if labels.dtype.kind in _TEXT else ():
         key = " ".join(unicodedata.normalize("NFKC", str(label)).replace("\u200b", "").casefold().split())
         if key and (other := first.setdefault(key, label)) is not label:
             warn(
