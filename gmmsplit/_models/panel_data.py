@@ -95,7 +95,7 @@ def transformed(matrix: Any, columns: Any) -> Any:
 
 def expression_values(text: str, table: Table, index: RowIndex) -> Array:
     values = shift_values(text, table.names, table.numeric, index)
-    check_finite(f"The instrument {text!r}", np.nan_to_num(values, posinf=np.inf), np.arange(len(values)))
+    check_finite(f"The instrument {text!r}", np.where(np.isnan(values), 0, values), np.arange(len(values)))
     return values
 
 
@@ -104,14 +104,16 @@ def lag_instruments(
 ) -> tuple[list[str], Any]:
     """Return the names and columns of one `PanelLags`, for the transformed equations and any in levels.
 
-    Those in levels get only the change at one lag less than the first. Longer lags of it would add nothing.
+    Those in levels get only the change at one lag less than the first, and never a lead. Longer lags of it would add
+    nothing.
     """
     from scipy import sparse
 
     values, longest = expression_values(item.column, table, index), int(index.time.max()) + 1
     lags = range(item.first, 1 + (longest if item.last is None else min(item.last, longest)))
     series = [[(f"lag({item.column}, {lag})", values, lag) for lag in lags]]
-    series += [[(f"lag(diff({item.column}), {item.first - 1})", values - index.shift(values, 1), item.first - 1)]]
+    in_levels = max(item.first - 1, 0)
+    series += [[(f"lag(diff({item.column}), {in_levels})", values - index.shift(values, 1), in_levels)]]
     names, blocks = list[str](), list[Any]()
     for equations, own in zip(parts, series, strict=False):
         dates, columns = index.time[equations.rows] + equations.delay, [sparse.csr_array((len(equations.rows), 0))]

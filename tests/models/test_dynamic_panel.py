@@ -238,3 +238,19 @@ def test_an_exogenous_regressor_that_the_effects_absorb_is_dropped_by_name():
     with pytest.warns(gs.GmmsplitWarning, match="firm cannot be told"):
         model = gs.DynamicPanel("y ~ lag(y) + firm", economy(), **PANEL, instruments=LAGS, exogenous="firm")
     assert list(model.fit().params) == ["lag(y)"]
+
+
+@pytest.mark.parametrize("instrument", ["log(q)", gs.PanelLags("log(q)", 1, 2), "-log(q)"])
+def test_an_infinite_instrument_is_refused_by_name_and_row(instrument):
+    data = economy().reset_index(drop=True).assign(q=2.0)
+    data.loc[14, "q"] = 0
+    with pytest.raises(gs.DataError, match=r"log\(q\)' is infinite in row 14"):
+        declare(data, instruments=[*LAGS, instrument])
+
+
+def test_the_levels_of_a_system_never_have_a_lead_as_their_instrument():
+    def with_first_lag(first):
+        model = declare(economy(), instruments=[gs.PanelLags("y", 2, 3), gs.PanelLags("x", first, 2)], system=True)
+        return {name for name in model._designs.design.names if "diff(x)" in name}
+
+    assert with_first_lag(0) == with_first_lag(1) != with_first_lag(2)
