@@ -73,7 +73,7 @@ class Runner:
         """
         import joblib
 
-        workers = joblib.Parallel(self.n_jobs, prefer="processes", return_as="generator", batch_size=1)
+        workers = _workers(self.n_jobs, "processes", batch_size=1)
         return self._resources.enter_context(workers), joblib.effective_n_jobs(self.n_jobs)
 
     def map(
@@ -86,7 +86,7 @@ class Runner:
         else:
             import joblib
 
-            workers = joblib.Parallel(n_jobs=self.n_jobs, prefer=prefer, return_as="generator")
+            workers = _workers(self.n_jobs, prefer)
             results = workers(joblib.delayed(function)(piece) for piece in pieces)
         collected = []
         for result, size in zip(results, sizes, strict=True):
@@ -102,6 +102,15 @@ class Runner:
             from tqdm import tqdm
 
             self._bar = self._resources.enter_context(tqdm(initial=self._done, **self._appearance))
+
+
+def _workers(n_jobs: int, prefer: str, **options: Any) -> Any:
+    """Return a `joblib.Parallel` that yields results as they come, or lists them if its backend cannot do that."""
+    import joblib
+
+    backend = joblib.parallel.get_active_backend(prefer=prefer)[0]
+    return_as = "generator" if backend.supports_return_generator else "list"
+    return joblib.Parallel(n_jobs, prefer=prefer, return_as=return_as, **options)
 
 
 def count_work(size: int) -> None:
