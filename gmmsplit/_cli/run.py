@@ -191,6 +191,12 @@ def _check_destinations(options: argparse.Namespace) -> None:
             raise SpecificationError(f"{path} is already the data or another output. Choose another name.")
         if path.is_dir() or not path.resolve().parent.is_dir():
             raise SpecificationError(f"Cannot write {path}: it is a folder, or its folder does not exist.")
+        # A file is replaced through its folder, which would pass over the file's own permissions.
+        if path.exists() and not os.access(path, os.W_OK):
+            raise SpecificationError(f"Cannot write {path}: it is read-only.")
+        is_replaced = path.is_file() or not path.exists()
+        if is_replaced and not os.access(path.resolve().parent, os.W_OK | os.X_OK):
+            raise SpecificationError(f"Cannot write {path}: its folder is read-only.")
         taken.append(path.resolve())
 
 
