@@ -19,6 +19,7 @@ from .source import Source
 MOST_ENUMERATED = 12
 # With the data's own signs these make 2,000, so that the usual levels are met exactly.
 _DRAWS = 1999
+_POINTS_FOR_TIES = 2
 # Arrays of about so many numbers are formed at once, and a linear model keeps at most the second number (400 MB).
 _BLOCK_ENTRIES, _MOST_KEPT = 2_000_000, 50_000_000
 
@@ -56,10 +57,28 @@ class SignFlips:
         assert cluster is not None
         # Clusters get their signs in an order that depends on neither their labels nor the order of the rows.
         leverage = np.bincount(cluster, self._design.instruments.leverage()[0]).round(9)
-        self._cluster = np.argsort(np.lexsort([leverage, np.bincount(cluster, self._design.counts)]))[cluster]
+        keys = [*self._tie_breakers(cluster), leverage, np.bincount(cluster, self._design.counts)]
+        self._cluster = np.argsort(np.lexsort(keys))[cluster]
         self._membership = csr_array((np.ones(len(cluster)), self._cluster, np.arange(len(cluster) + 1)))
         self.signs = signs_for(len(leverage))
         self._linear = self._linear_products()
+
+    def _tie_breakers(self, cluster: Array) -> list[Array]:
+        """Return the clusters' shares of the squared residuals at a few fixed points, and their shares of the moments.
+
+        In a balanced panel the clusters can be alike in size and leverage. The signs are independent of each other, so
+        any order that the data decide is as valid as another.
+        """
+        source, design = self._source, self._design.take(np.zeros(1, dtype=int))
+        found = []
+        for point in source.space.probes()[:_POINTS_FOR_TIES]:
+            with np.errstate(all="ignore"):
+                residuals = design.prepare(source.residuals.values(point[None], np.zeros(1, dtype=int)))
+                fitted = design.instruments.fitted(design.instruments.means(residuals))
+                for terms in (residuals**2, residuals * fitted):
+                    sums = np.bincount(cluster, terms[0].sum(axis=0))
+                    found.append(np.nan_to_num(sums / np.abs(sums).sum()).round(9))
+        return found
 
     def _linear_products(self) -> tuple[Array, Array, Array] | None:
         """A linear model's residuals combine the columns [y, X], so their products serve every point."""

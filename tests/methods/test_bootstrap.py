@@ -163,3 +163,15 @@ def test_it_refuses_strong_parameters_that_are_not_linear_controls():
     model = gs.GMM("exp(y / 9) - exp(b * x0 + xb)", clustered(8), {"b": (-1, 1)}, **options)
     with pytest.raises(gs.SpecificationError, match="controls that enter linearly"):
         model.test({"b": 0.1}, **BOOTSTRAP)
+
+
+def test_clusters_that_tie_in_size_and_leverage_get_their_signs_whatever_the_order_of_the_rows():
+    rng, cluster = np.random.default_rng(1), np.arange(300) % 20
+    error, noise = rng.standard_normal((2, 300))
+    data = {"g": cluster, "z": cluster % 2 * 1.0, "x": 1.2 * (cluster % 2) + 0.5 * error + noise}
+    data["y"] = data["x"] + error
+    pvalues = []
+    for order in (np.arange(300), np.arange(300)[::-1], np.argsort(data["y"])):
+        model = gs.IV("y ~ [x ~ z]", {name: each[order] for name, each in data.items()}, cov=gs.Cluster("g"))
+        pvalues.append([model.test({"x": null}, variant="bootstrap").pvalue for null in (0.8, 0.9, 1.2)])
+    assert pvalues[0] == pvalues[1] == pvalues[2]
