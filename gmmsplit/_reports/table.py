@@ -111,9 +111,19 @@ class RegressionTable:
         header += [Row("Outcome", outcomes)] if len(set(outcomes)) > 1 else []
         estimates = []
         for name in self._params:
-            estimates += _estimate_rows(self._label(name), [each._estimate(name) for each in self.summaries], digits)
+            estimates += _estimate_rows(self._label(name), self._estimates(name), digits)
             estimates += self._set_rows(name, digits)
         return Grid([header, estimates + self._control_rows(digits), self._indicator_rows(), self._count_rows(digits)])
+
+    def _estimates(self, name: str) -> list[tuple[float, float] | None]:
+        """Return each column's estimate and standard error. A parameter of one column can be a control of another."""
+        found = []
+        for summary, specification in zip(self.summaries, self._specifications, strict=True):
+            estimate = summary._estimate(name)
+            if estimate is None and summary.fit and name in specification.controls:
+                estimate = next((row[1:] for row in summary.fit._control_rows if row[0] == name), None)
+            found.append(estimate)
+        return found
 
     def _sets(self, name: str) -> dict[str, list[ConfidenceSet | None]]:
         """Return each row's sets, by its label. The recommended sets share a row, whatever their tests."""
@@ -145,7 +155,12 @@ class RegressionTable:
             shown = (name for name in self._estimated_controls if category_of(name) not in effects)
             names = tuple(sorted(shown, key=lambda name: name == INTERCEPT))
         by_model = [{row[0]: row[1:] for row in each.fit._control_rows} if each.fit else {} for each in self.summaries]
-        estimates = {name: [own.get(name) for own in by_model] for name in names if name not in self._params}
+        # What is a control in one column can be a parameter in another.
+        estimates = {
+            name: [own.get(name) or each._estimate(name) for own, each in zip(by_model, self.summaries, strict=True)]
+            for name in names
+            if name not in self._params
+        }
         return [row for name, each in estimates.items() for row in _estimate_rows(self._label(name), each, digits)]
 
     def _indicator_rows(self) -> list[Row]:
@@ -156,15 +171,22 @@ class RegressionTable:
             present = [any(_covers(member, term) for term in terms) for member in members]
             return "Yes" if all(present) else "Some" if any(present) else "No"
 
-        groups, grouped = dict(self._groups), [member for members in self._groups.values() for member in members]
+        def cells(members: Sequence[str]) -> tuple[str, ...]:
+            return tuple(cell(members, each._specification) for each in self.summaries)
+
+        # Effects that have one label are the same effect, as different data sets name it.
+        spellings: dict[str, list[str]] = {}
+        known = [member for members in self._groups.values() for member in members]
         for effect in (effect for each in self._specifications for effect in each.effects):
-            if not any(_covers(member, effect) for member in grouped):
+            if not any(_covers(member, effect) for member in known):
                 label = self._label(effect)
-                groups[label if label.endswith(("effects", "FE", "dummies")) else f"{label} fixed effects"] = (effect,)
-        return [
-            Row(label, tuple(cell(members, each._specification) for each in self.summaries))
-            for label, members in groups.items()
-        ]
+                label = label if label.endswith(("effects", "FE", "dummies")) else f"{label} fixed effects"
+                spellings.setdefault(label, []).append(effect)
+                known.append(effect)
+        rows = [Row(label, cells(members)) for label, members in self._groups.items()]
+        for label, effects in spellings.items():
+            rows.append(Row(label, tuple("Yes" if each == "Some" else each for each in cells(effects))))
+        return rows
 
     def _count_rows(self, digits: int) -> list[Row]:
         strengths = [each.diagnostics and each.diagnostics.kleibergen_paap_f for each in self.summaries]
@@ -338,7 +360,9 @@ def _number(value: float, digits: int) -> str:
 
 def _covers(member: str, term: str) -> bool:
     """Return whether a group's member names this term, its category, or a pattern with * that it matches."""
-    return member in (term, category_of(term)) or ("*" in member and fnmatchcase(term, member.replace("[", "[[]")))
+    if any(sorted(member.split(":")) == sorted(each.split(":")) for each in (term, category_of(term)) if each):
+        return True  # the order of an interaction's parts does not matter
+    return "*" in member and fnmatchcase(term, member.replace("[", "[[]"))
 
 
 def _numbered(columns: Iterable[int]) -> str:
