@@ -39,3 +39,7 @@ class Fitted:
     other_columns: Any = None
     """A frame of the columns that options may name."""
     tolerance: float = EXACT
+    has_row_labels: bool = True
+    """Whether the frames have the user's own row labels. Otherwise the package has numbered the rows anew."""
+    demeaned: tuple[str, ...] = ()
+    """The columns that are net of the fit's fixed effects, and so suit no other effects."""

@@ -62,7 +62,9 @@ def _k_class(kappa: float | None, fuller: float) -> str:
 
 
 def _as_gmm(fitted: Fitted, result: Any) -> Fitted:
-    weighting = _covariance("weight_type", result.weight_type, result.weight_config)
+    # Up to version 7.0 the result holds the weights' type in place of their settings.
+    settings = result.weight_config if isinstance(result.weight_config, Mapping) else result.model._weight.config
+    weighting = _covariance("weight_type", result.weight_type, settings)
     if isinstance(weighting, Unsupported):
         raise SpecificationError(f"We have no GMM estimator with {weighting.option}. Fit the model by 2SLS instead.")
     cov, is_cue = fitted.cov, "CUE" in result.method

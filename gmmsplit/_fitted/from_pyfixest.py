@@ -43,22 +43,33 @@ def read(result: Any) -> Fitted:
 
     regressors, exogenous = (list(map(str, names)) for names in (result._coefnames, result._coefnames_z))
     x, z = frame(result._X, regressors), frame(result._Z, exogenous)
+    # Roles come from the formula, since it drops from Z any control that the instruments span.
+    endogenous = set(map(str, result._endogvard.columns))
+    declared = {*regressors, *map(str, result._collin_vars or ())}
     options: dict[str, Any] = {"absorb": _effects(result, index)} if result._has_fixef else {}
     if result._has_weights:
         options["weights"] = pd.Series(weights, index, name=result._weights_name)
         options["weight_type"] = _WEIGHT_TYPES[result._weights_type]
-    cov, placing = _covariance(result, data)
+    cov, placing = _covariance(result, data, index)
     return Fitted(
         outcome=frame(result._Y, [str(result._depvar)]),
-        endogenous=x[[name for name in regressors if name not in exogenous]],
-        instruments=z[[name for name in exogenous if name not in regressors]],
-        controls=x[[name for name in regressors if name in exogenous]],
+        endogenous=x[[name for name in regressors if name in endogenous]],
+        instruments=z[[name for name in exogenous if name not in declared]],
+        controls=x[[name for name in regressors if name not in endogenous]],
         estimates=dict(result.coef()),
         std_errors=dict(result.se()),
         cov=cov,
         options=options | placing,
         other_columns=data,
+        has_row_labels=False,
+        demeaned=_demeaned(result, data, [str(result._depvar), *regressors, *exogenous]),
     )
+
+
+def _demeaned(result: Any, data: Any, names: list[str]) -> tuple[str, ...]:
+    """Return the terms that it keeps only net of its fixed effects."""
+    lost = (name for name in dict.fromkeys(names) if data is None or name not in data)
+    return tuple(lost) if result._has_fixef else ()
 
 
 def _effects(result: Any, index: Any) -> list[Any]:
@@ -69,17 +80,18 @@ def _effects(result: Any, index: Any) -> list[Any]:
     return [columns[name].set_axis(index).rename(re.sub(r"\s*\^\s*", ":", written.get(name, name))) for name in names]
 
 
-def _covariance(result: Any, data: Any) -> tuple[Covariance | Unsupported, dict[str, Any]]:
+def _covariance(result: Any, data: Any, index: Any) -> tuple[Covariance | Unsupported, dict[str, Any]]:
     """Return it with the options that place the rows for it."""
-    kind = result._vcov_type_detail
+    # Its diagnostics change the detail of an iid fit for their own first stage, and leave the fit's type alone.
+    kind = "iid" if result._vcov_type == "iid" else result._vcov_type_detail
     if kind in _PLAIN:
         return _PLAIN[kind], {}
     if kind == "CRV1":
         names = list(result._clustervar)
-        is_stored = data is not None and all(
-            name in data and data[name].equals(result._cluster_df[name]) for name in names
-        )
-        return Cluster(names if is_stored else [result._cluster_df[name] for name in names]), {}
+        # It uses these columns by position, whatever row labels they came with.
+        columns = [result._cluster_df[name].set_axis(index) for name in names]
+        is_stored = data is not None and all(each.name in data and data[each.name].equals(each) for each in columns)
+        return Cluster(names if is_stored else columns), {}
     if kind not in ("NW", "DK"):
         return Unsupported(f"vcov={kind!r}"), {}
     if kind == "NW" and result._panel_id is not None:

@@ -15,6 +15,8 @@ from .._errors import DataError, SpecificationError
 def formula_and_data(y: Any, endog: Any, instruments: Any, exog: Any) -> tuple[Any, Any]:
     import pandas as pd
 
+    if hasattr(exog, "columns") and not len(exog.columns):  # other packages' way to say that there are no controls
+        exog = None
     columns: dict[str, Any] = {}
     groups: dict[str, Any] = {"y": y, "x": endog, "z": instruments, "w": exog}
     for what, part, limit in (

@@ -15,6 +15,7 @@ from .._errors import listing, warn
 from .._moments.residuals import LinearResiduals
 from .._notes import detail
 from .._summaries.moment_source import MomentSource
+from .._summaries.samples import Samples
 from .._types import Array
 from .row_model import RowModel
 
@@ -27,6 +28,16 @@ class LinearModel(RowModel):
         if whole is not None:  # built already, to find the singletons
             samples.designs.whole = whole
         return MomentSource(LinearResiduals(columns[:, :, None]), self._space, samples)
+
+    def _without_leverage_correction(self) -> Self:
+        """Return the model with the covariance as other programs compute it, or itself if that is what it has."""
+        whole, source = self._designs.whole, self._partialled
+        if whole.shrinkage is None:
+            return self
+        other, designs = copy.copy(self), copy.copy(self._designs)
+        designs.whole = replace(whole, shrinkage=None)
+        other._full = other._partialled = other._source = source.with_samples(Samples(designs, source.samples.cov))
+        return other
 
     def _describe(self, design: Design, whole: SampleDesign, are_expected: Collection[str]) -> list[str]:
         """Return notes on the redundant columns, but for the controls that `are_expected` to be so at times."""
