@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -162,17 +163,30 @@ def of_text(column: Any, plain: bool = False, in_order: bool = True) -> Ticks | 
     readings = []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # pandas comments on each guess of a format
-        for options in ({"dayfirst": False}, {"dayfirst": True}, *(() if plain else _SHORT_MONTHS)):
-            if pd.to_datetime(text[:20], errors="coerce", utc=True, **options).notna().all():
-                dates = pd.to_datetime(text, errors="coerce", utc=True, **options)
+        # A date that starts with its year goes on with its month.
+        orders = (False,) if re.match(r"\d{4}", text[0]) else (False, True)
+        for options in (*({"dayfirst": each} for each in orders), *(() if plain else _SHORT_MONTHS)):
+            if _parsed(text[:20], options).notna().all():
+                dates = _parsed(text, options)
                 if dates.notna().all():
                     bare = text.str.replace(_ZONE, r"\1", regex=True)
-                    local = dates if bare.equals(text) else pd.to_datetime(bare, errors="coerce", utc=True, **options)
+                    local = dates if bare.equals(text) else _parsed(bare, options)
                     ticks = of_dates(dates, local.dt.tz_localize(None) if local.notna().all() else None)
                     readings.append(ticks if plain or not in_order else _across_centuries(ticks))
     # 01/02/2024 is ambiguous, so the reading with the more even steps is taken.
     arrange = np.asarray if in_order else np.sort
     return min(map(by_row, readings), key=lambda ticks: np.nanstd(np.diff(arrange(ticks.values))), default=None)
+
+
+def _parsed(text: Any, options: Mapping[str, Any]) -> Any:
+    """Return the dates, with NaT for any that lack the format of the first one that is not in May.
+
+    pandas guesses a format from one date, and "May" does not show whether the months' names are shortened.
+    """
+    import pandas as pd
+
+    telling = text[~text.str.contains("may", case=False)][:1]
+    return pd.to_datetime(pd.concat([telling, text]), errors="coerce", utc=True, **options)[len(telling) :]
 
 
 def _fiscal_years(text: Any) -> Array | None:
