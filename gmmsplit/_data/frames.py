@@ -199,10 +199,35 @@ def worksheet(content: Content, sheet: str | int | None) -> Grid:
     if sheet not in sheets:
         raise unknown_name("sheet", sheet, names)
     rows = sheets[sheet].to_numpy().tolist()
+    # pandas gives NaN for an error such as #DIV/0!, and for nothing else.
+    if failed := np.argwhere(sheets[sheet].isna().to_numpy()).tolist():
+        codes = _error_codes(content, str(sheet))
+        for row, column in failed:
+            rows[row][column] = codes.get((row, column), rows[row][column])
     for top, bottom, left in _merged_down(content, str(sheet)):
         for row in rows[top + 1 : bottom] if left < len(rows[0]) else ():
             row[left] = rows[top][left]
     return list(enumerate(rows, 1))
+
+
+def _error_codes(content: Content, sheet: str) -> dict[tuple[int, int], str]:
+    """Return the text of each cell that holds an error, by its row and column."""
+    if not content.head.startswith(b"PK"):
+        import xlrd
+
+        found = xlrd.open_workbook(file_contents=content.read())[sheet]
+        cells = ((i, j, cell) for i, row in enumerate(found.get_rows()) for j, cell in enumerate(row))
+        return {
+            (i, j): xlrd.error_text_from_code[cell.value] for i, j, cell in cells if cell.ctype == xlrd.XL_CELL_ERROR
+        }
+    import openpyxl
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="openpyxl")
+        found = openpyxl.load_workbook(io.BytesIO(content.read()), read_only=True, data_only=True)[sheet]
+        found.reset_dimensions()  # some programs write a wrong size
+        errors = (cell for row in found.iter_rows() for cell in row if cell.data_type == "e")
+        return {(cell.row - 1, cell.column - 1): str(cell.value) for cell in errors}
 
 
 def _merged_down(content: Content, sheet: str) -> list[tuple[int, int, int]]:
