@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from common import LIMIT, first_data_set, print_header, print_row
+from common import LIMIT, first_data_set, parse_options, print_header, print_row
 from designs import DESIGNS, HAR, MANY_INSTRUMENTS, NEWEY_WEST, ROBUST, SMALL_ROBUST, STRENGTHS, TWO_WAY, Setting
 from joblib import Parallel, delayed
 from model_designs import MODEL_DESIGNS
@@ -198,9 +198,8 @@ def print_tables(results):
     table("robins", ("Design", *(f"Robins {method}" for method in ROBINS)), lambda d, f: (d.label, *cells(f["robins"])))
 
 
-def run(options):
+def run(options, draws):
     """Print the tables that the options ask for, and return whether a test broke its limit."""
-    draws = round(TIMES * options.draws)
     jobs = [
         (part, design)
         for name, (part, designs) in PARTS.items()
@@ -219,3 +218,21 @@ def run(options):
     print(f"\nWith the recommended settings the largest size is {worst:.2f}%; the limit is {LIMIT}%.")
     print(f"Defaults that miss their size and mostly carry no note: {', '.join(silent) or 'none'}.")
     return worst > LIMIT or bool(silent)
+
+
+def main():
+    """Run these tables alone, with the flags that this command has always had."""
+
+    def add_options(parser):
+        parser.add_argument("--only", metavar="TEXT", default="", help="only the designs whose labels match a pattern")
+        parser.add_argument("--parts", nargs="+", choices=[*PARTS, "tf"], default=[*PARTS, "tf"], help="default: all")
+        parser.add_argument("--joint-only", action="store_true", help="leave out Robins' tests, which take longest")
+
+    options = parse_options(__doc__, 5000, add_options)
+    if options.joint_only:
+        options.parts = [part for part in options.parts if part != "robins"]
+    return int(run(options, options.draws))
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())

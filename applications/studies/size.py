@@ -123,7 +123,7 @@ def main():
     options = parse_options(__doc__, 2000, add_options)
     has_failed = "published" in options.parts and run_published(options)
     if set(options.parts) - {"published"}:
-        has_failed |= calibration.run(options)
+        has_failed |= calibration.run(options, round(calibration.TIMES * options.draws))
     return int(has_failed)
 
 
