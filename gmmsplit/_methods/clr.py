@@ -12,7 +12,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._distributions.calibration import LARGE_SAMPLE, Calibration
+from .._distributions.calibration import Calibration
 from .._distributions.clr import CLRReference
 from .._distributions.references import ChiSquare, Fixed
 from .._numerics.linalg import TINY, squared_norm
@@ -93,7 +93,7 @@ class CLRTest(PartOfS, ConditionalTest):
 
     def _as_chi_squares(self, calibration: Calibration, df: int, k: Array, j: Array) -> tuple[Array, Array]:
         """K and J are independent F statistics. Return the chi-squared values with the same p-values."""
-        of_k = LARGE_SAMPLE if self.leaves_terms_out else calibration
+        of_k = self.score_calibration(calibration)
         new_k = of_k.reference(df, self.overidentified).as_chi_square(k / of_k.inflation(j))
         return new_k, calibration.reference(self.overidentified).as_chi_square(j) if self.overidentified else j
 

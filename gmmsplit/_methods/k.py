@@ -7,7 +7,7 @@ where D is the Jacobian less its regression on the moments, which makes the two 
 
 import numpy as np
 
-from .._distributions.calibration import LARGE_SAMPLE, Calibration
+from .._distributions.calibration import Calibration
 from .._numerics.linalg import orthonormalize, squared_norm
 from .._summaries.moment_stats import MomentStats
 from .._summaries.source import Batch, Role, Source
@@ -29,7 +29,7 @@ class KTest(PartOfS, ScoreTest):
         return True
 
     def calibration(self, split: int, role: Role | None = None) -> Calibration:
-        return LARGE_SAMPLE if self.leaves_terms_out else super().calibration(split, role)
+        return self.score_calibration(super().calibration(split, role))
 
     def score(self, batch: Batch, order: list[int]) -> Array:
         if self.leaves_terms_out:

@@ -9,7 +9,6 @@ The statistic is the chi-squared value that has this p-value.
 import numpy as np
 from scipy import special
 
-from .._distributions.calibration import LARGE_SAMPLE
 from .._distributions.references import ChiSquare, Fixed
 from .._numerics.linalg import TINY, squared_norm
 from .._summaries.source import Batch
@@ -38,7 +37,7 @@ class KJTest(PartOfS):
         if not self.overidentified:
             return self.calibrated(batch, k_score, df)
         k, j, calibration = squared_norm(k_score), squared_norm(j_score), self.calibration_at(batch)
-        of_k = LARGE_SAMPLE if self.leaves_terms_out else calibration
+        of_k = self.score_calibration(calibration)
         k = _on_common_scale(k / of_k.inflation(j), of_k.reference(df, self.overidentified), _SHARE_OF_K, df)
         j = _on_common_scale(j, calibration.reference(self.overidentified), 1 - _SHARE_OF_K, df)
         return Evaluation(np.maximum(k, j), with_length(k_score, k), ChiSquare(df), with_length(j_score, j))

@@ -5,6 +5,7 @@ S = n f' G^-1 f,   chi-squared with k degrees of freedom.
 
 from collections.abc import Callable
 
+from .._distributions.calibration import LARGE_SAMPLE, Calibration
 from .._distributions.references import Fixed
 from .._numerics.steps import Quadratics
 from .._summaries.moment_source import closed_form_basis
@@ -54,6 +55,10 @@ class PartOfS(PlugInTest):
         self.criterion = self.criterion_class(source)
         self.overidentified = source.moments - len(source.space)
         self.leaves_terms_out = self.variant is None and source.leaves_terms_out
+
+    def score_calibration(self, calibration: Calibration) -> Calibration:
+        """Return the calibration of the score, given the covariance's. The leave-one-out score has its own variance."""
+        return LARGE_SAMPLE if self.leaves_terms_out else calibration
 
     def leave_one_out_score(self, batch: Batch, order: list[int], paths: Array | None = None) -> Array:
         """Return what stands in for K's score where it `leaves_terms_out`. It needs no F distribution."""

@@ -19,8 +19,8 @@ from .._types import Array
 _TOO_SKEWED = 0.5
 # The skewness is measured at those of so many points that S does not reject at this level.
 _POINTS, _IMPLAUSIBLE = 32, 0.01
-# In standard errors of the score. A bias of this size takes the size of a 5% test to 5.7%.
-_TOLERABLE_BIAS = 0.25
+# A bias of so many standard errors takes the size of a 5% test to 5.7%.
+TOLERABLE_BIAS = 0.25
 _FIRST = np.zeros(1, dtype=int)
 
 
@@ -65,4 +65,4 @@ class Skew:
             return False
         batch, test = source.at(point, _FIRST, 0), KTest(source)
         plain = k_score(batch.stats(WHOLE), batch.stats(WHOLE).adjusted_jacobian())
-        return bool(np.linalg.norm(test.leave_one_out_score(batch, order) - plain) > _TOLERABLE_BIAS)
+        return bool(np.linalg.norm(test.leave_one_out_score(batch, order) - plain) > TOLERABLE_BIAS)

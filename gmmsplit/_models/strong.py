@@ -34,6 +34,7 @@ from .._summaries.samples import Samples
 from .._types import Array
 from .assembly import Regressors, regressors_of
 from .moment_model import MomentModel
+from .skew import TOLERABLE_BIAS
 
 if TYPE_CHECKING:  # these import SymPy, which waits until a model is declared
     from .._moments.indices import Index
@@ -44,8 +45,6 @@ if TYPE_CHECKING:  # these import SymPy, which waits until a model is declared
 _IN_SPAN = 1e-8
 # Of such a derivative, with less than this share left beside the controls. A mean of 1e7 spreads leaves more.
 _ABSORBED = 1e-9
-# In standard errors of the moments. A bias of this size takes the size of a 5% test to 5.7%.
-_TOLERABLE_BIAS = 0.25
 
 
 class InstrumentedModel(MomentModel):
@@ -256,7 +255,7 @@ class InstrumentedModel(MomentModel):
             return []
         with np.errstate(all="ignore"):
             bias = incidental_bias(source, estimate)
-        return [notes.incidental_bias(bias.length)] if bias.length - 2 * bias.noise > _TOLERABLE_BIAS else []
+        return [notes.incidental_bias(bias.length)] if bias.length - 2 * bias.noise > TOLERABLE_BIAS else []
 
     def _fit_notes(self, choice: EstimatorChoice) -> list[str]:
         return super()._fit_notes(choice) + notes.applicable({notes.REPEATED_OWN_MOMENTS: self._repeated_own_moments})

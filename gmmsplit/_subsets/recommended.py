@@ -27,7 +27,8 @@ from .robins import Robins
 # In simulations with fewer rows for each instrument, robust CLR has less power than the jackknife AR test, and
 # homoskedastic CLR rejects too often.
 _ROWS_FOR_CLR = 5
-# Up to this value of k / sqrt(n), simulated discount factors keep their size without the leave-one-out score.
+# Beyond this value of k / sqrt(n), a discount factor gets the leave-one-out score. Below it the plain score can still
+# be biased, and then warns.
 _MOMENTS_FOR_ROOT_N = 0.5
 
 
