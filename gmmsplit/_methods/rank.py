@@ -36,8 +36,14 @@ def rank_roots(stats: MomentStats, jacobian: Array) -> Array:
     cross = whitener[:, None] @ stats.block("q", "f", True)[:, :, :, 0] @ transpose(whitener)[:, None]
     variance = stats.block("q", "q", True)
     if parameters > 1:
-        noise = np.einsum("njalb,nab->njl", variance, gram(whitener)) - np.einsum("njab,nlab->njl", cross, cross)
-        return np.minimum(relative_eigenvalues(stats.n * gram(whitened), noise / moments), LARGEST_ROOT)
+        total = np.einsum("njalb,nab->njl", variance, gram(whitener))
+        noise = total - np.einsum("njab,nlab->njl", cross, cross)
+        signal = stats.n * gram(whitened)
+        # The noise is a difference. Where it and the signal are both lost in its rounding, nothing measures the rank.
+        condition = np.max(np.sum(factor**2, axis=2) / np.einsum("nii->ni", factor) ** 2, axis=1, keepdims=True)
+        is_lost = np.einsum("nii->ni", signal + noise) < _NO_NOISE * condition * np.einsum("nii->ni", total)
+        signal[is_lost.any(axis=1)] = np.nan
+        return np.minimum(relative_eigenvalues(signal, noise / moments), LARGEST_ROOT)
     total = whitener @ variance[:, 0, :, 0] @ transpose(whitener)
     noise = total - cross[:, 0] @ transpose(cross[:, 0])
     factor = cholesky(noise)

@@ -34,12 +34,15 @@ class SunK(KTest):
     def score(self, batch: Batch, order: list[int]) -> Array:
         if not self.overidentified:
             return super().score(batch, order)
-        stats = batch.for_score(self.role, order)
+        stats = batch.in_fixed_basis().for_score(self.role, order)
         return _score_along(stats, orthonormalize(stats.adjusted_jacobian()[:, :, order]))
 
 
 class SunLC(LCTest):
     variant, has_efficient_weights = VARIANT, False
+
+    def scores(self, batch: Batch) -> tuple[Array, Array]:
+        return super().scores(batch.in_fixed_basis())
 
     def weighted(self, stats: MomentStats, jacobian: Array) -> Array:
         return jacobian

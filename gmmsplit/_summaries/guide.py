@@ -9,11 +9,11 @@ import numpy as np
 from .._declaration.space import Space
 from .._design.design import SampleDesign
 from .._moments.residuals import LinearResiduals, Residuals
-from .._numerics.linalg import transpose, triangular_factor
+from .._numerics.linalg import independent_columns, transpose, triangular_factor
 from .._numerics.steps import Quadratics
 from .._types import Array
 from .pilot import PilotEstimate, find_pilot
-from .reparametrization import Geometry
+from .reparametrization import Geometry, SystemGeometry
 from .store import Store
 
 MOST_POINTS_IN_PIECE = 4096
@@ -109,6 +109,9 @@ class RowGuide(Guide):
             return None
         columns = LinearResiduals.of(self._residuals, len(self.space)).columns
         prepared = self._design.prepare(columns.reshape(len(columns), -1, columns.shape[3]))
+        by_equation = prepared.reshape(len(prepared), columns.shape[1], self._residuals.count, -1)
+        if self._residuals.count > 1 and not _move_together(by_equation[0, 1:]):
+            return SystemGeometry.of(by_equation)
         return Geometry(triangular_factor(transpose(prepared.reshape(len(prepared), columns.shape[1], -1))))
 
     @cached_property
@@ -153,3 +156,16 @@ class RowGuide(Guide):
     def residual_models(self, points: Array, replication: Array) -> Quadratics:
         grams = np.concatenate([piece @ transpose(piece) for piece in self._over_rows(points, replication, True)])
         return Quadratics(grams[:, :1, 0], 2 * grams[:, :1, 1:], 2 * grams[:, None, 1:, 1:])
+
+
+def _move_together(regressors: Array) -> bool:
+    """Return whether every change of the parameters moves all the residuals, and in different ways.
+
+    The regressors are p x m x rows. In a factor model they are the products of factors and returns, and this holds. It
+    fails where an equation lacks a parameter, or two equations share a regressor.
+    """
+    parameters, equations, rows = regressors.shape
+    groups = [*regressors.swapaxes(0, 1), *regressors]
+    if parameters * equations < rows:
+        groups = [regressors.reshape(-1, rows)]
+    return all(independent_columns(triangular_factor(each.T), np.linalg.norm(each, axis=1)).all() for each in groups)

@@ -18,9 +18,11 @@ from .._types import Array
 from .guide import MOST_POINTS_IN_PIECE, Cost, RowGuide
 from .linear_system import LinearSystem, SystemTerms
 from .moment_stats import Ingredients, KroneckerStats, MomentStats, general_stats
+from .reparametrization import SystemGeometry
 from .sample import Sample
 from .samples import NO_VALID_SPLIT, Samples, too_small
 from .source import WEIGHTING, WHOLE, Batch, ParametrizedBatch, Role, Series, Source
+from .stable_system import StableSystem
 from .store import Store
 from .terms import ErrorTerms, ResidualBasis, RowTerms, SeparableTerms, Terms
 
@@ -32,6 +34,8 @@ _LEAST_POINTS_PER_BASIS = 6
 _LARGEST_VARYING_BASIS = 40
 # A larger basis is always used below the first number of cross-products, and never above the second (300 MB).
 _SMALL_BASIS, _BASIS_PRODUCTS = 12, (1e6, 4e7)
+# The covariance of more products of a series and an instrument would take over 70 MB.
+_MOST_STABLE_PRODUCTS = 3000
 
 
 class MomentSource(Source):
@@ -66,11 +70,13 @@ class MomentSource(Source):
         self.cost = Cost(1 if fixed else self.guide.entries, outer, False, residuals.calls_function, 0.0, piece_size)
         self._bases: dict[Sample, ResidualBasis] = {}
         self._systems: dict[Sample, LinearSystem] = {}
+        self._stable_systems: dict[Sample, StableSystem] = {}
 
     def with_samples(self, samples: Samples) -> Self:
         """The same residuals with another covariance."""
         changed = copy.copy(self)
         changed.samples, changed._bases, changed._systems, changed.store = samples, {}, {}, Store()
+        changed._stable_systems = {}
         return changed
 
     def without_shortcuts(self, kronecker: bool = False) -> Self:
@@ -175,6 +181,12 @@ class MomentSource(Source):
             self._systems[sample] = LinearSystem(sample, self.residuals.columns)
         return self._systems[sample]
 
+    def stable_system(self, sample: Sample) -> StableSystem:
+        assert isinstance(self.residuals, LinearResiduals)
+        if sample not in self._stable_systems:
+            self._stable_systems[sample] = StableSystem(sample, self.residuals.columns)
+        return self._stable_systems[sample]
+
     def first_stage_weights(self, split: int) -> Array:
         """For one linear residual: the other sample's first stage, as weights on the testing sample's moments."""
         testing, weighting = self.samples.halves(split)
@@ -182,9 +194,13 @@ class MomentSource(Source):
         return np.asarray(testing.design.coordinates @ coefficients)
 
     def at(self, points: Array, replication: Array, split: int) -> ParametrizedBatch:
+        return self._batch(points, replication, split, self._width(len(points)))
+
+    def _width(self, count: int) -> int | None:
+        """Return how many of so many points share a basis whatever their values are, if any do."""
         if not self._shares_bases or self.cost.parameters:
-            return self._batch(points, replication, split, None)
-        return self._batch(points, replication, split, len(points) if self.replications == 1 else 1)
+            return None
+        return count if self.replications == 1 else 1
 
     def _batch(self, points: Array, replication: Array, split: int, width: int | None) -> "MomentBatch":
         return MomentBatch(self, points, replication, split, width)
@@ -195,7 +211,31 @@ class MomentSource(Source):
         entries = series * (1 if self.kronecker else products) + rows * series // 2
         return int(np.clip(_PIECE_ENTRIES // entries, 1, MOST_POINTS_IN_PIECE))
 
+    def _lose_digits(self, points: Array, replication: Array) -> Array:
+        """Return which points need the arithmetic of a `StableSystem`."""
+        if self.is_linear_system and self.separation is not None:
+            geometry = self.guide.geometry
+            products = self.separation.size * self.samples.whole.instruments.size
+            if isinstance(geometry, SystemGeometry) and products <= _MOST_STABLE_PRODUCTS:
+                with np.errstate(all="ignore"):
+                    return geometry.loses_digits(points, replication)
+        return np.zeros(len(points), dtype=bool)
+
     def batches(self, points: Array, replication: Array, split: int) -> Iterator[tuple[Array, Batch]]:
+        needs_care = self._lose_digits(points, replication)
+        if not needs_care.any():
+            yield from self._usual_batches(points, replication, split)
+            return
+        usual = np.flatnonzero(~needs_care)
+        for index, batch in self._usual_batches(points[usual], replication[usual], split):
+            yield usual[index], batch
+        delicate = np.flatnonzero(needs_care)
+        step = max(self.cost.piece_size // (1 + len(self.space)), 1)
+        for first in range(0, len(delicate), step):
+            index = delicate[first : first + step]
+            yield index, StableBatch(self, points[index], replication[index], split, self._width(len(index)))
+
+    def _usual_batches(self, points: Array, replication: Array, split: int) -> Iterator[tuple[Array, Batch]]:
         # Grouping by blocks bounds its memory, and still finds most of a grid's shared values.
         for start in range(0, len(points), _POINTS_GROUPED_AT_ONCE):
             block = slice(start, start + _POINTS_GROUPED_AT_ONCE)
@@ -363,3 +403,20 @@ class MomentBatch(ParametrizedBatch):
         stats = general_stats(ingredients, block, sample.covariance, cross)
         selection = sample.design.selection
         return stats if selection is None else stats.reduce(for_replications(selection, replication))
+
+
+class StableBatch(MomentBatch):
+    """Points of a linear system that S, K and CLR read in a basis of their own, in order to keep their digits."""
+
+    def in_fixed_basis(self) -> Batch:
+        return MomentBatch(self._source, self.points, self.replication, self.split, self._width)
+
+    def _in_own_basis(self, role: Role, paths: Array | None, order: list[int] | None) -> MomentStats:
+        system = self._source.stable_system(self._source.sample(role, self.split))
+        return system.stats(self.points, self.replication, paths, order)
+
+    def for_criterion(self, role: Role) -> MomentStats:
+        return self._in_own_basis(role, None, None)
+
+    def for_score(self, role: Role, order: list[int], paths: Array | None = None) -> MomentStats:
+        return self._in_own_basis(role, paths, order)

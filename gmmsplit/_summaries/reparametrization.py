@@ -4,14 +4,14 @@ A box is mapped axis by axis. For linear moments without bounds, the statistics 
 of the residual vector, so angles cover the whole space evenly and the cube's faces stand for infinity.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
 from .._moments.residuals import for_replications
-from .._numerics.linalg import multiply, orthonormalize, solve_triangular, transpose
+from .._numerics.linalg import cholesky, gram, multiply, orthonormalize, solve_triangular, transpose, triangular_factor
 from .._types import Array
 from .pilot import PilotEstimate
 
@@ -19,6 +19,12 @@ from .pilot import PilotEstimate
 # about 1 / FAR, while rounding costs about FAR * 1e-16; the two multiply when both kinds are far out.
 FAR_TESTED = 1e7
 FAR_NUISANCE = 1e5
+# In a simultaneous system the losses of several equations multiply too, so the limit is read this much nearer.
+_SYSTEM_REACH = 0.03
+# A point is far from a system's fit if some equation's residuals are this many times their least size.
+_FAR_FROM_FIT = 100
+# Residuals are nearly collinear if the others leave less than this share of one's sum of squares unexplained.
+_NEARLY_COLLINEAR = 1e-3
 
 
 class Reparametrization(Protocol):
@@ -131,6 +137,8 @@ class Geometry:
     """A root R (replications x any x (1 + p)) of the cross-products of linear residuals' columns [y, X]."""
 
     root: Array
+    reach: float = 1.0
+    """The factor on the distance at which the limit at infinity is read."""
 
     @cached_property
     def whole(self) -> AngleReparametrization:
@@ -145,13 +153,18 @@ class Geometry:
         dropped = [1 + j for j in parameters]
         basis = orthonormalize(self.root[:, :, dropped])
         rest = np.delete(self.root, dropped, axis=2)
-        return Geometry(rest - basis @ (transpose(basis) @ rest))
+        return Geometry(rest - basis @ (transpose(basis) @ rest), self.reach)
+
+    def _root_under(self, origins: Array, directions: Array, replication: Array) -> Array:
+        """Return the root that sets the scale under each null."""
+        return for_replications(self.root, replication)
 
     def reparametrize(
         self, origins: Array, directions: Array, replication: Array, far: float
     ) -> AngleReparametrization:
         """Reparametrizations of x for the parameters `origins + directions x`, centred on least squares."""
-        root = for_replications(self.root, replication)
+        root = self._root_under(origins, directions, replication)
+        far = far * self.reach
         residuals = root[:, :, :1] - multiply(root[:, :, 1:], origins[:, :, None])
         # Reversed, so that the first coordinate moves the first value without regard to the others.
         columns = multiply(root[:, :, 1:], directions)[:, :, ::-1]
@@ -161,3 +174,57 @@ class Geometry:
         size = np.linalg.norm(residuals - basis @ explained, axis=1, keepdims=True)
         inverse = solve_triangular(transpose(columns) @ basis, np.eye(basis.shape[2])[None], transposed=True)
         return AngleReparametrization((inverse @ explained)[:, ::-1, 0], (size * inverse)[:, ::-1, ::-1], far, 2 * far)
+
+
+@dataclass(frozen=True)
+class SystemGeometry(Geometry):
+    """The geometry of equations that can go far out one at a time, as demand and supply can.
+
+    Each equation counts in units of its own residuals. Otherwise one that is far out would set the scale of the others'
+    parameters, and a search would pass over all their plausible values.
+    """
+
+    shared: Array = field(kw_only=True)
+    """Every equation's columns on one orthonormal basis: replications x any x (1 + p) x m."""
+
+    @classmethod
+    def of(cls, columns: Array) -> "SystemGeometry":
+        """`columns` are replications x (1 + p) x m x rows. The root is a stack of the equations' own."""
+        count, width, equations, rows = columns.shape
+        roots = triangular_factor(columns.transpose(0, 2, 3, 1))
+        shared = triangular_factor(transpose(columns.reshape(count, -1, rows)))
+        return cls(roots.reshape(count, -1, width), _SYSTEM_REACH, shared=shared.reshape(count, -1, width, equations))
+
+    @property
+    def equations(self) -> int:
+        return int(self.shared.shape[3])
+
+    def _sizes(self, points: Array, root: Array) -> Array:
+        """Return the length of each equation's residuals at the points: N x m."""
+        residuals = root[:, :, 0] - np.einsum("...rj,...j->...r", root[:, :, 1:], points)
+        return np.asarray(np.linalg.norm(residuals.reshape(len(points), self.equations, -1), axis=2))
+
+    def _root_under(self, origins: Array, directions: Array, replication: Array) -> Array:
+        root = for_replications(self.root, replication)
+        fit = Geometry(self.root).reparametrize(origins, directions, replication, 1.0).centre
+        sizes = self._sizes(origins + np.einsum("...ji,...i->...j", directions, fit), root)
+        sizes = np.where(sizes > 0, sizes, 1.0)
+        return np.asarray(root / np.repeat(sizes, root.shape[1] // self.equations, axis=1)[:, :, None])
+
+    @cached_property
+    def _balanced(self) -> Array:
+        """The root in which each equation's least-squares residuals have a length of one."""
+        count, _, width = self.root.shape
+        return self._root_under(np.zeros((count, width - 1)), np.eye(width - 1)[None], np.arange(count))
+
+    def without(self, parameters: list[int]) -> Geometry:
+        return Geometry(self._balanced, self.reach).without(parameters) if parameters else self
+
+    def loses_digits(self, points: Array, replication: Array) -> Array:
+        """Return whether each point is far from the fit, or makes the equations' residuals nearly collinear."""
+        sizes = self._sizes(points, for_replications(self._balanced, replication))
+        columns = for_replications(self.shared, replication)
+        products = gram(columns[:, :, 0] - np.einsum("...sjm,...j->...sm", columns[:, :, 1:], points))
+        unexplained = np.einsum("nii->ni", cholesky(products)) ** 2 / np.einsum("nii->ni", products)
+        is_plain = (sizes < _FAR_FROM_FIT) & (unexplained > _NEARLY_COLLINEAR)
+        return np.asarray(~is_plain.all(axis=1) & np.isfinite(products).all(axis=(1, 2)))

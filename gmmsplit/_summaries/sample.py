@@ -70,11 +70,11 @@ class Sample:
 
     def blocks(self, left: Array, right: Array, form: Form, basis: OrthonormalBasis | None = None) -> Array:
         """The long-run covariance of noise series times the instruments, or a `basis`: batch x left x right x L x L."""
-        first = self._corrected(left)
-        second = first if right is left else self._corrected(right)
+        first = self.corrected(left)
+        second = first if right is left else self.corrected(right)
         return self.covariance.blocks_in(form, basis or self.instruments, first, second)
 
-    def _corrected(self, series: Array) -> Array:
+    def corrected(self, series: Array) -> Array:
         """Undo the shrinkage that partialling out has caused, and the covariance's bias."""
         if (by_cluster := self.covariance.cluster_leverage) is not None:
             series = by_cluster.restore(series, self._replication)

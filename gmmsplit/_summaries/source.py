@@ -45,6 +45,10 @@ class Batch(ABC):
     @abstractmethod
     def stats(self, role: Role) -> MomentStats: ...
 
+    def in_fixed_basis(self) -> "Batch":
+        """Return the batch for a test with equal weights, whose value depends on the basis of the moments."""
+        return self
+
     def for_criterion(self, role: Role) -> MomentStats:
         """Statistics for S. Where the source `leaves_terms_out`, strong parameters are at their minimum of S."""
         return self.stats(role)
