@@ -14,6 +14,8 @@ import numpy as np
 from .._declaration.space import Space
 from .._types import Array
 
+_BITS = np.finfo(float).nmant + 1
+
 
 @dataclass(frozen=True)
 class Separation:
@@ -48,6 +50,17 @@ class Residuals(ABC):
     @abstractmethod
     def derivatives(self, points: Array, replication: Array) -> Array:
         """An array of points x p x m x n."""
+
+    def term_sizes(self, points: Array, replication: Array) -> Array:
+        """Return the size of the terms whose sum is each residual, which sets its rounding error: points x m.
+
+        A difference of large numbers is a multiple of their last digit, so its own last digit shows their size.
+        """
+        fractions, exponents = np.frexp(np.nan_to_num(self.values(points, replication)))
+        digits = np.ldexp(fractions, _BITS).astype(np.int64)
+        with np.errstate(over="ignore"):
+            sizes = np.ldexp((digits & -digits).astype(float), exponents - 1)
+        return np.asarray(sizes.sum(axis=2) / np.maximum(np.count_nonzero(sizes, axis=2), 1))
 
     def has_fixed_slope(self, parameter: int) -> bool:
         """Whether the parameter's derivative is proven to be the same at every point."""
@@ -130,6 +143,9 @@ class Restricted(Residuals):
 
     def derivatives(self, points: Array, replication: Array) -> Array:
         return self._base.derivatives(self._expand(points), replication)[:, self._free][:, :, self._kept]
+
+    def term_sizes(self, points: Array, replication: Array) -> Array:
+        return self._base.term_sizes(self._expand(points), replication)[:, self._kept]
 
     def _basis(self, points: Array, replication: Array) -> Array:
         assert self._base.separation is not None

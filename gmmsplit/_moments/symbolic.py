@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import sympy
 
-from .._declaration.functions import JUMPS, choose, compile_expressions, log_of_base
+from .._declaration.functions import JUMPS, choose, compile_expressions, log_of_base, magnitude
 from .._declaration.leaves import Leaf, leaves_of
 from .._declaration.parser import leaf_symbol, parameter_symbol
 from .._declaration.space import Space
@@ -76,6 +76,10 @@ class SymbolicResiduals(Residuals):
         flat = self._derivatives(points, replication, self._columns, self._rows)
         return flat.reshape(len(points), -1, self.count, self._rows)
 
+    def term_sizes(self, points: Array, replication: Array) -> Array:
+        sizes = Formulas(self._parameters, [_without_cancellation(each) for each in self.expressions])
+        return np.asarray(np.mean(sizes(points, replication, self._columns, self._rows), axis=2))
+
     def has_fixed_slope(self, parameter: int) -> bool:
         return self._fixed_slopes[parameter]
 
@@ -102,6 +106,14 @@ class SymbolicResiduals(Residuals):
         table = np.zeros((self.separation.size, (1 + points.shape[1]) * self.count, len(points)))
         table[self._entries] = self._coefficient_formulas(points, np.empty(0), {}, 1)[:, :, 0].T
         return table.reshape(len(table), -1, self.count, len(points))
+
+
+@functools.lru_cache(maxsize=64)
+def _without_cancellation(expression: Any) -> Any:
+    """Return the expression with every term of its sums taken as positive."""
+    if expression.is_Add or expression.is_Mul:
+        return expression.func(*map(_without_cancellation, expression.args))
+    return magnitude(expression)
 
 
 @functools.lru_cache(maxsize=64)

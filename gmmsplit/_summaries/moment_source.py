@@ -25,6 +25,7 @@ from .source import WEIGHTING, WHOLE, Batch, ParametrizedBatch, Role, Series, So
 from .stable_system import StableSystem
 from .store import Store
 from .terms import ErrorTerms, ResidualBasis, RowTerms, SeparableTerms, Terms
+from .vanishing import VanishingResiduals
 
 # Arrays of about this many numbers stay near the processor's cache.
 _PIECE_ENTRIES = 1_500_000
@@ -71,6 +72,13 @@ class MomentSource(Source):
         self._bases: dict[Sample, ResidualBasis] = {}
         self._systems: dict[Sample, LinearSystem] = {}
         self._stable_systems: dict[Sample, StableSystem] = {}
+
+    @cached_property
+    def vanishing(self) -> VanishingResiduals | None:
+        """The check for residuals that are only rounding. A linear model that fits exactly is refused outright."""
+        if self.residuals.linear or self.jumps or self.cost.is_fitted:
+            return None
+        return VanishingResiduals(self.residuals, self.space)
 
     def with_samples(self, samples: Samples) -> Self:
         """The same residuals with another covariance."""
@@ -385,10 +393,19 @@ class MomentBatch(ParametrizedBatch):
             blocks = terms.covariance(left, right, form)
             return blocks.reshape(count, blocks.shape[1] // residuals, moments, -1, moments)
 
+        # The summary must not point back at the batch, whose arrays it would keep alive in a cycle.
+        vanishing, points = self._source.vanishing, self.points
+
+        def mean() -> Array:
+            means = terms.mean("f")
+            if vanishing is not None:
+                means[vanishing.find(means, points, replication, sample.design)] = np.nan
+            return means.reshape(count, moments, 1)
+
         ingredients = Ingredients(
             sample.n,
             sample.design.dof,
-            mean=lambda: terms.mean("f").reshape(count, moments, 1),
+            mean=mean,
             jacobian=lambda: transpose(terms.mean("q").reshape(count, -1, moments)),
             orientation=lambda: for_each_residual(for_replications(sample.orientation, replication), residuals),
         )
