@@ -90,6 +90,8 @@ arctan: Any = _opaque("arctan", lambda x: 1 / (1 + x**2))
 arcsinh: Any = _opaque("arcsinh", lambda x: 1 / sympy.sqrt(1 + x**2))
 # The logarithm in the derivative of x**a. It is taken as 0 at x = 0, where that derivative is 0.
 log_of_base: Any = _opaque("log_of_base", lambda x: 1 / x)
+# The base of a power whose exponent holds a parameter. It is undefined if it is negative.
+real_base: Any = _opaque("real_base", lambda x: sympy.S.One)
 normppf: Any = _opaque("normppf", lambda x: 1 / normpdf(normppf(x)))
 erf: Any = _opaque("erf", lambda x: number(2 / np.sqrt(np.pi)) * exp(-(x**2)))
 
@@ -124,6 +126,7 @@ NUMERIC: dict[str, Callable[..., Any]] = {
         for f in (exp, log, log1p, expm1, sin, cos, sinh, cosh, tanh, arctan, arcsinh)
     },
     "log_of_base": lambda x: np.log(np.where(x == 0, 1.0, x)),
+    "real_base": lambda x: np.where(np.less(x, 0), np.nan, x),
     "normppf": scipy.special.ndtri,
     "erf": scipy.special.erf,
     "logistic": scipy.special.expit,

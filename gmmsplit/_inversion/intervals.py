@@ -110,6 +110,9 @@ def invert_line(evaluator: RuleEvaluator, seeds: Callable[[], Array], bounded: b
 def values_of(traced: TracedSet, axis: Reparametrization, bounded: bool) -> list[Interval]:
     """Return a traced set's intervals as values of what is tested."""
     ends = np.reshape(traced.intervals, (-1, 1))
+    # A piece that stops just short of a bound has met an undefined point on the bound itself, and includes it.
+    for edge in axis.bounds:
+        ends = np.where(np.abs(ends - edge) < _SHORTEST_BREAK * axis.step_scale(edge[None]), edge, ends)
     return _intervals(ends, axis.values(np.zeros(len(ends), dtype=int), ends), bounded)
 
 

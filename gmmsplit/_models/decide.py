@@ -10,6 +10,7 @@ from .._reports import notes
 from .._reports.base import ByName, Provenance, assignments, by_name
 from .._reports.results import TestResult
 from .._search.effort import STANDARD
+from .._subsets.limit import nulls_beside
 from .._subsets.procedure import Procedure
 from .._subsets.rule import Rule, Statistics
 from .._types import Array
@@ -35,7 +36,14 @@ def decide(
     procedure: Procedure, null: ByName[float], caveats: Caveats, provenance: Callable[[], Provenance]
 ) -> TestResult:
     """`caveats` apply to the procedure itself; `provenance` is read once the splits have been built."""
-    found = _statistics(procedure.rule(), np.array([list(null.values())]))
+    rule = procedure.rule()
+    values = np.array(list(null.values()))
+    found = _statistics(rule, values[None])
+    limits = []
+    if np.isnan(found.pvalue[0]):
+        limits = [_statistics(rule, beside[None]) for beside in nulls_beside(procedure, values)]
+        limits = [each for each in limits if not np.isnan(each.pvalue[0])]
+        found = max(limits, key=lambda each: float(each.pvalue[0]), default=found)
     statistic, pvalue = float(found.statistic[0]), float(found.pvalue[0])
     critical = float(np.ravel(found.critical_value())[0])
     if np.isnan([statistic, pvalue, critical]).any() or (np.isinf(statistic) and found.first_step is None):
@@ -46,6 +54,7 @@ def decide(
     space, others = procedure.test.source.space, procedure.restriction.nuisance
     on_bound = bool(np.any(found.diagnostics.on_bound))
     remarks = caveats.remarks + notes.applicable({remark: np.any(applies) for remark, applies in found.flags.items()})
+    remarks += notes.applicable({notes.LIMIT_AT_NULL: limits})
     if on_bound and not caveats.cannot_reject:
         remarks.append(
             notes.nuisance_on_bound(values_with_bounds(space, found.points[0], others))

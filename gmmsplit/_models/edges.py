@@ -1,7 +1,7 @@
 """Why a set reaches a bound or infinity: where the other parameters are there, and whether S reaches as far."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -22,6 +22,8 @@ from .estimates import first_stage_of
 
 # A value within this share of its range from a bound is on it. A function's pivot is placed no more exactly.
 _ON_BOUND = 1e-6
+# The search's penalty lets a function miss its value by less than this share.
+_OVERSHOOT = 1e-4
 _MOST_NAMED = 4
 # Staiger and Stock's rule of thumb. With enough rows or clusters, an S set is bounded well before the F is so large.
 _STRONG_FIRST_STAGE = 10
@@ -60,6 +62,7 @@ class LineEdges:
     axis: Reparametrization
     found: LineSet
     edges: tuple[float, ...]
+    function: Callable[[Array], Array] | None = None
 
     @property
     def _space(self) -> Space:
@@ -83,6 +86,32 @@ class LineEdges:
             decided = rule.statistics(nulls, np.zeros(len(nulls), dtype=int), budget, hints)
         return decided.points, np.broadcast_to(decided.diagnostics.on_bound, len(nulls))
 
+    def _accepted_at(self, ends: Array) -> Array:
+        """Return a point that the test accepts at each of some finite ends."""
+        if self.function is None or self.found.hints is None:
+            return self._deciding(ends[:, None])[0]
+        # A new search could solve for another parameter than the trace did, and find no room.
+        pairs = self.found.hints(ends[:, None])
+        values = self.function(pairs.reshape(-1, pairs.shape[2])).reshape(len(ends), -1)
+        return np.asarray(pairs[np.arange(len(ends)), np.abs(values - ends[:, None]).argmin(axis=1)])
+
+    def within_bounds(self, scale: float) -> "LineEdges":
+        """Return a function's set with each end at a value that some point within the bounds gives it.
+
+        The search only penalises a value that needs a parameter beyond its bound, so an end can overshoot a little.
+        `scale` is a typical change in the function.
+        """
+        ends = np.ravel(self.found.intervals)
+        is_finite = np.isfinite(ends)
+        if self.function is None or not (self._space.bounded and is_finite.any()):
+            return self
+        nulls = ends[is_finite]
+        reached = self.function(self._accepted_at(nulls))
+        is_overshoot = np.abs(reached - nulls) < _OVERSHOOT * (np.abs(nulls) + scale)
+        ends[is_finite] = np.where(is_overshoot, reached, nulls)
+        intervals = [(float(low), float(max(low, high))) for low, high in ends.reshape(-1, 2)]
+        return replace(self, found=replace(self.found, intervals=intervals))
+
     def at_infinity(self, lacks_power: bool) -> list[str]:
         """Return the notes of an unbounded set."""
         if not len(nulls := self._far_nulls):
@@ -105,7 +134,7 @@ class LineEdges:
         ends = [end for end in self._ends if end in self.edges or (is_cut and np.isfinite(end))]
         if not (space.bounded and self.others and ends):
             return [], []
-        points = self._deciding(np.reshape(ends, (-1, 1)))[0]
+        points = self._accepted_at(np.array(ends))
         bound = [on_bounds(space, point, self.others) for point in points]
         places = {
             end: f"at {self.name} = {number(end)} with {values_with_bounds(space, point, self.others)}"

@@ -202,8 +202,11 @@ class Inversion:
         )
         found = invert_line(evaluator, lambda: function(self._seeds(rule))[:, None], False)
         # A value that the function cannot take has no solution, which is not a failure of the statistic.
-        found, everyone = replace(found, undefined=[]) if found.intervals else found, list(range(size))
-        return evaluator, LineEdges(name, self._procedure, rule, rule_of, everyone, evaluator.reparam, found, ())
+        if found.intervals:
+            found = replace(found, undefined=[])
+        everyone = list(range(size))
+        edges = LineEdges(name, self._procedure, rule, rule_of, everyone, evaluator.reparam, found, (), function)
+        return evaluator, edges.within_bounds(scale)
 
     def _line_result(
         self,
@@ -341,7 +344,9 @@ class Inversion:
             {
                 notes.empty(procedure.nuisance_rule.tests_the_model, self._space.bounded): empty
                 and not undefined
-                and not evaluator.diagnostics.in_doubt,
+                and not evaluator.diagnostics.in_doubt
+                and not evaluator.diagnostics.met_undefined,
+                notes.EMPTY_BUT_UNDEFINED: empty and (undefined or evaluator.diagnostics.met_undefined),
                 notes.ROUGH: evaluator.rule.roughness and not empty,
                 notes.RAGGED: evaluator.rule.is_stepped and not empty,
                 notes.SEARCH_IN_DOUBT: evaluator.diagnostics.in_doubt,

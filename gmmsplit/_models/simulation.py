@@ -24,11 +24,16 @@ from .._methods.registry import MethodName
 from .._numerics.parallel import Runner
 from .._reports.base import ByName
 from .._reports.simulation import Simulation
+from .._subsets.limit import nulls_beside
+from .._subsets.procedure import Procedure
 from .._summaries.source import Source
 from .._types import Array, Data
 from .inputs import null_by_name
 from .options import TestOptions
 from .row_model import RowModel
+
+# The searches of this many replications share a batch.
+_SEARCHES_AT_ONCE = 250
 
 _TEST_OPTIONS = tuple(TestOptions.__annotations__)
 # A batch holds about this many numbers of data, and never depends on the number of workers.
@@ -148,6 +153,24 @@ def _options(tests: Any, alpha: float) -> dict[str, dict[str, Any]]:
     return options
 
 
+def _signs_of(procedure: Procedure, nulls: Array) -> list[Array]:
+    """Return, for each null, numbers with the sign of its excess in every replication."""
+    rule = procedure.rule()
+    replications = np.arange(procedure.test.source.replications)
+    pieces = np.array_split(replications, -(-len(replications) // _SEARCHES_AT_ONCE) if rule.searches else 1)
+
+    def signs(null: Array) -> Array:
+        return np.concatenate([rule.excess_sign(np.tile(null, (len(piece), 1)), piece) for piece in pieces])
+
+    def signs_or_limits(null: Array) -> Array:
+        found = signs(null)
+        if not np.isnan(found).all():
+            return found
+        return np.asarray(np.fmin.reduce([found, *map(signs, nulls_beside(procedure, null))]))
+
+    return [signs_or_limits(null) for null in nulls]
+
+
 @dataclass(frozen=True)
 class _Study:
     generate: Callable[..., Any]
@@ -181,21 +204,8 @@ class _Study:
         return np.array([(signs > 0).sum(axis=2), np.isnan(signs).sum(axis=2)])
 
     def _excess_signs(self, source: Source) -> Array:
-        replication = np.arange(source.replications)
-        rules = [self.model._procedure(self.tested, **options, source=source).rule() for options in self.tests.values()]
-        pieces = [
-            np.array_split(replication, -(-len(replication) // 250)) if rule.searches else [replication]
-            for rule in rules
-        ]
-        return np.array(
-            [
-                [
-                    np.concatenate([rule.excess_sign(np.tile(null, (len(part), 1)), part) for part in parts])
-                    for null in self.nulls
-                ]
-                for rule, parts in zip(rules, pieces, strict=True)
-            ]
-        )
+        procedures = [self.model._procedure(self.tested, **options, source=source) for options in self.tests.values()]
+        return np.array([_signs_of(procedure, self.nulls) for procedure in procedures])
 
     def _draw(self, rng: np.random.Generator, size: int) -> tuple[Callable[[int], Any], dict[str, Array]]:
         """A function giving each data set, and the columns as (size or 1) x n arrays where that is possible."""

@@ -19,6 +19,10 @@ from .residuals import Residuals
 _FIRST_STEP = 1e-6
 # Two calls at one point may add in different orders, as threads do, and differ by this much.
 _SAME_CALL = 1e-11
+# A value with at most so many decimals is a round one, which a search never reaches by chance.
+_ROUND_DIGITS = 6
+# A point's neighbours lie this share of the bounds' width away.
+_BESIDE = 1e-9
 
 
 def columns_read(function: MomentFunction, table: Table, space: Space) -> list[str]:
@@ -47,6 +51,8 @@ class CallableResiduals(Residuals):
         """How autograd differentiates it, or None for finite differences."""
         self.may_fall_back, self._has_fallen_back = False, False
         self._columns: Mapping[str, Array] = {}
+        self._space = space
+        self._may_have_isolated_points = False
         values = self.values(probes, np.empty(0))
         sizes = np.abs(values).max(axis=(1, 2))
         mild = [j for j in np.argsort(sizes) if np.isfinite(sizes[j])]
@@ -59,6 +65,7 @@ class CallableResiduals(Residuals):
                 "The moment function gave different values in two calls at the same theta, so it has no derivative "
                 "and no minimum. If it simulates, draw the random numbers once, outside the function."
             )
+        self._may_have_isolated_points = bool(mild) and space.bounded and self._fails_in_some_rows(values)
         self._width = np.where(space.bounded, space.high - space.low, 1.0)
         self._steps = _FIRST_STEP * self._width
         if mild:  # the residuals are smaller where they fit, so the steps are a tenth of the best at the mildest probe
@@ -81,10 +88,40 @@ class CallableResiduals(Residuals):
 
     def values_or_nan(self, points: Array) -> Array:
         """Return the values for a check, which must not fail where a search might never go."""
-        return self.calls.values([Call(point, self._columns) for point in points], is_check=True)
+        return self._unless_isolated(points, self._called(points, is_check=True))
 
     def values(self, points: Array, replication: Array) -> Array:
-        return self.calls.values([Call(point, self._columns) for point in points])
+        return self._unless_isolated(points, self._called(points, is_check=False))
+
+    def _called(self, points: Array, is_check: bool) -> Array:
+        return self.calls.values([Call(point, self._columns) for point in points], is_check)
+
+    def _fails_in_some_rows(self, at_probes: Array) -> bool:
+        """Return whether a probe, or a point beside a bound, has NaN in only some rows, as negative bases give."""
+        low, high = self._space.low, self._space.high
+        margin = _BESIDE * (high - low)
+        on_axis = np.eye(len(low), dtype=bool)
+        edges = np.vstack([np.where(on_axis, side, self.mild_points[0]) for side in (low + margin, high - margin)])
+        is_missing = np.isnan(np.concatenate([at_probes, self._called(edges, is_check=True)]))
+        return bool((is_missing.any(axis=(1, 2)) & ~is_missing.all(axis=(1, 2))).any())
+
+    def _unless_isolated(self, points: Array, values: Array) -> Array:
+        """Return the values, with NaN at round points on both sides of which the function is undefined.
+
+        A negative base has a real power only at whole exponents, and a search that sits on a bound can meet those.
+        """
+        if not self._may_have_isolated_points:
+            return values
+        low, high = self._space.low, self._space.high
+        is_round = (points == np.round(points, _ROUND_DIGITS)) | (points == low) | (points == high)
+        doubtful = np.flatnonzero(is_round.any(axis=1) & np.isfinite(values).all(axis=(1, 2)))
+        for side in (1, -1):
+            steps = side * _BESIDE * (high - low) * is_round[doubtful]
+            moved = points[doubtful] + steps
+            moved = np.where((moved < low) | (moved > high), points[doubtful] - steps, moved)
+            doubtful = doubtful[np.isnan(self._called(moved, is_check=True)).any(axis=(1, 2))]
+        values[doubtful] = np.nan
+        return values
 
     def derivatives(self, points: Array, replication: Array) -> Array:
         return self.derivatives_with(points, [self._columns] * len(points))

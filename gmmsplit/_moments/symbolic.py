@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import sympy
 
-from .._declaration.functions import JUMPS, choose, compile_expressions, log_of_base, magnitude
+from .._declaration.functions import JUMPS, choose, compile_expressions, log_of_base, magnitude, real_base
 from .._declaration.leaves import Leaf, leaves_of
 from .._declaration.parser import leaf_symbol, parameter_symbol
 from .._declaration.space import Space
@@ -40,7 +40,22 @@ class Formulas:
 @functools.lru_cache(maxsize=256)
 def _compiled(parameters: tuple[str, ...], expressions: tuple[Any, ...]) -> Any:
     symbols = [*map(parameter_symbol, parameters), *map(leaf_symbol, leaves_of(expressions))]
-    return compile_expressions(symbols, expressions)
+    own = symbols[: len(parameters)]
+    return compile_expressions(symbols, [_with_real_bases(each, own) for each in expressions])
+
+
+def _with_real_bases(expression: Any, parameters: Sequence[Any]) -> Any:
+    """Return the expression with no value where a negative base has an exponent that varies with the parameters.
+
+    Such a power is real only at whole exponents, and those isolated points are no part of the model's domain.
+    """
+    expression = sympy.sympify(expression)
+    if not expression.args or not expression.has(*parameters):
+        return expression
+    arguments = [_with_real_bases(each, parameters) for each in expression.args]
+    if expression.is_Pow and expression.exp.has(*parameters):
+        arguments[0] = real_base(arguments[0])
+    return expression if tuple(arguments) == expression.args else expression.func(*arguments)
 
 
 class SymbolicResiduals(Residuals):

@@ -24,6 +24,14 @@ NUISANCE_UNDEFINED = (
     "The statistic is undefined at some values of the other parameters, where the moments are not finite or a matrix "
     "is singular. Rejections rest on the remaining values."
 )
+LIMIT_AT_NULL = aside(
+    "The moments are defined at this null, but the statistic is not, as when a parameter drops out of the model there. "
+    "This is its limit, from the side with the larger p-value, so the decision is that of the confidence set."
+)
+EMPTY_BUT_UNDEFINED = (
+    "No value was accepted. But the model was undefined at some of the points that were tried, so this does not show "
+    "that the data reject it."
+)
 SEARCH_IN_DOUBT = (
     "The search's starts ended at different minima, and few at the lowest, so it may have missed a lower one: the "
     "rejections are in doubt. Give the model plausible points with start=, or narrower bounds."

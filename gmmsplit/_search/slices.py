@@ -69,10 +69,12 @@ class Slices:
         )
 
     def all_points(self, variables: Array) -> Array:
-        """Return the points for variables of shape nulls x any x dimension."""
+        """Return the points for variables of shape nulls x any x dimension, within the bounds."""
         problem = np.repeat(self.everyone, variables.shape[1])
         with np.errstate(all="ignore"):
             points = self.points(problem, variables.reshape(-1, self.dimension))
+        if self.restriction.function is not None:
+            points = np.clip(points, self._source.space.low, self._source.space.high)
         return points.reshape(*variables.shape[:2], len(self._source.space))
 
     def locate(self, points: Array) -> Array:

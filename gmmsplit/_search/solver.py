@@ -153,7 +153,8 @@ def solve_constrained(
                 inside, outside = np.where(meets, middle, inside), np.where(meets, outside, middle)
             best[index], (objective[index], constraint[index]) = inside, squares(index, inside)
             found = found.decided_by(best, found.excess)
-    return found, objective, constraint
+    # Where no point had a defined objective, nothing shows that the constraint cannot be met.
+    return found, np.where(np.isnan(found.excess), np.nan, objective), constraint
 
 
 def seeds_of(problem: Problem) -> Array:

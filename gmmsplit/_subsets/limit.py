@@ -1,0 +1,39 @@
+"""Nulls at which a parameter drops out of the moments, as c does from `b * exp(c * x)` at b = 0.
+
+The Jacobian loses rank there, so a score has no value. It has limits on both sides, and a set is closed, so the null is
+accepted if a null just beside it is.
+"""
+
+import numpy as np
+
+from .._methods.s import STest
+from .._search.pool import pool_of
+from .._summaries.reparametrization import FAR_TESTED
+from .._types import Array
+from .procedure import Procedure
+
+# The limit is read at this share of a parameter's scale, which is below the accuracy of a set's ends.
+_BESIDE = 1e-7
+
+
+def nulls_beside(procedure: Procedure, null: Array) -> Array:
+    """Return the nulls that stand for the limits at one where the statistic is undefined, as any x tested.
+
+    There are none if the moments themselves, or their covariance, are at fault.
+    """
+    source = procedure.test.source
+    tested = procedure.restriction.tested
+    first = np.zeros(1, dtype=int)
+    if not (procedure.test.needs_jacobian and procedure.test.uses_covariance):
+        return np.empty((0, len(tested)))
+    s_rule = Procedure.choose(STest(source), tested, None, procedure.alpha).rule()
+    if np.isnan(s_rule.excess_sign(null[None], first)[0]):
+        return np.empty((0, len(tested)))
+    axis = pool_of(source).axis(tested, FAR_TESTED)
+    variables = axis.variables(first, null[None])
+    directions = np.unique(np.vstack([np.eye(len(tested)), np.ones(len(tested))]), axis=0)
+    steps = _BESIDE * axis.step_scale(variables) * np.vstack([directions, -directions])
+    low, high = axis.bounds
+    moved = variables + steps
+    moved = moved[((moved >= low) & (moved <= high)).all(axis=1)]
+    return axis.values(np.zeros(len(moved), dtype=int), moved)
