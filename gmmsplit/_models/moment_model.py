@@ -118,6 +118,8 @@ class MomentModel(RowModel):
         if self._callable.direct.has_changed():
             warn(_CHANGED)
             self._callable = self._check_callable()
+        elif self._callable.direct.calls.has_recovered():
+            self._callable = self._check_callable()
         while True:
             if self._built_on is not self._callable.residuals:
                 self._build(self._callable.residuals)

@@ -5,7 +5,7 @@ import hashlib
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -26,6 +26,8 @@ _OVERHEAD = 40
 # Processes with different numbers of threads add in different orders, and a solver can magnify that to this share.
 _SAME_RESULT = 1e-8
 _MOST_CHECKS = 6
+# So many failed calls of each kind are repeated before a question, to see whether the failure has passed.
+_RETRIES = 12
 
 
 class Columns(Mapping[str, Array]):
@@ -96,6 +98,8 @@ class Failure:
 
     message: str
     is_malformed: bool = False
+    kind: str = "malformed"
+    """The name of the exception."""
 
 
 @dataclass(frozen=True)
@@ -113,7 +117,7 @@ class _Caller:
         except GmmsplitError as error:
             return Failure(str(error), is_malformed=True)
         except Exception as error:
-            return Failure(_quoted(error, call.point))
+            return Failure(_quoted(error, call.point), kind=type(error).__name__)
 
     def checked(self, call: Call) -> Array:
         """Return the residuals as m x n, or their Jacobian as p x m x n."""
@@ -151,6 +155,10 @@ class _Caller:
         return [np.ravel(product(axis)) for axis in np.eye(len(point))]
 
 
+def _has_failed(result: Array | Failure) -> bool:
+    return isinstance(result, Failure) or bool(np.isnan(result).any())
+
+
 def _quoted(error: Exception, point: Array) -> str:
     return f"The moment function raised {type(error).__name__} at theta = {point}: {error}".rstrip(".")
 
@@ -167,11 +175,13 @@ class Calls:
         """The latest point whose values came from another process."""
         self._first_failure: str | None = None
         self._has_warned = False
+        self._failed: dict[str, list[Call]] = {}
+        """Calls that raised or gave no finite values, by the kind of failure."""
         self.shape = self._first_values(_Caller(function, data, 0), probes).shape
         self._slow = SlowFunction(_Caller(function, data, self.shape[0]))
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_memory": {}, "_entries": 0}
+        return vars(self) | {"_memory": {}, "_entries": 0, "_failed": {}}
 
     def _first_values(self, caller: _Caller, points: Array) -> Array:
         """Return the values at the first point where the function does not raise. If there is none, it has a fault."""
@@ -183,7 +193,9 @@ class Calls:
                 raise
             except Exception as error:
                 errors.append(error)
-                self._remember(call.key, Failure(_quoted(error, call.point)))
+                failure = Failure(_quoted(error, call.point), kind=type(error).__name__)
+                self._remember(call.key, failure)
+                self._note_failure(call, failure)
             else:
                 self._remember(call.key, values)
                 return values
@@ -201,6 +213,23 @@ class Calls:
         while self._entries > _REMEMBERED_ENTRIES:
             self._entries -= _OVERHEAD + getattr(self._memory.pop(next(iter(self._memory))), "size", 0)
 
+    def _note_failure(self, call: Call, result: Array | Failure) -> None:
+        if call.mode != "values" or not _has_failed(result):
+            return
+        kind = result.kind if isinstance(result, Failure) else "NaN"
+        # A call's own columns are large, so only the first few such calls are kept.
+        if not call.columns or len(self._failed.get(kind, ())) < _RETRIES:
+            self._failed.setdefault(kind, []).append(replace(call, point=call.point.copy()))
+
+    def has_recovered(self) -> bool:
+        """Return whether a call that once failed now succeeds, as after a busy file or a lost connection.
+
+        It repeats some failures of each kind, spread over the time in which they happened.
+        """
+        retries = [call for calls in self._failed.values() for call in calls[:: -(-len(calls) // _RETRIES)]]
+        with warnings.catch_warnings(action="ignore"):
+            return any(not _has_failed(self._slow.function(call)) for call in retries)
+
     def results(self, calls: Sequence[Call]) -> list[Array | Failure]:
         keys = [call.key for call in calls]
         found = {key: self._memory[key] for key in keys if key in self._memory}
@@ -209,6 +238,7 @@ class Calls:
         for key, result in zip(missing, self._slow.map(list(missing.values())), strict=True):
             found[key] = result
             self._remember(key, result)
+            self._note_failure(missing[key], result)
             if not is_shared:
                 self._checked.add(key[1])
             elif key[0] == "values" and not key[2] and not isinstance(result, Failure):
