@@ -20,6 +20,14 @@ class Unsupported:
 
 
 @dataclass(frozen=True)
+class JointCriterion:
+    """The J statistic of a fit that updates its weights with the controls' coefficients among its parameters."""
+
+    value: float
+    is_centred: bool
+
+
+@dataclass(frozen=True)
 class Fitted:
     """The four groups of columns are pandas frames over the rows that the fit used."""
 
@@ -39,6 +47,8 @@ class Fitted:
     other_columns: Any = None
     """A frame of the columns that options may name."""
     tolerance: float = EXACT
+    criterion: JointCriterion | None = None
+    """With one, the fit's estimator is only a relative of ours, and this is what can be reproduced."""
     has_row_labels: bool = True
     """Whether the frames have the user's own row labels. Otherwise the package has numbered the rows anew."""
     demeaned: tuple[str, ...] = ()

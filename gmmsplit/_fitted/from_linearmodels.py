@@ -12,7 +12,7 @@ from .._covariances.hac import HAC
 from .._covariances.homoskedastic import Homoskedastic
 from .._covariances.robust import Robust
 from .._errors import SpecificationError
-from .fitted import ITERATED, Fitted, Unsupported
+from .fitted import ITERATED, Fitted, JointCriterion, Unsupported
 
 _UNADJUSTED = ("unadjusted", "homoskedastic", "homo", "HomoskedasticCovariance")
 _HETEROSKEDASTIC = ("robust", "heteroskedastic", "hccm", "HeteroskedasticCovariance")
@@ -46,7 +46,12 @@ def read(result: Any) -> Fitted:
     )
     if hasattr(result, "weight_type"):
         is_exact = model.instruments.shape[1] == model.endog.shape[1]
-        return fitted if is_exact or result.weight_type in _UNADJUSTED else _as_gmm(fitted, result)
+        if is_exact:
+            return fitted
+        if result.weight_type not in _UNADJUSTED:
+            return _as_gmm(fitted, result)
+        # With homoskedastic weights, GMM is 2SLS and the continuously updated estimator is LIML.
+        return replace(fitted, estimators=("liml",), tolerance=ITERATED) if "CUE" in result.method else fitted
     return replace(fitted, estimators=(_k_class(model._kappa, model._fuller),))
 
 
@@ -64,10 +69,17 @@ def _k_class(kappa: float | None, fuller: float) -> str:
 def _as_gmm(fitted: Fitted, result: Any) -> Fitted:
     # Up to version 7.0 the result holds the weights' type in place of their settings.
     settings = result.weight_config if isinstance(result.weight_config, Mapping) else result.model._weight.config
+    is_cue = "CUE" in result.method
+    is_updated = is_cue or result.iterations > 2
+    is_centred = bool(settings.get("center"))
+    cov = fitted.cov
+    if is_updated and "clusters" in settings:
+        # Centring hardly moves an estimate whose weights are updated, so our uncentred clusters can stand in.
+        settings = {**settings, "center": False}
+        cov = _covariance("cov_type", result.cov_type, {**result.cov_config, "center": False})
     weighting = _covariance("weight_type", result.weight_type, settings)
     if isinstance(weighting, Unsupported):
         raise SpecificationError(f"We have no GMM estimator with {weighting.option}. Fit the model by 2SLS instead.")
-    cov, is_cue = fitted.cov, "CUE" in result.method
     if not is_cue and result.iterations < 2:
         return fitted
     # Its covariance and its weights can be centred apart. Ours is centred as the estimate needs.
@@ -76,9 +88,10 @@ def _as_gmm(fitted: Fitted, result: Any) -> Fitted:
             f"cov_type={result.cov_type!r} with settings other than those of weight_type={result.weight_type!r}"
         )
     fitted = replace(fitted, cov=cov if isinstance(cov, Unsupported) else weighting, weighting=weighting)
-    if not is_cue and result.iterations == 2:
+    if not is_updated:
         return replace(fitted, estimators=("two-step",))
-    return replace(fitted, estimators=("cue",) if is_cue else ("iterated",), tolerance=ITERATED)
+    criterion = JointCriterion(float(result.j_stat.stat), is_centred)
+    return replace(fitted, estimators=("cue",) if is_cue else ("iterated",), tolerance=ITERATED, criterion=criterion)
 
 
 def _are_alike(first: Covariance, second: Covariance) -> bool:

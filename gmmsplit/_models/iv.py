@@ -235,7 +235,7 @@ class IV(LinearModel):
         SpecificationError
             If the fit has an option that cannot be honoured.
         NumericalError
-            If fitting the model again does not give the same coefficients.
+            If fitting the model again does not give the same coefficients and standard errors.
 
         Examples
         --------

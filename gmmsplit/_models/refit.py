@@ -5,21 +5,15 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, TypeVar
 
-import numpy as np
-
 from .._declaration.formula import Formula
-from .._errors import GmmsplitWarning, NumericalError, SpecificationError, listing
+from .._errors import GmmsplitWarning, SpecificationError, listing
 from .._estimation.registry import find_estimator
-from .._fitted.fitted import EXACT, Fitted, Unsupported
+from .._fitted.fitted import Fitted, Unsupported
 from .._fitted.registry import package_of, read_fitted
 from .._notes import detail
-from .._reports.base import number
-from .._reports.results import Fit
 from .iv_arrays import formula_and_data
 from .linear_model import LinearModel
-
-# Small-sample factors seldom move a standard error by more than this ratio.
-_USUAL_RATIO = 1.15
+from .reproduce import check_standard_errors, other_errors, quiet_fit, reproduce
 
 Linear = TypeVar("Linear", bound=LinearModel)
 
@@ -47,10 +41,13 @@ def refit(declare: Callable[..., Linear], result: object, overrides: Mapping[str
         model = declare(formula, data, **checked)
     # The covariance weights a GMM estimate, and other programs do not correct it for leverage.
     plain = model if fitted.weighting is None else model._without_leverage_correction()
-    fit = _reproduced(plain, fitted, str(package))
-    notes: list[str] = [
-        detail(f"Read from a {package} fit, whose estimate was reproduced. Rows that it had dropped are not counted.")
-    ]
+    fit, notes = reproduce(plain, fitted, str(package))
+    if "cov" not in overrides:
+        check_standard_errors(model, fitted, str(package))
+    what = "J statistic" if notes else "estimate"
+    notes.append(
+        detail(f"Read from a {package} fit, whose {what} was reproduced. Rows that it had dropped are not counted.")
+    )
     if plain is not model:
         notes.append(detail("That was without the correction for leverage, which moves our estimate a little."))
     if overrides:
@@ -60,8 +57,8 @@ def refit(declare: Callable[..., Linear], result: object, overrides: Mapping[str
             formula = _for_other_effects(formula, fitted, str(package))
         model = declare(formula, data, **(own | dict(overrides)))
     else:
-        fit = fit if plain is model else _quiet_fit(model, fit.estimator)
-        notes += _other_errors(fit, fitted, str(package))
+        fit = fit if plain is model else quiet_fit(model, fit.estimator)
+        notes += other_errors(fit, fitted, str(package))
     default = find_estimator(fit.estimator)
     model._ESTIMATORS = (default, *(each for each in model._ESTIMATORS if each is not default))
     model._notes += notes
@@ -104,43 +101,3 @@ def _by_position(option: str, value: Any, data: Any) -> Any:
         f"This fit has not kept the row labels of its data, so the series in {option}= cannot be matched to its rows. "
         "Name a column of the data instead. Or, if the series is in the order of the fit's rows, give its to_numpy()."
     )
-
-
-def _quiet_fit(model: LinearModel, estimator: str) -> Fit:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", GmmsplitWarning)  # the user's own fit() will give them
-        return model._fit(estimator, small_sample=False, n_jobs=1, progress=False)
-
-
-def _reproduced(model: LinearModel, fitted: Fitted, package: str) -> Fit:
-    """Return our fit that comes closest to theirs, if it is close enough."""
-    theirs = np.array([fitted.estimates[name] for name in fitted.endogenous], dtype=float)
-    misses: list[tuple[float, int, Fit]] = []
-    for estimator in fitted.estimators:
-        fit = _quiet_fit(model, estimator)
-        # A standard error that is undefined, or that dwarfs the estimate, is no measure of what counts as the same.
-        scale = np.fmin(list(fit.std_errors.values()), 100 * np.abs(theirs))
-        shares = np.nan_to_num(np.abs(list(fit.params.values()) - theirs) / scale, nan=np.inf)
-        misses.append((shares.max(), int(shares.argmax()), fit))
-        if shares.max() <= EXACT:
-            break
-    share, worst, fit = min(misses, key=lambda miss: miss[0])
-    if share > fitted.tolerance:
-        name = model.params[worst]
-        raise NumericalError(
-            f"We cannot reproduce this {package} fit: its coefficient on {name} is {number(theirs[worst], 7)}, and our "
-            f"{find_estimator(fit.estimator).label} estimate is {number(fit.params[name], 7)}. It may have an option "
-            "that we do not read, or its data may have changed. Declare the model with IV(formula, data) instead."
-        )
-    return fit
-
-
-def _other_errors(fit: Fit, fitted: Fitted, package: str) -> list[str]:
-    """Return a note on the first standard error that is unlike theirs."""
-    for name, ours in zip(fitted.endogenous, fit.std_errors.values(), strict=True):
-        if not 1 / _USUAL_RATIO < ours / (theirs := fitted.std_errors[name]) < _USUAL_RATIO:
-            return [
-                f"The standard error of {name} is {number(theirs, 3)} in {package}, and {number(ours, 3)} in this "
-                "model's plain fit(). The manual's page on coming from other programs lists our conventions."
-            ]
-    return []

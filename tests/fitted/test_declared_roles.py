@@ -69,3 +69,50 @@ def test_a_gmm_fit_is_reproduced_although_our_weights_are_corrected_for_leverage
     model = gs.IV.from_fitted(fit)
     assert any("without the correction for leverage" in note for note in model.provenance.notes)
     assert_same_model(model, gs.IV("y ~ w + C(year) + [x ~ z1 + z2]", DATA, weights=weights))
+
+
+def small_sample(seed, n=150):
+    rng = np.random.default_rng(seed)
+    z = rng.standard_normal((n, 4))
+    controls = np.c_[np.ones(n), rng.standard_normal((n, 3))]
+    error = rng.standard_normal(n) * (1 + abs(z[:, 0]))
+    x = 0.25 * z.sum(axis=1) + 0.5 * error + rng.standard_normal(n)
+    return x + error, controls, x, z
+
+
+CLUSTERS = {"clusters": np.sqrt(np.arange(150) * 20).astype(int)}
+
+
+@pytest.mark.parametrize("weights", [None, np.linspace(1, 3, 150)])
+@pytest.mark.parametrize(
+    ("kind", "declared", "settings", "estimator"),
+    [
+        (lm.IVGMMCUE, {}, {}, "cue"),
+        (lm.IVGMM, {}, {"iter_limit": 1000, "tol": 1e-14}, "iterated"),
+        (lm.IVGMMCUE, {"weight_type": "clustered", **CLUSTERS}, {"cov_type": "clustered", **CLUSTERS}, "cue"),
+        (lm.IVGMMCUE, {"weight_type": "kernel", "bandwidth": 3}, {"cov_type": "kernel", "bandwidth": 3}, "cue"),
+        (lm.IVGMMCUE, {"weight_type": "unadjusted"}, {"cov_type": "unadjusted"}, "liml"),
+    ],
+)
+def test_fits_that_update_their_weights_with_the_controls_are_read(kind, declared, settings, estimator, weights):
+    for seed in (0, 10):
+        fit = kind(*small_sample(seed), weights=weights, **declared).fit(**settings)
+        ours = gs.IV.from_fitted(fit).fit()
+        assert ours.estimator == estimator
+        assert ours.params["endog"] == pytest.approx(fit.params["endog"], abs=fit.std_errors["endog"])
+
+
+def test_such_a_fit_says_how_it_differs_and_is_refused_if_its_data_have_changed():
+    fit = lm.IVGMMCUE(*small_sample(0)).fit()
+    assert any("we partial them out first" in note for note in gs.IV.from_fitted(fit).provenance.notes)
+    fit.model.instruments.pandas.iloc[:40, 0] = 0
+    with pytest.raises(gs.NumericalError, match="cannot reproduce"):
+        gs.IV.from_fitted(fit)
+
+
+def test_clusters_that_do_not_give_the_fits_standard_error_are_refused():
+    fit = pf.feols(PLAIN, DATA.eval("z1 = z1 + sin(firm)"), vcov={"CRV1": "firm"})
+    fit._cluster_df = fit._cluster_df.sample(frac=1, random_state=0)
+    with pytest.raises(gs.NumericalError, match="its standard error of x"):
+        gs.IV.from_fitted(fit)
+    assert gs.IV.from_fitted(fit, cov=gs.Cluster("firm")).params == ("x",)

@@ -192,8 +192,8 @@ def test_a_fit_that_is_not_reproduced_or_has_lost_an_attribute_is_refused():
         gs.IV.from_fitted(result)
 
 
-def test_a_standard_error_unlike_theirs_is_noted():
-    result = pf.feols("y ~ w | x ~ z1 + z2", DATA, vcov="hetero")
+def test_a_standard_error_unlike_theirs_under_other_conventions_is_noted():
+    result = pf.feols("y ~ w | x ~ z1 + z2", DATA, vcov={"CRV1": "firm + year"})
     assert not any("standard error" in note for note in gs.IV.from_fitted(result).provenance.notes)
     doubled = 2 * result.se()
     result.se = lambda: doubled

@@ -1,0 +1,114 @@
+"""The checks that a model, as it was read from another package's fit, reproduces that fit."""
+
+import warnings
+
+import numpy as np
+
+from .._design.bases import side_by_side
+from .._errors import GmmsplitWarning, NumericalError
+from .._estimation.registry import find_estimator
+from .._fitted.fitted import EXACT, Fitted
+from .._reports.base import number
+from .._reports.results import Fit
+from .linear_model import LinearModel
+
+# Conventions that we do not share seldom move a standard error by more than this ratio.
+_USUAL_RATIO = 1.15
+# Two J statistics are the same within this share, which allows for a fit that stopped iterating early.
+_SAME_CRITERION = 0.01
+# Two variances are the same within this ratio, once any factors for degrees of freedom are allowed for.
+_SAME_VARIANCE = 1.02
+_ADVICE = (
+    "It may have an option that we do not read, or its data may have changed. Declare the model with "
+    "IV(formula, data) instead."
+)
+
+
+def quiet_fit(model: LinearModel, estimator: str) -> Fit:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", GmmsplitWarning)  # the user's own fit() will give them
+        return model._fit(estimator, small_sample=False, n_jobs=1, progress=False)
+
+
+def reproduce(model: LinearModel, fitted: Fitted, package: str) -> tuple[Fit, list[str]]:
+    """Return our fit that comes closest to theirs, and a note if it differs. Refuse a fit that is not reproduced."""
+    theirs = np.array([fitted.estimates[name] for name in fitted.endogenous], dtype=float)
+    misses: list[tuple[float, int, Fit]] = []
+    for estimator in fitted.estimators:
+        fit = quiet_fit(model, estimator)
+        # A standard error that is undefined, or that dwarfs the estimate, is no measure of what counts as the same.
+        scale = np.fmin(list(fit.std_errors.values()), 100 * np.abs(theirs))
+        shares = np.nan_to_num(np.abs(list(fit.params.values()) - theirs) / scale, nan=np.inf)
+        misses.append((shares.max(), int(shares.argmax()), fit))
+        if shares.max() <= EXACT:
+            break
+    share, worst, fit = min(misses, key=lambda miss: miss[0])
+    if share <= fitted.tolerance:
+        return fit, []
+    name = model.params[worst]
+    difference = (
+        f"its coefficient on {name} is {number(theirs[worst], 7)}, and our {find_estimator(fit.estimator).label} "
+        f"estimate is {number(fit.params[name], 7)}"
+    )
+    if not _has_same_criterion(model, fitted):
+        raise NumericalError(f"We cannot reproduce this {package} fit: {difference}. {_ADVICE}")
+    return fit, [
+        f"The {package} fit updates its weights with the controls among its parameters, and we partial them out first. "
+        f"So {difference}. The robust tests and sets use neither."
+    ]
+
+
+def _has_same_criterion(model: LinearModel, fitted: Fitted) -> bool:
+    """Return whether our rows and covariance give their J at their coefficients, with the controls' moments too."""
+    if fitted.criterion is None:
+        return False
+    residuals = fitted.outcome.iloc[:, 0].to_numpy(dtype=float)
+    for frame in (fitted.endogenous, fitted.controls):
+        residuals = residuals - frame.to_numpy(dtype=float) @ [fitted.estimates[name] for name in frame]
+    sample = model._partialled.samples.whole
+    design = sample.design
+    errors = residuals[model._rows.used][None, None]
+    if design.root_weights is not None:
+        errors = errors * design.root_weights
+    instruments = side_by_side(design.controls, design.instruments)
+    mean = instruments.means(errors)[0, 0]
+    covariance = sample.blocks(errors, errors, fitted.criterion.is_centred, instruments)[0, 0, 0]
+    ours = sample.n * mean @ np.linalg.lstsq(covariance, mean)[0]
+    return bool(np.isclose(ours, fitted.criterion.value, rtol=_SAME_CRITERION, atol=0))
+
+
+def check_standard_errors(model: LinearModel, fitted: Fitted, package: str) -> None:
+    """Refuse a 2SLS fit whose standard errors are not those of the covariance that was read from it.
+
+    The coefficients cannot show a wrong cluster or kernel. For one-way clusters and independent rows, programs differ
+    only in their factors for degrees of freedom.
+    """
+    covariance = model._source.covariance()
+    is_conventional = covariance.has_independent_terms or covariance.kronecker
+    if fitted.estimators != ("2sls",) or not is_conventional or model._rows.cov._serial:
+        return
+    whole = model._designs.whole
+    rows = max(len(fitted.outcome), whole.observations)
+    factor = _SAME_VARIANCE * rows / max(whole.dof - 1, 1)
+    if covariance.independent_clusters is not None:
+        factor *= 1 + 1 / covariance.degrees_of_freedom
+    fit = quiet_fit(model._without_leverage_correction(), "2sls")
+    for name, ours in zip(fitted.endogenous, fit.std_errors.values(), strict=True):
+        theirs = fitted.std_errors[name]
+        if theirs**2 > factor * ours**2 or ours**2 > factor * theirs**2:
+            raise NumericalError(
+                f"We cannot reproduce this {package} fit: its standard error of {name} is {number(theirs, 4)}, and "
+                f"ours with its covariance ({model._rows.cov}) is {number(ours, 4)}. {_ADVICE} Or give cov= yourself."
+            )
+
+
+def other_errors(fit: Fit, fitted: Fitted, package: str) -> list[str]:
+    """Return a note on the first standard error that is unlike theirs."""
+    for name, ours in zip(fitted.endogenous, fit.std_errors.values(), strict=True):
+        theirs = fitted.std_errors[name]
+        if not 1 / _USUAL_RATIO < ours / theirs < _USUAL_RATIO:
+            return [
+                f"The standard error of {name} is {number(theirs, 3)} in {package}, and {number(ours, 3)} in this "
+                "model's plain fit(). The manual's page on coming from other programs lists our conventions."
+            ]
+    return []
