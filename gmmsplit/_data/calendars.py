@@ -26,7 +26,7 @@ def calendar_steps(days: Array, origin: Any) -> tuple[Array, str]:
         return np.round(np.diff(days) * _SECONDS), "second"
     dates, steps = pd.DatetimeIndex(np.datetime64(origin.date()) + days.astype("m8[D]")), np.diff(days).astype(int)
     months = np.diff(12 * np.asarray(dates.year) + np.asarray(dates.month))
-    if _fall_monthly(dates):
+    if fall_monthly(dates):
         return months, "month"
     if (common := np.gcd.reduce(steps)) == steps.min() > 2 and len(steps) > 1:
         return (steps // 7, "week") if common % 7 == 0 else (steps, "day")
@@ -42,7 +42,7 @@ def calendar_steps(days: Array, origin: Any) -> tuple[Array, str]:
     return min(candidates, key=lambda each: np.sum(each[0] > np.gcd.reduce(each[0])))
 
 
-def _fall_monthly(dates: Any) -> bool:
+def fall_monthly(dates: Any) -> bool:
     """Return whether all have the same place in their months: a day, the end, or the first or last working day."""
     import pandas as pd
 

@@ -17,7 +17,11 @@ from .table import EXACT_INTEGERS, holds_collections
 
 _MISSING = {"", ".", "..", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "null", "#null!"}
 _MISSING |= {f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz"}  # Stata's extended missing values
-_PADDED = r"^0\d|[.,]\d*[1-9]0+$|^\d+[eE]\d+$"
+_CURRENCIES = "$€£¥"
+# These cells hold more than their number needs: idle zeros, a bare exponent, an idle sign or a currency symbol.
+_DECORATED = rf"^-?0\d|[.,]\d*[1-9]0+$|^-?\d+[eE]\d+$|^\+|^-0$|[{_CURRENCIES}]"
+# A month or a day may have a leading zero too, so a code needs three digits.
+_CODE = r"^[-+]?0\d\d+$|^\d+[eE]\d+$"
 _DATE = r"^\d{4}-\d\d-\d\d(?:[ T][\d:.]+)?$"
 
 
@@ -67,13 +71,23 @@ class Cells:
         texts = pc.filter(self.texts, self.is_text)
         return self.is_typed and len(pd.unique(values[self.is_text])) < pc.count_distinct(texts).as_py()
 
-    def padded_pair(self, values: Array) -> tuple[str, str] | None:
-        """Return two cells of a text file, such as 1.1 and 1.10, 7 and 07, or 10E1 and 1E2, that are one number."""
-        padded = np.flatnonzero(matches(self.texts, _PADDED))
-        for code in padded[pd.Series(values).duplicated(keep=False).to_numpy()[padded]][:1]:
-            first, second = self.texts.take(np.flatnonzero(values == values[code])[:2]).to_pylist()
+    def merged_pair(self, values: Array) -> tuple[str, str] | None:
+        """Return two cells of a text file that are one number, such as 1.1 and 1.10, 7 and 07, or 44 and +44."""
+        is_shared = pd.Series(values).duplicated(keep=False).to_numpy()
+        for code in np.flatnonzero(matches(self.texts, _DECORATED) & is_shared)[:1]:
+            other = next(j for j in np.flatnonzero(values == values[code]) if j != code)
+            first, second = self.texts.take(sorted([code, other])).to_pylist()
             return first, second
         return None
+
+    def changed_code(self) -> int | None:
+        """Return a cell that looks like a code which reading it as a number would change, such as 02134 or 12E3."""
+        is_code = matches(self.texts, _CODE) & self.is_text
+        if is_code.any() and not matches(self.texts, "[.,]").any():
+            return int(is_code.argmax())
+        with_symbol = [matches(self.texts, f"[{symbol}]") for symbol in _CURRENCIES]
+        first_cells = [int(each.argmax()) for each in with_symbol if each.any()]
+        return max(first_cells) if len(first_cells) > 1 else None
 
     @property
     def may_hide_namibia(self) -> bool:
@@ -188,13 +202,18 @@ class CellReader:
                 if self._matters(name):
                     raise
             else:
-                pair = None if column.is_typed else column.padded_pair(values)
+                pair = None if column.is_typed else column.merged_pair(values)
                 if pair and self._matters(name):
                     warn(
                         f"Column {name!r} has {pair[0]!r} and {pair[1]!r}, which were read as one number. If they are "
                         "labels, name the column in the text option."
                     )
                 if not column.would_merge(values) and (not pair or self._matters(name)):
+                    if not pair and self._matters(name) and (code := column.changed_code()) is not None:
+                        warn(
+                            f"In column {name!r}, {column.texts[code].as_py()!r} was read as the number "
+                            f"{values[code]:.15g}. If the column holds codes, name it in the text option."
+                        )
                     return column.by_row(values)
         if column.may_hide_namibia:
             warn(f"Column {name!r} has 'NA' among its codes, and it was read as missing. The text option keeps it.")

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._types import Array
+from .calendars import fall_monthly
 
 STATA_DATES = "stata_dates"
 """The key, in a frame's `attrs`, of the unit in which Stata counted each date column."""
@@ -40,6 +41,14 @@ YEARS = (1500, 2500)
 # From the Thursday before Easter to the Tuesday after it.
 _LONGEST_HOLIDAY = 5.0
 _CENTURY = 36525
+# A change of the clocks moves a time by at most so many hours.
+_CLOCK_CHANGE = 1.0
+# Years of two digits that all lie up to this one are taken to be in the present century.
+_LAST_RECENT_YEAR = 35
+# Excel and Stata count days from these dates.
+_FIRST_DAYS = ("1899-12-30", "1960-01-01")
+_SHORTEST_MONTH = 25
+_MOST_DAYS = 100_000
 _SHORT_MONTHS: tuple[dict[str, Any], ...] = ({"format": "%b-%y"}, {"format": "%b %y"})
 
 
@@ -64,12 +73,22 @@ def of_dates(dates: Any, local: Any = None) -> Ticks:
 
     dates = dates.dt.to_timestamp() if isinstance(dates.dtype, pd.PeriodDtype) else pd.Series(pd.DatetimeIndex(dates))
     clock = dates.dt.tz_localize(None) if local is None else local
-    calendar = clock.dt.normalize()
+    calendar = _days_of(clock)
     is_daily = calendar.nunique() == dates.nunique()
     dates = calendar if is_daily else clock if _common_step(clock) > _common_step(dates) else dates
     days = ((dates - dates.min()) / pd.Timedelta(days=1)).to_numpy(dtype=float, na_value=np.nan)
     # Daily data that never falls on a Sunday skips weekends and holidays by design.
     return Ticks(days, _LONGEST_HOLIDAY * (is_daily and not (dates.dt.day_of_week == 6).any()), dates.min())
+
+
+def _days_of(clock: Any) -> Any:
+    """Return each time's day. Times that a change of the clocks moves across midnight all go to that midnight."""
+    import pandas as pd
+
+    midnight = clock.dt.round("D")
+    hours = ((clock - midnight) / pd.Timedelta(hours=1)).dropna()
+    crosses = hours.min() < 0 <= hours.max() and hours.max() - hours.min() <= _CLOCK_CHANGE
+    return midnight if crosses else clock.dt.normalize()
 
 
 def _common_step(times: Any) -> int:
@@ -133,6 +152,49 @@ def of_calendar_numbers(values: Array, weeks: bool = False) -> Ticks | None:
             dates = pd.to_datetime(pd.Series(whole).astype("Int64").astype("string"), format="%Y%m%d", errors="coerce")
             return of_dates(dates) if (dates.notna() == known).all() else None
     return None
+
+
+def of_day_counts(values: Array) -> Ticks | None:
+    """Return the dates if the numbers count days, as Excel's and Stata's do, and all fall on one day of the month."""
+    import pandas as pd
+
+    steps = np.diff(np.unique(values))
+    are_days = (values % 1 == 0).all() and np.abs(values).max() < _MOST_DAYS
+    if not are_days or len(set(steps)) < 2 or steps.min() < _SHORTEST_MONTH:
+        return None
+    for first in _FIRST_DAYS:
+        dates = pd.Series(np.datetime64(first) + values.astype("m8[D]"))
+        if fall_monthly(pd.DatetimeIndex(dates)):
+            return of_dates(dates)
+    return None
+
+
+def of_short_years(column: Any) -> Ticks | None:
+    """Return the distinct dates of a column whose years have two digits, as in 12 Jan 26, Jan-26 or 26/01/12.
+
+    The year may come last or first, and the reading with the more even steps is taken.
+    """
+    text = column.astype("string").str.strip()
+    readings = []
+    for pattern in (r"^(.*[^\d:])(\d\d)()$", r"^()(\d\d)(\D.*)$"):
+        parts = text.str.extract(pattern)
+        if parts[1].isna().any() or (years := _with_century(parts[1].to_numpy(dtype=int))) is None:
+            continue
+        if (ticks := of_text(parts[0] + years.astype(str) + parts[2], in_order=False)) is not None:
+            readings.append(ticks)
+    return min(readings, key=lambda ticks: np.nanstd(np.diff(np.sort(ticks.values))), default=None)
+
+
+def _with_century(years: Array) -> Array | None:
+    """Return years of two digits in full. They begin after the longest stretch that is absent, if that is clear."""
+    seen = np.unique(years)
+    gaps = np.diff(seen, prepend=seen[-1] - 100)
+    if len(gaps) > 1 and gaps.max() < 2 * np.sort(gaps)[-2]:
+        return None
+    first = seen[gaps.argmax()]
+    if first == seen[0]:
+        return years + (2000 if seen[-1] <= _LAST_RECENT_YEAR else 1900)
+    return years + np.where(years >= first, 1900, 2000)
 
 
 def of_text(column: Any, plain: bool = False, in_order: bool = True) -> Ticks | None:

@@ -86,6 +86,21 @@ def begin_like_numbers(cells: Any) -> Array:
     return np.asarray((((first >= ord("0")) & (first <= ord("9"))) | (first == ord("-"))) & (np.diff(offsets) > 0))
 
 
+def _has_idle_start(starts: Array, ends: Array, text: Array, is_whole: bool) -> bool:
+    """Return whether a cell starts with a plus sign or with a zero that a month such as 07 would not have."""
+    first = text[starts]
+    if (first == ord("+")).any():
+        return True
+    is_negative = first == ord("-")
+    digits = starts + is_negative
+    zeros = np.flatnonzero(text.take(digits, mode="clip") == _ZERO)
+    if is_whole:
+        return bool((is_negative[zeros] | (ends[zeros] - starts[zeros] > 2)).any())
+    after = digits[zeros] + 1
+    following = text[after[after < ends[zeros]]]
+    return bool(((following >= _ZERO) & (following <= ord("9"))).any())
+
+
 class PlainNumbers:
     """A column that has so far held only plain numbers with one decimal mark, and marks of missing values.
 
@@ -147,6 +162,8 @@ class PlainNumbers:
         offsets, text = _offsets(cells), np.frombuffer(content, np.uint8)
         offsets = offsets - offsets[0] if offsets[0] else offsets
         starts, ends = offsets[:-1], offsets[1:]
+        if _has_idle_start(starts[ends > starts], ends[ends > starts], text, is_whole=not self.mark):
+            return True
         if len(self._shapes) < 2:
             self._shapes |= self._shapes_of(starts, ends, text)
         if len(self._shapes) == 1:

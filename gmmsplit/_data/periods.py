@@ -72,12 +72,13 @@ def _ticks(times: Any, name: str) -> Ticks:
     numbers = _floats(pd.to_numeric(times, errors="coerce"))
     if np.isfinite(numbers).all():
         # Plain counts, such as Stata's days, pass through the values that a code such as 19604 skips.
-        return dates.of_calendar_numbers(numbers, weeks=True) or Ticks(numbers)
-    # Years of two digits would put 1959 after 2020.
+        return dates.of_calendar_numbers(numbers, weeks=True) or dates.of_day_counts(numbers) or Ticks(numbers)
     has_years = all(re.search(r"\d{4}", str(each)) for each in times)
-    if not has_years or (ticks := dates.of_text(times, in_order=False)) is None:
+    ticks = dates.of_text(times, in_order=False) if has_years else dates.of_short_years(times)
+    if ticks is None:
         stray = times[np.argmin(np.isfinite(numbers))]
-        raise DataError(f"Cannot read the times in {name}, such as {stray!r}. {_HOW} A year needs four digits.")
+        century = "" if has_years else " Years of two digits must span less than a century."
+        raise DataError(f"Cannot read the times in {name}, such as {stray!r}. {_HOW}{century}")
     return ticks
 
 
