@@ -9,7 +9,7 @@ import gmmsplit as gs
 
 RECOMMENDED = {
     "S": {"method": "s"},
-    "Split-sample": {"method": "split", "first_step": "s"},
+    "Split-sample (S first)": {"method": "split", "first_step": "s"},
     "CSS": {"method": "css"},
     "Robins (two-step CLR)": {"method": "auto"},
 }
@@ -97,7 +97,7 @@ def main():
     print(f"Covariance: {model.provenance.covariance}\n")
     print(pd.DataFrame(table).to_string(), end="\n\n")
     shared = [note for note in sets["S"].notes if all(note in found.notes for found in sets.values())]
-    shared = [note for note in shared if "edge of the search" not in note]  # the conclusion says that
+    shared = [note for note in shared if getattr(note, "topic", None) != "bounds"]  # the conclusion says that
     for line in (*conclusion(model.fit(), sets), *shared):
         print(textwrap.fill(line, 100))
     print(f"The regions for (delta, gamma) are drawn in {options.output}.")

@@ -10,7 +10,7 @@ import gmmsplit as gs
 FOUR_LAGS, SHOWN = gs.HAC(lags=4), ["gamma_f", "lambda"]
 RECOMMENDED = {
     "S": {"method": "s"},
-    "Split-sample": {"method": "split", "first_step": "s"},
+    "Split-sample (S first)": {"method": "split", "first_step": "s"},
     "CSS": {"method": "css"},
     "Robins (two-step CLR)": {"method": "auto"},
 }
