@@ -80,12 +80,14 @@ class Grid:
 
     def to_html(self) -> str:
         def cell(text: str) -> str:
-            is_number = isinstance(text, Numbers)
-            return text.replace(" U ", " &cup; ").replace("inf", "&infin;") if is_number else escape_html(text)
+            if isinstance(text, Numbers):
+                return text.replace(" U ", " &cup; ").replace("inf", "&infin;")
+            # Excel opens HTML too, and would take a leading = for a formula.
+            return ("&nbsp;" if text.lstrip().startswith("=") else "") + escape_html(text)
 
         def rows(section: list[Row], tag: str) -> str:
             return "".join(
-                f'<tr><th style="text-align:left">{escape_html(row.label)}</th>'
+                f'<tr><th style="text-align:left">{cell(row.label)}</th>'
                 + "".join(f'<{tag} style="text-align:center">{cell(text)}</{tag}>' for text in row.cells)
                 + "</tr>"
                 for row in section

@@ -317,7 +317,8 @@ class RegressionTable:
         Returns
         -------
         pandas.DataFrame
-            Text, with a column for each model and a name for each row.
+            Text, with a column for each model and a name for each row. A label that starts with ``=`` gets a space
+            before it, so that ``to_excel`` does not write it as a formula.
 
         Examples
         --------
@@ -329,14 +330,20 @@ class RegressionTable:
         import pandas as pd
 
         rows = [row for row in self._grid(digits).rows if row.name or row.label]
-        cells = [list(map(str, row.cells)) for row in rows]
-        return pd.DataFrame(cells, index=[row.name or row.label for row in rows], columns=list(self.headings))
+        cells = [[_never_a_formula(cell) for cell in row.cells] for row in rows]
+        names = [_never_a_formula(row.name or row.label) for row in rows]
+        return pd.DataFrame(cells, index=names, columns=[_never_a_formula(each) for each in self.headings])
 
     def __repr__(self) -> str:
         return self.to_text()
 
     def _repr_html_(self) -> str:
         return self.to_html()
+
+
+def _never_a_formula(text: str) -> str:
+    """Return text that a frame's `to_excel` leaves as text. It would write a leading = as a formula."""
+    return f" {text}" if text.startswith("=") else str(text)
 
 
 def _estimate_rows(label: str, estimates: Sequence[tuple[float, ...] | None], digits: int) -> list[Row]:

@@ -22,3 +22,14 @@ def test_a_regressor_has_its_estimate_as_a_control_and_as_a_parameter(params):
     frame = gs.table(models, "s", params=params, controls=["exper"]).to_frame()
     expected = [models[0].fit().controls.loc["exper"].iloc[0], models[1].fit().params["exper"]]
     assert frame.loc["exper"].astype(float).tolist() == pytest.approx(expected, rel=5e-3)
+
+
+def test_a_label_that_starts_like_a_formula_stays_text_in_a_spreadsheet(tmp_path):
+    import openpyxl
+
+    model = gs.IV("lwage ~ exper + [educ ~ nearc4]", gs.datasets.load("card"))
+    table = gs.table({"=1+1": model}, labels={"educ": "=SUM(A1)"})
+    table.to_frame().to_excel(tmp_path / "table.xlsx")
+    cells = [cell for row in openpyxl.load_workbook(tmp_path / "table.xlsx").active for cell in row]
+    assert {cell.data_type for cell in cells if "=" in str(cell.value)} == {"s"}
+    assert ">=" not in table.to_html()
