@@ -106,9 +106,11 @@ class LineEdges:
         if self.function is None or not (self._space.bounded and is_finite.any()):
             return self
         nulls = ends[is_finite]
-        reached = self.function(self._accepted_at(nulls))
+        points = self._accepted_at(nulls)
+        reached = self.function(points)
+        is_cut = np.array([bool(on_bounds(self._space, point, self.others)) for point in points])
         is_overshoot = np.abs(reached - nulls) < _OVERSHOOT * (np.abs(nulls) + scale)
-        ends[is_finite] = np.where(is_overshoot, reached, nulls)
+        ends[is_finite] = np.where(is_cut & is_overshoot, reached, nulls)
         intervals = [(float(low), float(max(low, high))) for low, high in ends.reshape(-1, 2)]
         return replace(self, found=replace(self.found, intervals=intervals))
 

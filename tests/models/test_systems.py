@@ -151,7 +151,6 @@ def test_rounding_leaves_no_piece_far_out_where_two_equations_share_a_regressor(
     data = linear_data(p=2).eval("y2 = 1 + x0 + z3")
     residuals, lists = ["y - control - x1 - xa - b * x0", "y2 - xb - b * x0"], [["z0", "z1", "z2"], ["z0", "z1"]]
     model = gs.GMM(residuals, data, ["b"], instruments=lists, controls={"xa": "1", "xb": "1"})
-    with pytest.warns(gs.GmmsplitWarning, match="undefined"):
-        found, far = model.confidence_set("b", method="k"), model.statistic(np.geomspace(1e2, 1e7, 200), method="k")
-    assert np.abs(found.intervals).max() < 10 and np.abs(found.undefined).min() > 1e4
-    assert_allclose(far[np.isfinite(far)], 8.4, rtol=0.02)
+    found = model.confidence_set("b", method="k")
+    assert np.abs(found.intervals).max() < 10 and not found.undefined
+    assert_allclose(model.statistic(np.geomspace(1e2, 1e6, 200), method="k"), 8.4, rtol=0.02)
