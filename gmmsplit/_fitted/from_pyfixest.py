@@ -67,9 +67,10 @@ def read(result: Any) -> Fitted:
 
 
 def _demeaned(result: Any, data: Any, names: list[str]) -> tuple[str, ...]:
-    """Return the terms that it keeps only net of its fixed effects."""
-    lost = (name for name in dict.fromkeys(names) if data is None or name not in data)
-    return tuple(lost) if result._has_fixef else ()
+    """Return the terms that it keeps only net of its fixed effects, which leave nothing of those that they span."""
+    lost = [name for name in names if data is None or name not in data]
+    spanned = map(str, [*(result._collin_vars or ()), *(result._collin_vars_z or ())])
+    return tuple(dict.fromkeys([*lost, *spanned])) if result._has_fixef else ()
 
 
 def _effects(result: Any, index: Any) -> list[Any]:

@@ -85,7 +85,7 @@ def check_standard_errors(model: LinearModel, fitted: Fitted, package: str) -> N
     """
     covariance = model._source.covariance()
     is_conventional = covariance.has_independent_terms or covariance.kronecker
-    if fitted.estimators != ("2sls",) or not is_conventional or model._rows.cov._serial:
+    if fitted.estimators != Fitted.estimators or not is_conventional or model._rows.cov._serial:
         return
     whole = model._designs.whole
     rows = max(len(fitted.outcome), whole.observations)

@@ -116,3 +116,11 @@ def test_clusters_that_do_not_give_the_fits_standard_error_are_refused():
     with pytest.raises(gs.NumericalError, match="its standard error of x"):
         gs.IV.from_fitted(fit)
     assert gs.IV.from_fitted(fit, cov=gs.Cluster("firm")).params == ("x",)
+
+
+@pytest.mark.filterwarnings("ignore:(?s).*multicollinearity")
+@pytest.mark.parametrize("formula", ["y ~ w + size | firm | x ~ z1", "y ~ w | firm | x ~ z1 + size"])
+def test_other_effects_are_refused_if_the_fits_own_have_swallowed_a_term(formula):
+    fit = pf.feols(formula, DATA.eval("size = sin(firm)"))
+    with pytest.raises(gs.SpecificationError, match="keeps size only net"):
+        gs.IV.from_fitted(fit, absorb="year")
