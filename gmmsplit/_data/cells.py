@@ -21,7 +21,7 @@ _CURRENCIES = "$€£¥"
 # These cells hold more than their number needs: idle zeros, a bare exponent, an idle sign or a currency symbol.
 _DECORATED = rf"^-?0\d|[.,]\d*[1-9]0+$|^-?\d+[eE]\d+$|^\+|^-0$|[{_CURRENCIES}]"
 # A month or a day may have a leading zero too, so a code needs three digits.
-_CODE = r"^[-+]?0\d\d+$|^\d+[eE]\d+$"
+_CODE = r"^0\d[\d.]+$|^[-+(]0\d|^\d+[eE]\d+$"
 _DATE = r"^\d{4}-\d\d-\d\d(?:[ T][\d:.]+)?$"
 
 
@@ -83,7 +83,11 @@ class Cells:
     def changed_code(self) -> int | None:
         """Return a cell that looks like a code which reading it as a number would change, such as 02134 or 12E3."""
         is_code = matches(self.texts, _CODE) & self.is_text
-        if is_code.any() and not matches(self.texts, "[.,]").any():
+        if matches(self.texts, "[.,]").any():  # among decimals, 1E5 is surely a number
+            is_code &= ~matches(self.texts, "[eE]")
+        elif matches(self.texts, r"^\+").all():  # as telephone codes are written
+            is_code = self.is_text
+        if is_code.any():
             return int(is_code.argmax())
         with_symbol = [matches(self.texts, f"[{symbol}]") for symbol in _CURRENCIES]
         first_cells = [int(each.argmax()) for each in with_symbol if each.any()]

@@ -159,11 +159,11 @@ def of_day_counts(values: Array) -> Ticks | None:
     import pandas as pd
 
     steps = np.diff(np.unique(values))
-    are_days = (values % 1 == 0).all() and np.abs(values).max() < _MOST_DAYS
+    are_days = np.abs(values).max() < _MOST_DAYS and np.ptp(values % 1) < 1 / 24
     if not are_days or len(set(steps)) < 2 or steps.min() < _SHORTEST_MONTH:
         return None
     for first in _FIRST_DAYS:
-        dates = pd.Series(np.datetime64(first) + values.astype("m8[D]"))
+        dates = pd.Series(np.datetime64(first) + np.floor(values).astype("m8[D]"))
         if fall_monthly(pd.DatetimeIndex(dates)):
             return of_dates(dates)
     return None
@@ -206,6 +206,7 @@ def of_text(column: Any, plain: bool = False, in_order: bool = True) -> Ticks | 
 
     codes, distinct = pd.factorize(column)
     text = pd.Series(distinct.astype(object)).astype("string").str.strip()
+    text = text.str.replace(r"(?i)(sep)t\b", r"\1", regex=True)
     if not len(text):
         return None
 

@@ -24,6 +24,9 @@ def read(tmp_path, cells, **options):
         ["$5", "5", "6"],
         ["$5", "€6", "$7"],
         ["1234", "12E3", "5678"],
+        ["01.1", "01.2", "10.1"],
+        ["-01", "-02", "-10"],
+        ["+44", "+1", "+33"],
     ],
 )
 def test_a_code_does_not_become_a_number_without_a_warning(tmp_path, cells):
@@ -81,6 +84,12 @@ def test_years_of_two_digits(written, start, periods, step):
 
 def test_months_with_years_of_two_digits():
     assert_consecutive(pd.date_range("1959-01-01", periods=760, freq="MS").strftime("%b-%y"))
+
+
+def test_september_with_four_letters_and_counts_of_days_with_a_time():
+    months = pd.date_range("1998-01-01", periods=60, freq="MS")
+    assert_consecutive(months.strftime("%d %b %y").str.replace("Sep", "Sept"))
+    assert_consecutive((months - pd.Timestamp("1899-12-30")).days + 0.5)
 
 
 def test_years_of_two_digits_that_fill_a_century_are_refused():

@@ -144,7 +144,7 @@ def test_a_row_without_its_entity_or_time_is_dropped_and_lends_no_lag():
         ({}, {"entity": None}, "give entity= too"),
         ({}, {"time": None}, "need time="),
         ({}, {"time": "yaer"}, "Did you mean 'year'"),
-        ({"year": lambda d: "Jan-" + (d["year"] % 100).astype(str).str.zfill(2)}, {}, "four digits"),
+        ({"year": lambda d: "wave " + (d["year"] % 100).astype(str).str.zfill(2)}, {}, "Cannot read the times"),
         ({"year": lambda d: np.sqrt(d["year"] - 2000)}, {}, "not a whole number of periods"),
         ({}, {"cov": "hac"}, "DriscollKraay"),
         ({}, {"cov": gs.HAR()}, "one time series"),
