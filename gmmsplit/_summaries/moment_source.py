@@ -25,7 +25,7 @@ from .source import WEIGHTING, WHOLE, Batch, ParametrizedBatch, Role, Series, So
 from .stable_system import StableSystem
 from .store import Store
 from .terms import ErrorTerms, ResidualBasis, RowTerms, SeparableTerms, Terms
-from .vanishing import VanishingResiduals
+from .vanishing import LEAST_SHARE, LEAST_SHARE_FOR_SCORE, VanishingResiduals
 
 # Arrays of about this many numbers stay near the processor's cache.
 _PIECE_ENTRIES = 1_500_000
@@ -310,6 +310,8 @@ class MomentBatch(ParametrizedBatch):
             width,
         )
         self._stats: dict[str, MomentStats] = {}
+        self._faint_roles: set[Role] = set()
+        """The samples in which a residual may be near vanishing, which is known once their means have been read."""
 
         # Not a method: summaries that pointed back at the batch would keep its arrays alive in a cycle.
         @cache
@@ -365,7 +367,13 @@ class MomentBatch(ParametrizedBatch):
     def for_score(self, role: Role, order: list[int], paths: Array | None = None) -> MomentStats:
         if self._source.residuals.linear and self._width is not None:
             return self.along(role, paths, order)
-        return self.stats(role) if paths is None else self.along(role, paths, None)
+        if paths is None and not self._may_vanish(role):
+            return self.stats(role)
+        return self.along(role, paths, None, LEAST_SHARE_FOR_SCORE)
+
+    def _may_vanish(self, role: Role) -> bool:
+        _ = self.stats(role).mean  # The check runs when the mean is first read.
+        return role in self._faint_roles
 
     def carry(self, weights: Array, origin: Role, target: Role) -> Array:
         giver, taker = (self._source.sample(role, self.split).design for role in (origin, target))
@@ -384,7 +392,10 @@ class MomentBatch(ParametrizedBatch):
         basis = ResidualBasis(sample.take(tile), self._varying_basis)
         return SeparableTerms(basis, np.arange(len(tile)), self._table, separation.leading, paths, None)
 
-    def along(self, role: Role, paths: Array | None, order: list[int] | None) -> MomentStats:
+    def along(
+        self, role: Role, paths: Array | None, order: list[int] | None, least_share: float = LEAST_SHARE
+    ) -> MomentStats:
+        """A point is undefined if a residual is less than `least_share` of its terms; see `vanishing.py`."""
         sample, replication = self._source.sample(role, self.split), self.replication
         terms, count, residuals = self._terms(sample, paths, order), len(self.points), self._source.residuals.count
         moments = residuals * sample.instruments.size
@@ -394,12 +405,16 @@ class MomentBatch(ParametrizedBatch):
             return blocks.reshape(count, blocks.shape[1] // residuals, moments, -1, moments)
 
         # The summary must not point back at the batch, whose arrays it would keep alive in a cycle.
-        vanishing, points = self._source.vanishing, self.points
+        vanishing = self._source.vanishing
+        points = self.points
+        is_faint = self._faint_roles
 
         def mean() -> Array:
             means = terms.mean("f")
-            if vanishing is not None:
-                means[vanishing.find(means, points, replication, sample.design)] = np.nan
+            shares = None if vanishing is None else vanishing.shares(means, points, replication, sample.design)
+            if shares is not None:
+                means[shares < least_share] = np.nan
+                is_faint.add(role)
             return means.reshape(count, moments, 1)
 
         ingredients = Ingredients(

@@ -12,10 +12,10 @@ from .._design.design import SampleDesign
 from .._moments.residuals import Residuals
 from .._types import Array
 
-# A residual's rows are examined only if all its moments are below this share of its usual size.
-_SUSPECT = 1e-9
-# A residual below this share of the size of its terms has fewer than four correct digits.
-_ROUNDING = 1e-12
+LEAST_SHARE = 1e-12
+"""A residual below this share of the size of its terms has fewer than four correct digits."""
+LEAST_SHARE_FOR_SCORE = 2e-7
+"""Near such a point a derivative is nearly a multiple of the residual, so a score loses twice as many digits."""
 # No residual is taken to be a sum of terms that exceed its usual size by more than this factor.
 _LARGEST_TERMS = 1e4
 
@@ -28,24 +28,31 @@ class VanishingResiduals:
         self._space = space
 
     @cached_property
-    def _usual_sizes(self) -> Array:
-        """Each residual's size at an ordinary point. One probe may make it vanish, and many may make it explode."""
+    def _usual_terms(self) -> Array:
+        """The size of each residual's terms at an ordinary point. A probe may make it vanish, or make it explode."""
         first = np.zeros(1, dtype=int)
+        found = []
         with np.errstate(all="ignore"):
-            probed = (self._residuals.values(point[None], first)[0] for point in self._space.probes())
-            sizes = [np.abs(values).mean(axis=1) for values in probed]
-        least, second = np.sort(sizes, axis=0)[:2]
+            for point in self._space.probes()[:, None]:
+                size = np.abs(self._residuals.values(point, first)[0]).mean(axis=1)
+                found.append(np.minimum(self._residuals.term_sizes(point, first)[0], _LARGEST_TERMS * size))
+        least, second = np.sort(found, axis=0)[:2]
         return np.asarray(np.nan_to_num(np.where(np.isfinite(second), second, least), posinf=0))
 
-    def find(self, means: Array, points: Array, replication: Array, design: SampleDesign) -> Array:
-        """Return the positions of the points at which some residual is only rounding. `means` are N x m x L."""
-        is_small = np.abs(means) < _SUSPECT * self._usual_sizes[:, None]
+    def shares(self, means: Array, points: Array, replication: Array, design: SampleDesign) -> Array | None:
+        """Return each point's least ratio of a residual to its terms, or None if no residual is near vanishing.
+
+        `means` are the moments, as N x m x L. The rows are examined only where all of a residual's are small.
+        """
+        is_small = np.abs(means) < LEAST_SHARE_FOR_SCORE * self._usual_terms[:, None]
         if not is_small.any():
-            return np.empty(0, dtype=int)
-        suspects = np.flatnonzero(is_small.all(axis=2).any(axis=1))
+            return None
+        suspects = np.flatnonzero(np.any(is_small.all(axis=2), axis=1))
         if not suspects.size:
-            return suspects
+            return None
         where = (points[suspects], replication[suspects])
         left = design.take(replication[suspects]).prepare(self._residuals.values(*where))
-        terms = np.minimum(self._residuals.term_sizes(*where), _LARGEST_TERMS * self._usual_sizes)
-        return np.asarray(suspects[(np.abs(left).mean(axis=2) < _ROUNDING * terms).any(axis=1)])
+        terms = np.minimum(self._residuals.term_sizes(*where), _LARGEST_TERMS * self._usual_terms)
+        shares = np.ones(len(points))
+        shares[suspects] = np.min(np.abs(left).mean(axis=2) / terms, axis=1)
+        return shares

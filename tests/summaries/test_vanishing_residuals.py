@@ -55,3 +55,20 @@ def test_a_residual_that_is_tiny_without_cancellation_keeps_its_statistic():
     model = gs.GMM("exp(-a * growth) * (stock - bill)", data, {"a": (0, 80)}, instruments=["1", "lag(bill)"])
     scaled = gs.GMM("exp(-a * (growth - 1)) * (stock - bill)", data, {"a": (0, 80)}, instruments=["1", "lag(bill)"])
     assert model.statistic([70], method="s") == pytest.approx(scaled.statistic([70], method="s"))
+
+
+@pytest.mark.parametrize("method", ["k", "clr"])
+@pytest.mark.parametrize("low", [0, -2])
+def test_rounding_decides_no_score_near_the_vanishing_point(method, low):
+    def declare(moment, low):
+        instruments = ["1", "lag(growth)", "lag(stock)", "lag(bill)"]
+        return gs.GMM(moment, gs.datasets.load("ccapm"), {"rho": (-5, 10), "lam": (low, 2)}, instruments=instruments)
+
+    plain = declare("(0.99 * growth**-rho)**lam * stock**lam - 1", low)
+    points = [(-1.5, lam) for lam in np.geomspace(1e-12, 1e-4, 17)]
+    found = plain.statistic(points, method=method)
+    assert found[np.isfinite(found)] == pytest.approx(found[-1], rel=1e-3)
+    beside = declare("(0.99 * growth**-rho)**lam * stock**lam - 1", low + 1e-4).confidence_set("rho", method=method)
+    assert np.array(plain.confidence_set("rho", method=method).intervals) == pytest.approx(
+        np.array(beside.intervals), abs=0.01
+    )
