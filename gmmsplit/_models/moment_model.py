@@ -103,7 +103,9 @@ class MomentModel(RowModel):
         self._report_failures()
 
     def _renew(self) -> None:
-        self._build(self._built_on)
+        if self._callable is not None:
+            self._callable = self._check_callable()
+        self._build(self._built_on if self._callable is None else self._callable.residuals)
 
     @abstractmethod
     def _assemble(self, residuals: Residuals) -> None:
