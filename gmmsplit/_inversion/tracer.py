@@ -271,14 +271,14 @@ class Tracer:
             pieces, neighbours = [part for part in parts if part[0] <= part[1]], [*neighbours, left, right]
         self._barriers = np.unique(np.r_[self._barriers, rejected])
         self._intervals = _without_narrow_gaps(
-            union([*self._intervals, *pieces]), max(_NARROWEST_GAP, line.problem.roughness)
+            union([*self._intervals, *pieces]), max(_NARROWEST_GAP, line.problem.roughness), self._axis
         )
         return np.unique(np.reshape(neighbours, (-1, feasible.shape[1])), axis=0)
 
     def _check(self, line: AxisProblem, pieces: list[Interval], paths: list[Array]) -> tuple[Array, Array]:
         """Search some nulls inside the new pieces. Return their feasible points, and the positions that have none."""
         in_piece, on_axis = self._effort.inner_nulls
-        grid, every = self._axis.from_cube(np.linspace(0, 1, on_axis)[:, None])[:, 0], np.vstack(paths)
+        grid, every = self._axis.grid(on_axis), np.vstack(paths)
         inside = [np.r_[grid[(grid > a) & (grid < b)], np.linspace(a, b, in_piece + 2)[1:-1]] for a, b in pieces]
         positions = np.concatenate([*inside, self._beyond_ends(pieces, paths)])
         is_known = self._covers(positions, _NARROWEST_GAP) | np.isin(positions, np.r_[every[:, 0], self._barriers])
@@ -315,11 +315,15 @@ class Tracer:
         return halfway[((halfway[:, None] > low) & (halfway[:, None] < high)).any(axis=1)]
 
 
-def _without_narrow_gaps(pieces: list[Interval], share: float) -> list[Interval]:
-    """Return the pieces, joined across the gaps that are narrower than a share of either neighbour."""
+def _without_narrow_gaps(pieces: list[Interval], share: float, axis: Reparametrization) -> list[Interval]:
+    """Return the pieces, joined across the gaps that are narrower than a share of either neighbour.
+
+    A neighbour that runs out to very wide bounds counts only as far as the axis's own scale at the gap.
+    """
     narrow = [
         (left[1], right[0])
         for left, right in pairwise(pieces)
         if right[0] - left[1] < share * max(left[1] - left[0], right[1] - right[0])
+        and right[0] - left[1] < share * axis.step_scale(np.array([[left[1]]]))[0, 0]
     ]
     return union([*pieces, *narrow])

@@ -46,6 +46,9 @@ class Reparametrization(Protocol):
     def from_cube(self, coordinates: Array) -> Array:
         """The variables at points of the cube."""
 
+    def grid(self, count: int) -> Array:
+        """For one parameter, return at least so many variables that cover its whole range."""
+
     def step_scale(self, variables: Array) -> Array:
         """How far each variable moves for a unit of the cube."""
 
@@ -89,6 +92,15 @@ class BoxReparametrization:
     def from_cube(self, coordinates: Array) -> Array:
         return self.place(coordinates, coordinates)
 
+    def grid(self, count: int) -> Array:
+        """Very wide bounds would thin the grid where the data are, so they also get the grid of the whole line."""
+        start, stop = self._ends
+        even = self.from_cube(np.linspace(0, 1, count)[:, None])[:, 0]
+        if stop[0] - start[0] < 2 * np.pi:
+            return even
+        near = self.pilot.centre + self.pilot.scale * np.tan(np.linspace(-1, 1, count + 2)[1:-1] * np.pi / 2)
+        return np.union1d(even, np.clip(near, self.low, self.high))
+
     def step_scale(self, variables: Array) -> Array:
         start, stop = self._ends
         return np.asarray(np.hypot(variables - self.pilot.centre, self.pilot.scale) * (stop - start))
@@ -127,6 +139,9 @@ class AngleReparametrization:
 
     def from_cube(self, coordinates: Array) -> Array:
         return coordinates
+
+    def grid(self, count: int) -> Array:
+        return np.linspace(0, 1, count)
 
     def step_scale(self, variables: Array) -> Array:
         return np.ones(variables.shape)

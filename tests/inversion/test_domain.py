@@ -97,3 +97,24 @@ def test_a_null_of_no_effect_can_be_simulated():
     rates = gs.simulate(draw, model, "k", {"b": [0, 1e-4]}, replications=40, seed=1).to_frame()
     assert rates["undefined"].sum() == 0
     assert rates["rate"][0] <= rates["rate"][1] < 0.2
+
+
+@pytest.mark.parametrize("method", ["s", "k"])
+def test_very_wide_bounds_keep_the_gaps_of_a_set(method):
+    rng = np.random.default_rng(1)
+    stormy, mixed = 1.0 * (rng.random((2, 111)) < 0.3)
+    monday, tuesday = 1.0 * (np.arange(111) % 5 == [[0], [1]])
+    _, u, v = 0.5 * rng.normal(size=(3, 111))
+    demand = 8.5 + 0.15 * (monday - tuesday) + u
+    price = (demand - 8.7 + 0.3 * stormy + 0.15 * mixed - v) / 2
+    data = {"q": demand - price, "p": price, "stormy": stormy, "mixed": mixed, "monday": monday, "tuesday": tuesday}
+
+    def inner_ends(params):
+        instruments = [["1", "stormy", "mixed"], ["1", "monday", "tuesday"]]
+        moments = ["q - a - b * p", "q - e - g * p"]
+        model = gs.GMM(moments, data, params, instruments=instruments, strong=["a", "e"], cov=gs.HAC(3))
+        return np.ravel(model.confidence_set("b", method=method).intervals)[1:-1]
+
+    expected = inner_ends(list("bgae"))
+    assert len(expected) >= 2
+    assert inner_ends(dict.fromkeys("bgae", (-1e5, 1e5))) == pytest.approx(expected, abs=1e-3)
