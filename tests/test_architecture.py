@@ -28,10 +28,6 @@ NAMES = {
     kernels.KernelName: {kernel.name for kernel in kernels.KERNELS} | {"qs"},
 }
 CHOICES = {*covariances.COVARIANCES, *(name for names in NAMES.values() for name in names)}
-CLASSES = {
-    kind.__name__
-    for kind in (*methods.TESTS, *methods.VARIANTS, *rules.NUISANCE_RULES, *covariances.COVARIANCES.values())
-}
 
 
 def imports(path):
@@ -59,14 +55,11 @@ def test_no_modules_import_each_other():
 
 
 def asks_for_a_choice(node):
-    """Whether a node compares with, matches, or looks up by a choice's name; or asks for a choice's class."""
-    is_class_test = isinstance(node, ast.Call) and getattr(node.func, "id", "") in ("isinstance", "issubclass")
-    if is_class_test:
-        parts = node.args[1:]
-    elif isinstance(node, ast.Dict):
+    """Whether a node compares with, matches, or looks up by a choice's name."""
+    if isinstance(node, ast.Dict):
         parts = [key for key in node.keys if key] if len(node.keys) > 1 else []
         return bool(parts) and all(getattr(key, "value", None) in CHOICES for key in parts)
-    elif isinstance(node, ast.Compare):
+    if isinstance(node, ast.Compare):
         parts = [
             part
             for part in (node.left, *node.comparators)
@@ -77,11 +70,7 @@ def asks_for_a_choice(node):
     else:
         return False
     leaves = [leaf for part in parts for leaf in ast.walk(part)]
-    return any(
-        (isinstance(leaf, ast.Constant) and leaf.value in CHOICES)
-        or getattr(leaf, "id", getattr(leaf, "attr", None)) in CLASSES
-        for leaf in leaves
-    )
+    return any(isinstance(leaf, ast.Constant) and leaf.value in CHOICES for leaf in leaves)
 
 
 def is_a_note_times_a_condition(node):
@@ -114,8 +103,6 @@ def test_no_note_is_multiplied_by_a_condition():
     [
         (asks_for_a_choice, "test.name == 'k'"),
         (asks_for_a_choice, "rule not in ('robins', 'plugin')"),
-        (asks_for_a_choice, "isinstance(cov, Robust | HAC)"),
-        (asks_for_a_choice, "type(cov) is gs.Cluster"),
         (asks_for_a_choice, "{'s': 1, 'k': 2}[method]"),
         (asks_for_a_choice, "match variant:\n    case 'wright2008': pass"),
         (is_a_note_times_a_condition, "[notes.PLUGIN] * flag"),

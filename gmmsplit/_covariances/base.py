@@ -10,7 +10,7 @@ import numpy as np
 from .._data.row_index import RowIndex
 from .._design.bases import OrthonormalBasis
 from .._design.design import SampleDesign
-from .._design.shrinkage import Shrinkage
+from .._design.shrinkage import RowShrinkage
 from .._distributions.calibration import LARGE_SAMPLE, Calibration, Hotelling
 from .._distributions.references import ChiSquare
 from .._errors import SpecificationError
@@ -227,7 +227,7 @@ class CovarianceEstimator(CovarianceTraits, ABC):
         """The mean of its centred form, relative to the truth."""
         return self.degrees_of_freedom / (self.degrees_of_freedom + 1)
 
-    def _kept(self, shrinkage: Shrinkage) -> Array | None:
+    def _kept(self, shrinkage: RowShrinkage) -> Array | None:
         """The share of each row's variance that it sees after partialling out, if that is corrected."""
         return shrinkage.kept
 
@@ -236,7 +236,7 @@ class CovarianceEstimator(CovarianceTraits, ABC):
         """The correction for the leverage of whole clusters, if it applies."""
         return None
 
-    def row_scale(self, shrinkage: Shrinkage | None) -> Array | None:
+    def row_scale(self, shrinkage: RowShrinkage | None) -> Array | None:
         """What multiplies each series before `blocks`, to undo shrinkage and bias: batch x (1 or residuals) x n."""
         if shrinkage is None or (kept := self._kept(shrinkage)) is None:
             return np.full((1, 1, 1), self.bias**-0.5) if self.small_sample else None
@@ -280,18 +280,18 @@ class CovarianceEstimator(CovarianceTraits, ABC):
     def describe_sample(self) -> str:
         return "{:,} {}".format(*self.terms)
 
-    def describe_correction(self, shrinkage: Shrinkage) -> list[str]:
+    def describe_correction(self, shrinkage: RowShrinkage) -> list[str]:
         """Return a note for the provenance, if there is anything to say."""
         return [f"{self._leverage_correction(shrinkage)}."]
 
-    def _leverage_correction(self, shrinkage: Shrinkage) -> str:
+    def _leverage_correction(self, shrinkage: RowShrinkage) -> str:
         leverage = "leverage" if shrinkage.is_exact else "estimated leverage"
         return (
             f"The covariance is corrected for {self._controls(shrinkage)}: each row's term is divided by one less its "
             f"{leverage} on them"
         )
 
-    def _controls(self, shrinkage: Shrinkage) -> str:
+    def _controls(self, shrinkage: RowShrinkage) -> str:
         if len(set(self.design.equations)) > 1:
             return "each equation's controls"
         return f"the {shrinkage.count:,} controls" + ("" if self.design.absorber is None else " and fixed effects")

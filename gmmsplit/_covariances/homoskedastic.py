@@ -7,7 +7,7 @@ import numpy as np
 
 from .._design.bases import OrthonormalBasis
 from .._design.design import SampleDesign
-from .._design.shrinkage import Shrinkage
+from .._design.shrinkage import RowShrinkage
 from .._distributions.calibration import LARGE_SAMPLE, Calibration, ResidualVariance
 from .._distributions.references import ChiSquare
 from .._types import Array
@@ -38,7 +38,7 @@ class _HomoskedasticEstimator(CovarianceEstimator):
     def terms(self) -> tuple[int, str]:
         return self.n, "rows"
 
-    def row_scale(self, shrinkage: Shrinkage | None) -> None:
+    def row_scale(self, shrinkage: RowShrinkage | None) -> None:
         return None  # its divisor already allows for the controls
 
     @cached_property
@@ -49,7 +49,7 @@ class _HomoskedasticEstimator(CovarianceEstimator):
     def _exact(self) -> Calibration:
         return ResidualVariance(self.design.dof, self.design.free_rows, self.design.residuals)
 
-    def describe_correction(self, shrinkage: Shrinkage) -> list[str]:
+    def describe_correction(self, shrinkage: RowShrinkage) -> list[str]:
         return [f"Degrees of freedom, and J, are corrected for {self._controls(shrinkage)}."]
 
     def true_size(self, df: int, alpha: float) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._design.bases import OrthonormalBasis, times
 from .._design.design import SampleDesign
-from .._design.shrinkage import Shrinkage
+from .._design.shrinkage import RowShrinkage
 from .._distributions.calibration import Hotelling
 from .._types import Array
 from .base import CovarianceEstimator, cross_products, demeaned
@@ -83,7 +83,7 @@ class OneWayEstimator(CovarianceEstimator):
         found = ClusterLeverage(self.design, self._cluster)
         return found if found.matters.any() else None
 
-    def _kept(self, shrinkage: Shrinkage) -> Array | None:
+    def _kept(self, shrinkage: RowShrinkage) -> Array | None:
         """After the controls and effects that cross clusters, unless the correction of whole clusters has them."""
         count, nested = shrinkage.nested(self._cluster)
         kept = shrinkage.beyond(nested) if count < shrinkage.count else None
@@ -119,7 +119,7 @@ class OneWayEstimator(CovarianceEstimator):
             "that give them more equal totals, or fewer moments, would add power."
         )
 
-    def describe_correction(self, shrinkage: Shrinkage) -> list[str]:
+    def describe_correction(self, shrinkage: RowShrinkage) -> list[str]:
         nested = shrinkage.nested(self._cluster)[0]
         if self._kept(shrinkage) is not None:
             but = f", but for those that are nested in {self.group}s" if nested else ""

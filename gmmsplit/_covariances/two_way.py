@@ -16,7 +16,7 @@ import numpy as np
 
 from .._design.bases import OrthonormalBasis
 from .._design.design import SampleDesign
-from .._design.shrinkage import Shrinkage
+from .._design.shrinkage import RowShrinkage
 from .._distributions.calibration import Hotelling, TwoWayHotelling
 from .._numerics.linalg import relative_eigenvalues
 from .._types import Array
@@ -100,14 +100,14 @@ class TwoWayEstimator(CovarianceEstimator):
         first, second = (way.degrees_of_freedom for way in self._ways)
         return TwoWayHotelling(self.degrees_of_freedom, ways=(first, second))
 
-    def _kept(self, shrinkage: Shrinkage) -> Array | None:
+    def _kept(self, shrinkage: RowShrinkage) -> Array | None:
         """What is nested in one dimension shrinks the other's part and the cells' alike, and so cancels."""
         (first, first_kept), (second, second_kept) = (shrinkage.nested(codes) for codes in self.design.index.clusters)
         if shrinkage.count <= first + second:
             return None
         return shrinkage.beyond(np.maximum(first_kept * second_kept, shrinkage.kept))
 
-    def describe_correction(self, shrinkage: Shrinkage) -> list[str]:
+    def describe_correction(self, shrinkage: RowShrinkage) -> list[str]:
         nested = any(shrinkage.nested(codes)[0] for codes in self.design.index.clusters)
         if self._kept(shrinkage) is not None:
             but = ", but for those that are nested in clusters" if nested else ""

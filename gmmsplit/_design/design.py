@@ -17,7 +17,7 @@ from .._numerics.linalg import (
 )
 from .._types import Array
 from .bases import CellBasis, DenseBasis, OrthonormalBasis, dense, residualize, row_blocks
-from .shrinkage import MUCH_LEVERAGE, ByControls, Shrinkage, levels_within
+from .shrinkage import MUCH_LEVERAGE, ByControls, RowShrinkage, levels_within
 
 # Larger designs of more than a few columns are left as cells, or sparse.
 MOST_DENSE_ENTRIES = 4_000_000
@@ -92,7 +92,7 @@ class SampleDesign:
     """The basis in terms of the design's instruments: batch x instruments x L."""
     coordinates: Array
     """The design's instruments in terms of the basis: batch x L x instruments."""
-    shrinkage: Shrinkage | None = None
+    shrinkage: RowShrinkage | None = None
     """Present where covariances must allow for the controls and effects."""
     share: float = 1.0
     """Of the model's rows."""

@@ -24,7 +24,7 @@ FITTED_EXACTLY = 1e-9
 _STAYS_INSIDE = 1e-11
 
 
-class Shrinkage(ABC):
+class RowShrinkage(ABC):
     """`count` is the number of independent controls and effects."""
 
     def __init__(self, count: int, is_exact: bool = True) -> None:
@@ -79,7 +79,7 @@ def levels_within(effects: Array, rows: Array, cluster: Array) -> Array:
     return effects
 
 
-class ByControls(Shrinkage):
+class ByControls(RowShrinkage):
     """`within` gives the controls and absorber when only the absorbed levels inside single clusters are kept.
 
     `emphasis` gives the weights with which the rows' leverages are averaged.

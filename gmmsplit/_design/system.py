@@ -9,7 +9,7 @@ from .._numerics.linalg import independent_columns, triangular_factor
 from .._types import Array
 from .bases import DenseBasis
 from .design import Design, SampleDesign, sample_design
-from .shrinkage import Shrinkage
+from .shrinkage import RowShrinkage
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,10 +43,10 @@ class SystemDesign(SampleDesign):
         return np.asarray(block_diag(*(own.transfer_to(theirs)[0] for own, theirs in pairs)))[None]
 
 
-class _ByEquation(Shrinkage):
+class _ByEquation(RowShrinkage):
     """Each residual's own, along a further axis of `kept`."""
 
-    def __init__(self, parts: list[Shrinkage]) -> None:
+    def __init__(self, parts: list[RowShrinkage]) -> None:
         super().__init__(max(part.count for part in parts), all(part.is_exact for part in parts))
         self._parts = parts
 

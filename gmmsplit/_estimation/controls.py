@@ -12,7 +12,7 @@ import numpy as np
 from .._covariances.base import Form
 from .._design.bases import side_by_side
 from .._moments.residuals import LinearResiduals
-from .._summaries.moment_source import MomentSource
+from .._sources.moment_source import MomentSource
 from .._types import Array
 from .gmm import Estimate
 

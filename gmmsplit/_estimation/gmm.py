@@ -12,8 +12,8 @@ from .._numerics.search import EXACT
 from .._search.invertible import check_invertible
 from .._search.least_squares import SumOfSquares
 from .._search.pool import pool_of
-from .._summaries.moment_stats import MomentStats
-from .._summaries.source import WHOLE, Batch, Source
+from .._sources.moment_stats import MomentStats
+from .._sources.source import WHOLE, Batch, Source
 from .._types import Array
 
 _ONE = np.zeros(1, dtype=int)

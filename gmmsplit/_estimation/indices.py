@@ -11,7 +11,7 @@ import numpy as np
 from .. import _limits
 from .._covariances.base import Form
 from .._design.weighted import Terms
-from .._summaries.indexed import IndexedSource
+from .._sources.indexed import IndexedSource
 from .._types import Array
 from .gmm import Estimate
 

@@ -8,8 +8,8 @@ from .._errors import DataError, NumericalError, SpecificationError
 from .._numerics.linalg import gram, relative_eigenvalues
 from .._numerics.quadratic import least_direction
 from .._search.invertible import is_invertible
-from .._summaries.moment_source import MomentSource
-from .._summaries.source import TESTING, WHOLE
+from .._sources.moment_source import MomentSource
+from .._sources.source import TESTING, WHOLE
 from .gmm import Estimate, Estimator, sandwich
 
 # Past this, fewer than four digits of the estimate are right.

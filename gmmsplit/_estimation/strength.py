@@ -6,8 +6,8 @@ from .._design.shrinkage import FITTED_EXACTLY
 from .._errors import listing
 from .._numerics.linalg import cholesky, gram, lost_rank, relative_eigenvalues, solve_triangular
 from .._numerics.quadratic import least_direction
-from .._summaries.moment_source import MomentSource
-from .._summaries.terms import ResidualBasis
+from .._sources.moment_source import MomentSource
+from .._sources.terms import ResidualBasis
 from .._types import Array
 from . import effective_f
 

@@ -12,7 +12,7 @@ from .._search.problem import Problem
 from .._search.slices import Slices
 from .._search.solution import Solution
 from .._search.solver import solve
-from .._summaries.reparametrization import Reparametrization
+from .._sources.reparametrization import Reparametrization
 from .._types import Array
 
 

@@ -8,8 +8,8 @@ from .._numerics.lines import Reading
 from .._numerics.parallel import Runner
 from .._search.effort import Budget
 from .._search.solution import SearchDiagnostics
+from .._sources.reparametrization import Reparametrization
 from .._subsets.rule import Profile, Rule
-from .._summaries.reparametrization import Reparametrization
 from .._types import Array
 
 # The sizes are fixed, so that the pieces, and with them the results, do not depend on the number of workers.

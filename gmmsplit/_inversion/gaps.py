@@ -6,7 +6,7 @@ import numpy as np
 
 from .._numerics.linalg import TINY
 from .._numerics.search import Minima
-from .._summaries.reparametrization import Reparametrization
+from .._sources.reparametrization import Reparametrization
 from .._types import Array
 from .axis_problem import AxisProblem
 

@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 
 from .._numerics.lines import LineSamples, Reading, sample_crossings, union
-from .._summaries.reparametrization import Reparametrization
+from .._sources.reparametrization import Reparametrization
 from .._types import Array, Interval
 from .evaluator import RuleEvaluator
 from .interpolated import with_interpolated_critical_values

@@ -10,10 +10,10 @@ import numpy as np
 from .._numerics.steps import Limits
 from .._search.problem import Problem
 from .._search.solution import SearchDiagnostics
+from .._sources.reparametrization import FAR_NUISANCE, FAR_TESTED, Reparametrization
 from .._subsets.combined import rejections_needed
 from .._subsets.rule import Feasibility, Rule, SimulatedValues
 from .._subsets.simulated_projection import SIMULATION_NOISE, principal_steps
-from .._summaries.reparametrization import FAR_NUISANCE, FAR_TESTED, Reparametrization
 from .._types import Array
 from .axis_problem import AxisProblem
 from .surrogate import Surrogate

@@ -17,7 +17,7 @@ from .._numerics.search import SAME_VALLEY, Minima, descend
 from .._search.problem import Problem
 from .._search.solution import SearchDiagnostics
 from .._search.solver import starts_disagree
-from .._summaries.reparametrization import Reparametrization
+from .._sources.reparametrization import Reparametrization
 from .._types import Array, Interval
 from .axis_problem import AxisProblem
 from .gaps import find_valleys, positions_across, with_positions

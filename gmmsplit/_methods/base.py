@@ -15,7 +15,7 @@ from .._errors import SpecificationError
 from .._numerics.linalg import TINY, squared_norm
 from .._numerics.steps import Quadratics
 from .._search.restriction import Restriction
-from .._summaries.source import WHOLE, Batch, Role, Source, no_jacobian
+from .._sources.source import WHOLE, Batch, Role, Source, no_jacobian
 from .._types import Array, Interval
 
 

@@ -17,8 +17,8 @@ from .._distributions.clr import CLRReference
 from .._distributions.references import ChiSquare, Fixed
 from .._numerics.linalg import TINY, squared_norm
 from .._search.restriction import Restriction
-from .._summaries.moment_stats import KroneckerStats, MomentStats
-from .._summaries.source import Batch, Source
+from .._sources.moment_stats import KroneckerStats, MomentStats
+from .._sources.source import Batch, Source
 from .._types import Array
 from .base import ConditionalTest, Evaluation, with_length
 from .k import k_and_j_scores, k_score, scores_of

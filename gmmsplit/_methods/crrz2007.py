@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from .._errors import SpecificationError
-from .._summaries.moment_stats import KroneckerStats
-from .._summaries.source import TESTING, Batch, Source
+from .._sources.moment_stats import KroneckerStats
+from .._sources.source import TESTING, Batch, Source
 from .._types import Array
 from .base import JointTest, QuadraticRatio
 from .k import KTest

@@ -13,8 +13,8 @@ from .._distributions.css_exact import ExactCSSReference, css_limits
 from .._distributions.references import Reference
 from .._errors import SpecificationError
 from .._numerics.linalg import cholesky, gram, inverse_root, multiply, solve_triangular, squared_norm, transpose
-from .._summaries.moment_stats import KroneckerStats, MomentStats
-from .._summaries.source import TESTING, WEIGHTING, WHOLE, Batch, Role, Source
+from .._sources.moment_stats import KroneckerStats, MomentStats
+from .._sources.source import TESTING, WEIGHTING, WHOLE, Batch, Role, Source
 from .._types import Array
 from .base import Evaluation, with_length
 from .css_simulated import SimulatedCSSReference

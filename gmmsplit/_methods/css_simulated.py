@@ -24,7 +24,7 @@ from .._numerics.linalg import (
     symmetric_power,
     transpose,
 )
-from .._summaries.moment_stats import MomentStats
+from .._sources.moment_stats import MomentStats
 from .._types import Array
 
 # Each block pairs every one of its first halves with every one of its second halves. Pairs cost far

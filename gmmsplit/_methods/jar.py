@@ -2,7 +2,7 @@
 
     AR = Q(e) / sqrt(V(e)),   standard normal and one-sided,
 
-with the sums of `_summaries/jackknife.py`. Leaving out each row's own term keeps the size when the instruments are a
+with the sums of `_sources/jackknife.py`. Leaving out each row's own term keeps the size when the instruments are a
 sizeable share of the rows, under any heteroskedasticity.
 """
 
@@ -16,8 +16,8 @@ from scipy import special
 from .._distributions.references import Fixed
 from .._errors import SpecificationError
 from .._numerics.lines import union
-from .._summaries.jackknife import jackknife_of, why_no_jackknife
-from .._summaries.source import Batch, Source
+from .._sources.jackknife import jackknife_of, why_no_jackknife
+from .._sources.source import Batch, Source
 from .._types import Array, Interval
 from .base import Evaluation, ExactSetTest
 

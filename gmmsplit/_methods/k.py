@@ -9,8 +9,8 @@ import numpy as np
 
 from .._distributions.calibration import Calibration
 from .._numerics.linalg import orthonormalize, squared_norm
-from .._summaries.moment_stats import MomentStats
-from .._summaries.source import Batch, Role, Source
+from .._sources.moment_stats import MomentStats
+from .._sources.source import Batch, Role, Source
 from .._types import Array
 from .base import ScoreTest
 from .s import PartOfS

@@ -11,7 +11,7 @@ from scipy import special
 
 from .._distributions.references import ChiSquare, Fixed
 from .._numerics.linalg import TINY, squared_norm
-from .._summaries.source import Batch
+from .._sources.source import Batch
 from .._types import Array
 from .base import Evaluation, with_length
 from .k import scores_of

@@ -17,8 +17,8 @@ from .._distributions.references import ChiSquare
 from .._errors import SpecificationError
 from .._numerics.linalg import multiply, orthonormalize, solve_triangular, squared_norm, transpose
 from .._search.restriction import Restriction
-from .._summaries.moment_stats import MomentStats
-from .._summaries.source import Batch, Source
+from .._sources.moment_stats import MomentStats
+from .._sources.source import Batch, Source
 from .._types import Array
 from .base import Evaluation, TwoStepTest, with_length
 

@@ -15,7 +15,7 @@ from scipy import special
 from .._distributions.chi_square_sums import ChiSquareSum
 from .._errors import DataError, SpecificationError
 from .._numerics.linalg import squared_norm
-from .._summaries.source import Batch, Source
+from .._sources.source import Batch, Source
 from .._types import Array
 from .base import Evaluation, JointTest, with_length
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._distributions.references import LARGEST_ROOT
 from .._numerics.linalg import cholesky, eigh, gram, multiply, relative_eigenvalues, solve_triangular, transpose
-from .._summaries.moment_stats import KroneckerStats, MomentStats
+from .._sources.moment_stats import KroneckerStats, MomentStats
 from .._types import Array
 
 # A variance below this share of the derivatives' size is the rounding of a difference of variances.

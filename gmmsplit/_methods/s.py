@@ -8,9 +8,9 @@ from collections.abc import Callable
 from .._distributions.calibration import LARGE_SAMPLE, Calibration
 from .._distributions.references import Fixed
 from .._numerics.steps import Quadratics
-from .._summaries.moment_source import closed_form_basis
-from .._summaries.skewness import leave_one_out_score
-from .._summaries.source import WHOLE, Batch, Source
+from .._sources.moment_source import closed_form_basis
+from .._sources.skewness import leave_one_out_score
+from .._sources.source import WHOLE, Batch, Source
 from .._types import Array
 from .base import CriterionTest, Evaluation, PlugInTest, QuadraticRatio
 

@@ -10,8 +10,8 @@ from dataclasses import replace
 import numpy as np
 
 from .._numerics.linalg import cholesky, multiply, orthonormalize, solve_triangular, squared_norm, transpose
-from .._summaries.moment_source import MomentSource, closed_form_basis
-from .._summaries.source import TESTING, WEIGHTING, Batch, Role, Source
+from .._sources.moment_source import MomentSource, closed_form_basis
+from .._sources.source import TESTING, WEIGHTING, Batch, Role, Source
 from .._types import Array
 from .base import JointTest, QuadraticRatio, ScoreTest
 from .s import STest

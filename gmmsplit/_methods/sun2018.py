@@ -8,8 +8,8 @@ on orthonormal instruments, with the adjusted Jacobian D. LC's distortion cutoff
 import numpy as np
 
 from .._numerics.linalg import cholesky, multiply, orthonormalize, solve_triangular, transpose
-from .._summaries.moment_stats import MomentStats
-from .._summaries.source import Batch
+from .._sources.moment_stats import MomentStats
+from .._sources.source import Batch
 from .._types import Array
 from .k import KTest
 from .lc import LCTest

@@ -11,9 +11,9 @@ import numpy as np
 from .._distributions.calibration import Calibration
 from .._errors import SpecificationError
 from .._numerics.linalg import gram
-from .._summaries.moment_source import closed_form_basis
-from .._summaries.moment_stats import MomentStats
-from .._summaries.source import WHOLE, Batch, Role, Source
+from .._sources.moment_source import closed_form_basis
+from .._sources.moment_stats import MomentStats
+from .._sources.source import WHOLE, Batch, Role, Source
 from .._types import Array
 from .base import QuadraticRatio
 from .clr import CLRTest

@@ -12,8 +12,8 @@ from .._numerics.linalg import squared_norm
 from .._reports import notes
 from .._search.invertible import is_invertible
 from .._search.pool import first_step_of, pool_of
+from .._sources.source import WHOLE, Batch, Source
 from .._subsets.procedure import Procedure
-from .._summaries.source import WHOLE, Batch, Source
 from .._types import Array
 from .skew import Skew
 

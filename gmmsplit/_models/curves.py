@@ -7,8 +7,8 @@ import numpy as np
 
 from .._inversion.intervals import LineSet
 from .._reports.outlines import CurvePoints
+from .._sources.reparametrization import AngleReparametrization, BoxReparametrization, Reparametrization
 from .._subsets.rule import Rule
-from .._summaries.reparametrization import AngleReparametrization, BoxReparametrization, Reparametrization
 from .._types import Interval
 
 if TYPE_CHECKING:  # it imports SymPy, which linear IV otherwise never needs

@@ -15,7 +15,7 @@ from .._numerics.linalg import cholesky, solve_triangular
 from .._reports import notes
 from .._reports.base import interval_text
 from .._reports.results import Fit
-from .._summaries.source import WHOLE, Source
+from .._sources.source import WHOLE, Source
 from .._types import Array
 
 

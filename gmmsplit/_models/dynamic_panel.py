@@ -26,10 +26,10 @@ from .._estimation.registry import PANEL_ESTIMATORS, EstimatorName, find_estimat
 from .._notes import detail
 from .._reports.results import Diagnostics, Fit
 from .._reports.specification import Specification
-from .._summaries.samples import SplitDesigns
-from .._summaries.source import Source
+from .._sources.samples import SplitDesigns
+from .._sources.source import Source
 from .._types import Array, Column, Columns, Data
-from . import panel_data
+from . import panel_data, stored
 from .estimates import diagnose
 from .inputs import as_list
 from .iv_data import Variables
@@ -116,6 +116,7 @@ class DynamicPanel(LinearModel):
         self._options: dict[str, Any] = {"entity": entity, "time": time, "instruments": items, "exogenous": exogenous}
         self._options |= {"system": system, "transform": transform, "time_effects": time_effects}
         self._options |= {"cov": cov, "split": split, "sample": sample}
+        self._arguments = stored.snapshot({"formula": formula, "data": data, **self._options})
         self._formula, self._layout, table = formula, [entity, time], Table(data)
         index, cov = _index(table, entity, time, cov)
         parsed = panel_data.parse(formula)

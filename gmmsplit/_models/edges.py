@@ -14,9 +14,9 @@ from .._reports import notes
 from .._reports.base import number
 from .._search.invertible import is_invertible
 from .._search.pool import pool_of
+from .._sources.reparametrization import FAR_TESTED, Reparametrization
 from .._subsets.procedure import Procedure
 from .._subsets.rule import Rule
-from .._summaries.reparametrization import FAR_TESTED, Reparametrization
 from .._types import Array
 from .estimates import first_stage_of
 

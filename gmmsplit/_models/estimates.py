@@ -16,9 +16,9 @@ from .._reports import notes
 from .._reports.base import ByLevel, ByName, Deferred, Provenance, by_name
 from .._reports.results import Diagnostics, Fit, JTest
 from .._search.invertible import redundant_sums
-from .._summaries.jackknife import jackknife_of, why_no_jackknife
-from .._summaries.moment_source import MomentSource
-from .._summaries.source import Source
+from .._sources.jackknife import jackknife_of, why_no_jackknife
+from .._sources.moment_source import MomentSource
+from .._sources.source import Source
 from .._types import Array
 
 # In the jackknife F, whose standard deviation is one when the instruments are noise.

@@ -26,8 +26,9 @@ from .._errors import SpecificationError, listing
 from .._moments import callables, calls
 from .._moments.residuals import Residuals
 from .._reports.specification import Specification
-from .._summaries.moment_source import MomentSource
+from .._sources.moment_source import MomentSource
 from .._types import Array, Column, Columns, Data, Expression, Expressions, MomentFunction, Parameters
+from . import stored
 from .options import InstrumentList, Starts, WeightType
 from .rows import Rows
 from .strong import InstrumentedModel
@@ -132,6 +133,7 @@ class GMM(InstrumentedModel):
         options |= {"start": start, "controls": controls, "entity": entity, "time": time}
         options |= {"weights": weights, "weight_type": weight_type}
         self._declaration: tuple[Any, Any, dict[str, Any]] = moments, params, options
+        self._arguments = stored.snapshot({"moments": moments, "data": data, "params": params, **options})
         function, declared = self._declare(moments, "moments", params, strong, start)
         space, table, cov = self._space, Table(data), find_covariance(cov, entity)
         self._title, self._is_bare = f"GMM model for {listing(space.names, 6)}", instruments is None

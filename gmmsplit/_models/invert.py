@@ -25,13 +25,9 @@ from .._reports.outlines import Curve, CurvePoints, Ellipse, Plane
 from .._reports.sets import ConfidenceRegion, ConfidenceSet
 from .._search.pool import pool_of
 from .._search.solution import SearchDiagnostics
+from .._sources.reparametrization import FAR_NUISANCE, FAR_TESTED, AngleReparametrization
 from .._subsets.procedure import Procedure
 from .._subsets.rule import Rule
-from .._summaries.reparametrization import (
-    FAR_NUISANCE,
-    FAR_TESTED,
-    AngleReparametrization,
-)
 from .._types import Array, Interval
 from .caveats import Caveats
 from .curves import mapped_curve, pvalue_curve, window

@@ -26,10 +26,11 @@ from .._estimation.gmm import Estimate
 from .._estimation.registry import IV_ESTIMATORS
 from .._notes import detail
 from .._reports.specification import Specification, name_of
-from .._summaries.auxiliary import AuxiliarySource
-from .._summaries.moment_source import MomentSource
-from .._summaries.samples import SplitDesigns, check_size
+from .._sources.auxiliary import AuxiliarySource
+from .._sources.moment_source import MomentSource
+from .._sources.samples import SplitDesigns, check_size
 from .._types import Array, Column, Columns, Data
+from . import stored
 from .iv_arrays import formula_and_data
 from .iv_data import Variables, build_matrices, shift_values
 from .linear_model import LinearModel
@@ -122,6 +123,7 @@ class IV(LinearModel):
             "entity": entity,
             "time": time,
         }
+        self._arguments = stored.snapshot({"formula": parsed, "data": data, **self._options})
         table, cov = Table(data), find_covariance(cov, entity)
         index, self._layout = RowIndex.of(table, cov._clusters, entity, time), [weights, absorb, entity, time]
         self._weights = RowWeights(table, weights, weight_type)
@@ -248,6 +250,12 @@ class IV(LinearModel):
         0  0.144  0.251
         """
         return refit(cls, result, options)
+
+    def _declare_again(self, arguments: dict[str, Any]) -> None:
+        estimator, notes = arguments.pop("estimator", None), arguments.pop("notes", ())
+        super()._declare_again(arguments)
+        if estimator is not None:
+            self._take_from_fit(estimator, notes)
 
     def _auxiliary_part(self, auxiliary: Data) -> tuple[Variables, Array]:
         options = self._options

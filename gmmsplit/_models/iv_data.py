@@ -82,9 +82,6 @@ class Variables:
             self._last = rows, Factors(self.formula, _frame([(self.columns, rows)], list(self.columns), self.formula))
         return self._last[1]
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_last": None}
-
     def sortable(self, rows: Array, formula: Formula) -> dict[str, Array]:
         return {formula.label(name): getattr(values, "codes", values)[rows] for name, values in self.columns.items()}
 

@@ -14,8 +14,8 @@ from .._design.design import Design, SampleDesign
 from .._errors import listing, warn
 from .._moments.residuals import LinearResiduals
 from .._notes import detail
-from .._summaries.moment_source import MomentSource
-from .._summaries.samples import Samples
+from .._sources.moment_source import MomentSource
+from .._sources.samples import Samples
 from .._types import Array
 from .row_model import RowModel
 
@@ -38,6 +38,11 @@ class LinearModel(RowModel):
         designs.whole = replace(whole, shrinkage=None)
         other._full = other._partialled = other._source = source.with_samples(Samples(designs, source.samples.cov))
         return other
+
+    def _take_from_fit(self, estimator: str, notes: list[str]) -> None:
+        self._ESTIMATORS = tuple(sorted(self._ESTIMATORS, key=lambda each: each.name != estimator))
+        self._notes += notes
+        self._arguments |= {"estimator": estimator, "notes": notes}
 
     def _describe(self, design: Design, whole: SampleDesign, are_expected: Collection[str]) -> list[str]:
         """Return notes on the redundant columns, but for the controls that `are_expected` to be so at times."""

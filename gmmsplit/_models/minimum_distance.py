@@ -29,9 +29,10 @@ from .._reports import notes
 from .._reports.base import Provenance
 from .._reports.specification import Specification
 from .._search.pool import pool_of
-from .._summaries.moment_source import MomentSource
-from .._summaries.source import WHOLE
+from .._sources.moment_source import MomentSource
+from .._sources.source import WHOLE
 from .._types import Array, Data, Expression, Expressions, Frame, Parameters
+from . import stored
 from .moment_model import MomentModel
 from .options import Starts
 from .rows import Rows, Splitting
@@ -98,6 +99,8 @@ class MinimumDistance(MomentModel):
         start: Starts | None = None,
     ) -> None:
         self._declaration: tuple[Any, Any, dict[str, Any]] = restrictions, params, {"strong": strong, "start": start}
+        given = {"restrictions": restrictions, "estimates": estimates, "covariance": covariance, "params": params}
+        self._arguments = stored.snapshot(given | self._declaration[2])
         self._estimates = Estimates.read(estimates, covariance)
         self._set_up(self._estimates.rows())
 

@@ -27,12 +27,12 @@ from .._reports.results import Diagnostics, Fit, TestResult
 from .._reports.sets import ConfidenceRegion, ConfidenceSet
 from .._reports.specification import Specification
 from .._reports.summary import Summary
+from .._sources.source import Source, no_jacobian
 from .._subsets.procedure import Procedure
 from .._subsets.recommended import recommend, recommends_small_sample
 from .._subsets.registry import NuisanceName
-from .._summaries.source import Source, no_jacobian
 from .._types import Array, Data, Expression
-from .._version import __version__
+from . import stored
 from .caveats import Caveats, caveats_of, doubt_about_model
 from .cutoff import Wald
 from .decide import decide
@@ -69,6 +69,7 @@ class Model(ABC):
 
     _has_panel_lags: bool = False
 
+    _arguments: dict[str, Any]
     _title: str
     _full: Source
     """All the user's parameters."""
@@ -170,19 +171,22 @@ class Model(ABC):
             delattr(self, name)
 
     def __getstate__(self) -> dict[str, Any]:
-        derived = self._derived()
-        return {name: value for name, value in vars(self).items() if name not in derived} | {"_version": __version__}
+        return stored.to_state(self._arguments, {name: each for name, each in vars(self).items() if name[0] != "_"})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        is_current = state.pop("_version", None) == __version__
-        vars(self).update(state)
-        if not is_current:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", GmmsplitWarning)  # they were given when the model was declared
-                self._renew()
+        arguments, attributes = stored.from_state(state)
+        vars(self).update(attributes)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", GmmsplitWarning)  # they were given when the model was declared
+            self._declare_again(arguments)
 
-    def _renew(self) -> None:  # noqa: B027
-        """Build the sources again, since those that another version stored follow its rules and not today's."""
+    def _declare_again(self, arguments: dict[str, Any]) -> None:
+        type(self).__init__(self, **arguments)
+
+    def __copy__(self) -> Model:
+        other = object.__new__(type(self))
+        vars(other).update({name: each for name, each in vars(self).items() if name not in self._derived()})
+        return other
 
     @property
     def params(self) -> tuple[str, ...]:

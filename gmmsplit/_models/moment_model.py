@@ -21,8 +21,8 @@ from .._notes import detail
 from .._reports import notes
 from .._search.concentrated import ConcentratedSource
 from .._search.pool import pool_of
-from .._summaries.moment_source import MomentSource
-from .._summaries.source import Source, no_jacobian
+from .._sources.moment_source import MomentSource
+from .._sources.source import Source, no_jacobian
 from .._types import Array, MomentFunction
 from .assembly import Assembly
 from .inputs import as_list
@@ -101,11 +101,6 @@ class MomentModel(RowModel):
         self._finish()
         self._built_on = residuals
         self._report_failures()
-
-    def _renew(self) -> None:
-        if self._callable is not None:
-            self._callable = self._check_callable()
-        self._build(self._built_on if self._callable is None else self._callable.residuals)
 
     @abstractmethod
     def _assemble(self, residuals: Residuals) -> None:

@@ -15,7 +15,7 @@ from .._reports.base import ByName, ByOrder, Deferred, Provenance, by_name
 from .._reports.notes import applicable, second_order_correlation
 from .._reports.results import Diagnostics, Fit, JTest
 from .._search.invertible import check_invertible, is_invertible
-from .._summaries.source import Source
+from .._sources.source import Source
 from .rows import Rows
 
 _ORDERS = (1, 2)

@@ -9,7 +9,7 @@ from .._design.design import Design, SampleDesign, independent_within
 from .._errors import SpecificationError, listing
 from .._moments.residuals import Products, Residuals
 from .._moments.structure import Probe
-from .._summaries.samples import check_size
+from .._sources.samples import check_size
 from .._types import Array
 
 

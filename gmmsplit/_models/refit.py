@@ -7,7 +7,6 @@ from typing import Any, TypeVar
 
 from .._declaration.formula import Formula
 from .._errors import GmmsplitWarning, SpecificationError, listing
-from .._estimation.registry import find_estimator
 from .._fitted.fitted import Fitted, Unsupported
 from .._fitted.registry import package_of, read_fitted
 from .._notes import detail
@@ -59,9 +58,7 @@ def refit(declare: Callable[..., Linear], result: object, overrides: Mapping[str
     else:
         fit = fit if plain is model else quiet_fit(model, fit.estimator)
         notes += other_errors(fit, fitted, str(package))
-    default = find_estimator(fit.estimator)
-    model._ESTIMATORS = (default, *(each for each in model._ESTIMATORS if each is not default))
-    model._notes += notes
+    model._take_from_fit(fit.estimator, notes)
     return model
 
 

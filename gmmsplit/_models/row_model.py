@@ -23,9 +23,9 @@ from .._reports import notes
 from .._reports.base import Provenance
 from .._reports.specification import Specification, name_of
 from .._search.pool import pool_of
-from .._summaries.moment_source import MomentSource
-from .._summaries.samples import SplitDesigns
-from .._summaries.source import TESTING, WHOLE, Source
+from .._sources.moment_source import MomentSource
+from .._sources.samples import SplitDesigns
+from .._sources.source import TESTING, WHOLE, Source
 from .._types import Array, Data
 from .model import Model
 from .rows import Rows, Splitting
@@ -80,12 +80,6 @@ class RowModel(Model):
         if self._splitting.explicit:
             self._source.covariance(TESTING)
         self._first_split_notes = len(self._designs.notes)
-
-    def _renew(self) -> None:
-        old = self._designs
-        samples = self._splitting.samples(old.design, self._rows, old.residuals, len(self._partialled.space))
-        renewed = self._partialled.with_samples(samples).with_covariance(self._partialled.samples.cov)
-        self._full = self._partialled = self._source = renewed
 
     def _as_data(self, drawn: Any) -> Data:
         """What a simulation has drawn, as columns."""

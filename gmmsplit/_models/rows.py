@@ -16,7 +16,7 @@ from .._errors import DataError, SpecificationError, listing, warn
 from .._notes import detail
 from .._reports import notes
 from .._reports.base import Provenance
-from .._summaries.samples import NO_VALID_SPLIT, Samples, SplitDesigns
+from .._sources.samples import NO_VALID_SPLIT, Samples, SplitDesigns
 from .._types import Array
 
 

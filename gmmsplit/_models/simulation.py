@@ -24,9 +24,9 @@ from .._methods.registry import MethodName
 from .._numerics.parallel import Runner
 from .._reports.base import ByName
 from .._reports.simulation import Simulation
+from .._sources.source import Source
 from .._subsets.limit import nulls_beside
 from .._subsets.procedure import Procedure
-from .._summaries.source import Source
 from .._types import Array, Data
 from .inputs import null_by_name
 from .options import TestOptions

@@ -1,4 +1,4 @@
-"""Whether skewed pricing errors distort a test of one model. See `_summaries/skewness.py` for the cause."""
+"""Whether skewed pricing errors distort a test of one model. See `_sources/skewness.py` for the cause."""
 
 from functools import cached_property
 
@@ -11,8 +11,8 @@ from .._numerics.linalg import squared_norm
 from .._search.invertible import is_invertible
 from .._search.least_squares import draws
 from .._search.pool import first_step_of, pool_of
-from .._summaries.skewness import skewness
-from .._summaries.source import WHOLE, Source
+from .._sources.skewness import skewness
+from .._sources.source import WHOLE, Source
 from .._types import Array
 
 # Nearly every simulated sample of a design in which a 5% S test rejected over 10% had more `skewness` than this.

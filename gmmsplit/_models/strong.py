@@ -3,7 +3,7 @@
 Each is determined by moments of its own, in the cheapest way that its place in the model allows:
 
 - A coefficient on a regressor that one residual's instruments span is partialled out, and so is an additive index.
-- Any other index is fitted at each point (`_summaries/indexed.py`), also if its coefficients are written out.
+- Any other index is fitted at each point (`_sources/indexed.py`), also if its coefficients are written out.
 - The rest are left to `ConcentratedSource`.
 """
 
@@ -18,7 +18,7 @@ import numpy as np
 from .. import _limits
 from .._declaration.leaves import Leaf
 from .._design.design import Design
-from .._design.shrinkage import Shrinkage
+from .._design.shrinkage import RowShrinkage
 from .._errors import SpecificationError, listing
 from .._estimation.controls import partialled_controls
 from .._estimation.gmm import Estimate
@@ -29,8 +29,8 @@ from .._notes import detail
 from .._reports import notes
 from .._search.invertible import is_invertible, redundant_sums
 from .._search.pool import pool_of
-from .._summaries.moment_source import MomentSource
-from .._summaries.samples import Samples
+from .._sources.moment_source import MomentSource
+from .._sources.samples import Samples
 from .._types import Array
 from .assembly import Regressors, regressors_of
 from .moment_model import MomentModel
@@ -38,7 +38,7 @@ from .skew import TOLERABLE_BIAS
 
 if TYPE_CHECKING:  # these import SymPy, which waits until a model is declared
     from .._moments.indices import Index
-    from .._summaries.coefficients import WithCoefficients
+    from .._sources.coefficients import WithCoefficients
     from .controls import Controls
 
 # A regressor that is one of the instruments differs from its fit only by the error of a numerical derivative.
@@ -246,8 +246,8 @@ class InstrumentedModel(MomentModel):
 
     @cached_property
     def _biases(self) -> list[str]:
-        from .._summaries.incidental import incidental_bias
-        from .._summaries.indexed import IndexedSource
+        from .._sources.incidental import incidental_bias
+        from .._sources.indexed import IndexedSource
 
         if not isinstance(source := self._partialled, IndexedSource) or source.jumps:
             return []
@@ -262,7 +262,7 @@ class InstrumentedModel(MomentModel):
 
     @cached_property
     def _estimated(self) -> MomentSource:
-        from .._summaries.indexed import IndexedSource
+        from .._sources.indexed import IndexedSource
 
         if not self._estimates_coefficients:
             return self._full
@@ -274,7 +274,7 @@ class InstrumentedModel(MomentModel):
 
     def _controls_of(self, estimate: Estimate) -> list[tuple[str, float, float]]:
         from .._estimation.indices import index_coefficients
-        from .._summaries.indexed import IndexedSource
+        from .._sources.indexed import IndexedSource
 
         if self._controls is None:
             return []
@@ -298,7 +298,7 @@ class InstrumentedModel(MomentModel):
         return self._partial_out(residuals, design, regressors)
 
 
-def _corrected(source: MomentSource, shrinkage: Shrinkage | None) -> MomentSource:
+def _corrected(source: MomentSource, shrinkage: RowShrinkage | None) -> MomentSource:
     """An estimate that fits the controls too shrinks their residuals just as partialling them out does."""
     if shrinkage is None:
         return source

@@ -13,8 +13,8 @@ from .._reports.base import Provenance
 from .._reports.notes import MARKED_END, applicable, contradicted_wald, rejects_model
 from .._reports.results import Diagnostics, Fit
 from .._reports.sets import ConfidenceSet
+from .._sources.source import Source
 from .._subsets.registry import find_nuisance_rule, options_for
-from .._summaries.source import Source
 from .._types import Interval
 from .targets import Target
 

@@ -180,9 +180,6 @@ class Calls:
         self.shape = self._first_values(_Caller(function, data, 0), probes).shape
         self._slow = SlowFunction(_Caller(function, data, self.shape[0]))
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_memory": {}, "_entries": 0, "_failed": {}}
-
     def _first_values(self, caller: _Caller, points: Array) -> Array:
         """Return the values at the first point where the function does not raise. If there is none, it has a fault."""
         errors = []

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._design.shrinkage import Shrinkage, levels_within, share_kept
+from .._design.shrinkage import RowShrinkage, levels_within, share_kept
 from .._design.weighted import Terms, WeightedTerms
 from .._errors import SpecificationError
 from .._numerics.linalg import inverse
@@ -143,7 +143,7 @@ class Linearized:
         return found
 
 
-class ByIndices(Shrinkage):
+class ByIndices(RowShrinkage):
     """How much fitting the indices shrinks the residuals of a sample's `rows`, at each point of a batch."""
 
     def __init__(self, moments: OwnMoments, linearized: Linearized, rows: Array, counts: Array | None) -> None:

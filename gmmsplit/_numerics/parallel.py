@@ -141,9 +141,6 @@ class SlowFunction(Generic[_Piece, _Result]):
         self.function, self.may_share = function, False
         self._parcel: tuple[Runner, str, Any] | None = None
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_parcel": None}
-
     def is_shared(self, count: int) -> bool:
         """Return whether so many calls would go to the workers."""
         runner = _active.get()

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from .._covariances.support import ThinSupport
 from .._errors import listing
 from .._notes import Note, aside, detail
-from .._summaries.source import Source
+from .._sources.source import Source
 
 PLUGIN = (
     "A plug-in test assumes that the other parameters are strongly identified. If they are weak it can "

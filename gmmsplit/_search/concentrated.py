@@ -16,12 +16,12 @@ from .._moments.residuals import for_replications
 from .._numerics.descent import Descent, Stopping
 from .._numerics.linalg import TINY, inverse, squared_norm, transpose
 from .._numerics.steps import Limits
-from .._summaries.guide import Guide
-from .._summaries.moment_source import MomentSource
-from .._summaries.moment_stats import MomentStats
-from .._summaries.pilot import SLOPE_STEP, PilotEstimate
-from .._summaries.reparametrization import Geometry
-from .._summaries.source import WHOLE, Batch, ParametrizedBatch, Role, Series, Source
+from .._sources.guide import Guide
+from .._sources.moment_source import MomentSource
+from .._sources.moment_stats import MomentStats
+from .._sources.pilot import SLOPE_STEP, PilotEstimate
+from .._sources.reparametrization import Geometry
+from .._sources.source import WHOLE, Batch, ParametrizedBatch, Role, Series, Source
 from .._types import Array
 from .least_squares import SumOfSquares
 from .pool import pool_of

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 from .._numerics.descent import Stopping
 from .._numerics.search import EXACT, ROUGH
-from .._summaries.source import Source
+from .._sources.source import Source
 
 Count = Callable[[int], int]
 

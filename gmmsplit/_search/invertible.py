@@ -8,7 +8,7 @@ import numpy as np
 
 from .._errors import DataError
 from .._numerics.linalg import lost_rank
-from .._summaries.source import WHOLE, Role, Source
+from .._sources.source import WHOLE, Role, Source
 from .._types import Array
 from .pool import pool_of
 

@@ -14,7 +14,7 @@ from .._numerics.descent import Landscape, Stopping
 from .._numerics.linalg import TINY, squared_norm, transpose
 from .._numerics.search import Minima, descend
 from .._numerics.steps import Limits, Quadratics
-from .._summaries.source import WHOLE, Batch, Role, Source
+from .._sources.source import WHOLE, Batch, Role, Source
 from .._types import Array
 
 # A fit only has to reach its valley. Once a step gains under a thousandth of the sum of squares, it is well inside.

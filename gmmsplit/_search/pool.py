@@ -13,9 +13,9 @@ from .._numerics.evolution import evolve
 from .._numerics.linalg import TINY, symmetric_power
 from .._numerics.search import EXACT, ROUGH, Minima, descend
 from .._numerics.steps import Limits, Quadratics
-from .._summaries.pilot import PilotEstimate
-from .._summaries.reparametrization import BoxReparametrization, Reparametrization
-from .._summaries.source import WHOLE, Source
+from .._sources.pilot import PilotEstimate
+from .._sources.reparametrization import BoxReparametrization, Reparametrization
+from .._sources.source import WHOLE, Source
 from .._types import Array
 from .effort import FEW_CALLS, MANY_CALLS, Effort, effort_for
 from .least_squares import SumOfSquares, draws

@@ -6,7 +6,7 @@ from functools import cached_property
 
 from .._numerics.descent import Landscape
 from .._numerics.steps import Limits, Quadratics
-from .._summaries.source import Source
+from .._sources.source import Source
 from .._types import Array
 from .effort import Effort, for_rough_scores
 from .pool import Pool, pool_of

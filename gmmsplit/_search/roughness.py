@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from .._summaries.source import WHOLE, Source
+from .._sources.source import WHOLE, Source
 from .._types import Array
 from .pool import pool_of
 from .slices import ScoresAt

@@ -9,9 +9,9 @@ from .._numerics.descent import Landscape
 from .._numerics.lines import ROUNDING_NOISE
 from .._numerics.search import HEAVY_PENALTY, scan_lines, screen, spread_points
 from .._numerics.steps import Limits, Quadratics
-from .._summaries.pilot import PilotEstimate
-from .._summaries.reparametrization import FAR_NUISANCE, BoxReparametrization, Reparametrization
-from .._summaries.source import Source
+from .._sources.pilot import PilotEstimate
+from .._sources.reparametrization import FAR_NUISANCE, BoxReparametrization, Reparametrization
+from .._sources.source import Source
 from .._types import Array
 from .restriction import Restriction
 

@@ -24,7 +24,7 @@ from .._numerics.quadratic import least_direction
 from .._search.effort import Budget
 from .._search.restriction import Restriction
 from .._search.solution import SearchDiagnostics
-from .._summaries.moment_stats import EXACT_FIT
+from .._sources.moment_stats import EXACT_FIT
 from .._types import Array
 from .rule import Profile, Rule, Statistics
 

@@ -11,7 +11,7 @@ from .._search.problem import Problem
 from .._search.restriction import Restriction
 from .._search.solution import SearchDiagnostics
 from .._search.solver import solve
-from .._summaries.source import Source
+from .._sources.source import Source
 from .._types import Array
 from .rule import CriticalValues, Feasibility, Profile, Rule, Statistics
 from .searched import SearchRule

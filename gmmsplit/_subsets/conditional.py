@@ -8,8 +8,8 @@ from .._distributions.gkm import GKMReference
 from .._distributions.references import Converted, Reference, ScaledF
 from .._methods.base import CriterionTest, JointTest
 from .._search.restriction import Restriction
-from .._summaries.moment_source import closed_form_basis
-from .._summaries.source import WHOLE
+from .._sources.moment_source import closed_form_basis
+from .._sources.source import WHOLE
 from .._types import Array
 from .closed import LeastRoot, Ratio
 from .nuisance import NuisanceRule

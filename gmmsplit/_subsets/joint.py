@@ -13,7 +13,7 @@ from .._search.effort import Budget, Effort
 from .._search.pool import pool_of
 from .._search.problem import Problem
 from .._search.restriction import Restriction
-from .._summaries.source import Batch
+from .._sources.source import Batch
 from .._types import Array
 from .rule import CriticalValues, Feasibility, Profile, Rule, SimulatedValues, Statistics
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._methods.s import STest
 from .._search.pool import pool_of
-from .._summaries.reparametrization import FAR_TESTED
+from .._sources.reparametrization import FAR_TESTED
 from .._types import Array
 from .procedure import Procedure
 

@@ -12,7 +12,7 @@ from .._search.problem import Problem
 from .._search.restriction import Restriction
 from .._search.solution import SearchDiagnostics
 from .._search.solver import solve
-from .._summaries.source import Batch
+from .._sources.source import Batch
 from .._types import Array
 from .closed import Ratio
 from .projection import Projection

@@ -6,7 +6,7 @@ from .._errors import check_fraction
 from .._methods.base import JointTest
 from .._search.invertible import check_invertible
 from .._search.restriction import Restriction
-from .._summaries.source import TESTING, WEIGHTING, WHOLE
+from .._sources.source import TESTING, WEIGHTING, WHOLE
 from .combined import AnyAccepts, Nested, Repeated
 from .nuisance import NuisanceRule
 from .projection import NoNuisance

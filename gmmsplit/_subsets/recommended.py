@@ -17,8 +17,8 @@ from .._methods.registry import VARIANTS
 from .._methods.s import STest
 from .._notes import detail
 from .._numerics.search import spread_points
-from .._summaries.jackknife import jackknife_bias, why_no_jackknife
-from .._summaries.source import WHOLE, Source
+from .._sources.jackknife import jackknife_bias, why_no_jackknife
+from .._sources.source import WHOLE, Source
 from .conditional import Conditional
 from .projection import Projection
 from .registry import find_nuisance_rule

@@ -14,7 +14,7 @@ from .._methods.clr import quasi_likelihood_ratio
 from .._numerics.linalg import TINY, squared_norm
 from .._search.restriction import Restriction
 from .._search.solution import SearchDiagnostics
-from .._summaries.source import Batch
+from .._sources.source import Batch
 from .._types import Array
 from .rule import Statistics
 

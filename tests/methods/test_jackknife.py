@@ -5,7 +5,7 @@ from scipy import stats
 
 import gmmsplit as gs
 from gmmsplit._models import iv_data
-from gmmsplit._summaries import jackknife
+from gmmsplit._sources import jackknife
 from tests import literal
 from tests.examples import euler, iv, linear_data, names
 

@@ -16,8 +16,8 @@ from gmmsplit._distributions.references import ChiSquare
 from gmmsplit._methods import registry as methods
 from gmmsplit._methods.base import Evaluation, JointTest
 from gmmsplit._models.model import Model
-from gmmsplit._summaries.moment_stats import GeneralStats, Ingredients
-from gmmsplit._summaries.source import Batch, Source
+from gmmsplit._sources.moment_stats import GeneralStats, Ingredients
+from gmmsplit._sources.source import Batch, Source
 from tests.examples import iv, linear_data
 
 

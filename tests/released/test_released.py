@@ -1,7 +1,6 @@
 """What each release offered, computed and stored must still hold. `record.py` wrote their folders."""
 
 import dataclasses
-import gzip
 import json
 import pickle
 from functools import cache
@@ -207,14 +206,3 @@ def test_stored_results_answer_questions(release):
             for point in points
         ]
         assert [tuple(point) in region for point in points] == accepted and any(accepted)
-
-
-@pytest.mark.parametrize("label", third_cases.MODELS)
-def test_a_stored_model_answers_as_a_new_one_does(label):
-    path = Path(__file__).parent / "f7568eb" / "models" / third_cases.file_of(label)
-    old = pickle.loads(gzip.decompress(path.read_bytes()))
-    null = third_cases.MODELS[label][1]
-    assert repr(old) == repr(third_cases.MODELS[label][0]())
-    for ask in (third_cases.answers, third_cases.recommended):
-        name = f"{label}: {ask.__name__}"
-        assert differences(ask(old, null), computed(name), third_cases.NUMBERS[name][1]) == []

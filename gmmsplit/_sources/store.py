@@ -1,13 +1,13 @@
 """Where a source keeps what its searches have found."""
 
 from collections.abc import Callable, Hashable
-from typing import Any, TypeVar, cast
+from typing import TypeVar, cast
 
 Found = TypeVar("Found")
 
 
 class Store:
-    """It saves work, and never changes a result. So a pickle leaves its contents out, and a copy finds them again."""
+    """It saves work, and never changes a result."""
 
     def __init__(self) -> None:
         self._found: dict[Hashable, object] = {}
@@ -17,6 +17,3 @@ class Store:
         if key not in self._found:
             self._found[key] = find()
         return cast(Found, self._found[key])
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Store, ()
