@@ -14,9 +14,9 @@ from .._types import Array
 from .rows import Rows, Splitting
 
 if TYPE_CHECKING:  # these import SymPy, which waits until a model is declared
-    from .._sources.coefficients import WithCoefficients
-    from .._sources.indexed import IndexedSource
-    from .controls import Controls
+    from .._strong.coefficient_source import WithCoefficients
+    from .._strong.controls import Controls
+    from .._strong.indexed_source import IndexedSource
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,7 @@ class Assembly:
         return MomentSource(residuals, self.space.select(free), samples, jumps, strong)
 
     def indexed(self, controls: "Controls", design: Design, jumps: tuple[str, ...]) -> "IndexedSource":
-        from .._sources.indexed import IndexedSource
+        from .._strong.indexed_source import IndexedSource
 
         # Its residuals are only those that are kept.
         own = replace(self, kept=list(range(len(self.kept)))).with_controls(design, regressors_of(controls))
@@ -92,7 +92,7 @@ class Assembly:
 
     def with_coefficients(self, controls: "Controls", design: Design) -> tuple[MomentSource, "WithCoefficients"]:
         """The indices' coefficients become parameters. Their terms lead the design's columns, and are written out."""
-        from .._sources.coefficients import CoefficientSource, WithCoefficients
+        from .._strong.coefficient_source import CoefficientSource, WithCoefficients
 
         indices, first = (
             [each.written_out for each in controls.indices],

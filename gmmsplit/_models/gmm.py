@@ -35,7 +35,7 @@ from .strong import InstrumentedModel
 from .weights import RowWeights
 
 if TYPE_CHECKING:  # these import SymPy, which waits until a model is declared
-    from .._moments.indices import Index
+    from .._strong.indices import Index
     from .indices import IndexFormulas
 
 

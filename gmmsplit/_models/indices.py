@@ -14,7 +14,7 @@ from .._design.design import Design, SampleDesign, sample_design
 from .._design.groups import singletons
 from .._design.rounding import without_noise
 from .._errors import SpecificationError
-from .._moments.indices import Category, Index
+from .._strong.indices import Category, Index
 from .._types import Array
 from .iv_data import Variables, control_matrix
 from .iv_terms import IndexTerms

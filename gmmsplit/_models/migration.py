@@ -18,6 +18,9 @@ from .._errors import DataError
 # These modules of the released versions are gone. tests/released checks that this list and the next are complete.
 _RETIRED_MODULES = """
     _inversion.critical_surface _inversion.images _inversion.oracle
+    _models.controls
+    _moments.index_fit _moments.indexed _moments.indices _moments.own_moments _moments.smoothing
+    _search.concentrated
     _statistics _statistics.clr _statistics.css_exact _statistics.css_simulated _statistics.gkm
     _statistics.joint _statistics.references
     _subsets.gaps _subsets.projected _subsets.restriction _subsets.stepped _subsets.traced _subsets.view
@@ -33,8 +36,6 @@ _RETIRED_MODULES = """
 _RETIRED_NAMES: dict[str, tuple[str, ...]] = {
     "_declaration.covariances": ("Homoskedastic",),
     "_design.shrinkage": ("Shrinkage",),
-    "_moments.indexed": ("IndexedResiduals",),
-    "_moments.indices": ("NetOfIndices",),
     "_numerics.descent": ("Goal", "_Model"),
     "_numerics.lines": ("Samples",),
     "_numerics.search": ("Effort",),

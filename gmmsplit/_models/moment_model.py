@@ -19,10 +19,10 @@ from .._moments.residuals import Residuals
 from .._moments.structure import Probe
 from .._notes import detail
 from .._reports import notes
-from .._search.concentrated import ConcentratedSource
 from .._search.pool import pool_of
 from .._sources.moment_source import MomentSource
 from .._sources.source import Source, no_jacobian
+from .._strong.concentrated import ConcentratedSource
 from .._types import Array, MomentFunction
 from .assembly import Assembly
 from .inputs import as_list

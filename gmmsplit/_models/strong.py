@@ -3,7 +3,7 @@
 Each is determined by moments of its own, in the cheapest way that its place in the model allows:
 
 - A coefficient on a regressor that one residual's instruments span is partialled out, and so is an additive index.
-- Any other index is fitted at each point (`_sources/indexed.py`), also if its coefficients are written out.
+- Any other index is fitted at each point (`_strong/indexed_source.py`), also if its coefficients are written out.
 - The rest are left to `ConcentratedSource`.
 """
 
@@ -37,9 +37,9 @@ from .moment_model import MomentModel
 from .skew import TOLERABLE_BIAS
 
 if TYPE_CHECKING:  # these import SymPy, which waits until a model is declared
-    from .._moments.indices import Index
-    from .._sources.coefficients import WithCoefficients
-    from .controls import Controls
+    from .._strong.coefficient_source import WithCoefficients
+    from .._strong.controls import Controls
+    from .._strong.indices import Index
 
 # A regressor that is one of the instruments differs from its fit only by the error of a numerical derivative.
 _IN_SPAN = 1e-8
@@ -61,8 +61,8 @@ class InstrumentedModel(MomentModel):
 
     def _controls_on(self, residuals: Residuals, indices: Sequence["Index"]) -> "Controls":
         """`residuals` read the indices as columns, which hold unremarkable values."""
-        from .._moments.indexed import IndexedCallable, IndexedExpressions, IndexedFunction
-        from .controls import Controls
+        from .._strong.controls import Controls
+        from .._strong.indexed_residuals import IndexedCallable, IndexedExpressions, IndexedFunction
 
         names, rows = [each.name for each in indices], len(self._rows.used)
         function: IndexedFunction
@@ -153,10 +153,10 @@ class InstrumentedModel(MomentModel):
 
     def _with_written_indices(self) -> MomentSource | None:
         """If strong parameters form indices that cannot be partialled out: the source that fits those too."""
-        from .._moments.indexed import IndexedExpressions
         from .._moments.symbolic import Formulas
-        from .._moments.written_out import as_indices
-        from .controls import Controls
+        from .._strong.controls import Controls
+        from .._strong.indexed_residuals import IndexedExpressions
+        from .._strong.written_out import as_indices
 
         space, kept, declared = self._space, self._pruned.kept, self._controls.indices if self._controls else []
         can_form = self._expressions is not None and self._has_equations and len(self._regressors) < len(self._strong)
@@ -246,8 +246,8 @@ class InstrumentedModel(MomentModel):
 
     @cached_property
     def _biases(self) -> list[str]:
-        from .._sources.incidental import incidental_bias
-        from .._sources.indexed import IndexedSource
+        from .._strong.incidental import incidental_bias
+        from .._strong.indexed_source import IndexedSource
 
         if not isinstance(source := self._partialled, IndexedSource) or source.jumps:
             return []
@@ -262,7 +262,7 @@ class InstrumentedModel(MomentModel):
 
     @cached_property
     def _estimated(self) -> MomentSource:
-        from .._sources.indexed import IndexedSource
+        from .._strong.indexed_source import IndexedSource
 
         if not self._estimates_coefficients:
             return self._full
@@ -273,8 +273,8 @@ class InstrumentedModel(MomentModel):
         return _corrected(self._with_coefficients[0].with_covariance(full.samples.cov), shrinkage)
 
     def _controls_of(self, estimate: Estimate) -> list[tuple[str, float, float]]:
-        from .._estimation.indices import index_coefficients
-        from .._sources.indexed import IndexedSource
+        from .._strong.indexed_source import IndexedSource
+        from .._strong.standard_errors import index_coefficients
 
         if self._controls is None:
             return []

@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from gmmsplit._design import weighted
-from gmmsplit._design.separation import separated_levels, separating_combination
 from gmmsplit._design.weighted import Terms, WeightedTerms
+from gmmsplit._strong.separation import separated_levels, separating_combination
 
 
 def layouts(rng, n):

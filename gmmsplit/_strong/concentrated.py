@@ -16,6 +16,8 @@ from .._moments.residuals import for_replications
 from .._numerics.descent import Descent, Stopping
 from .._numerics.linalg import TINY, inverse, squared_norm, transpose
 from .._numerics.steps import Limits
+from .._search.least_squares import SumOfSquares
+from .._search.pool import pool_of
 from .._sources.guide import Guide
 from .._sources.moment_source import MomentSource
 from .._sources.moment_stats import MomentStats
@@ -23,8 +25,6 @@ from .._sources.pilot import SLOPE_STEP, PilotEstimate
 from .._sources.reparametrization import Geometry
 from .._sources.source import WHOLE, Batch, ParametrizedBatch, Role, Series, Source
 from .._types import Array
-from .least_squares import SumOfSquares
-from .pool import pool_of
 
 # The strong parameters' error adds this much to the root of a statistic, after a descent and after a linear solve.
 _NOISE, _LINEAR_NOISE = 1e-6, 1e-10

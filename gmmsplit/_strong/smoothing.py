@@ -16,8 +16,8 @@ from .._declaration import functions
 from .._declaration.leaves import Leaf, leaves_of
 from .._declaration.parser import leaf_symbol, parameter_symbol
 from .._declaration.space import Space
+from .._moments.symbolic import Formulas, differentiate
 from .._types import Array
-from .symbolic import Formulas, differentiate
 
 # No parameter can have this name.
 _BANDWIDTH = "`bandwidth"

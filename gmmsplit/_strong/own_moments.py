@@ -15,7 +15,7 @@ from .._design.weighted import Terms, WeightedTerms
 from .._errors import SpecificationError
 from .._numerics.linalg import inverse
 from .._types import Array
-from .indexed import IndexedFunction
+from .indexed_residuals import IndexedFunction
 from .indices import Index
 
 # Added to every slope, as a share of their mean, so that a category in which all are zero still has a fit.

@@ -15,12 +15,12 @@ from .._declaration.leaves import Leaf
 from .._declaration.parser import leaf_symbol, parameter_symbol
 from .._declaration.space import Space
 from .._errors import SpecificationError
+from .._moments.callables import CallableResiduals, agree
+from .._moments.calls import Call
+from .._moments.residuals import Residuals
+from .._moments.symbolic import Formulas, SymbolicResiduals, differentiate
 from .._types import Array
-from .callables import CallableResiduals, agree
-from .calls import Call
-from .residuals import Residuals
 from .smoothing import Smoothing
-from .symbolic import Formulas, SymbolicResiduals, differentiate
 
 # Of a callable's central differences, as a share of one plus the index's size. Their error is then about 1e-10.
 _STEP = 1e-5

@@ -9,9 +9,9 @@ import sympy
 from .._declaration.functions import JUMPS, choose, exceeds
 from .._declaration.leaves import Leaf
 from .._declaration.parser import leaf_symbol, parameter_symbol
+from .._moments.symbolic import differentiate
 from .._types import Array
 from .indices import Index
-from .symbolic import differentiate
 
 Spanned = Callable[[Any, int], Array | None]
 """Gives a regressor's values, if the instruments of the residual with that position span it."""

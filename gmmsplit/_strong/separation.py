@@ -8,9 +8,9 @@ are separated if some combination of the terms moves one-sided residuals towards
 import numpy as np
 import scipy.sparse
 
+from .._design.weighted import dummies
 from .._errors import NumericalError
 from .._types import Array
-from .weighted import dummies
 
 
 def separated_levels(effects: Array, sides: Array, active: Array) -> list[tuple[int, Array]]:

@@ -14,10 +14,10 @@ import numpy as np
 
 from .._design.weighted import WeightedTerms
 from .._numerics.linalg import TINY, cholesky, solve_triangular
+from .._sources.pilot import SLOPE_STEP
 from .._types import Array
-from .indexed import IndexedSource
+from .indexed_source import IndexedSource
 from .orthogonal import OrthogonalMoments, products
-from .pilot import SLOPE_STEP
 
 # The relative change in the weights whose effect on the leverage gives the index's variance.
 _WEIGHT_STEP = 1e-6

@@ -5,14 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
-from .._design.separation import separated_levels, separating_combination
 from .._errors import DataError, SpecificationError, listing
+from .._moments.residuals import Residuals
 from .._types import Array
-from .indexed import IndexedFunction
+from .indexed_residuals import IndexedFunction
 from .indices import Index
 from .newton import solve_indices
 from .own_moments import Linearized, OwnMoments
-from .residuals import Residuals
+from .separation import separated_levels, separating_combination
 
 _MOST_ROUNDS, _ROUNDS_OF_A_STRIDE, _MOST_STRIDES = 100, 10, 30
 # The solutions that are remembered, so that several tests of the same nulls share them: 64 MB at most.

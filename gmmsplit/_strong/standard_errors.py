@@ -11,9 +11,9 @@ import numpy as np
 from .. import _limits
 from .._covariances.base import Form
 from .._design.weighted import Terms
-from .._sources.indexed import IndexedSource
+from .._estimation.gmm import Estimate
 from .._types import Array
-from .gmm import Estimate
+from .indexed_source import IndexedSource
 
 # Each term needs a few series of the rows' length, so they are taken so many at a time.
 _TERMS_AT_ONCE = 20

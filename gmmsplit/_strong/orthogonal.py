@@ -11,11 +11,11 @@ import numpy as np
 
 from .._covariances.base import Form
 from .._design.bases import DenseBasis
-from .._moments.index_fit import IndexFit, Solution
-from .._moments.own_moments import ByIndices
+from .._sources.pilot import SLOPE_STEP
+from .._sources.sample import Sample, by_residual
 from .._types import Array
-from .pilot import SLOPE_STEP
-from .sample import Sample, by_residual
+from .index_fit import IndexFit, Solution
+from .own_moments import ByIndices
 
 
 class IndexedSample:

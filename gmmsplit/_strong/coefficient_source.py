@@ -16,17 +16,17 @@ import numpy as np
 from .._declaration.space import Space
 from .._design.design import SampleDesign
 from .._design.weighted import Terms
-from .._moments.index_fit import IndexFit, Solution
-from .._moments.indices import Index
 from .._moments.residuals import Residuals
 from .._numerics.linalg import transpose
+from .._sources.guide import RowGuide
+from .._sources.moment_source import MomentSource
+from .._sources.pilot import PilotEstimate
+from .._sources.sample import Sample
+from .._sources.samples import Samples
+from .._sources.terms import RowTerms
 from .._types import Array
-from .guide import RowGuide
-from .moment_source import MomentSource
-from .pilot import PilotEstimate
-from .sample import Sample
-from .samples import Samples
-from .terms import RowTerms
+from .index_fit import IndexFit, Solution
+from .indices import Index
 
 # Of the moments by row, which is the largest array that a point may need.
 _PIECE_ENTRIES = 6_000_000

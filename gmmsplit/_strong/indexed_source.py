@@ -9,16 +9,16 @@ import numpy as np
 
 from .._covariances.base import Form
 from .._design.design import SampleDesign
-from .._moments.index_fit import IndexFit, Profiled
 from .._numerics.linalg import cholesky, orthonormalize, solve_triangular, transpose
+from .._sources.guide import MOST_POINTS_IN_PIECE, RowGuide
+from .._sources.moment_source import MomentSource
+from .._sources.moment_stats import Ingredients, KroneckerStats, MomentStats, general_stats
+from .._sources.samples import Samples
+from .._sources.source import WHOLE, ParametrizedBatch, Role
+from .._sources.store import Store
 from .._types import Array
-from .guide import MOST_POINTS_IN_PIECE, RowGuide
-from .moment_source import MomentSource
-from .moment_stats import Ingredients, KroneckerStats, MomentStats, general_stats
+from .index_fit import IndexFit, Profiled
 from .orthogonal import IndexedSample, OrthogonalMoments, products
-from .samples import Samples
-from .source import WHOLE, ParametrizedBatch, Role
-from .store import Store
 
 # Arrays of about this many numbers stay near the processor's cache.
 _PIECE_ENTRIES = 200_000

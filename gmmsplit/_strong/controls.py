@@ -8,12 +8,12 @@ import numpy as np
 
 from .. import _limits
 from .._design.weighted import Terms
-from .._moments.index_fit import IndexFit
-from .._moments.indexed import IndexedFunction
-from .._moments.indices import Index
 from .._moments.residuals import Residuals
 from .._numerics.linalg import independent_columns
 from .._types import Array
+from .index_fit import IndexFit
+from .indexed_residuals import IndexedFunction
+from .indices import Index
 
 # Above the error of a numerical derivative.
 _SAME_SLOPE = 1e-7

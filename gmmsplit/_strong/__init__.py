@@ -1,0 +1,1 @@
+"""Strong parameters and indices: fitting them to their own moments, and removing them from the tests."""
