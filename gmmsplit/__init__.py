@@ -12,7 +12,6 @@ if _typing.TYPE_CHECKING:
     from ._covariances.hac import HAC
     from ._covariances.har import HAR
     from ._covariances.robust import Robust
-    from ._data.reading import read_table
     from ._declaration.panel_lags import PanelLags
     from ._declaration.splits import Split
     from ._errors import DataError, GmmsplitError, GmmsplitWarning, NumericalError, SpecificationError
@@ -22,6 +21,7 @@ if _typing.TYPE_CHECKING:
     from ._models.minimum_distance import MinimumDistance
     from ._models.simulation import simulate
     from ._models.tabulate import table
+    from ._readers.reading import read_table
     from ._reports.base import Provenance
     from ._reports.plots import plot
     from ._reports.results import Diagnostics, Fit, JTest, TestResult
@@ -73,7 +73,7 @@ _HOMES = {
     "._covariances.hac": ("HAC",),
     "._covariances.har": ("HAR",),
     "._covariances.robust": ("Robust",),
-    "._data.reading": ("read_table",),
+    "._readers.reading": ("read_table",),
     "._declaration.panel_lags": ("PanelLags",),
     "._declaration.splits": ("Split",),
     "._errors": ("DataError", "GmmsplitError", "GmmsplitWarning", "NumericalError", "SpecificationError"),

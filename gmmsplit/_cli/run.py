@@ -13,7 +13,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from .._data.reading import read_file
 from .._data.table import Table
 from .._errors import GmmsplitError, SpecificationError
 from .._models.dynamic_panel import DynamicPanel
@@ -21,6 +20,7 @@ from .._models.gmm import GMM
 from .._models.iv import IV
 from .._models.model import Model
 from .._models.tabulate import table
+from .._readers.reading import read_file
 from .._reports.plots import plot
 from .._reports.summary import Summary
 from .._reports.table import RegressionTable

@@ -2,7 +2,7 @@
 
     p = the share of draws, the data's own among them, whose S is at least the data's.
 
-The draws are those of `_sources/sign_flips.py`. Without controls the test is exact if the clusters' sums of moments
+The draws are those of `_methods/sign_flips.py`. Without controls the test is exact if the clusters' sums of moments
 are independent and symmetric.
 """
 
@@ -16,9 +16,9 @@ from .._notes import detail
 from .._numerics.linalg import squared_norm
 from .._search.invertible import check_invertible
 from .._search.restriction import Restriction
-from .._sources.sign_flips import MOST_ENUMERATED, sign_flips_of, why_no_sign_flips
 from .._sources.source import Batch, Source
 from .base import Evaluation, JointTest
+from .sign_flips import MOST_ENUMERATED, sign_flips_of, why_no_sign_flips
 
 
 class BootstrapS(JointTest):

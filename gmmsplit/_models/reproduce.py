@@ -7,7 +7,7 @@ import numpy as np
 from .._design.bases import side_by_side
 from .._errors import GmmsplitWarning, NumericalError
 from .._estimation.registry import find_estimator
-from .._fitted.fitted import EXACT, Fitted
+from .._readers.fitted import EXACT, Fitted
 from .._reports.base import number
 from .._reports.results import Fit
 from .linear_model import LinearModel

@@ -7,8 +7,8 @@ from typing import Any, Unpack
 
 from .._errors import GmmsplitError, SpecificationError, listing, unknown_name
 from .._estimation.registry import EstimatorName
-from .._fitted.registry import package_of, several_fits
 from .._methods.registry import MethodName
+from .._readers.registry import package_of, several_fits
 from .._reports.base import ByName
 from .._reports.grid import checked_digits
 from .._reports.summary import Summary

@@ -13,7 +13,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gmmsplit as gs
-from gmmsplit._data import text
+from gmmsplit._readers import text
 from tests.examples import iv, linear_data
 
 IDS = [110101199003070000 + j // 3 for j in range(240)]

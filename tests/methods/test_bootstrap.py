@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gmmsplit as gs
-from gmmsplit._sources import sign_flips
+from gmmsplit._methods import sign_flips
 from tests.examples import iv, linear_data
 
 BOOTSTRAP = {"method": "s", "variant": "bootstrap"}

@@ -12,9 +12,9 @@ import numpy as np
 from .._design.design import SampleDesign
 from .._moments.residuals import LinearResiduals, for_replications
 from .._numerics.linalg import cholesky, solve_triangular, transpose
+from .._sources.moment_source import MomentSource
+from .._sources.source import Source
 from .._types import Array
-from .moment_source import MomentSource
-from .source import Source
 
 MOST_ENUMERATED = 12
 # With the data's own signs these make 2,000, so that the usual levels are met exactly.

@@ -10,10 +10,10 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from .._data.table import EXACT_INTEGERS, holds_collections
 from .._errors import DataError, warn
 from .._types import Array
 from .numbers import PlainNumbers, matches, readings
-from .table import EXACT_INTEGERS, holds_collections
 
 _MISSING = {"", ".", "..", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "null", "#null!"}
 _MISSING |= {f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz"}  # Stata's extended missing values

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .dates import LOOKS_LIKE_A_DATE, YEARS, of_calendar_numbers
-from .table import NUMBER_LIKE
+from .._data.dates import LOOKS_LIKE_A_DATE, YEARS, of_calendar_numbers
+from .._data.table import NUMBER_LIKE
 
 _MOST_CODE_ROWS = 3
 _WORDS_IN_PROSE = 5

@@ -6,8 +6,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from .._data.table import EXACT_INTEGERS
 from .._types import Array
-from .table import EXACT_INTEGERS
 
 OTHER_MARK = {".": ",", ",": "."}
 WORDS = {"true": 1.0, "false": 0.0, "inf": np.inf, "+inf": np.inf, "-inf": -np.inf}

@@ -13,15 +13,15 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from .._data.dates import STATA_DATES, STATA_UNITS, in_stata_units
+from .._data.table import EXACT_INTEGERS
 from .._errors import DataError, listing, unknown_name, warn
 from .._types import Array
 from .cells import CellReader, Cells, whole_if_possible
-from .dates import STATA_DATES, STATA_UNITS, in_stata_units
 from .formats import Content
 from .header import is_filled
 from .layout import Grid, Layout
 from .numbers import PlainNumbers
-from .table import EXACT_INTEGERS
 from .text import TextFile
 
 # A printed total may be the sum of values with more digits than the file shows.

@@ -1,1 +1,0 @@
-"""Reading the IV fits of other packages, none of which is imported."""

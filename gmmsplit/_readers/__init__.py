@@ -1,0 +1,1 @@
+"""Data files, and the fits of other packages, as columns and options."""
