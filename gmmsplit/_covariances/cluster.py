@@ -61,10 +61,7 @@ class Cluster(Covariance):
     def _bind(self, design: SampleDesign, small_sample: bool) -> CovarianceEstimator:
         if len(design.index.clusters) == 2:
             return TwoWayEstimator(design, small_sample)
-        estimator = OneWayEstimator(design, small_sample, design.index.clusters[0])
-        estimator.independent_clusters = design.index.clusters[0]
-        estimator.has_independent_terms = True
-        return estimator
+        return OneWayEstimator(design, small_sample, design.index.clusters[0], are_independent=True)
 
 
 class _SumOfWays(Cluster):

@@ -22,16 +22,18 @@ _MOST_UNEQUAL_CLUSTERS = 200
 
 
 class OneWayEstimator(CovarianceEstimator):
-    """`codes` number the clusters from 0."""
+    """`codes` number the clusters from 0. `are_independent` is false if this is only a part of a covariance."""
 
     group = "cluster"
 
-    def __init__(self, design: SampleDesign, small_sample: bool, codes: Array) -> None:
+    def __init__(self, design: SampleDesign, small_sample: bool, codes: Array, are_independent: bool = False) -> None:
         from scipy.sparse import csr_array
 
         super().__init__(design, small_sample)
         self._cluster, self._sizes = codes, np.bincount(codes, design.counts)
         self.count = len(self._sizes)
+        self.has_independent_terms = are_independent
+        self.independent_clusters = codes if are_independent else None
         self._membership = csr_array((np.ones(len(codes)), codes, np.arange(len(codes) + 1)))
 
     def _smooth(self, sums: Array) -> Array:

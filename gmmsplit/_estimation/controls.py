@@ -33,7 +33,7 @@ def _beside_parameters(estimate: Estimate, terms: Sequence[str] | None = None) -
     """Return the names and estimates of some `terms` or of all, and the covariance of the parameters and those."""
     source = estimate.source
     assert isinstance(source, MomentSource) and isinstance(source.residuals, LinearResiduals)
-    sample, whole = source.samples.whole, source.samples.designs.design
+    sample, whole = source.whole, source.samples.design
     design, count = sample.design, sample.design.controls.size
     if not count:
         return [], np.empty(0), estimate.covariance

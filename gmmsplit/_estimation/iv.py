@@ -29,14 +29,14 @@ def liml(estimator: Estimator, fuller: float = 0.0) -> Estimate:
     """Fuller (1977) lowers LIML's kappa by a constant over the degrees of freedom, which gives it moments."""
     source = estimator.source
     assert isinstance(source, MomentSource)
-    basis = source.fixed_basis(source.samples.whole)
+    basis = source.fixed_basis(source.whole)
     # In the basis's coordinates the total sum of squares is the identity.
     explained, total = gram(basis.means.swapaxes(1, 2)), np.eye(basis.means.shape[1])[None]
     with np.errstate(all="ignore"):
         share = relative_eigenvalues(explained, total)[0, 0]
         b = np.linalg.solve(basis.triangle[0], least_direction(explained, total)[0])
         if fuller:
-            share = 1 - 1 / (1 / (1 - share) - fuller / source.samples.whole.design.dof)
+            share = 1 - 1 / (1 / (1 - share) - fuller / source.whole.design.dof)
             form = basis.triangle[0].T @ (explained - share * total)[0] @ basis.triangle[0]
             b = np.r_[1, -np.linalg.solve(form[1:, 1:], form[1:, 0])]
         params = -b[1:] / b[0]

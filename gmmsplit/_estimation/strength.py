@@ -20,7 +20,7 @@ class FirstStage:
     """A combination of the endogenous regressors is a vector of weights on them."""
 
     def __init__(self, source: MomentSource) -> None:
-        sample = source.samples.whole.with_residuals(reduced_form=True)
+        sample = source.whole.with_residuals(reduced_form=True)
         assert source.separation is not None
         columns = source.separation.basis(np.zeros((1, len(source.space))), np.zeros(1, dtype=int))
         self._columns, self._basis = columns, ResidualBasis(sample, columns[:, 1:])

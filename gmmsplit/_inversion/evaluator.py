@@ -28,6 +28,9 @@ class RuleEvaluator:
         self.diagnostics = SearchDiagnostics()
         """Those of all the searches so far."""
 
+    def with_rule(self, rule: Rule) -> "RuleEvaluator":
+        return RuleEvaluator(rule, self.reparam, self.runner)
+
     def nulls(self, coordinates: Array) -> Array:
         return self.reparam.place(np.zeros(len(coordinates), dtype=int), coordinates)
 

@@ -23,14 +23,11 @@ _LEAST_EXTENT = 1e-3
 _SAME_NODE = 1e-4
 
 
-def with_interpolated_critical_values(evaluator: RuleEvaluator, dimension: int) -> float:
-    """Replace the evaluator's rule by one that interpolates.
-
-    Return its largest error in the excess when last checked.
-    """
+def with_interpolated_critical_values(evaluator: RuleEvaluator, dimension: int) -> tuple[RuleEvaluator, float]:
+    """Return an evaluator whose rule interpolates, and its largest error in the excess when that was last checked."""
     exact, simulated = evaluator.rule, evaluator.rule.simulated
     assert simulated is not None
-    evaluator.rule = exact.using(lambda nulls: np.full(len(nulls), simulated.low))
+    lowest = evaluator.with_rule(exact.using(lambda nulls: np.full(len(nulls), simulated.low)))
     lines, count = (_LINES, _NODES) if dimension == 2 else (1, 3 * _NODES)
     line, position = np.divmod(np.arange(lines * count), count)
 
@@ -38,7 +35,7 @@ def with_interpolated_critical_values(evaluator: RuleEvaluator, dimension: int) 
         return np.column_stack([line / (_LINES - 1), position])[:, -dimension:]
 
     samples = sample_crossings(
-        lambda *where: evaluator.read(locate(*where)), line, position / (count - 1), _ANY_WIDTH, 0.02
+        lambda *where: lowest.read(locate(*where)), line, position / (count - 1), _ANY_WIDTH, 0.02
     )
     points, root = locate(samples.line, samples.position), samples.value + np.sqrt(simulated.low)
     in_doubt = points[root < np.sqrt(simulated.high)]
@@ -55,8 +52,8 @@ def with_interpolated_critical_values(evaluator: RuleEvaluator, dimension: int) 
         errors, recent = np.r_[errors, found], [recent[-1], float(found.max())]
         if max(recent) < _TARGET_ERROR:
             break
-    evaluator.rule = exact.using(lambda nulls: surrogate(nulls) ** 2) if len(errors) else exact
-    return max((error for error in recent if np.isfinite(error)), default=0.0)
+    rule = exact.using(lambda nulls: surrogate(nulls) ** 2) if len(errors) else exact
+    return evaluator.with_rule(rule), max((error for error in recent if np.isfinite(error)), default=0.0)
 
 
 def _near_boundary(line: Array, points: Array, excess: Array, room: Array) -> Array:

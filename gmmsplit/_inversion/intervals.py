@@ -160,10 +160,9 @@ def _with_few_simulations(evaluator: RuleEvaluator, start: Array) -> LineSamples
     """
     from scipy.optimize import brentq
 
-    exact = evaluator.rule
-    doubt = 0.02 + with_interpolated_critical_values(evaluator, 1) * 2
-    samples = _scan(evaluator, start)
-    evaluator.rule = exact
+    interpolated, error = with_interpolated_critical_values(evaluator, 1)
+    doubt = 0.02 + 2 * error
+    samples = _scan(interpolated, start)
     excess = cache(lambda x: float(evaluator.read(np.array([[x]]))[0][0]))
     clear = np.flatnonzero(~(np.abs(samples.value) < doubt))
     position, value = list(samples.position[clear]), list(samples.value[clear])

@@ -45,13 +45,15 @@ class _Settings:
     accuracy: float
     """The error allowed in an end, as a share of its piece's width, before the band is halved once more."""
     most_lines: int
+    noise: float
 
     @classmethod
     def of(cls, rule: Rule) -> "_Settings":
         lines, nodes = rule.effort.region_lines[rule.searches], rule.effort.region_nodes[rule.searches]
+        noise = _STEP if rule.is_stepped else rule.noise
         if rule.searches:
-            return cls(lines, nodes, *_SEARCHED)
-        return cls(nodes, nodes, *_STEPPED) if rule.is_stepped else cls(lines, nodes, *_SMOOTH)
+            return cls(lines, nodes, *_SEARCHED, noise)
+        return cls(nodes, nodes, *_STEPPED, noise) if rule.is_stepped else cls(lines, nodes, *_SMOOTH, noise)
 
 
 @dataclass(frozen=True)
@@ -71,10 +73,8 @@ def invert_plane(evaluator: RuleEvaluator, seeds: Array, bounded: bool, keeps_un
     With `keeps_undefined`, the accepted shape also holds the undefined one.
     """
     settings = _Settings.of(evaluator.rule)
-    if evaluator.rule.is_stepped:
-        evaluator.rule.noise = _STEP
     if evaluator.rule.simulated:
-        with_interpolated_critical_values(evaluator, 2)
+        evaluator, _ = with_interpolated_critical_values(evaluator, 2)
     stack = _Stack(evaluator, settings, bounded, keeps_undefined)
     levels = np.linspace(0, 1, settings.lines)
     samples = stack.add(levels, [np.empty(0)] * len(levels))
@@ -104,10 +104,10 @@ def _across(evaluator: RuleEvaluator, settings: _Settings) -> Array:
         line,
         position / (settings.nodes - 1),
         _ROUGH_END,
-        evaluator.rule.noise,
+        settings.noise,
         is_searched=evaluator.rule.searches,
     )
-    accepted = runs(samples, evaluator.rule.noise, False, 10 * _ROUGH_END)[0]
+    accepted = runs(samples, settings.noise, False, 10 * _ROUGH_END)[0]
     line, same = accepted[:, 0].astype(int), np.diff(accepted[:, 0]) == 0
     middles = np.r_[accepted[:, 1:].mean(axis=1), ((accepted[:-1, 2] + accepted[1:, 1]) / 2)[same]]
     return np.column_stack([middles, places[np.r_[line, line[1:][same]]]])
@@ -147,13 +147,13 @@ class _Stack:
             line,
             np.concatenate(nodes),
             tolerance,
-            self._evaluator.rule.noise,
+            self._settings.noise,
             is_searched=self._evaluator.rule.searches,
         )
         self.unresolved |= samples.unresolved()
         in_cube, in_values = [], []
         # A break that closes as its ends are located was one search's miss.
-        for table in runs(samples, self._evaluator.rule.noise, self._keeps_undefined, 10 * tolerance):
+        for table in runs(samples, self._settings.noise, self._keeps_undefined, 10 * tolerance):
             ends = table[:, 1:]
             values = self._evaluator.nulls(
                 np.column_stack([np.repeat(levels[table[:, 0].astype(int)], 2), ends.ravel()])

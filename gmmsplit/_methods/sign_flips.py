@@ -52,7 +52,7 @@ class SignFlips:
     def __init__(self, source: MomentSource) -> None:
         from scipy.sparse import csr_array
 
-        self._source, self._design = source, source.samples.whole.design
+        self._source, self._design = source, source.whole.design
         cluster = source.covariance().independent_clusters
         assert cluster is not None
         # Clusters get their signs in an order that depends on neither their labels nor the order of the rows.

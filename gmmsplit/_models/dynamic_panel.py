@@ -26,7 +26,7 @@ from .._estimation.registry import PANEL_ESTIMATORS, EstimatorName, find_estimat
 from .._notes import detail
 from .._reports.results import Diagnostics, Fit
 from .._reports.specification import Specification
-from .._sources.samples import SplitDesigns
+from .._sources.samples import whole_design
 from .._sources.source import Source
 from .._types import Array, Column, Columns, Data
 from . import panel_data, stored
@@ -172,7 +172,7 @@ class DynamicPanel(LinearModel):
         self._title = f"{'System' if system else 'Difference'} GMM for {regression.outcome}"
         splitting = rows.splitting(split, {}, ordered_by_default=False)
         self._splitting = replace(splitting, masks=[mask[equation_rows] for mask in splitting.masks])
-        whole = SplitDesigns(design, [], 1, len(tested)).whole
+        whole = whole_design(design)
         self._full = self._partialled = self._linear_source(dense(stacked[:, :cut]).T[None], design, whole)
         self._regressors = tuple(name for name in regression.names if name in (*tested, *self._control_names))
         self._notes = self._describe(design, whole, are_expected=effects)
@@ -198,7 +198,11 @@ class DynamicPanel(LinearModel):
 
     @cached_property
     def _results(self) -> PanelResults:
-        (variables, matrix, changes), design, whole = self._estimation, self._designs.design, self._designs.whole
+        (variables, matrix, changes), design, whole = (
+            self._estimation,
+            self._partialled.samples.design,
+            self._partialled.whole.design,
+        )
         kept = np.flatnonzero(whole.independent)
         estimator = PanelEstimator(
             variables, matrix, design.columns[:, kept], whole.transform[kept], design.index.clusters[0]

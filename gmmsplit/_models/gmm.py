@@ -261,12 +261,12 @@ class GMM(InstrumentedModel):
     def _stacked(self, columns: Mapping[str, Array]) -> MomentSource | None:
         from .._moments.symbolic import SymbolicResiduals
 
-        design, used = self._full.samples.designs.design, self._rows.used
+        design, used = self._full.samples.design, self._rows.used
         if (
             self._expressions is None
             or self._indices
             or self._pruned.has_products
-            or not self._full.samples.whole.design.independent.all()
+            or not self._full.whole.design.independent.all()
         ):
             return None
         leaves = {*leaves_of(self._expressions), *self._instruments.leaves}

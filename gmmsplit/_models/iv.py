@@ -28,7 +28,7 @@ from .._notes import detail
 from .._reports.specification import Specification, name_of
 from .._sources.auxiliary import AuxiliarySource
 from .._sources.moment_source import MomentSource
-from .._sources.samples import SplitDesigns, check_size
+from .._sources.samples import check_size, whole_design
 from .._types import Array, Column, Columns, Data
 from . import stored
 from .iv_arrays import formula_and_data
@@ -149,7 +149,7 @@ class IV(LinearModel):
         self._space = Space.declared(list(matrices.names))
         design = replace(matrices.designs[0], homoskedastic=cov._kronecker)
         columns = np.vstack([matrices.outcome, matrices.endogenous[0].T])[None]
-        whole = SplitDesigns(design, [], 1, len(self._space)).whole
+        whole = whole_design(design)
         design, whole = without_noise(design, whole, matrices.rounded_again)
         self._notes = self._describe(design, whole, are_expected=[INTERCEPT]) + self._weights.notes(whole.observations)
         if matrices.caution:
@@ -159,7 +159,7 @@ class IV(LinearModel):
             kept = np.flatnonzero(~alone)
             rows.drop_singletons(kept)
             design, columns = design.take(kept), columns[:, :, kept]
-            whole = SplitDesigns(design, [], 1, len(self._space)).whole
+            whole = whole_design(design)
         if design.effects is not None:
             self._notes.append(detail(f"Absorbed {whole.absorber.rank:,} fixed effects."))
         if auxiliary is None:
@@ -276,7 +276,7 @@ class IV(LinearModel):
 
     def _auxiliary_first_stage(self, design: Design, endogenous: Array) -> Array:
         """The auxiliary sample's first-stage coefficients, as weights on the main sample's moments."""
-        sample, main = sample_design(design, np.arange(design.n)), self._designs.whole
+        sample, main = sample_design(design, np.arange(design.n)), self._partialled.whole.design
         check_size(sample.observations, "rows", main.instruments.size, sample.partialled, "auxiliary sample")
         lost = np.array(design.names)[design.controls :][(main.independent & ~sample.independent)[design.controls :]]
         if lost.size:
@@ -301,7 +301,7 @@ class IV(LinearModel):
 
     @cached_property
     def _specification(self) -> Specification:
-        design, effects = self._designs.design, several(self._options["absorb"])
+        design, effects = self._partialled.samples.design, several(self._options["absorb"])
         return replace(
             self._of_rows(self._options["weights"]),
             outcome=self._title.removeprefix(_TITLE),
@@ -316,11 +316,11 @@ class IV(LinearModel):
         return IV(formula, data, **self._options)
 
     def _stacked(self, columns: Mapping[str, Array]) -> MomentSource | None:
-        design, shifts = self._designs.design, self._formula.shifts
+        design, shifts = self._partialled.samples.design, self._formula.shifts
         plain = all(term in (INTERCEPT, *columns, *shifts) for term in self._terms)
         # Absorbed effects make the intercept redundant in every replication. Anything else may not be.
         used = np.array([design.effects is None or name != INTERCEPT for name in design.names])
-        if not plain or not self._full.two_sided or (self._designs.whole.independent != used).any():
+        if not plain or not self._full.two_sided or (self._partialled.whole.design.independent != used).any():
             return None
 
         def values(term: str) -> Array:

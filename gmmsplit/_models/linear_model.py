@@ -15,7 +15,6 @@ from .._errors import listing, warn
 from .._moments.residuals import LinearResiduals
 from .._notes import detail
 from .._sources.moment_source import MomentSource
-from .._sources.samples import Samples
 from .._types import Array
 from .row_model import RowModel
 
@@ -24,19 +23,16 @@ class LinearModel(RowModel):
     _space: Space
 
     def _linear_source(self, columns: Array, design: Design, whole: SampleDesign | None = None) -> MomentSource:
-        samples = self._splitting.samples(design, self._rows, 1, len(self._space))
-        if whole is not None:  # built already, to find the singletons
-            samples.designs.whole = whole
+        samples = self._splitting.samples(design, self._rows, 1, len(self._space), whole)
         return MomentSource(LinearResiduals(columns[:, :, None]), self._space, samples)
 
     def _without_leverage_correction(self) -> Self:
         """Return the model with the covariance as other programs compute it, or itself if that is what it has."""
-        whole, source = self._designs.whole, self._partialled
+        whole, source = self._partialled.whole.design, self._partialled
         if whole.shrinkage is None:
             return self
-        other, designs = copy.copy(self), copy.copy(self._designs)
-        designs.whole = replace(whole, shrinkage=None)
-        other._full = other._partialled = other._source = source.with_samples(Samples(designs, source.samples.cov))
+        other = copy.copy(self)
+        other._full = other._partialled = other._source = source.with_samples(source.samples.with_shrinkage(None))
         return other
 
     def _take_from_fit(self, estimator: str, notes: list[str]) -> None:
@@ -61,14 +57,14 @@ class LinearModel(RowModel):
 
     @cached_property
     def _control_names(self) -> tuple[str, ...]:
-        design, independent = self._designs.design, self._designs.whole.independent
+        design, independent = self._partialled.samples.design, self._partialled.whole.design.independent
         return tuple(
             name for name, is_kept in zip(design.names[: design.controls], independent, strict=False) if is_kept
         )
 
     def _with_free(self, names: tuple[str, ...]) -> Self:
         """Each of these controls becomes a regressor that is its own instrument."""
-        design, residuals = self._designs.design, self._partialled.residuals
+        design, residuals = self._partialled.samples.design, self._partialled.residuals
         assert isinstance(residuals, LinearResiduals)
         kept = [design.names.index(name) for name in self._control_names if name not in names]
         moved = [design.names.index(name) for name in names]

@@ -45,6 +45,7 @@ _ONLY_ROUNDING = 1e11
 _NEARLY_SINGULAR = 1e-3
 # A direction with less than this share of the largest standard deviation holds only rounding.
 _NO_VARIANCE = 1e-7
+_NO_SPLIT = "estimates have no rows to split. Use s, k or clr."
 _NO_SMALL_SAMPLE = "small_sample=True does not apply: the covariance is taken as known."
 
 
@@ -115,7 +116,7 @@ class MinimumDistance(MomentModel):
         if any(leaf.lag for leaf in leaves_of(expressions)):
             raise SpecificationError("Estimates have no lags or leads. Give each horizon's estimate its own name.")
         self._rows = rows = Rows(table, RowIndex(np.arange(table.length)), {}, None, Known(), shifted=False)
-        self._splitting, self._layout = Splitting([], "", False, None), []
+        self._splitting, self._layout = Splitting([], "", False, None, _NO_SPLIT), []
         self._design = Design(np.ones((table.length, 1)), ("1",), 0, rows.index)
         self._bases = sample_design(self._design, rows.used)
         self._columns = {Leaf(name, 0): table.numeric(name)[None] for name in table.names}
@@ -133,8 +134,6 @@ class MinimumDistance(MomentModel):
 
     def _finish(self) -> None:
         super()._finish()
-        for source in (self._full, self._source):
-            source.why_no_split = "estimates have no rows to split. Use s, k or clr."
         if not len(self._whiteners):
             raise DataError(
                 "The restrictions' covariance is singular at every parameter value tried. Each restriction must "

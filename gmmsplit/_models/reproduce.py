@@ -65,7 +65,7 @@ def _has_same_criterion(model: LinearModel, fitted: Fitted) -> bool:
     residuals = fitted.outcome.iloc[:, 0].to_numpy(dtype=float)
     for frame in (fitted.endogenous, fitted.controls):
         residuals = residuals - frame.to_numpy(dtype=float) @ [fitted.estimates[name] for name in frame]
-    sample = model._partialled.samples.whole
+    sample = model._partialled.whole
     design = sample.design
     errors = residuals[model._rows.used][None, None]
     if design.root_weights is not None:
@@ -87,7 +87,7 @@ def check_standard_errors(model: LinearModel, fitted: Fitted, package: str) -> N
     is_conventional = covariance.has_independent_terms or covariance.kronecker
     if fitted.estimators != Fitted.estimators or not is_conventional or model._rows.cov._serial:
         return
-    whole = model._designs.whole
+    whole = model._partialled.whole.design
     rows = max(len(fitted.outcome), whole.observations)
     factor = _SAME_VARIANCE * rows / max(whole.dof - 1, 1)
     if covariance.independent_clusters is not None:

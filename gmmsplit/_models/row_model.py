@@ -24,7 +24,6 @@ from .._reports.base import Provenance
 from .._reports.specification import Specification, name_of
 from .._search.pool import pool_of
 from .._sources.moment_source import MomentSource
-from .._sources.samples import SplitDesigns
 from .._sources.source import TESTING, WHOLE, Source
 from .._types import Array, Data
 from .model import Model
@@ -47,10 +46,6 @@ class RowModel(Model):
     _full: MomentSource
     _partialled: MomentSource
     """With the controls partialled out, but any other strong parameters still in it."""
-
-    @property
-    def _designs(self) -> SplitDesigns:
-        return self._partialled.samples.designs
 
     def _concentrated(self, source: MomentSource) -> Source:
         return source
@@ -79,7 +74,7 @@ class RowModel(Model):
         self._source = self._concentrated(self._partialled)
         if self._splitting.explicit:
             self._source.covariance(TESTING)
-        self._first_split_notes = len(self._designs.notes)
+        self._first_split_notes = len(self._partialled.samples.notes)
 
     def _as_data(self, drawn: Any) -> Data:
         """What a simulation has drawn, as columns."""
@@ -126,7 +121,7 @@ class RowModel(Model):
     def provenance(self) -> Provenance:
         """The covariance, the split, the rows and moments in use, and what was dropped."""
         # What a split drops is found when a question first needs it, and belongs to that question's result.
-        found, later = self._provenance(True), self._designs.notes[self._first_split_notes :]
+        found, later = self._provenance(True), self._partialled.samples.notes[self._first_split_notes :]
         return replace(found, notes=tuple(note for note in found.notes if note not in later))
 
     def _provenance(self, with_split: bool, small_sample: bool = False) -> Provenance:
@@ -136,7 +131,10 @@ class RowModel(Model):
         name = f"{cov._for_small_sample() if small_sample else cov}{automatic}{cov._describe(rows.index)}"
         remarks = [*self._notes, *(self._small_sample_corrections if small_sample else self._corrections)]
         if with_split:
-            remarks += [*([self._splitting.caution] if self._splitting.caution else []), *self._designs.notes]
+            remarks += [
+                *([self._splitting.caution] if self._splitting.caution else []),
+                *self._partialled.samples.notes,
+            ]
         split = self._splitting.description if with_split else None
         return rows.provenance(name + calibration.describe(), split, self._source.moments, remarks)
 
@@ -144,7 +142,7 @@ class RowModel(Model):
         """Return the part of the specification that the rows and the covariance decide."""
         cov, codes = self._partialled.samples.cov, self._rows.index.clusters
         return Specification(
-            observations=self._designs.whole.observations,
+            observations=self._partialled.whole.design.observations,
             covariance=str(cov),
             clusters=tuple((name_of(each), int(own.max()) + 1) for each, own in zip(cov._clusters, codes, strict=True)),
             weights=None if weights is None else name_of(weights),
@@ -163,12 +161,16 @@ class RowModel(Model):
 
     @cached_property
     def _thin_covariance(self) -> list[str]:
-        design, source = self._designs.design, self._partialled
+        design, source = self._partialled.samples.design, self._partialled
 
         def first_stages() -> Array:
             return source.at(pool_of(source).one_step[0, :1], np.zeros(1, dtype=int), 0).stats(WHOLE).jacobian[0].T
 
-        is_plain = source.moments == self._designs.whole.instruments.size and source.equations == 1 and not source.jumps
+        is_plain = (
+            source.moments == self._partialled.whole.design.instruments.size
+            and source.equations == 1
+            and not source.jumps
+        )
         found = thin_support(source.covariance(), design.names[design.controls :], first_stages if is_plain else None)
         return [] if found is None else [notes.thin_support(found)]
 
@@ -184,7 +186,7 @@ class RowModel(Model):
 
     def _heavy_rows(self) -> list[str]:
         """Dividing by one less the leverage restores too little of a row whose weight gives it a large variance."""
-        design = self._designs.whole
+        design = self._partialled.whole.design
         if design.root_weights is None or not self._partialled.covariance().has_independent_rows:
             return []
         share = float(design.leverage_share[0])
@@ -195,7 +197,7 @@ class RowModel(Model):
 def _check_regressors(source: MomentSource, residuals: LinearResiduals) -> None:
     """A search without bounds takes its scale from the regressors and the outcome, so they must be independent."""
     assert source.guide.geometry is not None
-    weights = source.samples.designs.design.weights
+    weights = source.samples.design.weights
     sizes = np.sqrt(np.sum(residuals.columns[0] ** 2 * (1 if weights is None else weights), axis=(1, 2)))
     # The outcome goes last, so that a collinear regressor is not blamed on it.
     independent = independent_columns(

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,12 +10,12 @@ from .._covariances.base import Covariance
 from .._data.row_index import RowIndex
 from .._data.table import Table, is_sorted
 from .._declaration.splits import Split, testing_counts, testing_masks
-from .._design.design import Design
+from .._design.design import Design, SampleDesign
 from .._errors import DataError, SpecificationError, listing, warn
 from .._notes import detail
 from .._reports import notes
 from .._reports.base import Provenance
-from .._sources.samples import NO_VALID_SPLIT, Samples, SplitDesigns
+from .._sources.samples import NO_VALID_SPLIT, Samples
 from .._types import Array
 
 
@@ -155,9 +154,12 @@ class Splitting:
     explicit: bool
     """A split that the user asked for is checked at once; a default one, only if a method uses it."""
     caution: str | None
+    why_none: str = NO_VALID_SPLIT
+    """Why there is no split, if there are no masks."""
 
-    def samples(self, design: Design, rows: Rows, residuals: int, parameters: int) -> Samples:
-        before_split = partial(warn, self.caution) if self.caution else None
+    def samples(
+        self, design: Design, rows: Rows, residuals: int, parameters: int, whole: SampleDesign | None = None
+    ) -> Samples:
         if design.homoskedastic != rows.cov._kronecker:
             design = replace(design, homoskedastic=rows.cov._kronecker)
-        return Samples(SplitDesigns(design, self.masks, residuals, parameters, before_split), rows.cov)
+        return Samples(design, self.masks, residuals, parameters, rows.cov, whole, self.caution, self.why_none)

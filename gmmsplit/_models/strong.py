@@ -30,7 +30,6 @@ from .._reports import notes
 from .._search.invertible import is_invertible, redundant_sums
 from .._search.pool import pool_of
 from .._sources.moment_source import MomentSource
-from .._sources.samples import Samples
 from .._types import Array
 from .assembly import Regressors, regressors_of
 from .moment_model import MomentModel
@@ -92,7 +91,7 @@ class InstrumentedModel(MomentModel):
             self._report_unidentified(controls, probe)
             self._report_separated(controls)
         elif self._regressors and self._full.equations == 1:
-            self._full = _corrected(self._full, self._designs.whole.shrinkage)
+            self._full = _corrected(self._full, self._partialled.whole.design.shrinkage)
 
     def _in_span(self, regressor: Array, residual: int) -> Array | None:
         """The regressor's fit on the residual's instruments, if that is the regressor itself."""
@@ -131,7 +130,7 @@ class InstrumentedModel(MomentModel):
         design = self._assembly.with_controls(design, [*regressors.values(), *terms])
         # Stacked bases do not drop columns, so leave out those that the controls span.
         if design.columns.ndim == 3 and regressors:
-            kept = self._designs.whole.independent
+            kept = self._partialled.whole.design.independent
             design = replace(design, columns=design.columns[:, :, kept], names=tuple(np.array(design.names)[kept]))
         return self._assembly.partialled(residuals, design, list(regressors), self._jumps)
 
@@ -187,10 +186,10 @@ class InstrumentedModel(MomentModel):
 
     def _report_absorbed(self) -> None:
         """Instruments that the design could not know to be redundant, since it has no dummies."""
-        designs, given = self._full.samples.designs, self._bases.independent
+        designs, given = self._full.samples, self._bases.independent
         if designs.design.effects is not None:
             first = sum(len(each.terms) for each in self._controls.indices) if self._controls else 0
-            if (lost := (given & ~designs.whole.independent[-len(given) :])[first:]).any():
+            if (lost := (given & ~designs.whole.design.independent[-len(given) :])[first:]).any():
                 self._report(f"Dropped redundant instruments: {listing(np.array(self._design.names[first:])[lost])}.")
 
     def _report_unidentified(self, controls: "Controls", probe: Probe) -> None:
@@ -200,9 +199,7 @@ class InstrumentedModel(MomentModel):
         with np.errstate(all="ignore"):
             if controls.function.is_additive:
                 before = probe.derivatives * self._bases.prepare(np.ones(self._design.n))
-                after = self._full.samples.whole.design.prepare(
-                    probe.derivatives.reshape(len(before), -1, self._design.n)
-                )
+                after = self._full.whole.design.prepare(probe.derivatives.reshape(len(before), -1, self._design.n))
             else:
                 solution = controls.fit.at(probe.points[:2])
                 before, after = solution.partial_derivatives, solution.derivatives
@@ -266,7 +263,7 @@ class InstrumentedModel(MomentModel):
 
         if not self._estimates_coefficients:
             return self._full
-        shrinkage = self._designs.whole.shrinkage
+        shrinkage = self._partialled.whole.design.shrinkage
         if isinstance(full := self._full, IndexedSource):
             # The leverages are held at their values at the first step.
             shrinkage = full.orthogonal(pool_of(full).one_step[0, :1]).shrinkage if full.has_much_leverage else None
@@ -302,6 +299,4 @@ def _corrected(source: MomentSource, shrinkage: RowShrinkage | None) -> MomentSo
     """An estimate that fits the controls too shrinks their residuals just as partialling them out does."""
     if shrinkage is None:
         return source
-    designs = source.samples.designs
-    designs.whole = replace(designs.whole, shrinkage=shrinkage)
-    return source.with_samples(Samples(designs, source.samples.cov))
+    return source.with_samples(source.samples.with_shrinkage(shrinkage))

@@ -22,7 +22,7 @@ class AuxiliarySource(MomentSource):
         self._first_stage, self.splits = first_stage, 1
 
     def sample(self, role: Role, split: int) -> Sample:
-        return self.samples.whole
+        return self.whole
 
     def first_stage_weights(self, split: int) -> Array:
         return self._first_stage

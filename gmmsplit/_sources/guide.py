@@ -93,14 +93,22 @@ class Guide:
 class RowGuide(Guide):
     """The guide to a model with rows.
 
-    In a product such as `b * (p0 + p1 * z)`, the `strong` parameters count as linear.
+    In a product such as `b * (p0 + p1 * z)`, the `strong` parameters count as linear. If each point `is_fitted`, no search is
+    made for linear parameters, since that would cost several fits.
     """
 
     def __init__(
-        self, residuals: Residuals, space: Space, design: SampleDesign, jumps: bool, strong: Sequence[int] = ()
+        self,
+        residuals: Residuals,
+        space: Space,
+        design: SampleDesign,
+        jumps: bool,
+        strong: Sequence[int] = (),
+        is_fitted: bool = False,
     ) -> None:
         super().__init__(space)
         self._residuals, self._design, self._jumps, self._strong = residuals, design, jumps, strong
+        self._is_fitted = is_fitted
         self.entries = residuals.count * design.n
 
     @cached_property
@@ -129,7 +137,7 @@ class RowGuide(Guide):
         if self._residuals.linear:
             return tuple(range(len(self.space)))
         linear: list[int] = []
-        for j in [] if self._jumps else [*self._strong, *self.space.others(self._strong)]:
+        for j in [] if self._jumps or self._is_fitted else [*self._strong, *self.space.others(self._strong)]:
             moved, points = [*linear, j], np.tile(self.safe_point, (3, 1))
             points[:, moved] = self.space.probes()[[0, 8, 9]][:, moved]
             with np.errstate(all="ignore"):

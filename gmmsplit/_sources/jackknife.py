@@ -49,8 +49,8 @@ def why_no_jackknife(source: Source) -> str | None:
     if not (is_linear and source.equations == len(source.space) == 1):
         return "one linear equation with one endogenous regressor"
     assert isinstance(source, MomentSource)
-    design = source.samples.whole.design
-    if not source.samples.whole.covariance.has_independent_rows or design.counts is not None:
+    design = source.whole.design
+    if not source.whole.covariance.has_independent_rows or design.counts is not None:
         return "independent rows, without clusters, a time-series covariance or frequency weights"
     return None
 
@@ -61,13 +61,14 @@ def jackknife_of(source: Source) -> Jackknife:
 
 def _jackknife(source: Source) -> Jackknife:
     assert isinstance(source, MomentSource) and isinstance(source.residuals, LinearResiduals)
-    designs, columns = source.samples.designs, source.residuals.columns[:, :, 0]
-    cell = designs.design.cell if designs.design.weights is None else None
+    design, columns = source.samples.design, source.residuals.columns[:, :, 0]
+    cell = design.cell if design.weights is None else None
     parts = [
-        _sums(designs.whole.take(np.array([j])), columns[[j % len(columns)]], cell) for j in range(source.replications)
+        _sums(source.whole.design.take(np.array([j])), columns[[j % len(columns)]], cell)
+        for j in range(source.replications)
     ]
     centre, scale, numerator, variance = map(np.array, zip(*parts, strict=True))
-    return Jackknife(centre, scale, numerator, variance, jackknife_bias(source), designs.whole.dof)
+    return Jackknife(centre, scale, numerator, variance, jackknife_bias(source), source.whole.design.dof)
 
 
 def _sums(design: SampleDesign, columns: Array, cell: Array | None) -> tuple[float, float, Array, Array]:
@@ -110,7 +111,7 @@ def _over_pairs(basis: OrthonormalBasis, series: Array, leverage: Array, cell: A
 def jackknife_bias(source: Source) -> float:
     """Under homoskedasticity, Q's mean sums each row's leverage on the instruments times that on the controls."""
     assert isinstance(source, MomentSource)
-    design = source.samples.whole.design
+    design = source.whole.design
     own = design.instruments.leverage()[0]
     others = design.controls.leverage()[0] + (0 if design.absorber is None else design.absorber.leverage)
     return float(own @ others / np.sqrt(2 * own @ (1 - own) + TINY))

@@ -20,7 +20,7 @@ from .linear_system import LinearSystem, SystemTerms
 from .moment_stats import Ingredients, KroneckerStats, MomentStats, general_stats
 from .reparametrization import SystemGeometry
 from .sample import Sample
-from .samples import NO_VALID_SPLIT, Samples, too_small
+from .samples import Samples, too_small
 from .source import WEIGHTING, WHOLE, Batch, ParametrizedBatch, Role, Series, Source
 from .stable_system import StableSystem
 from .store import Store
@@ -40,8 +40,6 @@ _MOST_STABLE_PRODUCTS = 3000
 
 
 class MomentSource(Source):
-    why_no_split = NO_VALID_SPLIT
-
     def __init__(
         self,
         residuals: Residuals,
@@ -59,7 +57,8 @@ class MomentSource(Source):
         self.equations, self.moments = residuals.count, whole.design.moments
         self.replications = max(residuals.replications, len(whole.design.recipe))
         self.guide = RowGuide(residuals, space, whole.design, bool(jumps), strong)
-        self.splits = len(samples.designs.masks)
+        self.splits = len(samples.masks)
+        self.why_no_split = samples.why_no_split
         self.kronecker = whole.covariance.kronecker and residuals.count == 1
         self.has_closed_forms = self.kronecker and self.separation is not None and not space.bounded
         outer = () if self.separation is None else self.separation.outer
@@ -72,6 +71,10 @@ class MomentSource(Source):
         self._bases: dict[Sample, ResidualBasis] = {}
         self._systems: dict[Sample, LinearSystem] = {}
         self._stable_systems: dict[Sample, StableSystem] = {}
+
+    @property
+    def whole(self) -> Sample:
+        return self.samples.whole
 
     @cached_property
     def vanishing(self) -> VanishingResiduals | None:
@@ -94,36 +97,36 @@ class MomentSource(Source):
         plain._shares_bases = False
         plain.store, plain.cost = (
             Store(),
-            replace(self.cost, piece_size=plain._points_in_piece(self.samples.whole.rows)),
+            replace(self.cost, piece_size=plain._points_in_piece(self.whole.rows)),
         )
         return plain
 
     def with_covariance(self, cov: Covariance) -> "MomentSource":
-        return self if cov is self.samples.cov else self.with_samples(Samples(self.samples.designs, cov))
+        return self if cov is self.samples.cov else self.with_samples(self.samples.with_covariance(cov))
 
     def for_small_sample(self) -> "MomentSource":
-        return self.with_samples(Samples(self.samples.designs, self.samples.cov, small_sample=True))
+        return self.with_samples(self.samples.with_covariance(self.samples.cov, small_sample=True))
 
     def for_fallback(self) -> "MomentSource":
-        return self.with_samples(Samples(self.samples.designs, self.samples.cov._for_fallback(), small_sample=True))
+        return self.with_samples(self.samples.with_covariance(self.samples.cov._for_fallback(), small_sample=True))
 
     def for_estimation(self) -> "MomentSource":
-        if not self.samples.whole.covariance.reduced_form:
+        if not self.whole.covariance.reduced_form:
             return self
-        return self.with_samples(self.samples.with_whole(self.samples.whole.with_residuals(reduced_form=False)))
+        return self.with_samples(self.samples.with_whole(self.whole.with_residuals(reduced_form=False)))
 
     def covariance(self, role: Role = WHOLE, split: int = 0) -> CovarianceEstimator:
         return self.sample(role, split).covariance
 
     @property
     def how_to_cut(self) -> str:
-        return self.samples.designs.design.how_to_cut
+        return self.samples.design.how_to_cut
 
     def check_inverse(self, role: Role = WHOLE, split: int = 0) -> None:
         sample = self.sample(role, split)
         moments = sample.design.moments
         if problem := sample.covariance.inverse_problem(moments):
-            label = "sample" if sample is self.samples.whole else f"{role} subsample"
+            label = "sample" if sample is self.whole else f"{role} subsample"
             held = f"{sample.covariance.describe_sample()} for {moments} moments"
             raise too_small(label, held, *problem, self.how_to_cut)
 
@@ -131,7 +134,7 @@ class MomentSource(Source):
     def is_plain_system(self) -> bool:
         """Whether it is an overidentified system with a Jacobian, whose rows no fit of controls has tied together."""
         is_system = self.equations > 1 and self.moments > len(self.space)
-        return is_system and not (self.jumps or self.cost.is_fitted) and self.samples.whole.design.shrinkage is None
+        return is_system and not (self.jumps or self.cost.is_fitted) and self.whole.design.shrinkage is None
 
     @property
     def prices_assets(self) -> bool:
@@ -143,7 +146,7 @@ class MomentSource(Source):
 
     def times_instruments(self, series: Array, replication: Array) -> Array:
         """From sets of residuals (points x (sets m) x n), return their moments by row: points x sets x k x n."""
-        design = self.samples.whole.design.take(replication)
+        design = self.whole.design.take(replication)
         products = row_moments(design.instruments, design.prepare(series), False)
         products = products.reshape(len(products), series.shape[1] // self.equations, -1, design.n)
         if design.selection is None:
@@ -151,7 +154,7 @@ class MomentSource(Source):
         return np.asarray(transpose(for_replications(design.selection, replication))[:, None] @ products)
 
     def as_series(self) -> Series | str:
-        whole, moments = self.samples.whole, self.moments + self.own_moments_in_series
+        whole, moments = self.whole, self.moments + self.own_moments_in_series
         if problem := (over_time := whole.covariance.over_time).why_no_series:
             return problem
         return Series(len(over_time.series(np.zeros((1, whole.rows)))[1]), moments, over_time.drift_problem(moments))
@@ -159,10 +162,10 @@ class MomentSource(Source):
     @property
     def own_moments_in_series(self) -> int:
         """How many of the controls' own moments `whitened_series` has."""
-        return self.samples.whole.design.controls.size * self.samples.designs.design.controls_have_moments
+        return self.whole.design.controls.size * self.samples.design.controls_have_moments
 
     def correction_notes(self) -> list[str]:
-        covariance, shrinkage = self.covariance(), self.samples.whole.design.shrinkage
+        covariance, shrinkage = self.covariance(), self.whole.design.shrinkage
         if covariance.cluster_leverage is not None:
             return ["The covariance has Bell and McCaffrey's correction for whole clusters' leverage on the controls."]
         return [] if shrinkage is None else covariance.describe_correction(shrinkage)
@@ -171,7 +174,7 @@ class MomentSource(Source):
         return RowTerms(sample, evaluate)
 
     def sample(self, role: Role, split: int) -> Sample:
-        return self.samples.whole if role == WHOLE else self.samples.halves(split)[role == WEIGHTING]
+        return self.whole if role == WHOLE else self.samples.halves(split)[role == WEIGHTING]
 
     def fixed_basis(self, sample: Sample) -> ResidualBasis:
         """The basis of moments that separate fully, which serves every point."""
@@ -214,7 +217,7 @@ class MomentSource(Source):
         return MomentBatch(self, points, replication, split, width)
 
     def _points_in_piece(self, rows: int) -> int:
-        products = self.equations * self.samples.whole.instruments.size
+        products = self.equations * self.whole.instruments.size
         series = products * (1 + len(self.space))
         entries = series * (1 if self.kronecker else products) + rows * series // 2
         return int(np.clip(_PIECE_ENTRIES // entries, 1, MOST_POINTS_IN_PIECE))
@@ -223,7 +226,7 @@ class MomentSource(Source):
         """Return which points need the arithmetic of a `StableSystem`."""
         if self.is_linear_system and self.separation is not None:
             geometry = self.guide.geometry
-            products = self.separation.size * self.samples.whole.instruments.size
+            products = self.separation.size * self.whole.instruments.size
             if isinstance(geometry, SystemGeometry) and products <= _MOST_STABLE_PRODUCTS:
                 with np.errstate(all="ignore"):
                     return geometry.loses_digits(points, replication)
@@ -255,7 +258,7 @@ class MomentSource(Source):
             width = tiles.shape[1]
             step = self._points_in_piece(0) // width
             if self.separation is not None and self.separation.outer:
-                step = min(step, 2 * self._points_in_piece(self.samples.whole.rows))
+                step = min(step, 2 * self._points_in_piece(self.whole.rows))
             for first in range(0, len(tiles), step):
                 index = start + tiles[first : first + step].ravel()
                 yield index, self._batch(points[index], replication[index], split, width)
@@ -352,7 +355,7 @@ class MomentBatch(ParametrizedBatch):
         samples = self._source.samples
         sample = samples.whole.take(self.replication)
         design, basis, errors = sample.design, sample.instruments, sample.design.prepare(self._rows("f"))
-        if samples.designs.design.controls_have_moments:
+        if samples.design.controls_have_moments:
             basis = side_by_side(design.controls, basis)
             noise = sample.noise(errors)
             factor = cholesky(sample.blocks(noise, noise, sample.covariance.centered, basis)[:, 0, 0])

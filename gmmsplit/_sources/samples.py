@@ -1,14 +1,13 @@
 """A model's whole sample and its splits, each built and checked when first needed."""
 
 import copy
-from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
 from .._covariances.base import Covariance
 from .._design.design import Design, SampleDesign
+from .._design.shrinkage import RowShrinkage
 from .._design.system import system_design
 from .._errors import DataError, listing, warn
 from .._types import Array
@@ -20,11 +19,11 @@ NO_VALID_SPLIT = (
 )
 
 
-class SplitDesigns:
-    """The designs of the whole sample and of each split's sides, which every covariance shares.
+class Samples:
+    """The whole sample and each split's two sides, with a covariance bound to each.
 
-    `masks` mark each split's testing rows, or count each row's testing observations. `before_split` runs once,
-    before the first is used.
+    `masks` mark each split's testing rows, or count each row's testing observations. `whole` is the design's basis on
+    all its rows, if that has been built already. `caution` is a warning that is given when a split is first used.
     """
 
     def __init__(
@@ -33,40 +32,84 @@ class SplitDesigns:
         masks: list[Array],
         residuals: int,
         parameters: int,
-        before_split: Callable[[], None] | None = None,
+        cov: Covariance,
+        whole: SampleDesign | None = None,
+        caution: str | None = None,
+        why_no_split: str = NO_VALID_SPLIT,
     ) -> None:
-        self.design, self.masks, self.residuals = design, masks, residuals
-        self._parameters, self._before_split = parameters, before_split
-        self._halves: dict[int, tuple[SampleDesign, SampleDesign]] = {}
+        self.design = design
+        self.masks = masks
+        self.cov = cov
+        self.why_no_split = why_no_split
+        self._parameters = parameters
+        self._whole_design = whole_design(design, residuals) if whole is None else whole
+        self.whole = self._bind(self._whole_design, small_sample=False)
+        self._small_sample = False
+        self._halves: dict[int, tuple[Sample, Sample]] = {}
+        # These three do not depend on the covariance, so the copies that have another one share them.
+        self._half_designs: dict[int, tuple[SampleDesign, SampleDesign]] = {}
+        self._unsaid = [caution] if caution else []
         self.notes: list[str] = []
 
-    @cached_property
-    def whole(self) -> SampleDesign:
-        return self._build(self.design, np.arange(self.design.n), "sample", None)
+    def with_covariance(self, cov: Covariance, small_sample: bool = False) -> "Samples":
+        changed = copy.copy(self)
+        changed.cov = cov._for_small_sample() if small_sample else cov
+        changed._small_sample = small_sample
+        changed.whole = changed._bind(self._whole_design, small_sample)
+        changed._halves = {}
+        return changed
 
-    def halves(self, split: int) -> tuple[SampleDesign, SampleDesign]:
+    def with_shrinkage(self, shrinkage: RowShrinkage | None) -> "Samples":
+        """Return the samples with another correction for leverage, or with none."""
+        whole = replace(self._whole_design, shrinkage=shrinkage)
+        caution = next(iter(self._unsaid), None)
+        return Samples(
+            self.design, self.masks, whole.residuals, self._parameters, self.cov, whole, caution, self.why_no_split
+        )
+
+    def with_whole(self, sample: Sample) -> "Samples":
+        """Return the samples in which this one plays the part of the whole."""
+        changed = copy.copy(self)
+        changed.whole = sample
+        return changed
+
+    def halves(self, split: int) -> tuple[Sample, Sample]:
+        """Return a split's testing sample and weighting sample."""
         if split not in self._halves:
-            if self._before_split is not None:
-                self._before_split()
-                self._before_split = None
-            mask = self.masks[split]
-            rest = ~mask if mask.dtype == bool else self.design.weights - mask
-            self._halves[split] = (
-                self._build_half(mask, "testing subsample"),
-                self._build_half(rest, "weighting subsample"),
-            )
+            testing, weighting = self._designs_of(split)
+            self._halves[split] = self._bind(testing, self._small_sample), self._bind(weighting, self._small_sample)
         return self._halves[split]
 
-    def _build_half(self, mask: Array, label: str) -> SampleDesign:
-        design, rows = self.design if mask.dtype == bool else replace(self.design, weights=mask), np.flatnonzero(mask)
-        check_size(design.observations(rows), "rows", self.whole.moments, 0, label)
-        half = self._build(design, rows, label, self.whole.shrinkage is not None)
+    def _bind(self, design: SampleDesign, small_sample: bool) -> Sample:
+        sample = Sample(self.cov._bind(design, small_sample))
+        # One residual's instruments may be endogenous in another's equation, and so must not be taken out of it.
+        return sample if design.selection is None else sample.with_residuals(reduced_form=False)
+
+    def _designs_of(self, split: int) -> tuple[SampleDesign, SampleDesign]:
+        if split not in self._half_designs:
+            if self._unsaid:
+                warn(self._unsaid.pop())
+            mask = self.masks[split]
+            rest = ~mask if mask.dtype == bool else self.design.weights - mask
+            self._half_designs[split] = (
+                self._half_design(mask, "testing subsample"),
+                self._half_design(rest, "weighting subsample"),
+            )
+        return self._half_designs[split]
+
+    def _half_design(self, mask: Array, label: str) -> SampleDesign:
+        whole = self._whole_design
+        design = self.design if mask.dtype == bool else replace(self.design, weights=mask)
+        rows = np.flatnonzero(mask)
+        check_size(design.observations(rows), "rows", whole.moments, 0, label)
+        half = system_design(design, rows, whole.residuals, corrected=whole.shrinkage is not None)
+        check_size(half.observations, "rows", half.moments, half.partialled, label)
         if half.moments < self._parameters:
             raise DataError(
                 f"Only {half.instruments.size} instruments vary independently in the {label}: too few moments "
                 f"for {self._parameters} parameters. If the rows are sorted, use split=Split.random()."
             )
-        lost = np.flatnonzero(self.whole.independent & ~half.independent)
+        lost = np.flatnonzero(whole.independent & ~half.independent)
         names = [self.design.names[j] for j in lost if j >= self.design.controls]
         # Repeated splits would say much the same thing many times.
         if names and not any(label in note for note in self.notes):
@@ -74,40 +117,12 @@ class SplitDesigns:
             warn(self.notes[-1])
         return half
 
-    def _build(self, design: Design, rows: Array, label: str, corrected: bool | None) -> SampleDesign:
-        built = system_design(design, rows, self.residuals, corrected)
-        check_size(built.observations, "rows", built.moments, built.partialled, label)
-        return built
 
-
-class Samples:
-    """Those designs with a covariance bound to each."""
-
-    def __init__(self, designs: SplitDesigns, cov: Covariance, small_sample: bool = False) -> None:
-        self.designs, self.small_sample = designs, small_sample
-        self.cov = cov._for_small_sample() if small_sample else cov
-        self._halves: dict[int, tuple[Sample, Sample]] = {}
-
-    @cached_property
-    def whole(self) -> Sample:
-        return self._bind(self.designs.whole)
-
-    def halves(self, split: int) -> tuple[Sample, Sample]:
-        """A split's testing sample and weighting sample."""
-        if split not in self._halves:
-            testing, weighting = self.designs.halves(split)
-            self._halves[split] = self._bind(testing), self._bind(weighting)
-        return self._halves[split]
-
-    def with_whole(self, sample: Sample) -> "Samples":
-        changed = copy.copy(self)
-        changed.whole = sample
-        return changed
-
-    def _bind(self, design: SampleDesign) -> Sample:
-        covariance = self.cov._bind(design, self.small_sample)
-        # One residual's instruments may be endogenous in another's equation, and so must not be taken out of it.
-        return Sample(covariance) if design.selection is None else Sample(covariance).with_residuals(reduced_form=False)
+def whole_design(design: Design, residuals: int = 1) -> SampleDesign:
+    """Return the design's bases on all its rows, which must be enough for its moments."""
+    built = system_design(design, np.arange(design.n), residuals, corrected=None)
+    check_size(built.observations, "rows", built.moments, built.partialled, "sample")
+    return built
 
 
 def check_size(count: int, unit: str, moments: int, controls: int, label: str) -> None:

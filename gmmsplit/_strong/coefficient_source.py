@@ -125,7 +125,7 @@ class CoefficientSource(MomentSource):
         self._coordinates: dict[SampleDesign, list[Array]] = {}
 
     def _points_in_piece(self, rows: int) -> int:
-        return max(super()._points_in_piece(rows), _PIECE_ENTRIES // (self.samples.whole.rows * self.moments))
+        return max(super()._points_in_piece(rows), _PIECE_ENTRIES // (self.whole.rows * self.moments))
 
     def row_terms(self, sample: Sample, points: Array, evaluate: Callable[[str], Array]) -> RowTerms:
         if (design := sample.design) not in self._coordinates:

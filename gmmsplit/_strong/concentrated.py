@@ -153,7 +153,7 @@ class ConcentratedSource(Source):
             with np.errstate(all="ignore"):
                 holds |= (np.abs(base.residuals.derivatives(point[None], first)[0]) > 0).any(axis=2)
         jacobian = np.nan_to_num(self._jacobian(self._start[:1], first, WHOLE, 0)[0])
-        residual, count = base.samples.whole.design.residual_of_moment, -1
+        residual, count = base.whole.design.residual_of_moment, -1
         alone = np.asarray(~holds[self.free].any(axis=0))
         while count != (count := int(alone.sum())):
             identified = _identified(jacobian[alone[residual]])

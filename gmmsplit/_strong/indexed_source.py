@@ -39,9 +39,7 @@ class IndexedSource(MomentSource):
         self._indexed: dict[SampleDesign, IndexedSample] = {}
 
     def _new_guide(self) -> RowGuide:
-        guide = RowGuide(self.residuals, self.space, self.samples.whole.design, bool(self.jumps))
-        guide.linear_parameters = tuple(range(len(self.space))) if self.fit.function.linear else ()
-        return guide
+        return RowGuide(self.residuals, self.space, self.whole.design, bool(self.jumps), is_fitted=True)
 
     def _points_in_piece(self, rows: int) -> int:
         series = self.moments * (1 + len(self.space)) + sum(len(each.basis) for each in self.fit.moments.terms)
@@ -100,7 +98,7 @@ class IndexedSource(MomentSource):
 
     @property
     def has_much_leverage(self) -> bool:
-        return self.samples.whole.design.has_much_leverage
+        return self.whole.design.has_much_leverage
 
     def correction_notes(self) -> list[str]:
         """Every row is corrected, which is worth a note only where it matters."""
@@ -188,7 +186,7 @@ class _IndexedBatch(ParametrizedBatch):
         )
 
     def whitened_series(self) -> Array:
-        moments, sample = self._moments(WHOLE), self._source.samples.whole
+        moments, sample = self._moments(WHOLE), self._source.whole
         terms = moments.in_sample(self._source._indexed_sample(WHOLE, 0).terms)
         instruments = np.concatenate([np.broadcast_to(terms, (len(self.points), *terms.shape)), moments.instruments], 1)
         rows = products(instruments, moments.residuals[:, None])[:, 0]
