@@ -16,7 +16,6 @@ from .._sources.moment_stats import MomentStats
 from .._sources.source import WHOLE, Batch, Source
 from .._types import Array
 
-_ONE = np.zeros(1, dtype=int)
 _MOST_ITERATIONS = 1000
 # In standard errors: how far a further step may promise to move an estimate that counts as converged.
 _CONVERGED = 1e-4
@@ -59,7 +58,7 @@ class Estimator:
         self._identity = np.eye(source.moments)
 
     def at(self, params: Array) -> MomentStats:
-        return self.source.at(params[None], _ONE, 0).stats(WHOLE)
+        return self.source.at(params[None]).stats(WHOLE)
 
     @cached_property
     def one_step(self) -> Array:
@@ -175,13 +174,13 @@ class Estimator:
     def _best(self, whitener: Array | None, starts: Array, name: str) -> Array:
         if whitener is not None:  # the pool's fits are rough, and its weights may differ a little
             objective, everything = SumOfSquares.of_moments(self.source, whitener[None]), list(range(self._size))
-            starts = objective.fit(starts, _ONE, everything, 6, EXACT).starts
+            starts = objective.fit(starts, np.arange(1), everything, 6, EXACT).starts
         best, geometry = starts[0, 0], self.source.guide.geometry
         if not np.isfinite(best).all():
             raise NumericalError(f"The {name} objective is undefined at every point tried.")
         if not self.source.space.bounded:
             assert geometry is not None
-            if (np.abs(geometry.whole.locate(_ONE, best[None]) - 0.5) > 0.5 - _AT_INFINITY).any():
+            if (np.abs(geometry.whole.locate(best[None]) - 0.5) > 0.5 - _AT_INFINITY).any():
                 raise NumericalError(f"The {name} estimator did not converge: it runs off to infinity. {_ADVICE}")
         return np.asarray(best)
 
@@ -189,7 +188,7 @@ class Estimator:
         def read(batch: Batch) -> tuple[Array, ...]:
             return (function(batch.stats(WHOLE)),)
 
-        return self.source.map(read, points, np.zeros(len(points), dtype=int))[0]
+        return self.source.map(read, points)[0]
 
     def _newton(self, whitener: Array | None, params: Array) -> tuple[Array, bool]:
         """Finish with Newton steps on the exact gradient, and say whether that is then zero."""

@@ -61,13 +61,13 @@ def ussiv(estimator: Estimator) -> Estimate:
         raise SpecificationError(f"USSIV splits the sample, and {source.why_no_split}")
     if source.splits > 1:
         raise SpecificationError("USSIV is an estimate from one split. Use Split.random() or Split.ordered().")
-    weights, replication = source.first_stage_weights(0)[0], np.zeros(1, dtype=int)
+    weights = source.first_stage_weights(0)[0]
     tested = source.with_samples(source.samples.with_whole(source.sample(TESTING, 0))).for_estimation()
-    origin = tested.at(np.zeros((1, len(source.space))), replication, 0).stats(WHOLE)
+    origin = tested.at(np.zeros((1, len(source.space)))).stats(WHOLE)
     bread = weights.T @ origin.jacobian[0]
     lengths = np.outer(np.linalg.norm(weights, axis=0), np.linalg.norm(origin.jacobian[0], axis=0))
     if not lengths.all() or np.linalg.cond(bread / lengths) > _LARGEST_CONDITION:
         raise NumericalError("USSIV is undefined: the fitted regressors are unrelated to the actual ones.")
     params = -np.linalg.solve(bread, weights.T @ origin.mean[0, :, 0])
-    stats = tested.at(params[None], replication, 0).stats(WHOLE)
+    stats = tested.at(params[None]).stats(WHOLE)
     return Estimate(tested, params, *sandwich(stats, weights, bread, tested), None)

@@ -22,7 +22,7 @@ class FirstStage:
     def __init__(self, source: MomentSource) -> None:
         sample = source.whole.with_residuals(reduced_form=True)
         assert source.separation is not None
-        columns = source.separation.basis(np.zeros((1, len(source.space))), np.zeros(1, dtype=int))
+        columns = source.separation.basis(np.zeros((1, len(source.space))), None)
         self._columns, self._basis = columns, ResidualBasis(sample, columns[:, 1:])
         self._triangle = self._basis.triangle[0]
         self._explained = self._basis.means[0].T

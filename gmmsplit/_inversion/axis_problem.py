@@ -48,14 +48,14 @@ class AxisProblem:
         )
 
     def nulls(self, positions: Array) -> Array:
-        return self.axis.values(np.zeros(len(positions), dtype=int), positions[:, None])
+        return self.axis.values(positions[:, None])
 
     def slices(self, positions: Array) -> Slices:
-        return self.problem.slices(self.nulls(positions), np.zeros(len(positions), dtype=int))
+        return self.problem.slices(self.nulls(positions))
 
     def positions(self, points: Array) -> Array:
         with np.errstate(all="ignore"):
-            return self.axis.variables(np.zeros(len(points), dtype=int), self.problem.restriction.nulls(points))[:, 0]
+            return self.axis.variables(self.problem.restriction.nulls(points))[:, 0]
 
     def variables(self, positions: Array, points: Array) -> Array:
         """Return the variables that give the free parameters their values in the points, at these positions."""
@@ -74,8 +74,7 @@ class AxisProblem:
         fit_from: Array | None = None,
     ) -> Solution:
         """Search under the null at each position, which is held fixed."""
-        first = np.zeros(len(positions), dtype=int)
-        return solve(self.problem, self.nulls(positions), first, budget, hints, stop_below, seed, fit_from)
+        return solve(self.problem, self.nulls(positions), budget, hints, stop_below, seed, fit_from)
 
     def descent(
         self, starts: Array, stopping: Stopping, low: Array | float, high: Array | float, direction: Array | None = None

@@ -26,10 +26,10 @@ _MOST_ROUNDS = 8
 
 def largest_weight(test: TwoStepTest, critical: float, wald: Callable[[Array], Array], seeds: Array) -> float:
     """Return the weight. `wald` gives each point's distance from the estimate, which is 1 on the Wald set's edge."""
-    source, weight, first = test.source, test.weight, np.zeros(1, dtype=int)
-    slices = pool_of(source).slices(Restriction([], test.in_order), np.empty((1, 0)), first)
+    source, weight = test.source, test.weight
+    slices = pool_of(source).slices(Restriction([], test.in_order), np.empty((1, 0)))
 
-    def scores(points: Array, replication: Array) -> tuple[Array, ...]:
+    def scores(points: Array, replication: Array | None) -> tuple[Array, ...]:
         own, whole = source.map(test.scores, points, replication)
         return np.hstack([own, np.sqrt(weight) * whole]), 1 / (wald(points)[:, None] + TINY)
 
@@ -43,7 +43,7 @@ def largest_weight(test: TwoStepTest, critical: float, wald: Callable[[Array], A
             points = points[wald(points) > 1 - _INSIDE]
             if not len(points):
                 break
-            own, whole = source.map(test.scores, points, np.zeros(len(points), dtype=int))
+            own, whole = source.map(test.scores, points)
             ratio = np.nanmax((critical - squared_norm(own)) / squared_norm(whole), initial=0.0)
         if ratio <= weight * (1 + _SETTLED):
             break

@@ -32,10 +32,10 @@ class RuleEvaluator:
         return RuleEvaluator(rule, self.reparam, self.runner)
 
     def nulls(self, coordinates: Array) -> Array:
-        return self.reparam.place(np.zeros(len(coordinates), dtype=int), coordinates)
+        return self.reparam.place(coordinates)
 
     def coordinates(self, nulls: Array) -> Array:
-        return self.reparam.locate(np.zeros(len(nulls), dtype=int), nulls)
+        return self.reparam.locate(nulls)
 
     def read(self, coordinates: Array) -> Reading:
         found = self.profile(coordinates)
@@ -49,7 +49,7 @@ class RuleEvaluator:
         pieces = [(nulls[j : j + size], None if hints is None else hints[j : j + size]) for j in starts]
 
         def profile_piece(piece: tuple[Array, Array | None]) -> Profile:
-            return rule.profile(piece[0], np.zeros(len(piece[0]), dtype=int), budget or rule.effort.scan, piece[1])
+            return rule.profile(piece[0], budget or rule.effort.scan, piece[1])
 
         sizes = [len(piece[0]) for piece in pieces]
         parts = self.runner.map(profile_piece, pieces, sizes, None if rule.effort.counts_calls else "threads")

@@ -45,10 +45,10 @@ class ParameterFunction:
         self.involved = [j for j, symbol in enumerate(self._symbols) if expression.has(symbol)]
 
     def __call__(self, points: Array) -> Array:
-        return Formulas(self._names, [self._expression])(points, np.empty(0), {}, 1)[:, 0, 0]
+        return Formulas(self._names, [self._expression])(points)[:, 0, 0]
 
     def gradient(self, points: Array) -> Array:
-        return self._slopes(points, np.empty(0), {}, 1)[:, :, 0]
+        return self._slopes(points)[:, :, 0]
 
     @cached_property
     def _slopes(self) -> Formulas:
@@ -95,7 +95,7 @@ class _Solver:
         return self.function.gradient(points)
 
     def solve(self, values: Array, points: Array) -> Array:
-        return self.formula(np.column_stack([points, values]), np.empty(0), {}, 1)[:, 0, 0]
+        return self.formula(np.column_stack([points, values]))[:, 0, 0]
 
     def miss(self, values: Array, points: Array) -> Array:
         """Undoing a root or a power, or clipping to the bounds, can give a point with another value."""

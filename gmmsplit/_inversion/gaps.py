@@ -22,8 +22,7 @@ class Valleys:
 
 def positions_across(axis: Reparametrization, gaps: Array, total: float, attempt: int) -> Array:
     """Return about `total` positions in the gaps, and others at each attempt. A short gap gets more than its share."""
-    first = np.zeros(gaps.size, dtype=int)
-    cube = axis.locate(first, axis.values(first, gaps.reshape(-1, 1))).reshape(-1, 2)
+    cube = axis.locate(axis.values(gaps.reshape(-1, 1))).reshape(-1, 2)
     shares = np.sqrt(np.diff(cube)[:, 0] + TINY)
     counts, shift = np.ceil(total * shares / shares.sum()).astype(int), (0.5 + 0.618 * attempt) % 1
     across = [low + (high - low) * (np.arange(n) + shift) / n for (low, high), n in zip(cube, counts, strict=True)]

@@ -113,7 +113,7 @@ def values_of(traced: TracedSet, axis: Reparametrization, bounded: bool) -> list
     # A piece that stops just short of a bound has met an undefined point on the bound itself, and includes it.
     for edge in axis.bounds:
         ends = np.where(np.abs(ends - edge) < _SHORTEST_BREAK * axis.step_scale(edge[None]), edge, ends)
-    return _intervals(ends, axis.values(np.zeros(len(ends), dtype=int), ends), bounded)
+    return _intervals(ends, axis.values(ends), bounded)
 
 
 def _undefined_runs(evaluator: RuleEvaluator, accepted: list[Interval]) -> Array:

@@ -43,12 +43,12 @@ class Quadric:
 def _conditioned_forms(statistic: QuadraticRatio, procedure: Procedure) -> tuple[Array, Array, Array]:
     """Return the statistic's numerator and denominator in well-conditioned coordinates, nuisance parameters first
     and y last; and the map from the tested values, followed by 1, to their coordinates."""
-    restriction, replication = procedure.restriction, np.zeros(1, dtype=int)
+    restriction = procedure.restriction
     ratio = Ratio(statistic, restriction)
     order = [*(1 + j for j in restriction.order), 0]
     with np.errstate(all="ignore"):
-        basis = ratio.well_conditioned(np.eye(len(order))[None][:, :, order], replication)
-        first, rest, noise = ratio.forms(basis, replication)
+        basis = ratio.well_conditioned(np.eye(len(order))[None][:, :, order])
+        first, rest, noise = ratio.forms(basis)
     cut = len(restriction.nuisance)
     triangle = basis[0, order][cut:, cut:]
     signs = np.diag(np.r_[-np.ones(len(restriction.tested)), 1])

@@ -101,12 +101,12 @@ class _SimulatedTrace:
     def __init__(self, problems: tuple[Problem, ...], simulated: SimulatedValues, axis: Reparametrization) -> None:
         self._problem, self._axis = problems[0], axis
         whole = self._problem.pool.axis(list(range(len(self._problem.source.space))), FAR_NUISANCE)
-        self._surrogate = Surrogate(simulated, lambda points: whole.locate(np.zeros(len(points), dtype=int), points))
+        self._surrogate = Surrogate(simulated, lambda points: whole.locate(points))
         self._scaled = [self._over_surrogate(each) for each in problems]
         self._line = AxisProblem(self._scaled[0], axis)
 
     def _over_surrogate(self, problem: Problem) -> Problem:
-        def scores(points: Array, replication: Array) -> tuple[Array, ...]:
+        def scores(points: Array, replication: Array | None) -> tuple[Array, ...]:
             return (problem.scores(points, replication)[0] * (_SCALED_LIMIT / self._surrogate(points))[:, None],)
 
         return replace(problem, scores=scores, limits=Limits(_SCALED_LIMIT), least_noise=SIMULATION_NOISE / 10)
@@ -141,7 +141,7 @@ class _SimulatedTrace:
         """Return the points that the largest possible critical value would accept, and the least would not surely."""
         if not len(points):
             return points
-        root = np.linalg.norm(self._problem.scores(points, np.zeros(len(points), dtype=int))[0], axis=1)
+        root = np.linalg.norm(self._problem.scores(points, None)[0], axis=1)
         return points[(root < self._surrogate.high) & (root > 0.5 * self._surrogate.low)]
 
     def _accepts_outside(self, points: Array, ends: Array) -> bool:
@@ -151,7 +151,7 @@ class _SimulatedTrace:
         positions, (low, high) = self._line.positions(points), ends.reshape(-1, 2).T
         slack = 1000 * JUST_OUTSIDE * (high - low)
         outside = ((positions[:, None] < low - slack) | (positions[:, None] > high + slack)).all(axis=1)
-        (score,) = self._scaled[0].scores(points, np.zeros(len(points), dtype=int))
+        (score,) = self._scaled[0].scores(points, None)
         return bool((outside & (np.linalg.norm(score, axis=1) < _SCALED_LIMIT)).any())
 
     def _corrected(self, positions: Array, sides: Array, ends: Array) -> tuple[Array, Array]:

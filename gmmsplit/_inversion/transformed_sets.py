@@ -38,7 +38,7 @@ class Transformation:
         return self._evaluate(self._derivative, values)
 
     def _evaluate(self, expression: Any, values: Array) -> Array:
-        return Formulas([self._variable], [expression])(values[:, None], np.empty(0), {}, 1)[:, 0, 0]
+        return Formulas([self._variable], [expression])(values[:, None])[:, 0, 0]
 
     def image(self, intervals: list[Interval]) -> tuple[list[Interval], bool]:
         """Return the image, and whether the function is undefined on part of the intervals."""

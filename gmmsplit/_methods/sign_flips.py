@@ -73,7 +73,7 @@ class SignFlips:
         found = []
         for point in source.space.probes()[:_POINTS_FOR_TIES]:
             with np.errstate(all="ignore"):
-                residuals = design.prepare(source.residuals.values(point[None], np.zeros(1, dtype=int)))
+                residuals = design.prepare(source.residuals.values(point[None]))
                 fitted = design.instruments.fitted(design.instruments.means(residuals))
                 for terms in (residuals**2, residuals * fitted):
                     sums = np.bincount(cluster, terms[0].sum(axis=0))

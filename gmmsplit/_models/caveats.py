@@ -94,13 +94,13 @@ def doubt_about_model(procedure: Procedure) -> list[str]:
             return []
         points = pool_of(source).points[0]
         points = points[np.isfinite(points).all(axis=1)]
-        (values,) = source.map(read, points, np.zeros(len(points), dtype=int))
+        (values,) = source.map(read, points)
     least = np.fmin.reduce(values, initial=np.inf)
     return [notes.model_rejected(least, critical, source.space.bounded)] if critical < least < np.inf else []
 
 
 def _at_first_step(source: Source) -> Batch:
-    return source.at(first_step_of(source), np.zeros(1, dtype=int), 0)
+    return source.at(first_step_of(source))
 
 
 def _sample_of(covariance: CovarianceTraits, is_whole: bool) -> str:

@@ -47,10 +47,10 @@ def pvalue_curve(rule: Rule, reparam: Reparametrization, found: LineSet) -> Call
             reach = (high - low) * np.geomspace(0.02, 100, count // 4)
             grids += [low - reach, high + reach]
         else:
-            grids.append(reparam.place(np.zeros(count, dtype=int), np.linspace(0, 1, count)[:, None])[:, 0])
+            grids.append(reparam.place(np.linspace(0, 1, count)[:, None])[:, 0])
         values = np.unique(np.concatenate([np.linspace(low, high, count), *grids]))
         hints = None if found.hints is None else found.hints(values[:, None])
-        pvalues = rule.statistics(values[:, None], np.zeros(len(values), dtype=int), rule.effort.plot, hints).pvalue
+        pvalues = rule.statistics(values[:, None], rule.effort.plot, hints).pvalue
         return CurvePoints(values, pvalues, (low, high))
 
     return compute

@@ -44,7 +44,7 @@ class Wald:
     def of_one_step(cls, estimator: Estimator, source: Source, names: tuple[str, ...]) -> "Wald":
         """With the covariance of `source`, which is the tests' own."""
         params, kept = estimator.one_step, [source.space.position(name) for name in names]
-        stats = source.in_fixed_basis().at(params[None], np.zeros(1, dtype=int), 0).stats(WHOLE)
+        stats = source.in_fixed_basis().at(params[None]).stats(WHOLE)
         covariance = sandwich(stats, *np.linalg.qr(stats.jacobian[0]), source)[0]
         dof = source.covariance().calibration.of_estimate(source.moments - len(params), None)[1]
         return cls("2SLS", params[kept], covariance[np.ix_(kept, kept)], dof)

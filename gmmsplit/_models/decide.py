@@ -22,14 +22,14 @@ def _statistics(rule: Rule, null: Array) -> Statistics:
     """Before a search may reject, it also tries the feasible points of its own set, so it accepts whatever that
     holds."""
     # Finding a search's effort can cost calls, which a rule without a search has no need of.
-    first, effort = np.zeros(1, dtype=int), rule.effort if rule.searches else STANDARD
-    found = rule.statistics(null, first, effort.test)
+    effort = rule.effort if rule.searches else STANDARD
+    found = rule.statistics(null, effort.test)
     if not rule.searches or np.all(found.statistic <= found.critical_value()):
         return found
     hints = feasible_points_near(rule, null)
-    if hints is None or not rule.profile(null, first, effort.scan, hints).excess[0] <= rule.noise:
+    if hints is None or not rule.profile(null, effort.scan, hints).excess[0] <= rule.noise:
         return found
-    return rule.statistics(null, first, effort.test, hints)
+    return rule.statistics(null, effort.test, hints)
 
 
 def decide(

@@ -76,14 +76,14 @@ class LineEdges:
     @property
     def _far_nulls(self) -> Array:
         sides = [[float(end > 0)] for end in self._ends if np.isinf(end)]
-        return self.axis.place(np.zeros(len(sides), dtype=int), np.reshape(sides, (-1, 1)))
+        return self.axis.place(np.reshape(sides, (-1, 1)))
 
     def _deciding(self, nulls: Array) -> tuple[Array, Array]:
         """Return the point that decides each null, and whether it is on the edge of the search."""
         rule, hints = self.rule, None if self.found.hints is None else self.found.hints(nulls)
         budget = rule.effort.plot if hints is None else rule.effort.local
         with np.errstate(all="ignore"):
-            decided = rule.statistics(nulls, np.zeros(len(nulls), dtype=int), budget, hints)
+            decided = rule.statistics(nulls, budget, hints)
         return decided.points, np.broadcast_to(decided.diagnostics.on_bound, len(nulls))
 
     def _accepted_at(self, ends: Array) -> Array:
@@ -168,7 +168,7 @@ def unbounded_note(procedure: Procedure, lacks_power: bool, s_accepts: Callable[
 def region_is_unbounded(s: Procedure) -> bool:
     """Return whether a region reaches infinity, which it does if either parameter's projected set does."""
     for j in s.restriction.tested:
-        far = pool_of(s.test.source).axis([j], FAR_TESTED).place(np.zeros(1, dtype=int), np.ones((1, 1)))
+        far = pool_of(s.test.source).axis([j], FAR_TESTED).place(np.ones((1, 1)))
         if _accepts(Procedure.choose(s.test, [j], "projection", s.alpha).rule(), far):
             return True
     return False
@@ -177,4 +177,4 @@ def region_is_unbounded(s: Procedure) -> bool:
 def _accepts(rule: Rule, nulls: Array) -> bool:
     """Return whether the rule fails to reject any of the nulls."""
     with np.errstate(all="ignore"):
-        return not (rule.excess_sign(nulls, np.zeros(len(nulls), dtype=int)) > 0).all()
+        return not (rule.excess_sign(nulls) > 0).all()

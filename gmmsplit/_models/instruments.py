@@ -107,7 +107,7 @@ class Instruments:
         """From replications x rows for each leaf, an array of replications x rows x instruments."""
         formulas = Formulas((), [column.expression for column in self._columns])
         count = max((len(columns[leaf]) for leaf in formulas.leaves), default=1)
-        values = formulas(np.empty((count, 0)), np.arange(count), columns, len(self._time))
+        values = formulas(np.empty((count, 0)), columns, len(self._time), replication=np.arange(count))
         for j, column in enumerate(self._columns):
             for leaf in leaves_of([column.expression]) if column.may_be_missing else []:
                 values[:, j] = np.where(np.isnan(columns[leaf]), 0, values[:, j])

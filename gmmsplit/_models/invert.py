@@ -182,9 +182,7 @@ class Inversion:
             centre, reach = pilot.centre, pilot.scale
             typical = function(np.clip(centre + (2 * spread - 1) * reach, self._space.low, self._space.high))
         else:
-            typical = function(
-                pool_of(self._source).axis(list(range(size)), 1.0).place(np.zeros(64, dtype=int), spread)
-            )
+            typical = function(pool_of(self._source).axis(list(range(size)), 1.0).place(spread))
         if not np.isfinite(typical).any():
             raise NumericalError(f"{name} is undefined at every parameter value tried.")
         low, middle, high = np.quantile(typical[np.isfinite(typical)], [0.1, 0.5, 0.9])

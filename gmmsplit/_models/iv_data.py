@@ -96,7 +96,7 @@ def shift_values(call: str, names: list[str], column: Any, index: RowIndex) -> A
         raise SpecificationError(f"{call} in the formula uses no column.")
     stacks = {leaf: np.atleast_2d(values) for leaf, values in raw.items()}
     count, rows = max(values.shape for values in stacks.values())
-    values = Formulas((), [expression])(np.empty((count, 0)), np.arange(count), stacks, rows)[:, 0]
+    values = Formulas((), [expression])(np.empty((count, 0)), stacks, rows, replication=np.arange(count))[:, 0]
     # Only a missing input makes a missing value. Any other NaN becomes infinite, and is reported as a fault.
     absent = np.logical_or.reduce([np.broadcast_to(np.isnan(each), values.shape) for each in stacks.values()])
     values = np.where(absent, np.nan, np.where(np.isnan(values), np.inf, values))

@@ -144,10 +144,8 @@ class MinimumDistance(MomentModel):
     def _whiteners(self) -> Array:
         """At the probes where they exist."""
         source, points = self._full, self._space.probes()
-        identity, first = np.eye(source.moments)[None], np.zeros(len(points), dtype=int)
-        found, means = source.map(
-            lambda batch: (batch.stats(WHOLE).whiten(identity), batch.stats(WHOLE).mean), points, first
-        )
+        identity = np.eye(source.moments)[None]
+        found, means = source.map(lambda batch: (batch.stats(WHOLE).whiten(identity), batch.stats(WHOLE).mean), points)
         return found[np.linalg.norm(found @ means, axis=(1, 2)) < _ONLY_ROUNDING]
 
     @cached_property
@@ -155,7 +153,7 @@ class MinimumDistance(MomentModel):
         """The restrictions' covariance is compared with the one that uncorrelated estimates would give them."""
         source, estimates = self._full, demeaned(np.vstack(list(self._columns.values())))
         with np.errstate(all="ignore"):
-            moments = demeaned(source.row_moments(pool_of(source).one_step[:1, 0], np.zeros(1, dtype=int))[0])
+            moments = demeaned(source.row_moments(pool_of(source).one_step[:1, 0])[0])
         if not np.isfinite(moments).all():
             return []
         standardized = estimates / (np.linalg.norm(estimates, axis=1, keepdims=True) + TINY)

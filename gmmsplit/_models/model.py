@@ -405,10 +405,10 @@ class Model(ABC):
         grid = as_points(points, self.params, self._position)
         if not len(grid):
             return np.empty(0)
-        test, replication = procedure.test, np.broadcast_to(0, len(grid))
+        test = procedure.test
         with Runner(n_jobs, progress, f"{test.label} statistic"):
             by_split = [
-                test.source.map(lambda batch: (test.evaluate(batch).statistic,), grid, replication, split)[0]
+                test.source.map(lambda batch: (test.evaluate(batch).statistic,), grid, split=split)[0]
                 for split in range(procedure.splits)
             ]
         statistic = by_split[0] if len(by_split) == 1 else np.quantile(by_split, 0.5, axis=0, method="higher")

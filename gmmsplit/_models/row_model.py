@@ -164,7 +164,7 @@ class RowModel(Model):
         design, source = self._partialled.samples.design, self._partialled
 
         def first_stages() -> Array:
-            return source.at(pool_of(source).one_step[0, :1], np.zeros(1, dtype=int), 0).stats(WHOLE).jacobian[0].T
+            return source.at(pool_of(source).one_step[0, :1]).stats(WHOLE).jacobian[0].T
 
         is_plain = (
             source.moments == self._partialled.whole.design.instruments.size

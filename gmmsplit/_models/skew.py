@@ -21,7 +21,6 @@ _TOO_SKEWED = 0.5
 _POINTS, _IMPLAUSIBLE = 32, 0.01
 # A bias of so many standard errors takes the size of a 5% test to 5.7%.
 TOLERABLE_BIAS = 0.25
-_FIRST = np.zeros(1, dtype=int)
 
 
 class Skew:
@@ -46,11 +45,11 @@ class Skew:
         if source.space.bounded:
             spread = draws(source, _POINTS)
             points = np.vstack([points, spread[self._s_accepts(spread)]])
-        return any(skewness(source.row_moments(point[None], _FIRST))[0] > _TOO_SKEWED for point in points)
+        return any(skewness(source.row_moments(point[None]))[0] > _TOO_SKEWED for point in points)
 
     def _s_accepts(self, points: Array) -> Array:
-        test, replication = STest(self._source), np.zeros(len(points), dtype=int)
-        (values,) = self._source.map(lambda batch: (squared_norm(test.evaluate(batch).score),), points, replication)
+        test = STest(self._source)
+        (values,) = self._source.map(lambda batch: (squared_norm(test.evaluate(batch).score),), points)
         return np.asarray(values < test.fixed_reference(0).critical_value(_IMPLAUSIBLE))
 
     @cached_property
@@ -63,6 +62,6 @@ class Skew:
         # In a model that fits nowhere the two scores differ for other reasons.
         if not (np.isfinite(point).all() and self._s_accepts(point)[0]):
             return False
-        batch, test = source.at(point, _FIRST, 0), KTest(source)
+        batch, test = source.at(point), KTest(source)
         plain = k_score(batch.stats(WHOLE), batch.stats(WHOLE).adjusted_jacobian())
         return bool(np.linalg.norm(test.leave_one_out_score(batch, order) - plain) > TOLERABLE_BIAS)

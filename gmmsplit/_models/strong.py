@@ -163,7 +163,7 @@ class InstrumentedModel(MomentModel):
             return None
 
         def spanned(regressor: Any, position: int) -> Array | None:
-            values = Formulas((), [regressor])(np.empty((1, 0)), np.zeros(1, dtype=int), self._columns, self._design.n)
+            values = Formulas((), [regressor])(np.empty((1, 0)), self._columns, self._design.n)
             return self._in_span(values[0, 0], kept[position])
 
         assert self._expressions is not None

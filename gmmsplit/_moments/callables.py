@@ -53,7 +53,7 @@ class CallableResiduals(Residuals):
         self._columns: Mapping[str, Array] = {}
         self._space = space
         self._may_have_isolated_points = False
-        values = self.values(probes, np.empty(0))
+        values = self.values(probes)
         sizes = np.abs(values).max(axis=(1, 2))
         mild = [j for j in np.argsort(sizes) if np.isfinite(sizes[j])]
         self.mild_points = probes[mild]
@@ -90,7 +90,7 @@ class CallableResiduals(Residuals):
         """Return the values for a check, which must not fail where a search might never go."""
         return self._unless_isolated(points, self._called(points, is_check=True))
 
-    def values(self, points: Array, replication: Array) -> Array:
+    def values(self, points: Array, replication: Array | None = None) -> Array:
         return self._unless_isolated(points, self._called(points, is_check=False))
 
     def _called(self, points: Array, is_check: bool) -> Array:
@@ -123,7 +123,7 @@ class CallableResiduals(Residuals):
         values[doubtful] = np.nan
         return values
 
-    def derivatives(self, points: Array, replication: Array) -> Array:
+    def derivatives(self, points: Array, replication: Array | None = None) -> Array:
         return self.derivatives_with(points, [self._columns] * len(points))
 
     def derivatives_with(self, points: Array, columns: list[Mapping[str, Array]]) -> Array:

@@ -1,8 +1,8 @@
 """The interface that every declaration of moments is reduced to, and its simple implementations.
 
 A model has m residuals, p parameters and n rows. Each moment is a residual times an instrument; a
-model without instruments has the constant as its only one. `replication` gives each point's replication in a
-simulation, where data has a leading axis of replications; ordinary data is replication 0 of one.
+model without instruments has the constant as its only one. In a simulation the data have a leading axis of
+replications, and `replication` gives each point's place on it. Anywhere else it is left out.
 """
 
 from abc import ABC, abstractmethod
@@ -29,7 +29,7 @@ class Separation:
     size: int
     leading: int
     """The residuals use only this many of the basis functions; the rest are for derivatives."""
-    basis: Callable[[Array, Array], Array]
+    basis: Callable[[Array, Array | None], Array]
     """From points and `replication`, an array of points x size x n."""
     coefficients: Callable[[Array], Array]
     """From points, an array of size x (1 + p) x m x points: residuals first, then each derivative."""
@@ -44,14 +44,14 @@ class Residuals(ABC):
     """Whether each point costs a call of the user's function."""
 
     @abstractmethod
-    def values(self, points: Array, replication: Array) -> Array:
+    def values(self, points: Array, replication: Array | None = None) -> Array:
         """An array of points x m x n."""
 
     @abstractmethod
-    def derivatives(self, points: Array, replication: Array) -> Array:
+    def derivatives(self, points: Array, replication: Array | None = None) -> Array:
         """An array of points x p x m x n."""
 
-    def term_sizes(self, points: Array, replication: Array) -> Array:
+    def term_sizes(self, points: Array, replication: Array | None = None) -> Array:
         """Return the size of the terms whose sum is each residual, which sets its rounding error: points x m.
 
         A difference of large numbers is a multiple of their last digit, so its own last digit shows their size.
@@ -76,9 +76,14 @@ class Residuals(ABC):
         return ()
 
 
-def for_replications(stack: Array, replication: Array) -> Array:
-    """Each point's entry of a stack over replications. A stack of one is left to broadcast."""
-    return stack if len(stack) == 1 else stack[replication]
+def for_replications(stack: Array, replication: Array | None) -> Array:
+    """Return each point's entry of a stack over replications. A single entry is left to broadcast."""
+    return stack[:1] if replication is None or len(stack) == 1 else stack[replication]
+
+
+def or_first(replication: Array | None, count: int) -> Array:
+    """Return the replications of so many points, which by default all belong to the first."""
+    return np.zeros(count, dtype=int) if replication is None else replication
 
 
 class LinearResiduals(Residuals):
@@ -101,15 +106,15 @@ class LinearResiduals(Residuals):
         parts = [residuals.values(origin, replication)[:, None], -residuals.derivatives(origin, replication)]
         return cls(np.concatenate(parts, axis=1))
 
-    def values(self, points: Array, replication: Array) -> Array:
+    def values(self, points: Array, replication: Array | None = None) -> Array:
         columns = for_replications(self.columns, replication)
         return columns[:, 0] - np.einsum("...j,...jmn->...mn", points, columns[:, 1:])
 
-    def derivatives(self, points: Array, replication: Array) -> Array:
+    def derivatives(self, points: Array, replication: Array | None = None) -> Array:
         slopes = -for_replications(self.columns, replication)[:, 1:]
         return np.broadcast_to(slopes, (len(points), *slopes.shape[1:]))
 
-    def _basis(self, points: Array, replication: Array) -> Array:
+    def _basis(self, points: Array, replication: Array | None = None) -> Array:
         columns = for_replications(self.columns, replication)
         return columns.reshape(len(columns), -1, columns.shape[3])[:, self._used]
 
@@ -138,16 +143,16 @@ class Restricted(Residuals):
         full[:, self._free] = points
         return full
 
-    def values(self, points: Array, replication: Array) -> Array:
+    def values(self, points: Array, replication: Array | None = None) -> Array:
         return self._base.values(self._expand(points), replication)[:, self._kept]
 
-    def derivatives(self, points: Array, replication: Array) -> Array:
+    def derivatives(self, points: Array, replication: Array | None = None) -> Array:
         return self._base.derivatives(self._expand(points), replication)[:, self._free][:, :, self._kept]
 
-    def term_sizes(self, points: Array, replication: Array) -> Array:
+    def term_sizes(self, points: Array, replication: Array | None = None) -> Array:
         return self._base.term_sizes(self._expand(points), replication)[:, self._kept]
 
-    def _basis(self, points: Array, replication: Array) -> Array:
+    def _basis(self, points: Array, replication: Array | None = None) -> Array:
         assert self._base.separation is not None
         return self._base.separation.basis(self._expand(points), replication)
 
@@ -166,10 +171,10 @@ class Products(Residuals):
         self._factors = instruments.T[instrument]
         self.count, self.linear, self.calls_function = len(instrument), base.linear, base.calls_function
 
-    def values(self, points: Array, replication: Array) -> Array:
+    def values(self, points: Array, replication: Array | None = None) -> Array:
         return self._base.values(points, replication)[:, self._residual] * self._factors
 
-    def derivatives(self, points: Array, replication: Array) -> Array:
+    def derivatives(self, points: Array, replication: Array | None = None) -> Array:
         return self._base.derivatives(points, replication)[:, :, self._residual] * self._factors
 
 
@@ -183,7 +188,7 @@ class Stretched(Residuals):
         if (inner := base.separation) is not None:
             self.separation = replace(inner, basis=self._basis)
 
-    def _basis(self, points: Array, replication: Array) -> Array:
+    def _basis(self, points: Array, replication: Array | None = None) -> Array:
         assert self._base.separation is not None
         return self._stretch(self._base.separation.basis(points, replication))
 
@@ -192,8 +197,8 @@ class Stretched(Residuals):
         moves = series - series[..., :1]
         return np.asarray(series + (self._factor - 1) * (moves - moves.mean(axis=-1, keepdims=True)))
 
-    def values(self, points: Array, replication: Array) -> Array:
+    def values(self, points: Array, replication: Array | None = None) -> Array:
         return self._stretch(self._base.values(points, replication))
 
-    def derivatives(self, points: Array, replication: Array) -> Array:
+    def derivatives(self, points: Array, replication: Array | None = None) -> Array:
         return self._stretch(self._base.derivatives(points, replication))

@@ -43,7 +43,7 @@ class CheckedCallable:
         self.jumps: tuple[str, ...] = ()
         if not len(points := direct.mild_points[:_JACOBIAN_POINTS]):
             return  # the model reports this, with the row at fault
-        self._points, self._differences = points, direct.derivatives(points, np.zeros(len(points), dtype=int))
+        self._points, self._differences = points, direct.derivatives(points)
         # A jump is a step in some rows but not in all, so rows that always move together have none.
         if not getattr(function, "rows_move_together", False):
             self.jumps = find_jumps(direct.values_or_nan, space, direct.mild_points)
@@ -76,7 +76,7 @@ class CheckedCallable:
         """Whether the parameter's derivative is the same everywhere. Direct calls can only be sampled for that."""
         if self.residuals is not self.direct:
             return self.residuals.has_fixed_slope(parameter)
-        slope = self.direct.derivatives(self._points[:1], np.zeros(1, dtype=int))[0, parameter]
+        slope = self.direct.derivatives(self._points[:1])[0, parameter]
         for point in self._thinned(check_points(self._space)):
             at_zero = np.where(np.arange(len(point)) == parameter, 0, point)
             values, rest = self.direct.values_or_nan(np.array([point, at_zero]))
@@ -91,7 +91,7 @@ class CheckedCallable:
 
     def _is_the_function(self, candidate: Residuals, points: Array) -> bool:
         return candidate.count == self.direct.count and all(
-            _same_values(candidate.values(point, np.zeros(1, dtype=int))[0], self.direct.values_or_nan(point)[0])
+            _same_values(candidate.values(point)[0], self.direct.values_or_nan(point)[0])
             for point in self._thinned(points)[:, None]
         )
 
@@ -100,11 +100,11 @@ class CheckedCallable:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                slopes = candidate.derivatives(points, np.zeros(len(points), dtype=int))
+                slopes = candidate.derivatives(points)
         except Exception:  # autograd fails in many ways on code that it cannot follow
             return False
         # Differences are inexact for derivatives that are tiny next to the residuals themselves.
-        size = np.abs(self.direct.values(points, np.empty(0))).max(axis=(1, 2))[:, None, None]
+        size = np.abs(self.direct.values(points)).max(axis=(1, 2))[:, None, None]
         floor = _DIFFERENCE_FLOOR * size / np.where(space.bounded, space.high - space.low, 1)[:, None]
         return agree(slopes, self._differences, _SAME_JACOBIAN, floor)
 
@@ -125,7 +125,7 @@ class CheckedCallable:
         if self._space.bounded:
             return None
         size = len(self._space)
-        columns = self.direct.values(np.vstack([np.zeros(size), np.eye(size)]), np.empty(0))
+        columns = self.direct.values(np.vstack([np.zeros(size), np.eye(size)]))
         columns[1:] = columns[0] - columns[1:]
         linear = LinearResiduals(columns[None])
         return linear if self._is_the_function(linear, check_points(self._space)) else None

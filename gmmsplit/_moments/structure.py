@@ -20,7 +20,7 @@ class Probe:
         self._space = space
         found, bad_rows = [], np.ones(len(rows), dtype=bool)
         for point in space.probes():
-            values = residuals.values(point[None], np.zeros(1, dtype=int))[0]
+            values = residuals.values(point[None])[0]
             bad_rows &= ~np.isfinite(values).all(axis=0)
             if np.isfinite(values).all():
                 found.append((np.abs(values).max(), point, values))
@@ -36,7 +36,7 @@ class Probe:
         self.points = np.array([point for _, point, _ in mildest])
         self.values = np.array([values for _, _, values in mildest])
         self._all_values = [values for _, _, values in sorted(found, key=lambda entry: entry[0])]
-        self.derivatives = residuals.derivatives(self.points, np.zeros(len(mildest), dtype=int))
+        self.derivatives = residuals.derivatives(self.points)
 
     def check_parameters_matter(self, jumps: tuple[str, ...]) -> None:
         idle = [

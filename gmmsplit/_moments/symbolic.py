@@ -26,7 +26,9 @@ class Formulas:
         self._parameters, self._expressions = tuple(parameters), tuple(expressions)
         self.leaves = leaves_of(expressions)
 
-    def __call__(self, points: Array, replication: Array, columns: Mapping[Leaf, Array], rows: int) -> Array:
+    def __call__(
+        self, points: Array, columns: Mapping[Leaf, Array] = {}, rows: int = 1, replication: Array | None = None
+    ) -> Array:
         """An array of points x expressions x rows. Columns are replications x rows."""
         function = _compiled(self._parameters, self._expressions)
         data = [for_replications(columns[leaf], replication) for leaf in self.leaves]
@@ -84,16 +86,16 @@ class SymbolicResiduals(Residuals):
             self._coefficient_formulas = Formulas(parameters, list(table.values()))
             self.separation = Separation(outer, len(basis), leading, self._basis, self._coefficients)
 
-    def values(self, points: Array, replication: Array) -> Array:
-        return self._values(points, replication, self._columns, self._rows)
+    def values(self, points: Array, replication: Array | None = None) -> Array:
+        return self._values(points, self._columns, self._rows, replication=replication)
 
-    def derivatives(self, points: Array, replication: Array) -> Array:
-        flat = self._derivatives(points, replication, self._columns, self._rows)
+    def derivatives(self, points: Array, replication: Array | None = None) -> Array:
+        flat = self._derivatives(points, self._columns, self._rows, replication=replication)
         return flat.reshape(len(points), -1, self.count, self._rows)
 
-    def term_sizes(self, points: Array, replication: Array) -> Array:
+    def term_sizes(self, points: Array, replication: Array | None = None) -> Array:
         sizes = Formulas(self._parameters, [_without_cancellation(each) for each in self.expressions])
-        return np.asarray(np.mean(sizes(points, replication, self._columns, self._rows), axis=2))
+        return np.asarray(np.mean(sizes(points, self._columns, self._rows, replication=replication), axis=2))
 
     def has_fixed_slope(self, parameter: int) -> bool:
         return self._fixed_slopes[parameter]
@@ -105,7 +107,7 @@ class SymbolicResiduals(Residuals):
 
     def jumps(self, space: Space) -> tuple[str, ...]:
         def of(formulas: Formulas) -> Values:
-            return lambda points: formulas(points, np.zeros(len(points), dtype=int), self._columns, self._rows)
+            return lambda points: formulas(points, self._columns, self._rows)
 
         return (
             find_jumps(of(self._values), space, space.probes(), of(Formulas(self._parameters, self._switches)))
@@ -113,13 +115,13 @@ class SymbolicResiduals(Residuals):
             else ()
         )
 
-    def _basis(self, points: Array, replication: Array) -> Array:
-        return self._basis_formulas(points, replication, self._columns, self._rows)
+    def _basis(self, points: Array, replication: Array | None = None) -> Array:
+        return self._basis_formulas(points, self._columns, self._rows, replication=replication)
 
     def _coefficients(self, points: Array) -> Array:
         assert self.separation is not None
         table = np.zeros((self.separation.size, (1 + points.shape[1]) * self.count, len(points)))
-        table[self._entries] = self._coefficient_formulas(points, np.empty(0), {}, 1)[:, :, 0].T
+        table[self._entries] = self._coefficient_formulas(points)[:, :, 0].T
         return table.reshape(len(table), -1, self.count, len(points))
 
 

@@ -39,7 +39,7 @@ def redundant_sums(source: Source, role: Role = WHOLE, split: int = 0) -> int:
 
     def lost_at(point: Array) -> int | None:
         with np.errstate(all="ignore"):
-            stats = source.at(point[None], np.zeros(1, dtype=int), split).stats(role)
+            stats = source.at(point[None], split=split).stats(role)
             return lost_rank(stats.block("f", "f", source.covariance(role, split).centered)[0, 0, :, 0])
 
     def count() -> int:

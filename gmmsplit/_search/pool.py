@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._moments.residuals import for_replications
+from .._moments.residuals import for_replications, or_first
 from .._numerics.evolution import evolve
 from .._numerics.linalg import TINY, symmetric_power
 from .._numerics.search import EXACT, ROUGH, Minima, descend
@@ -70,11 +70,11 @@ class Pool:
         fits = np.concatenate([self.cue[0], self.one_step[0], self.residual_fits[0]])
         if not len(fits := fits[np.isfinite(fits).all(axis=1)]):
             return True
-        roots, space = self._root_of_s(np.zeros(len(fits), dtype=int), fits), self.source.space
+        roots, space = self._root_of_s(None, fits), self.source.space
         is_apart = (np.abs(fits - fits[roots.argmin()]) > _APART * (space.high - space.low)).any(axis=1)
         return bool((is_apart & (roots < roots.min() + _RIVAL)).any())
 
-    def _root_of_s(self, replication: Array, points: Array) -> Array:
+    def _root_of_s(self, replication: Array | None, points: Array) -> Array:
         (mean,) = self.source.map(lambda batch: (batch.stats(WHOLE).standardized_mean,), points, replication)
         return Limits().excess(np.sum(mean**2, axis=1))
 
@@ -178,8 +178,9 @@ class Pool:
         )
         return self._scan(self.efficient, origins, self._everyone, self._all, 2).starts
 
-    def slices(self, restriction: Restriction, nulls: Array, replication: Array) -> Slices:
-        return Slices(self.source, restriction, nulls, replication, self.pilot if self.source.space.bounded else None)
+    def slices(self, restriction: Restriction, nulls: Array, replication: Array | None = None) -> Slices:
+        pilot = self.pilot if self.source.space.bounded else None
+        return Slices(self.source, restriction, nulls, or_first(replication, len(nulls)), pilot)
 
     def axis(self, tested: list[int], far: float) -> Reparametrization:
         """Return a map from the unit cube to the whole range of some parameters, whatever the others are."""
@@ -188,9 +189,7 @@ class Pool:
             return BoxReparametrization(space.low[tested], space.high[tested], self.pilot.select(tested))
         assert geometry is not None
         directions = np.eye(len(tested))[None][:, :, np.argsort(np.argsort(tested))]
-        angles = geometry.without(space.others(tested)).reparametrize(
-            np.zeros((1, len(tested))), directions, self._everyone[:1], far
-        )
+        angles = geometry.without(space.others(tested)).reparametrize(np.zeros((1, len(tested))), directions, far)
         return replace(angles, reach=np.inf)
 
     @cached_property
@@ -356,7 +355,7 @@ class GuidedPool(SteppedPool):
     def _minima(self) -> Minima:
         points = pool_of(self._smooth).one_step
         points = np.where(np.isfinite(points), points, self.source.guide.safe_point)
-        return Minima.sorted(points, self._root_of_s(np.zeros(points.shape[1], dtype=int), points[0])[None])
+        return Minima.sorted(points, self._root_of_s(None, points[0])[None])
 
     @cached_property
     def _cloud(self) -> Array:

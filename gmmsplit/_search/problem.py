@@ -73,7 +73,7 @@ class Problem:
             self.source, self.restriction, self.constraint_alone, Limits(self.limits.constraint), needs_good_fit=True
         )
 
-    def slices(self, nulls: Array, replication: Array) -> Slices:
+    def slices(self, nulls: Array, replication: Array | None = None) -> Slices:
         return self.pool.slices(self.restriction, nulls, replication)
 
     def landscape(self, slices: Slices) -> Landscape:

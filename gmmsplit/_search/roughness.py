@@ -33,7 +33,7 @@ def roughness(source: Source, scores: ScoresAt) -> float:
     with np.errstate(all="ignore"):
         if not np.isfinite(line := _line(source)).all():
             return 0.0
-        values = np.hstack(scores(line, np.zeros(len(line), dtype=int)))
+        values = np.hstack(scores(line, None))
         low, high = (
             np.sqrt(np.sum(np.diff(values, order, axis=0) ** 2, axis=1).mean() / math.comb(2 * order, order))
             for order in (3, 5)
@@ -48,6 +48,6 @@ def _line(source: Source) -> Array:
     room = np.where(space.high - centre > centre - space.low, space.high, space.low) - centre
     direction = np.sign(room) * np.minimum(pool.pilot.scale, np.abs(room))
     near = centre + np.outer([0, _SLOPE_STEP], direction)
-    (mean,) = source.map(lambda batch: (batch.stats(WHOLE).standardized_mean,), near, np.zeros(2, dtype=int))
+    (mean,) = source.map(lambda batch: (batch.stats(WHOLE).standardized_mean,), near)
     unit = min(_SLOPE_STEP / np.linalg.norm(mean[1] - mean[0]), (room / direction).min() / _DISTANCES[-1])
     return np.asarray(centre + np.outer(unit * _DISTANCES, direction))

@@ -15,8 +15,8 @@ from .._sources.source import Source
 from .._types import Array
 from .restriction import Restriction
 
-ScoresAt = Callable[[Array, Array], tuple[Array, ...]]
-"""Takes points in all the parameters, and their replications."""
+ScoresAt = Callable[[Array, Array | None], tuple[Array, ...]]
+"""It takes points in all the parameters, and in a simulation their replications."""
 
 # This share of a parameter's scale is short enough for a tangent, and long enough to keep its digits.
 _TANGENT_STEP = 1e-3
@@ -46,7 +46,7 @@ class Slices:
         axes = np.eye(size)[None][:, :, restriction.free]
         if restriction.function is None:
             return geometry.reparametrize(
-                restriction.points(self.nulls, 0.0, size), axes, self.replication, FAR_NUISANCE
+                restriction.points(self.nulls, 0.0, size), axes, FAR_NUISANCE, self.replication
             )
         # The surface is replaced by its tangent at least squares, which serves only to set the scale.
         whole = geometry.whole
@@ -58,14 +58,14 @@ class Slices:
         origins = middle - directions @ anchor
         curved = ~np.isfinite(origins).all(axis=1)
         origins[curved], directions[curved] = 0, axes
-        return geometry.reparametrize(origins, directions, self.replication, FAR_NUISANCE)
+        return geometry.reparametrize(origins, directions, FAR_NUISANCE, self.replication)
 
     def take(self, index: Array) -> "Slices":
         return Slices(self._source, self.restriction, self.nulls[index], self.replication[index], self._pilot)
 
     def points(self, problem: Array, variables: Array) -> Array:
         return self.restriction.points(
-            self.nulls[problem], self.reparam.values(problem, variables), len(self._source.space)
+            self.nulls[problem], self.reparam.values(variables, problem=problem), len(self._source.space)
         )
 
     def all_points(self, variables: Array) -> Array:
@@ -81,7 +81,7 @@ class Slices:
         """Return the variables of each null's points (nulls x any x p), which need not satisfy it."""
         values = points[:, :, self.restriction.free].reshape(-1, self.dimension)
         with np.errstate(all="ignore"):
-            variables = self.reparam.variables(np.repeat(self.everyone, points.shape[1]), values)
+            variables = self.reparam.variables(values, problem=np.repeat(self.everyone, points.shape[1]))
         return variables.reshape(*points.shape[:2], self.dimension)
 
     def on_bound(self, variables: Array) -> Array:

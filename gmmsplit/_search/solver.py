@@ -30,12 +30,12 @@ _BISECTIONS = 12
 def solve(
     problem: Problem,
     nulls: Array,
-    replication: Array,
     budget: Budget,
     hints: Array | None = None,
     stop_below: float = -np.inf,
     seed: int = 0,
     fit_from: Array | None = None,
+    replication: Array | None = None,
 ) -> Solution:
     """Return the lowest minima of the excess that the budget finds under each null.
 
@@ -46,7 +46,11 @@ def solve(
     slices = problem.slices(nulls, replication)
     if has_steps(problem):
         return solve_steps(problem, slices, budget, hints, stop_below)
-    landscape, limits, pool = problem.landscape(slices), problem.limits, problem.pool.for_replications(replication)
+    landscape, limits, pool = (
+        problem.landscape(slices),
+        problem.limits,
+        problem.pool.for_replications(slices.replication),
+    )
     known = pool[:, : budget.pool_points + len(problem.source.space.starts) if budget.pool_points else 0]
     starts = slices.locate(known if hints is None else np.concatenate([hints, known], axis=1))
     fit_from = pool[:, : budget.fits] if fit_from is None else fit_from
@@ -114,7 +118,7 @@ def starts_disagree(excess: Array) -> Array:
 
 
 def solve_constrained(
-    problem: Problem, nulls: Array, replication: Array, budget: Budget, hints: Array | None = None
+    problem: Problem, nulls: Array, budget: Budget, hints: Array | None = None
 ) -> tuple[Solution, Array, Array]:
     """Minimise the objective's length subject to the constraint, by a penalty method.
 
@@ -122,17 +126,17 @@ def solve_constrained(
     constraint. A budget that is not thorough stops at a light penalty, which is enough for a plot.
     """
     limits = replace(problem.limits, weight=LIGHT_PENALTY)
-    penalised, landscape = replace(problem, limits=limits), problem.landscape(problem.slices(nulls, replication))
+    penalised, landscape = replace(problem, limits=limits), problem.landscape(problem.slices(nulls))
     if budget.is_thorough:
         # The first search finds any feasible point. The second also finds the parts of the constraint's set where the
         # objective is large, which do not attract the first.
-        found = solve(problem, nulls, replication, budget, hints)
-        found |= solve(penalised, nulls, replication, budget, found.points, _ZERO - limits.objective)
+        found = solve(problem, nulls, budget, hints)
+        found |= solve(penalised, nulls, budget, found.points, _ZERO - limits.objective)
         limits = replace(limits, weight=HEAVY_PENALTY)
         minima = descend_with_penalty(landscape, found.minima.starts, limits, 4, _ROUGH_ERROR)
         found = replace(found, minima=minima)
     else:
-        found = solve(penalised, nulls, replication, budget, hints)
+        found = solve(penalised, nulls, budget, hints)
 
     def squares(index: Array, variables: Array) -> tuple[Array, Array]:
         with np.errstate(all="ignore"):
@@ -162,6 +166,6 @@ def seeds_of(problem: Problem) -> Array:
     found = pool = problem.pool.points[0]
     if not problem.source.jumps:
         budget = replace(problem.effort.test, fits=0, rounds=1, final=ROUGH)
-        minima = solve(problem.testing([]), np.empty((1, 0)), np.zeros(1, dtype=int), budget).points[0]
+        minima = solve(problem.testing([]), np.empty((1, 0)), budget).points[0]
         found = np.vstack([minima, pool])
     return np.asarray(found[np.isfinite(found).all(axis=1)])

@@ -49,7 +49,7 @@ def _along_lines(problem: Problem, slices: Slices, known: Array, stop_below: flo
         (score,) = slices.evaluate(problem.scores, line, slices.reparam.from_cube(position[:, None]))
         return np.linalg.norm(score, axis=1) - problem.limits.objective, score
 
-    hinted = slices.reparam.locate(slices.everyone, known.reshape(-1, 1)).reshape(len(known), -1)
+    hinted = slices.reparam.locate(known.reshape(-1, 1), problem=slices.everyone).reshape(len(known), -1)
     nodes = np.hstack([np.tile(np.linspace(0, 1, 33), (len(known), 1)), hinted])
     samples = sample_steps(read, np.repeat(slices.everyone, nodes.shape[1]), nodes.ravel(), stop_below)
     excess = np.nan_to_num(samples.value, nan=np.inf)

@@ -93,8 +93,8 @@ class Guide:
 class RowGuide(Guide):
     """The guide to a model with rows.
 
-    In a product such as `b * (p0 + p1 * z)`, the `strong` parameters count as linear. If each point `is_fitted`, no search is
-    made for linear parameters, since that would cost several fits.
+    In a product such as `b * (p0 + p1 * z)`, the `strong` parameters count as linear. If each point `is_fitted`, no
+    search is made for linear parameters, since that would cost several fits.
     """
 
     def __init__(
@@ -141,7 +141,7 @@ class RowGuide(Guide):
             moved, points = [*linear, j], np.tile(self.safe_point, (3, 1))
             points[:, moved] = self.space.probes()[[0, 8, 9]][:, moved]
             with np.errstate(all="ignore"):
-                slopes = self._residuals.derivatives(points, np.zeros(3, dtype=int))[:, moved]
+                slopes = self._residuals.derivatives(points)[:, moved]
                 change, size = np.abs(slopes - slopes[0]).max(axis=(0, 2, 3)), np.abs(slopes).max(axis=(0, 2, 3))
             if (change <= _SAME_SLOPE * size).all() and np.isfinite(size).all() and size[-1] > 0:
                 linear.append(j)

@@ -12,7 +12,7 @@ from .._covariances.base import Covariance, CovarianceEstimator, Form, row_momen
 from .._declaration.space import Space
 from .._design.bases import side_by_side
 from .._design.design import for_each_residual
-from .._moments.residuals import LinearResiduals, Residuals, for_replications
+from .._moments.residuals import LinearResiduals, Residuals, for_replications, or_first
 from .._numerics.linalg import cholesky, multiply, solve_triangular, transpose
 from .._types import Array
 from .guide import MOST_POINTS_IN_PIECE, Cost, RowGuide
@@ -140,9 +140,11 @@ class MomentSource(Source):
     def prices_assets(self) -> bool:
         return self.is_plain_system and self.is_linear_system and self.moments == self.equations
 
-    def row_moments(self, points: Array, replication: Array) -> Array:
+    def row_moments(self, points: Array, replication: Array | None = None) -> Array:
         """The whole sample's moments row by row: points x k x n."""
-        return self.times_instruments(self.residuals.values(points, replication), replication)[:, 0]
+        return self.times_instruments(self.residuals.values(points, replication), or_first(replication, len(points)))[
+            :, 0
+        ]
 
     def times_instruments(self, series: Array, replication: Array) -> Array:
         """From sets of residuals (points x (sets m) x n), return their moments by row: points x sets x k x n."""
@@ -204,8 +206,8 @@ class MomentSource(Source):
         coefficients = weighting.design.recipe @ self.fixed_basis(weighting).explained[:, :, 1:]
         return np.asarray(testing.design.coordinates @ coefficients)
 
-    def at(self, points: Array, replication: Array, split: int) -> ParametrizedBatch:
-        return self._batch(points, replication, split, self._width(len(points)))
+    def at(self, points: Array, replication: Array | None = None, split: int = 0) -> ParametrizedBatch:
+        return self._batch(points, or_first(replication, len(points)), split, self._width(len(points)))
 
     def _width(self, count: int) -> int | None:
         """Return how many of so many points share a basis whatever their values are, if any do."""

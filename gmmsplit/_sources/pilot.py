@@ -42,7 +42,7 @@ def find_pilot(residuals: Residuals, space: Space, design: SampleDesign, starts:
     design, width = design.take(first), space.high - space.low
 
     def errors(point: Array) -> Array:
-        return design.prepare(residuals.values(point[None], first)).ravel()
+        return design.prepare(residuals.values(point[None])).ravel()
 
     def size(point: Array) -> float:
         return float(np.nan_to_num(np.linalg.norm(errors(point)), nan=np.inf))
@@ -51,7 +51,7 @@ def find_pilot(residuals: Residuals, space: Space, design: SampleDesign, starts:
         point, scale, root = min(starts, key=size), width, None
         for _ in range(100):
             error = errors(point)
-            slopes = design.prepare(residuals.derivatives(point[None], first)[0]).reshape(len(space), -1)
+            slopes = design.prepare(residuals.derivatives(point[None])[0]).reshape(len(space), -1)
             lengths = np.linalg.norm(slopes, axis=1)
             if not (np.isfinite(lengths).all() and lengths.all() and np.isfinite(error).all()):
                 break

@@ -10,7 +10,7 @@ from typing import Protocol
 
 import numpy as np
 
-from .._moments.residuals import for_replications
+from .._moments.residuals import for_replications, or_first
 from .._numerics.linalg import cholesky, gram, multiply, orthonormalize, solve_triangular, transpose, triangular_factor
 from .._types import Array
 from .pilot import PilotEstimate
@@ -28,10 +28,10 @@ _NEARLY_COLLINEAR = 1e-3
 
 
 class Reparametrization(Protocol):
-    def place(self, problem: Array, coordinates: Array) -> Array:
-        """Parameter values for points in the cube, each belonging to one problem of a batch."""
+    def place(self, coordinates: Array, problem: Array | None = None) -> Array:
+        """Return the parameter values at points of the cube. Each belongs to a `problem`, by default the first."""
 
-    def locate(self, problem: Array, values: Array) -> Array:
+    def locate(self, values: Array, problem: Array | None = None) -> Array:
         """The inverse of `place`, clipped to the cube."""
 
     # A descent works in variables of its own. In a box they are the values themselves, which keeps valleys straight.
@@ -39,9 +39,9 @@ class Reparametrization(Protocol):
     @property
     def bounds(self) -> tuple[Array, Array]: ...
 
-    def values(self, problem: Array, variables: Array) -> Array: ...
+    def values(self, variables: Array, problem: Array | None = None) -> Array: ...
 
-    def variables(self, problem: Array, values: Array) -> Array: ...
+    def variables(self, values: Array, problem: Array | None = None) -> Array: ...
 
     def from_cube(self, coordinates: Array) -> Array:
         """The variables at points of the cube."""
@@ -68,14 +68,14 @@ class BoxReparametrization:
     def _ends(self) -> tuple[Array, Array]:
         return self._stretch(self.low), self._stretch(self.high)
 
-    def place(self, problem: Array, coordinates: Array) -> Array:
+    def place(self, coordinates: Array, problem: Array | None = None) -> Array:
         start, stop = self._ends
         values = self.pilot.centre + self.pilot.scale * np.sinh(start + coordinates * (stop - start))
         return np.where(
             coordinates == 0, self.low, np.where(coordinates == 1, self.high, np.clip(values, self.low, self.high))
         )
 
-    def locate(self, problem: Array, values: Array) -> Array:
+    def locate(self, values: Array, problem: Array | None = None) -> Array:
         start, stop = self._ends
         return np.clip((self._stretch(values) - start) / (stop - start), 0, 1)
 
@@ -83,14 +83,14 @@ class BoxReparametrization:
     def bounds(self) -> tuple[Array, Array]:
         return self.low, self.high
 
-    def values(self, problem: Array, variables: Array) -> Array:
+    def values(self, variables: Array, problem: Array | None = None) -> Array:
         return variables
 
-    def variables(self, problem: Array, values: Array) -> Array:
+    def variables(self, values: Array, problem: Array | None = None) -> Array:
         return np.clip(values, self.low, self.high)
 
     def from_cube(self, coordinates: Array) -> Array:
-        return self.place(coordinates, coordinates)
+        return self.place(coordinates)
 
     def grid(self, count: int) -> Array:
         """Very wide bounds would thin the grid where the data are, so they also get the grid of the whole line."""
@@ -116,14 +116,16 @@ class AngleReparametrization:
     reach: float
     """The most that |x| may be. Without a limit, the corners of the cube lie at `far` to the power d."""
 
-    def place(self, problem: Array, coordinates: Array) -> Array:
+    def place(self, coordinates: Array, problem: Array | None = None) -> Array:
         angles = (2 * coordinates - 1) * np.arctan(self.far)
         secants = np.cumprod(1 / np.cos(angles), axis=1)
         offsets = np.sin(angles) * secants * np.minimum(1, self.reach / secants[:, -1:])
-        return self.centre[problem] + np.einsum("nij,nj->ni", self.scale[problem], offsets)
+        own = or_first(problem, len(offsets))
+        return np.asarray(self.centre[own] + np.einsum("nij,nj->ni", self.scale[own], offsets))
 
-    def locate(self, problem: Array, values: Array) -> Array:
-        offsets = solve_triangular(self.scale[problem], (values - self.centre[problem])[:, :, None])[:, :, 0]
+    def locate(self, values: Array, problem: Array | None = None) -> Array:
+        own = or_first(problem, len(values))
+        offsets = solve_triangular(self.scale[own], (values - self.centre[own])[:, :, None])[:, :, 0]
         earlier = np.cumsum(np.hstack([np.ones((len(offsets), 1)), offsets[:, :-1] ** 2]), axis=1)
         return np.clip((np.arctan(offsets / np.sqrt(earlier)) / np.arctan(self.far) + 1) / 2, 0, 1)
 
@@ -131,11 +133,11 @@ class AngleReparametrization:
     def bounds(self) -> tuple[Array, Array]:
         return np.zeros(self.centre.shape[1]), np.ones(self.centre.shape[1])
 
-    def values(self, problem: Array, variables: Array) -> Array:
-        return self.place(problem, variables)
+    def values(self, variables: Array, problem: Array | None = None) -> Array:
+        return self.place(variables, problem=problem)
 
-    def variables(self, problem: Array, values: Array) -> Array:
-        return self.locate(problem, values)
+    def variables(self, values: Array, problem: Array | None = None) -> Array:
+        return self.locate(values, problem=problem)
 
     def from_cube(self, coordinates: Array) -> Array:
         return coordinates
@@ -159,7 +161,7 @@ class Geometry:
     def whole(self) -> AngleReparametrization:
         """Of all the parameters, in the first replication."""
         size = self.root.shape[2] - 1
-        return self.reparametrize(np.zeros((1, size)), np.eye(size)[None], np.zeros(1, dtype=int), FAR_NUISANCE)
+        return self.reparametrize(np.zeros((1, size)), np.eye(size)[None], FAR_NUISANCE)
 
     def without(self, parameters: list[int]) -> "Geometry":
         """The geometry of the other parameters, with these at their least-squares values."""
@@ -170,12 +172,12 @@ class Geometry:
         rest = np.delete(self.root, dropped, axis=2)
         return Geometry(rest - basis @ (transpose(basis) @ rest), self.reach)
 
-    def _root_under(self, origins: Array, directions: Array, replication: Array) -> Array:
+    def _root_under(self, origins: Array, directions: Array, replication: Array | None) -> Array:
         """Return the root that sets the scale under each null."""
         return for_replications(self.root, replication)
 
     def reparametrize(
-        self, origins: Array, directions: Array, replication: Array, far: float
+        self, origins: Array, directions: Array, far: float, replication: Array | None = None
     ) -> AngleReparametrization:
         """Reparametrizations of x for the parameters `origins + directions x`, centred on least squares."""
         root = self._root_under(origins, directions, replication)
@@ -219,9 +221,9 @@ class SystemGeometry(Geometry):
         residuals = root[:, :, 0] - np.einsum("...rj,...j->...r", root[:, :, 1:], points)
         return np.asarray(np.linalg.norm(residuals.reshape(len(points), self.equations, -1), axis=2))
 
-    def _root_under(self, origins: Array, directions: Array, replication: Array) -> Array:
+    def _root_under(self, origins: Array, directions: Array, replication: Array | None) -> Array:
         root = for_replications(self.root, replication)
-        fit = Geometry(self.root).reparametrize(origins, directions, replication, 1.0).centre
+        fit = Geometry(self.root).reparametrize(origins, directions, 1.0, replication).centre
         sizes = self._sizes(origins + np.einsum("...ji,...i->...j", directions, fit), root)
         sizes = np.where(sizes > 0, sizes, 1.0)
         return np.asarray(root / np.repeat(sizes, root.shape[1] // self.equations, axis=1)[:, :, None])

@@ -11,6 +11,7 @@ import numpy as np
 from .._covariances.base import CovarianceTraits
 from .._declaration.space import Space
 from .._errors import listing
+from .._moments.residuals import or_first
 from .._numerics.parallel import count_work, in_threads
 from .._types import Array
 from .guide import Cost, Guide
@@ -112,7 +113,7 @@ class Source(ABC):
     used_fallback: bool = False
 
     @abstractmethod
-    def at(self, points: Array, replication: Array, split: int) -> Batch:
+    def at(self, points: Array, replication: Array | None = None, split: int = 0) -> Batch:
         """Return one batch of the points, in their own order."""
 
     def covariance(self, role: Role = WHOLE, split: int = 0) -> CovarianceTraits:
@@ -151,7 +152,7 @@ class Source(ABC):
         """The strong parameters that residuals of their own determine, with their values in the first replication."""
         return {}
 
-    def row_moments(self, points: Array, replication: Array) -> Array:
+    def row_moments(self, points: Array, replication: Array | None = None) -> Array:
         """Where it `prices_assets`: the moments by row, with those of any strong parameters, as points x k x n."""
         raise NotImplementedError
 
@@ -210,7 +211,11 @@ class Source(ABC):
             yield index, self.at(points[index], replication[index], split)
 
     def map(
-        self, function: Callable[[Batch], tuple[Array, ...]], points: Array, replication: Array, split: int = 0
+        self,
+        function: Callable[[Batch], tuple[Array, ...]],
+        points: Array,
+        replication: Array | None = None,
+        split: int = 0,
     ) -> tuple[Array, ...]:
         """Apply a function of a batch to all the points."""
 
@@ -218,6 +223,7 @@ class Source(ABC):
             with np.errstate(all="ignore"):
                 return piece[0], function(piece[1])
 
+        replication = or_first(replication, len(points))
         # Calls of the user's function go to processes of their own, and count themselves.
         results, calls, pieces = list[Array](), self.cost.calls_function, self.batches(points, replication, split)
         for index, parts in map(read, pieces) if calls else in_threads(read, pieces):

@@ -30,12 +30,11 @@ class VanishingResiduals:
     @cached_property
     def _usual_terms(self) -> Array:
         """The size of each residual's terms at an ordinary point. A probe may make it vanish, or make it explode."""
-        first = np.zeros(1, dtype=int)
         found = []
         with np.errstate(all="ignore"):
             for point in self._space.probes()[:, None]:
-                size = np.abs(self._residuals.values(point, first)[0]).mean(axis=1)
-                found.append(np.minimum(self._residuals.term_sizes(point, first)[0], _LARGEST_TERMS * size))
+                size = np.abs(self._residuals.values(point)[0]).mean(axis=1)
+                found.append(np.minimum(self._residuals.term_sizes(point)[0], _LARGEST_TERMS * size))
         least, second = np.sort(found, axis=0)[:2]
         return np.asarray(np.nan_to_num(np.where(np.isfinite(second), second, least), posinf=0))
 

@@ -67,7 +67,7 @@ class WithCoefficients(Residuals):
         )
         return Solution(fitted.moments, distinct[whose], fitted.indices[whose] + moves), fitted, whose
 
-    def values(self, points: Array, replication: Array) -> Array:
+    def values(self, points: Array, replication: Array | None = None) -> Array:
         return self._solution(points)[0].residuals
 
     def slopes(self, points: Array) -> Array:
@@ -78,7 +78,7 @@ class WithCoefficients(Residuals):
         following = np.einsum("njrt,npjt->nprt", here.slopes, fitted.paths[whose])
         return np.concatenate([here.partial_derivatives + following, here.slopes], axis=1)
 
-    def derivatives(self, points: Array, replication: Array) -> Array:
+    def derivatives(self, points: Array, replication: Array | None = None) -> Array:
         slopes, size = self.slopes(points), len(self.own)
         by_term = [slopes[:, size + j, None] * each.basis[:, None] for j, each in enumerate(self.terms)]
         return np.concatenate([slopes[:, :size], *by_term], axis=1)

@@ -12,7 +12,7 @@ from functools import cache, cached_property
 import numpy as np
 
 from .._covariances.base import CovarianceTraits
-from .._moments.residuals import for_replications
+from .._moments.residuals import for_replications, or_first
 from .._numerics.descent import Descent, Stopping
 from .._numerics.linalg import TINY, inverse, squared_norm, transpose
 from .._numerics.steps import Limits
@@ -112,7 +112,8 @@ class ConcentratedSource(Source):
         fixed = [j for stage in self._stages if stage.is_fixed for j in stage.parameters]
         return {self.base.space.names[j]: float(self.reference(WHOLE, 0)[0][0, j]) for j in fixed}
 
-    def row_moments(self, points: Array, replication: Array) -> Array:
+    def row_moments(self, points: Array, replication: Array | None = None) -> Array:
+        replication = or_first(replication, len(points))
         return self.base.row_moments(self.complete(points, replication, 0, WHOLE), replication)
 
     def correction_notes(self) -> list[str]:
@@ -124,8 +125,8 @@ class ConcentratedSource(Source):
     def for_fallback(self) -> "ConcentratedSource":
         return ConcentratedSource(self.base.for_fallback(), self.strong)
 
-    def at(self, points: Array, replication: Array, split: int) -> Batch:
-        return _ConcentratedBatch(self, points, replication, split)
+    def at(self, points: Array, replication: Array | None = None, split: int = 0) -> Batch:
+        return _ConcentratedBatch(self, points, or_first(replication, len(points)), split)
 
     @cached_property
     def _start(self) -> Array:
@@ -135,7 +136,7 @@ class ConcentratedSource(Source):
         estimate = pool_of(self.base).one_step[:, 0]
         return np.where(np.isfinite(estimate), estimate, self.base.guide.safe_point)
 
-    def _jacobian(self, points: Array, replication: Array, role: Role, split: int) -> Array:
+    def _jacobian(self, points: Array, replication: Array | None, role: Role, split: int) -> Array:
         return self.base.map(lambda batch: (batch.stats(role).jacobian,), points, replication, split)[0]
 
     @cached_property
@@ -144,15 +145,15 @@ class ConcentratedSource(Source):
 
         The second fits the rest.
         """
-        base, first = self.base, np.zeros(1, dtype=int)
+        base = self.base
         holds = np.full((len(base.space), base.equations), bool(base.jumps))
         corners = [base.space.low, base.space.high] if base.space.bounded else []
         for point in [self._start[0], *base.space.probes(), *corners]:
             if holds[self.free].any(axis=0).all():
                 break
             with np.errstate(all="ignore"):
-                holds |= (np.abs(base.residuals.derivatives(point[None], first)[0]) > 0).any(axis=2)
-        jacobian = np.nan_to_num(self._jacobian(self._start[:1], first, WHOLE, 0)[0])
+                holds |= (np.abs(base.residuals.derivatives(point[None])[0]) > 0).any(axis=2)
+        jacobian = np.nan_to_num(self._jacobian(self._start[:1], None, WHOLE, 0)[0])
         residual, count = base.whole.design.residual_of_moment, -1
         alone = np.asarray(~holds[self.free].any(axis=0))
         while count != (count := int(alone.sum())):

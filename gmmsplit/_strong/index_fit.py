@@ -252,10 +252,10 @@ class Profiled(Residuals):
         self.fit, self.count, self.linear = fit, fit.function.count, fit.function.linear
         self.calls_function = fit.function.calls_function
 
-    def values(self, points: Array, replication: Array) -> Array:
+    def values(self, points: Array, replication: Array | None = None) -> Array:
         return self.fit.at(points).smoothed
 
-    def derivatives(self, points: Array, replication: Array) -> Array:
+    def derivatives(self, points: Array, replication: Array | None = None) -> Array:
         return self.fit.at(points).derivatives
 
     @property

@@ -103,11 +103,13 @@ class IndexedExpressions(IndexedFunction):
         return {**self._columns, **{Leaf(name, 0): indices[:, j] for j, name in enumerate(self.names)}}
 
     def values(self, points: Array, indices: Array) -> Array:
-        return self._values(points, np.arange(len(points)), self._with(indices), self.rows)
+        return self._values(points, self._with(indices), self.rows, replication=np.arange(len(points)))
 
     def _smooth(self, formulas: Formulas, points: Array, indices: Array) -> Array:
         columns = self._with(indices)
-        found = formulas(self._smoothing.with_bandwidths(points, columns), np.arange(len(points)), columns, self.rows)
+        found = formulas(
+            self._smoothing.with_bandwidths(points, columns), columns, self.rows, replication=np.arange(len(points))
+        )
         return found.reshape(len(points), -1, self.count, self.rows)
 
     def linearized(self, points: Array, indices: Array) -> tuple[Array, Array]:
@@ -121,7 +123,7 @@ class IndexedExpressions(IndexedFunction):
         return SymbolicResiduals(self._expressions, self.space.names, self._with(indices[None]), self.rows)
 
     def offsets(self, points: Array) -> Array:
-        found = self._offsets(points, np.arange(len(points)), self._columns, self.rows)
+        found = self._offsets(points, self._columns, self.rows, replication=np.arange(len(points)))
         return np.where(np.isfinite(found), found, 0)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._covariances.base import Form
 from .._design.design import SampleDesign
+from .._moments.residuals import or_first
 from .._numerics.linalg import cholesky, orthonormalize, solve_triangular, transpose
 from .._sources.guide import MOST_POINTS_IN_PIECE, RowGuide
 from .._sources.moment_source import MomentSource
@@ -85,10 +86,10 @@ class IndexedSource(MomentSource):
     def for_estimation(self) -> MomentSource:
         return super().for_estimation().in_fixed_basis()
 
-    def at(self, points: Array, replication: Array, split: int) -> "_IndexedBatch":
-        return _IndexedBatch(self, points, replication, split)
+    def at(self, points: Array, replication: Array | None = None, split: int = 0) -> "_IndexedBatch":
+        return _IndexedBatch(self, points, or_first(replication, len(points)), split)
 
-    def row_moments(self, points: Array, replication: Array) -> Array:
+    def row_moments(self, points: Array, replication: Array | None = None) -> Array:
         moments = self.orthogonal(points)
         return products(moments.instruments, moments.residuals[:, None])[:, 0]
 

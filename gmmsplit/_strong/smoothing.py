@@ -73,7 +73,7 @@ class Smoothing:
     def with_bandwidths(self, points: Array, columns: Mapping[Leaf, Array]) -> Array:
         if not self.bandwidths:
             return points
-        differences = self._differences(points, np.arange(len(points)), columns, self._rows)
+        differences = self._differences(points, columns, self._rows, replication=np.arange(len(points)))
         found = [_bandwidth(differences[:, j], level, self._counts) for j, level in enumerate(self._levels)]
         return np.column_stack([points, *found])
 
@@ -116,9 +116,7 @@ class _Trial:
 
     def __call__(self, expressions: list[Any], indices: Mapping[Leaf, Array] | None = None) -> Array:
         point, columns = self._space.probes()[:1], {**self._columns, **(indices or {})}
-        return np.asarray(
-            Formulas(self._space.names, expressions)(point, np.zeros(1, dtype=int), columns, self._rows)[0]
-        )
+        return np.asarray(Formulas(self._space.names, expressions)(point, columns, self._rows)[0])
 
 
 def _sides(expressions: Sequence[Any], switch: Any) -> tuple[list[Any], list[Any]]:

@@ -38,13 +38,13 @@ class Ratio:
     def __init__(self, ratio: QuadraticRatio, restriction: Restriction) -> None:
         self.scores, self.noise, self.size, self.restriction = ratio.scores, ratio.noise, ratio.size, restriction
 
-    def well_conditioned(self, columns: Array, replication: Array) -> Array:
+    def well_conditioned(self, columns: Array, replication: Array | None = None) -> Array:
         """Recombine columns of b-space, each with earlier ones, so that their residuals are orthonormal."""
         images = multiply(for_replications(self.size, replication), columns)
         triangle = multiply(transpose(images), orthonormalize(images))
         return transpose(solve_triangular(triangle, transpose(columns)))
 
-    def subspace(self, nulls: Array, replication: Array) -> Array:
+    def subspace(self, nulls: Array, replication: Array | None = None) -> Array:
         """Return a basis of the b that each null allows. Only its last column involves y."""
         tested, nuisance = self.restriction.tested, self.restriction.nuisance
         columns = np.zeros((1 + len(tested) + len(nuisance), 1 + len(nuisance), len(nulls)))
@@ -52,7 +52,7 @@ class Ratio:
         columns[0, -1], columns[[1 + j for j in tested], -1] = 1, -nulls.T
         return self.well_conditioned(columns.transpose(2, 0, 1), replication)
 
-    def forms(self, subspace: Array, replication: Array) -> tuple[Array, Array, Array]:
+    def forms(self, subspace: Array, replication: Array | None = None) -> tuple[Array, Array, Array]:
         """Return the numerator of the nuisance rows, that of the others, and the denominator, on the subspace."""
         scores = multiply(for_replications(self.scores, replication), subspace)
         noise, cut = gram(multiply(for_replications(self.noise, replication), subspace)), len(self.restriction.nuisance)
@@ -69,7 +69,7 @@ class Ratio:
         points[:, self.restriction.tested] = nulls
         return points, infinite
 
-    def estimate(self, nulls: Array, replication: Array) -> Array:
+    def estimate(self, nulls: Array, replication: Array | None = None) -> Array:
         """Return the parameters at which the ratio is least, under each null."""
         with np.errstate(all="ignore"):
             subspace = self.subspace(nulls, replication)
@@ -99,26 +99,28 @@ class LeastRoot(ClosedRule):
         super().__init__(ratio)
         self._alpha, self._reference = alpha, reference
 
-    def _roots(self, subspace: Array, replication: Array) -> tuple[Array, Reference]:
+    def _roots(self, subspace: Array, replication: Array | None = None) -> tuple[Array, Reference]:
         first, rest, noise = self.ratio.forms(subspace, replication)
         roots = relative_eigenvalues(first + rest, noise)
         return roots[:, 0], self._reference(roots[:, -1])
 
-    def profile(self, nulls: Array, replication: Array, budget: Budget, hints: Array | None = None) -> Profile:
+    def profile(
+        self, nulls: Array, budget: Budget, hints: Array | None = None, replication: Array | None = None
+    ) -> Profile:
         with np.errstate(all="ignore"):
             statistic, reference = self._roots(self.ratio.subspace(nulls, replication), replication)
             return Profile(reference.excess(statistic, self._alpha))
 
-    def excess_sign(self, nulls: Array, replication: Array) -> Array:
+    def excess_sign(self, nulls: Array, replication: Array | None = None) -> Array:
         with np.errstate(all="ignore"):
             statistic, reference = self._roots(self.ratio.subspace(nulls, replication), replication)
             return reference.excess_sign(statistic, self._alpha)
 
-    def statistics(self, nulls: Array, replication: Array, budget: Budget, hints: Array | None = None) -> Statistics:
+    def statistics(self, nulls: Array, budget: Budget, hints: Array | None = None) -> Statistics:
         with np.errstate(all="ignore"):
-            subspace = self.ratio.subspace(nulls, replication)
-            statistic, reference = self._roots(subspace, replication)
-            first, rest, noise = self.ratio.forms(subspace, replication)
+            subspace = self.ratio.subspace(nulls)
+            statistic, reference = self._roots(subspace)
+            first, rest, noise = self.ratio.forms(subspace)
             points, infinite = self.ratio.points(nulls, subspace, least_direction(first + rest, noise))
         pvalue = reference.pvalue(statistic)
         return Statistics(

@@ -85,21 +85,23 @@ class Repeated(_Combined):
         rank = rejections_needed(len(self._rules)) - 1
         return np.argsort(-evidence, axis=0, kind="stable")[rank], np.isnan(evidence.sum(axis=0))
 
-    def profile(self, nulls: Array, replication: Array, budget: Budget, hints: Array | None = None) -> Profile:
-        found = [rule.profile(nulls, replication, budget, hints) for rule in self._rules]
+    def profile(
+        self, nulls: Array, budget: Budget, hints: Array | None = None, replication: Array | None = None
+    ) -> Profile:
+        found = [rule.profile(nulls, budget, hints, replication=replication) for rule in self._rules]
         choice, undefined = self._median(np.array([each.excess for each in found]))
         median = _chosen_profile(found, choice)
         # The scores of a fixed few of the splits are enough to reveal where the valleys run.
         scores = tuple(score for each in found[:3] for score in each.scores)
         return replace(median, excess=np.where(undefined, np.nan, median.excess), scores=scores)
 
-    def excess_sign(self, nulls: Array, replication: Array) -> Array:
+    def excess_sign(self, nulls: Array, replication: Array | None = None) -> Array:
         signs = np.array([rule.excess_sign(nulls, replication) for rule in self._rules])
         choice, undefined = self._median(signs)
         return np.where(undefined, np.nan, _pick(list(signs), choice))
 
-    def statistics(self, nulls: Array, replication: Array, budget: Budget, hints: Array | None = None) -> Statistics:
-        found = [rule.statistics(nulls, replication, budget, hints) for rule in self._rules]
+    def statistics(self, nulls: Array, budget: Budget, hints: Array | None = None) -> Statistics:
+        found = [rule.statistics(nulls, budget, hints) for rule in self._rules]
         choice, undefined = self._median(-np.array([each.pvalue for each in found]))
         median = _chosen_statistics(found, choice)
         return replace(median, pvalue=np.where(undefined, np.nan, np.minimum(1, 2 * median.pvalue)))
@@ -118,12 +120,14 @@ class Repeated(_Combined):
 class AnyAccepts(_Combined):
     """A null is accepted if any of the rules accepts it. They cover different parts of the same null."""
 
-    def profile(self, nulls: Array, replication: Array, budget: Budget, hints: Array | None = None) -> Profile:
-        found = [rule.profile(nulls, replication, budget, hints) for rule in self._rules]
+    def profile(
+        self, nulls: Array, budget: Budget, hints: Array | None = None, replication: Array | None = None
+    ) -> Profile:
+        found = [rule.profile(nulls, budget, hints, replication=replication) for rule in self._rules]
         return _chosen_profile(found, np.nan_to_num([each.excess for each in found], nan=np.inf).argmin(axis=0))
 
-    def statistics(self, nulls: Array, replication: Array, budget: Budget, hints: Array | None = None) -> Statistics:
-        found = [rule.statistics(nulls, replication, budget, hints) for rule in self._rules]
+    def statistics(self, nulls: Array, budget: Budget, hints: Array | None = None) -> Statistics:
+        found = [rule.statistics(nulls, budget, hints) for rule in self._rules]
         return _chosen_statistics(found, np.nan_to_num([each.pvalue for each in found], nan=-1).argmax(axis=0))
 
     def seeds(self) -> Array | None:
@@ -138,16 +142,16 @@ class Nested(SearchRule):
     """A function's value is accepted if `inner`, a rule for its parameters, accepts any point that gives it."""
 
     def __init__(self, source: Source, restriction: Restriction, inner: Rule) -> None:
-        def scores(points: Array, replication: Array) -> tuple[Array, ...]:
-            excess = inner.profile(points[:, restriction.tested], replication, inner.effort.scan).excess
+        def scores(points: Array, replication: Array | None) -> tuple[Array, ...]:
+            excess = inner.profile(points[:, restriction.tested], inner.effort.scan, replication=replication).excess
             return (np.maximum(excess + _OFFSET, 0)[:, None],)
 
         super().__init__(Problem(source, replace(restriction, nuisance=[]), scores, Limits(_OFFSET)))
         self._inner = inner
 
-    def statistics(self, nulls: Array, replication: Array, budget: Budget, hints: Array | None = None) -> Statistics:
-        found = solve(self.problem, nulls, replication, budget if budget.is_thorough else self.effort.scan, hints)
-        return self._inner.statistics(found.best[:, self.problem.restriction.tested], replication, budget)
+    def statistics(self, nulls: Array, budget: Budget, hints: Array | None = None) -> Statistics:
+        found = solve(self.problem, nulls, budget if budget.is_thorough else self.effort.scan, hints)
+        return self._inner.statistics(found.best[:, self.problem.restriction.tested], budget)
 
     def seeds(self) -> Array | None:
         return self._inner.seeds()

@@ -33,7 +33,7 @@ def joint_problem(
         # The score keeps its direction, which reveals thin valleys, but gets a length that follows the p-value.
         return (with_length(found.score, found.reference.t_ratio(found.statistic, alpha) ** 2),)
 
-    def models(points: Array, replication: Array) -> Quadratics:
+    def models(points: Array, replication: Array | None) -> Quadratics:
         assert exact is not None
         return Quadratics(*source.map(lambda batch: tuple(exact(batch)), points, replication, split))
 
@@ -60,20 +60,20 @@ class JointRule(Rule):
         self.is_costly = cost.entries > _COSTLY_ENTRIES or (self.is_stepped and cost.is_fitted)
         self._surrogate: CriticalValues | None = None
         if (limits := test.simulated_limits(alpha)) is not None:
-            self.simulated = SimulatedValues(
-                lambda nulls: self._critical_values(nulls, np.zeros(len(nulls), dtype=int)), *limits
-            )
+            self.simulated = SimulatedValues(self._critical_values, *limits)
 
     @property
     def effort(self) -> Effort:
         return pool_of(self._test.source).effort
 
     def _map(
-        self, function: Callable[[Batch], tuple[Array, ...]], nulls: Array, replication: Array
+        self, function: Callable[[Batch], tuple[Array, ...]], nulls: Array, replication: Array | None = None
     ) -> tuple[Array, ...]:
         return self._test.source.map(function, nulls[:, self._to_model_order], replication, self._split)
 
-    def profile(self, nulls: Array, replication: Array, budget: Budget, hints: Array | None = None) -> Profile:
+    def profile(
+        self, nulls: Array, budget: Budget, hints: Array | None = None, replication: Array | None = None
+    ) -> Profile:
         def read(batch: Batch) -> tuple[Array, ...]:
             found = self._test.evaluate(batch)
             exact = self._surrogate is None
@@ -89,14 +89,14 @@ class JointRule(Rule):
             excess -= np.sqrt(self._surrogate(nulls))
         return Profile(np.where(np.isfinite(excess), excess, np.nan), tuple(scores))
 
-    def excess_sign(self, nulls: Array, replication: Array) -> Array:
+    def excess_sign(self, nulls: Array, replication: Array | None = None) -> Array:
         def read(batch: Batch) -> tuple[Array, ...]:
             found = self._test.evaluate(batch)
             return (found.reference.excess_sign(found.statistic, self._alpha),)
 
         return self._map(read, nulls, replication)[0]
 
-    def statistics(self, nulls: Array, replication: Array, budget: Budget, hints: Array | None = None) -> Statistics:
+    def statistics(self, nulls: Array, budget: Budget, hints: Array | None = None) -> Statistics:
         def read(batch: Batch) -> tuple[Array, ...]:
             found = self._test.evaluate(batch)
             return (
@@ -105,9 +105,9 @@ class JointRule(Rule):
                 np.full(len(found.score), found.reference.df),
             )
 
-        statistic, pvalue, df = self._map(read, nulls, replication)
+        statistic, pvalue, df = self._map(read, nulls)
         points = nulls[:, self._to_model_order]
-        return Statistics(statistic, pvalue, lambda: self._critical_values(nulls, replication), int(df[0]), points)
+        return Statistics(statistic, pvalue, lambda: self._critical_values(nulls), int(df[0]), points)
 
     def seeds(self) -> Array | None:
         source = self._test.source
@@ -126,12 +126,12 @@ class JointRule(Rule):
             )
         ]
 
-    def _critical_values(self, nulls: Array, replication: Array) -> Array:
+    def _critical_values(self, nulls: Array) -> Array:
         def read(batch: Batch) -> tuple[Array, ...]:
             found = self._test.evaluate(batch)
             return (np.broadcast_to(found.reference.critical_value(self._alpha), len(found.score)),)
 
-        return self._map(read, nulls, replication)[0]
+        return self._map(read, nulls)[0]
 
     def using(self, critical_values: CriticalValues) -> "JointRule":
         rule = copy.copy(self)

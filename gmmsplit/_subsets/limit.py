@@ -23,17 +23,16 @@ def nulls_beside(procedure: Procedure, null: Array) -> Array:
     """
     source = procedure.test.source
     tested = procedure.restriction.tested
-    first = np.zeros(1, dtype=int)
     if not (procedure.test.needs_jacobian and procedure.test.uses_covariance):
         return np.empty((0, len(tested)))
     s_rule = Procedure.choose(STest(source), tested, None, procedure.alpha).rule()
-    if np.isnan(s_rule.excess_sign(null[None], first)[0]):
+    if np.isnan(s_rule.excess_sign(null[None])[0]):
         return np.empty((0, len(tested)))
     axis = pool_of(source).axis(tested, FAR_TESTED)
-    variables = axis.variables(first, null[None])
+    variables = axis.variables(null[None])
     directions = np.unique(np.vstack([np.eye(len(tested)), np.ones(len(tested))]), axis=0)
     steps = _BESIDE * axis.step_scale(variables) * np.vstack([directions, -directions])
     low, high = axis.bounds
     moved = variables + steps
     moved = moved[((moved >= low) & (moved <= high)).all(axis=1)]
-    return axis.values(np.zeros(len(moved), dtype=int), moved)
+    return axis.values(moved)

@@ -78,7 +78,7 @@ class AtEstimate(SearchRule):
         self._closed_form, self.searches = Ratio(ratio, restriction) if ratio else None, ratio is None
 
     def _estimate(
-        self, nulls: Array, replication: Array, budget: Budget, hints: Array | None
+        self, nulls: Array, budget: Budget, hints: Array | None, replication: Array | None = None
     ) -> tuple[Array, SearchDiagnostics, Array]:
         """Return the estimates, their search's diagnostics, and whether each should be a root but is none."""
         is_unsolved = np.zeros(len(nulls), dtype=bool)
@@ -87,35 +87,39 @@ class AtEstimate(SearchRule):
         # The statistic moves with the estimate's error, so even a plot needs an exact descent.
         budget = budget if budget.finalists else self.effort.scan
         if not self._test.estimate_is_root:
-            found = solve(self.problem, nulls, replication, budget, hints)
+            found = solve(self.problem, nulls, budget, hints, replication=replication)
             return found.best, found.diagnostics, is_unsolved
-        found = solve(self.problem, nulls, replication, replace(budget, finalists=_MOST_ROOTS), hints)
+        found = solve(self.problem, nulls, replace(budget, finalists=_MOST_ROOTS), hints, replication=replication)
         # Of several roots, the one most favourable to the null avoids a rejection that is arbitrary.
         is_root, is_unsolved = found.minima.excess < _ROOT, found.minima.excess[:, 0] >= _ROOT
         is_root[:, 0] = True
         whose, statistic = np.nonzero(is_root)[0], np.full(is_root.shape, np.inf)
         roots = found.slices.points(whose, found.minima.points[is_root])
-        (statistic[is_root],) = self._map(lambda batch: (self._evaluate(batch).statistic,), roots, replication[whose])
+        (statistic[is_root],) = self._map(
+            lambda batch: (self._evaluate(batch).statistic,), roots, found.slices.replication[whose]
+        )
         chosen = found.slices.everyone, np.nan_to_num(statistic, nan=np.inf).argmin(axis=1)
         found = found.decided_by(found.minima.points[chosen], found.minima.excess[chosen])
         return found.best, found.diagnostics, is_unsolved
 
-    def profile(self, nulls: Array, replication: Array, budget: Budget, hints: Array | None = None) -> Profile:
+    def profile(
+        self, nulls: Array, budget: Budget, hints: Array | None = None, replication: Array | None = None
+    ) -> Profile:
         def read(batch: Batch) -> tuple[Array, ...]:
             found = self._evaluate(batch)
             return found.reference.excess(found.statistic, self._alpha), *found.scores
 
-        points, diagnostics, _ = self._estimate(nulls, replication, budget, hints)
+        points, diagnostics, _ = self._estimate(nulls, budget, hints, replication)
         excess, *scores = self._map(read, points, replication)
         return Profile(excess, tuple(scores), points if self.searches else None, diagnostics)
 
-    def excess_sign(self, nulls: Array, replication: Array) -> Array:
-        return self.profile(nulls, replication, self.effort.scan).excess
+    def excess_sign(self, nulls: Array, replication: Array | None = None) -> Array:
+        return self.profile(nulls, self.effort.scan, replication=replication).excess
 
     def feasibility(self) -> list[Feasibility]:
         return []
 
-    def statistics(self, nulls: Array, replication: Array, budget: Budget, hints: Array | None = None) -> Statistics:
+    def statistics(self, nulls: Array, budget: Budget, hints: Array | None = None) -> Statistics:
         def read(batch: Batch) -> tuple[Array, ...]:
             found = self._evaluate(batch)
             return found.statistic, found.reference.pvalue(found.statistic)
@@ -124,13 +128,13 @@ class AtEstimate(SearchRule):
             found = self._evaluate(batch)
             return (np.broadcast_to(found.reference.critical_value(self._alpha), len(found.score)),)
 
-        points, diagnostics, is_unsolved = self._estimate(nulls, replication, budget, hints)
-        statistic, pvalue = self._map(read, points, replication)
+        points, diagnostics, is_unsolved = self._estimate(nulls, budget, hints)
+        statistic, pvalue = self._map(read, points)
         remark = "No nuisance value within the bounds makes its score zero, so the nearest to that was used."
         return Statistics(
             statistic,
             pvalue,
-            lambda: self._map(read_critical, points, replication)[0],
+            lambda: self._map(read_critical, points)[0],
             len(self.problem.restriction.tested),
             points,
             diagnostics,

@@ -70,13 +70,13 @@ class SearchedProjection(SearchRule):
         super().__init__(joint_problem(test, restriction, split, alpha, reference))
         self._joint, self._alpha, self._reference = JointRule(test, test.in_order, alpha, split), alpha, reference
 
-    def statistics(self, nulls: Array, replication: Array, budget: Budget, hints: Array | None = None) -> Statistics:
-        found = solve(self.problem, nulls, replication, budget, hints)
-        joint = replace(self._joint.statistics(found.best, replication, budget), diagnostics=found.diagnostics)
+    def statistics(self, nulls: Array, budget: Budget, hints: Array | None = None) -> Statistics:
+        found = solve(self.problem, nulls, budget, hints)
+        joint = replace(self._joint.statistics(found.best, budget), diagnostics=found.diagnostics)
         if self._reference is None:
             return joint
         # This is what was minimised, which in a small sample is the statistic over its inflation.
-        statistic = np.max([squared_norm(each) for each in self.problem.scores(joint.points, replication)], axis=0)
+        statistic = np.max([squared_norm(each) for each in self.problem.scores(joint.points, None)], axis=0)
         pvalue, critical = self._reference.pvalue(statistic), self._reference.critical_value(self._alpha)
         return replace(
             joint, statistic=statistic, pvalue=pvalue, critical_value=lambda: critical, df=self._reference.df

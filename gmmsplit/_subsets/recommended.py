@@ -114,5 +114,5 @@ def _has_fixed_jacobian(source: Source) -> bool:
     space = source.space
     point = space.low + (space.high - space.low) * spread_points(2, len(space))[1:]
     with np.errstate(all="ignore"):
-        stats = source.at(point, np.zeros(1, dtype=int), 0).stats(WHOLE)
+        stats = source.at(point).stats(WHOLE)
         return bool(rank_roots(stats, stats.adjusted_jacobian())[0, 0] > NO_SAMPLING_ERROR * source.moments)

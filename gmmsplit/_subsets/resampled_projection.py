@@ -21,22 +21,20 @@ class ResampledProjection(SearchRule):
         super().__init__(joint_problem(test, restriction, split, alpha, None))
         self._test, self._split, self._joint = test, split, JointRule(test, test.in_order, alpha, split)
 
-    def statistics(self, nulls: Array, replication: Array, budget: Budget, hints: Array | None = None) -> Statistics:
-        found = solve(self.problem, nulls, replication, budget, hints)
+    def statistics(self, nulls: Array, budget: Budget, hints: Array | None = None) -> Statistics:
+        found = solve(self.problem, nulls, budget, hints)
         best = found.best.copy()
         for j in range(len(nulls)):
-            best[j] = self._of_largest_pvalue(nulls[j, None], replication[j, None], best[j, None], budget)[0]
-        return replace(self._joint.statistics(best, replication, budget), diagnostics=found.diagnostics)
+            best[j] = self._of_largest_pvalue(nulls[j, None], best[j, None], budget)[0]
+        return replace(self._joint.statistics(best, budget), diagnostics=found.diagnostics)
 
-    def _of_largest_pvalue(self, null: Array, replication: Array, point: Array, budget: Budget) -> Array:
+    def _of_largest_pvalue(self, null: Array, point: Array, budget: Budget) -> Array:
         """A point has a p-value above p exactly when the test at level p accepts it, so each search raises p."""
-        level = self._joint.statistics(point, replication, budget).pvalue[0]
+        level = self._joint.statistics(point, budget).pvalue[0]
         while level < 1:
             problem = joint_problem(self._test, self.problem.restriction, self._split, level, None)
-            other = solve(
-                problem, null, replication, self.effort.scan if budget.finalists else budget, point[None]
-            ).best
-            pvalue = self._joint.statistics(other, replication, budget).pvalue[0]
+            other = solve(problem, null, self.effort.scan if budget.finalists else budget, point[None]).best
+            pvalue = self._joint.statistics(other, budget).pvalue[0]
             if not pvalue > level:
                 break
             point, level = other, pvalue

@@ -112,9 +112,9 @@ class SearchedRobins(SearchRule):
         self._steps, ranking = steps, steps.ranking_scores
         self._by_pvalue = self.problem if ranking is None else replace(self.problem, scores=at_points(ranking))
 
-    def statistics(self, nulls: Array, replication: Array, budget: Budget, hints: Array | None = None) -> Statistics:
-        found, least, first_step = solve_constrained(self._by_pvalue, nulls, replication, budget, hints)
-        return self._steps.result(least, first_step, found.best, replication, found.diagnostics)
+    def statistics(self, nulls: Array, budget: Budget, hints: Array | None = None) -> Statistics:
+        found, least, first_step = solve_constrained(self._by_pvalue, nulls, budget, hints)
+        return self._steps.result(least, first_step, found.best, found.diagnostics)
 
 
 class MeetingQuadrics(ClosedRule):
@@ -125,7 +125,7 @@ class MeetingQuadrics(ClosedRule):
         super().__init__(ratio)
         self._steps, self.criterion = steps, criterion
 
-    def _solve(self, subspace: Array, replication: Array) -> tuple[Array, Array, Array, Array]:
+    def _solve(self, subspace: Array, replication: Array | None = None) -> tuple[Array, Array, Array, Array]:
         """Return the deciding direction, the two statistics there, and the least excess of the first step."""
         first, rest, noise = self.ratio.forms(subspace, replication)
         first_noise, limit, excess = noise, self._steps.first_limit, np.full(len(noise), -np.inf)
@@ -141,16 +141,18 @@ class MeetingQuadrics(ClosedRule):
             direction[empty], least[empty] = least_direction(first[empty], first_noise[empty]), np.inf
         return direction, least, form(first, direction) / form(first_noise, direction), excess
 
-    def profile(self, nulls: Array, replication: Array, budget: Budget, hints: Array | None = None) -> Profile:
+    def profile(
+        self, nulls: Array, budget: Budget, hints: Array | None = None, replication: Array | None = None
+    ) -> Profile:
         with np.errstate(all="ignore"):
             _, least, _, excess = self._solve(self.ratio.subspace(nulls, replication), replication)
         return Profile(
             np.where(excess > 0, excess, np.maximum(np.sqrt(least) - np.sqrt(self._steps.second_limit), excess))
         )
 
-    def statistics(self, nulls: Array, replication: Array, budget: Budget, hints: Array | None = None) -> Statistics:
+    def statistics(self, nulls: Array, budget: Budget, hints: Array | None = None) -> Statistics:
         with np.errstate(all="ignore"):
-            subspace = self.ratio.subspace(nulls, replication)
-            direction, least, first_step, _ = self._solve(subspace, replication)
+            subspace = self.ratio.subspace(nulls)
+            direction, least, first_step, _ = self._solve(subspace)
             points, infinite = self.ratio.points(nulls, subspace, direction)
-        return self._steps.result(least, first_step, points, replication, SearchDiagnostics(on_bound=infinite))
+        return self._steps.result(least, first_step, points, SearchDiagnostics(on_bound=infinite))

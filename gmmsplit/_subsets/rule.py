@@ -64,7 +64,7 @@ class Feasibility:
 
 
 class Rule(ABC):
-    """Nulls are N x q arrays of the tested values, and `replication` gives each one's replication.
+    """Nulls are N x q arrays of the tested values. In a simulation, `replication` gives each one's data set.
 
     A rule that searches spends the `budget` under each null, and also starts from any `hints` (N x any x p).
     """
@@ -90,16 +90,16 @@ class Rule(ABC):
         return 0.0
 
     @abstractmethod
-    def profile(self, nulls: Array, replication: Array, budget: Budget, hints: Array | None = None) -> Profile: ...
+    def profile(
+        self, nulls: Array, budget: Budget, hints: Array | None = None, replication: Array | None = None
+    ) -> Profile: ...
 
     @abstractmethod
-    def statistics(
-        self, nulls: Array, replication: Array, budget: Budget, hints: Array | None = None
-    ) -> Statistics: ...
+    def statistics(self, nulls: Array, budget: Budget, hints: Array | None = None) -> Statistics: ...
 
-    def excess_sign(self, nulls: Array, replication: Array) -> Array:
+    def excess_sign(self, nulls: Array, replication: Array | None = None) -> Array:
         """Return numbers with the sign of the excess, which is all that a simulation needs."""
-        return self.profile(nulls, replication, self.effort.scan).excess
+        return self.profile(nulls, self.effort.scan, replication=replication).excess
 
     def seeds(self) -> Array | None:
         """Return values of all the parameters that are likely to be accepted, however thin the set is."""

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._moments.residuals import or_first
 from .._search.effort import Budget, Effort
 from .._search.problem import Problem
 from .._search.solver import seeds_of, solve
@@ -28,15 +29,20 @@ class SearchRule(Rule):
     def roughness(self) -> float:
         return self.problem.roughness
 
-    def profile(self, nulls: Array, replication: Array, budget: Budget, hints: Array | None = None) -> Profile:
-        found = solve(self.problem, nulls, replication, budget, hints, _CLEARLY_ACCEPTED)
+    def profile(
+        self, nulls: Array, budget: Budget, hints: Array | None = None, replication: Array | None = None
+    ) -> Profile:
+        found = solve(self.problem, nulls, budget, hints, _CLEARLY_ACCEPTED, replication=replication)
         return Profile(np.maximum(found.excess, _CLEARLY_ACCEPTED), (), found.points[:, 0], found.diagnostics)
 
-    def excess_sign(self, nulls: Array, replication: Array) -> Array:
+    def excess_sign(self, nulls: Array, replication: Array | None = None) -> Array:
         """Try a local search, which accepts most true nulls. As in a test, only a thorough one may reject."""
-        excess = solve(self.problem, nulls, replication, self.effort.local, stop_below=0.0).excess
+        replication = or_first(replication, len(nulls))
+        excess = solve(self.problem, nulls, self.effort.local, replication=replication, stop_below=0.0).excess
         if (index := np.flatnonzero(~(excess <= 0))).size:
-            excess[index] = solve(self.problem, nulls[index], replication[index], self.effort.test, None, 0.0).excess
+            excess[index] = solve(
+                self.problem, nulls[index], self.effort.test, None, 0.0, replication=replication[index]
+            ).excess
         return excess
 
     def seeds(self) -> Array | None:

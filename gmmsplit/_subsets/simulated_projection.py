@@ -33,7 +33,7 @@ class SimulatedProjection(SearchRule):
         assert self._joint.simulated is not None
         self._low, self._high = np.sqrt([self._joint.simulated.low, self._joint.simulated.high])
 
-        def scores(points: Array, replication: Array) -> tuple[Array, ...]:
+        def scores(points: Array, replication: Array | None) -> tuple[Array, ...]:
             return test.source.map(lambda batch: (test.evaluate(batch).score,), points, replication, split)
 
         key = type(test), *restriction.tested, split, alpha
@@ -56,15 +56,17 @@ class SimulatedProjection(SearchRule):
             best[j], excess[j] = self._refine(found.slices.take(np.array([j])), starts[j], by_pvalue=False)
         return found.decided_by(best, excess)
 
-    def profile(self, nulls: Array, replication: Array, budget: Budget, hints: Array | None = None) -> Profile:
-        found = self._decide(solve(self.problem, nulls, replication, budget, hints), hints)
+    def profile(
+        self, nulls: Array, budget: Budget, hints: Array | None = None, replication: Array | None = None
+    ) -> Profile:
+        found = self._decide(solve(self.problem, nulls, budget, hints, replication=replication), hints)
         return Profile(found.excess, (), found.best, found.diagnostics)
 
-    def excess_sign(self, nulls: Array, replication: Array) -> Array:
-        return self.profile(nulls, replication, self.effort.scan).excess
+    def excess_sign(self, nulls: Array, replication: Array | None = None) -> Array:
+        return self.profile(nulls, self.effort.scan, replication=replication).excess
 
-    def statistics(self, nulls: Array, replication: Array, budget: Budget, hints: Array | None = None) -> Statistics:
-        found = solve(self.problem, nulls, replication, budget, hints)
+    def statistics(self, nulls: Array, budget: Budget, hints: Array | None = None) -> Statistics:
+        found = solve(self.problem, nulls, budget, hints)
         if budget.is_thorough:
             decided, root = self._decide(found, hints), found.excess + self._low
             best = decided.minima.points[:, 0].copy()
@@ -73,7 +75,7 @@ class SimulatedProjection(SearchRule):
                 starts = best[j, None] if self._is_open(root[j]) else found.minima.starts[j, :4]
                 best[j] = self._refine(found.slices.take(np.array([j])), starts, by_pvalue=True)[0]
             found = found.decided_by(best, decided.excess)
-        return replace(self._joint.statistics(found.best, replication, budget), diagnostics=found.diagnostics)
+        return replace(self._joint.statistics(found.best, budget), diagnostics=found.diagnostics)
 
     def _refine(self, slices: Slices, starts: Array, *, by_pvalue: bool) -> tuple[Array, float]:
         """Return the variables with the largest p-value, or the least excess, under one null; and that value.
@@ -84,11 +86,12 @@ class SimulatedProjection(SearchRule):
         landscape = problem.landscape(slices)
 
         def value(variables: Array) -> Array:
-            points, replication = slices.all_points(variables[None])[0], np.repeat(slices.replication, len(variables))
+            points = slices.all_points(variables[None])[0]
+            replication = np.repeat(slices.replication, len(variables))
             found = (
-                -self._joint.statistics(points, replication, budget).pvalue
+                -self._joint.statistics(points, budget).pvalue
                 if by_pvalue
-                else self._joint.profile(points, replication, budget).excess
+                else self._joint.profile(points, budget, replication=replication).excess
             )
             return np.where(
                 np.isfinite(found) & ((points >= space.low) & (points <= space.high)).all(axis=1), found, np.inf

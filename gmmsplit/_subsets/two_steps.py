@@ -57,14 +57,16 @@ class TwoSteps(ABC):
         return None
 
     @abstractmethod
-    def statistics(self, least: Array, points: Array, replication: Array) -> Statistics:
+    def statistics(
+        self,
+        least: Array,
+        points: Array,
+    ) -> Statistics:
         """`least` is the second score's least squared length, which is infinite where the first-step set is empty."""
 
-    def result(
-        self, least: Array, first_step: Array, points: Array, replication: Array, diagnostics: SearchDiagnostics
-    ) -> Statistics:
+    def result(self, least: Array, first_step: Array, points: Array, diagnostics: SearchDiagnostics) -> Statistics:
         """Return the test as a whole, from the second step's `statistics`."""
-        second, is_empty = self.statistics(least, points, replication), least == np.inf
+        second, is_empty = self.statistics(least, points), least == np.inf
         return replace(
             second,
             statistic=np.where(is_empty, np.inf, second.statistic),
@@ -102,7 +104,11 @@ class ScoreSteps(TwoSteps):
             return second, *self.criterion_score(batch)
         return second, self.test.calibrated(batch, score[:, : self._nuisance], self._nuisance).score
 
-    def statistics(self, least: Array, points: Array, replication: Array) -> Statistics:
+    def statistics(
+        self,
+        least: Array,
+        points: Array,
+    ) -> Statistics:
         reference = self.test.subset_reference(self._nuisance, self.split)
         return Statistics(least, reference.pvalue(least), lambda: self.second_limit, reference.df, points)
 
@@ -160,8 +166,12 @@ class ConditionalSteps(TwoSteps):
 
         return read
 
-    def statistics(self, least: Array, points: Array, replication: Array) -> Statistics:
-        parts = self.test.source.map(self._parts, points, replication, self.split)
+    def statistics(
+        self,
+        least: Array,
+        points: Array,
+    ) -> Statistics:
+        parts = self.test.source.map(self._parts, points, split=self.split)
         with np.errstate(all="ignore"):
             statistic, pvalue = self._tested(*parts)
         return Statistics(statistic, pvalue, lambda: self._critical_values(parts[2]), parts[0].shape[1], points)

@@ -21,7 +21,7 @@ def read(text):
 
 def value(expression, b=0.7):
     columns = dict.fromkeys(leaves_of([expression]), X[None])
-    return Formulas(["b"], [expression])(np.array([[b]]), np.zeros(1, int), columns, 3)[0, 0]
+    return Formulas(["b"], [expression])(np.array([[b]]), columns, 3)[0, 0]
 
 
 @pytest.mark.parametrize(

@@ -41,7 +41,7 @@ def test_a_test_whose_own_search_is_lost_accepts_what_its_set_holds(monkeypatch)
     model = case.model()
     ((low, high),) = model.confidence_set(case.tested, method="s").intervals
     null = np.array([[low + 0.01 * (high - low)]])
-    alone = model._procedure([model._position(case.tested)], "s").rule().statistics(null, np.zeros(1, dtype=int), lost)
+    alone = model._procedure([model._position(case.tested)], "s").rule().statistics(null, lost)
     assert alone.pvalue[0] < 0.05 and not model.test({case.tested: null.item()}, method="s").reject
 
 
