@@ -109,89 +109,25 @@ class Covariance(ABC):
         return f"The split mask divides {kind}, so its two sides would be dependent. Keep them whole."
 
 
-class CovarianceTraits:
-    """What a test needs to know about a covariance. These defaults describe one that is known exactly."""
-
-    n: float = np.inf
-    """The number of observations."""
-    kronecker: bool = False
-    centered: bool = False
-    small_sample: bool = False
-    can_be_indefinite: bool = False
-    """Whether it can fail to be positive definite by chance, even at the true values."""
-    has_independent_terms: bool = False
-    """Whether the rows fall into groups that are independent, or nearly so, whose sums `independent_terms` gives."""
-    counts_cells_twice: bool = False
-    """Whether its blocks are the sum of two ways of clustering, from which some of the "cells" form is to be taken."""
-    independent_clusters: Array | None = None
-    """Each row's cluster, numbered from 0, if it assumes only that those are independent."""
-
-    @property
-    def calibration(self) -> Calibration:
-        return LARGE_SAMPLE
-
-    @property
-    def degrees_of_freedom(self) -> float:
-        """The number of independent terms in a sample covariance that is as noisy as this one."""
-        return np.inf
-
-    @property
-    def ceiling(self) -> float:
-        """A value that S cannot exceed on any data. Without centring, a large mean inflates its own covariance."""
-        return np.inf
-
-    def true_size(self, df: int, alpha: float) -> float:
-        """About how often a test of `df` Gaussian moments at level `alpha` rejects a true null."""
-        return alpha
-
-    def needs_small_sample(self, moments: int) -> bool:
-        """Whether the manual recommends `small_sample=True` for it."""
-        return False
-
-    def can_measure_strength(self, moments: int) -> bool:
-        """Whether it has enough terms for the joint covariance of so many moments and their derivatives."""
-        return self.kronecker or self.degrees_of_freedom >= 2 * moments
-
-    def power_problem(self, df: int, alpha: float) -> str | None:
-        """Why such a test would seldom reject even a very false null, although it has the right size."""
-        return None
-
-    @property
-    def groupings(self) -> list[tuple[Array | None, str]]:
-        """The groups whose sums it compares: each row's group, or None for single rows; and what they are."""
-        return []
-
-    def inverse_problem(self, moments: int) -> tuple[int, str] | None:
-        """If it has too few terms for an inverse: how many it would need, and what they are."""
-        return None
-
-    def describe_sample(self) -> str:
-        """What it is estimated from, for notes."""
-        return "a known covariance"
-
-    def singular_hint(self) -> str:
-        """A further sentence for messages about an undefined statistic, with a space before it."""
-        return ""
-
-    def of_estimates(self, in_form: Callable[[Form], Array]) -> Array:
-        """Return the covariance of some estimates, given a function that computes it from any one form."""
-        return in_form(self.centered)
-
-    def variance_factor(self, coefficients: float) -> float:
-        """What multiplies the variance of estimates, with so many `coefficients` for each residual."""
-        return 1.0
-
-
-class CovarianceEstimator(CovarianceTraits, ABC):
+class CovarianceEstimator(ABC):
     """A covariance on one sample. Series have shape batch x columns x n, with the controls partialled out.
 
     A subclass must give `blocks`, `terms` and `degrees_of_freedom`. The other defaults suit independent terms.
     """
 
-    n: int
-    has_independent_rows: bool = False
+    kronecker: bool = False
+    """Whether it is the residuals' covariance times the instruments' second moments."""
     reduced_form: bool = False
     """Whether it is built from what the instruments leave of the series."""
+    has_independent_rows: bool = False
+    has_independent_terms: bool = False
+    """Whether the rows fall into groups that are independent, or nearly so, whose sums `independent_terms` gives."""
+    independent_clusters: Array | None = None
+    """If it assumes only that some clusters are independent, this gives each row's cluster, numbered from 0."""
+    can_be_indefinite: bool = False
+    """Whether it can fail to be positive definite by chance, even at the true values."""
+    counts_cells_twice: bool = False
+    """Whether its blocks are the sum of two ways of clustering, from which some of the "cells" form is to be taken."""
 
     def __init__(self, design: SampleDesign, small_sample: bool, centered: bool = False) -> None:
         self.design, self.n, self.small_sample = design, design.observations, small_sample
@@ -223,6 +159,36 @@ class CovarianceEstimator(CovarianceTraits, ABC):
         """How many terms it sums, and what they are."""
 
     @property
+    @abstractmethod
+    def degrees_of_freedom(self) -> float:
+        """The number of independent terms in a sample covariance that is as noisy as this one."""
+
+    @property
+    def ceiling(self) -> float:
+        """A value that S cannot exceed on any data. Without centring, a large mean inflates its own covariance."""
+        return np.inf
+
+    def can_measure_strength(self, moments: int) -> bool:
+        """Return whether it has enough terms for the joint covariance of so many moments and their derivatives."""
+        return self.kronecker or self.degrees_of_freedom >= 2 * moments
+
+    def power_problem(self, df: int, alpha: float) -> str | None:
+        """Return why a test of `df` moments would seldom reject even a very false null, although its size is right."""
+        return None
+
+    def singular_hint(self) -> str:
+        """Return a further sentence for messages about an undefined statistic, with a space before it."""
+        return ""
+
+    def of_estimates(self, in_form: Callable[[Form], Array]) -> Array:
+        """Return the covariance of some estimates, given a function that computes it from any one form."""
+        return in_form(self.centered)
+
+    def variance_factor(self, coefficients: float) -> float:
+        """Return the factor on the variance of estimates, with so many `coefficients` for each residual."""
+        return 1.0
+
+    @property
     def bias(self) -> float:
         """The mean of its centred form, relative to the truth."""
         return self.degrees_of_freedom / (self.degrees_of_freedom + 1)
@@ -252,6 +218,7 @@ class CovarianceEstimator(CovarianceTraits, ABC):
         return Hotelling(self.degrees_of_freedom)
 
     def true_size(self, df: int, alpha: float) -> float:
+        """Return about how often a test of `df` Gaussian moments at level `alpha` rejects a true null."""
         if self.small_sample:
             return alpha
         critical = ChiSquare(df).critical_value(alpha)
@@ -262,6 +229,7 @@ class CovarianceEstimator(CovarianceTraits, ABC):
         return float(self._hotelling.reference(df).pvalue(critical * self.bias / room))
 
     def needs_small_sample(self, moments: int) -> bool:
+        """Return whether the manual recommends `small_sample=True` for so many moments."""
         if self.small_sample or not self.has_independent_rows:
             return not self.small_sample  # HAR has those critical values in any case
         is_short = self.design.free_rows < _ROWS_FOR_A_MOMENT * moments
@@ -270,14 +238,17 @@ class CovarianceEstimator(CovarianceTraits, ABC):
 
     @property
     def groupings(self) -> list[tuple[Array | None, str]]:
+        """The groups whose sums it compares. Each entry has the rows' groups, or None for single rows, and a name."""
         return [] if self.kronecker else [(None, "rows" if self.has_independent_rows else "periods")]
 
     def inverse_problem(self, moments: int) -> tuple[int, str] | None:
+        """If it has too few terms for an inverse, return how many it would need and what they are."""
         count, kind = self.terms
         # With no more terms than moments the covariance is singular, or fits the mean exactly.
         return (moments + 1, kind) if count <= moments else None
 
     def describe_sample(self) -> str:
+        """Return what it is estimated from, in the words of a note."""
         return "{:,} {}".format(*self.terms)
 
     def describe_correction(self, shrinkage: RowShrinkage) -> list[str]:

@@ -11,8 +11,6 @@ import numpy as np
 
 from .._covariances.base import Form
 from .._design.bases import side_by_side
-from .._moments.residuals import LinearResiduals
-from .._sources.moment_source import MomentSource
 from .._types import Array
 from .gmm import Estimate
 
@@ -32,12 +30,12 @@ def with_controls(estimate: Estimate, terms: Sequence[str]) -> Estimate:
 def _beside_parameters(estimate: Estimate, terms: Sequence[str] | None = None) -> tuple[list[str], Array, Array]:
     """Return the names and estimates of some `terms` or of all, and the covariance of the parameters and those."""
     source = estimate.source
-    assert isinstance(source, MomentSource) and isinstance(source.residuals, LinearResiduals)
+    assert source.linear_equation is not None
     sample, whole = source.whole, source.samples.design
     design, count = sample.design, sample.design.controls.size
     if not count:
         return [], np.empty(0), estimate.covariance
-    columns, both = source.residuals.columns[:, :, 0], side_by_side(design.controls, design.instruments)
+    columns, both = source.linear_equation.columns, side_by_side(design.controls, design.instruments)
     weighted = columns[..., design.rows] * (1 if design.root_weights is None else design.root_weights)
     means, left = both.means(weighted)[0].T, design.partial_out(weighted)[0]
     factor = sample.covariance.variance_factor(len(estimate.params)) / sample.n

@@ -12,8 +12,9 @@ from .._numerics.search import EXACT
 from .._search.invertible import check_invertible
 from .._search.least_squares import SumOfSquares
 from .._search.pool import pool_of
+from .._sources.moment_source import MomentSource
 from .._sources.moment_stats import MomentStats
-from .._sources.source import WHOLE, Batch, Source
+from .._sources.source import WHOLE, Batch
 from .._types import Array
 
 _MOST_ITERATIONS = 1000
@@ -34,7 +35,7 @@ _AT_INFINITY = 1e-7
 
 @dataclass(frozen=True)
 class Estimate:
-    source: Source
+    source: MomentSource
     """Its whole sample is the one that was used."""
     params: Array
     covariance: Array
@@ -49,7 +50,7 @@ class Estimate:
 class Estimator:
     """Weights are given by a whitener H, for the objective `n |H f|^2`; None means continuous updating."""
 
-    def __init__(self, source: Source, anchors: Mapping[str, float] | None = None) -> None:
+    def __init__(self, source: MomentSource, anchors: Mapping[str, float] | None = None) -> None:
         """`anchors` are the values at which the first step holds some strong parameters."""
         self.source = source.for_estimation()
         self._held = {source.space.position(name): value for name, value in (anchors or {}).items()}
@@ -241,7 +242,7 @@ class Estimator:
         return best, least < _CONVERGED
 
 
-def sandwich(stats: MomentStats, weights: Array, bread: Array, source: Source) -> tuple[Array, Array]:
+def sandwich(stats: MomentStats, weights: Array, bread: Array, source: MomentSource) -> tuple[Array, Array]:
     """The covariance and influence of an estimate that sets `weights' f` to zero, whose derivative is `bread`."""
     influence = np.linalg.solve(bread, weights.T).T[None]
     covariance = source.covariance().of_estimates(lambda form: stats.covariance_of(influence, form)[0] / stats.n)

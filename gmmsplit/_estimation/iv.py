@@ -8,7 +8,6 @@ from .._errors import DataError, NumericalError, SpecificationError
 from .._numerics.linalg import gram, relative_eigenvalues
 from .._numerics.quadratic import least_direction
 from .._search.invertible import is_invertible
-from .._sources.moment_source import MomentSource
 from .._sources.source import TESTING, WHOLE
 from .gmm import Estimate, Estimator, sandwich
 
@@ -28,7 +27,6 @@ def two_stage_least_squares(estimator: Estimator) -> Estimate:
 def liml(estimator: Estimator, fuller: float = 0.0) -> Estimate:
     """Fuller (1977) lowers LIML's kappa by a constant over the degrees of freedom, which gives it moments."""
     source = estimator.source
-    assert isinstance(source, MomentSource)
     basis = source.fixed_basis(source.whole)
     # In the basis's coordinates the total sum of squares is the identity.
     explained, total = gram(basis.means.swapaxes(1, 2)), np.eye(basis.means.shape[1])[None]
@@ -56,9 +54,8 @@ def liml(estimator: Estimator, fuller: float = 0.0) -> Estimate:
 def ussiv(estimator: Estimator) -> Estimate:
     """Angrist and Krueger's (1995) unbiased split-sample IV: the other sample's first stage is the instrument."""
     source = estimator.source
-    assert isinstance(source, MomentSource)
     if not source.splits:
-        raise SpecificationError(f"USSIV splits the sample, and {source.why_no_split}")
+        raise SpecificationError(f"USSIV splits the sample, and {source.samples.why_no_split}")
     if source.splits > 1:
         raise SpecificationError("USSIV is an estimate from one split. Use Split.random() or Split.ordered().")
     weights = source.first_stage_weights(0)[0]

@@ -6,7 +6,7 @@ from .._design.shrinkage import FITTED_EXACTLY
 from .._errors import listing
 from .._numerics.linalg import cholesky, gram, lost_rank, relative_eigenvalues, solve_triangular
 from .._numerics.quadratic import least_direction
-from .._sources.moment_source import MomentSource
+from .._sources.source import LinearEquation
 from .._sources.terms import ResidualBasis
 from .._types import Array
 from . import effective_f
@@ -19,10 +19,9 @@ _ROUNDING = 1e-10
 class FirstStage:
     """A combination of the endogenous regressors is a vector of weights on them."""
 
-    def __init__(self, source: MomentSource) -> None:
-        sample = source.whole.with_residuals(reduced_form=True)
-        assert source.separation is not None
-        columns = source.separation.basis(np.zeros((1, len(source.space))), None)
+    def __init__(self, equation: LinearEquation) -> None:
+        sample = equation.samples.whole.with_residuals(reduced_form=True)
+        columns = equation.columns[:1]
         self._columns, self._basis = columns, ResidualBasis(sample, columns[:, 1:])
         self._triangle = self._basis.triangle[0]
         self._explained = self._basis.means[0].T

@@ -88,7 +88,7 @@ class JointTest(ABC):
                 "indicator by a smooth one, such as normcdf(x / bandwidth)."
             )
         if self.uses_split and not source.splits:
-            raise SpecificationError(f"The {self.label} test splits the sample, and {source.why_no_split}")
+            raise SpecificationError(f"The {self.label} test splits the sample, and {source.samples.why_no_split}")
 
     @classmethod
     def in_default_summary(cls, source: Source) -> bool:

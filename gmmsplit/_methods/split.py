@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._numerics.linalg import cholesky, multiply, orthonormalize, solve_triangular, squared_norm, transpose
-from .._sources.moment_source import MomentSource, closed_form_basis
+from .._sources.moment_source import closed_form_basis
 from .._sources.source import TESTING, WEIGHTING, Batch, Role, Source
 from .._types import Array
 from .base import JointTest, QuadraticRatio, ScoreTest
@@ -65,8 +65,8 @@ class SplitTest(CrossWeighted, ScoreTest):
     def score_ratio(self, order: list[int], split: int) -> QuadraticRatio | None:
         if (basis := closed_form_basis(self.source, TESTING, split)) is None:
             return None
-        assert isinstance(self.source, MomentSource)
-        weights = orthonormalize(self.source.first_stage_weights(split)[:, :, order])
+        assert self.source.linear_equation is not None
+        weights = orthonormalize(self.source.linear_equation.first_stage_weights(split)[:, :, order])
         return QuadraticRatio(transpose(weights) @ basis.explained, basis.error_root, basis.triangle)
 
     def ratio(self, order: list[int], split: int) -> QuadraticRatio | None:

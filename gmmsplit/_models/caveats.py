@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from .._covariances.base import CovarianceTraits
+from .._covariances.base import CovarianceEstimator
 from .._errors import warn
 from .._methods.s import STest
 from .._numerics.linalg import squared_norm
@@ -103,5 +103,5 @@ def _at_first_step(source: Source) -> Batch:
     return source.at(first_step_of(source))
 
 
-def _sample_of(covariance: CovarianceTraits, is_whole: bool) -> str:
+def _sample_of(covariance: CovarianceEstimator, is_whole: bool) -> str:
     return covariance.describe_sample() + ("" if is_whole else " in the testing sample")

@@ -15,7 +15,8 @@ from .._numerics.linalg import cholesky, solve_triangular
 from .._reports import notes
 from .._reports.base import interval_text
 from .._reports.results import Fit
-from .._sources.source import WHOLE, Source
+from .._sources.moment_source import MomentSource
+from .._sources.source import WHOLE
 from .._types import Array
 
 
@@ -41,7 +42,7 @@ class Wald:
         return float(count * special.fdtri(count, self.dof, 1 - alpha))
 
     @classmethod
-    def of_one_step(cls, estimator: Estimator, source: Source, names: tuple[str, ...]) -> "Wald":
+    def of_one_step(cls, estimator: Estimator, source: MomentSource, names: tuple[str, ...]) -> "Wald":
         """With the covariance of `source`, which is the tests' own."""
         params, kept = estimator.one_step, [source.space.position(name) for name in names]
         stats = source.in_fixed_basis().at(params[None]).stats(WHOLE)

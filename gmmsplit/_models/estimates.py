@@ -10,14 +10,12 @@ from .._estimation.gmm import Estimate, Estimator
 from .._estimation.registry import EstimatorChoice
 from .._estimation.strength import FirstStage
 from .._methods.rank import NO_SAMPLING_ERROR, rank_roots
-from .._moments.residuals import LinearResiduals
 from .._notes import aside
 from .._reports import notes
 from .._reports.base import ByLevel, ByName, Deferred, Provenance, by_name
 from .._reports.results import Diagnostics, Fit, JTest
 from .._search.invertible import redundant_sums
 from .._sources.jackknife import jackknife_of, why_no_jackknife
-from .._sources.moment_source import MomentSource
 from .._sources.source import Source
 from .._types import Array
 
@@ -138,9 +136,8 @@ def _negative_variance(names: Iterable[str], source: Source) -> str:
 
 
 def first_stage_of(source: Source) -> FirstStage | None:
-    if isinstance(source, MomentSource) and isinstance(source.residuals, LinearResiduals) and source.equations == 1:
-        return None if source.separation is None else FirstStage(source)
-    return None
+    equation = source.linear_equation
+    return None if equation is None else FirstStage(equation)
 
 
 def single_instrument(source: Source) -> tuple[str, float] | None:

@@ -34,6 +34,7 @@ _RETIRED_MODULES = """
 """.split()  # noqa: SIM905
 # These modules remain, but have lost the classes or functions that are listed.
 _RETIRED_NAMES: dict[str, tuple[str, ...]] = {
+    "_covariances.base": ("CovarianceTraits",),
     "_declaration.covariances": ("Homoskedastic",),
     "_design.shrinkage": ("Shrinkage",),
     "_numerics.descent": ("Goal", "_Model"),

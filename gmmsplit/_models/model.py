@@ -27,6 +27,7 @@ from .._reports.results import Diagnostics, Fit, TestResult
 from .._reports.sets import ConfidenceRegion, ConfidenceSet
 from .._reports.specification import Specification
 from .._reports.summary import Summary
+from .._sources.moment_source import MomentSource
 from .._sources.source import Source, no_jacobian
 from .._subsets.procedure import Procedure
 from .._subsets.recommended import recommend, recommends_small_sample
@@ -71,7 +72,7 @@ class Model(ABC):
 
     _arguments: dict[str, Any]
     _title: str
-    _full: Source
+    _full: MomentSource
     """All the user's parameters."""
     _source: Source
     """Without the strong parameters, for tests."""
@@ -104,7 +105,7 @@ class Model(ABC):
         return self._full.space.names
 
     @cached_property
-    def _estimated(self) -> Source:
+    def _estimated(self) -> MomentSource:
         """For estimation. The user's own parameters lead, and may be followed by the controls' coefficients."""
         return self._full
 
@@ -533,7 +534,7 @@ class Model(ABC):
     def _small_sample_estimator(self) -> Estimator:
         return self._estimator_on(self._estimated.for_small_sample())
 
-    def _estimator_on(self, source: Source) -> Estimator:
+    def _estimator_on(self, source: MomentSource) -> Estimator:
         if source.jumps:
             raise SpecificationError(self._why_no_estimate)
         return Estimator(source, self._source.anchors)

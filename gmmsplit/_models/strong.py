@@ -23,7 +23,7 @@ from .._errors import SpecificationError, listing
 from .._estimation.controls import partialled_controls
 from .._estimation.gmm import Estimate
 from .._estimation.registry import EstimatorChoice
-from .._moments.residuals import LinearResiduals, Residuals
+from .._moments.residuals import Residuals
 from .._moments.structure import Probe
 from .._notes import detail
 from .._reports import notes
@@ -277,8 +277,8 @@ class InstrumentedModel(MomentModel):
             return []
         if self._estimates_coefficients:
             return self._with_coefficients[1].coefficients(estimate.params, estimate.covariance)
-        assert isinstance(source := estimate.source, MomentSource)
-        if isinstance(source.residuals, LinearResiduals) and source.equations == 1:
+        source = estimate.source
+        if source.linear_equation is not None:
             return partialled_controls(estimate)
         return index_coefficients(IndexedSource(self._controls.fit, source.samples, ()).in_fixed_basis(), estimate)
 

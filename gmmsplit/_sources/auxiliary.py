@@ -27,7 +27,7 @@ class AuxiliarySource(MomentSource):
     def first_stage_weights(self, split: int) -> Array:
         return self._first_stage
 
-    def _batch(self, points: Array, replication: Array, split: int, width: int | None) -> MomentBatch:
+    def _batch(self, points: Array, replication: Array | None, split: int, width: int | None) -> MomentBatch:
         return _AuxiliaryBatch(self, points, replication, split, width)
 
 

@@ -1,5 +1,6 @@
 """What a search can know about a model before it computes any statistic. None of it depends on the covariance."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -49,8 +50,8 @@ class Cost:
         return not (self.noise or self.calls_function)
 
 
-class Guide:
-    """These defaults know nothing but the bounds."""
+class Guide(ABC):
+    """The defaults suit concentrated moments, whose residuals a search cannot read."""
 
     entries: int = 1
     """The number of residuals in all the rows. With more than one, `residuals` and `residual_models` apply."""
@@ -63,14 +64,14 @@ class Guide:
         self.space, self.store = space, Store()
 
     @cached_property
+    @abstractmethod
     def geometry(self) -> Geometry | None:
         """Linear moments have one."""
-        return None
 
     @cached_property
+    @abstractmethod
     def pilot(self) -> PilotEstimate:
         """Parameters with bounds have one."""
-        return PilotEstimate((self.space.low + self.space.high) / 2, self.space.high - self.space.low)
 
     def pilot_from(self, point: Array) -> PilotEstimate:
         """Return the pilot estimate next to a better point than it could find by itself."""

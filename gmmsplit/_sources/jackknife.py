@@ -13,10 +13,8 @@ import numpy as np
 from .._design.bases import OrthonormalBasis, residualize
 from .._design.design import SampleDesign
 from .._design.shrinkage import FITTED_EXACTLY
-from .._moments.residuals import LinearResiduals
 from .._numerics.linalg import TINY
 from .._types import Array
-from .moment_source import MomentSource
 from .source import Source
 
 # Beyond so many distinct rows, the P_ij^2 in w's denominator is left out, which needs no pairs. That changes V by less
@@ -45,10 +43,8 @@ class Jackknife:
 
 
 def why_no_jackknife(source: Source) -> str | None:
-    is_linear = isinstance(source, MomentSource) and isinstance(source.residuals, LinearResiduals)
-    if not (is_linear and source.equations == len(source.space) == 1):
+    if source.linear_equation is None or len(source.space) > 1:
         return "one linear equation with one endogenous regressor"
-    assert isinstance(source, MomentSource)
     design = source.whole.design
     if not source.whole.covariance.has_independent_rows or design.counts is not None:
         return "independent rows, without clusters, a time-series covariance or frequency weights"
@@ -60,8 +56,8 @@ def jackknife_of(source: Source) -> Jackknife:
 
 
 def _jackknife(source: Source) -> Jackknife:
-    assert isinstance(source, MomentSource) and isinstance(source.residuals, LinearResiduals)
-    design, columns = source.samples.design, source.residuals.columns[:, :, 0]
+    assert source.linear_equation is not None
+    design, columns = source.samples.design, source.linear_equation.columns
     cell = design.cell if design.weights is None else None
     parts = [
         _sums(source.whole.design.take(np.array([j])), columns[[j % len(columns)]], cell)
@@ -110,7 +106,6 @@ def _over_pairs(basis: OrthonormalBasis, series: Array, leverage: Array, cell: A
 
 def jackknife_bias(source: Source) -> float:
     """Under homoskedasticity, Q's mean sums each row's leverage on the instruments times that on the controls."""
-    assert isinstance(source, MomentSource)
     design = source.whole.design
     own = design.instruments.leverage()[0]
     others = design.controls.leverage()[0] + (0 if design.absorber is None else design.absorber.leverage)

@@ -8,7 +8,7 @@ from typing import Self, cast
 
 import numpy as np
 
-from .._covariances.base import Covariance, CovarianceEstimator, Form, row_moments
+from .._covariances.base import Covariance, Form, row_moments
 from .._declaration.space import Space
 from .._design.bases import side_by_side
 from .._design.design import for_each_residual
@@ -20,8 +20,8 @@ from .linear_system import LinearSystem, SystemTerms
 from .moment_stats import Ingredients, KroneckerStats, MomentStats, general_stats
 from .reparametrization import SystemGeometry
 from .sample import Sample
-from .samples import Samples, too_small
-from .source import WEIGHTING, WHOLE, Batch, ParametrizedBatch, Role, Series, Source
+from .samples import Samples
+from .source import WHOLE, Batch, LinearEquation, Role, Series, Source
 from .stable_system import StableSystem
 from .store import Store
 from .terms import ErrorTerms, ResidualBasis, RowTerms, SeparableTerms, Terms
@@ -58,7 +58,7 @@ class MomentSource(Source):
         self.replications = max(residuals.replications, len(whole.design.recipe))
         self.guide = RowGuide(residuals, space, whole.design, bool(jumps), strong)
         self.splits = len(samples.masks)
-        self.why_no_split = samples.why_no_split
+        self.store = Store()
         self.kronecker = whole.covariance.kronecker and residuals.count == 1
         self.has_closed_forms = self.kronecker and self.separation is not None and not space.bounded
         outer = () if self.separation is None else self.separation.outer
@@ -73,8 +73,10 @@ class MomentSource(Source):
         self._stable_systems: dict[Sample, StableSystem] = {}
 
     @property
-    def whole(self) -> Sample:
-        return self.samples.whole
+    def linear_equation(self) -> LinearEquation | None:
+        if not (isinstance(self.residuals, LinearResiduals) and self.equations == 1):
+            return None
+        return LinearEquation(self.residuals.columns[:, :, 0], self.samples, self.fixed_basis, self.first_stage_weights)
 
     @cached_property
     def vanishing(self) -> VanishingResiduals | None:
@@ -84,7 +86,6 @@ class MomentSource(Source):
         return VanishingResiduals(self.residuals, self.space)
 
     def with_samples(self, samples: Samples) -> Self:
-        """The same residuals with another covariance."""
         changed = copy.copy(self)
         changed.samples, changed._bases, changed._systems, changed.store = samples, {}, {}, Store()
         changed._stable_systems = {}
@@ -104,31 +105,15 @@ class MomentSource(Source):
     def with_covariance(self, cov: Covariance) -> "MomentSource":
         return self if cov is self.samples.cov else self.with_samples(self.samples.with_covariance(cov))
 
-    def for_small_sample(self) -> "MomentSource":
-        return self.with_samples(self.samples.with_covariance(self.samples.cov, small_sample=True))
-
-    def for_fallback(self) -> "MomentSource":
-        return self.with_samples(self.samples.with_covariance(self.samples.cov._for_fallback(), small_sample=True))
+    def in_fixed_basis(self) -> Self:
+        """Return the source whose moments are the same combinations at every point, as fixed weights need."""
+        return self
 
     def for_estimation(self) -> "MomentSource":
+        """Return the source with its covariance from structural residuals."""
         if not self.whole.covariance.reduced_form:
             return self
         return self.with_samples(self.samples.with_whole(self.whole.with_residuals(reduced_form=False)))
-
-    def covariance(self, role: Role = WHOLE, split: int = 0) -> CovarianceEstimator:
-        return self.sample(role, split).covariance
-
-    @property
-    def how_to_cut(self) -> str:
-        return self.samples.design.how_to_cut
-
-    def check_inverse(self, role: Role = WHOLE, split: int = 0) -> None:
-        sample = self.sample(role, split)
-        moments = sample.design.moments
-        if problem := sample.covariance.inverse_problem(moments):
-            label = "sample" if sample is self.whole else f"{role} subsample"
-            held = f"{sample.covariance.describe_sample()} for {moments} moments"
-            raise too_small(label, held, *problem, self.how_to_cut)
 
     @property
     def is_plain_system(self) -> bool:
@@ -141,7 +126,6 @@ class MomentSource(Source):
         return self.is_plain_system and self.is_linear_system and self.moments == self.equations
 
     def row_moments(self, points: Array, replication: Array | None = None) -> Array:
-        """The whole sample's moments row by row: points x k x n."""
         return self.times_instruments(self.residuals.values(points, replication), or_first(replication, len(points)))[
             :, 0
         ]
@@ -175,9 +159,6 @@ class MomentSource(Source):
     def row_terms(self, sample: Sample, points: Array, evaluate: Callable[[str], Array]) -> RowTerms:
         return RowTerms(sample, evaluate)
 
-    def sample(self, role: Role, split: int) -> Sample:
-        return self.whole if role == WHOLE else self.samples.halves(split)[role == WEIGHTING]
-
     def fixed_basis(self, sample: Sample) -> ResidualBasis:
         """The basis of moments that separate fully, which serves every point."""
         assert self.separation is not None
@@ -206,8 +187,8 @@ class MomentSource(Source):
         coefficients = weighting.design.recipe @ self.fixed_basis(weighting).explained[:, :, 1:]
         return np.asarray(testing.design.coordinates @ coefficients)
 
-    def at(self, points: Array, replication: Array | None = None, split: int = 0) -> ParametrizedBatch:
-        return self._batch(points, or_first(replication, len(points)), split, self._width(len(points)))
+    def at(self, points: Array, replication: Array | None = None, split: int = 0) -> Batch:
+        return self._batch(points, replication, split, self._width(len(points)))
 
     def _width(self, count: int) -> int | None:
         """Return how many of so many points share a basis whatever their values are, if any do."""
@@ -215,7 +196,7 @@ class MomentSource(Source):
             return None
         return count if self.replications == 1 else 1
 
-    def _batch(self, points: Array, replication: Array, split: int, width: int | None) -> "MomentBatch":
+    def _batch(self, points: Array, replication: Array | None, split: int, width: int | None) -> "MomentBatch":
         return MomentBatch(self, points, replication, split, width)
 
     def _points_in_piece(self, rows: int) -> int:
@@ -298,23 +279,19 @@ def _basis_pays(size: int, residuals: int, sample: Sample) -> bool:
 
 def closed_form_basis(source: Source, role: Role, split: int) -> ResidualBasis | None:
     """In homoskedastic linear IV, the cross-products of [y, X] in one sample."""
-    if not (isinstance(source, MomentSource) and source.has_closed_forms):
-        return None
-    return source.fixed_basis(source.sample(role, split))
+    equation = source.linear_equation if source.has_closed_forms else None
+    return None if equation is None else equation.basis(source.sample(role, split))
 
 
-class MomentBatch(ParametrizedBatch):
+class MomentBatch(Batch):
     """With a `width`, each run of that many points shares a basis."""
 
-    def __init__(self, source: MomentSource, points: Array, replication: Array, split: int, width: int | None) -> None:
-        self._source, self.points, self.replication, self.split, self._width = (
-            source,
-            points,
-            replication,
-            split,
-            width,
-        )
-        self._stats: dict[str, MomentStats] = {}
+    def __init__(
+        self, source: MomentSource, points: Array, replication: Array | None, split: int, width: int | None
+    ) -> None:
+        super().__init__(points, replication, split, source.residuals.linear and width is not None)
+        self._source = source
+        self._width = width
         self._faint_roles: set[Role] = set()
         """The samples in which a residual may be near vanishing, which is known once their means have been read."""
 
@@ -337,11 +314,6 @@ class MomentBatch(ParametrizedBatch):
     def _varying_basis(self) -> Array:
         assert self._source.separation is not None
         return self._source.separation.basis(self.points[:: self._width], self.replication[:: self._width])
-
-    def stats(self, role: Role) -> MomentStats:
-        if role not in self._stats:
-            self._stats[role] = self.along(role, None, None)
-        return self._stats[role]
 
     def independent_terms(self, paths: Array | None = None) -> tuple[Array, Array]:
         source, count = self._source, len(self.points)
@@ -370,10 +342,8 @@ class MomentBatch(ParametrizedBatch):
         return sample.in_time(moments)
 
     def for_score(self, role: Role, order: list[int], paths: Array | None = None) -> MomentStats:
-        if self._source.residuals.linear and self._width is not None:
-            return self.along(role, paths, order)
-        if paths is None and not self._may_vanish(role):
-            return self.stats(role)
+        if self._is_linear or (paths is None and not self._may_vanish(role)):
+            return super().for_score(role, order, paths)
         return self.along(role, paths, None, LEAST_SHARE_FOR_SCORE)
 
     def _may_vanish(self, role: Role) -> bool:

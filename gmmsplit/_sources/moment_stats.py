@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._covariances.base import CovarianceTraits, Form
+from .._covariances.base import CovarianceEstimator, Form
 from .._covariances.two_way import weight_of_cells
 from .._numerics.linalg import cholesky, gram, multiply, solve_triangular, transpose
 from .._numerics.steps import Quadratics
@@ -228,7 +228,7 @@ class TwoWayStats(GeneralStats):
 def general_stats(
     ingredients: Ingredients,
     block: Block,
-    covariance: CovarianceTraits,
+    covariance: CovarianceEstimator,
     cross: Callable[[Array], Array | None] | None = None,
 ) -> GeneralStats:
     if covariance.counts_cells_twice:  # `cross` knows only the sum

@@ -1,14 +1,14 @@
-"""The interface between a model and its tests. A source needs no rows: only `at` and a few facts."""
+"""What a test sees of a model: a source, which gives the moments' statistics at any batch of points."""
 
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from dataclasses import dataclass
 from typing import Literal, NamedTuple, Self
 
 import numpy as np
 
-from .._covariances.base import CovarianceTraits
+from .._covariances.base import CovarianceEstimator
 from .._declaration.space import Space
 from .._errors import listing
 from .._moments.residuals import or_first
@@ -16,7 +16,10 @@ from .._numerics.parallel import count_work, in_threads
 from .._types import Array
 from .guide import Cost, Guide
 from .moment_stats import MomentStats
+from .sample import Sample
+from .samples import Samples, too_small
 from .store import Store
+from .terms import ResidualBasis
 
 Role = Literal["whole", "testing", "weighting"]
 WHOLE: Role = "whole"
@@ -29,114 +32,177 @@ def no_jacobian(jumps: tuple[str, ...]) -> str:
 
 
 class Series(NamedTuple):
+    """The shape of the moments as one time series."""
+
     periods: int
     moments: int
-    """With those of any strong parameters."""
+    """This counts the moments of any strong parameters too."""
     drift_problem: str | None
-    """Why a test of their drift would miss its size."""
+    """If a test of their drift would miss its size, this says why."""
+
+
+@dataclass(frozen=True)
+class LinearEquation:
+    """One residual `y - X b`, as in linear IV. Its controls and instruments are those of the `samples`."""
+
+    columns: Array
+    """These are y and then X, as replications x (1 + p) x n."""
+    samples: Samples
+    basis: Callable[[Sample], ResidualBasis]
+    """It returns the columns' cross-products in one sample."""
+    first_stage_weights: Callable[[int], Array]
+    """It returns a split's first stage from the weighting sample, as weights on the testing sample's moments."""
 
 
 class Batch(ABC):
-    """The moments' statistics in the whole sample and in one split's two sides, at the same points."""
+    """The moments' statistics at some points, in the whole sample and in one split's two sides.
 
-    split: int = 0
-    points: Array
-    replication: Array
+    `is_linear` says that the moments are linear in the parameters.
+    """
+
+    def __init__(self, points: Array, replication: Array | None, split: int, is_linear: bool) -> None:
+        self.points = points
+        self.replication = or_first(replication, len(points))
+        self.split = split
+        self._is_linear = is_linear
+        self._stats: dict[Role, MomentStats] = {}
 
     @abstractmethod
-    def stats(self, role: Role) -> MomentStats: ...
+    def along(self, role: Role, paths: Array | None, order: list[int] | None) -> MomentStats:
+        """Return one sample's statistics. With `paths` (points x p x any), the derivatives are taken along those.
+
+        With an `order`, multiples of the moments, and of the derivatives that come earlier in it, may be taken from
+        each derivative. K and CLR do not change, and far out a linear model needs that to keep any digits.
+        """
+
+    @abstractmethod
+    def carry(self, weights: Array, origin: Role, target: Role) -> Array:
+        """Return weights on one sample's moments as weights on another's, since each may have a basis of its own."""
+
+    @abstractmethod
+    def whitened_series(self) -> Array:
+        """Return `G^(-1/2) f_t` in the order of time, as points x moments x periods. See `Source.as_series`."""
+
+    def stats(self, role: Role) -> MomentStats:
+        if role not in self._stats:
+            self._stats[role] = self.along(role, None, None)
+        return self._stats[role]
+
+    def for_criterion(self, role: Role) -> MomentStats:
+        """Return statistics for S. If the source `leaves_terms_out`, strong parameters are at their minimum of S."""
+        return self.stats(role)
+
+    def for_score(self, role: Role, order: list[int], paths: Array | None = None) -> MomentStats:
+        """Return statistics for K and CLR. Only the set for a function of the parameters needs `paths`."""
+        if self._is_linear:
+            return self.along(role, paths, order)
+        return self.stats(role) if paths is None else self.along(role, paths, None)
 
     def in_fixed_basis(self) -> "Batch":
         """Return the batch for a test with equal weights, whose value depends on the basis of the moments."""
         return self
 
-    def for_criterion(self, role: Role) -> MomentStats:
-        """Statistics for S. Where the source `leaves_terms_out`, strong parameters are at their minimum of S."""
-        return self.stats(role)
-
     def independent_terms(self, paths: Array | None = None) -> tuple[Array, Array]:
         """Return the moments (points x k x terms) and their derivatives (points x p x k x terms) in the whole sample.
 
-        They include those of any strong parameters, which come first. `paths` are as in `for_score`.
+        They include those of any strong parameters, which come first. Only a source that `prices_assets` has them.
         """
         raise NotImplementedError
-
-    def carry(self, weights: Array, origin: Role, target: Role) -> Array:
-        """Weights on one sample's moments, as weights on another's: each may have a basis of its own."""
-        return weights
-
-    def whitened_series(self) -> Array:
-        """Where the source is `as_series`: `G^(-1/2) f_t` in the order of time, as points x moments x periods."""
-        raise NotImplementedError
-
-    def for_score(self, role: Role, order: list[int], paths: Array | None = None) -> MomentStats:
-        """Statistics for K and CLR, which allow multiples of the moments and of the derivatives earlier
-        in `order` to be taken from a derivative. Far out, linear models need that to keep any digits.
-
-        With `paths` (points x p x p), the derivatives are taken along those. Only sets for functions need that.
-        """
-        if paths is not None:
-            raise NotImplementedError
-        return self.stats(role)
-
-
-class ParametrizedBatch(Batch):
-    """A batch from which strong parameters can be concentrated out."""
-
-    @abstractmethod
-    def along(self, role: Role, paths: Array | None, order: list[int] | None) -> MomentStats:
-        """With the derivatives along some paths (points x p x any) in place of all; with an `order`, as `for_score`."""
 
 
 class Source(ABC):
     """The moments' statistics at any points in `space`. What only a search needs is in its `guide` and its `cost`."""
 
     space: Space
+    samples: Samples
     moments: int
-    equations: int = 1
-    """The number of residuals."""
-    replications: int = 1
-    splits: int = 0
-    """How many splits it offers."""
-    why_no_split: str = "this model has no rows to split."
+    replications: int
+    splits: int
+    """The number of splits that it offers."""
+    kronecker: bool
+    """Whether its statistics are `KroneckerStats`."""
+    jumps: tuple[str, ...]
+    """The parameters in which the moments jump. With any, there is no Jacobian."""
+    guide: Guide
+    cost: Cost
+    store: Store
+    has_closed_forms: bool = False
+    """Whether it is homoskedastic linear IV without bounds, whose sets need no search."""
     two_sided: bool = True
     """Whether a split's weighting side has moments of its own, and not only their Jacobian."""
-    kronecker: bool = False
-    """Whether the statistics are `KroneckerStats`."""
-    jumps: tuple[str, ...] = ()
-    """The parameters in which the moments jump. With any, there is no Jacobian."""
     unconcentrated: "tuple[Source, list[int]] | None" = None
-    """If strong parameters are concentrated out: the source that has them, and the positions of the others in it."""
-    cost: Cost = Cost()
+    """If strong parameters are concentrated out, these are the source that has them and the others' places in it."""
     fallback: "Source | None" = None
-    """It stands in at the points where a result is undefined."""
+    """This source stands in at the points where a result is undefined."""
     used_fallback: bool = False
 
     @abstractmethod
     def at(self, points: Array, replication: Array | None = None, split: int = 0) -> Batch:
         """Return one batch of the points, in their own order."""
 
-    def covariance(self, role: Role = WHOLE, split: int = 0) -> CovarianceTraits:
-        """Return what is known of one sample's covariance. This builds and checks that sample."""
-        return CovarianceTraits()
+    @abstractmethod
+    def with_samples(self, samples: Samples) -> Self:
+        """Return the source for the same moments with another covariance."""
+
+    @abstractmethod
+    def row_moments(self, points: Array, replication: Array | None = None) -> Array:
+        """Return the whole sample's moments by row, with those of any strong parameters, as points x k x n."""
+
+    @abstractmethod
+    def as_series(self) -> Series | str:
+        """Return the shape of its moments as one time series, or why they are none."""
+
+    @abstractmethod
+    def correction_notes(self) -> list[str]:
+        """Return what the provenance says about corrections for leverage."""
 
     @property
-    def how_to_cut(self) -> str:
-        """A sentence on how to have fewer moments, for a sample that is too small for them."""
-        return ""
-
-    def check_inverse(self, role: Role = WHOLE, split: int = 0) -> None:
-        """Raise `DataError` if that sample's covariance has too few terms to be inverted."""
-        self.covariance(role, split)
-
-    @property
+    @abstractmethod
     def prices_assets(self) -> bool:
         """Whether it is shaped like a discount factor's pricing errors, which are skewed.
 
         That is an overidentified system whose strong parameters have residuals of their own, or a linear one without
         instruments.
         """
-        return False
+
+    @property
+    def linear_equation(self) -> LinearEquation | None:
+        """Its one linear equation, if that is all that it has."""
+        return None
+
+    @property
+    def anchors(self) -> dict[str, float]:
+        """The strong parameters that residuals of their own determine, with their values in the first replication."""
+        return {}
+
+    def smoothed(self) -> "Source | None":
+        """If the moments jump, return a smooth version of them from which a search can start."""
+        return None
+
+    @property
+    def whole(self) -> Sample:
+        return self.samples.whole
+
+    def sample(self, role: Role, split: int) -> Sample:
+        return self.whole if role == WHOLE else self.samples.halves(split)[role == WEIGHTING]
+
+    def covariance(self, role: Role = WHOLE, split: int = 0) -> CovarianceEstimator:
+        """Return one sample's covariance. This builds and checks that sample."""
+        return self.sample(role, split).covariance
+
+    @property
+    def how_to_cut(self) -> str:
+        """A sentence on how to have fewer moments, for a sample that is too small for them."""
+        return self.samples.design.how_to_cut
+
+    def check_inverse(self, role: Role = WHOLE, split: int = 0) -> None:
+        """Raise `DataError` if that sample's covariance has too few terms to be inverted."""
+        sample = self.sample(role, split)
+        moments = sample.design.moments
+        if problem := sample.covariance.inverse_problem(moments):
+            label = "sample" if sample is self.whole else f"{role} subsample"
+            held = f"{sample.covariance.describe_sample()} for {moments} moments"
+            raise too_small(label, held, *problem, self.how_to_cut)
 
     @property
     def can_leave_terms_out(self) -> bool:
@@ -147,26 +213,9 @@ class Source(ABC):
     def leaves_terms_out(self) -> bool:
         return self.can_leave_terms_out and self.covariance().small_sample
 
-    @property
-    def anchors(self) -> dict[str, float]:
-        """The strong parameters that residuals of their own determine, with their values in the first replication."""
-        return {}
-
-    def row_moments(self, points: Array, replication: Array | None = None) -> Array:
-        """Where it `prices_assets`: the moments by row, with those of any strong parameters, as points x k x n."""
-        raise NotImplementedError
-
-    def correction_notes(self) -> list[str]:
-        """Return what the provenance says about corrections for leverage."""
-        return []
-
-    def for_small_sample(self) -> "Source":
+    def for_small_sample(self) -> Self:
         """Return the source for `small_sample=True`."""
-        return self
-
-    def for_fallback(self) -> "Source":
-        """Return the source that stands in where the covariance is indefinite."""
-        return self
+        return self.with_samples(self.samples.with_covariance(self.samples.cov, small_sample=True))
 
     def for_search(self) -> Self:
         """Return the source for one question that searches over some parameters.
@@ -176,33 +225,11 @@ class Source(ABC):
         """
         if not self.covariance().can_be_indefinite:
             return self
+        summed = self.samples.with_covariance(self.samples.cov._for_fallback(), small_sample=True)
         changed = copy.copy(self)
-        changed.fallback, changed.store = self.for_fallback(), Store()
+        changed.fallback = self.with_samples(summed)
+        changed.store = Store()
         return changed
-
-    def for_estimation(self) -> "Source":
-        """Return the source with its covariance from structural residuals."""
-        return self
-
-    def in_fixed_basis(self) -> Self:
-        """Return the source whose moments are the same combinations at every point, as fixed weights need."""
-        return self
-
-    def smoothed(self) -> "Source | None":
-        """If the moments jump, return a smooth version of them from which a search can start."""
-        return None
-
-    def as_series(self) -> Series | str:
-        """Return the shape of its moments as one time series, or why they are none."""
-        return "this model has no rows."
-
-    @cached_property
-    def guide(self) -> Guide:
-        return Guide(self.space)
-
-    @cached_property
-    def store(self) -> Store:
-        return Store()
 
     def batches(self, points: Array, replication: Array, split: int) -> Iterator[tuple[Array, Batch]]:
         """Batches, each with the positions of its points. A position may appear more than once."""

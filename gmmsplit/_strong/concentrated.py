@@ -8,10 +8,10 @@ ordinary summary with fewer moments and parameters, so every test applies to it 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
+from typing import Self
 
 import numpy as np
 
-from .._covariances.base import CovarianceTraits
 from .._moments.residuals import for_replications, or_first
 from .._numerics.descent import Descent, Stopping
 from .._numerics.linalg import TINY, inverse, squared_norm, transpose
@@ -23,7 +23,9 @@ from .._sources.moment_source import MomentSource
 from .._sources.moment_stats import MomentStats
 from .._sources.pilot import SLOPE_STEP, PilotEstimate
 from .._sources.reparametrization import Geometry
-from .._sources.source import WHOLE, Batch, ParametrizedBatch, Role, Series, Source
+from .._sources.samples import Samples
+from .._sources.source import WHOLE, Batch, Role, Series, Source
+from .._sources.store import Store
 from .._types import Array
 
 # The strong parameters' error adds this much to the root of a statistic, after a descent and after a linear solve.
@@ -66,7 +68,8 @@ class ConcentratedSource(Source):
     def __init__(self, base: MomentSource, strong: list[int]) -> None:
         self.base, self.strong, self.free = base, strong, base.space.others(strong)
         self.space, self.splits, self.kronecker = base.space.select(self.free), base.splits, base.kronecker
-        self.why_no_split, self.jumps, self.unconcentrated = base.why_no_split, base.jumps, (base, self.free)
+        self.samples, self.jumps, self.unconcentrated = base.samples, base.jumps, (base, self.free)
+        self.store = Store()
         self._is_linear = is_linear = set(strong) <= set(base.guide.linear_parameters)
         passes, noise = (3, _LINEAR_NOISE) if is_linear else (20, _NOISE)
         self.cost = replace(
@@ -76,13 +79,6 @@ class ConcentratedSource(Source):
         self.moments, self.replications = base.moments - len(strong), base.replications
         self._recent: dict[Hashable, Array] = {}
         self._references: dict[tuple[Role, int], tuple[Array, Array]] = {}
-
-    def covariance(self, role: Role = WHOLE, split: int = 0) -> CovarianceTraits:
-        return self.base.covariance(role, split)
-
-    @property
-    def how_to_cut(self) -> str:
-        return self.base.how_to_cut
 
     def check_inverse(self, role: Role = WHOLE, split: int = 0) -> None:
         self.base.check_inverse(role, split)
@@ -119,14 +115,11 @@ class ConcentratedSource(Source):
     def correction_notes(self) -> list[str]:
         return self.base.correction_notes()
 
-    def for_small_sample(self) -> "ConcentratedSource":
-        return ConcentratedSource(self.base.for_small_sample(), self.strong)
-
-    def for_fallback(self) -> "ConcentratedSource":
-        return ConcentratedSource(self.base.for_fallback(), self.strong)
+    def with_samples(self, samples: Samples) -> Self:
+        return type(self)(self.base.with_samples(samples), self.strong)
 
     def at(self, points: Array, replication: Array | None = None, split: int = 0) -> Batch:
-        return _ConcentratedBatch(self, points, or_first(replication, len(points)), split)
+        return _ConcentratedBatch(self, points, replication, split)
 
     @cached_property
     def _start(self) -> Array:
@@ -282,7 +275,7 @@ class _Reduction:
     def __init__(self, source: ConcentratedSource, points: Array, replication: Array, split: int, role: Role) -> None:
         self._source, self._where = source, (replication, split, role)
         self._full = source.complete(points, *self._where)
-        self.batch: ParametrizedBatch = source.base.at(self._full, replication, split)
+        self.batch: Batch = source.base.at(self._full, replication, split)
         jacobian = self.batch.stats(role).jacobian
         self._strong_jacobian, own = jacobian[:, :, source.strong], source.own_moments(jacobian, role, split)
         self._influence = inverse(transpose(own) @ self._strong_jacobian) @ transpose(own)
@@ -315,23 +308,17 @@ class _Reduction:
 
 
 class _ConcentratedBatch(Batch):
-    def __init__(self, source: ConcentratedSource, points: Array, replication: Array, split: int) -> None:
-        self._source, self.points, self.replication, self.split = source, points, replication, split
+    def __init__(self, source: ConcentratedSource, points: Array, replication: Array | None, split: int) -> None:
+        super().__init__(points, replication, split, source.base.residuals.linear)
+        self._source = source
+        replication = self.replication
         self._reduction = cache(lambda role: _Reduction(source, points, replication, split, role))
-        self._stats: dict[Role, MomentStats] = {}
 
-    def stats(self, role: Role) -> MomentStats:
-        if role not in self._stats:
-            self._stats[role] = self._reduction(role).stats(None)
-        return self._stats[role]
-
-    def for_score(self, role: Role, order: list[int], paths: Array | None = None) -> MomentStats:
-        if self._source.base.residuals.linear:
-            return self._reduction(role).stats(order, paths)
-        return self.stats(role) if paths is None else self._reduction(role).stats(None, paths)
+    def along(self, role: Role, paths: Array | None, order: list[int] | None) -> MomentStats:
+        return self._reduction(role).stats(order, paths)
 
     @cached_property
-    def _at_least_s(self) -> ParametrizedBatch:
+    def _at_least_s(self) -> Batch:
         source, where = self._source, (self.replication, self.split)
         full = source.complete(self.points, *where, WHOLE)
         return source.base.at(source.least_s(full, *where), *where)

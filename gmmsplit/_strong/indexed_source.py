@@ -9,13 +9,12 @@ import numpy as np
 
 from .._covariances.base import Form
 from .._design.design import SampleDesign
-from .._moments.residuals import or_first
 from .._numerics.linalg import cholesky, orthonormalize, solve_triangular, transpose
 from .._sources.guide import MOST_POINTS_IN_PIECE, RowGuide
 from .._sources.moment_source import MomentSource
 from .._sources.moment_stats import Ingredients, KroneckerStats, MomentStats, general_stats
 from .._sources.samples import Samples
-from .._sources.source import WHOLE, ParametrizedBatch, Role
+from .._sources.source import WHOLE, Batch, Role
 from .._sources.store import Store
 from .._types import Array
 from .index_fit import IndexFit, Profiled
@@ -87,7 +86,7 @@ class IndexedSource(MomentSource):
         return super().for_estimation().in_fixed_basis()
 
     def at(self, points: Array, replication: Array | None = None, split: int = 0) -> "_IndexedBatch":
-        return _IndexedBatch(self, points, or_first(replication, len(points)), split)
+        return _IndexedBatch(self, points, replication, split)
 
     def row_moments(self, points: Array, replication: Array | None = None) -> Array:
         moments = self.orthogonal(points)
@@ -108,21 +107,11 @@ class IndexedSource(MomentSource):
         return self.covariance().describe_correction(self.orthogonal(self.fit.reference[0]).shrinkage)
 
 
-class _IndexedBatch(ParametrizedBatch):
-    def __init__(self, source: IndexedSource, points: Array, replication: Array, split: int) -> None:
-        self._source, self.points, self.replication, self.split = source, points, replication, split
+class _IndexedBatch(Batch):
+    def __init__(self, source: IndexedSource, points: Array, replication: Array | None, split: int) -> None:
+        super().__init__(points, replication, split, source.residuals.linear)
+        self._source = source
         self._moments = cache(lambda role: source.orthogonal(points, role, split))
-        self._stats: dict[Role, MomentStats] = {}
-
-    def stats(self, role: Role) -> MomentStats:
-        if role not in self._stats:
-            self._stats[role] = self.along(role, None, None)
-        return self._stats[role]
-
-    def for_score(self, role: Role, order: list[int], paths: Array | None = None) -> MomentStats:
-        if self._source.residuals.linear:
-            return self.along(role, paths, order)
-        return self.stats(role) if paths is None else self.along(role, paths, None)
 
     def along(self, role: Role, paths: Array | None, order: list[int] | None) -> MomentStats:
         moments, sample = self._moments(role), self._source.sample(role, self.split)

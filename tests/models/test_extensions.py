@@ -1,4 +1,4 @@
-"""A new test, covariance or source is one class, and reaches every public call."""
+"""A new test or covariance is one class, and reaches every public call."""
 
 from dataclasses import dataclass
 
@@ -11,13 +11,9 @@ import gmmsplit as gs
 from gmmsplit._cli import main
 from gmmsplit._covariances import registry as covariances
 from gmmsplit._covariances.base import Covariance, CovarianceEstimator, cross_products, row_moments
-from gmmsplit._declaration.space import Space
 from gmmsplit._distributions.references import ChiSquare
 from gmmsplit._methods import registry as methods
 from gmmsplit._methods.base import Evaluation, JointTest
-from gmmsplit._models.model import Model
-from gmmsplit._sources.moment_stats import GeneralStats, Ingredients
-from gmmsplit._sources.source import Batch, Source
 from tests.examples import iv, linear_data
 
 
@@ -72,51 +68,6 @@ def test_a_class_that_states_too_little_is_refused():
         type("Nothing", (JointTest,), {})(iv(linear_data())._source)
     with pytest.raises(TypeError, match="_bind"):
         type("Nothing", (Covariance,), {})()
-
-
-ESTIMATES, COVARIANCE = np.array([0.52, 0.2, 0.15]), 0.002 * (np.eye(3) + 0.5)
-
-
-class Powers(Source, Batch):
-    """Estimates of b, b^2 and b^3, with a known covariance."""
-
-    space, moments = Space.declared({"b": (-1, 1)}), 3
-
-    def __init__(self, b=None):
-        self.b = b
-
-    def at(self, points, replication, split):
-        return Powers(points[:, :, None])
-
-    def stats(self, role):
-        b, power = self.b, np.arange(1, 4)[:, None]
-        ingredients = Ingredients(
-            1, 1, lambda: ESTIMATES[:, None] - b**power, lambda: -power * b ** (power - 1), lambda: None
-        )
-
-        def block(left, right, centered):
-            return np.tile((left == right == "f") * COVARIANCE[:, None], (len(b), 1, 1, 1, 1))
-
-        return GeneralStats(ingredients, block, True)
-
-
-class WithoutRows(Model):
-    _title, _full, _source = "Powers", Powers(), Powers()
-
-    def _provenance(self, with_split, small_sample=False):
-        return gs.Provenance("known", None, 0, 0, 0, 3)
-
-
-def test_a_source_needs_no_rows():
-    grid = np.linspace(-1, 1, 200_001)
-    errors = ESTIMATES - grid[:, None] ** [1, 2, 3]
-    s = np.sum(errors @ np.linalg.inv(COVARIANCE) * errors, axis=1)
-    summary = WithoutRows().summary()
-    assert [found.method for found in summary.sets] == ["s", "k", "clr"]
-    assert_allclose(summary.sets[0].intervals, [grid[s <= stats.chi2.isf(0.05, 3)][[0, -1]]], atol=2e-5)
-    assert_allclose([summary.fit.params["b"], summary.fit.j_test.statistic], [grid[s.argmin()], s.min()], atol=2e-5)
-    with pytest.raises(gs.SpecificationError, match="no rows to split"):
-        WithoutRows().test({"b": 0.5}, method="split")
 
 
 @pytest.mark.parametrize("flag", [np.False_, np.True_])
