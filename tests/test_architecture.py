@@ -22,7 +22,7 @@ STAGES = re.findall(r"^\| `(_\w+)` \|", (Path(__file__).parents[1] / "docs/archi
 NAMES = {
     methods.MethodName: {*(test.name for test in methods.TESTS), *methods.ALIASES, methods.AUTO},
     methods.VariantName: {test.variant for test in methods.VARIANTS},
-    rules.NuisanceName: {rule.name for rule in rules.NUISANCE_RULES},
+    rules.NuisanceName: {rule.name for rule in rules.NUISANCE_CHOICES},
     estimators.EstimatorName: {choice.name for choice in estimators.ESTIMATORS},
     covariances.CovarianceName: set(covariances.COVARIANCES) - {"cluster"},
     kernels.KernelName: {kernel.name for kernel in kernels.KERNELS} | {"qs"},

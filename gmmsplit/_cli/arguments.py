@@ -15,7 +15,7 @@ from .._errors import SpecificationError, listing
 from .._estimation.registry import GMM_ESTIMATORS, IV_ESTIMATORS, PANEL_ESTIMATORS, EstimatorChoice
 from .._methods.registry import TESTS, VARIANTS
 from .._models.options import WeightType
-from .._subsets.registry import NUISANCE_RULES
+from .._subsets.registry import NUISANCE_CHOICES
 from .._version import __version__
 
 FORMATS = ("text", "latex", "html", "csv", "json")
@@ -138,7 +138,7 @@ def _add_shared_options(command: argparse.ArgumentParser, estimators: tuple[Esti
         metavar="NAME",
         help=f"auto for the recommended test, or any of {listing(test.name for test in TESTS)}",
     )
-    add("--nuisance", metavar="NAME", help=f"one of {listing(rule.name for rule in NUISANCE_RULES)}")
+    add("--nuisance", metavar="NAME", help=f"one of {listing(rule.name for rule in NUISANCE_CHOICES)}")
     add("--first-step", metavar="NAME", help="of Robins' split test: s is usually more powerful than the default")
     variants = listing(dict.fromkeys(test.variant for test in VARIANTS))
     add("--variant", metavar="NAME", help=f"the wild bootstrap of S, or a paper's own formulas: one of {variants}")

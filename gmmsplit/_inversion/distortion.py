@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._methods.base import TwoStepTest
+from .._methods.lc import LCTest
 from .._numerics.linalg import TINY, squared_norm
 from .._numerics.search import LIGHT_PENALTY, ROUGH, descend, descend_with_penalty
 from .._numerics.steps import Limits
@@ -24,7 +24,7 @@ _PENALTY = 1e5
 _MOST_ROUNDS = 8
 
 
-def largest_weight(test: TwoStepTest, critical: float, wald: Callable[[Array], Array], seeds: Array) -> float:
+def largest_weight(test: LCTest, critical: float, wald: Callable[[Array], Array], seeds: Array) -> float:
     """Return the weight. `wald` gives each point's distance from the estimate, which is 1 on the Wald set's edge."""
     source, weight = test.source, test.weight
     slices = pool_of(source).slices(Restriction([], test.in_order), np.empty((1, 0)))

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._methods.base import ExactSetTest, QuadraticRatio
+from .._methods.base import QuadraticRatio
+from .._methods.jar import JackknifeTest
 from .._methods.s import PartOfS, STest
 from .._subsets.closed import Ratio
 from .._subsets.procedure import Procedure
@@ -58,7 +59,7 @@ def _conditioned_forms(statistic: QuadraticRatio, procedure: Procedure) -> tuple
 def quadric(procedure: Procedure) -> Quadric | None:
     """Return the set as a quadric in the tested parameters, if it is one."""
     statistic = procedure.test.ratio(procedure.restriction.order, 0)
-    reference = procedure.nuisance_rule.reference_of_minimum(procedure.restriction, 0)
+    reference = procedure.reference_of_minimum
     if statistic is None or reference is None or procedure.splits > 1:
         return None
     numerator, denominator, coordinates = _conditioned_forms(statistic, procedure)
@@ -82,7 +83,7 @@ def closed_intervals(procedure: Procedure) -> list[Interval] | None:
             return [] if least > 0 else _WHOLE_LINE
         return _arc(found.coordinates, axes[:, 0], axes[:, 1], np.sqrt(-least / most))
     test = procedure.test
-    if isinstance(test, ExactSetTest):
+    if isinstance(test, JackknifeTest):
         return test.exact_intervals(procedure.alpha)
     if len(test.in_order) > 1 or not isinstance(test, PartOfS):
         return None

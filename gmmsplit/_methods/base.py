@@ -1,6 +1,5 @@
 """What every test states, and what a test may offer besides. Tests see batches of statistics, and never rows."""
 
-import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,8 +14,8 @@ from .._errors import SpecificationError
 from .._numerics.linalg import TINY, squared_norm
 from .._numerics.steps import Quadratics
 from .._search.restriction import Restriction
-from .._sources.source import WHOLE, Batch, Role, Source, no_jacobian
-from .._types import Array, Interval
+from .._sources.source import TESTING, WHOLE, Batch, Role, Source, no_jacobian
+from .._types import Array
 
 
 @dataclass(frozen=True)
@@ -53,46 +52,60 @@ class QuadraticRatio:
     size: Array
 
 
+def never(source: Source) -> bool:
+    return False
+
+
+def always(source: Source) -> bool:
+    return True
+
+
+@dataclass(frozen=True)
+class Capabilities:
+    """What the rest of the package needs to know about a test."""
+
+    uses_split: bool = False
+    """Whether it tests the moments of a split's testing side, and not those of the whole sample."""
+    tests_the_model: bool = False
+    """Whether it also checks the overidentifying restrictions."""
+    efficient: bool = False
+    """Whether its set is close to Wald's under strong identification."""
+    needs_jacobian: bool = True
+    uses_covariance: bool = True
+    """Whether it rests on the model's covariance, and not on a variance of its own."""
+    is_resampled: bool = False
+    """Whether its p-value is a share of draws, which moves in steps."""
+    stray_pieces: str | None = None
+    """If its set may have pieces far from any good fit, this note says why."""
+    default_nuisance: tuple[str, ...] = ("projection",)
+    """The first of these choices for `nuisance=` that supports the model is used."""
+    in_default_summary: Callable[[Source], bool] = never
+    """It returns whether `summary()` shows the test for this model without being asked."""
+
+
 class JointTest(ABC):
     """A test of all the parameters, on one source. `registry.py` lists every subclass."""
 
     name: ClassVar[str]
     label: ClassVar[str]
     variant: ClassVar[str | None] = None
-    uses_split: ClassVar[bool] = False
-    tests_the_model: ClassVar[bool] = False
-    """Whether it also checks the overidentifying restrictions."""
-    efficient: ClassVar[bool] = False
-    """Whether its set is close to Wald's under strong identification."""
-    stray_pieces: ClassVar[str | None] = None
-    """Why its set may have pieces far from any good fit."""
+    capabilities: ClassVar[Capabilities] = Capabilities()
     remark: str | None = None
-    """A note for each of its results."""
-    default_nuisance: ClassVar[tuple[str, ...]] = ("projection",)
-    """The first of these rules that supports the model is used."""
+    """This note goes with each of its results."""
     leaves_terms_out: bool = False
     """Whether its score is the leave-one-out one, which skewed moments do not bias."""
-    needs_jacobian: ClassVar[bool] = True
-    uses_covariance: ClassVar[bool] = True
-    """Whether it rests on the model's covariance, and not on a variance of its own."""
-    is_resampled: ClassVar[bool] = False
-    """Whether its p-value is a share of draws, which moves in steps."""
-    role: ClassVar[Role] = WHOLE
-    """The sample whose moments it tests."""
 
     def __init__(self, source: Source) -> None:
         self.source, self.in_order = source, list(range(len(source.space)))
-        if self.needs_jacobian and source.jumps:
+        self.role: Role = TESTING if self.capabilities.uses_split else WHOLE
+        """The sample whose moments it tests."""
+        if self.capabilities.needs_jacobian and source.jumps:
             raise SpecificationError(
                 f"The {self.label} test needs a Jacobian. {no_jacobian(source.jumps)} Use method='s', or replace each "
                 "indicator by a smooth one, such as normcdf(x / bandwidth)."
             )
-        if self.uses_split and not source.splits:
+        if self.capabilities.uses_split and not source.splits:
             raise SpecificationError(f"The {self.label} test splits the sample, and {source.samples.why_no_split}")
-
-    @classmethod
-    def in_default_summary(cls, source: Source) -> bool:
-        return False
 
     @abstractmethod
     def evaluate(self, batch: Batch) -> Evaluation: ...
@@ -151,57 +164,8 @@ class JointTest(ABC):
         return None
 
 
-class ExactSetTest(JointTest):
-    """A test whose set for one parameter has a closed form of its own."""
-
-    @abstractmethod
-    def exact_intervals(self, alpha: float) -> list[Interval]: ...
-
-
-class TwoStepTest(JointTest):
-    """A test `K_h + weight S`, whose set also says how far a Wald set can be trusted."""
-
-    least_distortion: ClassVar[float]
-    has_efficient_weights: ClassVar[bool] = True
-    """Otherwise K_h has equal weights, and goes with the one-step estimator."""
-
-    @property
-    @abstractmethod
-    def weight(self) -> float: ...
-
-    @abstractmethod
-    def scores(self, batch: Batch) -> tuple[Array, Array]:
-        """Those of K_h and of S."""
-
-    @abstractmethod
-    def distortion(self, weight: float) -> float:
-        """The coverage that is lost if the statistic with this weight is compared with K_h's critical value."""
-
-
-class CriterionTest(JointTest):
-    """A test whose statistic is the criterion that estimates minimise."""
-
-    fitted: int = 0
-    """The number of degrees of freedom that its distribution has lost to estimates."""
-
-    @abstractmethod
-    def score(self, batch: Batch) -> Array: ...
-
-    @abstractmethod
-    def fixed_reference(self, split: int) -> Fixed: ...
-
-    def at_minimum(self, fitted: int) -> Self:
-        """Return the test with the distribution of the minimum over so many strongly identified parameters."""
-        test = copy.copy(self)
-        test.fitted = fitted
-        return test
-
-
 class PlugInTest(JointTest):
     """A test that can be run for some parameters at an estimate of the others, which lead `order`."""
-
-    estimate_is_root: ClassVar[bool] = False
-    """Whether the estimate makes `estimating_score` zero, and not merely least."""
 
     @abstractmethod
     def estimating_score(self, batch: Batch, order: list[int], nuisance: int) -> Array: ...
@@ -214,34 +178,7 @@ class PlugInTest(JointTest):
     def evaluate_subset(self, batch: Batch, order: list[int], nuisance: int) -> Evaluation: ...
 
 
-class SecondStepTest(PlugInTest):
-    """A test that can be the second step of Robins' test."""
-
-    first_step_divisor: ClassVar[int] = 5
-    """By default the first step's level is alpha over this."""
-    first_step_uses_criterion: ClassVar[bool] = False
-    """Whether the first step inverts `criterion`, and not the nuisance parameters' own score."""
-    criterion: CriterionTest
-
-    def score_ratio(self, order: list[int], split: int) -> QuadraticRatio | None:
-        """The score in closed form, with a row of `scores` for each entry."""
-        return None
-
-
-class ConditionalTest(SecondStepTest):
-    """A test that weights the efficient score and J by the strength of identification."""
-
-    first_step_divisor, first_step_uses_criterion = 10, True
-
-    @abstractmethod
-    def parts(self, batch: Batch, restriction: Restriction) -> tuple[Array, Array, Array]:
-        """Return the efficient score, the vector whose squared length is J, and the rank statistic.
-
-        The two lengths are on the chi-squared scale.
-        """
-
-
-class ScoreTest(SecondStepTest):
+class ScoreTest(PlugInTest):
     """A test whose statistic is the squared length of a score with one entry for each parameter."""
 
     @abstractmethod
@@ -251,6 +188,10 @@ class ScoreTest(SecondStepTest):
         The squares of its leading entries sum to the statistic for the leading parameters alone, and
         those of the rest to the efficient score statistic for the rest.
         """
+
+    def score_ratio(self, order: list[int], split: int) -> QuadraticRatio | None:
+        """Return the score in closed form, with a row of `scores` for each entry, if it has one."""
+        return None
 
     @abstractmethod
     def beside(self, batch: Batch, score: Array, nuisance: int) -> Array:

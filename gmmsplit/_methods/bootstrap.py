@@ -17,14 +17,13 @@ from .._numerics.linalg import squared_norm
 from .._search.invertible import check_invertible
 from .._search.restriction import Restriction
 from .._sources.source import Batch, Source
-from .base import Evaluation, JointTest
+from .base import Capabilities, Evaluation, JointTest
 from .sign_flips import MOST_ENUMERATED, sign_flips_of, why_no_sign_flips
 
 
 class BootstrapS(JointTest):
     name, label, variant = "s", "S", "bootstrap"
-    tests_the_model = is_resampled = True
-    needs_jacobian = uses_covariance = False
+    capabilities = Capabilities(tests_the_model=True, needs_jacobian=False, uses_covariance=False, is_resampled=True)
 
     def __init__(self, source: Source) -> None:
         super().__init__(source)

@@ -18,9 +18,9 @@ from .._distributions.references import ChiSquare, Fixed
 from .._numerics.linalg import TINY, squared_norm
 from .._search.restriction import Restriction
 from .._sources.moment_stats import KroneckerStats, MomentStats
-from .._sources.source import Batch, Source
+from .._sources.source import Batch
 from .._types import Array
-from .base import ConditionalTest, Evaluation, with_length
+from .base import Capabilities, Evaluation, with_length
 from .k import k_and_j_scores, k_score, scores_of
 from .rank import joint_roots, rank_roots
 from .s import PartOfS
@@ -29,13 +29,9 @@ from .s import PartOfS
 _RATIO_TOLERANCE = 1e-13
 
 
-class CLRTest(PartOfS, ConditionalTest):
+class CLRTest(PartOfS):
     name, label = "clr", "CLR"
-    efficient = True
-
-    @classmethod
-    def in_default_summary(cls, source: Source) -> bool:
-        return len(source.space) == 1
+    capabilities = Capabilities(efficient=True, in_default_summary=lambda source: len(source.space) == 1)
 
     def evaluate(self, batch: Batch) -> Evaluation:
         return self.evaluate_subset(batch, self.in_order, 0)
@@ -98,6 +94,10 @@ class CLRTest(PartOfS, ConditionalTest):
         return new_k, calibration.reference(self.overidentified).as_chi_square(j) if self.overidentified else j
 
     def parts(self, batch: Batch, restriction: Restriction) -> tuple[Array, Array, Array]:
+        """Return the efficient score, the vector whose squared length is J, and the rank statistic.
+
+        The two lengths are on the chi-squared scale.
+        """
         paths = restriction.paths(batch.points)
         order = restriction.order if paths is None else self.in_order
         return self._parts(batch, order, len(order) - restriction.count, paths)

@@ -18,7 +18,7 @@ from .split import SplitTest
 
 
 class _OnTestingSample(JointTest):
-    variant, uses_split, role = "crrz2007", True, TESTING
+    variant = "crrz2007"
 
     def __init__(self, source: Source) -> None:
         super().__init__(source)
@@ -29,6 +29,8 @@ class _OnTestingSample(JointTest):
 
 
 class CrrzS(_OnTestingSample, STest):
+    capabilities = replace(STest.capabilities, uses_split=True)
+
     def score(self, batch: Batch) -> Array:
         stats = batch.stats(TESTING)
         return super().score(batch) * np.sqrt(stats.n / stats.dof)
@@ -48,6 +50,7 @@ def _with_mean_square(score: Array, batch: Batch) -> Array:
 
 
 class CrrzK(_OnTestingSample, KTest):
+    capabilities = replace(KTest.capabilities, uses_split=True)
     criterion_class = CrrzS
 
     def score(self, batch: Batch, order: list[int]) -> Array:

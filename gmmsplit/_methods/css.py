@@ -16,7 +16,7 @@ from .._numerics.linalg import cholesky, gram, inverse_root, multiply, solve_tri
 from .._sources.moment_stats import KroneckerStats, MomentStats
 from .._sources.source import TESTING, WEIGHTING, WHOLE, Batch, Role, Source
 from .._types import Array
-from .base import Evaluation, with_length
+from .base import Capabilities, Evaluation, with_length
 from .css_simulated import SimulatedCSSReference
 from .split import CrossWeighted
 
@@ -32,17 +32,17 @@ NEEDS_BOTH_OUTCOMES = "This test needs the outcome in both samples, and auxiliar
 
 class CSSTest(CrossWeighted):
     name, label = "css", "CSS"
-    efficient = True
+    capabilities = Capabilities(
+        uses_split=True,
+        efficient=True,
+        in_default_summary=lambda source: len(source.space) == 1 and source.splits > 0 and source.two_sided,
+    )
 
     def __init__(self, source: Source) -> None:
         super().__init__(source)
         if not source.two_sided:
             raise SpecificationError(NEEDS_BOTH_OUTCOMES)
         self._by_quadrature = source.kronecker and len(source.space) == 1
-
-    @classmethod
-    def in_default_summary(cls, source: Source) -> bool:
-        return len(source.space) == 1 and source.splits > 0 and source.two_sided
 
     def evaluate(self, batch: Batch) -> Evaluation:
         whole = batch.stats(WHOLE)

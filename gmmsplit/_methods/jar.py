@@ -19,7 +19,7 @@ from .._numerics.lines import union
 from .._sources.jackknife import jackknife_of, why_no_jackknife
 from .._sources.source import Batch, Source
 from .._types import Array, Interval
-from .base import Evaluation, ExactSetTest
+from .base import Capabilities, Evaluation, JointTest
 
 # With fewer instruments, the normal quantile would let a 5% test reject over 5.7% of true nulls.
 _ENOUGH_FOR_NORMAL = 100
@@ -71,10 +71,9 @@ class Standardized(Fixed):
         return statistic - self.critical_value(alpha)
 
 
-class JackknifeTest(ExactSetTest):
+class JackknifeTest(JointTest):
     name, label = "jar", "Jackknife AR"
-    tests_the_model = True
-    uses_covariance = False
+    capabilities = Capabilities(tests_the_model=True, uses_covariance=False)
 
     def __init__(self, source: Source) -> None:
         super().__init__(source)

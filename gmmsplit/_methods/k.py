@@ -10,23 +10,23 @@ import numpy as np
 from .._distributions.calibration import Calibration
 from .._numerics.linalg import orthonormalize, squared_norm
 from .._sources.moment_stats import MomentStats
-from .._sources.source import Batch, Role, Source
+from .._sources.source import Batch, Role
 from .._types import Array
-from .base import ScoreTest
+from .base import Capabilities, ScoreTest, always
 from .s import PartOfS
 
 
 class KTest(PartOfS, ScoreTest):
     name, label = "k", "K"
-    efficient = first_step_uses_criterion = True
-    stray_pieces = (
-        "K is zero at every turning point of S, so a piece may surround a worst fit. method='kj' removes such pieces."
+    capabilities = Capabilities(
+        efficient=True,
+        stray_pieces=(
+            "K is zero at every turning point of S, so a piece may surround a worst fit. method='kj' removes such "
+            "pieces."
+        ),
+        default_nuisance=("robins",),
+        in_default_summary=always,
     )
-    default_nuisance = ("robins",)
-
-    @classmethod
-    def in_default_summary(cls, source: Source) -> bool:
-        return True
 
     def calibration(self, split: int, role: Role | None = None) -> Calibration:
         return self.score_calibration(super().calibration(split, role))

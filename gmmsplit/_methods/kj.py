@@ -13,7 +13,7 @@ from .._distributions.references import ChiSquare, Fixed
 from .._numerics.linalg import TINY, squared_norm
 from .._sources.source import Batch
 from .._types import Array
-from .base import Evaluation, with_length
+from .base import Capabilities, Evaluation, with_length
 from .k import scores_of
 from .s import PartOfS
 
@@ -22,7 +22,7 @@ _SHARE_OF_K = 0.8
 
 class KJTest(PartOfS):
     name, label = "kj", "KJ"
-    efficient = tests_the_model = True
+    capabilities = Capabilities(tests_the_model=True, efficient=True)
 
     def fixed_reference(self, split: int) -> Fixed:
         return ChiSquare(len(self.in_order)) if self.overidentified else self.criterion.fixed_reference(split)

@@ -20,24 +20,25 @@ from .._search.restriction import Restriction
 from .._sources.moment_stats import MomentStats
 from .._sources.source import Batch, Source
 from .._types import Array
-from .base import Evaluation, TwoStepTest, with_length
+from .base import Capabilities, Evaluation, JointTest, with_length
 
-_LEAST_DISTORTION = 0.05
+LEAST_DISTORTION = 0.05
 _WEIGHT_TOLERANCE = 1e-13
 
 
-class LCTest(TwoStepTest):
+class LCTest(JointTest):
     name, label = "lc", "LC"
-    tests_the_model = efficient = True
-    least_distortion: ClassVar[float] = _LEAST_DISTORTION
+    capabilities = Capabilities(tests_the_model=True, efficient=True)
+    has_efficient_weights: ClassVar[bool] = True
+    """Otherwise K_h has equal weights, and goes with the one-step estimator."""
 
     def __init__(self, source: Source) -> None:
         super().__init__(source)
         self._restriction, self._alpha = Restriction(self.in_order, []), 0.05
 
     def aimed(self, restriction: Restriction, alpha: float) -> Self:
-        if alpha >= 1 - _LEAST_DISTORTION:
-            raise SpecificationError(f"The LC test needs an alpha below {1 - _LEAST_DISTORTION}, not {alpha}.")
+        if alpha >= 1 - LEAST_DISTORTION:
+            raise SpecificationError(f"The LC test needs an alpha below {1 - LEAST_DISTORTION}, not {alpha}.")
         aimed = copy.copy(self)
         aimed._restriction, aimed._alpha = restriction, alpha
         return aimed
@@ -51,6 +52,7 @@ class LCTest(TwoStepTest):
         return _weight(self._tested, self.source.moments, self._alpha)
 
     def distortion(self, weight: float) -> float:
+        """Return the coverage that is lost if the statistic with this weight is compared with K_h's critical value."""
         return _distortion(weight, self._tested, self.source.moments, self._alpha)
 
     def fixed_reference(self, split: int) -> ChiSquareSum:
@@ -69,6 +71,7 @@ class LCTest(TwoStepTest):
         return np.einsum("nkj,nk->nj", directions, stats.standardized_mean[:, :, 0])
 
     def scores(self, batch: Batch) -> tuple[Array, Array]:
+        """Return the scores of K_h and of S."""
         order, function = self._restriction.order, self._restriction.function
         stats = batch.stats(self.role) if function else batch.for_score(self.role, order)
         weighted = self.weighted(stats, stats.adjusted_jacobian()[:, :, order])
@@ -110,8 +113,9 @@ def _weight(tested: int, moments: int, alpha: float) -> float:
     from scipy.optimize import brentq
 
     def excess(weight: float) -> float:
-        return _distortion(weight, tested, moments, alpha) - _LEAST_DISTORTION
+        """Return the coverage that is lost if the statistic with this weight is compared with K_h's critical value."""
+        return _distortion(weight, tested, moments, alpha) - LEAST_DISTORTION
 
     # At the upper end, even the first term alone costs more.
-    top = 1.01 * ChiSquare(tested).critical_value(alpha) / ChiSquare(tested).critical_value(alpha + _LEAST_DISTORTION)
+    top = 1.01 * ChiSquare(tested).critical_value(alpha) / ChiSquare(tested).critical_value(alpha + LEAST_DISTORTION)
     return float(brentq(excess, 0, top - 1, xtol=_WEIGHT_TOLERANCE))

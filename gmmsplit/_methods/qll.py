@@ -17,7 +17,7 @@ from .._errors import DataError, SpecificationError
 from .._numerics.linalg import squared_norm
 from .._sources.source import Batch, Source
 from .._types import Array
-from .base import Evaluation, JointTest, with_length
+from .base import Capabilities, Evaluation, JointTest, with_length
 
 _DRIFT = 10
 _SHARE_OF_S = _DRIFT / (1 + _DRIFT)
@@ -30,8 +30,7 @@ _SERIES_ENTRIES = 1_500_000
 
 class QLLTest(JointTest):
     name, label = "qll", "qLL-S"
-    tests_the_model = True
-    needs_jacobian = False
+    capabilities = Capabilities(tests_the_model=True, needs_jacobian=False)
     remark = "qLL-S reads the rows in the order of time, and also rejects if the parameters are not stable."
 
     def __init__(self, source: Source) -> None:

@@ -3,7 +3,9 @@
 S = n f' G^-1 f,   chi-squared with k degrees of freedom.
 """
 
+import copy
 from collections.abc import Callable
+from typing import Self
 
 from .._distributions.calibration import LARGE_SAMPLE, Calibration
 from .._distributions.references import Fixed
@@ -12,18 +14,25 @@ from .._sources.moment_source import closed_form_basis
 from .._sources.skewness import leave_one_out_score
 from .._sources.source import WHOLE, Batch, Source
 from .._types import Array
-from .base import CriterionTest, Evaluation, PlugInTest, QuadraticRatio
+from .base import Capabilities, Evaluation, JointTest, PlugInTest, QuadraticRatio, always
 
 
-class STest(CriterionTest):
+class STest(JointTest):
     name, label = "s", "S"
-    tests_the_model = True
-    needs_jacobian = False
-    default_nuisance = ("conditional", "projection")
+    capabilities = Capabilities(
+        tests_the_model=True,
+        needs_jacobian=False,
+        default_nuisance=("conditional", "projection"),
+        in_default_summary=always,
+    )
+    fitted: int = 0
+    """The number of degrees of freedom that its distribution has lost to estimates."""
 
-    @classmethod
-    def in_default_summary(cls, source: Source) -> bool:
-        return True
+    def at_minimum(self, fitted: int) -> Self:
+        """Return the test with the distribution of the minimum over so many strongly identified parameters."""
+        test = copy.copy(self)
+        test.fitted = fitted
+        return test
 
     def score(self, batch: Batch) -> Array:
         return batch.for_criterion(self.role).standardized_mean[:, :, 0]
@@ -33,7 +42,7 @@ class STest(CriterionTest):
 
     def exact_models(self) -> Callable[[Batch], Quadratics] | None:
         """The derivatives are those of S itself, in the whole sample."""
-        if self.uses_split or self.calibration(0).varies:
+        if self.capabilities.uses_split or self.calibration(0).varies:
             return None
         return lambda batch: batch.for_criterion(WHOLE).criterion()
 
@@ -48,7 +57,7 @@ class STest(CriterionTest):
 class PartOfS(PlugInTest):
     """A test that is S under exact identification, and plugs in the estimate that minimises S: CUE, or LIML."""
 
-    criterion_class: type[CriterionTest] = STest
+    criterion_class: type[STest] = STest
 
     def __init__(self, source: Source) -> None:
         super().__init__(source)

@@ -13,14 +13,12 @@ from .._numerics.linalg import cholesky, multiply, orthonormalize, solve_triangu
 from .._sources.moment_source import closed_form_basis
 from .._sources.source import TESTING, WEIGHTING, Batch, Role, Source
 from .._types import Array
-from .base import JointTest, QuadraticRatio, ScoreTest
+from .base import Capabilities, JointTest, QuadraticRatio, ScoreTest
 from .s import STest
 
 
 class CrossWeighted(JointTest):
     """A test on the moments of one side of a split, weighted by the other."""
-
-    uses_split, role = True, TESTING
 
     def cross_score(self, batch: Batch, tested: Role, weighted: Role, whitened: Array) -> tuple[Array, Array]:
         """g and its variance. `whitened` spans the whitened Jacobian of the `weighted` side."""
@@ -35,16 +33,13 @@ class CrossWeighted(JointTest):
 
 class SplitTest(CrossWeighted, ScoreTest):
     name, label = "split", "Split-sample"
-    default_nuisance = ("robins",)
-    estimate_is_root = True  # USSIV
+    capabilities = Capabilities(
+        uses_split=True, default_nuisance=("robins",), in_default_summary=lambda source: source.splits > 0
+    )
 
     def __init__(self, source: Source) -> None:
         super().__init__(source)
         self.criterion = STest(source)
-
-    @classmethod
-    def in_default_summary(cls, source: Source) -> bool:
-        return source.splits > 0
 
     def score(self, batch: Batch, order: list[int]) -> Array:
         weighting = batch.stats(WEIGHTING)

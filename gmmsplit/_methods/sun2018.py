@@ -5,6 +5,8 @@
 on orthonormal instruments, with the adjusted Jacobian D. LC's distortion cutoff then concerns the 2SLS Wald interval.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from .._numerics.linalg import cholesky, multiply, orthonormalize, solve_triangular, transpose
@@ -16,6 +18,7 @@ from .lc import LCTest
 from .s import STest
 
 VARIANT = "sun2018"
+_STRAY_PIECES = "K can be zero far from any good fit, so a piece may be spurious. method='lc' removes such pieces."
 
 
 def _score_along(stats: MomentStats, weights: Array) -> Array:
@@ -29,7 +32,10 @@ class SunS(STest):
 
 class SunK(KTest):
     variant = VARIANT
-    stray_pieces = "K can be zero far from any good fit, so a piece may be spurious. method='lc' removes such pieces."
+    capabilities = replace(
+        KTest.capabilities,
+        stray_pieces=_STRAY_PIECES,
+    )
 
     def score(self, batch: Batch, order: list[int]) -> Array:
         if not self.overidentified:

@@ -37,18 +37,18 @@ class Caveats:
 
 def caveats_of(procedure: Procedure, general: list[str], is_thin: bool, skew: Skew) -> Caveats:
     """`general` remarks hold for every test of the model. `is_thin` says that its covariance rests on too little."""
-    test, rule, found = procedure.test, procedure.nuisance_rule, Caveats(list(general), lacks_power=is_thin)
+    test, found = procedure.test, Caveats(list(general), lacks_power=is_thin)
     found.remarks += [procedure.origin] if procedure.origin else []
-    if not rule.size_is_guaranteed:
+    if not procedure.size_is_guaranteed:
         found.warn(notes.PLUGIN)
     procedure.check_samples()
     found.remarks += [test.remark] if test.remark else []
     for caution in test.cautions(partial(_at_first_step, test.source)):
         found.warn(caution)
-    if not test.uses_covariance:
+    if not test.capabilities.uses_covariance:
         return found
     covariance = test.source.covariance(test.role)
-    steps = rule.steps(procedure.restriction, procedure.level_share)
+    steps = procedure.steps()
     blocked = [(each, critical) for each, critical in steps if each.ceiling <= critical]
     if blocked:
         found.lacks_power, found.cannot_reject = True, len(blocked) == len(steps)
@@ -60,7 +60,7 @@ def caveats_of(procedure: Procedure, general: list[str], is_thin: bool, skew: Sk
         has_cure = test.source.can_leave_terms_out and covariance.can_measure_strength(test.source.moments)
         found.warn(notes.skewed_moments(test.label, test.source.moments, covariance.describe_sample(), has_cure))
     is_crowded = test.source.how_to_cut and test.source.moments > _CROWDED_PANEL * covariance.degrees_of_freedom
-    if is_crowded and covariance.small_sample and not test.uses_split:
+    if is_crowded and covariance.small_sample and not test.capabilities.uses_split:
         found.remarks.append(
             notes.crowded_panel(test.source.moments, covariance.describe_sample(), test.source.how_to_cut)
         )
@@ -81,7 +81,7 @@ def doubt_about_model(procedure: Procedure) -> list[str]:
     source, alpha = procedure.test.source, procedure.alpha
     can_check = source.moments > len(source.space) and is_invertible(source)
     # An efficient test that also looks at J gives it little weight, and so can accept where S rejects everywhere.
-    if (procedure.test.tests_the_model and not procedure.test.efficient) or not can_check:
+    if (procedure.test.capabilities.tests_the_model and not procedure.test.capabilities.efficient) or not can_check:
         return []
     s = STest(source)
     critical = s.fixed_reference(0).critical_value(alpha)

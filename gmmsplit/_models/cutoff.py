@@ -10,7 +10,7 @@ from .._distributions.references import ChiSquare
 from .._errors import NumericalError
 from .._estimation.gmm import Estimator, sandwich
 from .._inversion.distortion import largest_weight
-from .._methods.base import TwoStepTest
+from .._methods.lc import LEAST_DISTORTION, LCTest
 from .._numerics.linalg import cholesky, solve_triangular
 from .._reports import notes
 from .._reports.base import interval_text
@@ -52,7 +52,7 @@ class Wald:
 
 
 def distortion_cutoff(
-    test: TwoStepTest, alpha: float, wald: Wald, target: Callable[[Array], Array], slopes: Array, seeds: Array
+    test: LCTest, alpha: float, wald: Wald, target: Callable[[Array], Array], slopes: Array, seeds: Array
 ) -> tuple[float, str]:
     """`target` gives the tested values of points, and `slopes` is its Jacobian at the estimate."""
     count, centre = len(slopes), target(wald.params[None])[0]
@@ -74,7 +74,7 @@ def distortion_cutoff(
             seeds,
         )
     is_least = weight == test.weight
-    cutoff = test.least_distortion if is_least else test.distortion(weight)
+    cutoff = LEAST_DISTORTION if is_least else test.distortion(weight)
     ends = [(centre[0] - root[0, 0, 0], centre[0] + root[0, 0, 0])]
     described = f"{wald.label} Wald " + (f"interval, {interval_text(ends)}" if count == 1 else "ellipse")
     return cutoff, notes.distortion_cutoff(cutoff, is_least, alpha, described)

@@ -67,6 +67,7 @@ def decide(
         remarks.append(notes.NUISANCE_UNDEFINED)
         warn(notes.NUISANCE_UNDEFINED)
     remarks += notes.applicable({notes.FALLBACK: procedure.test.source.used_fallback})
+    first_step = procedure.first_step
     return TestResult(
         null=null,
         statistic=statistic,
@@ -77,12 +78,12 @@ def decide(
         alpha=procedure.alpha,
         method=procedure.test.name,
         variant=procedure.test.variant,
-        nuisance=procedure.nuisance_rule.name,
+        nuisance=procedure.nuisance.name,
         nuisance_value=by_name((space.names[j] for j in others), found.points[0, others]),
         nuisance_on_bound=on_bound,
-        first_step_alpha=procedure.nuisance_rule.first_step_alpha,
+        first_step_alpha=None if first_step is None else first_step.alpha,
         first_step_statistic=None if found.first_step is None else float(found.first_step[0]),
         provenance=provenance(),
         notes=tuple(remarks),
-        first_step=procedure.nuisance_rule.first_step,
+        first_step=None if first_step is None else first_step.name,
     )

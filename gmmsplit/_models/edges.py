@@ -157,7 +157,7 @@ def unbounded_note(procedure: Procedure, lacks_power: bool, s_accepts: Callable[
     if lacks_power or not is_invertible(source):
         return notes.UNBOUNDED_PLAIN
     s = Procedure.choose(STest(source), procedure.restriction.tested, None, procedure.alpha)
-    is_same = type(procedure.test) is type(s.test) and procedure.nuisance_rule.name == s.nuisance_rule.name
+    is_same = type(procedure.test) is type(s.test) and procedure.nuisance.name == s.nuisance.name
     if not (is_same or s_accepts(s)):
         return notes.UNBOUNDED_UNLIKE_S
     if (stage := first_stage_of(source)) is not None and (strength := stage.kleibergen_paap_f()) > _STRONG_FIRST_STAGE:

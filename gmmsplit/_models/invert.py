@@ -14,7 +14,7 @@ from .._inversion.quadrics import closed_intervals, quadric
 from .._inversion.regions import invert_plane
 from .._inversion.traced import projections
 from .._inversion.tracer import TracedSet
-from .._methods.base import TwoStepTest
+from .._methods.lc import LCTest
 from .._notes import aside
 from .._numerics.linalg import cholesky
 from .._numerics.parallel import Runner
@@ -69,7 +69,9 @@ class Inversion:
         self._confirm, self._later, self._wald = confirm, later, wald
         self._procedure, self._runner, self._caveats, self._provenance = procedure, runner, caveats, provenance
         self._source, self._space = procedure.test.source, procedure.test.source.space
-        self._keeps_undefined = procedure.test.uses_covariance and self._source.covariance().can_be_indefinite
+        self._keeps_undefined = (
+            procedure.test.capabilities.uses_covariance and self._source.covariance().can_be_indefinite
+        )
         """An undefined value is usually outside the model's domain. But a covariance can be indefinite at the truth."""
 
     def _undefined_everywhere(self, name: object) -> NumericalError:
@@ -90,7 +92,7 @@ class Inversion:
     def _with_cutoff(self, result: Found, function: "ParameterFunction | None", accepted: Array) -> Found:
         """`accepted` are values of all the parameters that lie in the set."""
         procedure, size = self._procedure, len(self._space)
-        if not isinstance(test := procedure.test, TwoStepTest):
+        if not isinstance(test := procedure.test, LCTest):
             return result
         tested = procedure.restriction.tested
         try:
@@ -131,7 +133,7 @@ class Inversion:
             edges = tuple(outer(np.array(edges)).tolist()) if touches else ()
             drawn = Curve(lambda: mapped_curve(outer, curve(), intervals))
             remarks = notes.applicable({notes.FUNCTION_UNDEFINED: has_gaps})
-        is_joint = self._procedure.nuisance_rule.name is None and not isinstance(self._procedure.test, TwoStepTest)
+        is_joint = self._procedure.nuisance.name is None and not isinstance(self._procedure.test, LCTest)
         remarks += notes.applicable({notes.PROJECTED: is_joint and len(self._procedure.restriction.tested) > 1})
         reach: list[str] = []
         if np.isinf(shown.intervals).any():
@@ -215,7 +217,7 @@ class Inversion:
         # Two rays are one piece that passes through infinity.
         pieces = len(found.intervals) - (len(found.intervals) > 1 and int(np.isinf(found.intervals).sum()) == 2)
         is_parted = found.has_undefined_gap and not self._keeps_undefined
-        stray = None if self._procedure.nuisance_rule.removes_stray_pieces else self._procedure.test.stray_pieces
+        stray = None if self._procedure.first_step else self._procedure.test.capabilities.stray_pieces
         remarks = remarks + notes.applicable(
             {
                 notes.PIECES_AND_UNDEFINED if is_parted else notes.SEVERAL_PIECES: len(found.intervals) > 1,
@@ -336,7 +338,7 @@ class Inversion:
             warn(doubt)
         shape = notes.applicable(
             {
-                notes.empty(procedure.nuisance_rule.tests_the_model, self._space.bounded): empty
+                notes.empty(procedure.tests_the_model, self._space.bounded): empty
                 and not undefined
                 and not evaluator.diagnostics.in_doubt
                 and not evaluator.diagnostics.met_undefined,
@@ -349,8 +351,8 @@ class Inversion:
         return {
             "method": procedure.test.name,
             "variant": procedure.test.variant,
-            "nuisance": procedure.nuisance_rule.name,
-            "first_step": procedure.nuisance_rule.first_step,
+            "nuisance": procedure.nuisance.name,
+            "first_step": None if procedure.first_step is None else procedure.first_step.name,
             "alpha": procedure.alpha,
             "touches_bounds": touches,
             "provenance": self._provenance(),

@@ -23,8 +23,8 @@ _RETIRED_MODULES = """
     _search.concentrated
     _statistics _statistics.clr _statistics.css_exact _statistics.css_simulated _statistics.gkm
     _statistics.joint _statistics.references
-    _subsets.gaps _subsets.projected _subsets.restriction _subsets.stepped _subsets.traced _subsets.view
-    _subsets.witnesses
+    _subsets.gaps _subsets.nuisance _subsets.projected _subsets.restriction _subsets.stepped _subsets.traced
+    _subsets.view _subsets.witnesses
     _summaries _summaries.absorb _summaries.auxiliary _summaries.charts _summaries.coefficients
     _summaries.concentrated _summaries.design _summaries.guide _summaries.indexed _summaries.jackknife
     _summaries.kernels _summaries.landmark _summaries.linear_system _summaries.moment_source
@@ -37,12 +37,16 @@ _RETIRED_NAMES: dict[str, tuple[str, ...]] = {
     "_covariances.base": ("CovarianceTraits",),
     "_declaration.covariances": ("Homoskedastic",),
     "_design.shrinkage": ("Shrinkage",),
+    "_methods.base": ("CriterionTest", "TwoStepTest"),
     "_numerics.descent": ("Goal", "_Model"),
     "_numerics.lines": ("Samples",),
     "_numerics.search": ("Effort",),
     "_numerics.steps": ("Goal",),
     "_subsets.closed": ("MeetingQuadrics",),
-    "_subsets.plugin": ("Estimates", "Plugin"),
+    "_subsets.conditional": ("Conditional",),
+    "_subsets.plugin": ("Estimates", "PlugIn", "Plugin"),
+    "_subsets.projection": ("NoNuisance", "Projection"),
+    "_subsets.robins": ("Robins",),
     "_subsets.rule": ("JointRule", "Judgement", "Outcome", "Trail"),
     "_subsets.searched": ("Projection", "Robins", "Search", "TwoSteps"),
     "_subsets.simulated_projection": ("_Interpolated", "_Surface"),

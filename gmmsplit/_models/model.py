@@ -359,7 +359,7 @@ class Model(ABC):
             variant=variant,
             small_sample=small_sample,
         )
-        provenance = partial(self._provenance, procedure.test.uses_split, procedure.small_sample)
+        provenance = partial(self._provenance, procedure.test.capabilities.uses_split, procedure.small_sample)
         self._confirm(list(values), point[None])
         with Runner(n_jobs, progress, f"{procedure.test.label} test"):
             result = decide(procedure, by_name(values, point), self._caveats(procedure), provenance)
@@ -500,7 +500,7 @@ class Model(ABC):
             small_sample=small_sample,
             is_function=function is not None,
         )
-        provenance = partial(self._provenance, procedure.test.uses_split, procedure.small_sample)
+        provenance = partial(self._provenance, procedure.test.capabilities.uses_split, procedure.small_sample)
         with Runner(n_jobs, progress, f"{procedure.test.label} set for {listing(names)}") as runner:
             inversion = Inversion(
                 procedure,

@@ -31,12 +31,12 @@ class Skew:
 
     def distorts(self, test: JointTest) -> bool:
         # A split test takes its weights from other rows, so they are independent of its moments.
-        if test.uses_split or not self._source.prices_assets or not is_invertible(self._source):
+        if test.capabilities.uses_split or not self._source.prices_assets or not is_invertible(self._source):
             return False
         with np.errstate(all="ignore"):
             if test.leaves_terms_out:
-                return test.tests_the_model and self._inflates_s
-            return self._inflates_s or (test.efficient and self._biases_score)
+                return test.capabilities.tests_the_model and self._inflates_s
+            return self._inflates_s or (test.capabilities.efficient and self._biases_score)
 
     @cached_property
     def _inflates_s(self) -> bool:

@@ -14,7 +14,7 @@ from .._reports.notes import MARKED_END, applicable, contradicted_wald, rejects_
 from .._reports.results import Diagnostics, Fit
 from .._reports.sets import ConfidenceSet
 from .._sources.source import Source
-from .._subsets.registry import find_nuisance_rule, options_for
+from .._subsets.registry import find_nuisance, options_for
 from .._types import Interval
 from .targets import Target
 
@@ -42,9 +42,9 @@ class Parts:
         options: dict[str, Any],
     ) -> None:
         offered = {test.name for test in VARIANTS if test.variant == options.get("variant")}
-        possible = [test for test in TESTS if not (test.needs_jacobian and source.jumps)]
+        possible = [test for test in TESTS if not (test.capabilities.needs_jacobian and source.jumps)]
         possible = [test for test in possible if test.name in offered or not offered]
-        chosen = listed(methods) or [test.name for test in possible if test.in_default_summary(source)]
+        chosen = listed(methods) or [test.name for test in possible if test.capabilities.in_default_summary(source)]
         for method, own in zip(chosen, options_for(chosen, options), strict=True):
             for label, expression in wanted.items():
                 try:
@@ -139,10 +139,12 @@ def _contradicts(found: ConfidenceSet, wald: Interval) -> bool:
     shared = sum(max(0.0, min(high, end) - max(low, start)) for start, end in found.intervals)
     # S, split and projections are wider than Wald, or centred elsewhere, even under strong identification.
     test = find_test(found.method)
-    efficient = test.efficient and find_nuisance_rule(found.nuisance).efficient
+    efficient = test.capabilities.efficient and find_nuisance(found.nuisance).efficient
     if shared < (high - low) * (1 - _CONTRADICTION if efficient else _CONTRADICTION):
         return True
     if found._lacks_power:
         return False
     length = sum(end - start for start, end in found.intervals)
-    return (not test.stray_pieces or len(found.intervals) == 1) and length > (high - low) * (2 if efficient else 5)
+    return (not test.capabilities.stray_pieces or len(found.intervals) == 1) and length > (high - low) * (
+        2 if efficient else 5
+    )

@@ -14,7 +14,7 @@ import numpy as np
 
 from .._methods.registry import find_test
 from .._notes import Role, with_role
-from .._subsets.registry import find_nuisance_rule
+from .._subsets.registry import find_nuisance
 from .._types import Interval
 from .._version import __version__
 
@@ -213,7 +213,7 @@ def html_notes(notes: Iterable[str]) -> str:
 
 def method_label(method: str, nuisance: str | None, variant: str | None, first_step: str | None = None) -> str:
     first = first_step and f"{find_test(first_step).label} first"
-    details = [detail for detail in (find_nuisance_rule(nuisance).label, first, variant) if detail]
+    details = [detail for detail in (find_nuisance(nuisance).label, first, variant) if detail]
     return find_test(method).label + (f" ({', '.join(details)})" if details else "")
 
 

@@ -6,35 +6,24 @@ polynomial, which measures how strongly they are identified.
 
 from .._distributions.gkm import GKMReference
 from .._distributions.references import Converted, Reference, ScaledF
-from .._methods.base import CriterionTest, JointTest
-from .._search.restriction import Restriction
-from .._sources.moment_source import closed_form_basis
-from .._sources.source import WHOLE
 from .._types import Array
 from .closed import LeastRoot, Ratio
-from .nuisance import NuisanceRule
+from .question import Question
 from .rule import Rule
 
 
-class Conditional(NuisanceRule):
-    name = label = "conditional"
-    only_in = "homoskedastic IV: one linear residual, and parameters without bounds"
+def conditional(question: Question) -> Rule | None:
+    test = question.test
+    restriction = question.restriction
+    if restriction.function is not None:
+        return None
+    ratio = test.ratio(restriction.order, question.split)
+    assert ratio is not None
+    df = test.source.moments - len(restriction.nuisance)
+    fixed = test.calibration(question.split).reference(df)
 
-    @classmethod
-    def is_defined_for(cls, test: type[JointTest]) -> bool:
-        return issubclass(test, CriterionTest)
+    def reference(largest: Array) -> Reference:
+        given_root = GKMReference(df, fixed.as_chi_square(largest))
+        return Converted(given_root, fixed) if isinstance(fixed, ScaledF) else given_root
 
-    @classmethod
-    def supports(cls, test: JointTest) -> bool:
-        return super().supports(test) and closed_form_basis(test.source, WHOLE, 0) is not None
-
-    def build(self, restriction: Restriction, split: int, share: float) -> Rule:
-        ratio, df = self.test.ratio(restriction.order, split), self.test.source.moments - len(restriction.nuisance)
-        assert ratio is not None
-        fixed = self.test.calibration(split).reference(df)
-
-        def reference(largest: Array) -> Reference:
-            conditional = GKMReference(df, fixed.as_chi_square(largest))
-            return Converted(conditional, fixed) if isinstance(fixed, ScaledF) else conditional
-
-        return LeastRoot(Ratio(ratio, restriction), share * self.alpha, reference)
+    return LeastRoot(Ratio(ratio, restriction), question.alpha, reference)

@@ -45,7 +45,7 @@ def joint_problem(
         Limits(limit, limit),
         None if exact is None else models,
         key=(type(test), *restriction.tested, split, limit),
-        needs_good_fit=test.tests_the_model,
+        needs_good_fit=test.capabilities.tests_the_model,
     )
 
 
@@ -78,7 +78,7 @@ class JointRule(Rule):
             found = self._test.evaluate(batch)
             exact = self._surrogate is None
             excess = found.reference.excess(found.statistic, self._alpha) if exact else np.sqrt(found.statistic)
-            if nulls.shape[1] > 1 or self._test.tests_the_model:
+            if nulls.shape[1] > 1 or self._test.capabilities.tests_the_model:
                 return excess, *found.scores
             # K looks the same on both sides of a thin valley, but the moments point opposite ways there.
             mean = batch.stats(self._test.role).standardized_mean[:, :, 0]

@@ -23,7 +23,7 @@ def nulls_beside(procedure: Procedure, null: Array) -> Array:
     """
     source = procedure.test.source
     tested = procedure.restriction.tested
-    if not (procedure.test.needs_jacobian and procedure.test.uses_covariance):
+    if not (procedure.test.capabilities.needs_jacobian and procedure.test.capabilities.uses_covariance):
         return np.empty((0, len(tested)))
     s_rule = Procedure.choose(STest(source), tested, None, procedure.alpha).rule()
     if np.isnan(s_rule.excess_sign(null[None])[0]):

@@ -5,8 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from .._distributions.references import ChiSquare, Fixed
-from .._methods.base import CriterionTest, JointTest, PlugInTest
+from .._methods.base import PlugInTest
+from .._methods.s import STest
+from .._methods.split import SplitTest
 from .._search.effort import Budget
 from .._search.problem import Problem
 from .._search.restriction import Restriction
@@ -15,7 +16,8 @@ from .._search.solver import solve
 from .._sources.source import Batch
 from .._types import Array
 from .closed import Ratio
-from .projection import Projection
+from .projection import projection
+from .question import Question
 from .rule import Feasibility, Profile, Rule, Statistics
 from .searched import SearchRule
 
@@ -26,43 +28,13 @@ _MOST_ROOTS = 6
 _NOISE = 1e-6
 
 
-class PlugIn(Projection):
-    """For a criterion, this is its projection with fewer degrees of freedom."""
-
-    name, label = "plugin", "plug-in"
-    efficient = True
-
-    @classmethod
-    def is_defined_for(cls, test: type[JointTest]) -> bool:
-        return issubclass(test, CriterionTest | PlugInTest)
-
-    @property
-    def size_is_guaranteed(self) -> bool:
-        """The subvector AR test of homoskedastic IV is the one plug-in test that is always valid."""
-        source = self.test.source
-        return isinstance(self.test, CriterionTest) and source.kronecker and source.guide.geometry is not None
-
-    def _aimed(self, restriction: Restriction) -> JointTest:
-        assert isinstance(self.test, CriterionTest)
-        return self.test.at_minimum(len(restriction.nuisance))
-
-    def reference_of_minimum(self, restriction: Restriction, split: int) -> Fixed | None:
-        if not isinstance(self.test, CriterionTest):
-            return None
-        return self._aimed(restriction).fixed_reference(split)
-
-    def steps(self, restriction: Restriction, share: float) -> list[tuple[JointTest, float]]:
-        if not isinstance(self.test, PlugInTest):
-            return super().steps(restriction, share)
-        return [(self.test, ChiSquare(len(restriction.tested)).critical_value(share * self.alpha))]
-
-    def build(self, restriction: Restriction, split: int, share: float) -> Rule:
-        if not isinstance(self.test, PlugInTest):
-            return super().build(restriction, split, share)
-        return AtEstimate(self.test, restriction, split, share * self.alpha)
-
-    def build_for_function(self, restriction: Restriction) -> Rule | None:
-        return None if isinstance(self.test, PlugInTest) else super().build_for_function(restriction)
+def plug_in(question: Question) -> Rule | None:
+    test = question.test
+    restriction = question.restriction
+    if isinstance(test, STest):  # Its estimate minimises it, so this is its projection with fewer degrees of freedom.
+        return projection(replace(question, test=test.at_minimum(len(restriction.nuisance))))
+    assert isinstance(test, PlugInTest)
+    return None if restriction.function else AtEstimate(test, restriction, question.split, question.alpha)
 
 
 class AtEstimate(SearchRule):
@@ -86,7 +58,7 @@ class AtEstimate(SearchRule):
             return self._closed_form.estimate(nulls, replication), SearchDiagnostics(), is_unsolved
         # The statistic moves with the estimate's error, so even a plot needs an exact descent.
         budget = budget if budget.finalists else self.effort.scan
-        if not self._test.estimate_is_root:
+        if not isinstance(self._test, SplitTest):  # Only USSIV makes its score zero, and not merely least.
             found = solve(self.problem, nulls, budget, hints, replication=replication)
             return found.best, found.diagnostics, is_unsolved
         found = solve(self.problem, nulls, replace(budget, finalists=_MOST_ROOTS), hints, replication=replication)

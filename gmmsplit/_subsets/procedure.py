@@ -1,16 +1,19 @@
 """From a user's options to the rule that they name."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+from .._distributions.references import ChiSquare, Fixed
 from .._errors import check_fraction
 from .._methods.base import JointTest
+from .._methods.clr import CLRTest
+from .._methods.s import STest
 from .._search.invertible import check_invertible
 from .._search.restriction import Restriction
 from .._sources.source import TESTING, WEIGHTING, WHOLE
 from .combined import AnyAccepts, Nested, Repeated
-from .nuisance import NuisanceRule
-from .projection import NoNuisance
-from .registry import check_options, nuisance_rule_for
+from .question import FirstStep, Question
+from .registry import NO_NUISANCE, PLUG_IN, PROJECTION, ROBINS, Nuisance, check_options, nuisance_for
+from .robins import choose_first_step, two_steps
 from .rule import Rule
 
 
@@ -18,8 +21,11 @@ from .rule import Rule
 class Procedure:
     """A test at a level, the parameters that it tests, and the treatment of the others."""
 
-    nuisance_rule: NuisanceRule
+    test: JointTest
+    alpha: float
     restriction: Restriction
+    nuisance: Nuisance
+    first_step: FirstStep | None = None
     small_sample: bool = False
     """Whether that was asked for or recommended. Some covariances have such critical values in any case."""
     origin: str | None = None
@@ -43,50 +49,86 @@ class Procedure:
         """
         alpha = check_fraction("alpha", alpha)
         restriction = Restriction(tested, test.source.space.others(tested))
-        test, rule = test.aimed(restriction, alpha), nuisance_rule_for(test, nuisance)
-        if not (restriction.nuisance or (of_several and rule.tests_functions_directly(test))):
-            return cls(NoNuisance(test, alpha), restriction)
+        test = test.aimed(restriction, alpha)
+        choice = nuisance_for(test, nuisance)
+        # Two-step CLR tests a function as it would one parameter, and so always has the other directions left free.
+        is_direct = of_several and choice is ROBINS and isinstance(test, CLRTest)
+        if not (restriction.nuisance or is_direct):
+            return cls(test, alpha, restriction, NO_NUISANCE)
         given = {name: value for name, value in options.items() if value is not None}
-        check_options(rule, given)
-        return cls(rule(test, alpha, **given), restriction)
-
-    @property
-    def test(self) -> JointTest:
-        return self.nuisance_rule.test
-
-    @property
-    def alpha(self) -> float:
-        return self.nuisance_rule.alpha
+        check_options(choice, given)
+        first_step = choose_first_step(test, alpha, **given) if choice is ROBINS else None
+        return cls(test, alpha, restriction, choice, first_step)
 
     @property
     def splits(self) -> int:
-        return self.test.source.splits if self.test.uses_split else 1
+        return self.test.source.splits if self.test.capabilities.uses_split else 1
 
     @property
-    def level_share(self) -> float:
+    def size_is_guaranteed(self) -> bool:
+        """Whether the size holds however weakly the other parameters are identified.
+
+        The subvector AR test of homoskedastic IV is the one plug-in test of which that is true.
+        """
+        source = self.test.source
+        if self.nuisance is not PLUG_IN:
+            return True
+        return isinstance(self.test, STest) and source.kronecker and source.guide.geometry is not None
+
+    @property
+    def tests_the_model(self) -> bool:
+        if self.first_step is None:
+            return self.test.capabilities.tests_the_model
+        return self.first_step.criterion is not None
+
+    @property
+    def reference_of_minimum(self) -> Fixed | None:
+        """If the test's least statistic is compared with one fixed distribution, this is that distribution."""
+        if self.nuisance is PLUG_IN and isinstance(self.test, STest):
+            return self.test.at_minimum(len(self.restriction.nuisance)).fixed_reference(0)
+        return self.test.fixed_reference(0) if self.nuisance in (PROJECTION, NO_NUISANCE) else None
+
+    def steps(self) -> list[tuple[JointTest, float]]:
+        """Return each statistic that can reject a null, and the least value that it must then exceed."""
+        question = self._question(self.restriction, 0)
+        if self.first_step is not None:
+            steps = two_steps(question)
+            return [(self.test, steps.second_limit), (steps.criterion or self.test, steps.first_limit)]
+        reference: Fixed
+        if self.nuisance is PLUG_IN and not isinstance(self.test, STest):
+            reference = ChiSquare(len(self.restriction.tested))
+        else:
+            reference = self.reference_of_minimum or self.test.fixed_reference(0) or ChiSquare(len(self.test.in_order))
+        return [(self.test, reference.critical_value(question.alpha))]
+
+    def _question(self, restriction: Restriction, split: int) -> Question:
         """Each of several splits is tested at half the level."""
-        return 1.0 if self.splits == 1 else 0.5
+        share = 1.0 if self.splits == 1 else 0.5
+        first_step = self.first_step and replace(self.first_step, alpha=share * self.first_step.alpha)
+        return Question(self.test, restriction, split, share * self.alpha, first_step)
 
     def check_samples(self) -> None:
         """Build each sample that the test uses, here, since a parallel worker's errors and notes would be its own."""
-        if self.test.uses_covariance:
+        if self.test.capabilities.uses_covariance:
             check_invertible(self.test.source, WHOLE)
-        for split in range(self.splits if self.test.uses_split else 0):
+        for split in range(self.splits if self.test.capabilities.uses_split else 0):
             for role in (TESTING, WEIGHTING):
                 check_invertible(self.test.source, role, split)
 
     def rule(self) -> Rule:
         self.check_samples()
-        rules = [self.nuisance_rule.build(self.restriction, split, self.level_share) for split in range(self.splits)]
+        rules = []
+        for split in range(self.splits):
+            rule = self.nuisance.build(self._question(self.restriction, split))
+            assert rule is not None
+            rules.append(rule)
         return rules[0] if self.splits == 1 else Repeated(rules)
 
     def rule_for_function(self, restrictions: list[Restriction]) -> Rule:
         """Return the rule for a function of the tested parameters, given the ways to solve it for one of them."""
         inner = self.rule()
-        return AnyAccepts(
-            [
-                (self.splits == 1 and self.nuisance_rule.build_for_function(each))
-                or Nested(self.test.source, each, inner)
-                for each in restrictions
-            ]
-        )
+        rules = []
+        for restriction in restrictions:
+            direct = self.nuisance.build(self._question(restriction, 0)) if self.splits == 1 else None
+            rules.append(direct or Nested(self.test.source, restriction, inner))
+        return AnyAccepts(rules)

@@ -1,7 +1,6 @@
 """Projection: reject only if the joint test rejects at every value of the other parameters."""
 
 from dataclasses import replace
-from typing import ClassVar
 
 import numpy as np
 
@@ -14,51 +13,41 @@ from .._search.solver import solve
 from .._types import Array
 from .closed import LeastRoot, Ratio
 from .joint import JointRule, joint_problem
-from .nuisance import NuisanceRule
+from .question import Question
 from .resampled_projection import ResampledProjection
 from .rule import Rule, Statistics
 from .searched import SearchRule
 from .simulated_projection import SimulatedProjection
 
 
-class Projection(NuisanceRule):
-    name: ClassVar[str | None] = "projection"
-    label = "projection"
-    efficient = False
-
-    def reference_of_minimum(self, restriction: Restriction, split: int) -> Fixed | None:
-        return self.test.fixed_reference(split)
-
-    def build(self, restriction: Restriction, split: int, share: float) -> Rule:
-        ratio, reference = self.test.ratio(restriction.order, split), self.reference_of_minimum(restriction, split)
-        if ratio is None or reference is None:
-            return self._searched(restriction, split, share * self.alpha)
-        return LeastRoot(Ratio(ratio, restriction), share * self.alpha, lambda largest: reference)
-
-    def build_for_function(self, restriction: Restriction) -> Rule | None:
-        is_closed = restriction.nuisance and self.test.ratio(restriction.order, 0)
-        return None if is_closed else self._searched(restriction, 0, self.alpha)
-
-    def _aimed(self, restriction: Restriction) -> JointTest:
-        return self.test.aimed(restriction, self.alpha)
-
-    def _searched(self, restriction: Restriction, split: int, alpha: float) -> Rule:
-        rule = type(self)(self._aimed(restriction), self.alpha)
-        if rule.test.simulated_limits(alpha) is not None:
-            return SimulatedProjection(rule.test, restriction, split, alpha)
-        if rule.test.is_resampled:
-            return ResampledProjection(rule.test, restriction, split, alpha)
-        return SearchedProjection(rule.test, restriction, split, alpha, rule.reference_of_minimum(restriction, split))
+def projection(question: Question) -> Rule | None:
+    test = question.test
+    restriction = question.restriction
+    ratio = test.ratio(restriction.order, question.split)
+    if restriction.function is not None:
+        # A closed form is the better way to minimise over the nuisance parameters, so the caller nests that rule.
+        return None if restriction.nuisance and ratio else _searched(question)
+    reference = test.fixed_reference(question.split)
+    if ratio is None or reference is None:
+        return _searched(question)
+    return LeastRoot(Ratio(ratio, restriction), question.alpha, lambda largest: reference)
 
 
-class NoNuisance(Projection):
+def no_nuisance(question: Question) -> Rule | None:
     """The null names every parameter. Only a function of them leaves anything to search."""
+    if question.restriction.function is not None:
+        return projection(question)
+    return JointRule(question.test, question.restriction.tested, question.alpha, question.split)
 
-    name, label = None, ""
-    efficient = True
 
-    def build(self, restriction: Restriction, split: int, share: float) -> Rule:
-        return JointRule(self.test, restriction.tested, share * self.alpha, split)
+def _searched(question: Question) -> Rule:
+    test = question.test.aimed(question.restriction, question.alpha)
+    arguments = (test, question.restriction, question.split, question.alpha)
+    if test.simulated_limits(question.alpha) is not None:
+        return SimulatedProjection(*arguments)
+    if test.capabilities.is_resampled:
+        return ResampledProjection(*arguments)
+    return SearchedProjection(*arguments, test.fixed_reference(question.split))
 
 
 class SearchedProjection(SearchRule):

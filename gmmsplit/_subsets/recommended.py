@@ -19,10 +19,7 @@ from .._notes import detail
 from .._numerics.search import spread_points
 from .._sources.jackknife import jackknife_bias, why_no_jackknife
 from .._sources.source import WHOLE, Source
-from .conditional import Conditional
-from .projection import Projection
-from .registry import find_nuisance_rule
-from .robins import Robins
+from .registry import CONDITIONAL, PROJECTION, ROBINS, find_nuisance
 
 # In simulations with fewer rows for each instrument, robust CLR has less power than the jackknife AR test, and
 # homoskedastic CLR rejects too often.
@@ -71,12 +68,12 @@ def recommend(
     if small_sample is None:
         small_sample = recommends_small_sample(source, variant)
     test, rule, reason = _by_shape(source, has_others, of_several, small_sample)
-    given = find_nuisance_rule(nuisance) if nuisance is not None and has_others else None
+    given = find_nuisance(nuisance) if nuisance is not None and has_others else None
     offered = {each.name for each in VARIANTS if each.variant == variant}
     suitable = [
         each
         for each in (test, CLRTest, STest)
-        if (variant is None or each.name in offered) and (given is None or given.is_defined_for(each))
+        if (variant is None or each.name in offered) and (given is None or issubclass(each, given.tests))
     ]
     if suitable and suitable[0] is not test:
         test, rule, reason = suitable[0], None, "to suit the other options"
@@ -88,13 +85,13 @@ def _by_shape(
 ) -> tuple[type[JointTest], str | None, str]:
     """Return the test, the name of its nuisance rule, and the reason for them."""
     if source.jumps:
-        return STest, Projection.name, "because the moments jump"
+        return STest, PROJECTION.name, "because the moments jump"
     if of_several:
-        return CLRTest, Robins.name, "for a function of several parameters, any of which may be weakly identified"
-    if has_others and Conditional.supports(STest(source)):
-        return STest, Conditional.name, "for some of the parameters of a homoskedastic linear model"
+        return CLRTest, ROBINS.name, "for a function of several parameters, any of which may be weakly identified"
+    if has_others and CONDITIONAL.supports(STest(source)):
+        return STest, CONDITIONAL.name, "for some of the parameters of a homoskedastic linear model"
     if has_others:
-        return CLRTest, Robins.name, "because the other parameters may be weakly identified too"
+        return CLRTest, ROBINS.name, "because the other parameters may be weakly identified too"
     if source.moments == len(source.space):
         return STest, None, "because the model is exactly identified"
     covariance = source.covariance()

@@ -10,91 +10,77 @@ from functools import partial
 import numpy as np
 
 from .._errors import SpecificationError, check_fraction
-from .._methods.base import ConditionalTest, JointTest, ScoreTest, SecondStepTest
+from .._methods.base import JointTest, ScoreTest
+from .._methods.clr import CLRTest
+from .._methods.k import KTest
 from .._methods.registry import find_test
+from .._methods.split import SplitTest
 from .._numerics.linalg import relative_eigenvalues
 from .._numerics.quadratic import form, least_direction, least_ratio_subject_to
 from .._numerics.steps import Limits
 from .._search.effort import Budget
 from .._search.problem import Problem
-from .._search.restriction import Restriction
 from .._search.slices import ScoresAt
 from .._search.solution import SearchDiagnostics
 from .._search.solver import solve_constrained
 from .._types import Array
 from .closed import ClosedRule, Ratio
-from .nuisance import NuisanceRule
+from .question import FirstStep, Question
 from .rule import Profile, Rule, Statistics
 from .searched import SearchRule
 from .two_steps import BatchReader, ConditionalSteps, ScoreSteps, TwoSteps
 
+# By default the first step's level is alpha over the first of these for CLR, and over the second for other tests.
+_DIVISOR_FOR_CLR = 10
+_DIVISOR = 5
 
-class Robins(NuisanceRule):
-    name, label = "robins", "Robins"
-    options = ("first_step_alpha", "first_step")
-    removes_stray_pieces = True
 
-    test: SecondStepTest
-    first_step_alpha: float
+def choose_first_step(
+    test: JointTest, alpha: float, first_step_alpha: object = None, first_step: object = None
+) -> FirstStep:
+    """Return the first step that the user's options ask for."""
+    assert isinstance(test, KTest | CLRTest | SplitTest)
+    if first_step_alpha is None:
+        first_step_alpha = alpha / (_DIVISOR_FOR_CLR if isinstance(test, CLRTest) else _DIVISOR)
+    level = check_fraction("first_step_alpha", first_step_alpha)
+    if level >= alpha:
+        raise SpecificationError(
+            f"first_step_alpha ({first_step_alpha}) is a part of alpha ({alpha}), and must be smaller. "
+            "For a 1% first step and a 5% second step, use alpha=0.06 and first_step_alpha=0.01."
+        )
+    usual = test if isinstance(test, SplitTest) else test.criterion
+    allowed = dict.fromkeys([usual.name, test.criterion.name])
+    name = usual.name if first_step is None else find_test(first_step).name
+    if name not in allowed:
+        choices = " or ".join(map(repr, allowed))
+        raise SpecificationError(f"With method={test.name!r}, first_step must be {choices}, not {first_step!r}.")
+    return FirstStep(
+        level, test.criterion if name == test.criterion.name else None, None if name == usual.name else name
+    )
 
-    def __init__(
-        self, test: JointTest, alpha: float, first_step_alpha: object = None, first_step: object = None
-    ) -> None:
-        super().__init__(test, alpha)
-        if first_step_alpha is None:
-            first_step_alpha = alpha / self.test.first_step_divisor
-        self.first_step_alpha = check_fraction("first_step_alpha", first_step_alpha)
-        if self.first_step_alpha >= alpha:
-            raise SpecificationError(
-                f"first_step_alpha ({first_step_alpha}) is a part of alpha ({alpha}), and must be smaller. "
-                "For a 1% first step and a 5% second step, use alpha=0.06 and first_step_alpha=0.01."
-            )
-        usual = self.test.criterion if self.test.first_step_uses_criterion else self.test
-        allowed = dict.fromkeys([usual.name, self.test.criterion.name])
-        name = usual.name if first_step is None else find_test(first_step).name
-        if name not in allowed:
-            choices = " or ".join(map(repr, allowed))
-            raise SpecificationError(f"With method={test.name!r}, first_step must be {choices}, not {first_step!r}.")
-        self.first_step = None if name == usual.name else name
-        self.criterion = self.test.criterion if name == self.test.criterion.name else None
 
-    @classmethod
-    def is_defined_for(cls, test: type[JointTest]) -> bool:
-        return issubclass(test, SecondStepTest)
+def two_steps(question: Question) -> TwoSteps:
+    test = question.test
+    first = question.first_step
+    assert first is not None
+    shared = (first.criterion, question.restriction, question.split, first.alpha, question.alpha - first.alpha)
+    if isinstance(test, CLRTest):
+        return ConditionalSteps(*shared, test)
+    assert isinstance(test, ScoreTest)
+    return ScoreSteps(*shared, test)
 
-    @classmethod
-    def methods(cls, tests: list[type[JointTest]]) -> list[str]:
-        return super().methods(sorted(tests, key=lambda test: not test.uses_split))  # the papers' test first
 
-    @classmethod
-    def tests_functions_directly(cls, test: JointTest) -> bool:
-        return isinstance(test, ConditionalTest)
-
-    @property
-    def tests_the_model(self) -> bool:
-        return self.criterion is not None
-
-    def _two_steps(self, restriction: Restriction, split: int, share: float) -> TwoSteps:
-        levels = share * self.first_step_alpha, share * self.alpha - share * self.first_step_alpha
-        if isinstance(self.test, ConditionalTest):
-            return ConditionalSteps(self.criterion, restriction, split, *levels, self.test)
-        assert isinstance(self.test, ScoreTest)
-        return ScoreSteps(self.criterion, restriction, split, *levels, self.test)
-
-    def steps(self, restriction: Restriction, share: float) -> list[tuple[JointTest, float]]:
-        steps = self._two_steps(restriction, 0, share)
-        return [(self.test, steps.second_limit), (self.criterion or self.test, steps.first_limit)]
-
-    def build(self, restriction: Restriction, split: int, share: float) -> Rule:
-        steps = self._two_steps(restriction, split, share)
-        if ratio := self.test.score_ratio(restriction.order, split):
-            first = self.criterion.ratio(restriction.order, split) if self.criterion else None
-            return MeetingQuadrics(Ratio(ratio, restriction), steps, Ratio(first, restriction) if first else None)
-        return SearchedRobins(self.test, steps)
-
-    def build_for_function(self, restriction: Restriction) -> Rule | None:
-        rule = self.build(restriction, 0, 1.0)
-        return rule if rule.searches else None
+def robins(question: Question) -> Rule | None:
+    test = question.test
+    restriction = question.restriction
+    steps = two_steps(question)
+    ratio = test.score_ratio(restriction.order, question.split) if isinstance(test, ScoreTest) else None
+    if ratio is None:
+        return SearchedRobins(test, steps)
+    if restriction.function is not None:
+        return None
+    first = steps.criterion.ratio(restriction.order, question.split) if steps.criterion else None
+    return MeetingQuadrics(Ratio(ratio, restriction), steps, Ratio(first, restriction) if first else None)
 
 
 class SearchedRobins(SearchRule):

@@ -9,8 +9,9 @@ import numpy as np
 
 from .._distributions.clr import CLRReference, critical_function
 from .._distributions.references import ChiSquare, normal_score
-from .._methods.base import ConditionalTest, CriterionTest, ScoreTest, with_length
-from .._methods.clr import quasi_likelihood_ratio
+from .._methods.base import ScoreTest, with_length
+from .._methods.clr import CLRTest, quasi_likelihood_ratio
+from .._methods.s import STest
 from .._numerics.linalg import TINY, squared_norm
 from .._search.restriction import Restriction
 from .._search.solution import SearchDiagnostics
@@ -27,7 +28,7 @@ BatchReader = Callable[[Batch], tuple[Array, ...]]
 class TwoSteps(ABC):
     """A point is feasible if the squared lengths of its two `scores` are within the two limits."""
 
-    criterion: CriterionTest | None
+    criterion: STest | None
     """The first step's test, unless that is the nuisance parameters' own score."""
     restriction: Restriction
     split: int
@@ -125,7 +126,7 @@ class ConditionalSteps(TwoSteps):
     that is the squared length of a smooth vector, which suits the search.
     """
 
-    test: ConditionalTest
+    test: CLRTest
 
     @cached_property
     def second_limit(self) -> float:
