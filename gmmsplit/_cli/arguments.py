@@ -5,6 +5,7 @@ import ast
 import re
 from typing import Any, NoReturn, get_args
 
+from .._build.options import WeightType
 from .._covariances.base import Covariance
 from .._covariances.kernels import KERNELS
 from .._covariances.registry import COVARIANCES, options_of
@@ -14,7 +15,6 @@ from .._design.panel_transforms import TRANSFORMS
 from .._errors import SpecificationError, listing
 from .._estimation.registry import GMM_ESTIMATORS, IV_ESTIMATORS, PANEL_ESTIMATORS, EstimatorChoice
 from .._methods.registry import TESTS, VARIANTS
-from .._models.options import WeightType
 from .._subsets.registry import NUISANCE_CHOICES
 from .._version import __version__
 

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._build.rows import Rows, Splitting
 from .._declaration.space import Space
 from .._design.design import Design
 from .._moments.residuals import LinearResiduals, Residuals, Restricted
 from .._sources.moment_source import MomentSource
 from .._types import Array
-from .rows import Rows, Splitting
 
 if TYPE_CHECKING:  # these import SymPy, which waits until a model is declared
     from .._strong.coefficient_source import WithCoefficients

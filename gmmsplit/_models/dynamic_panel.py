@@ -10,6 +10,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._build import panel_data
+from .._build.inputs import as_list
+from .._build.iv_data import Variables
+from .._build.panel_results import PanelResults
+from .._build.rows import Rows
+from .._build.weights import RowWeights
 from .._covariances.cluster import Cluster
 from .._data.row_index import RowIndex
 from .._data.table import Table, several
@@ -29,14 +35,9 @@ from .._reports.specification import Specification
 from .._sources.samples import whole_design
 from .._sources.source import Source
 from .._types import Array, Column, Columns, Data
-from . import panel_data, stored
+from . import stored
 from .estimates import diagnose
-from .inputs import as_list
-from .iv_data import Variables
 from .linear_model import LinearModel
-from .panel_results import PanelResults
-from .rows import Rows
-from .weights import RowWeights
 
 
 class DynamicPanel(LinearModel):

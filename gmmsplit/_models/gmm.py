@@ -12,6 +12,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _limits
+from .._build.options import InstrumentList, Starts, WeightType
+from .._build.rows import Rows
+from .._build.weights import RowWeights
 from .._covariances.base import Covariance
 from .._covariances.registry import DEFAULT, CovarianceName, find_covariance
 from .._data import precision
@@ -29,14 +32,11 @@ from .._reports.specification import Specification
 from .._sources.moment_source import MomentSource
 from .._types import Array, Column, Columns, Data, Expression, Expressions, MomentFunction, Parameters
 from . import stored
-from .options import InstrumentList, Starts, WeightType
-from .rows import Rows
 from .strong import InstrumentedModel
-from .weights import RowWeights
 
 if TYPE_CHECKING:  # these import SymPy, which waits until a model is declared
+    from .._build.indices import IndexFormulas
     from .._strong.indices import Index
-    from .indices import IndexFormulas
 
 
 class GMM(InstrumentedModel):
@@ -119,9 +119,9 @@ class GMM(InstrumentedModel):
         weights: Column | None = None,
         weight_type: WeightType = "analytic",
     ) -> None:
+        from .._build.indices import IndexFormulas
+        from .._build.instruments import Instruments
         from .._declaration.parser import Reader
-        from .indices import IndexFormulas
-        from .instruments import Instruments
 
         options: dict[str, Any] = {
             "instruments": instruments,

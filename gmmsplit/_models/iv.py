@@ -10,6 +10,11 @@ from typing import Any, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._build.iv_arrays import formula_and_data
+from .._build.iv_data import Variables, build_matrices, shift_values
+from .._build.options import IVOptions, WeightType
+from .._build.rows import Rows, Splitting
+from .._build.weights import RowWeights
 from .._covariances.base import Covariance
 from .._covariances.registry import DEFAULT, CovarianceName, find_covariance
 from .._data.row_index import RowIndex
@@ -31,13 +36,8 @@ from .._sources.moment_source import MomentSource
 from .._sources.samples import check_size, whole_design
 from .._types import Array, Column, Columns, Data
 from . import stored
-from .iv_arrays import formula_and_data
-from .iv_data import Variables, build_matrices, shift_values
 from .linear_model import LinearModel
-from .options import IVOptions, WeightType
 from .refit import refit
-from .rows import Rows, Splitting
-from .weights import RowWeights
 
 _TITLE = "IV regression of "
 

@@ -13,6 +13,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._build.options import Starts
+from .._build.rows import Rows, Splitting
 from .._covariances.base import demeaned
 from .._covariances.known import Known
 from .._data.row_index import RowIndex
@@ -34,8 +36,6 @@ from .._sources.source import WHOLE
 from .._types import Array, Data, Expression, Expressions, Frame, Parameters
 from . import stored
 from .moment_model import MomentModel
-from .options import Starts
-from .rows import Rows, Splitting
 
 # Weights that differ by less than this at other parameter values move an estimate by no digit that is printed.
 _SAME_WEIGHTS = 1e-6

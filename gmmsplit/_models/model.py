@@ -14,6 +14,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _limits
+from .._build.inputs import as_points, null_by_name
+from .._build.options import UNSTATED, SetOptions, SummaryOptions
 from .._errors import GmmsplitWarning, NumericalError, SpecificationError, check_fraction, listing, warn
 from .._estimation.gmm import Estimate, Estimator
 from .._estimation.registry import GMM_ESTIMATORS, EstimatorChoice, EstimatorName, find_estimator
@@ -38,9 +40,7 @@ from .caveats import Caveats, caveats_of, doubt_about_model
 from .cutoff import Wald
 from .decide import decide
 from .estimates import diagnose, fit_result, single_instrument, with_least_s
-from .inputs import as_points, null_by_name
 from .invert import Inversion
-from .options import UNSTATED, SetOptions, SummaryOptions
 from .skew import Skew
 from .summarize import Parts, labelled, listed
 from .targets import Target

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from .. import _limits
+from .._build.inputs import as_list
+from .._build.redundancy import Pruned
 from .._declaration.leaves import Leaf
 from .._declaration.space import Space
 from .._design.design import Design, SampleDesign
@@ -25,9 +27,7 @@ from .._sources.source import Source, no_jacobian
 from .._strong.concentrated import ConcentratedSource
 from .._types import Array, MomentFunction
 from .assembly import Assembly
-from .inputs import as_list
 from .model import Answer
-from .redundancy import Pruned
 from .row_model import RowModel
 
 _CHANGED = (

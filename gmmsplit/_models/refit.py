@@ -5,12 +5,12 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, TypeVar
 
+from .._build.iv_arrays import formula_and_data
 from .._declaration.formula import Formula
 from .._errors import GmmsplitWarning, SpecificationError, listing
 from .._notes import detail
 from .._readers.fitted import Fitted, Unsupported
 from .._readers.registry import package_of, read_fitted
-from .iv_arrays import formula_and_data
 from .linear_model import LinearModel
 from .reproduce import check_standard_errors, other_errors, quiet_fit, reproduce
 

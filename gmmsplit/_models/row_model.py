@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from .. import _limits
+from .._build.rows import Rows, Splitting
 from .._covariances.persistence import Persistence
 from .._covariances.support import thin_support
 from .._data.table import interacted, several
@@ -27,7 +28,6 @@ from .._sources.moment_source import MomentSource
 from .._sources.source import TESTING, WHOLE, Source
 from .._types import Array, Data
 from .model import Model
-from .rows import Rows, Splitting
 
 # A regressor with less than this share of its length left is a combination of the others, up to rounding.
 _COLLINEAR = 1e-11

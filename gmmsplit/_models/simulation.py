@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._build.inputs import null_by_name
+from .._build.options import TestOptions
 from .._data.table import Table
 from .._errors import (
     DataError,
@@ -28,8 +30,6 @@ from .._sources.source import Source
 from .._subsets.limit import nulls_beside
 from .._subsets.procedure import Procedure
 from .._types import Array, Data
-from .inputs import null_by_name
-from .options import TestOptions
 from .row_model import RowModel
 
 # The searches of this many replications share a batch.

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Unpack
 
+from .._build.options import SummaryOptions
 from .._errors import GmmsplitError, SpecificationError, listing, unknown_name
 from .._estimation.registry import EstimatorName
 from .._methods.registry import MethodName
@@ -15,7 +16,6 @@ from .._reports.summary import Summary
 from .._reports.table import RegressionTable
 from .iv import IV
 from .model import Model
-from .options import SummaryOptions
 from .summarize import labelled, listed
 
 

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import gmmsplit as gs
-from gmmsplit._models import iv_data
+from gmmsplit._build import iv_data
 from gmmsplit._sources import jackknife
 from tests import literal
 from tests.examples import euler, iv, linear_data, names

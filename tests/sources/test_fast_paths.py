@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gmmsplit as gs
+from gmmsplit._build import iv_data
 from gmmsplit._design import absorb, design
-from gmmsplit._models import iv_data
 from tests.examples import COVARIANCES, METHODS, all_statistics, euler, iv, linear_data, on_plain_path
 
 
