@@ -1,5 +1,7 @@
 """Models and data that many tests share."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -60,7 +62,11 @@ def on_plain_path(model, kronecker=False):
 
     With `kronecker`, a homoskedastic covariance stays a multiple of the identity, which Moreira's CLR needs.
     """
-    model._source = model._source.without_shortcuts(kronecker)
+    from gmmsplit._models.guard import Guard  # Earlier releases, which the records are made with, lack it.
+
+    sources = model._prepared.sources
+    plain = replace(sources, tested=sources.tested.without_shortcuts(kronecker))
+    model._guard = Guard(replace(model._prepared, sources=plain))
     return model
 
 

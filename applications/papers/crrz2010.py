@@ -74,7 +74,7 @@ def infeasible(generate, formula, split, nulls, draws, seed):
     """The efficient score test at the true gamma. No user could run it, so it has no public interface."""
     model = gs.IV(formula, first_data_set(generate), cov="homoskedastic", split=split)
     columns = generate(np.random.default_rng(seed).spawn(1)[0], draws)
-    source = model._stacked({name: np.atleast_2d(values) for name, values in columns.items()})
+    source = model._prepared.stacked({name: np.atleast_2d(values) for name, values in columns.items()})
     test = SplitTest(source)
     scores = [
         source.map(

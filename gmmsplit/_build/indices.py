@@ -45,9 +45,9 @@ class IndexFormulas:
     def missing(self) -> dict[str, Array]:
         return {name: rows for each in self._variables.values() for name, rows in each.missing.items()}
 
-    def drop_rows_in_no_category(self, rows: Rows) -> None:
-        for variables in self._variables.values():
-            rows.drop_missing(variables.lack_a_category(rows.used), "a category of the controls")
+    @property
+    def variables(self) -> list[Variables]:
+        return list(self._variables.values())
 
     def build(self, rows: Rows) -> tuple[list[Index], Array]:
         """The indices, and a mask of the singletons: the rows that an index fits exactly, which carry nothing."""

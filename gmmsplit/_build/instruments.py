@@ -33,6 +33,8 @@ class Instruments:
     """`declared` is one list for all the residuals, a list for each, or None for the constant alone."""
 
     def __init__(self, declared: Any, reader: Reader) -> None:
+        self.is_bare = declared is None
+        """Whether the moments come without instruments."""
         items = ["1"] if declared is None else as_list(declared, "instruments")
         nested = [isinstance(each, Iterable) and not isinstance(each, str) for each in items]
         if any(nested) and not all(nested):

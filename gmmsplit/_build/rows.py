@@ -17,6 +17,8 @@ from .._reports import notes
 from .._reports.base import Provenance
 from .._sources.samples import NO_VALID_SPLIT, Samples
 from .._types import Array
+from .iv_data import Variables
+from .weights import RowWeights
 
 
 class Rows:
@@ -145,6 +147,28 @@ class Rows:
         return Provenance(
             covariance, split, *counts, moments, (*self._notes, *remarks), self.singletons, self._separated
         )
+
+
+def select_rows(
+    table: Table,
+    everything: RowIndex,
+    missing: dict[str, Array],
+    sample: ArrayLike | None,
+    cov: Covariance,
+    *,
+    shifted: bool,
+    weights: RowWeights,
+    formulas: Sequence[Variables],
+    formulas_are: str = "the formula",
+    absorbed: Sequence[object] = (),
+) -> Rows:
+    """Return the rows of the sample that have a weight, every input, and a category in each term of the `formulas`."""
+    rows = Rows(
+        table, everything, missing, sample, cov, shifted=shifted, wanted=weights.wanted, absorbed=absorbed, counted=weights.counted
+    )
+    for variables in formulas:
+        rows.drop_missing(variables.lack_a_category(rows.used), f"a category of {formulas_are}")
+    return rows
 
 
 @dataclass(frozen=True)

@@ -37,6 +37,10 @@ class RowWeights:
             return None
         return self._values[rows] if self.counted else self._values[rows] / self._values[rows].mean()
 
+    def counts(self, rows: Array) -> Array | None:
+        """Return the rows' frequency weights, if they have those."""
+        return self.of(rows) if self.counted else None
+
     def notes(self, observations: int) -> list[str]:
         if self.counted:
             return [detail(f"Rows have frequency weights, and stand for {observations:,} observations.")]

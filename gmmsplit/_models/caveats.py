@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from .._build.prepared import Prepared
 from .._covariances.base import CovarianceEstimator
 from .._errors import warn
 from .._methods.s import STest
@@ -15,7 +16,7 @@ from .._search.pool import first_step_of, pool_of
 from .._sources.source import WHOLE, Batch, Source
 from .._subsets.procedure import Procedure
 from .._types import Array
-from .skew import Skew
+from .skew import skew_of
 
 # A true size outside these multiples of the nominal one, 3% to 7% for a 5% test, deserves a note.
 _TOO_CONSERVATIVE, _TOO_BOLD = 0.6, 1.4
@@ -35,9 +36,11 @@ class Caveats:
         warn(remark)
 
 
-def caveats_of(procedure: Procedure, general: list[str], is_thin: bool, skew: Skew) -> Caveats:
-    """`general` remarks hold for every test of the model. `is_thin` says that its covariance rests on too little."""
-    test, found = procedure.test, Caveats(list(general), lacks_power=is_thin)
+def caveats_of(procedure: Procedure, model: Prepared) -> Caveats:
+    for bias in model.doubts.biases:
+        warn(bias)
+    test = procedure.test
+    found = Caveats(model.doubts.all, lacks_power=bool(model.doubts.thin_covariance))
     found.remarks += [procedure.origin] if procedure.origin else []
     if not procedure.size_is_guaranteed:
         found.warn(notes.PLUGIN)
@@ -56,7 +59,7 @@ def caveats_of(procedure: Procedure, general: list[str], is_thin: bool, skew: Sk
         cause = _sample_of(test.source.covariance(each.role), each.role == WHOLE)
         found.warn(notes.cannot_reject(each.label, each.ceiling, critical, cause, not found.cannot_reject))
         return found
-    if skew.distorts(test):
+    if skew_of(model.sources.tested).distorts(test):
         has_cure = test.source.can_leave_terms_out and covariance.can_measure_strength(test.source.moments)
         found.warn(notes.skewed_moments(test.label, test.source.moments, covariance.describe_sample(), has_cure))
     is_crowded = test.source.how_to_cut and test.source.moments > _CROWDED_PANEL * covariance.degrees_of_freedom

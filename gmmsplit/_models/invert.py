@@ -1,6 +1,6 @@
 """From a request for a confidence set to its result: the way to invert, and what to say about it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -21,7 +21,7 @@ from .._numerics.parallel import Runner
 from .._numerics.search import spread_points
 from .._reports import notes
 from .._reports.base import Deferred, Provenance
-from .._reports.outlines import Curve, CurvePoints, Ellipse, Plane
+from .._reports.outlines import Curve, Ellipse, Plane
 from .._reports.sets import ConfidenceRegion, ConfidenceSet
 from .._search.pool import pool_of
 from .._search.solution import SearchDiagnostics
@@ -33,6 +33,7 @@ from .caveats import Caveats
 from .curves import mapped_curve, pvalue_curve, window
 from .cutoff import Wald, distortion_cutoff
 from .edges import LineEdges, region_is_unbounded, unbounded_note
+from .guard import Guard
 
 if TYPE_CHECKING:  # it imports SymPy, which linear IV otherwise never needs
     from .._inversion.functions import ParameterFunction
@@ -52,8 +53,7 @@ Found = TypeVar("Found", ConfidenceSet, ConfidenceRegion)
 class Inversion:
     """`caveats` apply to the procedure itself; `provenance` is read once the splits have been built.
 
-    `confirm` is shown the values of some parameters that decide the set. `later` guards a computation that is put off.
-    `wald` gives an estimator's result, by its name.
+    The `guard` is shown the points that decide the set. `wald` gives an estimator's result, by its name.
     """
 
     def __init__(
@@ -62,11 +62,10 @@ class Inversion:
         runner: Runner,
         caveats: Caveats,
         provenance: Callable[[], Provenance],
-        confirm: Callable[[Sequence[str], Array], None],
-        later: Callable[[Callable[[], CurvePoints]], Callable[[], CurvePoints]],
+        guard: Guard,
         wald: Callable[..., Wald],
     ) -> None:
-        self._confirm, self._later, self._wald = confirm, later, wald
+        self._guard, self._wald = guard, wald
         self._procedure, self._runner, self._caveats, self._provenance = procedure, runner, caveats, provenance
         self._source, self._space = procedure.test.source, procedure.test.source.space
         self._keeps_undefined = (
@@ -124,7 +123,7 @@ class Inversion:
         self._confirm_line(found)
         if found.undefined == [edges or (-np.inf, np.inf)]:
             raise self._undefined_everywhere(name)
-        curve = self._later(pvalue_curve(evaluator.rule, evaluator.reparam, found))
+        curve = self._guard.later(pvalue_curve(evaluator.rule, evaluator.reparam, found))
         if outer is None or is_plain:
             shown, drawn = found, Curve(curve)
         else:
@@ -171,9 +170,9 @@ class Inversion:
         nulls = np.r_[ends, ends[:-1] / 2 + ends[1:] / 2] if np.isfinite(ends).all() else ends[np.isfinite(ends)]
         tested, names = self._procedure.restriction.tested, self._space.names
         if len(tested) == 1:
-            self._confirm([names[tested[0]]], nulls[:, None])
+            self._guard.confirm([names[tested[0]]], nulls[:, None])
         if found.hints is not None and len(nulls):
-            self._confirm(names, found.hints(nulls[:, None]).reshape(-1, len(names)))
+            self._guard.confirm(names, found.hints(nulls[:, None]).reshape(-1, len(names)))
 
     def _scan_function(self, name: str, function: "ParameterFunction") -> tuple[RuleEvaluator, LineEdges]:
         """The values of a function of several parameters that some accepted point gives it."""
@@ -264,7 +263,7 @@ class Inversion:
         )
         names = (self._space.names[asked[0]], self._space.names[asked[1]])
         outline = np.vstack([np.empty((0, 2)), *found.accepted.boundary(), *found.undefined.boundary()])
-        self._confirm([self._space.names[j] for j in tested], outline)
+        self._guard.confirm([self._space.names[j] for j in tested], outline)
         if found.all_undefined:
             raise self._undefined_everywhere(names)
 

@@ -2,47 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from functools import cached_property
-from typing import Any, Unpack
+from typing import Unpack
 
-import numpy as np
 from numpy.typing import ArrayLike
 
+from .._build.iv import build_iv
 from .._build.iv_arrays import formula_and_data
-from .._build.iv_data import Variables, build_matrices, shift_values
 from .._build.options import IVOptions, WeightType
-from .._build.rows import Rows, Splitting
-from .._build.weights import RowWeights
 from .._covariances.base import Covariance
-from .._covariances.registry import DEFAULT, CovarianceName, find_covariance
-from .._data.row_index import RowIndex
-from .._data.table import Table, interacted, several
-from .._declaration.formula import INTERCEPT, Formula
-from .._declaration.space import Space
+from .._covariances.registry import DEFAULT, CovarianceName
 from .._declaration.splits import Split
-from .._design.design import Design, sample_design
-from .._design.groups import singletons, small_groups
-from .._design.rounding import without_noise
-from .._errors import DataError, GmmsplitError, SpecificationError, listing, warn
-from .._estimation.controls import partialled_controls, with_controls
-from .._estimation.gmm import Estimate
-from .._estimation.registry import IV_ESTIMATORS
-from .._notes import detail
-from .._reports.specification import Specification, name_of
-from .._sources.auxiliary import AuxiliarySource
-from .._sources.moment_source import MomentSource
-from .._sources.samples import check_size, whole_design
-from .._types import Array, Column, Columns, Data
-from . import stored
-from .linear_model import LinearModel
+from .._types import Column, Columns, Data
+from .guard import Guard
+from .model import Model
 from .refit import refit
 
-_TITLE = "IV regression of "
 
-
-class IV(LinearModel):
+class IV(Model):
     """A linear model with endogenous regressors.
 
     Its parameters are the coefficients of the endogenous regressors, on the whole real line. Controls are partialled
@@ -92,7 +68,7 @@ class IV(LinearModel):
     False
     """
 
-    _ESTIMATORS = IV_ESTIMATORS
+    _build = build_iv
 
     def __init__(
         self,
@@ -109,77 +85,19 @@ class IV(LinearModel):
         time: Columns | None = None,
         weight_type: WeightType = "analytic",
     ) -> None:
-        parsed = formula if isinstance(formula, Formula) else Formula.parse(formula)
-        absorb = [*parsed.effects, *several(absorb)] if parsed.effects else absorb
-        parsed = replace(parsed, effects=())
-        self._options: IVOptions = {
-            "cov": cov,
-            "split": split,
-            "sample": sample,
-            "weights": weights,
-            "weight_type": weight_type,
-            "absorb": absorb,
-            "auxiliary": auxiliary,
-            "entity": entity,
-            "time": time,
-        }
-        self._arguments = stored.snapshot({"formula": parsed, "data": data, **self._options})
-        table, cov = Table(data), find_covariance(cov, entity)
-        index, self._layout = RowIndex.of(table, cov._clusters, entity, time), [weights, absorb, entity, time]
-        self._weights = RowWeights(table, weights, weight_type)
-        variables = Variables(parsed, table, index, self._weights, absorb, with_outcome=True)
-        self._formula = parsed = variables.formula
-        self._rows = rows = Rows(
-            table,
-            index,
-            variables.missing,
-            sample,
-            cov,
-            shifted=bool(parsed.shifts),
-            wanted=self._weights.wanted,
-            absorbed=several(absorb),
-            counted=self._weights.counted,
+        self._declare(
+            formula=formula,
+            data=data,
+            cov=cov,
+            split=split,
+            sample=sample,
+            weights=weights,
+            weight_type=weight_type,
+            absorb=absorb,
+            auxiliary=auxiliary,
+            entity=entity,
+            time=time,
         )
-        rows.drop_missing(variables.lack_a_category(rows.used), "a category of the formula")
-        parts = [(variables, rows.used)]
-        if auxiliary is not None:
-            parts.append(self._auxiliary_part(auxiliary))
-        matrices = build_matrices(parsed, parts)
-        self._terms, self._title = matrices.terms, _TITLE + matrices.outcome_name
-        self._space = Space.declared(list(matrices.names))
-        design = replace(matrices.designs[0], homoskedastic=cov._kronecker)
-        columns = np.vstack([matrices.outcome, matrices.endogenous[0].T])[None]
-        whole = whole_design(design)
-        design, whole = without_noise(design, whole, matrices.rounded_again)
-        self._notes = self._describe(design, whole, are_expected=[INTERCEPT]) + self._weights.notes(whole.observations)
-        if matrices.caution:
-            self._notes.append(matrices.caution)
-            warn(matrices.caution)
-        if (alone := singletons(design, whole)).any():
-            kept = np.flatnonzero(~alone)
-            rows.drop_singletons(kept)
-            design, columns = design.take(kept), columns[:, :, kept]
-            whole = whole_design(design)
-        if design.effects is not None:
-            self._notes.append(detail(f"Absorbed {whole.absorber.rank:,} fixed effects."))
-        if auxiliary is None:
-            groups = None if whole.shrinkage is None else small_groups(design)
-            sortable = variables.sortable(rows.used, parsed)
-            self._splitting = rows.splitting(
-                split, sortable, ordered_by_default=rows.is_time_series, groups=groups, counts=whole.counts
-            )
-        else:
-            description = f"two samples; first stage from {len(parts[1][1]):,} auxiliary rows"
-            self._splitting = Splitting([], description, False, None)
-        self._partialled = self._linear_source(columns, design, whole)
-        if auxiliary is not None:
-            source, first_stage = (
-                self._partialled,
-                self._auxiliary_first_stage(matrices.designs[1], matrices.endogenous[1]),
-            )
-            self._partialled = AuxiliarySource(source.residuals, source.space, source.samples, first_stage)
-        self._full = self._partialled
-        self._finish()
 
     @classmethod
     def from_arrays(
@@ -249,97 +167,7 @@ class IV(LinearModel):
              low   high
         0  0.144  0.251
         """
-        return refit(cls, result, options)
-
-    def _declare_again(self, arguments: dict[str, Any]) -> None:
-        estimator, notes = arguments.pop("estimator", None), arguments.pop("notes", ())
-        super()._declare_again(arguments)
-        if estimator is not None:
-            self._take_from_fit(estimator, notes)
-
-    def _auxiliary_part(self, auxiliary: Data) -> tuple[Variables, Array]:
-        options = self._options
-        if options["split"] is not None:
-            raise SpecificationError("With auxiliary data the two samples are the split. Leave out split=.")
-        if not isinstance(options["weights"], str | None):
-            raise SpecificationError("With auxiliary data, weights must name a column that both frames have.")
-        try:
-            table = Table(auxiliary)
-            index = RowIndex.of(table, (), options["entity"], options["time"])
-            weights = RowWeights(table, options["weights"], options["weight_type"])
-            variables = Variables(self._formula, table, index, weights, options["absorb"], with_outcome=False)
-        except GmmsplitError as error:
-            raise type(error)(f"In the auxiliary data: {error}") from None
-        if not variables.complete_rows().size:
-            raise DataError("Every row of the auxiliary data has a missing value.")
-        return variables, variables.complete_rows()
-
-    def _auxiliary_first_stage(self, design: Design, endogenous: Array) -> Array:
-        """The auxiliary sample's first-stage coefficients, as weights on the main sample's moments."""
-        sample, main = sample_design(design, np.arange(design.n)), self._partialled.whole.design
-        check_size(sample.observations, "rows", main.instruments.size, sample.partialled, "auxiliary sample")
-        lost = np.array(design.names)[design.controls :][(main.independent & ~sample.independent)[design.controls :]]
-        if lost.size:
-            self._notes.append(f"Dropped instruments that are redundant within the auxiliary sample: {listing(lost)}.")
-            warn(self._notes[-1])
-        coefficients = sample.instruments.means(sample.prepare(endogenous.T[None])).swapaxes(1, 2)
-        return np.asarray(main.coordinates @ sample.recipe @ coefficients)
-
-    def _controls_of(self, estimate: Estimate) -> list[tuple[str, float, float]]:
-        return partialled_controls(estimate)
-
-    def _with_controls(self, estimate: Estimate, controls: Sequence[str]) -> Estimate:
-        return with_controls(estimate, controls)
-
-    def _with_free(self, names: tuple[str, ...]) -> IV:
-        if self._options["auxiliary"] is not None:
-            raise SpecificationError(
-                f"With auxiliary data, no set can involve a control. Put {listing(names)} on both sides of the '~' in "
-                "the formula's brackets instead."
-            )
-        return super()._with_free(names)
-
-    @cached_property
-    def _specification(self) -> Specification:
-        design, effects = self._partialled.samples.design, several(self._options["absorb"])
-        return replace(
-            self._of_rows(self._options["weights"]),
-            outcome=self._title.removeprefix(_TITLE),
-            controls=design.names[: design.controls],
-            absorbed=tuple(
-                ":".join(interacted(name_of(each))) or f"Absorbed {j + 1}" for j, each in enumerate(effects)
-            ),
-        )
-
-    def _with_data(self, data: Data) -> IV:
-        formula: Any = self._formula
-        return IV(formula, data, **self._options)
-
-    def _stacked(self, columns: Mapping[str, Array]) -> MomentSource | None:
-        design, shifts = self._partialled.samples.design, self._formula.shifts
-        plain = all(term in (INTERCEPT, *columns, *shifts) for term in self._terms)
-        # Absorbed effects make the intercept redundant in every replication. Anything else may not be.
-        used = np.array([design.effects is None or name != INTERCEPT for name in design.names])
-        if not plain or not self._full.two_sided or (self._partialled.whole.design.independent != used).any():
-            return None
-
-        def values(term: str) -> Array:
-            if term == INTERCEPT:
-                return np.ones((1, design.n))
-            if term in shifts:
-                found = shift_values(shifts[term], list(columns), columns.__getitem__, self._rows.everything)
-            else:
-                found = columns[term]
-            return found if design.n == found.shape[1] else found[:, self._rows.used]
-
-        cut = 1 + len(self._space)
-        exogenous = np.stack(np.broadcast_arrays(*map(values, np.array(self._terms[cut:])[used])), axis=2)
-        endogenous = np.stack(np.broadcast_arrays(*map(values, self._terms[:cut]), exogenous[:, :, 0])[:-1], axis=1)
-        design = replace(
-            design,
-            columns=exogenous[0] if len(exogenous) == 1 else exogenous,
-            names=tuple(np.array(design.names)[used]),
-            controls=int(used[: design.controls].sum()),
-            cell=None,
-        )
-        return self._linear_source(endogenous, design)
+        model = cls.__new__(cls)
+        model._arguments, prepared = refit(result, options)
+        model._guard = Guard(prepared)
+        return model

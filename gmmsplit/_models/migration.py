@@ -18,8 +18,9 @@ from .._errors import DataError
 # These modules of the released versions are gone. tests/released checks that this list and the next are complete.
 _RETIRED_MODULES = """
     _inversion.critical_surface _inversion.images _inversion.oracle
-    _models.controls _models.indices _models.instruments _models.iv_data _models.iv_terms _models.options
-    _models.panel_data _models.panel_results _models.redundancy _models.rows _models.weights
+    _models.assembly _models.controls _models.indices _models.instruments _models.iv_data _models.iv_terms
+    _models.linear_model _models.moment_model _models.options _models.panel_data _models.panel_results
+    _models.redundancy _models.row_model _models.rows _models.strong _models.weights
     _moments.index_fit _moments.indexed _moments.indices _moments.own_moments _moments.smoothing
     _search.concentrated
     _statistics _statistics.clr _statistics.css_exact _statistics.css_simulated _statistics.gkm

@@ -3,23 +3,21 @@
 from __future__ import annotations
 
 import warnings
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
-from functools import cache, cached_property, partial, wraps
-from typing import Any, TypeVar, Unpack, cast, overload
+from functools import cached_property, partial, wraps
+from typing import Any, ClassVar, TypeVar, Unpack, cast, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _limits
 from .._build.inputs import as_points, null_by_name
 from .._build.options import UNSTATED, SetOptions, SummaryOptions
+from .._build.prepared import Prepared
 from .._errors import GmmsplitWarning, NumericalError, SpecificationError, check_fraction, listing, warn
-from .._estimation.gmm import Estimate, Estimator
-from .._estimation.registry import GMM_ESTIMATORS, EstimatorChoice, EstimatorName, find_estimator
-from .._methods.registry import MethodName, VariantName, find_test, is_auto
+from .._estimation.registry import EstimatorName
+from .._methods.registry import MethodName, VariantName, is_auto
 from .._notes import without_advice
 from .._numerics.blas import one_thread
 from .._numerics.parallel import Runner
@@ -27,119 +25,85 @@ from .._reports import notes
 from .._reports.base import ByName, Provenance, by_name, facts_as_text, provenance_rows, remarks, wrapped
 from .._reports.results import Diagnostics, Fit, TestResult
 from .._reports.sets import ConfidenceRegion, ConfidenceSet
-from .._reports.specification import Specification
 from .._reports.summary import Summary
-from .._sources.moment_source import MomentSource
-from .._sources.source import Source, no_jacobian
-from .._subsets.procedure import Procedure
-from .._subsets.recommended import recommend, recommends_small_sample
+from .._subsets.recommended import recommends_small_sample
 from .._subsets.registry import NuisanceName
 from .._types import Array, Data, Expression
-from . import stored
-from .caveats import Caveats, caveats_of, doubt_about_model
+from . import fitting, stored
+from .caveats import caveats_of, doubt_about_model
+from .choose import choose_procedure
 from .cutoff import Wald
 from .decide import decide
-from .estimates import diagnose, fit_result, single_instrument, with_least_s
+from .guard import Guard
 from .invert import Inversion
-from .skew import Skew
 from .summarize import Parts, labelled, listed
 from .targets import Target
 
 # With more residuals times moments than this, matrices are large enough for BLAS to gain from its threads.
 _LARGE_MODEL = 2_000_000
 
-Answer = TypeVar("Answer")
 Method = TypeVar("Method", bound=Callable[..., Any])
 
 
 def _question(method: Method) -> Method:
+    """Make a public method ask its question through the model's guard."""
+
     @wraps(method)
     def ask(self: Model, *arguments: Any, **options: Any) -> Any:
-        source = self._source
+        source = self._prepared.sources.tested
         is_small = source.guide.entries * source.moments < _LARGE_MODEL and not source.cost.calls_function
         with one_thread() if is_small else nullcontext():
-            return self._answer(lambda: method(self, *arguments, **options))
+            return self._guard.answer(lambda: method(self, *arguments, **options))
 
     return cast(Method, ask)
 
 
-class Model(ABC):
-    """The methods that every model shares. A model is two sources and a provenance; it needs no rows."""
+class Model:
+    """The methods that every model shares. A subclass names its builder, and passes its arguments to `_declare`."""
 
-    _ESTIMATORS: tuple[EstimatorChoice, ...] = GMM_ESTIMATORS
+    _build: ClassVar[Callable[..., Prepared]]
 
-    _has_panel_lags: bool = False
-
-    _arguments: dict[str, Any]
-    _title: str
-    _full: MomentSource
-    """All the user's parameters."""
-    _source: Source
-    """Without the strong parameters, for tests."""
-
-    @abstractmethod
-    def _provenance(self, with_split: bool, small_sample: bool = False) -> Provenance: ...
+    def _declare(self, **arguments: Any) -> None:
+        self._arguments = stored.snapshot(arguments)
+        self._guard = Guard(type(self)._build(**self._arguments))
 
     @cached_property
-    def _thin_covariance(self) -> list[str]:
-        """A note if, in some direction, the covariance rests on too little to carry a test."""
-        return []
-
-    @cached_property
-    def _covariance_notes(self) -> list[str]:
-        """Doubts about the covariance that hold for every test and estimate."""
-        return self._thin_covariance
-
-    @cached_property
-    def _biases(self) -> list[str]:
-        """A note if the moments themselves are biased, so that every test and estimate is."""
-        return []
+    def _guard(self) -> Guard:
+        """A model that was loaded from a pickle is built when it is first used, which makes it quick to pass around."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", GmmsplitWarning)  # They were given when the model was declared.
+            return Guard(type(self)._build(**self._arguments))
 
     @property
-    def _general_notes(self) -> list[str]:
-        return self._biases + self._covariance_notes
+    def _prepared(self) -> Prepared:
+        return self._guard.prepared
 
-    @property
-    def _declared(self) -> tuple[str, ...]:
-        """The user's own parameters, which lead those of `_full`."""
-        return self._full.space.names
+    def __getstate__(self) -> dict[str, Any]:
+        return stored.to_state(self._arguments, {name: each for name, each in vars(self).items() if name[0] != "_"})
 
-    @cached_property
-    def _estimated(self) -> MomentSource:
-        """For estimation. The user's own parameters lead, and may be followed by the controls' coefficients."""
-        return self._full
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._arguments, attributes = stored.from_state(state)
+        vars(self).update(attributes)
 
-    def _controls_of(self, estimate: Estimate) -> list[tuple[str, float, float]]:
-        """Each control's name, estimate and variance."""
-        return []
-
-    @cached_property
-    def _control_names(self) -> tuple[str, ...]:
-        """The controls whose coefficients a function may involve."""
-        return ()
-
-    def _with_controls(self, estimate: Estimate, controls: Sequence[str]) -> Estimate:
-        """Return an estimate that has the coefficients of some of `_control_names` after the parameters."""
-        raise NotImplementedError
+    def _for_simulation(self) -> tuple[Callable[[Any], Data], Callable[..., Prepared]]:
+        """Return a function from what a simulation draws to data, and one that builds this model on other `data`."""
+        others = {name: value for name, value in self._arguments.items() if name != "data"}
+        return lambda drawn: drawn, partial(type(self)._build, **others)
 
     def _with_free(self, names: tuple[str, ...]) -> Model:
         """Return the same model, with these strong parameters or controls among the parameters that can be tested."""
-        raise NotImplementedError
+        model = self._prepared
 
-    @cached_property
-    def _freed(self) -> Callable[[tuple[str, ...]], Model]:
-        return cache(self._with_free)
+        def free() -> Model:
+            other = Model()
+            other._guard = Guard(model.with_free(model, names))
+            return other
 
-    @cached_property
-    def _specification(self) -> Specification:
-        return Specification()
-
-    def _correction(self, estimator: EstimatorName | None, small_sample: bool) -> str:
-        """Return the name of what corrects the standard errors, if anything does."""
-        return "small-sample corrections" if small_sample else ""
+        return model.sources.tested.store.get((Model, names), free)
 
     def _target(self, source: object) -> Target:
-        return Target.read(source, list(dict.fromkeys([*self._declared, *self._control_names])))
+        known = [*self._prepared.declared, *self._prepared.estimation.control_names]
+        return Target.read(source, list(dict.fromkeys(known)))
 
     def _can_report(self, source: object) -> bool:
         try:
@@ -148,114 +112,33 @@ class Model(ABC):
             return False
         return True
 
-    def _fit_notes(self, choice: EstimatorChoice) -> list[str]:
-        return self._general_notes
-
-    def _answer(self, question: Callable[[], Answer]) -> Answer:
-        """A model whose sources rest on checks, and not on proof, may rebuild them and ask again."""
-        return question()
-
-    def _confirm(self, names: Sequence[str], points: Array) -> None:  # noqa: B027
-        """Such a model repeats its checks at these points, which decide a result."""
-
-    def _later(self, compute: Callable[[], Answer]) -> Callable[[], Answer]:
-        """Return a computation that a result will run when it is needed, with any check that the model is still the
-        same."""
-        return compute
-
-    def _derived(self) -> list[str]:
-        """The attributes that hold what was computed from the sources, and can be computed again."""
-        return [name for name in vars(self) if isinstance(getattr(type(self), name, None), cached_property)]
-
-    def _forget(self) -> None:
-        for name in self._derived():
-            delattr(self, name)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return stored.to_state(self._arguments, {name: each for name, each in vars(self).items() if name[0] != "_"})
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        arguments, attributes = stored.from_state(state)
-        vars(self).update(attributes)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", GmmsplitWarning)  # they were given when the model was declared
-            self._declare_again(arguments)
-
-    def _declare_again(self, arguments: dict[str, Any]) -> None:
-        type(self).__init__(self, **arguments)
-
-    def __copy__(self) -> Model:
-        other = object.__new__(type(self))
-        vars(other).update({name: each for name, each in vars(self).items() if name not in self._derived()})
-        return other
-
     @property
     def params(self) -> tuple[str, ...]:
         """The names of the parameters that can be tested: all but the strong ones."""
-        return self._source.space.names
+        return self._prepared.sources.tested.space.names
 
     @property
     def provenance(self) -> Provenance:
         """The covariance, the split, the rows and moments in use, and what was dropped."""
-        return self._provenance(True)
+        model = self._prepared
+        found = model.provenance(True)
+        # What a split drops is found when a question first needs it, and belongs to that question's result.
+        later = model.sources.partialled.samples.notes[model.sources.split_notes :]
+        return replace(found, notes=tuple(note for note in found.notes if note not in later))
 
     def __repr__(self) -> str:
-        rows = [("Parameters", listing(self._declared)), *provenance_rows(self.provenance)]
-        done = self._provenance(False).notes
-        return "\n".join([self._title, *facts_as_text(rows, done), *wrapped(remarks(done))])
+        rows = [("Parameters", listing(self._prepared.declared)), *provenance_rows(self.provenance)]
+        done = self._prepared.provenance(False).notes
+        return "\n".join([self._prepared.title, *facts_as_text(rows, done), *wrapped(remarks(done))])
 
     def _position(self, name: object) -> int:
-        if str(name) in (*self._declared, *self._full.space.names) and str(name) not in self.params:
+        model = self._prepared
+        if str(name) in (*model.declared, *model.sources.full.space.names) and str(name) not in self.params:
             raise SpecificationError(
                 f"{str(name)!r} is declared strong, so it is concentrated out of every test. Use fit() for its "
                 "estimate and standard error, or do not declare it so."
             )
-        return self._source.space.position(name)
-
-    @cached_property
-    def _small_sample_source(self) -> Source:
-        return self._source.for_small_sample()
-
-    def _procedure(
-        self,
-        tested: list[int],
-        method: object,
-        *,
-        nuisance: object = None,
-        alpha: float = 0.05,
-        variant: object = None,
-        small_sample: bool = UNSTATED,
-        source: Source | None = None,
-        is_function: bool = False,
-        **rule_options: object,
-    ) -> Procedure:
-        """`source` stands in for the model's own in a simulation."""
-        origin, of_several = None, is_function and len(tested) > 1
-        if is_auto(method):
-            stated = None if small_sample is UNSTATED else bool(small_sample)
-            if stated is None and source is not None:
-                stated = recommends_small_sample(source, variant)
-            chosen = recommend(self._source, len(tested), of_several, nuisance, variant, stated)
-            method, nuisance, small_sample = chosen.method, chosen.nuisance or nuisance, chosen.small_sample
-            origin = chosen.note(variant)
-        if source is None:
-            source = self._small_sample_source if small_sample else self._source
-        elif small_sample:
-            source = source.for_small_sample()
-        if len(tested) < len(self.params) or of_several:
-            source = source.for_search()
-        test = find_test(method, variant)(source)
-        procedure = Procedure.choose(test, tested, nuisance, alpha, of_several=of_several, **rule_options)
-        return replace(procedure, small_sample=bool(small_sample), origin=origin)
-
-    def _caveats(self, procedure: Procedure) -> Caveats:
-        for bias in self._biases:
-            warn(bias)
-        return caveats_of(procedure, self._general_notes, bool(self._thin_covariance), self._skew)
-
-    @cached_property
-    def _skew(self) -> Skew:
-        return Skew(self._source)
+        return model.sources.tested.space.position(name)
 
     @_question
     def test(
@@ -349,9 +232,10 @@ class Model(ABC):
         point = np.concatenate(list(values.values()))
         if any(value.size != 1 for value in values.values()):
             raise SpecificationError("The null takes one number for each parameter. For many points, use statistic().")
-        procedure = self._procedure(
+        procedure = choose_procedure(
+            self._prepared,
             tested,
-            method,
+            method=method,
             nuisance=nuisance,
             alpha=alpha,
             first_step_alpha=first_step_alpha,
@@ -359,13 +243,13 @@ class Model(ABC):
             variant=variant,
             small_sample=small_sample,
         )
-        provenance = partial(self._provenance, procedure.test.capabilities.uses_split, procedure.small_sample)
-        self._confirm(list(values), point[None])
+        provenance = partial(self._prepared.provenance, procedure.test.capabilities.uses_split, procedure.small_sample)
+        self._guard.confirm(list(values), point[None])
         with Runner(n_jobs, progress, f"{procedure.test.label} test"):
-            result = decide(procedure, by_name(values, point), self._caveats(procedure), provenance)
+            result = decide(procedure, by_name(values, point), caveats_of(procedure, self._prepared), provenance)
             result = replace(result, notes=(*doubt_about_model(procedure), *result.notes))
         if others := result.nuisance_value:
-            self._confirm([*values, *others], np.r_[point, list(others.values())][None])
+            self._guard.confirm([*values, *others], np.r_[point, list(others.values())][None])
         return result
 
     @_question
@@ -401,7 +285,10 @@ class Model(ABC):
         >>> model.statistic([0, 0.1, 0.2], method="s").round(1)
         array([92.9, 46.4,  8.6])
         """
-        procedure = self._procedure(list(range(len(self.params))), method, variant=variant, small_sample=small_sample)
+        everything = list(range(len(self.params)))
+        procedure = choose_procedure(
+            self._prepared, everything, method=method, variant=variant, small_sample=small_sample
+        )
         procedure.check_samples()
         grid = as_points(points, self.params, self._position)
         if not len(grid):
@@ -413,9 +300,9 @@ class Model(ABC):
                 for split in range(procedure.splits)
             ]
         statistic = by_split[0] if len(by_split) == 1 else np.quantile(by_split, 0.5, axis=0, method="higher")
-        self._confirm(self.params, grid)
+        self._guard.confirm(self.params, grid)
         if (undefined := ~np.isfinite(statistic)).any():
-            self._confirm(self.params, grid[undefined])
+            self._guard.confirm(self.params, grid[undefined])
             statistic[undefined] = np.nan
             warn(
                 f"The statistic is undefined (NaN) at {undefined.sum()} of {len(grid)} points. "
@@ -478,20 +365,21 @@ class Model(ABC):
                 f"A confidence set is for one parameter or two different ones, not {listing(names) or 'none'}."
             )
         function, label = None, str(names[0])
-        if len(names) == 1 and label not in self._full.space.names:
+        if len(names) == 1 and label not in self._prepared.sources.full.space.names:
             target = self._target(names[0])
             if held := tuple(each for each in target.names if each not in self.params):
                 options: dict[str, Any] = {"nuisance": nuisance, "alpha": alpha, "variant": variant}
                 options |= {"first_step_alpha": first_step_alpha, "first_step": first_step, "n_jobs": n_jobs}
-                freed = self._freed(held).confidence_set(
+                freed = self._with_free(held).confidence_set(
                     names[0], method=method, small_sample=small_sample, progress=progress, **options
                 )
                 return replace(freed, notes=(*freed.notes, notes.freed(held)))
             function = target.function_of(self.params)
         tested = function.involved if function else [self._position(each) for each in names]
-        procedure = self._procedure(
+        procedure = choose_procedure(
+            self._prepared,
             tested,
-            method,
+            method=method,
             nuisance=nuisance,
             alpha=alpha,
             first_step_alpha=first_step_alpha,
@@ -500,15 +388,14 @@ class Model(ABC):
             small_sample=small_sample,
             is_function=function is not None,
         )
-        provenance = partial(self._provenance, procedure.test.capabilities.uses_split, procedure.small_sample)
+        provenance = partial(self._prepared.provenance, procedure.test.capabilities.uses_split, procedure.small_sample)
         with Runner(n_jobs, progress, f"{procedure.test.label} set for {listing(names)}") as runner:
             inversion = Inversion(
                 procedure,
                 runner,
-                self._caveats(procedure),
+                caveats_of(procedure, self._prepared),
                 provenance,
-                self._confirm,
-                self._later,
+                self._guard,
                 partial(self._wald, procedure.small_sample),
             )
             found = inversion.of_pair() if len(names) == 2 else inversion.of_scalar(label, function)
@@ -517,31 +404,17 @@ class Model(ABC):
             return replace(found, notes=(*doubts, *map(without_advice, found.notes)))
 
     def _wald(self, small_sample: bool, estimator: EstimatorName | None, one_step: bool = False) -> Wald:
-        if self._full.jumps:
-            raise NumericalError(self._why_no_estimate)
+        """Return an estimate for Wald sets. With `one_step` it is 2SLS, with the tests' own covariance."""
+        model = self._prepared
+        if model.sources.full.jumps:
+            raise NumericalError(fitting.why_no_estimate(model))
         if one_step:
-            source = self._estimated.for_small_sample() if small_sample else self._estimated
-            return Wald.of_one_step(self._estimator, source, self.params)
+            source = model.estimation.source()
+            source = source.for_small_sample() if small_sample else source
+            return Wald.of_one_step(fitting.estimator_of(model), source, self.params)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", GmmsplitWarning)  # they are about a fit that the user has not asked for
             return Wald.of_fit(self.fit(estimator, small_sample=small_sample, progress=False), self.params)
-
-    @cached_property
-    def _estimator(self) -> Estimator:
-        return self._estimator_on(self._estimated)
-
-    @cached_property
-    def _small_sample_estimator(self) -> Estimator:
-        return self._estimator_on(self._estimated.for_small_sample())
-
-    def _estimator_on(self, source: MomentSource) -> Estimator:
-        if source.jumps:
-            raise SpecificationError(self._why_no_estimate)
-        return Estimator(source, self._source.anchors)
-
-    @property
-    def _why_no_estimate(self) -> str:
-        return f"Standard errors and diagnostics need a Jacobian. {no_jacobian(self._full.jumps)} The S set applies."
 
     @_question
     def fit(
@@ -581,32 +454,7 @@ class Model(ABC):
         >>> round(model.fit("liml").params["educ"], 3)
         0.284
         """
-        return self._fit(estimator, small_sample, n_jobs, progress)
-
-    def _fit(
-        self, estimator: object, small_sample: bool, n_jobs: int, progress: bool, controls: Sequence[str] = ()
-    ) -> Fit:
-        """The coefficients of any `controls` follow the parameters, and are in their covariance."""
-        choice = find_estimator(estimator, self._ESTIMATORS)
-        with Runner(n_jobs, progress, "Estimating"), np.errstate(all="ignore"):
-            estimate = choice.run(self._small_sample_estimator if small_sample else self._estimator)
-        self._confirm(self._declared, estimate.params[None, : len(self._declared)])
-        # An interval that is taken from the fit does not carry its notes.
-        for doubt in self._biases + self._thin_covariance:
-            warn(doubt)
-        fit = fit_result(
-            choice,
-            self._with_controls(estimate, controls) if controls else estimate,
-            (*self._declared, *controls),
-            self._later(partial(self._controls_of, estimate)),
-            self._provenance(choice.uses_split, small_sample),
-            self._fit_notes(choice),
-            self._has_panel_lags,
-        )
-        if self._source.anchors and fit.j_test is not None and fit.j_test.df:
-            fit = with_least_s(fit, self._estimator, self._small_sample_estimator if small_sample else None)
-        single = single_instrument(self._source) if choice.is_plain_iv else None
-        return replace(fit, _single_instrument=single, _specification=self._specification)
+        return fitting.fit(self._guard, estimator, small_sample, n_jobs, progress)
 
     @_question
     def diagnostics(self) -> Diagnostics:
@@ -623,19 +471,7 @@ class Model(ABC):
         >>> round(model.diagnostics().effective_f, 1)
         27.5
         """
-        # The rank F needs the covariance of all the derivatives, which is too large with many coefficients among them.
-        is_wide = len(self._estimated.space) * self._estimated.moments > _limits.MOMENTS
-        estimator = self._estimator_on(self._full) if is_wide and self._estimated is not self._full else self._estimator
-        found = diagnose(self._source, estimator, self._provenance(False))
-        return replace(found, notes=(*found.notes, *self._thin_covariance))
-
-    def _diagnostics_beside(self, estimator: EstimatorName | None, small_sample: bool) -> Diagnostics:
-        """Those of a summary. Where a two-way covariance leaves an F undefined, the small-sample one stands in."""
-        found = self.diagnostics()
-        if small_sample and self._source.covariance().can_be_indefinite and np.isnan(found.kleibergen_paap_f or 0):
-            found = diagnose(self._small_sample_source, self._estimator, self._provenance(False, True))
-            return replace(found, notes=(notes.F_FALLBACK, *found.notes, *self._thin_covariance))
-        return found
+        return fitting.diagnostics(self._prepared)
 
     def summary(
         self,
@@ -682,42 +518,57 @@ class Model(ABC):
         2    clr  0.218  0.381
         """
         alpha = check_fraction("alpha", alpha)
-        wanted, parts = labelled(params) or labelled(self._declared), Parts()
+        declared = self._prepared.declared
+        wanted = labelled(params) or labelled(declared)
         targets = {label: self._target(expression) for label, expression in wanted.items()}
-        strong = [label for label, each in targets.items() if each.text in set(self._declared) - set(self.params)]
+        strong = [label for label, each in targets.items() if each.text in set(declared) - set(self.params)]
         tested = {label: expression for label, expression in wanted.items() if label not in strong}
+        source = self._prepared.sources.tested
         if any(map(is_auto, listed(methods))):
-            options.setdefault("small_sample", recommends_small_sample(self._source, options.get("variant")))
-        parts.add_sets(partial(self.confidence_set, alpha=alpha), self._source, methods, tested, dict(options))
+            options.setdefault("small_sample", recommends_small_sample(source, options.get("variant")))
+        parts = Parts()
+        parts.add_sets(partial(self.confidence_set, alpha=alpha), source, methods, tested, dict(options))
+
         small_sample = options.get("small_sample", False)
-        n_jobs, progress = options.get("n_jobs", 1), options.get("progress", True)
-        if self._full.jumps:
-            parts.remarks.append(f"There is no estimate. {self._why_no_estimate}")
+        n_jobs = options.get("n_jobs", 1)
+        progress = options.get("progress", True)
+        if self._prepared.sources.full.jumps:
+            parts.remarks.append(f"There is no estimate. {fitting.why_no_estimate(self._prepared)}")
         else:
             fit = partial(self.fit, estimator, small_sample=small_sample, n_jobs=n_jobs, progress=progress)
             with Runner(n_jobs, progress, "Diagnosing"):
-                parts.add_estimate(fit, partial(self._diagnostics_beside, estimator, small_sample))
+                parts.add_estimate(fit, partial(self._summary_diagnostics, estimator, small_sample))
         if (joint := parts.fit) is not None:
             functions = {
                 label: each for label, each in targets.items() if label != each.text or label not in joint.params
             }
-            if needed := listed(
+            controls_needed = listed(
                 [name for each in functions.values() for name in each.names if name not in joint.params]
-            ):
-                joint = self._fit(estimator, small_sample, n_jobs, progress, needed)
+            )
+            if controls_needed:
+                joint = fitting.fit(self._guard, estimator, small_sample, n_jobs, progress, controls_needed)
             parts.add_functions(functions, joint)
-        provenance = self._provenance(parts.uses_split, small_sample)
-        results = parts.fit, tuple(parts.sets), parts.diagnostics, provenance
+
+        model = self._prepared
+        provenance = model.provenance(parts.uses_split, small_sample)
+        correction = fitting.correction_of(model, estimator, small_sample)
         summary = Summary(
-            self._title,
+            model.title,
             tuple(wanted),
             alpha,
-            *results,
+            parts.fit,
+            tuple(parts.sets),
+            parts.diagnostics,
+            provenance,
             notes=(),
             _shows_controls=bool(controls),
-            _specification=replace(self._specification, correction=self._correction(estimator, small_sample)),
+            _specification=replace(model.specification, correction=correction),
             _functions=ByName(parts.functions.items()),
             _strong=tuple(strong),
         )
         walds = {label: wald for label in tested if (wald := summary._wald(label))}
-        return replace(summary, notes=parts.notes(walds, self._general_notes, provenance))
+        return replace(summary, notes=parts.notes(walds, model.doubts.all, provenance))
+
+    @_question
+    def _summary_diagnostics(self, estimator: EstimatorName | None, small_sample: bool) -> Diagnostics:
+        return fitting.summary_diagnostics(self._prepared, estimator, small_sample)

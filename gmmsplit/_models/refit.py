@@ -1,24 +1,30 @@
 """From another package's fit to a model that is shown to reproduce it."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any
 
+from .._build.iv import as_read_from_fit, build_iv
 from .._build.iv_arrays import formula_and_data
+from .._build.linear import without_leverage_correction
+from .._build.options import IVOptions
+from .._build.prepared import Prepared
 from .._declaration.formula import Formula
 from .._errors import GmmsplitWarning, SpecificationError, listing
 from .._notes import detail
 from .._readers.fitted import Fitted, Unsupported
 from .._readers.registry import package_of, read_fitted
-from .linear_model import LinearModel
-from .reproduce import check_standard_errors, other_errors, quiet_fit, reproduce
+from . import stored
+from .fitting import quiet_fit
+from .reproduce import check_standard_errors, other_errors, reproduce
 
-Linear = TypeVar("Linear", bound=LinearModel)
 
+def refit(result: object, overrides: Mapping[str, Any]) -> tuple[dict[str, Any], Prepared]:
+    """Return the arguments of `build_iv` for a fit, and the model that they give.
 
-def refit(declare: Callable[..., Linear], result: object, overrides: Mapping[str, Any]) -> Linear:
-    """The fit is reproduced with its own options, and only then do the user's `overrides` take their place."""
+    The fit is reproduced with its own options, and only then do the user's `overrides` take their place.
+    """
     fitted, package = read_fitted(result), package_of(result)
     own = dict(fitted.options)
     if not isinstance(fitted.cov, Unsupported):
@@ -33,13 +39,15 @@ def refit(declare: Callable[..., Linear], result: object, overrides: Mapping[str
         data = data.assign(
             **{name: each.array for name, each in others.items() if isinstance(name, str) and name not in data}
         )
-    checked = own | ({} if fitted.weighting is None else {"cov": fitted.weighting})
+    arguments = stored.snapshot({"formula": formula, "data": data, **own})
+    if fitted.weighting is not None:
+        arguments["cov"] = fitted.weighting
     with warnings.catch_warnings():
-        if overrides:  # these would be about a model that the user does not get
+        if overrides:  # These would be about a model that the user does not get.
             warnings.simplefilter("ignore", GmmsplitWarning)
-        model = declare(formula, data, **checked)
+        model = build_iv(**arguments)
     # The covariance weights a GMM estimate, and other programs do not correct it for leverage.
-    plain = model if fitted.weighting is None else model._without_leverage_correction()
+    plain = model if fitted.weighting is None else without_leverage_correction(model)
     fit, notes = reproduce(plain, fitted, str(package))
     if "cov" not in overrides:
         check_standard_errors(model, fitted, str(package))
@@ -50,16 +58,17 @@ def refit(declare: Callable[..., Linear], result: object, overrides: Mapping[str
     if plain is not model:
         notes.append(detail("That was without the correction for leverage, which moves our estimate a little."))
     if overrides:
+        for name in overrides.keys() - IVOptions.__annotations__:
+            raise TypeError(f"from_fitted() got an unexpected keyword argument {name!r}")
         if not fitted.has_row_labels:
             overrides = {name: _by_position(name, value, data) for name, value in overrides.items()}
         if "absorb" in overrides and "absorb" in own:
             formula = _for_other_effects(formula, fitted, str(package))
-        model = declare(formula, data, **(own | dict(overrides)))
+        arguments = stored.snapshot({"formula": formula, "data": data, **own, **overrides})
+        model = build_iv(**arguments)
     else:
-        fit = fit if plain is model else quiet_fit(model, fit.estimator)
-        notes += other_errors(fit, fitted, str(package))
-    model._take_from_fit(fit.estimator, notes)
-    return model
+        notes += other_errors(fit if plain is model else quiet_fit(model, fit.estimator), fitted, str(package))
+    return arguments | {"estimator": fit.estimator, "notes": notes}, as_read_from_fit(model, fit.estimator, notes)
 
 
 def _for_other_effects(formula: Formula, fitted: Fitted, package: str) -> Formula:

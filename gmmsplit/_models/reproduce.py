@@ -1,16 +1,16 @@
 """The checks that a model, as it was read from another package's fit, reproduces that fit."""
 
-import warnings
-
 import numpy as np
 
+from .._build.linear import without_leverage_correction
+from .._build.prepared import Prepared
 from .._design.bases import side_by_side
-from .._errors import GmmsplitWarning, NumericalError
+from .._errors import NumericalError
 from .._estimation.registry import find_estimator
 from .._readers.fitted import EXACT, Fitted
 from .._reports.base import number
 from .._reports.results import Fit
-from .linear_model import LinearModel
+from .fitting import quiet_fit
 
 # Conventions that we do not share seldom move a standard error by more than this ratio.
 _USUAL_RATIO = 1.15
@@ -24,13 +24,7 @@ _ADVICE = (
 )
 
 
-def quiet_fit(model: LinearModel, estimator: str) -> Fit:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", GmmsplitWarning)  # the user's own fit() will give them
-        return model._fit(estimator, small_sample=False, n_jobs=1, progress=False)
-
-
-def reproduce(model: LinearModel, fitted: Fitted, package: str) -> tuple[Fit, list[str]]:
+def reproduce(model: Prepared, fitted: Fitted, package: str) -> tuple[Fit, list[str]]:
     """Return our fit that comes closest to theirs, and a note if it differs. Refuse a fit that is not reproduced."""
     theirs = np.array([fitted.estimates[name] for name in fitted.endogenous], dtype=float)
     misses: list[tuple[float, int, Fit]] = []
@@ -45,7 +39,7 @@ def reproduce(model: LinearModel, fitted: Fitted, package: str) -> tuple[Fit, li
     share, worst, fit = min(misses, key=lambda miss: miss[0])
     if share <= fitted.tolerance:
         return fit, []
-    name = model.params[worst]
+    name = model.declared[worst]
     difference = (
         f"its coefficient on {name} is {number(theirs[worst], 7)}, and our {find_estimator(fit.estimator).label} "
         f"estimate is {number(fit.params[name], 7)}"
@@ -58,16 +52,16 @@ def reproduce(model: LinearModel, fitted: Fitted, package: str) -> tuple[Fit, li
     ]
 
 
-def _has_same_criterion(model: LinearModel, fitted: Fitted) -> bool:
+def _has_same_criterion(model: Prepared, fitted: Fitted) -> bool:
     """Return whether our rows and covariance give their J at their coefficients, with the controls' moments too."""
     if fitted.criterion is None:
         return False
     residuals = fitted.outcome.iloc[:, 0].to_numpy(dtype=float)
     for frame in (fitted.endogenous, fitted.controls):
         residuals = residuals - frame.to_numpy(dtype=float) @ [fitted.estimates[name] for name in frame]
-    sample = model._partialled.whole
+    sample = model.sources.partialled.whole
     design = sample.design
-    errors = residuals[model._rows.used][None, None]
+    errors = residuals[model.rows.used][None, None]
     if design.root_weights is not None:
         errors = errors * design.root_weights
     instruments = side_by_side(design.controls, design.instruments)
@@ -77,28 +71,28 @@ def _has_same_criterion(model: LinearModel, fitted: Fitted) -> bool:
     return bool(np.isclose(ours, fitted.criterion.value, rtol=_SAME_CRITERION, atol=0))
 
 
-def check_standard_errors(model: LinearModel, fitted: Fitted, package: str) -> None:
+def check_standard_errors(model: Prepared, fitted: Fitted, package: str) -> None:
     """Refuse a 2SLS fit whose standard errors are not those of the covariance that was read from it.
 
     The coefficients cannot show a wrong cluster or kernel. For one-way clusters and independent rows, programs differ
     only in their factors for degrees of freedom.
     """
-    covariance = model._source.covariance()
+    covariance = model.sources.tested.covariance()
     is_conventional = covariance.has_independent_terms or covariance.kronecker
-    if fitted.estimators != Fitted.estimators or not is_conventional or model._rows.cov._serial:
+    if fitted.estimators != Fitted.estimators or not is_conventional or model.rows.cov._serial:
         return
-    whole = model._partialled.whole.design
+    whole = model.sources.partialled.whole.design
     rows = max(len(fitted.outcome), whole.observations)
     factor = _SAME_VARIANCE * rows / max(whole.dof - 1, 1)
     if covariance.independent_clusters is not None:
         factor *= 1 + 1 / covariance.degrees_of_freedom
-    fit = quiet_fit(model._without_leverage_correction(), "2sls")
+    fit = quiet_fit(without_leverage_correction(model), "2sls")
     for name, ours in zip(fitted.endogenous, fit.std_errors.values(), strict=True):
         theirs = fitted.std_errors[name]
         if theirs**2 > factor * ours**2 or ours**2 > factor * theirs**2:
             raise NumericalError(
                 f"We cannot reproduce this {package} fit: its standard error of {name} is {number(theirs, 4)}, and "
-                f"ours with its covariance ({model._rows.cov}) is {number(ours, 4)}. {_ADVICE} Or give cov= yourself."
+                f"ours with its covariance ({model.rows.cov}) is {number(ours, 4)}. {_ADVICE} Or give cov= yourself."
             )
 
 

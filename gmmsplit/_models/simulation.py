@@ -11,7 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._build.inputs import null_by_name
-from .._build.options import TestOptions
+from .._build.options import UNSTATED, TestOptions
+from .._build.prepared import Prepared
 from .._data.table import Table
 from .._errors import (
     DataError,
@@ -22,15 +23,18 @@ from .._errors import (
     listing,
     warn,
 )
-from .._methods.registry import MethodName
+from .._methods.registry import MethodName, is_auto
 from .._numerics.parallel import Runner
 from .._reports.base import ByName
 from .._reports.simulation import Simulation
 from .._sources.source import Source
 from .._subsets.limit import nulls_beside
 from .._subsets.procedure import Procedure
+from .._subsets.recommended import recommends_small_sample
 from .._types import Array, Data
-from .row_model import RowModel
+from .choose import choose_procedure, procedure_on, with_recommendation
+from .model import Model
+from .stacks import stacked_sources
 
 # The searches of this many replications share a batch.
 _SEARCHES_AT_ONCE = 250
@@ -43,7 +47,7 @@ _LARGEST_BATCH = 2500
 
 def simulate(
     generate: Callable[..., Data],
-    model: RowModel,
+    model: Model,
     tests: MethodName | Sequence[MethodName] | Mapping[str, MethodName | TestOptions],
     null: Mapping[str, ArrayLike],
     *,
@@ -96,7 +100,7 @@ def simulate(
     >>> gs.simulate(draw, model, "s", {"x": 0}, replications=400).rates["s"]
     (0.04,)
     """
-    if not isinstance(model, RowModel):
+    if not isinstance(model, Model):
         raise SpecificationError(
             "model must be a GMM, IV or MinimumDistance, built on one data set like those that generate returns."
         )
@@ -104,16 +108,19 @@ def simulate(
     if len({len(each) for each in values.values()} - {1}) > 1 or not all(map(len, values.values())):
         raise SpecificationError("The null's sequences must all have the same length, and not be empty.")
     nulls = np.column_stack(np.broadcast_arrays(*values.values()))
-    study = _Study(
-        generate, vectorized, model, [model._position(name) for name in values], _options(tests, alpha), nulls
-    )
-    for options in study.tests.values():
-        procedure = model._procedure(study.tested, **options)  # a bad option should fail now, not in a worker
+    positions = [model._position(name) for name in values]
+    named = _options(tests, alpha)
+    for options in named.values():
+        # A bad option should fail now, and not in a worker.
+        procedure = choose_procedure(model._prepared, positions, **options)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", GmmsplitWarning)
             procedure.check_samples()
+    source = model._prepared.sources.tested
+    chosen = {label: _by_small_sample(source, len(positions), options) for label, options in named.items()}
+    study = _Study(generate, vectorized, *model._for_simulation(), model.params, positions, chosen, nulls)
 
-    entries = len(model._rows.used) * (model.provenance.moments + len(model.params) + 2)
+    entries = len(model._prepared.rows.used) * (model.provenance.moments + len(model.params) + 2)
     size = int(np.clip(_BATCH_ENTRIES // entries, 1, min(_LARGEST_BATCH, max(50, replications // 4))))
     sizes = [min(size, replications - start) for start in range(0, replications, size)]
     seeds = np.random.SeedSequence(check_count("seed", seed, 0)).spawn(len(sizes))
@@ -153,6 +160,17 @@ def _options(tests: Any, alpha: float) -> dict[str, dict[str, Any]]:
     return options
 
 
+def _by_small_sample(source: Source, tested: int, options: dict[str, Any]) -> dict[bool, dict[str, Any]]:
+    """Return a test's options, for each value that `small_sample` may take.
+
+    `method="auto"` chooses its test from the user's own model. If it also chooses `small_sample`, it does so for each
+    data set, since that can depend on the data's leverage.
+    """
+    stated = options.get("small_sample", UNSTATED)
+    values = (False, True) if is_auto(options["method"]) and stated is UNSTATED else (bool(stated),)
+    return {each: with_recommendation(source, tested, False, options | {"small_sample": each}) for each in values}
+
+
 def _signs_of(procedure: Procedure, nulls: Array) -> list[Array]:
     """Return, for each null, numbers with the sign of its excess in every replication."""
     rule = procedure.rule()
@@ -173,11 +191,15 @@ def _signs_of(procedure: Procedure, nulls: Array) -> list[Array]:
 
 @dataclass(frozen=True)
 class _Study:
+    """This is all that a worker needs. It holds the model's declaration, but neither its data nor its sources."""
+
     generate: Callable[..., Any]
     vectorized: bool
-    model: RowModel
+    as_data: Callable[[Any], Data]
+    build: Callable[..., Prepared]
+    params: tuple[str, ...]
     tested: list[int]
-    tests: dict[str, dict[str, Any]]
+    tests: dict[str, dict[bool, dict[str, Any]]]
     nulls: Array
 
     def run(self, batch: tuple[np.random.SeedSequence, int]) -> Array:
@@ -187,30 +209,38 @@ class _Study:
         signs = np.full((len(self.tests), len(self.nulls), size), np.nan)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", GmmsplitWarning)  # the model has given them once already
-            first = self.model._with_data(data_set(0))
-            if first.params != self.model.params:
+            first = self.build(data=data_set(0))
+            names = first.sources.tested.space.names
+            if names != self.params:
                 raise SpecificationError(
-                    f"On the generated data the parameters are {listing(first.params)}, unlike the model's."
+                    f"On the generated data the parameters are {listing(names)}, unlike the model's."
                 )
-            for members, source in first._stacks(columns, size) if _same_layout(first, columns) else []:
+            for members, source in stacked_sources(first, columns, size):
                 signs[:, :, members] = self._excess_signs(source)
             # One at a time, where a batch is impossible or met a singular matrix.
             for index in np.flatnonzero(np.isnan(signs).any(axis=(0, 1))).tolist():
                 try:
-                    signs[:, :, index] = self._excess_signs(self.model._with_data(data_set(index))._source)[:, :, 0]
+                    model = self.build(data=data_set(index)) if index else first
+                    signs[:, :, index] = self._excess_signs(model.sources.tested)[:, :, 0]
                 except (DataError, NumericalError):
                     if not index:
                         raise
         return np.array([(signs > 0).sum(axis=2), np.isnan(signs).sum(axis=2)])
 
     def _excess_signs(self, source: Source) -> Array:
-        procedures = [self.model._procedure(self.tested, **options, source=source) for options in self.tests.values()]
-        return np.array([_signs_of(procedure, self.nulls) for procedure in procedures])
+        signs = []
+        for choices in self.tests.values():
+            options = next(iter(choices.values()))
+            if len(choices) > 1:
+                options = choices[recommends_small_sample(source, options.get("variant"))]
+            own = source.for_small_sample() if options["small_sample"] else source
+            signs.append(_signs_of(procedure_on(own, self.tested, False, **options), self.nulls))
+        return np.array(signs)
 
     def _draw(self, rng: np.random.Generator, size: int) -> tuple[Callable[[int], Any], dict[str, Array]]:
         """A function giving each data set, and the columns as (size or 1) x n arrays where that is possible."""
         if self.vectorized:
-            drawn = self.model._as_data(self.generate(rng, size))
+            drawn = self.as_data(self.generate(rng, size))
             arrays = (
                 {str(name): np.asarray(column) for name, column in drawn.items()} if isinstance(drawn, Mapping) else {}
             )
@@ -223,7 +253,7 @@ class _Study:
                 return {name: values[index] if values.ndim == 2 else values for name, values in arrays.items()}
 
             return data_set, {name: np.atleast_2d(values) for name, values in arrays.items()}
-        sets = [self.model._as_data(self.generate(rng)) for _ in range(size)]
+        sets = [self.as_data(self.generate(rng)) for _ in range(size)]
         first = Table(sets[0])
         try:
             stacks = {name: np.array([np.asarray(each[name]) for each in sets]) for name in first.names}
@@ -232,20 +262,3 @@ class _Study:
         return sets.__getitem__, {
             name: values[:1] if (values == values[0]).all() else values for name, values in stacks.items()
         }
-
-
-def _same_layout(model: RowModel, columns: dict[str, Array]) -> bool:
-    """Whether every replication has the first one's missing values, clusters and weights.
-
-    On success, the columns that are numbers have been converted to floats, and the others removed.
-    """
-    if any(len(columns.get(name, ())) != 1 for name in model._layout_columns):
-        return False
-    for name, values in list(columns.items()):
-        if values.dtype.kind not in "biuf":
-            del columns[name]
-            continue
-        columns[name] = values = values.astype(float, copy=False)
-        if not np.isfinite(values.sum()) and (np.isnan(values) != np.isnan(values[0])).any():
-            return False
-    return bool(columns)

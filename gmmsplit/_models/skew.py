@@ -11,7 +11,7 @@ from .._numerics.linalg import squared_norm
 from .._search.invertible import is_invertible
 from .._search.least_squares import draws
 from .._search.pool import first_step_of, pool_of
-from .._sources.skewness import skewness
+from .._sources.skewness import TOLERABLE_BIAS, skewness
 from .._sources.source import WHOLE, Source
 from .._types import Array
 
@@ -19,8 +19,6 @@ from .._types import Array
 _TOO_SKEWED = 0.5
 # The skewness is measured at those of so many points that S does not reject at this level.
 _POINTS, _IMPLAUSIBLE = 32, 0.01
-# A bias of so many standard errors takes the size of a 5% test to 5.7%.
-TOLERABLE_BIAS = 0.25
 
 
 class Skew:
@@ -65,3 +63,7 @@ class Skew:
         batch, test = source.at(point), KTest(source)
         plain = k_score(batch.stats(WHOLE), batch.stats(WHOLE).adjusted_jacobian())
         return bool(np.linalg.norm(test.leave_one_out_score(batch, order) - plain) > TOLERABLE_BIAS)
+
+
+def skew_of(source: Source) -> Skew:
+    return source.store.get(Skew, lambda: Skew(source))

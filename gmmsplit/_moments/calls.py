@@ -30,6 +30,10 @@ _MOST_CHECKS = 6
 _RETRIES = 12
 
 
+class ShortcutFailed(Exception):
+    """An answer has used values that are not the function's own. The shortcut is now off, so it can start again."""
+
+
 class Columns(Mapping[str, Array]):
     """A callable's `data`: the rows in use, column by column. It records which columns are read."""
 

@@ -10,7 +10,7 @@ from .._errors import warn
 from .._numerics.search import spread_points
 from .._types import Array, MomentFunction
 from .callables import CallableResiduals, agree
-from .calls import Columns, Mode
+from .calls import Columns, Mode, ShortcutFailed
 from .jumps import find_jumps
 from .residuals import LinearResiduals, Residuals
 from .symbolic import SymbolicResiduals
@@ -26,10 +26,6 @@ _EXPLODED = 1e100
 # One check reads about so many residuals, within these numbers of points.
 _CHECKED_ENTRIES, _CHECKED_POINTS = 10_000_000, (16, 128)
 _SIZES_WITHOUT_BOUNDS = 10.0 ** np.arange(-3, 7)
-
-
-class ShortcutFailed(Exception):
-    """The shortcut is not the callable at a point that mattered. It has been dropped, so the work can start again."""
 
 
 class CheckedCallable:

@@ -10,6 +10,9 @@ import numpy as np
 from .._numerics.linalg import cholesky, orthonormalize, solve_triangular, transpose
 from .._types import Array
 
+TOLERABLE_BIAS = 0.25
+"""A bias of so many standard errors takes the size of a 5% test to 5.7%."""
+
 
 def leave_one_out_score(moments: Array, derivatives: Array) -> Array:
     """Return the whitened score in which no term has a part in its own weight: points x parameters.

@@ -118,7 +118,7 @@ def test_estimated_leverages_are_close_to_exact_ones(monkeypatch):
 def test_a_random_split_keeps_small_groups_whole(controls, effects):
     data = linear_data().assign(unit=np.r_[np.arange(160) // 2, np.full(80, -1)])
     model = iv(data, controls, absorb=effects)
-    testing = model._splitting.masks[0]
+    testing = model._prepared.split.masks[0]
     assert (testing[:160:2] == testing[1:160:2]).all() and 20 < testing[160:].sum() < 60
     assert "small groups kept whole" in model.provenance.split
 

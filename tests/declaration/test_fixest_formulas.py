@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -39,7 +41,7 @@ def test_a_square_is_wrapped_once():
 def test_its_effects_join_those_of_absorb_once():
     model = gs.IV("y ~ w | firm | x ~ z", data(), absorb="year")
     expected = gs.IV("y ~ w + [x ~ z]", data(), absorb=["firm", "year"]).fit()
-    assert model.fit() == expected == model._with_data(data()).fit()
+    assert model.fit() == expected == pickle.loads(pickle.dumps(model)).fit()
 
 
 @pytest.mark.parametrize(

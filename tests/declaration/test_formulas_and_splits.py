@@ -8,7 +8,7 @@ from tests.examples import all_statistics, euler, iv, linear_data
 
 
 def first_mask(model):
-    return model._splitting.masks[0]
+    return model._prepared.split.masks[0]
 
 
 def test_ordered_split_gives_the_first_rows_to_the_weights():
@@ -40,7 +40,7 @@ def test_default_split_follows_the_data():
 @pytest.mark.parametrize("split", [None, gs.Split.ordered(), gs.Split.repeated(3)])
 def test_clusters_stay_whole(split):
     data = linear_data()
-    for mask in iv(data, cov=gs.Cluster("group"), split=split)._splitting.masks:
+    for mask in iv(data, cov=gs.Cluster("group"), split=split)._prepared.split.masks:
         assert not set(data["group"][mask]) & set(data["group"][~mask])
 
 

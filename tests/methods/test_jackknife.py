@@ -42,7 +42,7 @@ def test_cells_of_equal_rows_and_the_sum_without_pairs_give_the_same(monkeypatch
     plain = gs.IV(formula, data).statistic([0.7], method="jar")
     monkeypatch.setattr(iv_data, "LEAST_ROWS_FOR_CELLS", 0)
     in_cells = gs.IV(formula, data)
-    assert in_cells._partialled.samples.design.cell is not None
+    assert in_cells._prepared.sources.partialled.samples.design.cell is not None
     assert_allclose(in_cells.statistic([0.7], method="jar"), plain)
     monkeypatch.setattr(jackknife, "_MOST_CELLS", 0)
     monkeypatch.setattr(jackknife, "_MOST_CELLS_IF_SMALL", 0)

@@ -34,7 +34,7 @@ def test_the_ceiling_is_nearly_reached_and_never_passed(kernel):
     model = gs.GMM(
         lambda theta, d: x - theta[0] + 0 * d["t"][:, None], {"t": np.ones(100)}, {"m": (-9, 9)}, cov=gs.HAC(5, kernel)
     )
-    ceiling = model._source.covariance().ceiling
+    ceiling = model._prepared.sources.tested.covariance().ceiling
     assert 0.8 * ceiling < model.statistic([9], method="s")[0] <= ceiling
 
 
@@ -69,7 +69,7 @@ def test_the_quoted_size_is_close_to_the_simulated_one():
     f = np.random.default_rng(0).standard_normal((6000, 25, 6))
     totals = f.sum(axis=1)[:, :, None]
     size = np.mean(totals.swapaxes(1, 2) @ np.linalg.solve(f.swapaxes(1, 2) @ f, totals) > 12.592)
-    covariance = iv(linear_data(n=250, k=6), cov=gs.Cluster(np.arange(250) % 25))._source.covariance()
+    covariance = iv(linear_data(n=250, k=6), cov=gs.Cluster(np.arange(250) % 25))._prepared.sources.tested.covariance()
     assert_allclose(covariance.true_size(6, 0.05), size, atol=0.005)
 
 

@@ -251,6 +251,6 @@ def test_an_infinite_instrument_is_refused_by_name_and_row(instrument):
 def test_the_levels_of_a_system_never_have_a_lead_as_their_instrument():
     def with_first_lag(first):
         model = declare(economy(), instruments=[gs.PanelLags("y", 2, 3), gs.PanelLags("x", first, 2)], system=True)
-        return {name for name in model._partialled.samples.design.names if "diff(x)" in name}
+        return {name for name in model._prepared.sources.partialled.samples.design.names if "diff(x)" in name}
 
     assert with_first_lag(0) == with_first_lag(1) != with_first_lag(2)

@@ -65,7 +65,7 @@ def test_a_registered_class_reaches_tests_sets_and_the_command(registered, metho
 
 def test_a_class_that_states_too_little_is_refused():
     with pytest.raises(TypeError, match="evaluate"):
-        type("Nothing", (JointTest,), {})(iv(linear_data())._source)
+        type("Nothing", (JointTest,), {})(iv(linear_data())._prepared.sources.tested)
     with pytest.raises(TypeError, match="_bind"):
         type("Nothing", (Covariance,), {})()
 

@@ -36,9 +36,9 @@ def test_frequency_weights_are_repeated_rows(build, cov):
         build(data, weights="w", weight_type="frequency", cov=cov),
         build(data.loc[data.index.repeat(data["w"])], cov=cov),
     )
-    methods = ["s"] if found._jumps else WHOLE_SAMPLE
+    methods = ["s"] if found._prepared.sources.full.jumps else WHOLE_SAMPLE
     assert_allclose(all_statistics(found, POINTS, methods), all_statistics(expected, POINTS, methods), rtol=1e-4)
-    if not found._jumps:
+    if not found._prepared.sources.full.jumps:
         assert_allclose(*([fit.params["b"], fit.std_errors["b"]] for fit in (found.fit(), expected.fit())), rtol=1e-5)
 
 

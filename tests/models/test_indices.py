@@ -68,7 +68,7 @@ def test_absorbed_categories_are_their_dummies(cov):
     data = counts().eval("year2 = index % 50").rename(columns={"year": "kind"})
     absorbed = model(data=data, formula="age + C(state):C(kind)", cov=cov)
     written = model(data=data, formula="age + C(4 * state + kind)", cov=cov)
-    assert absorbed._controls.indices[0].categories and not written._controls.indices[0].categories
+    assert absorbed._prepared.specification.absorbed and not written._prepared.specification.absorbed
     assert_allclose(
         all_statistics(absorbed, POINTS, WHOLE_SAMPLE), all_statistics(written, POINTS, WHOLE_SAMPLE), rtol=1e-6
     )
@@ -257,7 +257,7 @@ def untraced(theta, data):
 def test_a_callable_that_cannot_be_traced_gives_the_results_of_its_formula():
     data = counts(rows=200, states=3)
     found, expected = model(untraced, data), model(ADDED, data)
-    assert found._expressions is None
+    assert not hasattr(found._prepared.function.residuals, "expressions")
     assert_allclose(all_statistics(found, POINTS), all_statistics(expected, POINTS), rtol=1e-5)
     assert_allclose(found.fit().controls, expected.fit().controls, rtol=1e-5)
     with pytest.raises(gs.SpecificationError, match="no derivative by the index 'xb'"):

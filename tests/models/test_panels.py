@@ -54,7 +54,7 @@ def test_a_split_keeps_entities_whole_whatever_the_covariance():
     data = panel_data()
     model = gs.IV("y ~ [x0 ~ lag(z0) + z1]", data, entity="firm", time="year", cov="robust")
     assert model.provenance.covariance == "robust"
-    sides = pd.Series(model._splitting.masks[0]).groupby(data["firm"].to_numpy()[model._rows.used]).mean()
+    sides = pd.Series(model._prepared.split.masks[0]).groupby(data["firm"].to_numpy()[model._prepared.rows.used]).mean()
     assert sorted(sides) == [0] * 15 + [1] * 15
     with pytest.raises(gs.SpecificationError, match="divides an entity"):
         iv(data, entity="firm", cov="robust", split=data["year"] > 2003)
@@ -99,7 +99,7 @@ TIMES = {
 def test_times_are_read_as_people_store_them(name):
     data = linear_data(n=len(STEPS)).assign(when=TIMES[name]).sample(frac=1, random_state=0)
     model = gs.IV("y ~ [x0 ~ lag(z0)]", data, time="when")
-    assert model._rows.everything.period.tolist() == STEPS[data.index].tolist()
+    assert model._prepared.rows.everything.period.tolist() == STEPS[data.index].tolist()
 
 
 @pytest.mark.parametrize(

@@ -87,5 +87,5 @@ def test_an_outlier_does_not_move_a_median():
 def test_smoothing_does_not_move_a_quantile_past_the_edge_of_a_skewed_outcome(sign, level):
     data = savings(n=2000)
     data["y"] = data["x"] + data["age"] + sign * np.random.default_rng(1).lognormal(0, 1.5, 2000)
-    source = quantile(f"(y <= b * x + xb) - {level}", data)._source
+    source = quantile(f"(y <= b * x + xb) - {level}", data)._prepared.sources.tested
     assert abs(source.fit.at(np.ones((1, 1))).residuals.mean()) < 0.04

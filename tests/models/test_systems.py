@@ -46,7 +46,7 @@ def test_every_test_equals_that_of_the_products_written_out(cov):
     lists = [["1", "lag(growth)", "lag(stock)"], ["1", "lag(bill)", "lag(growth) + lag(stock)"]]
     products = [f"({residual}) * ({each})" for residual, own in zip(EULER, lists, strict=True) for each in own]
     system = euler(instruments=lists, cov=cov)
-    bare = euler(products, instruments=None, cov=system._source.samples.cov)
+    bare = euler(products, instruments=None, cov=system._prepared.sources.tested.samples.cov)
     points = np.column_stack([np.linspace(0.98, 1.3, 8), np.full(8, 20)])
     expected = all_statistics(bare, points)
     assert_allclose(all_statistics(system, points), expected, rtol=1e-6)
@@ -129,7 +129,7 @@ def test_stacked_simulations_of_a_panel_system_equal_one_model_at_a_time():
 
     null, drawn = {"rho": 0.1, "a": 1.5}, []
     model = declare(generate(np.random.default_rng(0)))
-    assert model._stacked(
+    assert model._prepared.stacked(
         {name: each.to_numpy(float)[None] for name, each in generate(np.random.default_rng(0)).items()}
     )
     found = gs.simulate(

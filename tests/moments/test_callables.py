@@ -63,7 +63,7 @@ def index(theta, data):
 )
 def test_autograd_gives_exact_jacobians_without_a_warning(function, text, traced):
     assert_allclose(all_statistics(model(function), POINTS), all_statistics(model(text), POINTS), rtol=1e-9)
-    assert (model(function)._expressions is not None) == traced
+    assert hasattr(model(function)._prepared.function.residuals, "expressions") == traced
 
 
 def inner_solver(theta, data):
@@ -98,7 +98,7 @@ def test_a_silently_wrong_automatic_derivative_is_caught():
 
 def test_a_function_that_mixes_rows_is_not_traced():
     found = model(lambda t, d: d["y"] - t[0] - anp.exp(t[1] * (d["x0"] - anp.mean(d["x0"]))))
-    assert not isinstance(found._source.residuals, SymbolicResiduals)
+    assert not isinstance(found._prepared.sources.tested.residuals, SymbolicResiduals)
     expected = model(f"y - a - exp(b * (x0 - {float(data()['x0'].mean())!r}))")
     assert_allclose(all_statistics(found, POINTS), all_statistics(expected, POINTS), rtol=1e-9)
 

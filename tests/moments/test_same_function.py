@@ -192,8 +192,8 @@ def test_many_linear_parameters_pass_over_the_rows_and_give_the_literal_k():
     rng = np.random.default_rng(0)
     x, z, y = rng.standard_normal((200, 40)), rng.standard_normal((200, 2)), rng.standard_normal(200)
     found = gs.IV.from_arrays(y, x, np.hstack([x + rng.standard_normal(x.shape), z]))
-    assert not found._source._shares_bases
-    z = np.asarray(found._partialled.samples.design.columns)
+    assert not found._prepared.sources.tested._shares_bases
+    z = np.asarray(found._prepared.sources.partialled.samples.design.columns)
     f = z * y[:, None]
     weights = np.linalg.solve(f.T @ f, f.sum(axis=0))
     jacobian = z.T @ (x * (1 - f @ weights)[:, None])

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from search_problems import problem
 
+from gmmsplit._models.choose import choose_procedure
 from gmmsplit._search import effort
 from gmmsplit._search.effort import Budget
 from tests.examples import euler
@@ -41,7 +42,7 @@ def test_a_test_whose_own_search_is_lost_accepts_what_its_set_holds(monkeypatch)
     model = case.model()
     ((low, high),) = model.confidence_set(case.tested, method="s").intervals
     null = np.array([[low + 0.01 * (high - low)]])
-    alone = model._procedure([model._position(case.tested)], "s").rule().statistics(null, lost)
+    alone = choose_procedure(model._prepared, [model._position(case.tested)], method="s").rule().statistics(null, lost)
     assert alone.pvalue[0] < 0.05 and not model.test({case.tested: null.item()}, method="s").reject
 
 

@@ -91,13 +91,13 @@ def test_a_jump_beside_a_smooth_term_is_found_and_a_kink_is_not_one():
         {"instruments": ["1", "z0", "z1", "control", "control > 0"]},
     )
     threshold = gs.GMM("y - a - b * x0 - d * (control > c)", data, box, **options)
-    assert threshold._source.jumps == ("c",)
+    assert threshold._prepared.sources.tested.jumps == ("c",)
     result = threshold.test({"b": 1}, method="s")
     grid = np.linspace(-1, 1, 9)
     at_each = [threshold.test({"b": 1, "c": c}, method="s").statistic for c in grid[::2]]
     assert result.statistic <= min(at_each) + 1e-6
     for kink in ("(control > c) * (control - c)", "normcdf((control - c) / 1e-3)", "1 / (control - 3 * c)"):
-        assert gs.GMM(f"y - a - b * x0 - d * {kink}", data, box, **options)._source.jumps == ()
+        assert gs.GMM(f"y - a - b * x0 - d * {kink}", data, box, **options)._prepared.sources.tested.jumps == ()
 
 
 def test_summary_regions_functions_and_simulation_work():

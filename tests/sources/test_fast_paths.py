@@ -62,7 +62,7 @@ def test_cells_and_sparse_dummies_match_dense_ones(monkeypatch, cov, controls, e
 
     def statistics():
         model = gs.IV(f"y ~ {controls} + [x0 ~ C(b)]", data, cov=cov, weights="weight", absorb=effects)
-        return all_statistics(model, [[0.5], [1.0]]), model._partialled.samples.design
+        return all_statistics(model, [[0.5], [1.0]]), model._prepared.sources.partialled.samples.design
 
     expected, _ = statistics()
     monkeypatch.setattr(iv_data, "LEAST_ROWS_FOR_CELLS", 10)

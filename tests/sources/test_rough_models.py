@@ -41,7 +41,7 @@ RESIDUALS = {
 @pytest.mark.parametrize("kind", RESIDUALS)
 def test_a_set_holds_just_the_values_that_a_literal_test_accepts(kind, seed):
     model, data = rough_model(kind, seed)
-    data = data.iloc[model._rows.used]
+    data = data.iloc[model._prepared.rows.used]
     dummies = np.ones(len(data)) if kind == "written out" else pd.get_dummies(data["kind"])
     terms, found = np.c_[data["w"], dummies].astype(float), model.confidence_set("b", method="s")
 

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import gmmsplit as gs
+from tests.examples import on_plain_path
 
 DEMAND, SUPPLY = ["one", "w1", "w2"], ["one", "d1", "d2", "d3"]
 
@@ -96,8 +97,7 @@ def test_the_stable_arithmetic_is_the_plain_one_where_both_work(method, variant,
     def declare():
         return gs.GMM(["q - bd * p", "q - bs * p"], market(3), ["bd", "bs"], instruments=[DEMAND, SUPPLY], cov=cov)
 
-    plain = declare()
-    plain._source = plain._source.without_shortcuts()
+    plain = on_plain_path(declare())
     points = [(-1, 400), (300, 2), (0.25, 0.3)]
     found, expected = (each.statistic(points, method=method, variant=variant) for each in (declare(), plain))
     assert found == pytest.approx(expected, rel=1e-5)

@@ -120,7 +120,7 @@ def test_any_other_strong_parameter_solves_the_first_steps_conditions(gamma):
 def test_near_the_truth_s_is_about_its_minimum_over_the_strong_parameters():
     returns, f = factor_data(n=20_000)
     model = factor_model(returns, f)
-    moments = model._declaration[0]
+    moments = model._arguments["moments"]
     joint = gs.GMM(moments, {"f": f} | {f"r{i}": r for i, r in enumerate(returns.T)}, {"b": (-2, 2), "mu": (-5, 5)})
     null = {"b": joint.fit().params["b"] + 0.01}
     with pytest.warns(gs.GmmsplitWarning, match="plug-in"):

@@ -152,7 +152,9 @@ def test_an_undefined_combination_lists_the_defined_ones(method, nuisance):
 def test_repeated_splits_give_twice_the_lower_median_pvalue(method, null, count):
     data = linear_data(p=2, strength=1)
     model = iv(data, split=gs.Split.repeated(count, seed=3))
-    singles = [iv(data, split=mask).test(null, method=method, alpha=0.025).pvalue for mask in model._splitting.masks]
+    singles = [
+        iv(data, split=mask).test(null, method=method, alpha=0.025).pvalue for mask in model._prepared.split.masks
+    ]
     result = model.test(null, method=method)
     assert len(set(singles)) == count
     assert_allclose(result.pvalue, min(1, 2 * np.quantile(singles, 0.5, method="lower")))

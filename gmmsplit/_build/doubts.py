@@ -1,0 +1,105 @@
+"""Doubts about a model that hold for every test and estimate. Each is looked for when it is first needed."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from .._covariances.persistence import Persistence
+from .._covariances.support import thin_support
+from .._reports import notes
+from .._search.pool import pool_of
+from .._sources.moment_source import MomentSource
+from .._sources.skewness import TOLERABLE_BIAS
+from .._sources.source import WHOLE
+from .._types import Array
+from .rows import Rows
+
+# With this share of the long-run variance, a 5% test of one moment rejects 7% of true nulls.
+_ENOUGH_CAPTURED = 0.85
+# Where weights raise the leverage by more than this, simulated 5% tests reject about 7% of true nulls.
+_UNEVEN_LEVERAGE = 0.09
+
+
+def thin_instruments(source: MomentSource) -> list[str]:
+    """Return a note if some instrument varies in too few rows or clusters for the covariance to measure its noise."""
+    design = source.samples.design
+
+    def first_stages() -> Array:
+        return source.at(pool_of(source).one_step[0, :1]).stats(WHOLE).jacobian[0].T
+
+    is_plain = source.moments == source.whole.instruments.size and source.equations == 1 and not source.jumps
+    found = thin_support(source.covariance(), design.names[design.controls :], first_stages if is_plain else None)
+    return [] if found is None else [notes.thin_support(found)]
+
+
+def measure_persistence(source: MomentSource) -> list[Persistence]:
+    """Return the persistence of the moments at the first-step estimate, in each replication."""
+    with np.errstate(all="ignore"):
+        moments = source.row_moments(pool_of(source).one_step[:, 0], np.arange(source.replications))
+        return Persistence.measure(*source.covariance().over_time.series(moments))
+
+
+class Doubts:
+    """Each property is a list of notes. The `source` has its controls and indices removed."""
+
+    def __init__(
+        self,
+        source: MomentSource,
+        rows: Rows,
+        persistence: Callable[[], Persistence],
+        find_thin_covariance: Callable[[], list[str]],
+    ) -> None:
+        self._source = source
+        self._rows = rows
+        self._persistence = persistence
+        self._find_thin_covariance = find_thin_covariance
+
+    @property
+    def all(self) -> list[str]:
+        return self.biases + self.about_covariance
+
+    @cached_property
+    def biases(self) -> list[str]:
+        """Fitting many indices biases the moments themselves, and with them every test and estimate."""
+        source = self._source
+        if not source.cost.is_fitted or source.jumps:
+            return []
+        from .._strong.incidental import incidental_bias
+        from .._strong.indexed_source import IndexedSource
+
+        if not isinstance(source, IndexedSource):
+            return []
+        estimate = pool_of(source).one_step[0, 0]
+        if not np.isfinite(estimate).all():
+            return []
+        with np.errstate(all="ignore"):
+            bias = incidental_bias(source, estimate)
+        return [notes.incidental_bias(bias.length)] if bias.length - 2 * bias.noise > TOLERABLE_BIAS else []
+
+    @cached_property
+    def thin_covariance(self) -> list[str]:
+        """In some direction, the covariance may rest on too little to carry a test."""
+        return self._find_thin_covariance()
+
+    @cached_property
+    def about_covariance(self) -> list[str]:
+        return self.thin_covariance + self._heavy_rows() + self._too_persistent()
+
+    def _heavy_rows(self) -> list[str]:
+        """Dividing by one less the leverage restores too little of a row whose weight gives it a large variance."""
+        design = self._source.whole.design
+        if design.root_weights is None or not self._source.covariance().has_independent_rows:
+            return []
+        share = float(design.leverage_share[0])
+        is_uneven = share - design.partialled / design.observations > _UNEVEN_LEVERAGE
+        return [notes.heavy_rows(share)] if is_uneven else []
+
+    def _too_persistent(self) -> list[str]:
+        if not self._rows.is_time_series or not self._persistence().is_significant:
+            return []
+        over_time = self._source.covariance().over_time
+        share = over_time.share_captured(self._persistence())
+        if share > _ENOUGH_CAPTURED:
+            return []
+        return [notes.too_persistent(self._persistence().worst, share, over_time.remedy)]

@@ -1,0 +1,60 @@
+"""One source for many replications of a simulation, which is far quicker than declaring each by itself."""
+
+from functools import cache, partial
+
+import numpy as np
+
+from .._build.doubts import measure_persistence
+from .._build.prepared import Prepared
+from .._data.table import interacted, several
+from .._design.shrinkage import MUCH_LEVERAGE
+from .._errors import NumericalError
+from .._sources.moment_source import MomentSource
+from .._sources.source import Source
+from .._types import Array
+
+
+def stacked_sources(model: Prepared, columns: dict[str, Array], size: int) -> list[tuple[Array, Source]]:
+    """Return a source for each group of replications that share a covariance and its corrections, with their positions.
+
+    The `model` is that of the first replication. The list is empty if they cannot be stacked.
+    """
+    stack = model.stacked(columns) if _same_layout(model, columns) else None
+    if stack is None or stack.replications != size:
+        return []
+    persistences = cache(lambda: measure_persistence(stack))
+    try:
+        tuned = [model.rows.cov._tuned(partial(lambda j: persistences()[j], j))[0] for j in range(size)]
+    except NumericalError:
+        return []  # One at a time, the replications that are at fault will show.
+    has_leverage = np.broadcast_to(stack.whole.design.leverage_share > MUCH_LEVERAGE, size)
+    groups: dict[tuple[str, bool], list[int]] = {}
+    for j, cov in enumerate(tuned):
+        groups.setdefault((str(cov), bool(has_leverage[j])), []).append(j)
+    found = []
+    for members in groups.values():
+        part: MomentSource | None = stack
+        if len(groups) > 1:
+            part = model.stacked({name: each if len(each) == 1 else each[members] for name, each in columns.items()})
+        assert part is not None
+        found.append((np.array(members), model.sources.concentrate(part.with_covariance(tuned[members[0]]))))
+    return found
+
+
+def _same_layout(model: Prepared, columns: dict[str, Array]) -> bool:
+    """Whether every replication has the first one's missing values, clusters and weights.
+
+    On success, the columns that are numbers have been converted to floats, and the others removed.
+    """
+    given = [*model.rows.cov._clusters, *(each for option in model.layout for each in several(option))]
+    fixed = [name for each in given if isinstance(each, str) for name in interacted(each)]
+    if any(len(columns.get(name, ())) != 1 for name in fixed):
+        return False
+    for name, values in list(columns.items()):
+        if values.dtype.kind not in "biuf":
+            del columns[name]
+            continue
+        columns[name] = values = values.astype(float, copy=False)
+        if not np.isfinite(values.sum()) and (np.isnan(values) != np.isnan(values[0])).any():
+            return False
+    return bool(columns)
