@@ -252,9 +252,9 @@ def _orthonormalized(design: Design, rows: Array) -> SampleDesign:
     layout = design.index.take(rows), as_index(rows), None if design.weights is None else scale
     absorber, norms = None, None
     if design.effects is not None:
-        from .absorb import Absorber
+        from .absorb import absorber_of
 
-        absorber = Absorber(design.effects[:, rows], scale)
+        absorber = absorber_of(design.effects[:, rows], scale)
     if design.columns.ndim == 3:
         stack = design.columns[:, as_index(rows)]
         stack = stack if design.weights is None else stack * scale[:, None]
@@ -269,7 +269,7 @@ def _orthonormalized(design: Design, rows: Array) -> SampleDesign:
         cells, mass = design.columns[used], np.sqrt(np.bincount(cell, scale**2))
     if design.effects is not None and absorber is not None:
         norms = np.sqrt((cells * cells).T @ mass**2)  # before absorbing, which may leave only rounding
-        by_cell = absorber if design.cell is None else Absorber(design.effects[:, rows[first]], mass)
+        by_cell = absorber if design.cell is None else absorber_of(design.effects[:, rows[first]], mass)
         cells = (by_cell(dense(cells).T * mass) / mass).T
 
     width = cells.shape[1]

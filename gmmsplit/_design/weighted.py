@@ -1,48 +1,24 @@
 """Weighted least squares on the terms X of an index, for weights that change from one point to the next.
 
-Categories are absorbed, so their dummies are never formed. The one with the most levels is removed by group means. The
-others need a small matrix for each connected block of levels, such as a year of a trade panel.
-Weights have shape points x n, and series points x any x n.
+Categories are absorbed, so their dummies are never formed. Weights have shape points x n, and series have shape
+points x any x n.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
-
 import numpy as np
-import scipy.sparse
-import scipy.sparse.csgraph
-from scipy.linalg import lapack
 
-from .. import _limits
 from .._numerics.linalg import independent_columns, inverse, transpose, triangular_factor
 from .._types import Array
-from .bases import dense
-
-# The dummies are scaled to unit length, so rounding leaves a pivot of about 1e-13 where a level is redundant.
-_REDUNDANT_LEVEL = 1e-10
-# Smaller blocks are joined up to about this many levels, since each costs a turn of a Python loop.
-_LEVELS_IN_BLOCK = 100
-# Sparse products are slower than dense ones unless less than this share of the entries is filled.
-_SPARSE_SHARE = 0.05
-_MOST_ENTRIES, _FEW_SERIES = 4_000_000, 8
+from .categories import Absorption, Categories
 
 
-def dummies(codes: Array, levels: int | None = None) -> Any:
-    """A sparse matrix of rows x levels. A code of -1 gives a row of zeros."""
-    rows = np.flatnonzero(codes >= 0)
-    shape = len(codes), codes.max() + 1 if levels is None else levels
-    return scipy.sparse.csr_array((np.ones(len(rows)), (rows, codes[rows])), shape)
-
-
-class Terms:
+class IndexDesign:
     """Columns (n x any) and categories (any x n codes), less whatever is redundant on the rows that have `weights`."""
 
     def __init__(self, columns: Array, effects: Array, weights: Array) -> None:
-        self.effects = _Effects(effects, weights > 0) if len(effects) else None
+        self.effects = Categories(effects, weights > 0) if len(effects) else None
         left = columns.T[None]
         if self.effects is not None and columns.size:
-            absorb = _Absorption(self.effects, weights[None])
+            absorb = Absorption(self.effects, weights[None])
             for _ in range(2):  # a large mean leaves a trace of itself after one pass
                 left = left - absorb(weights * left)
         scaled = left[0].T * np.sqrt(weights)[:, None]
@@ -56,9 +32,9 @@ class Terms:
 class WeightedTerms:
     """X'WX, factored for each point's weights."""
 
-    def __init__(self, terms: Terms, weights: Array) -> None:
+    def __init__(self, terms: IndexDesign, weights: Array) -> None:
         self._weights, self._basis = weights, terms.basis[None]
-        self._absorb = None if terms.effects is None else _Absorption(terms.effects, weights)
+        self._absorb = None if terms.effects is None else Absorption(terms.effects, weights)
         if self._absorb is not None and terms.basis.size:
             self._basis = self._basis - self._absorb(weights[:, None] * self._basis)
         self._inverse = inverse((self._basis * weights[:, None]) @ transpose(self._basis))
@@ -75,167 +51,3 @@ class WeightedTerms:
 
     def leverage(self) -> Array:
         return np.asarray(self._weights * self.own_entries())
-
-
-@dataclass(frozen=True)
-class _Block:
-    """Levels that share no row with those of another block."""
-
-    rows: Array
-    groups: Array
-    """The rows' levels of the largest category, numbered within the block."""
-    codes: Array
-    """Their other levels, numbered likewise, with -1 for a redundant one."""
-    levels: slice
-    """Where those stand among all the other levels."""
-
-    @cached_property
-    def _overlap(self) -> "_Counts":
-        return _Counts(np.broadcast_to(self.groups, self.codes.shape), self.codes, self.groups.max() + 1, self.size)
-
-    @cached_property
-    def _pairs(self) -> "_Counts":
-        count = len(self.codes)
-        return _Counts(np.repeat(self.codes, count, axis=0), np.tile(self.codes, (count, 1)), self.size, self.size)
-
-    @property
-    def size(self) -> int:
-        return int(self.levels.stop - self.levels.start)
-
-    def factor(self, weights: Array) -> tuple[Any, Array]:
-        """The groups' means of the other dummies, and the cross-products of what those means leave of them."""
-        weights = weights[self.rows]
-        overlap = self._overlap(weights)
-        means = overlap * (1 / np.bincount(self.groups, weights))[:, None]
-        means = means if isinstance(means, np.ndarray) else means.tocsr()
-        return means, dense(self._pairs(weights)) - dense(overlap.T @ means)
-
-    def own_entries(self, means: Any, inverted: Array) -> Array:
-        """`x' inverted x`, for each row's dummies x less their group's means."""
-        padded = np.pad(inverted, (0, 1))  # a code of -1 reads the zeros at the end
-        found = padded[self.codes[:, None], self.codes].sum(axis=(0, 1))
-        step = max(_MOST_ENTRIES // self.size, 1)
-        for start in range(0, means.shape[0], step):
-            part, inside = means[start : start + step], (self.groups >= start) & (self.groups < start + step)
-            product, groups = part @ padded[:-1], self.groups[inside] - start
-            squares = np.asarray((part * product[:, :-1]).sum(axis=1))
-            found[inside] += squares[groups] - 2 * product[groups, self.codes[:, inside]].sum(axis=0)
-        return np.asarray(found)
-
-
-class _Counts:
-    """Sums the rows' weights into a matrix, at the places that each row of `first` and `second` gives them."""
-
-    def __init__(self, first: Array, second: Array, height: int, width: int) -> None:
-        kept = (first >= 0) & (second >= 0)
-        self._rows, self._places, self._shape = np.nonzero(kept)[1], (first * width + second)[kept], (height, width)
-        self._pattern = None
-        if len(self._places) < _SPARSE_SHARE * height * width > _LEVELS_IN_BLOCK**2:
-            filled, self._places = np.unique(self._places, return_inverse=True)
-            self._pattern = filled % width, np.searchsorted(filled, width * np.arange(height + 1))
-
-    def __call__(self, weights: Array) -> Any:
-        if self._pattern is not None:
-            return scipy.sparse.csr_array((np.bincount(self._places, weights[self._rows]), *self._pattern), self._shape)
-        return np.bincount(self._places, weights[self._rows], self._shape[0] * self._shape[1]).reshape(self._shape)
-
-
-class _Levels:
-    """The dummies D of some categories, from codes (any x n) in one numbering. A code of -1 has no dummy."""
-
-    def __init__(self, codes: Array) -> None:
-        self._codes, self._count = codes, codes.max() + 1
-        self._transposed = scipy.sparse.csr_array(sum(dummies(each, self._count).T for each in codes))
-
-    def sums(self, series: Array) -> Array:
-        """`D' series`."""
-        flat = series.reshape(-1, series.shape[-1])
-        # SciPy would first transpose a few long series, which takes longer than the products.
-        found = [self._transposed @ each for each in flat] if len(flat) <= _FEW_SERIES else flat @ self._transposed.T
-        return np.reshape(found, (*series.shape[:-1], self._count))
-
-    def spread(self, values: Array) -> Array:
-        """`D values`."""
-        padded = np.concatenate([values, np.zeros((*values.shape[:-1], 1))], axis=-1)
-        first, *others = (np.take(padded, each, axis=-1) for each in self._codes)
-        return np.asarray(sum(others, first))
-
-
-class _Effects:
-    """The categories on the `active` rows, without their redundant levels."""
-
-    def __init__(self, effects: Array, active: Array) -> None:
-        rows = np.flatnonzero(active)
-        codes = sorted(
-            (np.unique(each[rows], return_inverse=True)[1] for each in effects), key=lambda each: -each.max()
-        )
-        largest = np.full(len(active), -1)
-        largest[rows] = codes[0]
-        self.blocks, others = list[_Block](), np.full(effects[1:].shape, -1)
-        count = 0
-        for members in _connected(codes) if len(codes) > 1 else ():
-            groups = np.unique(codes[0][members], return_inverse=True)[1]
-            own = _independent_levels(groups, np.array(codes[1:])[:, members])
-            if size := own.max() + 1:
-                self.blocks.append(_Block(rows[members], groups, own, slice(count, count + size)))
-                others[:, rows[members]], count = np.where(own < 0, -1, own + count), count + size
-        self.largest, self.others = _Levels(largest[None]), _Levels(others) if count else None
-        self.rank: int = largest.max() + 1 + count
-
-
-def _connected(codes: list[Array]) -> list[Array]:
-    """The positions of each block's rows."""
-    starts = np.cumsum([0, *(each.max() + 1 for each in codes)])
-    ends = np.concatenate([each + start for each, start in zip(codes[1:], starts[1:], strict=False)])
-    links = np.ones(len(ends)), (np.tile(codes[0], len(codes) - 1), ends)
-    graph = scipy.sparse.coo_array(links, (starts[-1], starts[-1]))
-    component = scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
-    sizes = np.bincount(component[starts[1] :])
-    remedy = "Use fewer or coarser ones, or if the model is linear, IV with absorb=."
-    _limits.check_limit("linked levels beside the largest category's", sizes.max(), _limits.CONTROLS, remedy)
-    block = (np.cumsum(sizes) // _LEVELS_IN_BLOCK)[component[codes[0]]]
-    order = np.argsort(block, kind="stable")
-    return np.split(order, 1 + np.flatnonzero(np.diff(block[order])))
-
-
-def _independent_levels(groups: Array, codes: Array) -> Array:
-    """The levels of all the other categories in one numbering, with -1 for those that add nothing to the rest."""
-    codes = np.unique(codes * len(codes) + np.arange(len(codes))[:, None], return_inverse=True)[1].reshape(codes.shape)
-    block = _Block(np.arange(len(groups)), groups, codes, slice(0, codes.max() + 1))
-    lengths = np.sqrt(np.bincount(codes.ravel()))
-    scaled = block.factor(np.ones(len(groups)))[1] / np.outer(lengths, lengths)
-    _, pivots, rank, _ = lapack.dpstrf(scaled, tol=_REDUNDANT_LEVEL)
-    rank = rank if scaled.diagonal().max() > _REDUNDANT_LEVEL else 0  # LAPACK takes any positive first pivot
-    numbers = np.full(block.size, -1)
-    numbers[np.sort(pivots[:rank] - 1)] = np.arange(rank)
-    return np.asarray(numbers[codes])
-
-
-class _Absorption:
-    """`D (D'WD)^-1 D'` for the dummies D of the categories."""
-
-    def __init__(self, effects: _Effects, weights: Array) -> None:
-        self._effects, self._weights = effects, weights[:, None]
-        self._reciprocals = 1 / effects.largest.sums(self._weights)
-        factors = [[block.factor(each) for each in weights] for block in effects.blocks]
-        self._means = [[means for means, _ in each] for each in factors]
-        self._inverses = [inverse(np.array([products for _, products in each])) for each in factors]
-
-    def _by_groups(self, series: Array) -> Array:
-        return self._effects.largest.spread(self._effects.largest.sums(series) * self._reciprocals)
-
-    def __call__(self, series: Array) -> Array:
-        fitted, effects = self._by_groups(series), self._effects
-        if effects.others is None:
-            return fitted
-        sums = effects.others.sums(series - self._weights * fitted)
-        parts = [sums[..., block.levels] @ each for block, each in zip(effects.blocks, self._inverses, strict=True)]
-        rest = effects.others.spread(np.concatenate(parts, axis=-1))
-        return np.asarray(fitted + rest - self._by_groups(self._weights * rest))
-
-    def own_entries(self) -> Array:
-        """Its diagonal."""
-        found = self._effects.largest.spread(self._reciprocals[:, 0])
-        for block, means, inverses in zip(self._effects.blocks, self._means, self._inverses, strict=True):
-            found[:, block.rows] += [block.own_entries(*pair) for pair in zip(means, inverses, strict=True)]
-        return found

@@ -38,7 +38,9 @@ _RETIRED_MODULES = """
 _RETIRED_NAMES: dict[str, tuple[str, ...]] = {
     "_covariances.base": ("CovarianceTraits",),
     "_declaration.covariances": ("Homoskedastic",),
+    "_design.absorb": ("Absorber",),
     "_design.shrinkage": ("Shrinkage",),
+    "_design.weighted": ("Terms", "_Absorption", "_Block", "_Counts", "_Effects", "_Levels"),
     "_methods.base": ("CriterionTest", "TwoStepTest"),
     "_numerics.descent": ("Goal", "_Model"),
     "_numerics.lines": ("Samples",),

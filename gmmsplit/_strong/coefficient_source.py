@@ -15,7 +15,7 @@ import numpy as np
 
 from .._declaration.space import Space
 from .._design.design import SampleDesign
-from .._design.weighted import Terms
+from .._design.weighted import IndexDesign
 from .._moments.residuals import Residuals
 from .._numerics.linalg import transpose
 from .._sources.guide import RowGuide
@@ -41,7 +41,7 @@ class WithCoefficients(Residuals):
         self._fit, self.indices, function = fit, indices, fit.function
         self.count, self.linear, self.own = function.count, function.linear, function.space
         self.calls_function = function.calls_function
-        self.terms = [Terms(each.columns, each.effects, np.ones(function.rows)) for each in indices]
+        self.terms = [IndexDesign(each.columns, each.effects, np.ones(function.rows)) for each in indices]
         ends = np.cumsum([0, *(each.rank for each in self.terms)]) + len(self.own)
         self._parts = [slice(start, stop) for start, stop in zip(ends, ends[1:], strict=False)]
         self.reference = np.r_[fit.reference[0][0], np.zeros(ends[-1] - ends[0])]

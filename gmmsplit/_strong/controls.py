@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from .. import _limits
-from .._design.weighted import Terms
+from .._design.weighted import IndexDesign
 from .._moments.residuals import Residuals
 from .._numerics.linalg import independent_columns
 from .._types import Array
@@ -59,7 +59,7 @@ class Controls:
             _limits.check_limit("terms of a residual's second index", self.indices[i].width, _limits.INDEX_TERMS, "")
             index, others = self.indices[i].written_out, [self.indices[j] for j in earlier]
             columns = np.hstack([each.columns for each in (*others, index)])
-            new = Terms(columns, np.vstack([each.effects for each in others]), self._weights).independent
+            new = IndexDesign(columns, np.vstack([each.effects for each in others]), self._weights).independent
             names, new = np.array(index.terms), new[-len(index.terms) :]
             reduced = replace(index, terms=tuple(names[new]), columns=index.columns[:, new], size=int(new.sum()))
             slopes = self.function.linearized(*self._trial(1))[1][0, [*earlier, i], self.own[i]].T

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from .._design.shrinkage import RowShrinkage, levels_within, share_kept
-from .._design.weighted import Terms, WeightedTerms
+from .._design.weighted import IndexDesign, WeightedTerms
 from .._errors import SpecificationError
 from .._numerics.linalg import inverse
 from .._types import Array
@@ -30,7 +30,9 @@ class OwnMoments:
     ) -> None:
         self.function, self.indices, self.own, self.active = function, indices, own, active
         self.weights = weights * active
-        self.terms = [Terms(each.columns, each.effects, self.weights[r]) for each, r in zip(indices, own, strict=True)]
+        self.terms = [
+            IndexDesign(each.columns, each.effects, self.weights[r]) for each, r in zip(indices, own, strict=True)
+        ]
         self.count = int(np.bincount(own, [each.rank for each in self.terms]).max())
         """The number of coefficients in the residual that has most."""
         self._all_active = bool(active.all())
@@ -47,7 +49,7 @@ class OwnMoments:
                 raise SpecificationError(
                     "Indices that depend on each other's residuals cannot both have so many categories."
                 ) from None
-        self._within: dict[bytes, list[Terms]] = {}
+        self._within: dict[bytes, list[IndexDesign]] = {}
 
     def masked(self, series: Array) -> Array:
         """From any x m x n. The other rows may hold anything, NaN included."""
@@ -80,14 +82,16 @@ class OwnMoments:
         basis = np.concatenate(plain) * self.active[self.own]
         return basis, basis * own / own.sum(axis=1, keepdims=True)
 
-    def within(self, rows: Array, cluster: Array) -> list[Terms]:
+    def within(self, rows: Array, cluster: Array) -> list[IndexDesign]:
         """Each index's levels that lie within single clusters. `cluster` labels the `rows` of the sample."""
         if (key := cluster.tobytes()) not in self._within:
             found = []
             for index, r in zip(self.indices, self.own, strict=True):
                 effects = levels_within(index.effects, rows, cluster)
                 # A category with levels of both kinds is rare, and counting it as crossing errs on the safe side.
-                found.append(Terms(index.columns[:, :0], effects[(effects[:, rows] >= 0).all(axis=1)], self.weights[r]))
+                found.append(
+                    IndexDesign(index.columns[:, :0], effects[(effects[:, rows] >= 0).all(axis=1)], self.weights[r])
+                )
             self._within[key] = found
         return self._within[key]
 
@@ -130,7 +134,7 @@ class Linearized:
             moves[:, :, i] = self._solvers[i].solve(left) * moments.active[moments.own[i]]
         return moves
 
-    def leverage(self, terms: list[Terms] | None = None) -> Array:
+    def leverage(self, terms: list[IndexDesign] | None = None) -> Array:
         """Each row's, in each residual: points x m x n. It is on all the terms of its own indices, or on these."""
         moments = self._moments
         found = np.zeros((len(self.weights), *moments.active.shape))

@@ -8,7 +8,7 @@ are separated if some combination of the terms moves one-sided residuals towards
 import numpy as np
 import scipy.sparse
 
-from .._design.weighted import dummies
+from .._design.categories import dummies
 from .._errors import NumericalError
 from .._types import Array
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from .. import _limits
 from .._covariances.base import Form
-from .._design.weighted import Terms
+from .._design.weighted import IndexDesign
 from .._estimation.gmm import Estimate
 from .._types import Array
 from .indexed_source import IndexedSource
@@ -34,7 +34,7 @@ def index_coefficients(source: IndexedSource, estimate: Estimate) -> list[tuple[
             index.written_out if index.width <= _limits.INDEX_TERMS else index,
             fit.moments.weights[fit.own[i]],
         )
-        terms = Terms(index.columns, index.effects, weights)
+        terms = IndexDesign(index.columns, index.effects, weights)
         names = [
             term if len(fit.indices) == 1 else f"{index.name}: {term}"
             for term in np.array(index.terms)[terms.independent].tolist()

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from gmmsplit._design import weighted
-from gmmsplit._design.weighted import Terms, WeightedTerms
+from gmmsplit._design import categories
+from gmmsplit._design.weighted import IndexDesign, WeightedTerms
 from gmmsplit._strong.separation import separated_levels, separating_combination
 
 
@@ -27,13 +27,13 @@ def layouts(rng, n):
 def test_fits_and_leverages_are_those_of_the_dummies(layout, width, small_blocks, monkeypatch):
     if small_blocks:  # which also makes them sparse, and takes their leverages in several parts
         for name, value in (("_LEVELS_IN_BLOCK", 2), ("_SPARSE_SHARE", 50), ("_MOST_ENTRIES", 30)):
-            monkeypatch.setattr(weighted, name, value)
+            monkeypatch.setattr(categories, name, value)
     rng, n = np.random.default_rng(0), 300
     effects = np.array(layouts(rng, n)[layout], dtype=int).reshape(-1, n)
     columns = np.column_stack([np.ones(n), 1000 + rng.normal(size=n), rng.normal(size=n), np.full(n, 2.0)])[:, :width]
     active = rng.random(n) < 0.8
     weights, z = np.exp(2 * rng.normal(size=(3, n))) * active, rng.normal(size=(2, n))
-    terms = Terms(columns, effects, 1.0 * active)
+    terms = IndexDesign(columns, effects, 1.0 * active)
     found = WeightedTerms(terms, weights)
     x = np.hstack([columns, *(np.eye(each.max() + 1)[each] for each in effects)])[active]
     assert terms.rank == (np.linalg.matrix_rank(x) if x.size else 0)
