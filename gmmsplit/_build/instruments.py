@@ -12,10 +12,12 @@ from .._data.table import Table
 from .._declaration.leaves import Leaf, leaves_of
 from .._declaration.panel_lags import PanelLags
 from .._declaration.parser import Reader, shifted
+from .._design.panel_transforms import levels
 from .._errors import SpecificationError
 from .._moments.symbolic import Formulas
 from .._types import Array
 from .inputs import as_list
+from .panel_data import lag_instruments
 
 
 @dataclass(frozen=True)
@@ -90,20 +92,12 @@ class Instruments:
     def _panel_lags(self, j: int, item: PanelLags, table: Table, everything: RowIndex, used: Array) -> list[_Column]:
         if everything.entity is None or everything.period is None:
             raise SpecificationError("PanelLags needs a panel: give the model entity= and time=.")
-        present, columns = np.ones(len(everything)), []
+        # Only where the variable is missing matters here. `values` computes it, also for a simulation's replications.
+        pattern = np.ones(len(everything))
         for leaf in leaves_of([self._expressions[j]]):
-            present += 0 * np.nan_to_num(everything.shift(table.numeric(leaf.column), leaf.lag), nan=np.nan)
-        for lag in range(item.first, 1 + min(self._time.max(), self._time.max() if item.last is None else item.last)):
-            periods = np.unique(self._time[everything.shift(present, lag)[used] == 1]).tolist()
-            name, expression = f"lag({item.column}, {lag})", shifted(self._expressions[j], lag)
-            if item.collapse and periods:
-                columns.append(_Column(j, name, expression, True))
-            elif periods:
-                columns += [_Column(j, f"{name} in period {t + 1}", expression, True, t) for t in periods]
-            _limits.check_limit("instruments", len(columns), _limits.MOMENTS, "Use last=, or collapse=True.")
-        if not columns:
-            raise SpecificationError(f"{item} gives no instrument: no row in use has a lag of {item.first} or more.")
-        return columns
+            pattern[np.isnan(everything.shift(table.numeric(leaf.column), leaf.lag))] = np.nan
+        found, _ = lag_instruments(item, pattern, everything, [levels(everything, used)])
+        return [_Column(j, each.name, shifted(self._expressions[j], each.lag), True, each.period) for each in found]
 
     def values(self, columns: Mapping[Leaf, Array]) -> Array:
         """From replications x rows for each leaf, an array of replications x rows x instruments."""

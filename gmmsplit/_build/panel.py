@@ -92,13 +92,13 @@ def build_panel(
     in_levels = sparse.hstack([sparse.csr_array(own[:, :cut]), *dummies, own[:, cut:], given])
     in_levels = panel_data.on_all_rows(in_levels, read, table.length)
     stacked = panel_data.transformed(matrix, in_levels)
-    lags = [panel_data.lag_instruments(each, table, index, parts) for each in items if isinstance(each, PanelLags)]
+    lags = [panel_data.lag_instruments(each, panel_data.expression_values(each.column, table, index), index, parts) for each in items if isinstance(each, PanelLags)]
 
     equation_rows = np.searchsorted(rows.used, np.concatenate([each.rows for each in parts]))
     is_by_period = any(isinstance(each, PanelLags) and not each.collapse for each in items)
     design = Design(
         sparse.hstack([stacked[:, cut:], *(columns for _, columns in lags)], format="csr"),
-        (*effects, *strong, *outside, *(name for names, _ in lags for name in names)),
+        (*effects, *strong, *outside, *(each.name for found, _ in lags for each in found)),
         len(effects) + len(strong),
         rows.index.repeated(equation_rows),
         how_to_cut=PanelLags._HOW_TO_CUT if is_by_period else "",

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -99,32 +100,47 @@ def expression_values(text: str, table: Table, index: RowIndex) -> Array:
     return values
 
 
-def lag_instruments(
-    item: PanelLags, table: Table, index: RowIndex, parts: Sequence[Equations]
-) -> tuple[list[str], Any]:
-    """Return the names and columns of one `PanelLags`, for the transformed equations and any in levels.
+@dataclass(frozen=True)
+class LagInstrument:
+    name: str
+    lag: int
+    period: int | None
+    """This is the only period in which the instrument is not zero. A collapsed instrument has none."""
 
-    Those in levels get only the change at one lag less than the first, and never a lead. Longer lags of it would add
-    nothing.
+
+def lag_instruments(
+    item: PanelLags, values: Array, index: RowIndex, parts: Sequence[Equations]
+) -> tuple[list[LagInstrument], Any]:
+    """Return the instruments of one `PanelLags` and their columns, for the transformed equations and any in levels.
+
+    `values` are those of the variable that is lagged. Equations in levels get only the change at one lag less than the
+    first, and never a lead. Longer lags of that change would add nothing.
     """
     from scipy import sparse
 
-    values, longest = expression_values(item.column, table, index), int(index.time.max()) + 1
+    longest = int(index.time.max()) + 1
     lags = range(item.first, 1 + (longest if item.last is None else min(item.last, longest)))
-    series = [[(f"lag({item.column}, {lag})", values, lag) for lag in lags]]
     in_levels = max(item.first - 1, 0)
-    series += [[(f"lag(diff({item.column}), {in_levels})", values - index.shift(values, 1), in_levels)]]
-    names, blocks = list[str](), list[Any]()
+    series = [
+        [(f"lag({item.column}, {lag})", values, lag) for lag in lags],
+        [(f"lag(diff({item.column}), {in_levels})", values - index.shift(values, 1), in_levels)],
+    ]
+    found: list[LagInstrument] = []
+    blocks = []
     for equations, own in zip(parts, series, strict=False):
-        dates, columns = index.time[equations.rows] + equations.delay, [sparse.csr_array((len(equations.rows), 0))]
+        dates = index.time[equations.rows] + equations.delay
+        columns = [sparse.csr_array((len(equations.rows), 0))]
         for name, variable, lag in own:
             lagged = index.shift(variable, lag - equations.delay)[equations.rows]
             present = np.flatnonzero(~np.isnan(lagged))
             periods, codes = np.unique(dates[present] * (not item.collapse), return_inverse=True)
-            names += [name if item.collapse else f"{name} in period {period + 1}" for period in periods]
-            _limits.check_limit("instruments", len(names), _limits.MOMENTS, "Use last=, or collapse=True.")
+            if item.collapse:
+                found += [LagInstrument(name, lag, None) for _ in periods]
+            else:
+                found += [LagInstrument(f"{name} in period {period + 1}", lag, period) for period in periods.tolist()]
+            _limits.check_limit("instruments", len(found), _limits.MOMENTS, "Use last=, or collapse=True.")
             columns.append(sparse.csr_array((lagged[present], (present, codes)), shape=(len(dates), len(periods))))
         blocks.append(sparse.hstack(columns))
     if not blocks[0].shape[1]:
         raise SpecificationError(f"{item} gives no instrument: no row in use has a lag of {item.first} or more.")
-    return names, sparse.block_diag(blocks)
+    return found, sparse.block_diag(blocks)
