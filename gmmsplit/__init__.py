@@ -98,7 +98,8 @@ def _load(name: str) -> object:
         return _import_module(f".{name}", __name__)
     for module, names in _HOMES.items():
         if name in names:
-            globals()[name] = value = getattr(_import_module(module, __name__), name)
+            value = getattr(_import_module(module, __name__), name)
+            globals()[name] = value
             return value
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 

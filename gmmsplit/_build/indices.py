@@ -35,7 +35,8 @@ class IndexFormulas:
             if name in table or name in parameters:
                 raise SpecificationError(f"The index {name!r} of controls= is also a parameter or a column. Rename it.")
         formulas = {name: Formula.of_terms(text) for name, text in controls.items()}
-        self.names, self.shifted = list(controls), any(formula.shifts for formula in formulas.values())
+        self.names = list(controls)
+        self.shifted = any(formula.shifts for formula in formulas.values())
         self._variables = {
             name: Variables(formula, table, index, weights, None, with_outcome=False)
             for name, formula in formulas.items()
@@ -51,7 +52,8 @@ class IndexFormulas:
 
     def build(self, rows: Rows) -> tuple[list[Index], Array]:
         """The indices, and a mask of the singletons: the rows that an index fits exactly, which carry nothing."""
-        indices, alone = [], np.zeros(len(rows.used), dtype=bool)
+        indices = []
+        alone = np.zeros(len(rows.used), dtype=bool)
         for name, variables in self._variables.items():
             terms = IndexTerms(variables.formula, variables.factors(rows.used))
             categories = tuple(map(Category, terms.categories))
@@ -71,7 +73,8 @@ def _index(
 ) -> tuple[Index, Design, SampleDesign]:
     matrix, terms, rounded_again = control_matrix(variables, rows, text)
     effects = np.array([each.codes for each in categories]) if categories else None
-    weights, layout = variables.weights, replace(variables.index.take(rows), clusters=())
+    weights = variables.weights
+    layout = replace(variables.index.take(rows), clusters=())
     design = Design(matrix, terms, len(terms), layout, None, weights.of(rows), effects, weights.counted)
     design = without_noise(design, sample_design(design, np.arange(design.n)), rounded_again)[0]
     built = sample_design(design, np.arange(design.n), corrected=True)

@@ -105,7 +105,8 @@ class Instruments:
         count = max((len(columns[leaf]) for leaf in formulas.leaves), default=1)
         values = formulas(np.empty((count, 0)), columns, len(self._time), replication=np.arange(count))
         for j, column in enumerate(self._columns):
-            for leaf in leaves_of([column.expression]) if column.may_be_missing else []:
+            if column.may_be_missing:
+              for leaf in leaves_of([column.expression]):
                 values[:, j] = np.where(np.isnan(columns[leaf]), 0, values[:, j])
             if column.period is not None:
                 values[:, j, self._time != column.period] = 0

@@ -41,9 +41,11 @@ class Variables:
     ) -> None:
         import pandas as pd
 
-        self.formula = formula = formula.bound(table.names)
+        formula = formula.bound(table.names)
+        self.formula = formula
         text = f"{formula.outcome} + {formula.right_side}" if with_outcome else formula.right_side
-        self.index, self.known = index, table.names
+        self.index = index
+        self.known = table.names
         self.columns: dict[str, Any] = {}
         self._last: tuple[Array, Factors] | None = None
         for name in formulas.variables(text, [*formula.columns, *formula.shifts]):
@@ -138,7 +140,8 @@ def build_matrices(formula: Formula, parts: list[tuple[Variables, Array]]) -> Ma
         else (None, None)
     )
     distinct = factors if first is None else Factors(formula, frame.iloc[first].reset_index(drop=True))
-    checked, sparse = CheckedTerms(formula, factors, distinct), len(distinct.frame) >= LEAST_ROWS_FOR_CELLS
+    checked = CheckedTerms(formula, factors, distinct)
+    sparse = len(distinct.frame) >= LEAST_ROWS_FOR_CELLS
     outcome, outcome_terms = outcome_column(formula, main, main_rows)
     controls, control_terms = distinct.matrix(checked.controls.text, sparse=sparse)
     has_constant = INTERCEPT in control_terms or bool(main.effects) or _spans_constant(controls)
@@ -167,7 +170,8 @@ def build_matrices(formula: Formula, parts: list[tuple[Variables, Array]]) -> Ma
             check_finite(repr(names[j]), dense(matrix[:, [j]]).ravel(), where)
 
     whole = Design(columns, tuple(labels[1 + len(endogenous_terms) :]), len(control_terms), main.index, cell)
-    designs, cuts = [], np.cumsum([0, *(len(rows) for _, rows in parts)])
+    designs = []
+    cuts = np.cumsum([0, *(len(rows) for _, rows in parts)])
     for (variables, rows), start, stop in zip(parts, cuts, cuts[1:], strict=False):
         effects = np.array([codes[rows] for codes in variables.effects]) if variables.effects else None
         own = columns if len(parts) == 1 else columns[start:stop]
@@ -197,7 +201,8 @@ def build_matrices(formula: Formula, parts: list[tuple[Variables, Array]]) -> Ma
 
 def control_matrix(variables: Variables, rows: Array, text: str) -> tuple[Array, tuple[str, ...], Callable[[], Array]]:
     """Some terms alone, their names, and a function that builds them from data with other rounding errors."""
-    formula, factors = variables.formula, variables.factors(rows)
+    formula = variables.formula
+    factors = variables.factors(rows)
     matrix, terms = factors.matrix(text, sparse=False)
     names = tuple(formula.labels(terms))
     for name, values in zip(names, matrix.T, strict=True):
@@ -227,7 +232,8 @@ def outcome_column(formula: Formula, variables: Variables, rows: Array) -> tuple
 
 def _spans_constant(matrix: Any) -> bool:
     """Whether some combination of the columns is constant, as a full set of dummies is."""
-    gram, ones = dense(matrix.T @ matrix), np.ones(matrix.shape[0])
+    gram = dense(matrix.T @ matrix)
+    ones = np.ones(matrix.shape[0])
     if not gram.size or not np.isfinite(gram).all():
         return False
     scale = 1 / np.sqrt(np.diag(gram) + TINY)

@@ -47,7 +47,8 @@ class IndexTerms:
         others = [term for term in expansion.terms if term not in absorbed]
         remedy = "Terms that are plain categories, or their interactions, do not count."
         _limits.check_limit("controls", least_columns(factors, others), _limits.INDEX_TERMS, remedy)
-        self.text, self.width = expansion.text, least_columns(factors, expansion.terms)
+        self.text = expansion.text
+        self.width = least_columns(factors, expansion.terms)
         self.beside_categories = expansion.text_of(others, True) if absorbed else self.text
         self.categories = [
             {formula.label(each): factors.categories(each) for each in expansion.factors(term)} for term in absorbed
@@ -58,7 +59,8 @@ class CheckedTerms:
     """The three parts of the right side, as text for formulaic, once their operators and sizes have passed."""
 
     def __init__(self, formula: Formula, endogenous: Factors, exogenous: Factors) -> None:
-        self._formula, self._columns = formula, list(endogenous.frame)
+        self._formula = formula
+        self._columns = list(endogenous.frame)
 
         def expand(
             factors: Factors, part: str, what: str, limit: int, remedy: str, removes_intercept: bool = True

@@ -32,11 +32,10 @@ class Regression:
         self.outcome = formula.label(term)
         check_finite(repr(self.outcome), outcome[:, 0], rows)
         matrix, names, _ = control_matrix(variables, rows, IndexTerms(formula, variables.factors(rows)).text)
-        self.constant, is_kept = INTERCEPT in names, np.array(names) != INTERCEPT
-        self.names, self.values = (
-            [name for name in names if name != INTERCEPT],
-            np.hstack([outcome, matrix[:, is_kept]]),
-        )
+        self.constant = INTERCEPT in names
+        is_kept = np.array(names) != INTERCEPT
+        self.names = [name for name in names if name != INTERCEPT]
+        self.values = np.hstack([outcome, matrix[:, is_kept]])
         if self.outcome in self.names or not self.names:
             raise SpecificationError("The formula needs regressors other than its outcome, as in 'y ~ lag(y) + x'.")
 
@@ -52,8 +51,9 @@ class Regression:
         named = {name.strip("`") for name in written.values()} & set(columns)
         found = [name for name in self.names if re.sub(r"\s", "", name) in written or columns_of(name) <= named]
         covered = {re.sub(r"\s", "", each) for name in found for each in (name, *columns_of(name))}
-        for name in (name for bare, name in written.items() if bare not in covered):
-            raise unknown_name("regressor in exogenous=", name, self.names)
+        for bare, name in written.items():
+            if bare not in covered:
+                raise unknown_name("regressor in exogenous=", name, self.names)
         if lagged := [name for name in found if columns_of(name) & columns_of(self.outcome)]:
             raise SpecificationError(f"{lagged[0]} is built from the outcome, so it cannot be strictly exogenous.")
         return found

@@ -52,10 +52,12 @@ class PanelResults:
 
     def fit(self, estimator: object, declared: Sequence[str], provenance: Provenance, small_sample: bool) -> Fit:
         """With `small_sample`, Wald intervals use the t distribution. Nothing else changes."""
-        choice, estimate = find_estimator(estimator, PANEL_ESTIMATORS), self._estimate(estimator)
+        choice = find_estimator(estimator, PANEL_ESTIMATORS)
+        estimate = self._estimate(estimator)
         if (np.diag(estimate.covariance) < 0).any():
             raise NumericalError("Windmeijer's correction gives a negative variance here. Use the one-step estimate.")
-        errors, own = np.sqrt(np.diag(estimate.covariance)), [self.names.index(name) for name in declared]
+        errors = np.sqrt(np.diag(estimate.covariance))
+        own = [self.names.index(name) for name in declared]
         effects = [
             row
             for row in zip(self.names, estimate.params.tolist(), errors.tolist(), strict=True)
@@ -104,7 +106,8 @@ class PanelResults:
         )
 
     def _serial_correlation(self, estimate: PanelEstimate, order: int) -> float:
-        rows, everything = self.changes.rows, self.rows.everything
+        rows = self.changes.rows
+        everything = self.rows.everything
         place = np.full(len(everything) + 1, -1)  # the last entry is that of a row that does not exist
         place[rows] = np.arange(len(rows))
         earlier = place[everything.source(order)[rows]]

@@ -32,7 +32,11 @@ class Pruned:
         probe: Probe | None,
         parameters: int,
     ) -> None:
-        self.residuals, self.design, self._bases, self._terms, self._labels = residuals, design, bases, terms, labels
+        self.residuals = residuals
+        self.design = design
+        self._bases = bases
+        self._terms = terms
+        self._labels = labels
         self.notes: list[str] = []
         self.kept = list(range(residuals.count))
         """The positions of the residuals that stay."""
@@ -49,7 +53,8 @@ class Pruned:
 
     def _note_instruments(self, columns: Array) -> None:
         """An instrument that repeats a term of an index, as the constant does, is no mistake."""
-        terms, given = self._terms, self.design.columns
+        terms = self._terms
+        given = self.design.columns
         names = [
             self.design.names[j]
             for j in np.flatnonzero(columns)
@@ -63,7 +68,8 @@ class Pruned:
         self.notes.append(f"Dropped redundant moments: {listing(products)}.")
 
     def _with_shared_instruments(self, cov: Covariance, probe: Probe | None) -> None:
-        design, bases = self.design, self._bases
+        design = self.design
+        bases = self._bases
         self._note_instruments(~bases.independent)
         if probe is None:
             return
@@ -78,7 +84,8 @@ class Pruned:
         self._note_products(~kept, np.array(design.names)[bases.independent])
         if cov._needs_instruments:
             raise SpecificationError(f"A {cov} covariance needs every residual times every instrument.")
-        self.kept, self.has_products = list(range(kept.sum())), True
+        self.kept = list(range(kept.sum()))
+        self.has_products = True
         self.residuals = Products(self.residuals, design.columns[:, bases.independent], kept)
         self.design = replace(design, columns=np.ones((design.n, 1)), names=("1",))
 

@@ -37,7 +37,9 @@ class Rows:
         absorbed: Sequence[object] = (),
         counted: bool = False,
     ) -> None:
-        self._table, self.everything, self._shifted = table, everything, shifted
+        self._table = table
+        self.everything = everything
+        self._shifted = shifted
         dependent = shifted or cov._serial
         cov._check_rows(everything, counted)
         self.is_time_series = cov._serial or everything.is_one_series or (shifted and everything.entity is None)
@@ -56,9 +58,12 @@ class Rows:
             worst = max(missing, key=lambda name: int(missing[name][wanted].sum()), default=None)
             cause = f"every row has a missing value, most often in {worst}" if wanted.any() else "sample= selects none"
             raise DataError(f"No rows are left: {cause}.")
-        self.excluded, self.dropped = int((~wanted).sum()), int(wanted.sum()) - len(self.used)
+        self.excluded = int((~wanted).sum())
+        self.dropped = int(wanted.sum()) - len(self.used)
         self.index = everything.take(self.used)
-        self.declared_cov, self.cov, self.singletons = cov, cov._for_rows(self.index), 0
+        self.declared_cov = cov
+        self.cov = cov._for_rows(self.index)
+        self.singletons = 0
         self._separated = 0
 
     def drop_missing(self, missing: Array, what: str) -> None:
@@ -80,7 +85,8 @@ class Rows:
         self._keep(np.flatnonzero(~separated))
 
     def _keep(self, kept: Array) -> None:
-        self.used, self.index = self.used[kept], self.index.take(kept)
+        self.used = self.used[kept]
+        self.index = self.index.take(kept)
         self.cov = self.declared_cov._for_rows(self.index)
 
     def splitting(
@@ -96,7 +102,8 @@ class Rows:
 
         A random split of independent rows keeps `groups` whole, unless there are `counts`: frequency weights.
         """
-        explicit, divides_rows = split is not None, not self.index.ties and not self.cov._serial
+        explicit = split is not None
+        divides_rows = not self.index.ties and not self.cov._serial
         if split is None:
             in_order = self.cov._serial or (ordered_by_default and not self.index.ties)
             split = Split.ordered() if in_order else Split.random()
@@ -104,14 +111,16 @@ class Rows:
             raise SpecificationError(
                 f"split takes Split.ordered(), Split.random(), Split.repeated(n) or a mask, not {split!r}."
             )
-        caution, whole = None, ""
+        caution = None
+        whole = ""
         if not isinstance(split, Split):
             masks = [self._table.mask(split, "split")[self.used]]
             if problem := self.cov._split_problem(masks[0], self.index):
                 raise SpecificationError(problem)
         else:
             if groups is not None and not split._is_ordered and not self.index.ties and counts is None:
-                self.index, whole = replace(self.index, group=groups), ", small groups kept whole"
+                self.index = replace(self.index, group=groups)
+                whole = ", small groups kept whole"
             units = self.cov._split_units(self.index)
             if len(self.index.ties) > 1 and not units.any():
                 if explicit:
@@ -122,7 +131,8 @@ class Rows:
             )
             caution = self._caution(split, variables, explicit)
         each = np.ones(len(self.used)) if counts is None else counts
-        testing, count = int((each * masks[0] if masks[0].dtype == bool else masks[0]).sum()), int(each.sum())
+        testing = int((each * masks[0] if masks[0].dtype == bool else masks[0]).sum())
+        count = int(each.sum())
         sizes = f"; {testing:,} testing and {count - testing:,} weighting rows" if len(masks) == 1 else ""
         return Splitting(
             masks, f"{split if isinstance(split, Split) else 'from a mask'}{whole}{sizes}", explicit, caution

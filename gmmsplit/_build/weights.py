@@ -24,12 +24,14 @@ class RowWeights:
                 raise SpecificationError("weight_type='frequency' needs weights=, the number of cases in each row.")
             return
         holder, name = table.holding(weights, "weights")
-        self._values = values = holder.numeric(name)
+        values = holder.numeric(name)
+        self._values = values
         if (bad := (values < 0) | np.isinf(values)).any():
             raise DataError(f"Weights must be finite and not negative, but row {bad.argmax()} has {values[bad][0]}.")
         if self.counted and (bad := values % 1 > 0).any():
             raise DataError(f"Frequency weights must be whole numbers, but row {bad.argmax()} has {values[bad][0]}.")
-        self.missing, self.wanted = {"the weights": np.isnan(values)}, values != 0
+        self.missing = {"the weights": np.isnan(values)}
+        self.wanted = values != 0
 
     def of(self, rows: Array) -> Array | None:
         """As a `Design` holds them: counts as they are, and other weights with a mean of one."""

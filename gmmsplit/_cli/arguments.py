@@ -270,7 +270,8 @@ def panel_options(options: argparse.Namespace) -> dict[str, Any]:
 
 def _split_at_commas(text: str) -> list[str]:
     """Those outside parentheses and backticks."""
-    parts, depth = [""], 0
+    parts = [""]
+    depth = 0
     for piece in re.findall(r"`[^`]*`|.", text):
         depth += (piece == "(") - (piece == ")")
         if piece == "," and not depth:

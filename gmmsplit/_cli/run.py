@@ -62,7 +62,8 @@ def _run(options: argparse.Namespace) -> None:
     methods: Any = (
         [name for text in options.method for name in re.split(r"[,\s]+", text) if name] if options.method else None
     )
-    models, layout = _models(options), arguments.table_layout(options)
+    models = _models(options)
+    layout = arguments.table_layout(options)
     shared: dict[str, Any] = {
         "nuisance": options.nuisance,
         "first_step": options.first_step,
@@ -209,7 +210,8 @@ def _replace_files(files: dict[Path, bytes]) -> None:
                 path.write_bytes(content)
                 continue
             target = path.resolve()
-            drafts[target] = draft = target.with_name(f".{uuid.uuid4().hex}.part")
+            draft = target.with_name(f".{uuid.uuid4().hex}.part")
+            drafts[target] = draft
             draft.write_bytes(content)
             if target.exists():
                 shutil.copymode(target, draft)

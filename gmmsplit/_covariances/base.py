@@ -24,7 +24,8 @@ from .serial import OverTime
 _ROWS_FOR_DRIFT = (30, 100)
 
 # Independent rows need no `small_sample` if there are so many for each moment, and a 5% test has at most this size.
-_ROWS_FOR_A_MOMENT, _TOLERABLE_SIZE = 20, 0.055
+_ROWS_FOR_A_MOMENT = 20
+_TOLERABLE_SIZE = 0.055
 
 Form = bool | Literal["first way", "cells"]
 """Which of an estimator's matrices is meant. True is the centred one, and False the uncentred.
@@ -130,7 +131,9 @@ class CovarianceEstimator(ABC):
     """Whether its blocks are the sum of two ways of clustering, from which some of the "cells" form is to be taken."""
 
     def __init__(self, design: SampleDesign, small_sample: bool, centered: bool = False) -> None:
-        self.design, self.n, self.small_sample = design, design.observations, small_sample
+        self.design = design
+        self.n = design.observations
+        self.small_sample = small_sample
         self.centered = small_sample or bool(centered)
 
     @abstractmethod
@@ -270,7 +273,8 @@ class CovarianceEstimator(ABC):
     @property
     def over_time(self) -> OverTime:
         """This default looks at no lags."""
-        index, why = self.design.index, None
+        index = self.design.index
+        why = None
         if index.ties:
             why = "these rows are a panel or are clustered. With cov=DriscollKraay() it tests their sums by period."
         elif self.design.counts is not None:
@@ -302,7 +306,8 @@ def row_moments(instruments: OrthonormalBasis, series: Array, centered: bool) ->
 
 def cross_products(first: Array, second: Array, instruments: OrthonormalBasis, divisor: float) -> Array:
     """From two arrays of batch x (columns L) x terms, the blocks of their sum of products over `divisor`."""
-    products, size = first @ transpose(second) / divisor, instruments.size
+    products = first @ transpose(second) / divisor
+    size = instruments.size
     return products.reshape(len(products), -1, size, second.shape[1] // size, size).swapaxes(2, 3)
 
 

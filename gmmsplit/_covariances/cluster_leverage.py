@@ -56,7 +56,8 @@ class _Span:
         That is `sum of tr(H_gg P_gg) / k`, where H projects on the instruments. With a row in each cluster, it is the
         design's own `leverage_share`.
         """
-        instruments, total = self._design.instruments, np.zeros(len(self._design.recipe))
+        instruments = self._design.instruments
+        total = np.zeros(len(self._design.recipe))
         if not self.is_affordable or not self._design.controls.size + self._effects.shape[1]:
             return total
         for rows in members:

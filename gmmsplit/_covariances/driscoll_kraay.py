@@ -78,7 +78,8 @@ class DriscollKraay(Covariance):
         raise SpecificationError(_ONE_CUT)
 
     def _split_problem(self, testing: Array, index: RowIndex) -> str | None:
-        first, second = index.time[testing], index.time[~testing]
+        first = index.time[testing]
+        second = index.time[~testing]
         overlap = len(first) and len(second) and first.min() <= second.max() and second.min() <= first.max()
         return _ONE_CUT if overlap else None
 

@@ -76,7 +76,8 @@ class HAR(Covariance):
                 "HAR cannot choose its terms: at the first-step estimate a moment is constant or undefined. "
                 "Give HAR(terms=...)."
             )
-        wanted, least = _terms_for(found.worst, found.rows), 2 * found.moments + 2  # so that each half has an inverse
+        wanted = _terms_for(found.worst, found.rows)  # so that each half has an inverse
+        least = 2 * found.moments + 2
         least = min(least, found.rows - 1)
         if wanted >= least:
             # Negative autocorrelation makes tests conservative, which is no cause for alarm.
@@ -104,7 +105,8 @@ class _CosineEstimator(CovarianceEstimator):
 
     def __init__(self, design: SampleDesign, terms: int) -> None:
         super().__init__(design, small_sample=True)
-        self._terms, self._time = terms, design.index.time - design.index.time.min()
+        self._terms = terms
+        self._time = design.index.time - design.index.time.min()
         self._span = int(self._time.max()) + 1
         self._cosines = None
         if self.n * terms <= _MOST_DENSE_ENTRIES:

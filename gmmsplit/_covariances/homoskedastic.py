@@ -29,7 +29,9 @@ class Homoskedastic(Covariance):
 
 
 class _HomoskedasticEstimator(CovarianceEstimator):
-    kronecker = reduced_form = has_independent_rows = True
+    kronecker = True
+    reduced_form = True
+    has_independent_rows = True
 
     def blocks(self, instruments: OrthonormalBasis, left: Array, right: Array, centered: bool) -> Array:
         return self.error_covariance(left, right)[..., None, None] * np.eye(instruments.size)

@@ -78,19 +78,24 @@ class Smoother:
     """Multiplies series by W, the matrix of kernel weights. Rows keep their `time`, in any order and with any gaps."""
 
     def __init__(self, kernel: Kernel, lags: int, time: Array) -> None:
-        self.lags, self.time, self._is_triangle, self._window = lags, time, kernel.is_triangle, lags + 1
+        self.lags = lags
+        self.time = time
+        self._is_triangle = kernel.is_triangle
+        self._window = lags + 1
         self._matrix = None
         if len(time) <= _MOST_DENSE_ROWS:
             self._matrix = kernel.weight(np.abs(time[:, None] - time) / self._window)
         if np.ptp(time) >= len(time) and (self._matrix is not None or kernel.ends):
             time = _with_short_gaps(time, self._window if kernel.ends else _FAR_APART)
-        self._span = span = int(np.ptp(time)) + 1
+        span = int(np.ptp(time)) + 1
+        self._span = span
         _limits.check_span(span, len(time))
         self._places = time - time.min()
         self.weights = np.trim_zeros(kernel.weight(np.arange(span) / self._window), "b")
         """By distance in time, from 0."""
         self._rows = slice(span) if (np.diff(time) == 1).all() else self._places
-        self._spectrum, self._length = None, span + min(self._window, span)
+        self._spectrum = None
+        self._length = span + min(self._window, span)
         if self._matrix is None and (not kernel.is_triangle or self._window > span):
             import scipy.fft
 
@@ -144,7 +149,8 @@ class Smoother:
         if self._matrix is not None:
             return times(series, self._matrix)
         flat = series.reshape(-1, series.shape[-1])
-        smoothed, step = np.empty(flat.shape), max(1, 500_000 // self._length)
+        smoothed = np.empty(flat.shape)
+        step = max(1, 500_000 // self._length)
         padded = np.zeros((min(step, len(flat)), self._length))
         smooth = self._by_moving_sums if self._spectrum is None else self._by_transform
         for start in range(0, len(flat), step):

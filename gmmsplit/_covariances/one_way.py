@@ -30,7 +30,8 @@ class OneWayEstimator(CovarianceEstimator):
         from scipy.sparse import csr_array
 
         super().__init__(design, small_sample)
-        self._cluster, self._sizes = codes, np.bincount(codes, design.counts)
+        self._cluster = codes
+        self._sizes = np.bincount(codes, design.counts)
         self.count = len(self._sizes)
         self.has_independent_terms = are_independent
         self.independent_clusters = codes if are_independent else None

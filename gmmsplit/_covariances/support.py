@@ -56,7 +56,8 @@ def _thin_support(
 ) -> ThinSupport | None:
     copies = np.ones(design.n) if design.counts is None else design.counts
     codes, copies = (np.arange(design.n), copies) if codes is None else (codes, np.ones(codes.max() + 1))
-    groups, basis = int(copies.sum()), design.instruments
+    groups = int(copies.sum())
+    basis = design.instruments
     # No instrument has a larger share in a group than the group's leverage, which spares most models the rest.
     leverage = np.bincount(codes, basis.leverage()[0]) / copies
     if leverage.max() * _TOO_FEW <= 1:
@@ -70,7 +71,8 @@ def _thin_support(
         return np.array(found)
 
     used = design.independent[-len(names) :]
-    counts, limit = effective(design.coordinates[0].T[used]), min(_TOO_FEW, _USUAL_SHARE * groups)
+    counts = effective(design.coordinates[0].T[used])
+    limit = min(_TOO_FEW, _USUAL_SHARE * groups)
 
     def matter(thin: Array) -> bool:
         if first_stages is None or not 0 < thin.sum() < _MINOR_SHARE * basis.size:

@@ -25,7 +25,8 @@ from .one_way import OneWayEstimator
 from .serial import OverTime
 
 # Below the larger of these, the second for each moment, simulated 5% tests reject from 0.1% to 8% of true nulls.
-_ENOUGH_CLUSTERS, _ENOUGH_FOR_A_MOMENT = 40, 20
+_ENOUGH_CLUSTERS = 40
+_ENOUGH_FOR_A_MOMENT = 20
 
 
 def weight_of_cells(first: Array, both: Array, cells: Array) -> Array:
@@ -67,7 +68,8 @@ class TwoWayEstimator(CovarianceEstimator):
         both = in_form(self.centered)
         if not self.counts_cells_twice:
             return both
-        first, cells = in_form("first way"), in_form("cells")
+        first = in_form("first way")
+        cells = in_form("cells")
         variances = np.max([np.diag(each) for each in (first, both - first, both - cells)], axis=0)
         with np.errstate(all="ignore"):
             joint = both - weight_of_cells(first[None], both[None], cells[None]) * cells
@@ -140,5 +142,6 @@ class TwoWayEstimator(CovarianceEstimator):
 
     @property
     def first_stage_rows(self) -> float:
-        count, made_up = self._coarser.count, 0 if self.design.shrinkage is None else self.design.shrinkage.count
+        count = self._coarser.count
+        made_up = 0 if self.design.shrinkage is None else self.design.shrinkage.count
         return self.n * (self.design.dof + made_up) / (self.n - 1) * (count - 1) / count

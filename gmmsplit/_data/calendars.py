@@ -11,7 +11,8 @@ _WEEKDAYS = np.array(["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"])
 # A weekday that is never seen in so many days is not one of the calendar's.
 _DAYS_TO_SHOW_THE_WEEK = 28
 # A holiday moves a weekly date by up to so many days. A longer period may be off by the share below.
-_MOVED_DAYS, _MOVED_SHARE = 3, 0.25
+_MOVED_DAYS = 3
+_MOVED_SHARE = 0.25
 
 
 def calendar_steps(days: Array, origin: Any) -> tuple[Array, str]:
@@ -24,7 +25,8 @@ def calendar_steps(days: Array, origin: Any) -> tuple[Array, str]:
 
     if (days % 1).any() or origin != origin.normalize():
         return np.round(np.diff(days) * _SECONDS), "second"
-    dates, steps = pd.DatetimeIndex(np.datetime64(origin.date()) + days.astype("m8[D]")), np.diff(days).astype(int)
+    dates = pd.DatetimeIndex(np.datetime64(origin.date()) + days.astype("m8[D]"))
+    steps = np.diff(days).astype(int)
     months = np.diff(12 * np.asarray(dates.year) + np.asarray(dates.month))
     if fall_monthly(dates):
         return months, "month"
@@ -58,7 +60,8 @@ def _working_steps(dates: Any) -> list[tuple[Array, str]]:
     """
     from pandas.tseries.holiday import GoodFriday, USFederalHolidayCalendar
 
-    days, week = dates.to_numpy().astype("M8[D]"), np.isin(np.arange(7), dates.day_of_week)
+    days = dates.to_numpy().astype("M8[D]")
+    week = np.isin(np.arange(7), dates.day_of_week)
     if (dates[-1] - dates[0]).days < _DAYS_TO_SHOW_THE_WEEK:
         week = np.arange(7) < (7 if week[5:].any() else 5)
     known = USFederalHolidayCalendar().holidays(dates[0], dates[-1]).union(GoodFriday.dates(dates[0], dates[-1]))

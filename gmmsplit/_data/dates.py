@@ -271,7 +271,8 @@ def in_stata_units(dates: Any, unit: str) -> Array:
     """As Stata counts them: the year itself, or else periods since the start of 1960."""
     import pandas as pd
 
-    years, months = dates.dt.year - 1960, dates.dt.month - 1
+    years = dates.dt.year - 1960
+    months = dates.dt.month - 1
     if unit in ("td", "tc"):
         elapsed = dates - np.datetime64("1960-01-01", "s")
         counts = elapsed / pd.Timedelta(**{"days" if unit == "td" else "milliseconds": 1})

@@ -86,7 +86,8 @@ def _count(ticks: Ticks, name: str) -> tuple[Array, str]:
     """The number of each tick's period, which is NaN where the tick is."""
     known = np.isfinite(ticks.values)
     values, place = np.unique(ticks.values[known], return_inverse=True)
-    steps, unit = np.diff(values), ticks.guessed_unit
+    steps = np.diff(values)
+    unit = ticks.guessed_unit
     if not len(steps):
         return 0 * ticks.values, unit
     if ticks.origin is not None:

@@ -13,7 +13,8 @@ from .table import Table, several
 from .timeline import SEASON, Timeline
 
 # Gaps deserve a warning if they cost so many times the rows that a lag must, and this share of all.
-_FAR_MORE_ROWS, _MANY_GAPS = 4, 0.1
+_FAR_MORE_ROWS = 4
+_MANY_GAPS = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,7 +139,8 @@ class RowIndex:
         if not lag:
             return np.arange(len(self))
         if lag not in self._sources:
-            rows, earlier = np.argsort(self._keys, kind="stable"), self.time - lag
+            rows = np.argsort(self._keys, kind="stable")
+            earlier = self.time - lag
             found = np.empty(len(self), dtype=int)
             found[rows] = rows[np.searchsorted(self._keys[rows], self._keys[rows] - lag).clip(max=len(self) - 1)]
             exists = (self._keys[found] == self._keys - lag) & (self._keys >= 0)
@@ -165,7 +167,8 @@ class RowIndex:
         placed = np.flatnonzero(self._keys >= 0)
         rows = placed[np.argsort(self._keys[placed])]
         steps = np.diff(self.time[rows])[slice(None) if self.entity is None else np.diff(self.entity[rows]) == 0]
-        gaps, units = np.sum(steps > 1), len(rows) - len(steps)
+        gaps = np.sum(steps > 1)
+        units = len(rows) - len(steps)
         # A lag of one period should cost one row of each unit.
         costs_rows = shifted and gaps > max(_FAR_MORE_ROWS * units, _MANY_GAPS * len(rows))
         if not len(steps) or (np.mean(steps == 1) >= 0.25 and not costs_rows):
@@ -188,7 +191,8 @@ def _linked(ties: list[Array]) -> Array:
 
     labels = ties[0]
     for codes in ties[1:]:
-        first, size = labels.max() + 1, labels.max() + codes.max() + 2
+        first = labels.max() + 1
+        size = labels.max() + codes.max() + 2
         links = coo_array((np.ones(len(codes)), (labels, first + codes)), (size, size))
         labels = csgraph.connected_components(links, directed=False)[1][labels]
     return labels

@@ -150,7 +150,8 @@ class Table:
         codes, *others = map(_codes, self.factors(column, what))
         for other in others:
             known = (codes >= 0) & (other >= 0)
-            codes[known], codes[~known] = pd.factorize((codes * (other.max() + 1) + other)[known])[0], -1
+            codes[known] = pd.factorize((codes * (other.max() + 1) + other)[known])[0]
+            codes[~known] = -1
         return codes
 
     def ranks(self, column: Any, what: str) -> Array:
@@ -244,8 +245,10 @@ def _codes(labels: "pd.Series") -> Array:
 
 def warn_of_near_duplicates(labels: Any, name: object) -> None:
     """Warn of distinct labels that differ only in case, spacing or Unicode form."""
+    if labels.dtype.kind not in _TEXT:
+        return
     first: dict[str, object] = {}
-    for label in labels.tolist() if labels.dtype.kind in _TEXT else ():
+    for label in labels.tolist():
         key = " ".join(unicodedata.normalize("NFKC", str(label)).replace("\u200b", "").casefold().split())
         if key and (other := first.setdefault(key, label)) is not label:
             warn(

@@ -55,7 +55,8 @@ class Clock:
         return bool((self.steps <= 0).all() and (self.steps < 0).any())
 
     def problem(self) -> str | None:
-        steps, rows = self.steps, self._rows[1:]
+        steps = self.steps
+        rows = self._rows[1:]
         if (steps <= 0).any():
             return (
                 f"The rows are not in strict time order: {self.name} repeats or steps back at row "
@@ -81,7 +82,8 @@ class Timeline:
         """The index's levels and then the columns, by their descriptions."""
         import pandas as pd
 
-        index, found = self._table.index, {}
+        index = self._table.index
+        found = {}
         for j in range(0 if index is None or isinstance(index, pd.RangeIndex) and not index.name else index.nlevels):
             assert index is not None
             level = pd.Series(index.get_level_values(j), name=str(index.names[j] or "").lower())
@@ -208,7 +210,8 @@ def _read(column: Any) -> Ticks | None:
         return dates.of_dates(column)
     if (position := column.first_valid_index()) is None:
         return None
-    first, is_named = column[position], column.name in _DATE_NAMES or bool(_UNNAMED.fullmatch(column.name))
+    first = column[position]
+    is_named = column.name in _DATE_NAMES or bool(_UNNAMED.fullmatch(column.name))
     if _is_numeric(column):
         # A few values of any quantity might spell dates by chance.
         is_telling = is_named or "date" in column.name or column[:100].nunique() >= 8

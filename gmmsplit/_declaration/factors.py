@@ -27,7 +27,8 @@ class Factors:
     """A formula's factors on the rows of a frame."""
 
     def __init__(self, formula: Formula, frame: Any) -> None:
-        self._formula, self.frame = formula, frame
+        self._formula = formula
+        self.frame = frame
         self._values: dict[str, Any] = {}
 
     def _code(self, factor: str) -> str:
@@ -100,7 +101,8 @@ class Factors:
             return None
         if (key := f"categories of {factor}") not in self._values:
             value = self.value(factor)
-            plain, levels = getattr(value, "__wrapped__", value), getattr(value, "_self_levels", None)
+            plain = getattr(value, "__wrapped__", value)
+            levels = getattr(value, "_self_levels", None)
             is_declared = hasattr(value, "_self_levels") or getattr(plain, "dtype", np.dtype(float)).kind in "OU"
             found = pd.Categorical(plain) if is_declared and np.ndim(plain) == 1 else None
             self._values[key] = found if found is None or levels is None else found.set_categories(levels)
@@ -125,7 +127,8 @@ class Factors:
 
     def matrix(self, part: str, *, sparse: bool) -> tuple[Any, list[str]]:
         """Return the matrix of part of a formula, and its columns' names. The part starts with "1" or "0"."""
-        frame, terms = self.frame, plain_terms(part)
+        frame = self.frame
+        terms = plain_terms(part)
         if terms is not None and all(term == INTERCEPT or frame[term].dtype == float for term in terms):
             columns = [np.ones(len(frame)) if term == INTERCEPT else frame[term].to_numpy() for term in terms]
             return np.array(columns).reshape(len(terms), len(frame)).T, terms
@@ -137,7 +140,8 @@ class Factors:
             keys.setdefault(self._code(each.text), f"factor_{len(keys)}_") if each.is_factor else each.text
             for each in tokens(part)
         )
-        values, codes = {key: self.value(code) for code, key in keys.items()}, list(keys)
+        values = {key: self.value(code) for code, key in keys.items()}
+        codes = list(keys)
         try:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
                 warnings.simplefilter("ignore")
@@ -178,7 +182,8 @@ class _ByRow(ast.NodeTransformer):
     def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
         self.generic_visit(node)
         if isinstance(node.op, _ARITHMETIC):
-            node.left, node.right = self._number(node.left), self._number(node.right)
+            node.left = self._number(node.left)
+            node.right = self._number(node.right)
         return node
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:

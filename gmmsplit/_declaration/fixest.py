@@ -67,7 +67,8 @@ def _in_our_words(text: str) -> str:
 
 def _split(text: str, mark: str) -> list[str]:
     """Split at the marks that are outside quotes and brackets."""
-    parts, depth = [""], 0
+    parts = [""]
+    depth = 0
     for piece in (match[0] for match in re.finditer(rf"{QUOTED}|.", text, re.DOTALL)):
         depth += (piece in ("(", "[", "{")) - (piece in (")", "]", "}"))
         if piece == mark and not depth:

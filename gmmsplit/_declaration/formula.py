@@ -10,7 +10,7 @@ from .. import _limits
 from .._errors import SpecificationError
 from . import fixest
 from .leaves import leaves_of
-from .names import Reference, with_aliases, without_aliases
+from .names import ColumnReference, with_aliases, without_aliases
 from .terms import QUOTED, tokens
 
 INTERCEPT = "Intercept"
@@ -34,7 +34,7 @@ class Formula:
     shifts: dict[str, str]
     effects: tuple[str, ...] = ()
     """Fixed effects, which only a formula in the style of fixest has."""
-    aliases: dict[str, Reference] | None = None
+    aliases: dict[str, ColumnReference] | None = None
     """None until it is `bound` to some columns."""
     columns: tuple[str, ...] = ()
     """Those that it then uses, by their aliases if they have them."""
@@ -52,12 +52,14 @@ class Formula:
             end = 1 + next(j for j, _, depth in _structure(text) if j >= match.end() and depth == outside)
             call = text[match.start() : end]
             key = next((key for key, known in shifts.items() if known == call), f"shifted_{len(shifts)}_")
-            shifts[key], text = call, text[: match.start()] + key + text[end:]
+            shifts[key] = call
+            text = text[: match.start()] + key + text[end:]
         marks = list(_dividers(text))
         if [mark for _, mark in marks] != ["~", "[", "~", "]"]:
             raise SpecificationError(f"The formula needs one '~' and then one '[endogenous ~ instruments]'. {_EXAMPLE}")
         first, opening, second, closing = (j for j, _ in marks)
-        before, after = text[first + 1 : opening].strip(), text[closing + 1 :].strip()
+        before = text[first + 1 : opening].strip()
+        after = text[closing + 1 :].strip()
         parts = [text[:first], text[opening + 1 : second], text[second + 1 : closing]]
         if not all(part.strip() for part in parts) or before[-1:] not in ("", "+") or after[:1] not in ("", "+", "-"):
             raise SpecificationError(f"Part of the formula is empty, or is not joined to the rest by '+'. {_EXAMPLE}")
@@ -95,7 +97,8 @@ class Formula:
 
     def labels(self, terms: list[str]) -> list[str]:
         """Return each one's `label`. Beside the constant, a column that has its name is told from it by backticks."""
-        found, has_constant = [self.label(term) for term in terms], INTERCEPT in terms
+        found = [self.label(term) for term in terms]
+        has_constant = INTERCEPT in terms
         return [
             f"`{each}`" if has_constant and each == INTERCEPT != term else each
             for term, each in zip(terms, found, strict=True)
@@ -127,7 +130,8 @@ def is_row_by_row(part: str) -> bool:
 
 def plain_terms(part: str) -> list[str] | None:
     """The terms of a sum of bare names, with `INTERCEPT` first if there is one; None for anything richer."""
-    terms, position = [], 0
+    terms = []
+    position = 0
     while match := _PLAIN_TERM.match(part, position):
         terms.append({"1": "+1", "0": "+0"}.get(match[1], match[1]))
         position = match.end()

@@ -20,7 +20,7 @@ _ALIAS = re.compile(r"column_\d+_+")
 
 
 @dataclass(frozen=True)
-class Reference:
+class ColumnReference:
     column: str
     start: int
     stop: int
@@ -28,19 +28,19 @@ class Reference:
     """As it is shown inside a call."""
 
 
-def references(text: str, columns: Collection[str]) -> Iterator[Reference]:
+def references(text: str, columns: Collection[str]) -> Iterator[ColumnReference]:
     """Yield each use of a column. A name that is neither a column nor a word of Python's is an error."""
     for match in _REFERENCE.finditer(text):
         if name := match["quoted"] or match["q"]:
             if name not in columns:
                 raise _unknown(name, columns)
-            yield Reference(name, *match.span(), match[0] if match["quoted"] else f"Q({name!r})")
+            yield ColumnReference(name, *match.span(), match[0] if match["quoted"] else f"Q({name!r})")
         elif (dotted := match["dotted"]) and not (match["after"] or "").endswith("="):
             parts = dotted.split(".")[: -1 if match["after"] else None]  # the last part of a call is its function
             prefixes = (".".join(parts[:count]) for count in range(len(parts), 0, -1))
             name = next((each for each in prefixes if each in columns), "")
             if name and not (name in _MODULES and name != dotted):
-                yield Reference(name, match.start(), match.start() + len(name), name)
+                yield ColumnReference(name, match.start(), match.start() + len(name), name)
             elif parts and parts[0] not in _MODULES and not _is_known_word(parts[0]):
                 raise _unknown(".".join(parts), columns)
 
@@ -59,16 +59,18 @@ def _unknown(name: str, columns: Collection[str]) -> SpecificationError:
     return unknown_name("column", name, [each for each in columns if not re.fullmatch(r"shifted_\d+_", each)])
 
 
-def with_aliases(parts: list[str], columns: Collection[str]) -> tuple[list[str], dict[str, Reference]]:
+def with_aliases(parts: list[str], columns: Collection[str]) -> tuple[list[str], dict[str, ColumnReference]]:
     """Return the parts with aliases for the names that need one, and the reference that each alias stands for."""
     called = {match["dotted"] for part in parts for match in _REFERENCE.finditer(part) if match["after"]}
-    aliases: dict[str, Reference] = {}
+    aliases: dict[str, ColumnReference] = {}
     by_spelling: dict[tuple[str, bool], str] = {}
 
     def rewritten(part: str) -> str:
-        pieces, position = [], 0
+        pieces = []
+        position = 0
         for each in references(part, columns):
-            name, is_q = each.column, each.written.startswith("Q(") and each.written != each.column
+            name = each.column
+            is_q = each.written.startswith("Q(") and each.written != each.column
             is_plain = name.isascii() and name.isidentifier() and not keyword.iskeyword(name)
             if is_q or not is_plain or name in _RESERVED or name in called or _ALIAS.search(name):
                 name = by_spelling.setdefault((name, is_q), f"column_{len(by_spelling)}_")
@@ -80,7 +82,7 @@ def with_aliases(parts: list[str], columns: Collection[str]) -> tuple[list[str],
     return [rewritten(part) for part in parts], aliases
 
 
-def without_aliases(text: str, aliases: dict[str, Reference]) -> str:
+def without_aliases(text: str, aliases: dict[str, ColumnReference]) -> str:
     """A name that stands alone loses its backticks, and one inside a call keeps them."""
 
     def restored(match: re.Match[str]) -> str:

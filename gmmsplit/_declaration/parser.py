@@ -51,7 +51,9 @@ class Reader:
     """Reads expressions whose names are the given parameters and columns."""
 
     def __init__(self, parameters: Collection[str], columns: Collection[str], data: str = "a column") -> None:
-        self._parameters, self._columns, self._data = parameters, columns, data
+        self._parameters = parameters
+        self._columns = columns
+        self._data = data
         self._tokens: list[tuple[str, str, int]] = []
         self._text = ""
 
@@ -95,7 +97,8 @@ class Reader:
 
     def _comparison(self, depth: int) -> _Term:
         """One where it holds and zero elsewhere. As in Python, `a < x < b` is both comparisons."""
-        left, holding = self._sum(depth), []
+        left = self._sum(depth)
+        holding = []
         while operator := self._take(*functions.COMPARISONS):
             right = self._sum(depth)
             holding.append(self._combine(functions.COMPARISONS[operator], [left, right]))
@@ -199,7 +202,8 @@ class Reader:
         raise self._problem(f"{name} takes {'two arguments' if name in functions.BINARY else 'one argument'}.")
 
     def _shift(self, name: str, arguments: list[_Term]) -> _Term:
-        term, periods = arguments[0], arguments[1].value if len(arguments) > 1 else sympy.S.One
+        term = arguments[0]
+        periods = arguments[1].value if len(arguments) > 1 else sympy.S.One
         if len(arguments) > 2 or not periods.is_Integer or periods < 0:
             raise self._problem(f"write {name}(x) or {name}(x, n), with a whole number n that is not negative.")
         lag = -int(periods) if name == "lead" else int(periods)

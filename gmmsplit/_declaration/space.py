@@ -91,7 +91,8 @@ class Space:
         if not self.bounded:
             return 4 * spread - 2
         points = self.low + spread * (self.high - self.low)
-        centre, nearest_zero = (self.low + self.high) / 2, np.clip(0, self.low, self.high)
+        centre = (self.low + self.high) / 2
+        nearest_zero = np.clip(0, self.low, self.high)
         anchors = np.tile([centre, nearest_zero], (6, 1))
         reach = np.repeat([0.3, 0.05, 0.002, 1.0], [4, 2, 2, 4])[:, None]
         return np.asarray(anchors + reach * (points - anchors))

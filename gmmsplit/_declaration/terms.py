@@ -44,7 +44,8 @@ def tokens(text: str) -> list[Token]:
     found: list[Token] = []
     depth = 0
     for match in _TOKEN.finditer(text):
-        mark, follows = match[0], bool(found) and found[-1].is_factor
+        mark = match[0]
+        follows = bool(found) and found[-1].is_factor
         if depth or (follows and (mark in "([" or (mark[0] == "." and found[-1].stop == match.start()))):
             found[-1] = Token(text[found[-1].start : match.end()], found[-1].start, match.end())
             depth += (mark in ("(", "[", "{")) - (mark in (")", "]", "}"))
@@ -67,8 +68,12 @@ class Expansion:
     def __init__(
         self, part: str, is_discrete: Callable[[str], bool], label: Callable[[str], str], removes_intercept: bool
     ) -> None:
-        self._part, self._tokens, self._position = part, tokens(part), 0
-        self._is_discrete, self._label, self._removes_intercept = is_discrete, label, removes_intercept
+        self._part = part
+        self._tokens = tokens(part)
+        self._position = 0
+        self._is_discrete = is_discrete
+        self._label = label
+        self._removes_intercept = removes_intercept
         self._is_costly = False
         self._intercept: bool | None = None
         self.terms = [term for term in self._sum(top=True) if term]
@@ -93,7 +98,8 @@ class Expansion:
         return self._tokens[self._position].text if self._position < len(self._tokens) else ""
 
     def _take(self) -> str:
-        text, self._position = self._next, self._position + 1
+        text = self._next
+        self._position = self._position + 1
         return text
 
     def _refuse(self, first: int, problem: str, stop: int | None = None) -> NoReturn:
@@ -105,15 +111,18 @@ class Expansion:
 
     def _sum(self, top: bool = False) -> list[Term]:
         terms: dict[Term, None] = {}
-        opening = previous = self._position
+        previous = self._position
+        opening = previous
         while True:
             # What a refusal quotes: the whole group, or at the top level the two sides of a minus sign.
-            first, negative = previous if top else opening, False
+            first = previous if top else opening
+            negative = False
             if top and self._next == "+" and self._position > 1:
                 first = self._position + 1
             while self._next in ("+", "-"):
                 negative ^= self._take() == "-"
-            start, operand = self._position, self._product()
+            start = self._position
+            operand = self._product()
             if self._position == start + 1 and self._tokens[start].is_number:
                 number = self._tokens[start].text
                 if number not in ("0", "1") or (negative and not (top and self._removes_intercept)):
@@ -136,9 +145,11 @@ class Expansion:
             previous = start
 
     def _product(self) -> list[Term]:
-        first, terms = self._position, self._interaction()
+        first = self._position
+        terms = self._interaction()
         while self._next in ("*", "/", "%in%"):
-            operator, other = self._take(), self._interaction()
+            operator = self._take()
+            other = self._interaction()
             if terms == [frozenset()] or other == [frozenset()]:
                 self._refuse(first, f"{operator} combines terms, and a number is not one")
             if operator == "*":
@@ -151,7 +162,8 @@ class Expansion:
         return terms
 
     def _interaction(self) -> list[Term]:
-        first, terms = self._position, self._power()
+        first = self._position
+        terms = self._power()
         while self._next == ":":
             self._take()
             terms = self._crossed(first, terms, self._power())
@@ -165,7 +177,8 @@ class Expansion:
         return _distinct(one | other for one in left for other in right)
 
     def _power(self) -> list[Term]:
-        first, base = self._position, self._atom()
+        first = self._position
+        base = self._atom()
         while self._next == "**":
             self._take()
             start = self._position
@@ -188,7 +201,9 @@ class Expansion:
 
     def _atom(self) -> list[Term]:
         if self._next == "(":
-            opening, _, terms = self._position, self._take(), self._sum()
+            opening = self._position
+            _ = self._take()
+            terms = self._sum()
             if self._take() != ")":
                 self._refuse(opening, "only + - * / : and ^ are operators on terms", len(self._tokens))
             return terms

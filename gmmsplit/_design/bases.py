@@ -106,19 +106,22 @@ class DenseBasis:
             return None
         from scipy.sparse import csr_array
 
-        rows, columns = len(self.matrix), dense(self.columns)
+        rows = len(self.matrix)
+        columns = dense(self.columns)
         dummies = columns[:, np.count_nonzero(columns, axis=0) < rows / 5]
         inside = self.matrix.T @ dummies / rows
         # The dense columns are replaced by an orthonormal complement, so that their conditioning is not squared.
         rest = np.linalg.qr(inside, mode="complete")[0][:, dummies.shape[1] :]
-        coordinates, raw = np.hstack([inside, rest]), np.hstack([dummies, self.matrix @ rest])
+        coordinates = np.hstack([inside, rest])
+        raw = np.hstack([dummies, self.matrix @ rest])
         width = np.count_nonzero(raw, axis=1).max()
         is_sound = np.linalg.cond(coordinates / np.linalg.norm(coordinates, axis=0)) < _WELL_CONDITIONED
         if 3 * width > self.size or rows * width**2 > _MOST_PAIRS or not is_sound:
             return None
         where = np.argsort(raw == 0, axis=1, kind="stable")[:, :width]
         values = np.take_along_axis(raw, where, axis=1)
-        products, places = values[:, :, None] * values[:, None], where[:, :, None] * self.size + where[:, None]
+        products = values[:, :, None] * values[:, None]
+        places = where[:, :, None] * self.size + where[:, None]
         pairs = csr_array((products.ravel(), places.ravel(), width**2 * np.arange(rows + 1)), (rows, self.size**2))
         return pairs, np.linalg.inv(coordinates)
 

@@ -25,7 +25,8 @@ _REDUNDANT_LEVEL = 1e-10
 _LEVELS_IN_BLOCK = 100
 # Sparse products are slower than dense ones unless less than this share of the entries is filled.
 _SPARSE_SHARE = 0.05
-_MOST_ENTRIES, _FEW_SERIES = 4_000_000, 8
+_MOST_ENTRIES = 4_000_000
+_FEW_SERIES = 8
 
 
 def renumbered(codes: Array) -> Array:
@@ -82,8 +83,10 @@ class _LinkedLevels:
         found = padded[self.codes[:, None], self.codes].sum(axis=(0, 1))
         step = max(_MOST_ENTRIES // self.size, 1)
         for start in range(0, means.shape[0], step):
-            part, inside = means[start : start + step], (self.groups >= start) & (self.groups < start + step)
-            product, groups = part @ padded[:-1], self.groups[inside] - start
+            part = means[start : start + step]
+            inside = (self.groups >= start) & (self.groups < start + step)
+            product = part @ padded[:-1]
+            groups = self.groups[inside] - start
             squares = np.asarray((part * product[:, :-1]).sum(axis=1))
             found[inside] += squares[groups] - 2 * product[groups, self.codes[:, inside]].sum(axis=0)
         return np.asarray(found)
@@ -94,7 +97,9 @@ class _Counts:
 
     def __init__(self, first: Array, second: Array, height: int, width: int) -> None:
         kept = (first >= 0) & (second >= 0)
-        self._rows, self._places, self._shape = np.nonzero(kept)[1], (first * width + second)[kept], (height, width)
+        self._rows = np.nonzero(kept)[1]
+        self._places = (first * width + second)[kept]
+        self._shape = (height, width)
         self._pattern = None
         if len(self._places) < _SPARSE_SHARE * height * width > _LEVELS_IN_BLOCK**2:
             filled, self._places = np.unique(self._places, return_inverse=True)
@@ -110,7 +115,8 @@ class _Levels:
     """The dummies D of some categories, from codes (any x n) in one numbering. A code of -1 has no dummy."""
 
     def __init__(self, codes: Array) -> None:
-        self._codes, self._count = codes, codes.max() + 1
+        self._codes = codes
+        self._count = codes.max() + 1
         self._transposed = scipy.sparse.csr_array(sum(dummies(each, self._count).T for each in codes))
 
     def sums(self, series: Array) -> Array:
@@ -135,15 +141,20 @@ class Categories:
         codes = sorted((renumbered(each[rows]) for each in effects), key=lambda each: -each.max())
         largest = np.full(len(active), -1)
         largest[rows] = codes[0]
-        self.blocks, others = list[_LinkedLevels](), np.full(effects[1:].shape, -1)
+        self.blocks: list[_LinkedLevels] = []
+        others = np.full(effects[1:].shape, -1)
         count = 0
-        for members in _connected(codes) if len(codes) > 1 and codes[1].max() >= 0 else ():
+        has_others = len(codes) > 1 and codes[1].max() >= 0
+        blocks = _connected(codes) if has_others else []
+        for members in blocks:
             groups = renumbered(codes[0][members])
             own = _independent_levels(groups, np.array(codes[1:])[:, members])
             if size := own.max() + 1:
                 self.blocks.append(_LinkedLevels(rows[members], groups, own, slice(count, count + size)))
-                others[:, rows[members]], count = np.where(own < 0, -1, own + count), count + size
-        self.largest, self.others = _Levels(largest[None]), _Levels(others) if count else None
+                others[:, rows[members]] = np.where(own < 0, -1, own + count)
+                count = count + size
+        self.largest = _Levels(largest[None])
+        self.others = _Levels(others) if count else None
         self.rank: int = largest.max() + 1 + count
 
 
@@ -184,7 +195,8 @@ class Absorption:
     """`D (D'WD)^-1 D'` for the dummies D of the categories."""
 
     def __init__(self, effects: Categories, weights: Array) -> None:
-        self._effects, self._weights = effects, weights[:, None]
+        self._effects = effects
+        self._weights = weights[:, None]
         self._reciprocals = 1 / effects.largest.sums(self._weights)
         factors = [[block.factor(each) for each in weights] for block in effects.blocks]
         self._means = [[means for means, _ in each] for each in factors]
@@ -194,7 +206,8 @@ class Absorption:
         return self._effects.largest.spread(self._effects.largest.sums(series) * self._reciprocals)
 
     def __call__(self, series: Array) -> Array:
-        fitted, effects = self._by_groups(series), self._effects
+        fitted = self._by_groups(series)
+        effects = self._effects
         if effects.others is None:
             return fitted
         sums = effects.others.sums(series - self._weights * fitted)

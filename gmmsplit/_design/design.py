@@ -206,12 +206,14 @@ def sample_design(design: Design, rows: Array, residuals: int = 1, corrected: bo
     """`corrected` says whether to allow for shrinkage. By default that is done for effects, or much leverage."""
     counts = None
     if design.counted and design.weights is not None:
-        counts, design = design.weights[rows], replace(design, weights=design.weights / design.weights[rows].mean())
+        counts = design.weights[rows]
+        design = replace(design, weights=design.weights / design.weights[rows].mean())
     built = design.on_all_rows if len(rows) == design.n else _orthonormalized(design, rows)
     built = replace(built, counts=counts, homoskedastic=design.homoskedastic)
     if corrected is None:
         corrected = design.effects is not None or built.has_much_leverage
-    controls, absorber = built.controls, built.absorber
+    controls = built.controls
+    absorber = built.absorber
     within = partial(_within_clusters, design, rows, controls, absorber)
     shrinkage = ByControls(controls, absorber, within, counts, built.emphasis)
     if design.uses is not None:
@@ -225,8 +227,10 @@ def independent_within(coordinates: Array, uses: Array) -> Array:
 
 
 def _selection(coordinates: Array, uses: Array) -> Array:
-    uses, size = independent_within(coordinates[0], uses), coordinates.shape[1]
-    selection, ends = np.zeros((len(coordinates), len(uses), size, uses.sum())), np.cumsum(uses.sum(axis=1))
+    uses = independent_within(coordinates[0], uses)
+    size = coordinates.shape[1]
+    selection = np.zeros((len(coordinates), len(uses), size, uses.sum()))
+    ends = np.cumsum(uses.sum(axis=1))
     for residual, (own, end) in enumerate(zip(uses, ends, strict=True)):
         selection[:, residual, :, end - own.sum() : end] = orthonormalize(coordinates[:, :, own])
     return selection.reshape(len(coordinates), -1, uses.sum())
@@ -250,7 +254,8 @@ def _orthonormalized(design: Design, rows: Array) -> SampleDesign:
     n = len(rows)
     scale = np.ones(n) if design.weights is None else np.sqrt(design.weights[rows])
     layout = design.index.take(rows), as_index(rows), None if design.weights is None else scale
-    absorber, norms = None, None
+    absorber = None
+    norms = None
     if design.effects is not None:
         from .absorb import absorber_of
 
@@ -262,11 +267,14 @@ def _orthonormalized(design: Design, rows: Array) -> SampleDesign:
             layout, stack if absorber is None else transpose(absorber(transpose(stack))), design.controls, absorber
         )
     if design.cell is None:
-        first = cell = np.arange(n)
-        cells, mass = design.columns[as_index(rows)], scale
+        cell = np.arange(n)
+        first = cell
+        cells = design.columns[as_index(rows)]
+        mass = scale
     else:
         used, first, cell = np.unique(design.cell[rows], return_index=True, return_inverse=True)
-        cells, mass = design.columns[used], np.sqrt(np.bincount(cell, scale**2))
+        cells = design.columns[used]
+        mass = np.sqrt(np.bincount(cell, scale**2))
     if design.effects is not None and absorber is not None:
         norms = np.sqrt((cells * cells).T @ mass**2)  # before absorbing, which may leave only rounding
         by_cell = absorber if design.cell is None else absorber_of(design.effects[:, rows[first]], mass)

@@ -17,10 +17,14 @@ def singletons(design: Design, whole: SampleDesign) -> Array:
     if whole.shrinkage.is_exact:
         return np.asarray(whole.shrinkage.kept[0] == 0)
     assert design.effects is not None
-    alone, count = np.zeros(design.n, dtype=bool), -1
-    while count < (count := int(alone.sum())):  # leaving one row out can leave another alone
+    alone = np.zeros(design.n, dtype=bool)
+    # Leaving one row out can leave another alone, so this repeats until nothing changes.
+    while True:
+        before = alone.sum()
         for codes in design.effects:
             alone |= np.bincount(codes, ~alone * (1 if whole.counts is None else whole.counts))[codes] == 1
+        if alone.sum() == before:
+            break
     return alone
 
 

@@ -34,7 +34,8 @@ def differences(index: RowIndex, used: Array, complete: Array) -> Equations:
     before = index.source(1)[used]
     rows, before = (each[(before >= 0) & complete[before]] for each in (used, before))
     count = len(rows)
-    signs, equation = np.repeat([1.0, -1.0], count), np.tile(np.arange(count), 2)
+    signs = np.repeat([1.0, -1.0], count)
+    equation = np.tile(np.arange(count), 2)
     return Equations(_sparse(signs, equation, np.r_[rows, before], count, len(index)), rows)
 
 

@@ -28,7 +28,8 @@ class RowShrinkage(ABC):
     """`count` is the number of independent controls and effects."""
 
     def __init__(self, count: int, is_exact: bool = True) -> None:
-        self.count, self.is_exact = count, is_exact
+        self.count = count
+        self.is_exact = is_exact
         self._by_clusters: dict[bytes, tuple[int, Array]] = {}
 
     @cached_property
@@ -95,7 +96,10 @@ class ByControls(RowShrinkage):
     ) -> None:
         absorbed, is_exact = (0, True) if absorber is None else (absorber.rank, absorber.has_exact_leverage)
         super().__init__(controls.size + absorbed, is_exact)
-        self._controls, self._absorber, self._within, self._counts = controls, absorber, within, counts
+        self._controls = controls
+        self._absorber = absorber
+        self._within = within
+        self._counts = counts
         self._emphasis = emphasis
 
     def matters(self, kept: Array) -> Array:
@@ -116,13 +120,15 @@ class ByControls(RowShrinkage):
     def _nested(self, cluster: Array) -> tuple[int, Array]:
         """A combination of controls is nested if it stays in their span when each cluster gets a factor of its own."""
         controls, absorber = self._within(cluster)
-        count, inside = 0 if absorber is None else absorber.rank, np.zeros((controls.size, 0))[None]
+        count = 0 if absorber is None else absorber.rank
+        inside = np.zeros((controls.size, 0))[None]
         if controls.size:
             marks = np.random.default_rng(0).permutation(np.linspace(-1, 1, cluster.max() + 1))[cluster]
             once, twice = controls.weighted_grams(np.array([[marks, marks**2]])).swapaxes(0, 1)
             escaping, combinations = eigh(twice - once @ once)
             stays = escaping < _STAYS_INSIDE
-            count, inside = count + int(stays[0].sum()), combinations * stays[:, None]
+            count = count + int(stays[0].sum())
+            inside = combinations * stays[:, None]
         return count, self._complement(controls.leverage(inside), absorber)
 
     def _complement(self, leverage: Array, absorber: Any) -> Array:

@@ -101,7 +101,8 @@ def _joint_instruments(parts: tuple[SampleDesign, ...]) -> tuple[DenseBasis, Arr
     from scipy.linalg import block_diag
 
     own = [part.instruments.fitted(np.eye(part.instruments.size)).T for part in parts]
-    together, rows = np.hstack(own), parts[0].n
+    together = np.hstack(own)
+    rows = parts[0].n
     independent = independent_columns(triangular_factor(together), np.linalg.norm(together, axis=0))
     basis = np.linalg.qr(together[:, independent])[0] * np.sqrt(rows)
     return DenseBasis(basis), block_diag(*(basis.T @ each / rows for each in own))[None]

@@ -33,7 +33,8 @@ class WeightedTerms:
     """X'WX, factored for each point's weights."""
 
     def __init__(self, terms: IndexDesign, weights: Array) -> None:
-        self._weights, self._basis = weights, terms.basis[None]
+        self._weights = weights
+        self._basis = terms.basis[None]
         self._absorb = None if terms.effects is None else Absorption(terms.effects, weights)
         if self._absorb is not None and terms.basis.size:
             self._basis = self._basis - self._absorb(weights[:, None] * self._basis)

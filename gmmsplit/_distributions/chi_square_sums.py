@@ -15,7 +15,9 @@ from .._types import Array
 from .references import Fixed
 
 # In units of the saddle's width: the trapezoid rule's nodes, and the parabola's bend.
-_NODES, _LEAST_BEND, _MOST_BEND = np.arange(0, 20, 0.125), 0.02, 0.1
+_NODES = np.arange(0, 20, 0.125)
+_LEAST_BEND = 0.02
+_MOST_BEND = 0.1
 # The integrand's logarithm may rise by this much from node to node, as it can next to the saddle.
 _NO_RISE = 0.05
 _BISECTIONS = 40
@@ -40,7 +42,8 @@ class ChiSquareSum(Fixed):
         return result.reshape(np.shape(statistic))
 
     def _tail(self, x: Array) -> Array:
-        weights, counts = np.array(self.weights), np.array(self.counts)
+        weights = np.array(self.weights)
+        counts = np.array(self.counts)
         upper = x > weights @ counts
         # The pole at zero parts two saddles. That on its left gives the lower tail.
         low = np.where(upper, 0, -(counts.sum() / 2 + 1) / x)
@@ -48,7 +51,8 @@ class ChiSquareSum(Fixed):
         for _ in range(_BISECTIONS):
             saddle = (low + high) / 2
             rising = (weights / (1 - 2 * saddle[:, None] * weights)) @ counts - 1 / saddle > x
-            low, high = np.where(rising, low, saddle), np.where(rising, saddle, high)
+            low = np.where(rising, low, saddle)
+            high = np.where(rising, saddle, high)
         slopes = weights / (1 - 2 * saddle[:, None] * weights)
         width = (2 * slopes**2 @ counts + saddle**-2) ** -0.5
         # That of the path of steepest descent. A nearly normal sum needs none, and would grow again along more.

@@ -21,7 +21,10 @@ class CLRReference(Conditional):
     """
 
     def __init__(self, df: int, overidentified: int, roots: Array) -> None:
-        self.df, self._extra, self._roots, self.count = df, overidentified, roots, len(roots)
+        self.df = df
+        self._extra = overidentified
+        self._roots = roots
+        self.count = len(roots)
 
     def limits(self, alpha: float) -> tuple[float, float]:
         return float(special.chdtri(self.df, alpha)), float(special.chdtri(self.df + self._extra, alpha))
@@ -33,7 +36,8 @@ class CLRReference(Conditional):
         J = x + z - K, for x from 0 to the least root.
         """
         roots = np.maximum(self._roots[index], LEAST_ROOT)
-        z, least = np.maximum(statistic, LEAST_ROOT)[:, None], roots[:, :1]
+        z = np.maximum(statistic, LEAST_ROOT)[:, None]
+        least = roots[:, :1]
         nodes, weights = end_clustered_nodes(40 + 4 * int(np.sqrt(self._extra)))
         top = np.minimum(least, chi_square_reach(0, self._extra))
         x = top * nodes
@@ -62,12 +66,15 @@ def critical_function(df: int, overidentified: int, alpha: float) -> Callable[[A
     degrees = np.arange(24 + 12 * int(np.sqrt(overidentified)))
     angles = np.pi * (degrees + 0.5) / len(degrees)
     reference = CLRReference(df, overidentified, high * np.tan(angles / 2)[:, None] ** 2)
-    below, above = np.full(len(angles), low), np.full(len(angles), high)
+    below = np.full(len(angles), low)
+    above = np.full(len(angles), high)
     # Bisection, and then one secant step, spare a quick set the import of SciPy's root finders.
     for _ in range(_BISECTIONS):
         is_low = reference.pvalue(middle := (below + above) / 2) > alpha
-        below, above = np.where(is_low, middle, below), np.where(is_low, above, middle)
-    before, after = reference.pvalue(below), reference.pvalue(above)
+        below = np.where(is_low, middle, below)
+        above = np.where(is_low, above, middle)
+    before = reference.pvalue(below)
+    after = reference.pvalue(above)
     values = below + (above - below) * (before - alpha) / (before - after)
     weights = np.cos(np.outer(degrees, angles)) @ values * np.where(degrees, 2, 1) / len(degrees)
     return lambda roots: np.cos(np.outer(2 * np.arctan(np.sqrt(np.maximum(roots, 0) / high)), degrees)) @ weights
@@ -80,10 +87,13 @@ def _directions(dimension: int) -> tuple[Array, Array]:
     Each coordinate takes a beta share of what the earlier ones leave. Those of the larger roots matter less
     and less, so they get fewer nodes.
     """
-    points, weights, left = np.empty((1, 0)), np.ones(1), np.ones(1)
+    points = np.empty((1, 0))
+    weights = np.ones(1)
+    left = np.ones(1)
     for j in range(dimension - 1):
         roots, masses = special.roots_jacobi((9, 3, 1)[min(j, 2)], (dimension - j - 3) / 2, -0.5)
         shares = (1 + roots) / 2
         points = np.column_stack([np.repeat(points, len(shares), axis=0), np.outer(left, shares).ravel()])
-        weights, left = np.outer(weights, masses / masses.sum()).ravel(), np.outer(left, 1 - shares).ravel()
+        weights = np.outer(weights, masses / masses.sum()).ravel()
+        left = np.outer(left, 1 - shares).ravel()
     return np.column_stack([points, left]), weights

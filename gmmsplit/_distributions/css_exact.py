@@ -20,14 +20,17 @@ class ExactCSSReference(Conditional):
     df = 1
 
     def __init__(self, moments: int, correlation: Array) -> None:
-        self._moments, self._rho, self.count = moments, np.minimum(np.abs(correlation), 1), len(correlation)
+        self._moments = moments
+        self._rho = np.minimum(np.abs(correlation), 1)
+        self.count = len(correlation)
 
     def limits(self, alpha: float) -> tuple[float, float]:
         return css_limits(1, alpha)
 
     def tail(self, statistic: Array, index: Array) -> Array:
         rho = self._rho[index][:, None]
-        x, spread = np.sqrt(2 * np.maximum(statistic, 0))[:, None], np.sqrt(2 * (1 - rho**2))
+        x = np.sqrt(2 * np.maximum(statistic, 0))[:, None]
+        spread = np.sqrt(2 * (1 - rho**2))
         log_tail, density = _distribution_of_y(self._moments)
         result = np.full(len(x), np.nan)
         # Integrate over whichever of Y and N leaves the smoother integrand.

@@ -12,7 +12,9 @@ class GKMReference(Conditional):
     """Their density (2.12): the chi-squared density times `sqrt(kappa - x)`, on `0 <= x <= kappa`."""
 
     def __init__(self, df: int, largest_root: Array) -> None:
-        self.df, self._kappa, self.count = df, np.minimum(largest_root, LARGEST_ROOT), len(largest_root)
+        self.df = df
+        self._kappa = np.minimum(largest_root, LARGEST_ROOT)
+        self.count = len(largest_root)
 
     def limits(self, alpha: float) -> tuple[float, float]:
         return 0.0, float(special.chdtri(self.df, alpha))
@@ -28,7 +30,8 @@ class GKMReference(Conditional):
         """In logs, because with hundreds of degrees of freedom the density underflows below a small kappa."""
         nodes, weights = end_clustered_nodes(40 + 3 * int(np.sqrt(self.df)))
         # Integrating over sqrt(x) removes the pole that one degree of freedom puts at zero.
-        start, length = np.sqrt(low)[:, None], (np.sqrt(high) - np.sqrt(low))[:, None]
+        start = np.sqrt(low)[:, None]
+        length = (np.sqrt(high) - np.sqrt(low))[:, None]
         root = start + length * nodes
         logs = special.xlogy(self.df - 1, root) - root**2 / 2 + np.log(np.maximum(kappa[:, None] - root**2, 0)) / 2
         peak = np.maximum(logs.max(axis=1), -1 / TINY)

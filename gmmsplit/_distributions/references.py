@@ -16,7 +16,8 @@ from .._numerics.linalg import TINY
 from .._types import Array
 
 # Roots are held between these, so that their products and quotients stay finite. Neither moves a p-value.
-LEAST_ROOT, LARGEST_ROOT = 1e-200, 1e18
+LEAST_ROOT = 1e-200
+LARGEST_ROOT = 1e18
 # As fine as the quadrature behind a critical value.
 _ROOT_TOLERANCE = 1e-12
 
@@ -95,14 +96,13 @@ class ScaledF(Fixed):
 
     def as_chi_square(self, statistic: Array) -> Array:
         # Each tail keeps its digits only when it is computed as the small one.
-        upper, result = self.pvalue(statistic), np.empty(np.shape(statistic))
+        upper = self.pvalue(statistic)
+        result = np.empty(np.shape(statistic))
         small = upper > 0.5
         denominator, scale = (np.broadcast_to(each, small.shape)[small] for each in (self.denominator, self.scale))
         lower = special.betainc(self.numerator / 2, denominator / 2, statistic[small] / (scale + statistic[small]))
-        result[small], result[~small] = (
-            2 * special.gammaincinv(self.df / 2, lower),
-            special.chdtri(self.df, upper[~small]),
-        )
+        result[small] = 2 * special.gammaincinv(self.df / 2, lower)
+        result[~small] = special.chdtri(self.df, upper[~small])
         # Where even that underflows, twice its negative logarithm keeps the value rising.
         beyond = np.maximum(self.denominator * np.log1p(statistic / self.scale), special.chdtri(self.df, TINY))
         return np.where(upper < TINY, beyond, result)
@@ -132,7 +132,9 @@ class Converted(Reference):
     """A large-sample distribution, for a statistic that `small_sample` first converts to the chi-squared scale."""
 
     def __init__(self, large_sample: Reference, small_sample: ScaledF) -> None:
-        self._large, self._small, self.df = large_sample, small_sample, large_sample.df
+        self._large = large_sample
+        self._small = small_sample
+        self.df = large_sample.df
 
     def pvalue(self, statistic: Array) -> Array:
         return self._large.pvalue(self._small.as_chi_square(statistic))

@@ -18,7 +18,8 @@ class Resampled(Reference):
     """`others` are the draws beside the data's own: points x draws. An undefined one counts against rejection."""
 
     def __init__(self, df: int, others: Array) -> None:
-        self.df, self._others = df, np.where(np.isnan(others), np.inf, others * (1 + _TIE))
+        self.df = df
+        self._others = np.where(np.isnan(others), np.inf, others * (1 + _TIE))
 
     def pvalue(self, statistic: Array) -> Array:
         share = (1 + np.sum(self._others >= statistic[:, None], axis=1)) / (1 + self._others.shape[1])

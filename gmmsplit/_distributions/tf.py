@@ -17,13 +17,15 @@ LEVELS = (0.001, 0.1)
 """The range of alpha over which the size has been checked by integration."""
 
 # The curve starts this far above its pole, relative to it, where two terms of a series give it.
-_START, _POINTS = 2e-4, 400
+_START = 2e-4
+_POINTS = 400
 
 
 def tf_critical_values(first_stage_f: Array, alpha: float) -> Array:
     if not LEVELS[0] <= alpha <= LEVELS[1]:
         raise SpecificationError(f"tF critical values are for an alpha from {LEVELS[0]} to {LEVELS[1]}, not {alpha}.")
-    pole, (excess, values) = special.chdtri(1, alpha), _curve(alpha)
+    pole = special.chdtri(1, alpha)
+    (excess, values) = _curve(alpha)
     above = first_stage_f - pole
     with np.errstate(all="ignore"):
         found = np.where(

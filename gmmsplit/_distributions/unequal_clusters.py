@@ -10,7 +10,8 @@ from functools import lru_cache
 import numpy as np
 
 # The moments are compared with those of equal terms on the same draws, so few draws are needed.
-_DRAWS, _SEED = 4000, 1955
+_DRAWS = 4000
+_SEED = 1955
 
 
 @lru_cache(maxsize=256)

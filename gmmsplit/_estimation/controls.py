@@ -31,13 +31,17 @@ def _beside_parameters(estimate: Estimate, terms: Sequence[str] | None = None) -
     """Return the names and estimates of some `terms` or of all, and the covariance of the parameters and those."""
     source = estimate.source
     assert source.linear_equation is not None
-    sample, whole = source.whole, source.samples.design
-    design, count = sample.design, sample.design.controls.size
+    sample = source.whole
+    whole = source.samples.design
+    design = sample.design
+    count = sample.design.controls.size
     if not count:
         return [], np.empty(0), estimate.covariance
-    columns, both = source.linear_equation.columns, side_by_side(design.controls, design.instruments)
+    columns = source.linear_equation.columns
+    both = side_by_side(design.controls, design.instruments)
     weighted = columns[..., design.rows] * (1 if design.root_weights is None else design.root_weights)
-    means, left = both.means(weighted)[0].T, design.partial_out(weighted)[0]
+    means = both.means(weighted)[0].T
+    left = design.partial_out(weighted)[0]
     factor = sample.covariance.variance_factor(len(estimate.params)) / sample.n
 
     def covariance(params: Array, shift: Array, form: Form) -> Array:
@@ -49,7 +53,8 @@ def _beside_parameters(estimate: Estimate, terms: Sequence[str] | None = None) -
         first = covariance(estimate.weighted_at, np.zeros(count), sample.covariance.centered)
         combine[:, count:] = -np.linalg.solve(first[count:, count:], first[count:, :count]).T
     moments = means @ np.r_[1, -estimate.params]
-    coefficients, slopes = combine @ moments, combine @ means[:, 1:]
+    coefficients = combine @ moments
+    slopes = combine @ means[:, 1:]
     positions = {whole.names[j]: j for j in np.flatnonzero(design.independent[: whole.controls])}
     names = list(positions if terms is None else terms)
     to_terms = design.transform[[positions[name] for name in names], :count]

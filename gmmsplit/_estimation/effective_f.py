@@ -11,13 +11,16 @@ from .._types import Array
 BIASES = (0.05, 0.1, 0.2, 0.3)
 _LEVEL = 0.05
 # The bias is a smooth function of one angle, with a few peaks at most.
-_ANGLES, _ANGLE_TOLERANCE = 32, 1e-6
+_ANGLES = 32
+_ANGLE_TOLERANCE = 1e-6
 
 
 def critical_values(covariance: Array) -> dict[float, float]:
     """From the 2 x 2 blocks for the reduced form and the first stage, on orthonormal instruments."""
     stage = covariance[1, 1]
-    trace, square, largest = np.trace(stage), np.sum(stage**2), np.linalg.eigvalsh(stage)[-1]
+    trace = np.trace(stage)
+    square = np.sum(stage**2)
+    largest = np.linalg.eigvalsh(stage)[-1]
     # Two decimals, as in Stata's weakivtest and in the paper's table: 3.33 for 30%.
     x = _worst_bias(covariance) * np.round(1 / np.array(BIASES), 2)
     df = trace**2 * (1 + 2 * x) / (square + 2 * x * trace * largest)
@@ -28,7 +31,8 @@ def _worst_bias(covariance: Array) -> float:
     """Nagar's bias over the benchmark, at the worst coefficient and the worst direction of the first stage."""
     from scipy.optimize import minimize_scalar
 
-    stage, cross = covariance[1, 1], (covariance[0, 1] + covariance[1, 0]) / 2
+    stage = covariance[1, 1]
+    cross = (covariance[0, 1] + covariance[1, 0]) / 2
     # The coefficient is an angle, from the value at which the two errors are uncorrelated on average.
     slope = np.trace(cross) / np.trace(stage)
     rest = np.trace(covariance[0, 0]) - slope * np.trace(cross)

@@ -24,7 +24,9 @@ _CONVERGED = 1e-4
 _LONGEST_DIFFERENCE = 1e-6
 _ADVICE = "The robust tests and confidence sets need no estimate, and still apply."
 # Also in standard errors: a move that ends the iteration, a step for a difference of gradients, and rounding.
-_SETTLED, _CURVATURE_STEP, _EXACT = 1e-7, 1e-5, 1e-10
+_SETTLED = 1e-7
+_CURVATURE_STEP = 1e-5
+_EXACT = 1e-10
 # A Jacobian's column with less than this share of its own leaves fewer than four digits.
 _SINGULAR = 1e-12
 # An optimum is located to about this, so a Jacobian this close to losing rank may do so exactly there.
@@ -103,7 +105,8 @@ class Estimator:
         params = self.two_step().params
         for _ in range(_MOST_ITERATIONS):
             whitener = self._whitener(params)
-            previous, params = params, self._minimize(whitener, lambda: self._pool.points, "iterated", params)
+            previous = params
+            params = self._minimize(whitener, lambda: self._pool.points, "iterated", params)
             estimate = self.report(params, previous)
             errors = np.nan_to_num(np.sqrt(np.diag(estimate.covariance)), nan=0.0)
             if (np.abs(params - previous) <= _SETTLED * np.where(errors > 0, errors, np.abs(params))).all():
@@ -117,7 +120,8 @@ class Estimator:
 
     def report(self, params: Array, weighted_at: Array | None) -> Estimate:
         """Without a point for the weights, they are equal."""
-        stats, whitener = self.at(params), self._identity if weighted_at is None else self._whitener(weighted_at)
+        stats = self.at(params)
+        whitener = self._identity if weighted_at is None else self._whitener(weighted_at)
         j_statistic = stats.n * np.sum((whitener @ stats.mean[0]) ** 2)
         on_bound = (params <= self.source.space.low) | (params >= self.source.space.high)
         try:
@@ -174,9 +178,11 @@ class Estimator:
 
     def _best(self, whitener: Array | None, starts: Array, name: str) -> Array:
         if whitener is not None:  # the pool's fits are rough, and its weights may differ a little
-            objective, everything = SumOfSquares.of_moments(self.source, whitener[None]), list(range(self._size))
+            objective = SumOfSquares.of_moments(self.source, whitener[None])
+            everything = list(range(self._size))
             starts = objective.fit(starts, np.arange(1), everything, 6, EXACT).starts
-        best, geometry = starts[0, 0], self.source.guide.geometry
+        best = starts[0, 0]
+        geometry = self.source.guide.geometry
         if not np.isfinite(best).all():
             raise NumericalError(f"The {name} objective is undefined at every point tried.")
         if not self.source.space.bounded:
@@ -199,7 +205,9 @@ class Estimator:
                 return (transpose(stats.whiten(stats.adjusted_jacobian())) @ stats.whiten(stats.mean))[:, :, 0]
             return (transpose(whitener @ stats.jacobian) @ whitener @ stats.mean)[:, :, 0]
 
-        space, best, least = self.source.space, params, np.inf
+        space = self.source.space
+        best = params
+        least = np.inf
         with np.errstate(all="ignore"):
             for _ in range(12):
                 stats = self.at(params)
@@ -235,7 +243,8 @@ class Estimator:
                     distance = np.fmin(distance, np.sqrt(stats.n * abs(shares @ steps @ slope)))
                 if not distance < least:
                     break
-                best, least = params, float(distance)
+                best = params
+                least = float(distance)
                 if distance < _EXACT or shares is None:
                     break
                 params = np.clip(params - shares @ steps, space.low, space.high)

@@ -29,7 +29,8 @@ def liml(estimator: Estimator, fuller: float = 0.0) -> Estimate:
     source = estimator.source
     basis = source.fixed_basis(source.whole)
     # In the basis's coordinates the total sum of squares is the identity.
-    explained, total = gram(basis.means.swapaxes(1, 2)), np.eye(basis.means.shape[1])[None]
+    explained = gram(basis.means.swapaxes(1, 2))
+    total = np.eye(basis.means.shape[1])[None]
     with np.errstate(all="ignore"):
         share = relative_eigenvalues(explained, total)[0, 0]
         b = np.linalg.solve(basis.triangle[0], least_direction(explained, total)[0])
@@ -40,7 +41,8 @@ def liml(estimator: Estimator, fuller: float = 0.0) -> Estimate:
         params = -b[1:] / b[0]
     if not np.isfinite(params).all():
         raise NumericalError("The LIML estimate is infinite or not unique: the instruments explain nothing.")
-    stats, regressors = estimator.at(params), basis.triangle[:, :, 1:]
+    stats = estimator.at(params)
+    regressors = basis.triangle[:, :, 1:]
     # The k-class bread X'(I - kappa M)X / n, with kappa = 1 / (1 - share).
     bread = (gram(stats.jacobian) - share * gram(regressors))[0] / (1 - share)
     j_statistic = float(np.sum(stats.standardized_mean**2))

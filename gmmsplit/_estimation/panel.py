@@ -106,11 +106,13 @@ class PanelEstimator:
     def two_step(self) -> PanelEstimate:
         """The usual covariance takes W as known. Windmeijer adds the first step's error, through D = db / db_1."""
         params = (gain := self._gain(self._whitener)) @ self._products[:, 0]
-        first, regressors = self._sums(self.one_step.params), self._transformed[:, 1:]
+        first = self._sums(self.one_step.params)
+        regressors = self._transformed[:, 1:]
         usual = (influence := first @ gain.T).T @ influence
         # S'S changes with each first-step coefficient by `-(Q'S + S'Q)`, where Q sums instruments times its regressor.
         weighted = self._whitener.T @ self._whitener @ self._products @ np.r_[1, -params]
-        fitted, by_cluster = self.instruments @ (self.to_orthonormal @ weighted), first @ weighted
+        fitted = self.instruments @ (self.to_orthonormal @ weighted)
+        by_cluster = first @ weighted
         changes = self.to_orthonormal.T @ (self.instruments.T @ (regressors * by_cluster[self.clusters, None]))
         slopes = gain @ (changes + first.T @ (self._by_cluster(fitted) @ regressors))
         covariance = usual + slopes @ usual + usual @ slopes.T + slopes @ self.one_step.covariance @ slopes.T
@@ -126,7 +128,8 @@ class PanelEstimator:
         The matrices give pairs of differences from the rows in levels, and `clusters` has one entry for each pair.
         """
         errors = self.variables @ np.r_[1, -estimate.params]
-        lagged, sums = before @ errors, self._sums(estimate.params)
+        lagged = before @ errors
+        sums = self._sums(estimate.params)
         products = np.bincount(clusters, lagged * (now @ errors), len(sums))
         slopes = (self.variables.T @ (now.T @ lagged))[1:]
         variance = products @ products - 2 * slopes @ estimate.gain @ sums.T @ products

@@ -22,7 +22,8 @@ class FirstStage:
     def __init__(self, equation: LinearEquation) -> None:
         sample = equation.samples.whole.with_residuals(reduced_form=True)
         columns = equation.columns[:1]
-        self._columns, self._basis = columns, ResidualBasis(sample, columns[:, 1:])
+        self._columns = columns
+        self._basis = ResidualBasis(sample, columns[:, 1:])
         self._triangle = self._basis.triangle[0]
         self._explained = self._basis.means[0].T
         self._instruments, self._regressors = self._explained.shape
@@ -71,7 +72,8 @@ class FirstStage:
 
     def conditional_f(self, regressor: int) -> float:
         """Sanderson and Windmeijer (2016): the F for what is left after 2SLS on the other regressors."""
-        own, others = self._triangle[:, regressor], np.delete(self._triangle, regressor, axis=1)
+        own = self._triangle[:, regressor]
+        others = np.delete(self._triangle, regressor, axis=1)
         others = others / np.linalg.norm(others, axis=0)
         left = own - others @ np.linalg.lstsq(self._explained @ others, self._explained @ own)[0]
         return self._wald(left) / (self._instruments - self._regressors + 1)

@@ -20,7 +20,9 @@ class AxisProblem:
     """A row of variables is the null's *position* on the axis, followed by the variables of that null's slice."""
 
     def __init__(self, problem: Problem, axis: Reparametrization) -> None:
-        self.problem, self.axis, self.dimension = problem, axis, len(problem.restriction.free)
+        self.problem = problem
+        self.axis = axis
+        self.dimension = len(problem.restriction.free)
         self.tolerance = max(problem.noise, 3 * problem.effort.end.tolerance)
         """An excess this small counts as zero."""
         self.resolution = max(self.tolerance, problem.roughness)
@@ -80,8 +82,11 @@ class AxisProblem:
         self, starts: Array, stopping: Stopping, low: Array | float, high: Array | float, direction: Array | None = None
     ) -> Descent:
         """Return a descent from each start, whose position is free to move between `low` and `high`."""
-        box = np.tile(self.landscape.low, (len(starts), 1)), np.tile(self.landscape.high, (len(starts), 1))
-        box[0][:, 0], box[1][:, 0] = np.maximum(low, box[0][:, 0]), np.minimum(high, box[1][:, 0])
+        lows = np.tile(self.landscape.low, (len(starts), 1))
+        highs = np.tile(self.landscape.high, (len(starts), 1))
+        lows[:, 0] = np.maximum(low, lows[:, 0])
+        highs[:, 0] = np.minimum(high, highs[:, 0])
+        box = (lows, highs)
         return Descent(self.landscape, np.arange(len(starts)), starts, self.problem.limits, stopping, box, direction)
 
     def extend(

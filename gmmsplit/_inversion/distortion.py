@@ -18,7 +18,8 @@ from .._types import Array
 
 # The penalty method may leave a point this far inside the Wald set. A change in the weight below the second ends the
 # search.
-_INSIDE, _SETTLED = 2e-4, 1e-5
+_INSIDE = 2e-4
+_SETTLED = 1e-5
 # This weight on the constraint gives the cutoff four digits.
 _PENALTY = 1e5
 _MOST_ROUNDS = 8
@@ -26,14 +27,16 @@ _MOST_ROUNDS = 8
 
 def largest_weight(test: LCTest, critical: float, wald: Callable[[Array], Array], seeds: Array) -> float:
     """Return the weight. `wald` gives each point's distance from the estimate, which is 1 on the Wald set's edge."""
-    source, weight = test.source, test.weight
+    source = test.source
+    weight = test.weight
     slices = pool_of(source).slices(Restriction([], test.in_order), np.empty((1, 0)))
 
     def scores(points: Array, replication: Array | None) -> tuple[Array, ...]:
         own, whole = source.map(test.scores, points, replication)
         return np.hstack([own, np.sqrt(weight) * whole]), 1 / (wald(points)[:, None] + TINY)
 
-    landscape, limits = slices.landscape(scores), Limits(0.0, 1.0, LIGHT_PENALTY)
+    landscape = slices.landscape(scores)
+    limits = Limits(0.0, 1.0, LIGHT_PENALTY)
     starts = np.concatenate([slices.locate(seeds[None]), slices.candidates(landscape, limits, 8)[0]], axis=1)
     found = descend(landscape, starts, limits, ROUGH).distinct(landscape, 10)
     for _ in range(_MOST_ROUNDS):

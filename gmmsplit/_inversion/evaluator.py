@@ -14,14 +14,17 @@ from .._types import Array
 
 # The sizes are fixed, so that the pieces, and with them the results, do not depend on the number of workers.
 _SEARCHES_IN_PIECE = 128
-_POINTS_IN_PIECE, _COSTLY_POINTS_IN_PIECE = 4096, 8
+_POINTS_IN_PIECE = 4096
+_COSTLY_POINTS_IN_PIECE = 8
 
 
 class RuleEvaluator:
     """Reads the rule's excess at points of the unit cube, which `reparam` maps to nulls."""
 
     def __init__(self, rule: Rule, reparam: Reparametrization, runner: Runner) -> None:
-        self.rule, self.reparam, self.runner = rule, reparam, runner
+        self.rule = rule
+        self.reparam = reparam
+        self.runner = runner
         self._visited: list[Array] = []
         self._solutions: list[Array] = []
         self._accepted: list[Array] = []
@@ -43,7 +46,9 @@ class RuleEvaluator:
 
     def profile(self, coordinates: Array, budget: Budget | None = None) -> Profile:
         """Return the rule's profile, with a scan's budget unless another is given."""
-        nulls, hints, rule = self.nulls(coordinates), self._neighbouring_solutions(coordinates), self.rule
+        nulls = self.nulls(coordinates)
+        hints = self._neighbouring_solutions(coordinates)
+        rule = self.rule
         size = _SEARCHES_IN_PIECE if rule.searches else _COSTLY_POINTS_IN_PIECE if rule.is_costly else _POINTS_IN_PIECE
         starts = range(0, len(nulls), size)
         pieces = [(nulls[j : j + size], None if hints is None else hints[j : j + size]) for j in starts]
@@ -86,7 +91,8 @@ class RuleEvaluator:
         """
         if not self._visited:
             return None
-        visited, solutions = np.vstack(self._visited)[::-1], np.vstack(self._solutions)[::-1]
+        visited = np.vstack(self._visited)[::-1]
+        solutions = np.vstack(self._solutions)[::-1]
         if coordinates.shape[1] == 1:
             order = np.argsort(visited[:, 0], kind="stable")
             above = np.searchsorted(visited[order, 0], coordinates[:, 0])

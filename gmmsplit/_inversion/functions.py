@@ -40,7 +40,9 @@ _SOLUTION_ERROR = 1e-10
 
 class ParameterFunction:
     def __init__(self, expression: Any, names: Sequence[str], text: str) -> None:
-        self._expression, self._names, self._text = expression, tuple(names), text
+        self._expression = expression
+        self._names = tuple(names)
+        self._text = text
         self._symbols = [parameter_symbol(name) for name in names]
         self.involved = [j for j, symbol in enumerate(self._symbols) if expression.has(symbol)]
 
@@ -68,7 +70,8 @@ class ParameterFunction:
     def restrictions(self, scale: float) -> list[Restriction]:
         """Return the null `function = value`, solved for each parameter that it can be. One solution may leave a search
         only a sliver where another leaves it room. `scale` is a typical change in the function."""
-        found, others = [], [j for j in range(len(self._names)) if j not in self.involved]
+        found = []
+        others = [j for j in range(len(self._names)) if j not in self.involved]
         for pivot in self.involved:
             for solution in _solve(self._expression, _VALUE, self._symbols[pivot]):
                 solver = _Solver(Formulas([*self._names, _VALUE_NAME], [solution]), self, scale, pivot)

@@ -24,7 +24,8 @@ def positions_across(axis: Reparametrization, gaps: Array, total: float, attempt
     """Return about `total` positions in the gaps, and others at each attempt. A short gap gets more than its share."""
     cube = axis.locate(axis.values(gaps.reshape(-1, 1))).reshape(-1, 2)
     shares = np.sqrt(np.diff(cube)[:, 0] + TINY)
-    counts, shift = np.ceil(total * shares / shares.sum()).astype(int), (0.5 + 0.618 * attempt) % 1
+    counts = np.ceil(total * shares / shares.sum()).astype(int)
+    shift = (0.5 + 0.618 * attempt) % 1
     across = [low + (high - low) * (np.arange(n) + shift) / n for (low, high), n in zip(cube, counts, strict=True)]
     return axis.from_cube(np.concatenate(across)[:, None])[:, 0]
 
@@ -50,7 +51,9 @@ def find_valleys(line: AxisProblem, across: Array, beside: Array, ends: Array, p
 
 def _perturbed(line: AxisProblem, positions: Array, points: Array, seed: int) -> Array:
     """Return two points near each one. Rival valleys often differ in one or two parameters, so only some are moved."""
-    slices, rng, shape = line.slices(positions), np.random.default_rng(seed), (len(points), 2, line.dimension)
+    slices = line.slices(positions)
+    rng = np.random.default_rng(seed)
+    shape = (len(points), 2, line.dimension)
     near = slices.locate(points[:, None])
     moves = (
         rng.standard_normal(shape) * rng.choice([0, 0.05, 0.3], shape) * slices.reparam.step_scale(near[:, 0])[:, None]

@@ -10,8 +10,10 @@ from .._types import Array
 from .evaluator import RuleEvaluator
 from .surrogate import Surrogate, distances
 
-_LINES, _NODES = 49, 25
-_POINTS_IN_ROUND, _MOST_ROUNDS = 4, 24
+_LINES = 49
+_NODES = 25
+_POINTS_IN_ROUND = 4
+_MOST_ROUNDS = 24
 # This is the simulation's own standard error, in the root of the critical value.
 _TARGET_ERROR = 0.01
 # The simulation's noise is what ends the first scan, so its tolerance in the cube can be far below any width that
@@ -25,7 +27,8 @@ _SAME_NODE = 1e-4
 
 def with_interpolated_critical_values(evaluator: RuleEvaluator, dimension: int) -> tuple[RuleEvaluator, float]:
     """Return an evaluator whose rule interpolates, and its largest error in the excess when that was last checked."""
-    exact, simulated = evaluator.rule, evaluator.rule.simulated
+    exact = evaluator.rule
+    simulated = evaluator.rule.simulated
     assert simulated is not None
     lowest = evaluator.with_rule(exact.using(lambda nulls: np.full(len(nulls), simulated.low)))
     lines, count = (_LINES, _NODES) if dimension == 2 else (1, 3 * _NODES)
@@ -37,19 +40,23 @@ def with_interpolated_critical_values(evaluator: RuleEvaluator, dimension: int) 
     samples = sample_crossings(
         lambda *where: lowest.read(locate(*where)), line, position / (count - 1), _ANY_WIDTH, 0.02
     )
-    points, root = locate(samples.line, samples.position), samples.value + np.sqrt(simulated.low)
+    points = locate(samples.line, samples.position)
+    root = samples.value + np.sqrt(simulated.low)
     in_doubt = points[root < np.sqrt(simulated.high)]
     scale = np.maximum(np.ptp(in_doubt, axis=0), _LEAST_EXTENT) if len(in_doubt) else np.ones(dimension)
-    surrogate, nulls = Surrogate(simulated, lambda nulls: evaluator.coordinates(nulls) / scale), evaluator.nulls(points)
+    surrogate = Surrogate(simulated, lambda nulls: evaluator.coordinates(nulls) / scale)
+    nulls = evaluator.nulls(points)
 
-    errors, recent = np.empty(0), [np.inf]
+    errors = np.empty(0)
+    recent = [np.inf]
     for _ in range(_MOST_ROUNDS):
         candidates = np.clip(_near_boundary(samples.line, points, root - surrogate(nulls), surrogate.high - root), 0, 1)
         to_nodes = surrogate.distances(evaluator.nulls(candidates))
         chosen = _most_informative(candidates / scale, to_nodes, surrogate.roots, errors, dimension * _POINTS_IN_ROUND)
         if not len(found := surrogate.learn(evaluator.nulls(candidates[chosen]))):
             break
-        errors, recent = np.r_[errors, found], [recent[-1], float(found.max())]
+        errors = np.r_[errors, found]
+        recent = [recent[-1], float(found.max())]
         if max(recent) < _TARGET_ERROR:
             break
     rule = exact.using(lambda nulls: surrogate(nulls) ** 2) if len(errors) else exact
@@ -63,7 +70,8 @@ def _near_boundary(line: Array, points: Array, excess: Array, room: Array) -> Ar
     share = (excess[crossing] / (excess[crossing] - excess[crossing + 1]))[:, None]
     size = np.nan_to_num(np.abs(excess), nan=np.inf)
     nearest = np.r_[True, ~same_line | (size[1:] < size[:-1])] & np.r_[~same_line | (size[:-1] <= size[1:]), True]
-    nearest[crossing] = nearest[crossing + 1] = False
+    nearest[crossing] = False
+    nearest[crossing + 1] = False
     dips = nearest & (size < 0.4) & (room > 0)
     if not crossing.size:  # any piece is then small, and lies where the lines come closest to one
         dips |= size == size.min()
@@ -81,10 +89,12 @@ def _near_boundary(line: Array, points: Array, excess: Array, room: Array) -> Ar
 
 def _most_informative(candidates: Array, to_nodes: Array, roots: Array, errors: Array, count: int) -> list[int]:
     """Return the positions of candidates that are far from the nodes, where those differ or were badly predicted."""
-    distance, roughness = np.ones(len(candidates)), np.ones(len(candidates))
+    distance = np.ones(len(candidates))
+    roughness = np.ones(len(candidates))
     if len(roots):
         nearest = np.argsort(to_nodes, axis=1)[:, :3]
-        distance, reach = to_nodes.min(axis=1), np.take_along_axis(to_nodes, nearest, axis=1).max(axis=1)
+        distance = to_nodes.min(axis=1)
+        reach = np.take_along_axis(to_nodes, nearest, axis=1).max(axis=1)
         change = np.ptp(roots[nearest], axis=1) + errors[nearest[:, 0]] + _TARGET_ERROR
         roughness = change / np.sqrt(reach + _ANY_WIDTH)
     chosen = []

@@ -15,9 +15,12 @@ from .stepped import scan_steps
 from .traced import traced_set
 from .tracer import TracedSet
 
-_ACCEPTED, _REJECTED, _UNDEFINED = 0, 1, 2
+_ACCEPTED = 0
+_REJECTED = 1
+_UNDEFINED = 2
 # An end is located this well in the cube. That matters only at a jump, which a search is too slow to pin down fully.
-_EXACT_END, _SEARCHED_END = 1e-14, 1e-10
+_EXACT_END = 1e-14
+_SEARCHED_END = 1e-10
 # A break this short would not show in the seven digits to which ends are good.
 _SHORTEST_BREAK = 1e-7
 # This share of a piece's width is ten times the error of its ends.
@@ -56,7 +59,9 @@ def runs(
     if keeps_undefined:
         values = np.where(np.isnan(samples.value), -np.inf, samples.value)
         return runs(replace(samples, reading=(values,)), noise, False, shortest_break)[0], runs(samples, noise)[1]
-    line, position, value = samples.line, samples.position, samples.value
+    line = samples.line
+    position = samples.position
+    value = samples.value
     state = np.where(np.isnan(value), _UNDEFINED, np.where(value <= 0, _ACCEPTED, _REJECTED))
     same_line = line[1:] == line[:-1]
     state = _without_false_breaks(state, samples, noise, shortest_break)
@@ -75,7 +80,8 @@ def _without_false_breaks(state: Array, samples: LineSamples, noise: float, shor
     """Accept a rejected run between two accepted ones if it is too faint or too short to be more than noise."""
     same_line = np.diff(samples.line) == 0
     first = np.flatnonzero(np.r_[True, ~same_line | (state[1:] != state[:-1])])
-    accepted, continues = state[first] == _ACCEPTED, np.r_[False, same_line][first]
+    accepted = state[first] == _ACCEPTED
+    continues = np.r_[False, same_line][first]
     enclosed = continues & np.r_[False, accepted[:-1]] & np.r_[(continues & accepted)[1:], False]
     length = np.diff(np.r_[samples.position[first], 1]) + np.diff(samples.position, prepend=0)[first]
     faint = enclosed & ((np.maximum.reduceat(samples.value, first) < 10 * noise) | (length < shortest))
@@ -84,7 +90,8 @@ def _without_false_breaks(state: Array, samples: LineSamples, noise: float, shor
 
 def invert_line(evaluator: RuleEvaluator, seeds: Callable[[], Array], bounded: bool) -> LineSet:
     """`seeds` gives values that are probably accepted. Without bounds, the line's ends stand for infinity."""
-    rule, axis = evaluator.rule, evaluator.reparam
+    rule = evaluator.rule
+    axis = evaluator.reparam
     if (traced := traced_set(rule, axis)) is not None:
         evaluator.note(traced.diagnostics)
         intervals = values_of(traced, axis, bounded)
@@ -92,7 +99,8 @@ def invert_line(evaluator: RuleEvaluator, seeds: Callable[[], Array], bounded: b
         return LineSet(intervals, undefined, bool(traced.diagnostics.on_bound), traced.unresolved, traced.hints)
     nodes = rule.effort.line_nodes[rule.searches or rule.is_costly]
     start = np.r_[np.linspace(0, 1, nodes), evaluator.coordinates(seeds())[:, 0]]
-    start, on_bound = start[np.isfinite(start)], False
+    start = start[np.isfinite(start)]
+    on_bound = False
     if rule.is_stepped:
         samples, on_bound = scan_steps(evaluator, start)
     else:
@@ -118,10 +126,12 @@ def values_of(traced: TracedSet, axis: Reparametrization, bounded: bool) -> list
 
 def _undefined_runs(evaluator: RuleEvaluator, accepted: list[Interval]) -> Array:
     """Return the runs outside a traced set in which a search finds no point with a defined statistic."""
-    (low, high), nodes = np.reshape(accepted, (-1, 2)).T, evaluator.rule.effort.line_nodes[True]
+    (low, high) = np.reshape(accepted, (-1, 2)).T
+    nodes = evaluator.rule.effort.line_nodes[True]
 
     def read(_: Array, position: Array) -> Reading:
-        nulls, value = evaluator.nulls(position[:, None]), np.ones(len(position))
+        nulls = evaluator.nulls(position[:, None])
+        value = np.ones(len(position))
         if (outside := ~((nulls >= low) & (nulls <= high)).any(axis=1)).any():
             value[outside] += 0 * evaluator.read(position[outside, None])[0]
         return (value,)
@@ -165,11 +175,13 @@ def _with_few_simulations(evaluator: RuleEvaluator, start: Array) -> LineSamples
     samples = _scan(interpolated, start)
     excess = cache(lambda x: float(evaluator.read(np.array([[x]]))[0][0]))
     clear = np.flatnonzero(~(np.abs(samples.value) < doubt))
-    position, value = list(samples.position[clear]), list(samples.value[clear])
+    position = list(samples.position[clear])
+    value = list(samples.value[clear])
     if not clear.size or clear[0] or clear[-1] < len(samples.value) - 1:
         return _scan(evaluator, start)
     for left, right in zip(clear, clear[1:], strict=False):
-        low, high, signs = *samples.position[[left, right]], np.sign(samples.value[[left, right]])
+        low, high = samples.position[[left, right]]
+        signs = np.sign(samples.value[[left, right]])
         if signs.prod() < 0 and (np.sign([excess(low), excess(high)]) == signs).all():
             root = brentq(excess, low, high, xtol=_SEARCHED_END * (high - low) + np.spacing(high))
             # These two samples straddle the root, so the secant between them lands on it.

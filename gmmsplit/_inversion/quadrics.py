@@ -33,7 +33,8 @@ class Quadric:
 
     def area(self) -> float:
         """Return the area in two dimensions, which is that of an ellipse, or else infinite or zero."""
-        square, linear = self.form[:2, :2], self.form[:2, 2]
+        square = self.form[:2, :2]
+        linear = self.form[:2, 2]
         if np.linalg.eigvalsh(square)[0] <= 0:
             return np.inf
         radius = max(linear @ np.linalg.solve(square, linear) - self.form[2, 2], 0)

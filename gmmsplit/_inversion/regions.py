@@ -21,7 +21,8 @@ from .intervals import runs
 from .shape import Shape, alike, between
 
 # A piece's end is located this well in the cube. The second is for points that each cost a search.
-_FINE_END, _ROUGH_END = 1e-8, 1e-5
+_FINE_END = 1e-8
+_ROUGH_END = 1e-5
 # A descent only has to reach an island, not its lowest point.
 _DOWNHILL_GAIN = 1e-3
 # Closer lines than this would differ by little more than the rounding of their levels.
@@ -35,7 +36,9 @@ _FOR_INFINITY = 1e150
 # A step function's excess is taken to be this noisy, which closes the small gaps at the edge of its region.
 _STEP = 0.03
 # These are the accuracy and the most lines, for each kind of rule.
-_SMOOTH, _SEARCHED, _STEPPED = (4e-3, 6000), (4e-2, 300), (0.15, 300)
+_SMOOTH = (4e-3, 6000)
+_SEARCHED = (4e-2, 300)
+_STEPPED = (0.15, 300)
 
 
 @dataclass(frozen=True)
@@ -49,7 +52,8 @@ class _Settings:
 
     @classmethod
     def of(cls, rule: Rule) -> "_Settings":
-        lines, nodes = rule.effort.region_lines[rule.searches], rule.effort.region_nodes[rule.searches]
+        lines = rule.effort.region_lines[rule.searches]
+        nodes = rule.effort.region_nodes[rule.searches]
         noise = _STEP if rule.is_stepped else rule.noise
         if rule.searches:
             return cls(lines, nodes, *_SEARCHED, noise)
@@ -86,7 +90,8 @@ def invert_plane(evaluator: RuleEvaluator, seeds: Array, bounded: bool, keeps_un
     inside = (excess <= 0) | (keeps_undefined & np.isnan(excess))
     for _ in range(4):
         stack.refine()
-        shape, nulls = stack.shapes()[0], evaluator.nulls(probes)
+        shape = stack.shapes()[0]
+        nulls = evaluator.nulls(probes)
         wrong = probes[np.array([shape.contains(*null) for null in nulls], dtype=bool) != inside]
         if not len(wrong):
             break
@@ -108,7 +113,8 @@ def _across(evaluator: RuleEvaluator, settings: _Settings) -> Array:
         is_searched=evaluator.rule.searches,
     )
     accepted = runs(samples, settings.noise, False, 10 * _ROUGH_END)[0]
-    line, same = accepted[:, 0].astype(int), np.diff(accepted[:, 0]) == 0
+    line = accepted[:, 0].astype(int)
+    same = np.diff(accepted[:, 0]) == 0
     middles = np.r_[accepted[:, 1:].mean(axis=1), ((accepted[:-1, 2] + accepted[1:, 1]) / 2)[same]]
     return np.column_stack([middles, places[np.r_[line, line[1:][same]]]])
 
@@ -130,7 +136,9 @@ class _Stack:
 
     def __init__(self, evaluator: RuleEvaluator, settings: _Settings, bounded: bool, keeps_undefined: bool) -> None:
         self._keeps_undefined = keeps_undefined
-        self._evaluator, self._settings, self._bounded = evaluator, settings, bounded
+        self._evaluator = evaluator
+        self._settings = settings
+        self._bounded = bounded
         self._cube: dict[float, tuple[Array, Array]] = {}
         self._values: dict[float, tuple[Array, Array]] = {}
         self._level_values: dict[float, float] = {}
@@ -151,7 +159,8 @@ class _Stack:
             is_searched=self._evaluator.rule.searches,
         )
         self.unresolved |= samples.unresolved()
-        in_cube, in_values = [], []
+        in_cube = []
+        in_values = []
         # A break that closes as its ends are located was one search's miss.
         for table in runs(samples, self._settings.noise, self._keeps_undefined, 10 * tolerance):
             ends = table[:, 1:]
@@ -251,7 +260,8 @@ class _Stack:
     def _as_predicted(self, low: float, middle: float, high: float, width: float, least_band: float) -> bool:
         if not self._alike(low, middle, high):
             return False
-        found, sides = self._cube[middle][0], (self._cube[low][0], self._cube[high][0])
+        found = self._cube[middle][0]
+        sides = (self._cube[low][0], self._cube[high][0])
         predicted = self._predict(low, middle, high)
         allowed = self._settings.accuracy * np.clip(np.diff(found), _THINNEST_PIECE * width, width / 8)
         # Where the boundary runs nearly along the lines, a large error in an end is a small distance.

@@ -32,13 +32,16 @@ class Shape:
         filled = [j for j, piece in enumerate(self.slices) if len(piece)]
         if not filled:
             return None
-        levels, ends = self.levels.copy(), np.vstack(self.slices)
-        low, high = float(ends.min()), float(ends.max())
+        levels = self.levels.copy()
+        ends = np.vstack(self.slices)
+        low = float(ends.min())
+        high = float(ends.max())
         if infinite_edges:
             # Positions that are still growing at the last level grow without limit.
             levels[[0, -1]] = -np.inf, np.inf
             outermost = np.vstack([self.slices[0], self.slices[-1]])
-            low, high = -np.inf if low in outermost else low, np.inf if high in outermost else high
+            low = -np.inf if low in outermost else low
+            high = np.inf if high in outermost else high
         return (float(levels[filled[0]]), float(levels[filled[-1]])), (low, high)
 
     def at(self, level: float) -> Array:

@@ -14,27 +14,33 @@ from .evaluator import RuleEvaluator
 
 # In a sample of some hundreds, an excess below the first is a few steps from acceptance. One below the second may hide
 # a dip.
-_RAGGED, _DIP = 0.3, 2.0
+_RAGGED = 0.3
+_DIP = 2.0
 # The spacing in that zone and the error of an end are these shares of its range, for cheap and for costly nulls.
-_SPACING, _END = (2.5e-4, 4e-3), (1e-11, 1e-4)
-_SPACING_INSIDE, _WIDEST_CLOSED_GAP = 1 / 16, 1 / 4
+_SPACING = (2.5e-4, 4e-3)
+_END = (1e-11, 1e-4)
+_SPACING_INSIDE = 1 / 16
+_WIDEST_CLOSED_GAP = 1 / 4
 # The spacing at a dip is this share of the axis.
 _SPACING_AT_DIP = 2e-3
-_MOST_ROUNDS, _CHECKED = 30, 8
+_MOST_ROUNDS = 30
+_CHECKED = 8
 
 
 def scan_steps(evaluator: RuleEvaluator, start: Array) -> tuple[LineSamples, bool]:
     """Return the samples, and whether a nuisance value at an end of the set lies on a bound."""
     searches = evaluator.rule.searches
     position = np.unique(start)
-    value, checked = evaluator.read(position[:, None])[0], np.zeros(len(position), dtype=bool)
+    value = evaluator.read(position[:, None])[0]
+    checked = np.zeros(len(position), dtype=bool)
     for _ in range(_MOST_ROUNDS):
         near = position[value < _RAGGED]
         span = max(np.ptp(near), _SPACING_AT_DIP / 100) if len(near) else 0.0
         closed = _without_shallow_gaps(position, value, span)
         if len(fresh := _further_positions(position, closed, span, searches or evaluator.rule.is_costly)):
             order = np.argsort(np.r_[position, fresh])
-            position, value = np.r_[position, fresh][order], np.r_[value, evaluator.read(fresh[:, None])[0]][order]
+            position = np.r_[position, fresh][order]
+            value = np.r_[value, evaluator.read(fresh[:, None])[0]][order]
             checked = np.r_[checked, np.zeros(len(fresh), dtype=bool)][order]
             continue
         # The closest rejections get the search that a test would give them.
@@ -42,7 +48,8 @@ def scan_steps(evaluator: RuleEvaluator, start: Array) -> tuple[LineSamples, boo
         if not (searches and len(doubtful := doubtful[np.argsort(value[doubtful])[:_CHECKED]])):
             break
         excess = evaluator.profile(position[doubtful, None], evaluator.rule.effort.test).excess
-        value[doubtful], checked[doubtful] = np.fmin(value[doubtful], excess), True
+        value[doubtful] = np.fmin(value[doubtful], excess)
+        checked[doubtful] = True
         if (value[doubtful] > 0).all():
             break
     closed = _without_shallow_gaps(position, value, span)
@@ -55,7 +62,8 @@ def scan_steps(evaluator: RuleEvaluator, start: Array) -> tuple[LineSamples, boo
 
 
 def _without_shallow_gaps(position: Array, value: Array, span: float) -> Array:
-    closed, accepted = value.copy(), np.flatnonzero(value <= 0)
+    closed = value.copy()
+    accepted = np.flatnonzero(value <= 0)
     for left, right in zip(accepted, accepted[1:], strict=False):
         if (value[left:right] < _RAGGED).all() and position[right] - position[left] < _WIDEST_CLOSED_GAP * span:
             closed[left + 1 : right] = -TINY
@@ -63,7 +71,8 @@ def _without_shallow_gaps(position: Array, value: Array, span: float) -> Array:
 
 
 def _further_positions(position: Array, value: Array, span: float, is_costly: bool) -> Array:
-    state, width = np.where(np.isnan(value), 2, value > 0), np.diff(position)
+    state = np.where(np.isnan(value), 2, value > 0)
+    width = np.diff(position)
     padded = np.r_[np.inf, np.nan_to_num(value, nan=np.inf), np.inf]
     dip = (value > 0) & (value < _DIP) & (value < padded[:-2]) & (value <= padded[2:])
     spacing = np.select(

@@ -22,10 +22,13 @@ class Surrogate:
     """
 
     def __init__(self, simulated: SimulatedValues, locate: Callable[[Array], Array]) -> None:
-        self._simulate, self._locate = simulated.at, locate
+        self._simulate = simulated.at
+        self._locate = locate
         self.low, self.high = np.sqrt([simulated.low, simulated.high])
         self._nodes: list[Array] = []
-        self._mean, self._weights, self.roots = self.low, np.empty(0), np.empty(0)
+        self._mean = self.low
+        self._weights = np.empty(0)
+        self.roots = np.empty(0)
 
     def __call__(self, points: Array) -> Array:
         return np.clip(self._mean + _matern(self.distances(points)) @ self._weights, self.low, self.high)
@@ -39,10 +42,12 @@ class Surrogate:
         """Simulate at the points. Return the error of its earlier prediction at each one where that succeeded."""
         if not len(points):
             return np.empty(0)
-        predicted, roots = self(points), np.sqrt(self._simulate(points))
+        predicted = self(points)
+        roots = np.sqrt(self._simulate(points))
         if (usable := np.isfinite(roots)).any():
             self._nodes.extend(self._locate(points[usable]))
-            self.roots, nodes = np.r_[self.roots, roots[usable]], np.array(self._nodes)
+            self.roots = np.r_[self.roots, roots[usable]]
+            nodes = np.array(self._nodes)
             # It follows the simulation's own roughness closely, so that a set agrees with its test.
             covariance = _matern(distances(nodes, nodes)) + (SIMULATION_NOISE / 3) ** 2 * np.eye(len(nodes))
             self._mean = float(self.roots.mean())

@@ -24,7 +24,8 @@ from .tracer import JUST_OUTSIDE, TracedSet, Tracer
 _SAME_SHAPE = 0.1
 # A point this close to a simulated one, in the unit cube, shares its critical value.
 _SAME_VALUE = 0.02
-_MOST_TRACES, _MOST_CORRECTIONS = 4, 5
+_MOST_TRACES = 4
+_MOST_CORRECTIONS = 5
 # A score over the root of its critical value is scaled to this limit, which is about that of a t statistic.
 _SCALED_LIMIT = 2.5
 
@@ -60,7 +61,8 @@ def feasible_points_near(rule: Rule, nulls: Array) -> Array | None:
 
 def _trace(feasibility: Feasibility, axis: Reparametrization | None = None) -> TracedSet:
     """Return one split's set. That of a parameter is stored. That of a function is not, and needs its `axis`."""
-    problems, problem = feasibility.problems, feasibility.problems[0]
+    problems = feasibility.problems
+    problem = feasibility.problems[0]
 
     def trace(axis: Reparametrization) -> TracedSet:
         if feasibility.simulated is None:
@@ -80,7 +82,9 @@ def _accepted_by_most(sets: list[TracedSet]) -> TracedSet:
     events = sorted(
         (end, side) for each in sets for pair in each.intervals for end, side in zip(pair, (-1, 1), strict=True)
     )
-    needed, count, ends = len(sets) - rejections_needed(len(sets)) + 1, 0, []
+    needed = len(sets) - rejections_needed(len(sets)) + 1
+    count = 0
+    ends = []
     for end, side in events:
         if count - min(side, 0) == needed:
             ends.append(end)
@@ -99,7 +103,8 @@ class _SimulatedTrace:
     """The set is traced with a surrogate for the critical values, which are then simulated wherever they decided it."""
 
     def __init__(self, problems: tuple[Problem, ...], simulated: SimulatedValues, axis: Reparametrization) -> None:
-        self._problem, self._axis = problems[0], axis
+        self._problem = problems[0]
+        self._axis = axis
         whole = self._problem.pool.axis(list(range(len(self._problem.source.space))), FAR_NUISANCE)
         self._surrogate = Surrogate(simulated, lambda points: whole.locate(points))
         self._scaled = [self._over_surrogate(each) for each in problems]
@@ -112,7 +117,8 @@ class _SimulatedTrace:
         return replace(problem, scores=scores, limits=Limits(_SCALED_LIMIT), least_noise=SIMULATION_NOISE / 10)
 
     def trace(self) -> TracedSet:
-        problem, positions = self._problem, self._axis.from_cube(np.linspace(0, 1, 9)[:, None])[:, 0]
+        problem = self._problem
+        positions = self._axis.from_cube(np.linspace(0, 1, 9)[:, None])[:, 0]
         with np.errstate(all="ignore"):
             lowest = AxisProblem(problem, self._axis).solve(positions, problem.effort.plot, None, -np.inf).points[:, 0]
             known = np.vstack([lowest, problem.pool.points[0, :1]])
@@ -121,7 +127,8 @@ class _SimulatedTrace:
             for _ in range(_MOST_TRACES):
                 tracer = Tracer(self._scaled, self._axis)
                 found = tracer.trace(known)
-                (positions, sides, ends), misses = tracer.ends(), self._in_reach(tracer.near_misses)
+                (positions, sides, ends) = tracer.ends()
+                misses = self._in_reach(tracer.near_misses)
                 error = self._surrogate.learn(ends).max(initial=0)
                 self._surrogate.learn(self._unlike_any_simulated(misses)[:4])
                 moved, ends = self._corrected(positions, sides, ends)
@@ -129,7 +136,8 @@ class _SimulatedTrace:
                 every[np.isin(every, positions)] = moved
                 if error < _SAME_SHAPE and (np.diff(every) > 0).all() and not self._accepts_outside(misses, every):
                     intervals = [(float(low), float(high)) for low, high in every.reshape(-1, 2)]
-                    nulls, points = np.r_[found.nulls, self._line.nulls(moved)[:, 0]], np.vstack([found.points, ends])
+                    nulls = np.r_[found.nulls, self._line.nulls(moved)[:, 0]]
+                    points = np.vstack([found.points, ends])
                     return replace(found, intervals=intervals, nulls=nulls, points=points)
                 known = np.vstack([ends, misses, found.points[:: 1 + len(found.points) // 8]])
         return found
@@ -148,7 +156,8 @@ class _SimulatedTrace:
         """Return whether any of the points is feasible now, and lies well outside the pieces with these ends."""
         if not len(points):
             return False
-        positions, (low, high) = self._line.positions(points), ends.reshape(-1, 2).T
+        positions = self._line.positions(points)
+        (low, high) = ends.reshape(-1, 2).T
         slack = 1000 * JUST_OUTSIDE * (high - low)
         outside = ((positions[:, None] < low - slack) | (positions[:, None] > high + slack)).all(axis=1)
         (score,) = self._scaled[0].scores(points, None)
@@ -158,9 +167,11 @@ class _SimulatedTrace:
         """Return the ends' positions and points, extended again until the critical values there have been simulated."""
         if not len(ends):
             return positions, ends
-        line, surrogate = self._line, self._surrogate
+        line = self._line
+        surrogate = self._surrogate
         # In a wide valley the critical value's slope moves an end along the valley, so that slope is learnt first.
-        slices, variables = line.slices(positions), line.variables(positions, ends)
+        slices = line.slices(positions)
+        variables = line.variables(positions, ends)
         steps = 0.7 * principal_steps(self._problem, slices, variables[:, 1:])
         beside = np.clip(variables[:, None, 1:] + np.concatenate([steps, -steps], axis=1), *slices.reparam.bounds)
         surrogate.learn(self._unlike_any_simulated(slices.all_points(beside).reshape(-1, ends.shape[1])))

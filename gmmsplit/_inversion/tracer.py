@@ -24,7 +24,9 @@ from .gaps import find_valleys, positions_across, with_positions
 
 # These are shares of a piece's width. A gap is searched from the first outside it, which is the accuracy of an end. A
 # gap narrower than the second is closed. A round that moves no end by the third has found nothing new.
-JUST_OUTSIDE, _NARROWEST_GAP, _NEW = 1e-6, 1e-5, 1e-4
+JUST_OUTSIDE = 1e-6
+_NARROWEST_GAP = 1e-5
+_NEW = 1e-4
 _MOST_IDLE_ROUNDS = 3
 # A local minimum whose excess is in this range is another valley than the set's own, and not far from acceptance.
 _RIVAL = (0.02, 1.0)
@@ -68,19 +70,25 @@ class Tracer:
     """Several `problems` are one null on a function, solved for different parameters, so that one of them has room."""
 
     def __init__(self, problems: Sequence[Problem], axis: Reparametrization) -> None:
-        self._lines, self._axis, self._effort = [AxisProblem(each, axis) for each in problems], axis, problems[0].effort
+        self._lines = [AxisProblem(each, axis) for each in problems]
+        self._axis = axis
+        self._effort = problems[0].effort
         (self._low,), (self._high,) = axis.bounds
         self._intervals: list[Interval] = []
         self._possible = [(self._low, self._high)]
         """No null outside these intervals is accepted."""
-        self._positions, self._points = np.empty(0), np.empty((0, len(problems[0].source.space)))
+        self._positions = np.empty(0)
+        self._points = np.empty((0, len(problems[0].source.space)))
         self._barriers = np.array([self._low, self._high])
         """The axis's ends, and the rejected nulls that have turned up inside pieces. No piece extends past one."""
         self._searched_ends: set[tuple[AxisProblem, float]] = set()
         self._tested_ends: list[float] = []
         self._close_calls = np.empty(0)
-        self._met_undefined = self._in_doubt = self._unresolved = False
-        self._is_defined, self._doubts = True, list[SearchDiagnostics]()
+        self._met_undefined = False
+        self._in_doubt = False
+        self._unresolved = False
+        self._is_defined = True
+        self._doubts: list[SearchDiagnostics] = []
         self.near_misses = self._points
         """The lowest infeasible points of the last search."""
 
@@ -110,12 +118,15 @@ class Tracer:
         """Trace the constraint's own set, which takes far fewer calls and holds this one. Return its ends' points."""
         outer = Tracer([line.problem.relaxed() for line in self._lines], self._axis)
         found = outer.trace()
-        self._possible, self._is_defined, self._doubts = found.intervals, found.is_defined, [found.diagnostics]
+        self._possible = found.intervals
+        self._is_defined = found.is_defined
+        self._doubts = [found.diagnostics]
         return outer.ends()[2]
 
     def ends(self) -> tuple[Array, Array, Array]:
         """Return the ends that are not those of the axis: their positions, their sides (-1 or 1) and their points."""
-        positions, sides = np.ravel(self._intervals), np.tile([-1, 1], len(self._intervals))
+        positions = np.ravel(self._intervals)
+        sides = np.tile([-1, 1], len(self._intervals))
         inner = (positions > self._low) & (positions < self._high)
         return positions[inner], sides[inner], self._nearest_points(positions[inner])
 
@@ -144,12 +155,15 @@ class Tracer:
 
     def _search_gaps(self, pool: Array) -> None:
         """Search the gaps in rounds, until one finds nothing new and its starts agree on their lowest minimum."""
-        idle, has_rivals = 0, self._lines[0].problem.pool.has_rival_fits
+        idle = 0
+        has_rivals = self._lines[0].problem.pool.has_rival_fits
         for attempt in range(self._effort.gap_rounds):
-            before, disagree = self._pieces, False
+            before = self._pieces
+            disagree = False
             for line in self._lines:
                 if not len(gaps := self._gaps()):
-                    self._in_doubt = self._unresolved = False
+                    self._in_doubt = False
+                    self._unresolved = False
                     return
                 feasible, excess = self._descend_in_gaps(line, self._valleys(line, gaps, pool, attempt), gaps)
                 disagree |= bool(starts_disagree(np.sort(excess)[None])[0])
@@ -158,7 +172,8 @@ class Tracer:
             if has_rivals and self._effort.tests_ends and not self._has_grown(before):
                 disagree |= self._test_nulls()
             grew = self._has_grown(before)
-            self._in_doubt, self._unresolved = grew or disagree, not grew and not np.array_equal(self._pieces, before)
+            self._in_doubt = grew or disagree
+            self._unresolved = not grew and not np.array_equal(self._pieces, before)
             idle += not grew
             if idle == _MOST_IDLE_ROUNDS or not (self._in_doubt or self._unresolved):
                 return
@@ -172,10 +187,13 @@ class Tracer:
 
         Returns whether that found a piece which the quicker search had missed, so that there may be more.
         """
-        line, gaps, before = self._lines[0], self._gaps(), len(self._intervals)
+        line = self._lines[0]
+        gaps = self._gaps()
+        before = len(self._intervals)
         ends = np.setdiff1d(gaps, [*np.ravel(self._possible), *self._tested_ends])
         self._tested_ends.extend(ends)
-        close, self._close_calls = np.sort(self._close_calls[~self._covers(self._close_calls)]), np.empty(0)
+        close = np.sort(self._close_calls[~self._covers(self._close_calls)])
+        self._close_calls = np.empty(0)
         # Least-squares fits lead to every point that fits well, and a line is scanned in full.
         count = 0 if line.problem.needs_good_fit or line.dimension == 1 else min(len(close), self._effort.close_calls)
         spread = ((np.arange(count) + 0.5) * len(close) / max(count, 1)).astype(int)
@@ -193,7 +211,8 @@ class Tracer:
         edges = np.array([end for end in gaps.ravel() if (line, end) not in self._searched_ends])
         self._searched_ends.update((line, end) for end in edges)
         is_inner = ~np.isin(edges, self._possible)
-        across, beside = np.r_[positions_across(self._axis, gaps, count, attempt), edges[~is_inner]], edges[is_inner]
+        across = np.r_[positions_across(self._axis, gaps, count, attempt), edges[~is_inner]]
+        beside = edges[is_inner]
         valleys = find_valleys(line, across, beside, self._nearest_points(beside), pool, attempt)
         self._close_calls = np.r_[self._close_calls, across[valleys.least[: len(across)] < _CLOSE_CALL]]
         self._met_undefined |= valleys.met_undefined
@@ -236,9 +255,12 @@ class Tracer:
         stops = self._barriers
         if not (self._effort.crosses_pieces or self._covers(starts[:, 0]).any()):
             stops = np.union1d(stops, self._pieces)
-        count, above = len(starts), np.clip(np.searchsorted(stops, starts[:, 0], side="right"), 1, len(stops) - 1)
-        low, high = np.tile(stops[above - 1], 2), np.tile(stops[above], 2)
-        owners, met = [np.arange(count)], [starts]
+        count = len(starts)
+        above = np.clip(np.searchsorted(stops, starts[:, 0], side="right"), 1, len(stops) - 1)
+        low = np.tile(stops[above - 1], 2)
+        high = np.tile(stops[above], 2)
+        owners = [np.arange(count)]
+        met = [starts]
 
         def record(index: Array, variables: Array, excess: Array) -> None:
             owners.append(index[excess <= line.tolerance] % count)
@@ -250,7 +272,8 @@ class Tracer:
                 line.tolerance
             )
             record(outside, back.points, back.excess)
-        owner, variables = np.concatenate(owners), np.vstack(met)
+        owner = np.concatenate(owners)
+        variables = np.vstack(met)
         return [own[np.argsort(own[:, 0])] for own in (variables[owner == j] for j in range(count))]
 
     def _add_checked(self, line: AxisProblem, paths: list[Array]) -> Array:
@@ -261,14 +284,18 @@ class Tracer:
         """
         pieces = union([(own[0, 0], own[-1, 0]) for own in paths])
         checked, rejected = self._check(line, pieces, paths)
-        feasible, neighbours = np.vstack([*paths, checked]), list[Array]()
+        feasible = np.vstack([*paths, checked])
+        neighbours: list[Array] = []
         self._positions = np.r_[self._positions, feasible[:, 0]]
         self._points = np.vstack([self._points, line.points(feasible)])
         for position in rejected:
-            before, after = feasible[feasible[:, 0] < position], feasible[feasible[:, 0] > position]
-            left, right = before[before[:, 0].argmax()], after[after[:, 0].argmin()]
+            before = feasible[feasible[:, 0] < position]
+            after = feasible[feasible[:, 0] > position]
+            left = before[before[:, 0].argmax()]
+            right = after[after[:, 0].argmin()]
             parts = [part for low, high in pieces for part in ((low, min(high, left[0])), (max(low, right[0]), high))]
-            pieces, neighbours = [part for part in parts if part[0] <= part[1]], [*neighbours, left, right]
+            pieces = [part for part in parts if part[0] <= part[1]]
+            neighbours = [*neighbours, left, right]
         self._barriers = np.unique(np.r_[self._barriers, rejected])
         self._intervals = _without_narrow_gaps(
             union([*self._intervals, *pieces]), max(_NARROWEST_GAP, line.problem.roughness), self._axis
@@ -278,7 +305,8 @@ class Tracer:
     def _check(self, line: AxisProblem, pieces: list[Interval], paths: list[Array]) -> tuple[Array, Array]:
         """Search some nulls inside the new pieces. Return their feasible points, and the positions that have none."""
         in_piece, on_axis = self._effort.inner_nulls
-        grid, every = self._axis.grid(on_axis), np.vstack(paths)
+        grid = self._axis.grid(on_axis)
+        every = np.vstack(paths)
         inside = [np.r_[grid[(grid > a) & (grid < b)], np.linspace(a, b, in_piece + 2)[1:-1]] for a, b in pieces]
         positions = np.concatenate([*inside, self._beyond_ends(pieces, paths)])
         is_known = self._covers(positions, _NARROWEST_GAP) | np.isin(positions, np.r_[every[:, 0], self._barriers])
@@ -288,17 +316,20 @@ class Tracer:
         starts = np.full((len(positions), len(paths), line.dimension), np.nan)
         for j, own in enumerate(paths):
             starts[:, j] = np.transpose([np.interp(positions, own[:, 0], each, np.nan, np.nan) for each in own.T[1:]])
-        slices, problem = line.slices(positions), line.problem
+        slices = line.slices(positions)
+        problem = line.problem
         first = np.take_along_axis(starts, np.isfinite(starts[:, :, :1]).argmax(axis=1)[:, None], axis=1)
         found = descend(
             problem.landscape(slices), first, problem.limits, replace(self._effort.sign, iterations=8), line.resolution
         )
-        best, excess = found.points[:, 0], found.excess[:, 0]
+        best = found.points[:, 0]
+        excess = found.excess[:, 0]
         if (index := np.flatnonzero(excess >= line.resolution)).size:
             near = np.argsort(np.abs(every[:, 0] - positions[index, None]), axis=1)[:, :4]
             hints = np.concatenate([slices.take(index).all_points(starts[index]), line.points(every)[near]], axis=1)
             found = line.solve(positions[index], self._effort.scan, hints, line.resolution).minima
-            best[index], excess[index] = found.points[:, 0], found.excess[:, 0]
+            best[index] = found.points[:, 0]
+            excess[index] = found.excess[:, 0]
         return np.column_stack([positions, best])[excess < line.resolution], positions[excess >= line.resolution]
 
     def _beyond_ends(self, pieces: list[Interval], paths: list[Array]) -> Array:
@@ -307,7 +338,8 @@ class Tracer:
         If one path has stopped inside a piece, another path may have stepped over a gap that begins there.
         """
         known = np.unique(np.concatenate([self._positions, *(own[:, 0] for own in paths)]))
-        halfway, (low, high) = (known[1:] + known[:-1]) / 2, np.transpose(pieces)
+        halfway = (known[1:] + known[:-1]) / 2
+        (low, high) = np.transpose(pieces)
         stops = np.vstack([*self._intervals, *(own[[0, -1], 0] for own in paths)])
         # Paths that stop at the same end differ in their last digits, which is no gap.
         is_wide = np.diff(known) > SAME_VALLEY * self._axis.step_scale(halfway[:, None])[:, 0]

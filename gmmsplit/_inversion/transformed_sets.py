@@ -14,20 +14,25 @@ from .._types import Array, Interval
 
 _GRID = 4001
 # The grid covers every scale between these, which is wider than the range of any parameter in sensible units.
-_SMALLEST_SCALE, _LARGEST_SCALE = 1e-9, 1e15
+_SMALLEST_SCALE = 1e-9
+_LARGEST_SCALE = 1e15
 # Rounding leaves this much of a term of order one at a double root.
 _TOUCHES_ZERO = 1e-13
 # A double root is located to about the root of the rounding error.
 _SAME_POINT = 1e-7
 # A limit is approached in four tenfold steps from here, which stay outside _SAME_POINT. Zero loses no digits.
-_APPROACH, _APPROACH_TO_ZERO = 1e-3, 1e-20
+_APPROACH = 1e-3
+_APPROACH_TO_ZERO = 1e-20
 # Relative changes: one that cancellation near a singular point cannot explain, and one that rounding can.
-_STILL_MOVING, _SAME_VALUE = 1e-9, 1e-12
+_STILL_MOVING = 1e-9
+_SAME_VALUE = 1e-12
 
 
 class Transformation:
     def __init__(self, expression: Any, variable: str) -> None:
-        self._expression, self._variable, self._symbol = expression, variable, parameter_symbol(variable)
+        self._expression = expression
+        self._variable = variable
+        self._symbol = parameter_symbol(variable)
         self.is_identity = expression == self._symbol
         self._derivative = differentiate(expression, self._symbol)
 
@@ -42,7 +47,8 @@ class Transformation:
 
     def image(self, intervals: list[Interval]) -> tuple[list[Interval], bool]:
         """Return the image, and whether the function is undefined on part of the intervals."""
-        pieces, undefined = [], False
+        pieces = []
+        undefined = False
         for low, high in intervals:
             singular = self._singular_points(_grid(low, high))
             breaks = sorted({low, high, *singular})
@@ -74,11 +80,13 @@ class Transformation:
         """Return where a part changes sign, by bisection, which a pole or a kink does not upset."""
         signs = np.sign(self._evaluate(part, grid))
         crossing = np.flatnonzero(signs[1:] * signs[:-1] < 0)
-        low, high = grid[crossing], grid[crossing + 1]
+        low = grid[crossing]
+        high = grid[crossing + 1]
         for _ in range(90 if crossing.size else 0):
             middle = (low + high) / 2
             same = np.sign(self._evaluate(part, middle)) == signs[crossing]
-            low, high = np.where(same, middle, low), np.where(same, high, middle)
+            low = np.where(same, middle, low)
+            high = np.where(same, high, middle)
         return np.r_[high, grid[(signs == 0) & (np.r_[1, signs[:-1]] != 0)]]
 
     def _range(self, start: float, stop: float, singular: set[float]) -> Interval | None:
@@ -119,7 +127,8 @@ class Transformation:
 
 def _grid(low: float, high: float) -> Array:
     """Return points from low to high, both evenly spaced and at every scale around zero."""
-    start, stop = max(low, min(-_LARGEST_SCALE, high)), min(high, max(_LARGEST_SCALE, low))
+    start = max(low, min(-_LARGEST_SCALE, high))
+    stop = min(high, max(_LARGEST_SCALE, low))
     scales = _SMALLEST_SCALE * np.sinh(
         np.linspace(np.arcsinh(start / _SMALLEST_SCALE), np.arcsinh(stop / _SMALLEST_SCALE), _GRID)
     )

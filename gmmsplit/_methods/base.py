@@ -96,7 +96,8 @@ class JointTest(ABC):
     """Whether its score is the leave-one-out one, which skewed moments do not bias."""
 
     def __init__(self, source: Source) -> None:
-        self.source, self.in_order = source, list(range(len(source.space)))
+        self.source = source
+        self.in_order = list(range(len(source.space)))
         self.role: Role = TESTING if self.capabilities.uses_split else WHOLE
         """The sample whose moments it tests."""
         if self.capabilities.needs_jacobian and source.jumps:
@@ -131,7 +132,8 @@ class JointTest(ABC):
 
         `beside` gives the statistic of any moments to which the score was made orthogonal; see `Calibration`.
         """
-        statistic, calibration = squared_norm(score), self.calibration_at(batch)
+        statistic = squared_norm(score)
+        calibration = self.calibration_at(batch)
         reference = calibration.reference(df, beside_df)
         if calibration.is_negligible:
             return Evaluation(statistic, score, reference)
@@ -207,7 +209,8 @@ class ScoreTest(PlugInTest):
         return self.evaluate_score(batch, self.score(batch, order), nuisance)
 
     def evaluate_score(self, batch: Batch, score: Array, nuisance: int) -> Evaluation:
-        df, beside = len(self.in_order) - nuisance, partial(self.beside, batch, score, nuisance)
+        df = len(self.in_order) - nuisance
+        beside = partial(self.beside, batch, score, nuisance)
         return self.calibrated(batch, score[:, nuisance:], df, self.beside_df(nuisance), beside)
 
     def subset_reference(self, nuisance: int, split: int) -> Fixed:

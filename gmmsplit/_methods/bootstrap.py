@@ -22,7 +22,9 @@ from .sign_flips import MOST_ENUMERATED, sign_flips_of, why_no_sign_flips
 
 
 class BootstrapS(JointTest):
-    name, label, variant = "s", "S", "bootstrap"
+    name = "s"
+    label = "S"
+    variant = "bootstrap"
     capabilities = Capabilities(tests_the_model=True, needs_jacobian=False, uses_covariance=False, is_resampled=True)
 
     def __init__(self, source: Source) -> None:

@@ -30,7 +30,8 @@ _RATIO_TOLERANCE = 1e-13
 
 
 class CLRTest(PartOfS):
-    name, label = "clr", "CLR"
+    name = "clr"
+    label = "CLR"
     capabilities = Capabilities(efficient=True, in_default_summary=lambda source: len(source.space) == 1)
 
     def evaluate(self, batch: Batch) -> Evaluation:
@@ -41,16 +42,20 @@ class CLRTest(PartOfS):
             score, rest, roots = self._parts(batch, order, nuisance, None)
             statistic = quasi_likelihood_ratio(squared_norm(score) + squared_norm(rest), squared_norm(score), roots)
             return Evaluation(statistic, score, CLRReference(score.shape[1], self.overidentified, roots[:, None]))
-        stats, df = batch.for_score(self.role, order), len(order) - nuisance
+        stats = batch.for_score(self.role, order)
+        df = len(order) - nuisance
         jacobian = stats.adjusted_jacobian()
         score = k_score(stats, jacobian[:, :, order])
-        all_k, score = squared_norm(score), score[:, nuisance:]
-        k, s = squared_norm(score), squared_norm(stats.standardized_mean[:, :, 0])
+        all_k = squared_norm(score)
+        score = score[:, nuisance:]
+        k = squared_norm(score)
+        s = squared_norm(stats.standardized_mean[:, :, 0])
         if not self.overidentified:
             return self.calibrated(batch, score, df)
         calibration = self.calibration_at(batch)
         roots = self._rank_statistic(stats, jacobian, calibration)
-        statistic = corrected = quasi_likelihood_ratio(s, k, roots[:, 0])
+        corrected = quasi_likelihood_ratio(s, k, roots[:, 0])
+        statistic = corrected
         if not calibration.is_negligible:
             new_k, new_j = self._as_chi_squares(calibration, df, k, np.maximum(s - all_k, 0))
             corrected = quasi_likelihood_ratio(new_k + new_j + all_k - k, new_k, roots[:, 0])
@@ -81,7 +86,8 @@ class CLRTest(PartOfS):
 
     def _rank_statistic(self, stats: MomentStats, jacobian: Array, calibration: Calibration) -> Array:
         if (summed := stats.for_rank) is not stats:
-            stats, jacobian = summed, summed.adjusted_jacobian()
+            stats = summed
+            jacobian = summed.adjusted_jacobian()
         roots = rank_roots(stats, jacobian)
         if calibration.is_negligible or self._acts_like_k:
             return roots
@@ -109,10 +115,12 @@ class CLRTest(PartOfS):
             score, rest = scores_of(self, batch, order, paths)
         else:
             score, rest = k_and_j_scores(stats, jacobian[:, :, order])
-        score, rest = score[:, nuisance:], rest if self.overidentified else rest[:, :0]
+        score = score[:, nuisance:]
+        rest = rest if self.overidentified else rest[:, :0]
         if not (calibration := self.calibration_at(batch)).is_negligible:
             k, j = self._as_chi_squares(calibration, score.shape[1], squared_norm(score), squared_norm(rest))
-            score, rest = with_length(score, k), with_length(rest, j)
+            score = with_length(score, k)
+            rest = with_length(rest, j)
         if not self.overidentified:  # there is no J to weigh, so any rank statistic gives the same test
             return score, rest, np.ones(len(score))
         return score, rest, self._rank_statistic(stats, jacobian, calibration)[:, 0]

@@ -31,7 +31,8 @@ NEEDS_BOTH_OUTCOMES = "This test needs the outcome in both samples, and auxiliar
 
 
 class CSSTest(CrossWeighted):
-    name, label = "css", "CSS"
+    name = "css"
+    label = "CSS"
     capabilities = Capabilities(
         uses_split=True,
         efficient=True,
@@ -46,7 +47,8 @@ class CSSTest(CrossWeighted):
 
     def evaluate(self, batch: Batch) -> Evaluation:
         whole = batch.stats(WHOLE)
-        scaling, total = self.scaling(whole), np.zeros(1)
+        scaling = self.scaling(whole)
+        total = np.zeros(1)
         for tested, weighted in ((TESTING, WEIGHTING), (WEIGHTING, TESTING)):
             weighting = batch.stats(weighted)
             whitened = multiply(weighting.whiten(weighting.jacobian), scaling)

@@ -29,10 +29,12 @@ from .._types import Array
 
 # Each block pairs every one of its first halves with every one of its second halves. Pairs cost far
 # less than halves do, and are nearly as informative as independent ones.
-_BLOCKS, _HALVES_IN_BLOCK = 96, 24
+_BLOCKS = 96
+_HALVES_IN_BLOCK = 24
 _SEED = 20081201
 # The least noise, as shares of the mean noise and of the squared Jacobian: just above the rounding of each.
-_FLOOR_BY_NOISE, _FLOOR_BY_JACOBIAN = 1e-9, 1e-13
+_FLOOR_BY_NOISE = 1e-9
+_FLOOR_BY_JACOBIAN = 1e-13
 # Far above rounding, and far below any real difference between whitened moments.
 _TIE_BREAKER = 1e-8
 
@@ -41,7 +43,8 @@ class SimulatedCSSReference(Reference):
     """`scaling` is the N x p x p matrix that the statistic applied to the Jacobian."""
 
     def __init__(self, stats: MomentStats, scaling: Array) -> None:
-        self._stats, self._scaling = stats, scaling
+        self._stats = stats
+        self._scaling = scaling
         self.df = scaling.shape[1]
 
     def pvalue(self, statistic: Array) -> Array:
@@ -60,7 +63,8 @@ class SimulatedCSSReference(Reference):
             position = max((1 - alpha) * (draws.shape[1] + 1) - 1, 0)
             if position >= draws.shape[1] - 1:
                 return high
-            rank, share = int(position), position % 1
+            rank = int(position)
+            share = position % 1
             largest = low
             for row in draws:
                 # Counting is much cheaper than selecting, and shows whether this row can be the largest.
@@ -89,9 +93,11 @@ class SimulatedCSSReference(Reference):
 
     def _limit_draws(self, index: int) -> Array | None:
         """Draws of the limit at one point, one row for each Lambda tried; None if it is undefined."""
-        stats, scaling = self._stats, self._scaling[index]
+        stats = self._stats
+        scaling = self._scaling[index]
         covariance = stats.block("f", "f", True)[index, 0, :, 0]
-        moments, parameters = len(covariance), self.df
+        moments = len(covariance)
+        parameters = self.df
         turn = np.eye(moments) if self._orientation is None else self._orientation[index % len(self._orientation)]
         factor = cholesky((turn.T @ covariance @ turn)[None])
         whitener = solve_triangular(factor, turn.T[None])[0]
@@ -121,7 +127,8 @@ class SimulatedCSSReference(Reference):
 def excess_within_limits(statistic: Array, parameters: int, alpha: float, critical: Callable[[Array], Array]) -> Array:
     """A continuous excess that asks for critical values only where their limits leave the answer open."""
     low, high = np.sqrt(css_limits(parameters, alpha)) * [0.98, 1.02]
-    root, half = np.sqrt(statistic), (high - low) / 2
+    root = np.sqrt(statistic)
+    half = (high - low) / 2
     inside = (root > low) & (root < high)
     cut = np.sqrt(critical(inside))
     stretched = half * (root - cut) / np.where(root < cut, cut - low, high - cut)
@@ -185,8 +192,10 @@ def _paired_statistics(polar: Array, phi: Array) -> Array:
     phi = phi.reshape(moments, 2, _BLOCKS, _HALVES_IN_BLOCK).transpose(1, 2, 0, 3)
     # With the first half's (phi, U) against the second half's (U, phi), one product gives both terms.
     first, second = np.empty((2, parameters, _BLOCKS, 2 * moments, _HALVES_IN_BLOCK), dtype=np.float32)
-    first[:, :, :moments], first[:, :, moments:] = phi[0], polar[0]
-    second[:, :, :moments], second[:, :, moments:] = polar[1], phi[1]
+    first[:, :, :moments] = phi[0]
+    first[:, :, moments:] = polar[0]
+    second[:, :, :moments] = polar[1]
+    second[:, :, moments:] = phi[1]
     sums = (transpose(first) @ second).reshape(parameters, -1)
     # A draw that is singular by chance counts as zero.
     return np.fmax(np.einsum("jn,jn->n", sums, sums), 0)

@@ -72,7 +72,8 @@ class Standardized(Fixed):
 
 
 class JackknifeTest(JointTest):
-    name, label = "jar", "Jackknife AR"
+    name = "jar"
+    label = "Jackknife AR"
     capabilities = Capabilities(tests_the_model=True, uses_covariance=False)
 
     def __init__(self, source: Source) -> None:
@@ -114,11 +115,9 @@ class JackknifeTest(JointTest):
         return list(zip(ends, ends[1:], strict=False)), (padded[1:] + padded[:-1]) / 2
 
     def exact_intervals(self, alpha: float) -> list[Interval]:
-        critical, (numerator,), (variance,) = (
-            self.fixed_reference(0).critical_value(alpha),
-            self._sums.numerator,
-            self._sums.variance,
-        )
+        critical = self.fixed_reference(0).critical_value(alpha)
+        (numerator,) = self._sums.numerator
+        (variance,) = self._sums.variance
         stretches, inside = self._stretches(np.convolve(numerator, numerator) - critical**2 * variance, variance)
         accepted = self._statistic(inside, np.zeros(len(inside), dtype=int)) <= critical
         return union([each for each, is_in in zip(stretches, accepted, strict=True) if is_in and each[0] < each[1]])

@@ -17,7 +17,8 @@ from .s import PartOfS
 
 
 class KTest(PartOfS, ScoreTest):
-    name, label = "k", "K"
+    name = "k"
+    label = "K"
     capabilities = Capabilities(
         efficient=True,
         stray_pieces=(
@@ -46,7 +47,8 @@ class KTest(PartOfS, ScoreTest):
 
     def accepted_shares(self, least: float, most: float, alpha: float) -> tuple[float, float] | None:
         """At a share x of S's range, `K = spread^2 x (1 - x) / (most - spread x)`, which is zero at both ends."""
-        critical, spread = self.fixed_reference(0).critical_value(alpha), most - least
+        critical = self.fixed_reference(0).critical_value(alpha)
+        spread = most - least
         if (np.sqrt(most) - np.sqrt(least)) ** 2 <= critical:
             return 1.0, 0.0
         root = np.sqrt((spread + critical) ** 2 - 4 * critical * most)
@@ -67,7 +69,8 @@ def scores_of(test: PartOfS, batch: Batch, order: list[int], paths: Array | None
 
 def k_and_j_scores(stats: MomentStats, jacobian: Array) -> tuple[Array, Array]:
     """Return `k_score`, and what it leaves of the whitened mean, whose squared length is J."""
-    basis, mean = orthonormalize(stats.whiten(jacobian)), stats.standardized_mean[:, :, 0]
+    basis = orthonormalize(stats.whiten(jacobian))
+    mean = stats.standardized_mean[:, :, 0]
     along = np.einsum("nkj,nk->nj", basis, mean)
     return along, mean - np.einsum("nkj,nj->nk", basis, along)
 

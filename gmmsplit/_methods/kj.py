@@ -21,7 +21,8 @@ _SHARE_OF_K = 0.8
 
 
 class KJTest(PartOfS):
-    name, label = "kj", "KJ"
+    name = "kj"
+    label = "KJ"
     capabilities = Capabilities(tests_the_model=True, efficient=True)
 
     def fixed_reference(self, split: int) -> Fixed:
@@ -36,7 +37,9 @@ class KJTest(PartOfS):
         k_score = along[:, nuisance:]
         if not self.overidentified:
             return self.calibrated(batch, k_score, df)
-        k, j, calibration = squared_norm(k_score), squared_norm(j_score), self.calibration_at(batch)
+        k = squared_norm(k_score)
+        j = squared_norm(j_score)
+        calibration = self.calibration_at(batch)
         of_k = self.score_calibration(calibration)
         k = _on_common_scale(k / of_k.inflation(j), of_k.reference(df, self.overidentified), _SHARE_OF_K, df)
         j = _on_common_scale(j, calibration.reference(self.overidentified), 1 - _SHARE_OF_K, df)

@@ -27,20 +27,23 @@ _WEIGHT_TOLERANCE = 1e-13
 
 
 class LCTest(JointTest):
-    name, label = "lc", "LC"
+    name = "lc"
+    label = "LC"
     capabilities = Capabilities(tests_the_model=True, efficient=True)
     has_efficient_weights: ClassVar[bool] = True
     """Otherwise K_h has equal weights, and goes with the one-step estimator."""
 
     def __init__(self, source: Source) -> None:
         super().__init__(source)
-        self._restriction, self._alpha = Restriction(self.in_order, []), 0.05
+        self._restriction = Restriction(self.in_order, [])
+        self._alpha = 0.05
 
     def aimed(self, restriction: Restriction, alpha: float) -> Self:
         if alpha >= 1 - LEAST_DISTORTION:
             raise SpecificationError(f"The LC test needs an alpha below {1 - LEAST_DISTORTION}, not {alpha}.")
         aimed = copy.copy(self)
-        aimed._restriction, aimed._alpha = restriction, alpha
+        aimed._restriction = restriction
+        aimed._alpha = alpha
         return aimed
 
     @property
@@ -72,7 +75,8 @@ class LCTest(JointTest):
 
     def scores(self, batch: Batch) -> tuple[Array, Array]:
         """Return the scores of K_h and of S."""
-        order, function = self._restriction.order, self._restriction.function
+        order = self._restriction.order
+        function = self._restriction.function
         stats = batch.stats(self.role) if function else batch.for_score(self.role, order)
         weighted = self.weighted(stats, stats.adjusted_jacobian()[:, :, order])
         # With one moment the span is everything, even where the Jacobian is zero.
@@ -83,11 +87,14 @@ class LCTest(JointTest):
                 multiply(transpose(weighted), basis), function.gradient(batch.points)[:, order, None]
             )
             directions = orthonormalize(multiply(basis, slopes))
-        own, whole = self.score_along(stats, directions), stats.standardized_mean[:, :, 0]
+        own = self.score_along(stats, directions)
+        whole = stats.standardized_mean[:, :, 0]
         if (calibration := self.calibration_at(batch)).is_negligible:
             return own, whole
         # K_h and the rest of S are F statistics, and become the chi-squared values with the same p-values.
-        k, s, extra = squared_norm(own), squared_norm(whole), self.source.moments - len(order)
+        k = squared_norm(own)
+        s = squared_norm(whole)
+        extra = self.source.moments - len(order)
         j = np.maximum(s - squared_norm(self.score_along(stats, basis)), 0)
         new_k = calibration.reference(self._tested, extra).as_chi_square(k / calibration.inflation(j))
         rest = self.source.moments - self._tested

@@ -29,7 +29,8 @@ _SERIES_ENTRIES = 1_500_000
 
 
 class QLLTest(JointTest):
-    name, label = "qll", "qLL-S"
+    name = "qll"
+    label = "qLL-S"
     capabilities = Capabilities(tests_the_model=True, needs_jacobian=False)
     remark = "qLL-S reads the rows in the order of time, and also rejects if the parameters are not stable."
 
@@ -40,7 +41,8 @@ class QLLTest(JointTest):
         self._periods, self._moments, self._drift_problem = series
         if self._periods < _LEAST_PERIODS:
             raise DataError(f"The qLL-S test needs at least {_LEAST_PERIODS} periods, and there are {self._periods}.")
-        r, angles = 1 - _DRIFT / self._periods, np.pi * np.arange(1, self._periods) / (2 * self._periods)
+        r = 1 - _DRIFT / self._periods
+        angles = np.pi * np.arange(1, self._periods) / (2 * self._periods)
         self._weights = (1 - r) ** 2 / ((1 - r) ** 2 + 4 * r * np.sin(angles) ** 2)
 
     @cached_property
@@ -48,7 +50,8 @@ class QLLTest(JointTest):
         """B's weights as T grows, and their degrees of freedom for each moment."""
         weights = _DRIFT**2 / (_DRIFT**2 + (np.pi * np.arange(1, 100 * _EXACT_TERMS)) ** 2)
         exact = weights[:_EXACT_TERMS]
-        mean, square = (_DRIFT / np.tanh(_DRIFT) - 1) / 2 - exact.sum(), np.sum(weights[_EXACT_TERMS:] ** 2)
+        mean = (_DRIFT / np.tanh(_DRIFT) - 1) / 2 - exact.sum()
+        square = np.sum(weights[_EXACT_TERMS:] ** 2)
         return np.r_[exact, square / mean], np.r_[np.ones(_EXACT_TERMS), mean**2 / square]
 
     def fixed_reference(self, split: int) -> ChiSquareSum:
@@ -86,7 +89,9 @@ class QLLTest(JointTest):
         blocks = np.array_split(series, min(_DRIFT, self._periods // 10), axis=1)
         variance_ratio = np.mean([_squared_products(block) for block in blocks]) / _squared_products(series)
 
-        (weights, counts), k, df = self._limit, self._moments, self.source.moments
+        (weights, counts) = self._limit
+        k = self._moments
+        df = self.source.moments
         means = np.array([k * weights @ counts, _SHARE_OF_S * df])
         variances = 2 * np.array([k * weights**2 @ counts, _SHARE_OF_S**2 * df])
         margin = self.fixed_reference(0).critical_value(0.05) - means.sum()
@@ -95,7 +100,8 @@ class QLLTest(JointTest):
 
     def evaluate(self, batch: Batch) -> Evaluation:
         # A batch is sized for statistics whose cost need not grow with the rows, as that of B does.
-        step, count = max(1, _SERIES_ENTRIES // (self._moments * int(self.source.covariance().n))), len(batch.points)
+        step = max(1, _SERIES_ENTRIES // (self._moments * int(self.source.covariance().n)))
+        count = len(batch.points)
         parts = (slice(start, start + step) for start in range(0, count, step))
         batches = (self.source.at(batch.points[part], batch.replication[part], batch.split) for part in parts)
         drift = np.concatenate([self._drift(each) for each in ([batch] if count <= step else batches)])
@@ -114,7 +120,9 @@ class QLLTest(JointTest):
 
     def _in_large_samples(self, drift: Array) -> Array:
         """B, with the mean and variance that it has in the limit."""
-        covariance, k, (weights, counts) = self.source.covariance(), self._moments, self._limit
+        covariance = self.source.covariance()
+        k = self._moments
+        (weights, counts) = self._limit
         mean, variance = _drift_moments(self._weights, k, covariance.degrees_of_freedom)
         return np.maximum(k * weights @ counts + (drift - mean) * np.sqrt(2 * k * weights**2 @ counts / variance), 0)
 
@@ -126,7 +134,9 @@ def _drift_moments(weights: Array, moments: int, degrees_of_freedom: float) -> t
     projection, and the later ones are too large, as in Hotelling's distribution.
     """
     count = min(max(round(degrees_of_freedom), moments + 2), len(weights))
-    inside, outside, room = weights[:count], weights[count:], max(count - moments - 1, 1)
+    inside = weights[:count]
+    outside = weights[count:]
+    room = max(count - moments - 1, 1)
     spread = 2 * moments * (count - moments) * count**2 / ((count - 1) * (count + 2)) * inside.var()
     later = moments * count / room * outside.sum()
     spread += 2 * later**2 / (moments * room) + 2 * moments * (count / room) ** 2 * outside @ outside

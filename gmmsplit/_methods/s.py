@@ -18,7 +18,8 @@ from .base import Capabilities, Evaluation, JointTest, PlugInTest, QuadraticRati
 
 
 class STest(JointTest):
-    name, label = "s", "S"
+    name = "s"
+    label = "S"
     capabilities = Capabilities(
         tests_the_model=True,
         needs_jacobian=False,

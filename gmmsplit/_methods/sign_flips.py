@@ -21,7 +21,8 @@ MOST_ENUMERATED = 12
 _DRAWS = 1999
 _POINTS_FOR_TIES = 2
 # Arrays of about so many numbers are formed at once, and a linear model keeps at most the second number (400 MB).
-_BLOCK_ENTRIES, _MOST_KEPT = 2_000_000, 50_000_000
+_BLOCK_ENTRIES = 2_000_000
+_MOST_KEPT = 50_000_000
 
 
 def why_no_sign_flips(source: Source) -> str | None:
@@ -52,7 +53,8 @@ class SignFlips:
     def __init__(self, source: MomentSource) -> None:
         from scipy.sparse import csr_array
 
-        self._source, self._design = source, source.whole.design
+        self._source = source
+        self._design = source.whole.design
         cluster = source.covariance().independent_clusters
         assert cluster is not None
         # Clusters get their signs in an order that depends on neither their labels nor the order of the rows.
@@ -69,7 +71,8 @@ class SignFlips:
         In a balanced panel the clusters can be alike in size and leverage. The signs are independent of each other, so
         any order that the data decide is as valid as another.
         """
-        source, design = self._source, self._design.take(np.zeros(1, dtype=int))
+        source = self._source
+        design = self._design.take(np.zeros(1, dtype=int))
         found = []
         for point in source.space.probes()[:_POINTS_FOR_TIES]:
             with np.errstate(all="ignore"):
@@ -82,7 +85,9 @@ class SignFlips:
 
     def _linear_products(self) -> tuple[Array, Array, Array] | None:
         """A linear model's residuals combine the columns [y, X], so their products serve every point."""
-        source, columns, moments = self._source, 1 + len(self._source.space), self._source.moments
+        source = self._source
+        columns = 1 + len(self._source.space)
+        moments = self._source.moments
         is_small = len(self.signs) * (columns * moments) ** 2 < _MOST_KEPT
         if not (source.residuals.linear and source.replications == 1 and is_small):
             return None
@@ -114,7 +119,8 @@ class SignFlips:
 
     def _products(self, design: SampleDesign, series: Array) -> Iterator[tuple[Array, Array]]:
         """Yield `sum s` and `sum s s'` for blocks of draws, each with the leading axes batch x draws."""
-        (draws, clusters), own = self.signs.shape, self._sums(design, series, 1)
+        (draws, clusters) = self.signs.shape
+        own = self._sums(design, series, 1)
         if not design.partialled:  # the signs then cancel in the squares
             grams = own @ transpose(own)
             yield self.signs @ transpose(own[:, 0]), np.broadcast_to(grams, (len(own), draws, *grams.shape[2:]))
@@ -136,14 +142,17 @@ class SignFlips:
                 design = replace(design, selection=for_replications(design.selection, replication))
             yield from self._products(design, design.prepare(self._source.residuals.values(points, replication)))
             return
-        (triangle, totals, grams), shape = self._linear, (len(points), len(self.signs), self._source.moments)
+        (triangle, totals, grams) = self._linear
+        shape = (len(points), len(self.signs), self._source.moments)
         weights = np.column_stack([np.ones(len(points)), -points]) @ triangle.T
         pairs = (weights[:, :, None] * weights[:, None]).reshape(len(points), -1)
         yield (weights @ totals).reshape(shape), (pairs @ grams).reshape(*shape, -1)
 
     def at(self, points: Array, replication: Array) -> tuple[Array, Array]:
         """Return the data's whitened sum of moments, and S under each of the other draws. NaN is undefined."""
-        moments, scores, draws = self._source.moments, [], []
+        moments = self._source.moments
+        scores = []
+        draws = []
         step = max(_BLOCK_ENTRIES // (4 * len(self.signs) * moments**2), 1)
         for start in range(0, len(points), step):
             blocks = [

@@ -32,7 +32,8 @@ class CrossWeighted(JointTest):
 
 
 class SplitTest(CrossWeighted, ScoreTest):
-    name, label = "split", "Split-sample"
+    name = "split"
+    label = "Split-sample"
     capabilities = Capabilities(
         uses_split=True, default_nuisance=("robins",), in_default_summary=lambda source: source.splits > 0
     )

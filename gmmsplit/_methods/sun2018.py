@@ -45,7 +45,8 @@ class SunK(KTest):
 
 
 class SunLC(LCTest):
-    variant, has_efficient_weights = VARIANT, False
+    variant = VARIANT
+    has_efficient_weights = False
 
     def scores(self, batch: Batch) -> tuple[Array, Array]:
         return super().scores(batch.in_fixed_basis())

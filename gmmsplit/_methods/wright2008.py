@@ -50,7 +50,8 @@ class _WrightsVariance(CrossWeighted):
 
 class WrightSplit(_WrightsVariance, SplitTest):
     def score_ratio(self, order: list[int], split: int) -> QuadraticRatio | None:
-        ratio, whole = super().score_ratio(order, split), closed_form_basis(self.source, WHOLE, split)
+        ratio = super().score_ratio(order, split)
+        whole = closed_form_basis(self.source, WHOLE, split)
         return replace(ratio, noise=whole.error_root) if ratio and whole else None
 
 

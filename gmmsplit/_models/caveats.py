@@ -19,7 +19,8 @@ from .._types import Array
 from .skew import skew_of
 
 # A true size outside these multiples of the nominal one, 3% to 7% for a 5% test, deserves a note.
-_TOO_CONSERVATIVE, _TOO_BOLD = 0.6, 1.4
+_TOO_CONSERVATIVE = 0.6
+_TOO_BOLD = 1.4
 # Sums of a panel's lags times its errors are skewed, which F critical values miss beyond this many for each unit.
 _CROWDED_PANEL = 0.2
 
@@ -54,7 +55,8 @@ def caveats_of(procedure: Procedure, model: Prepared) -> Caveats:
     steps = procedure.steps()
     blocked = [(each, critical) for each, critical in steps if each.ceiling <= critical]
     if blocked:
-        found.lacks_power, found.cannot_reject = True, len(blocked) == len(steps)
+        found.lacks_power = True
+        found.cannot_reject = len(blocked) == len(steps)
         each, critical = blocked[0]
         cause = _sample_of(test.source.covariance(each.role), each.role == WHOLE)
         found.warn(notes.cannot_reject(each.label, each.ceiling, critical, cause, not found.cannot_reject))
@@ -69,7 +71,8 @@ def caveats_of(procedure: Procedure, model: Prepared) -> Caveats:
         )
     # K and CLR are parts of S, and suffer as it does.
     df, label = (test.source.moments, "S") if test.role == WHOLE else (len(test.source.space), test.label)
-    size, cause = covariance.true_size(df, procedure.alpha), _sample_of(covariance, test.role == WHOLE)
+    size = covariance.true_size(df, procedure.alpha)
+    cause = _sample_of(covariance, test.role == WHOLE)
     if not _TOO_CONSERVATIVE < size / procedure.alpha < _TOO_BOLD:
         found.lacks_power |= size < procedure.alpha
         found.remarks.append(notes.miscalibrated(label, procedure.alpha, size, cause, test.source.moments))
@@ -81,7 +84,8 @@ def caveats_of(procedure: Procedure, model: Prepared) -> Caveats:
 
 def doubt_about_model(procedure: Procedure) -> list[str]:
     """K, CLR and their like give a tidy set even for a model that fits nowhere."""
-    source, alpha = procedure.test.source, procedure.alpha
+    source = procedure.test.source
+    alpha = procedure.alpha
     can_check = source.moments > len(source.space) and is_invertible(source)
     # An efficient test that also looks at J gives it little weight, and so can accept where S rejects everywhere.
     if (procedure.test.capabilities.tests_the_model and not procedure.test.capabilities.efficient) or not can_check:

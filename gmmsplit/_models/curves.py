@@ -19,11 +19,14 @@ def window(intervals: list[Interval], reparam: Reparametrization, axis: int = 0)
     """The intervals with a margin, inside any bounds. Without bounds, a remote piece or end is left out."""
     ends = [end for interval in intervals for end in interval]
     if isinstance(reparam, BoxReparametrization):
-        low, high = float(reparam.low[axis]), float(reparam.high[axis])
+        low = float(reparam.low[axis])
+        high = float(reparam.high[axis])
     else:
         assert isinstance(reparam, AngleReparametrization)
-        low, high = -np.inf, np.inf
-        centre, scale = reparam.centre[0, axis], np.linalg.norm(reparam.scale[0, axis])
+        low = -np.inf
+        high = np.inf
+        centre = reparam.centre[0, axis]
+        scale = np.linalg.norm(reparam.scale[0, axis])
         near = [end for end in ends if abs(end - centre) < 12 * scale]
         if not (len(ends) == 2 and np.isfinite(ends).all()) and len(near) < max(2, len(ends)):
             ends = [*near, centre - 2 * scale, centre + 2 * scale]
@@ -64,7 +67,8 @@ def mapped_curve(function: "Transformation", curve: CurvePoints, intervals: list
     ends = [end for interval in intervals for end in interval if np.isfinite(end)]
     marks = [*ends, *(np.quantile(shown, [0.2, 0.8]) if shown.size else (0.0, 1.0))]
     margin = 0.3 * (np.ptp(marks) or 1.0)
-    low, high = min(marks) - margin, max(marks) + margin
+    low = min(marks) - margin
+    high = max(marks) + margin
     reach = margin * np.geomspace(0.05, 300, 100)
     grid = np.unique(np.r_[np.linspace(low, high, 400), ends, low - reach, high + reach])
     with np.errstate(all="ignore"):

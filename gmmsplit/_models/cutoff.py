@@ -44,7 +44,8 @@ class Wald:
     @classmethod
     def of_one_step(cls, estimator: Estimator, source: MomentSource, names: tuple[str, ...]) -> "Wald":
         """With the covariance of `source`, which is the tests' own."""
-        params, kept = estimator.one_step, [source.space.position(name) for name in names]
+        params = estimator.one_step
+        kept = [source.space.position(name) for name in names]
         stats = source.in_fixed_basis().at(params[None]).stats(WHOLE)
         covariance = sandwich(stats, *np.linalg.qr(stats.jacobian[0]), source)[0]
         dof = source.covariance().calibration.of_estimate(source.moments - len(params), None)[1]
@@ -55,7 +56,8 @@ def distortion_cutoff(
     test: LCTest, alpha: float, wald: Wald, target: Callable[[Array], Array], slopes: Array, seeds: Array
 ) -> tuple[float, str]:
     """`target` gives the tested values of points, and `slopes` is its Jacobian at the estimate."""
-    count, centre = len(slopes), target(wald.params[None])[0]
+    count = len(slopes)
+    centre = target(wald.params[None])[0]
     radius = wald.radius(count, alpha)
     root = cholesky(radius * (slopes @ wald.covariance @ slopes.T)[None])
     if not np.isfinite(root).all():

@@ -44,14 +44,16 @@ def decide(
         limits = [_statistics(rule, beside[None]) for beside in nulls_beside(procedure, values)]
         limits = [each for each in limits if not np.isnan(each.pvalue[0])]
         found = max(limits, key=lambda each: float(each.pvalue[0]), default=found)
-    statistic, pvalue = float(found.statistic[0]), float(found.pvalue[0])
+    statistic = float(found.statistic[0])
+    pvalue = float(found.pvalue[0])
     critical = float(np.ravel(found.critical_value())[0])
     if np.isnan([statistic, pvalue, critical]).any() or (np.isinf(statistic) and found.first_step is None):
         raise NumericalError(
             f"The {procedure.test.label} statistic is undefined at {assignments(null)}. "
             + notes.undefined_causes(procedure.test.source)
         )
-    space, others = procedure.test.source.space, procedure.restriction.nuisance
+    space = procedure.test.source.space
+    others = procedure.restriction.nuisance
     on_bound = bool(np.any(found.diagnostics.on_bound))
     remarks = caveats.remarks + notes.applicable({remark: np.any(applies) for remark, applies in found.flags.items()})
     remarks += notes.applicable({notes.LIMIT_AT_NULL: limits})

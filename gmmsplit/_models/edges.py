@@ -80,7 +80,8 @@ class LineEdges:
 
     def _deciding(self, nulls: Array) -> tuple[Array, Array]:
         """Return the point that decides each null, and whether it is on the edge of the search."""
-        rule, hints = self.rule, None if self.found.hints is None else self.found.hints(nulls)
+        rule = self.rule
+        hints = None if self.found.hints is None else self.found.hints(nulls)
         budget = rule.effort.plot if hints is None else rule.effort.local
         with np.errstate(all="ignore"):
             decided = rule.statistics(nulls, budget, hints)
@@ -132,7 +133,8 @@ class LineEdges:
 
         The note is for those ends, and for any at which the set reaches its own bounds.
         """
-        space, is_cut = self._space, self.found.nuisance_on_bound
+        space = self._space
+        is_cut = self.found.nuisance_on_bound
         ends = [end for end in self._ends if end in self.edges or (is_cut and np.isfinite(end))]
         if not (space.bounded and self.others and ends):
             return [], []

@@ -42,8 +42,10 @@ def fit_result(
     has_panel_lags: bool,
 ) -> Fit:
     """`names` are those of the leading parameters, which are the user's own."""
-    source, own = estimate.source, slice(len(names))
-    df, calibration = source.moments - len(source.space), source.covariance().calibration
+    source = estimate.source
+    own = slice(len(names))
+    df = source.moments - len(source.space)
+    calibration = source.covariance().calibration
     on_bound = () if estimate.on_bound is None else tuple(np.array(names)[estimate.on_bound[own]].tolist())
     remarks = []
     if on_bound:
@@ -56,7 +58,8 @@ def fit_result(
             remarks.append(
                 "The standard errors are NaN: at the estimate, the Jacobian is singular or the fit is exact."
             )
-    j_test, statistic = None, estimate.j_statistic
+    j_test = None
+    statistic = estimate.j_statistic
     if statistic is not None:
         j_test = JTest(statistic, calibration.j_pvalue(statistic, df) if df else np.nan, df)
     elif df and not choice.uses_split and (covariance := source.covariance()).inverse_problem(source.moments):
@@ -99,7 +102,9 @@ def with_least_s(fit: Fit, declared: Estimator, corrected: Estimator | None) -> 
     estimator that is `corrected` for small samples then takes its place, if the fit has one.
     """
     assert fit.j_test is not None
-    df, estimator, remarks = fit.j_test.df, declared, []
+    df = fit.j_test.df
+    estimator = declared
+    remarks = []
     covariance = declared.source.covariance()
     if covariance.true_size(df, 0.05) < _HARDLY_REJECTS:
         estimator = corrected or declared
@@ -188,11 +193,9 @@ def diagnose(source: Source, estimator: Estimator, provenance: Provenance) -> Di
             "or a combination of the derivatives is zero in every row."
         )
     elif rank > NO_SAMPLING_ERROR:
-        rank, remark = (
-            np.inf,
-            (
-                "The rank F is infinite only because the moments' derivatives have no sampling error. It then says "
-                "nothing about the strength of identification; the widths of the robust sets do."
-            ),
+        rank = np.inf
+        remark = (
+            "The rank F is infinite only because the moments' derivatives have no sampling error. It then says "
+            "nothing about the strength of identification; the widths of the robust sets do."
         )
     return Diagnostics(provenance, (remark,), rank_f=float(rank))

@@ -45,7 +45,8 @@ _FAR_OUT = 1e100
 _BEYOND_POLES = 1e15
 # The error of an end, as a share of its piece's width. It is coarse for steps, for rough scores, and for searches that
 # simulate.
-_RESOLUTION, _COARSE_RESOLUTION = 1e-7, 1e-3
+_RESOLUTION = 1e-7
+_COARSE_RESOLUTION = 1e-3
 
 Found = TypeVar("Found", ConfidenceSet, ConfidenceRegion)
 
@@ -65,9 +66,14 @@ class Inversion:
         guard: Guard,
         wald: Callable[..., Wald],
     ) -> None:
-        self._guard, self._wald = guard, wald
-        self._procedure, self._runner, self._caveats, self._provenance = procedure, runner, caveats, provenance
-        self._source, self._space = procedure.test.source, procedure.test.source.space
+        self._guard = guard
+        self._wald = wald
+        self._procedure = procedure
+        self._runner = runner
+        self._caveats = caveats
+        self._provenance = provenance
+        self._source = procedure.test.source
+        self._space = procedure.test.source.space
         self._keeps_undefined = (
             procedure.test.capabilities.uses_covariance and self._source.covariance().can_be_indefinite
         )
@@ -90,7 +96,8 @@ class Inversion:
 
     def _with_cutoff(self, result: Found, function: "ParameterFunction | None", accepted: Array) -> Found:
         """`accepted` are values of all the parameters that lie in the set."""
-        procedure, size = self._procedure, len(self._space)
+        procedure = self._procedure
+        size = len(self._space)
         if not isinstance(test := procedure.test, LCTest):
             return result
         tested = procedure.restriction.tested
@@ -119,13 +126,16 @@ class Inversion:
         else:
             evaluator, ends = self._scan_parameter()
             touches = any(end in ends.edges for interval in ends.found.intervals for end in interval)
-        found, edges, remarks = ends.found, ends.edges, list[str]()
+        found = ends.found
+        edges = ends.edges
+        remarks: list[str] = []
         self._confirm_line(found)
         if found.undefined == [edges or (-np.inf, np.inf)]:
             raise self._undefined_everywhere(name)
         curve = self._guard.later(pvalue_curve(evaluator.rule, evaluator.reparam, found))
         if outer is None or is_plain:
-            shown, drawn = found, Curve(curve)
+            shown = found
+            drawn = Curve(curve)
         else:
             intervals, has_gaps = outer.image(found.intervals)
             shown = replace(found, intervals=intervals, undefined=outer.image(found.undefined)[0])
@@ -152,8 +162,10 @@ class Inversion:
         return notes.applicable({note: touches})
 
     def _scan_parameter(self) -> tuple[RuleEvaluator, LineEdges]:
-        procedure, space = self._procedure, self._space
-        (tested,), rule = procedure.restriction.tested, procedure.rule()
+        procedure = self._procedure
+        space = self._space
+        (tested,) = procedure.restriction.tested
+        rule = procedure.rule()
         axis = pool_of(self._source).axis([tested], FAR_TESTED)
         evaluator = RuleEvaluator(rule, axis, self._runner)
         if (closed := closed_intervals(procedure)) is not None:
@@ -161,14 +173,16 @@ class Inversion:
         else:
             found = invert_line(evaluator, lambda: self._seeds(rule)[:, [tested]], space.bounded)
         edges = (float(space.low[tested]), float(space.high[tested])) if space.bounded else ()
-        found, others = found.with_undefined() if self._keeps_undefined else found, procedure.restriction.nuisance
+        found = found.with_undefined() if self._keeps_undefined else found
+        others = procedure.restriction.nuisance
         return evaluator, LineEdges(space.names[tested], procedure, rule, Procedure.rule, others, axis, found, edges)
 
     def _confirm_line(self, found: LineSet) -> None:
         """At the ends, and between them."""
         ends = np.unique([*found.intervals, *found.undefined])
         nulls = np.r_[ends, ends[:-1] / 2 + ends[1:] / 2] if np.isfinite(ends).all() else ends[np.isfinite(ends)]
-        tested, names = self._procedure.restriction.tested, self._space.names
+        tested = self._procedure.restriction.tested
+        names = self._space.names
         if len(tested) == 1:
             self._guard.confirm([names[tested[0]]], nulls[:, None])
         if found.hints is not None and len(nulls):
@@ -180,7 +194,8 @@ class Inversion:
         spread = spread_points(64, size)
         if self._space.bounded:
             pilot = pool_of(self._source).pilot
-            centre, reach = pilot.centre, pilot.scale
+            centre = pilot.centre
+            reach = pilot.scale
             typical = function(np.clip(centre + (2 * spread - 1) * reach, self._space.low, self._space.high))
         else:
             typical = function(pool_of(self._source).axis(list(range(size)), 1.0).place(spread))
@@ -240,7 +255,8 @@ class Inversion:
         )
 
     def of_pair(self) -> ConfidenceRegion:
-        procedure, bounded = self._procedure, self._space.bounded
+        procedure = self._procedure
+        bounded = self._space.bounded
         asked = procedure.restriction.tested
         # Lines run along the parameter that costs least to vary: the one that no basis depends on.
         costly = self._source.cost.parameters
@@ -323,7 +339,8 @@ class Inversion:
         unresolved: bool,
         remarks: list[str],
     ) -> dict[str, Any]:
-        procedure, hint = self._procedure, self._source.covariance().singular_hint()
+        procedure = self._procedure
+        hint = self._source.covariance().singular_hint()
         doubts = notes.applicable(
             {
                 notes.INDEFINITE if self._keeps_undefined else notes.PARTLY_UNDEFINED + hint: undefined,

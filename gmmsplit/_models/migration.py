@@ -38,6 +38,7 @@ _RETIRED_MODULES = """
 _RETIRED_NAMES: dict[str, tuple[str, ...]] = {
     "_covariances.base": ("CovarianceTraits",),
     "_declaration.covariances": ("Homoskedastic",),
+    "_declaration.names": ("Reference",),
     "_design.absorb": ("Absorber",),
     "_design.shrinkage": ("Shrinkage",),
     "_design.weighted": ("Terms", "_Absorption", "_Block", "_Counts", "_Effects", "_Levels"),

@@ -364,7 +364,8 @@ class Model:
             raise SpecificationError(
                 f"A confidence set is for one parameter or two different ones, not {listing(names) or 'none'}."
             )
-        function, label = None, str(names[0])
+        function = None
+        label = str(names[0])
         if len(names) == 1 and label not in self._prepared.sources.full.space.names:
             target = self._target(names[0])
             if held := tuple(each for each in target.names if each not in self.params):

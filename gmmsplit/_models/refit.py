@@ -25,7 +25,8 @@ def refit(result: object, overrides: Mapping[str, Any]) -> tuple[dict[str, Any],
 
     The fit is reproduced with its own options, and only then do the user's `overrides` take their place.
     """
-    fitted, package = read_fitted(result), package_of(result)
+    fitted = read_fitted(result)
+    package = package_of(result)
     own = dict(fitted.options)
     if not isinstance(fitted.cov, Unsupported):
         own["cov"] = fitted.cov
@@ -97,7 +98,8 @@ def _by_position(option: str, value: Any, data: Any) -> Any:
         return [_by_position(option, each, data) for each in value]
     if not isinstance(value, pd.Series) or len(value) != len(data):
         return value
-    in_order, stored = value.set_axis(data.index), data.get(value.name)
+    in_order = value.set_axis(data.index)
+    stored = data.get(value.name)
     is_permuted = not value.index.equals(data.index) and value.index.is_unique and value.index.isin(data.index).all()
     if not is_permuted or (stored is not None and stored.equals(in_order)):
         return in_order

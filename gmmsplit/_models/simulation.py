@@ -104,7 +104,8 @@ def simulate(
         raise SpecificationError(
             "model must be a GMM, IV or MinimumDistance, built on one data set like those that generate returns."
         )
-    replications, values = check_count("replications", replications, 1), null_by_name(null, model.params)
+    replications = check_count("replications", replications, 1)
+    values = null_by_name(null, model.params)
     if len({len(each) for each in values.values()} - {1}) > 1 or not all(map(len, values.values())):
         raise SpecificationError("The null's sequences must all have the same length, and not be empty.")
     nulls = np.column_stack(np.broadcast_arrays(*values.values()))

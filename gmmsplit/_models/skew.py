@@ -18,7 +18,8 @@ from .._types import Array
 # Nearly every simulated sample of a design in which a 5% S test rejected over 10% had more `skewness` than this.
 _TOO_SKEWED = 0.5
 # The skewness is measured at those of so many points that S does not reject at this level.
-_POINTS, _IMPLAUSIBLE = 32, 0.01
+_POINTS = 32
+_IMPLAUSIBLE = 0.01
 
 
 class Skew:
@@ -39,7 +40,8 @@ class Skew:
     @cached_property
     def _inflates_s(self) -> bool:
         """The skewness changes with the point, and a weak estimate can lie anywhere, so any plausible point counts."""
-        source, points = self._source, first_step_of(self._source)
+        source = self._source
+        points = first_step_of(self._source)
         if source.space.bounded:
             spread = draws(source, _POINTS)
             points = np.vstack([points, spread[self._s_accepts(spread)]])
@@ -56,11 +58,13 @@ class Skew:
         source = self._source
         if not source.can_leave_terms_out:
             return False
-        point, order = pool_of(source).cue[0, :1], list(range(len(source.space)))
+        point = pool_of(source).cue[0, :1]
+        order = list(range(len(source.space)))
         # In a model that fits nowhere the two scores differ for other reasons.
         if not (np.isfinite(point).all() and self._s_accepts(point)[0]):
             return False
-        batch, test = source.at(point), KTest(source)
+        batch = source.at(point)
+        test = KTest(source)
         plain = k_score(batch.stats(WHOLE), batch.stats(WHOLE).adjusted_jacobian())
         return bool(np.linalg.norm(test.leave_one_out_score(batch, order) - plain) > TOLERABLE_BIAS)
 

@@ -54,7 +54,8 @@ def _same_layout(model: Prepared, columns: dict[str, Array]) -> bool:
         if values.dtype.kind not in "biuf":
             del columns[name]
             continue
-        columns[name] = values = values.astype(float, copy=False)
+        values = values.astype(float, copy=False)
+        columns[name] = values
         if not np.isfinite(values.sum()) and (np.isnan(values) != np.isnan(values[0])).any():
             return False
     return bool(columns)

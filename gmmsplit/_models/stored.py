@@ -13,7 +13,7 @@ import numpy as np
 from .._covariances.homoskedastic import Homoskedastic
 from .._covariances.registry import DEFAULT
 from .._declaration.formula import Formula
-from .._declaration.names import Reference
+from .._declaration.names import ColumnReference
 from .._errors import DataError
 from .._version import __version__
 from . import migration
@@ -67,5 +67,5 @@ def from_state(state: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
 
 def _as_formula(parts: dict[str, Any]) -> Formula:
     if parts.get("aliases"):
-        parts = parts | {"aliases": {name: Reference(**use) for name, use in parts["aliases"].items()}}
+        parts = parts | {"aliases": {name: ColumnReference(**use) for name, use in parts["aliases"].items()}}
     return Formula(**parts)

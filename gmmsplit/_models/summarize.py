@@ -77,7 +77,8 @@ class Parts:
 
     def notes(self, walds: dict[str, Interval], general: list[str], provenance: Provenance) -> tuple[str, ...]:
         """What holds for every set is `general`, and is said once, without a list of them."""
-        sets, about_walds = self.sets, _about_walds(self.sets, walds)
+        sets = self.sets
+        about_walds = _about_walds(self.sets, walds)
         if any(rejects_model(note) for found in sets for note in found.notes):
             sets = [replace(found, notes=tuple(map(without_advice, found.notes))) for found in sets]
             about_walds = list(map(without_advice, about_walds))
@@ -135,7 +136,8 @@ def _contradicts(found: ConfidenceSet, wald: Interval) -> bool:
     if found.is_empty or found.undefined:
         return False
     edges = found._edges or (-np.inf, np.inf)
-    low, high = max(low, min(edges)), min(high, max(edges))
+    low = max(low, min(edges))
+    high = min(high, max(edges))
     shared = sum(max(0.0, min(high, end) - max(low, start)) for start, end in found.intervals)
     # S, split and projections are wider than Wald, or centred elsewhere, even under strong identification.
     test = find_test(found.method)

@@ -108,7 +108,8 @@ def table(
 
 def _columns(models: Any, headings: Sequence[str] | None) -> tuple[list[Model | Summary], list[str]]:
     if isinstance(models, Mapping):
-        models, headings = list(models.values()), list(models) if headings is None else headings
+        headings = list(models) if headings is None else headings
+        models = list(models.values())
     models = several_fits(models) or (list(models) if isinstance(models, Iterable) else [models])
     if others := [
         type(each).__name__ for each in models if not (isinstance(each, Model | Summary) or package_of(each))

@@ -50,7 +50,8 @@ class Target:
         point = np.array([[fit.params[name] for name in self.names]])
         covariance = np.array([[fit.covariance[row][column] for column in self.names] for row in self.names])
         with np.errstate(all="ignore"):
-            value, (gradient,) = function(point)[0], function.gradient(point)
+            value = function(point)[0]
+            (gradient,) = function.gradient(point)
             error = np.sqrt(gradient @ covariance @ gradient)
         return float(value if np.isfinite(value) else np.nan), float(error if 0 < error < np.inf else np.nan)
 

@@ -49,7 +49,8 @@ class CallableResiduals(Residuals):
         _limits.check_limit("moments", self.count, _limits.MOMENTS, "Use fewer.")
         self.mode: Mode | None = None
         """How autograd differentiates it, or None for finite differences."""
-        self.may_fall_back, self._has_fallen_back = False, False
+        self.may_fall_back = False
+        self._has_fallen_back = False
         self._columns: Mapping[str, Array] = {}
         self._space = space
         self._may_have_isolated_points = False
@@ -98,7 +99,8 @@ class CallableResiduals(Residuals):
 
     def _fails_in_some_rows(self, at_probes: Array) -> bool:
         """Return whether a probe, or a point beside a bound, has NaN in only some rows, as negative bases give."""
-        low, high = self._space.low, self._space.high
+        low = self._space.low
+        high = self._space.high
         margin = _BESIDE * (high - low)
         on_axis = np.eye(len(low), dtype=bool)
         edges = np.vstack([np.where(on_axis, side, self.mild_points[0]) for side in (low + margin, high - margin)])
@@ -112,7 +114,8 @@ class CallableResiduals(Residuals):
         """
         if not self._may_have_isolated_points:
             return values
-        low, high = self._space.low, self._space.high
+        low = self._space.low
+        high = self._space.high
         is_round = (points == np.round(points, _ROUND_DIGITS)) | (points == low) | (points == high)
         doubtful = np.flatnonzero(is_round.any(axis=1) & np.isfinite(values).all(axis=(1, 2)))
         for side in (1, -1):
@@ -131,7 +134,8 @@ class CallableResiduals(Residuals):
 
         They come from autograd if it can follow the function, but from differences at a point whose branch it cannot.
         """
-        slopes, missing = np.full((*points.shape, *self.calls.shape), np.nan), np.isfinite(points).all(axis=1)
+        slopes = np.full((*points.shape, *self.calls.shape), np.nan)
+        missing = np.isfinite(points).all(axis=1)
         if self.mode is not None:
             index = np.flatnonzero(missing)
             results = self.calls.results([Call(points[j], columns[j], self.mode) for j in index])

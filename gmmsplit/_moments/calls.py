@@ -38,7 +38,8 @@ class Columns(Mapping[str, Array]):
     """A callable's `data`: the rows in use, column by column. It records which columns are read."""
 
     def __init__(self, table: Table, rows: Array, read: dict[str, Array] | None = None) -> None:
-        self.table, self.rows = table, rows
+        self.table = table
+        self.rows = rows
         self.read = {} if read is None else read
 
     def __getitem__(self, name: str) -> Array:
@@ -125,7 +126,9 @@ class _Caller:
 
     def checked(self, call: Call) -> Array:
         """Return the residuals as m x n, or their Jacobian as p x m x n."""
-        data, point, rows = self.data.replacing(call.columns), call.point, len(self.data.rows)
+        data = self.data.replacing(call.columns)
+        point = call.point
+        rows = len(self.data.rows)
         with np.errstate(all="ignore"):
             if call.mode != "values":
                 return np.reshape(self._automatic(point, data, call.mode), (len(point), rows, -1)).swapaxes(1, 2)
@@ -277,19 +280,24 @@ class Calls:
         """What the function reads from outside may have changed. Results that `find_stale` cannot check are dropped."""
         self._memory = {key: result for key, result in self._memory.items() if key[0] == "values" and not key[2]}
         self._entries = sum(_OVERHEAD + getattr(result, "size", 0) for result in self._memory.values())
-        self._checked, self._from_workers, self._slow.may_share = set(), None, may_share
+        self._checked = set()
+        self._from_workers = None
+        self._slow.may_share = may_share
 
     def find_stale(self, points: Array) -> Literal["workers", "memory"] | None:
         """Return where results have come from that the function does not give here and now, if any have.
 
         It looks at the workers' latest result, and at the remembered ones nearest to points that decide an answer.
         """
-        latest, self._from_workers = self._from_workers, None
+        latest = self._from_workers
+        self._from_workers = None
         if latest is not None and self._differs(latest):
             return "workers"
         keys = b"".join(point for mode, point, columns in self._memory if mode == "values" and not columns)
         known = np.frombuffer(keys).reshape(-1, points.shape[1])
-        for point in points[:: 1 + len(points) // _MOST_CHECKS] if len(known) else ():
+        if not len(known):
+            return None
+        for point in points[:: 1 + len(points) // _MOST_CHECKS]:
             if self._differs(known[(np.abs(known - point) / (np.ptp(known, axis=0) + TINY)).max(axis=1).argmin()]):
                 return "memory" if latest is None else "workers"
         return None
@@ -298,7 +306,8 @@ class Calls:
         if (key := Call(point, {}).key)[1] in self._checked or (before := self._memory.get(key)) is None:
             return False
         self._checked.add(key[1])
-        now, before = self.again(point), np.full(self.shape, np.nan) if isinstance(before, Failure) else before
+        now = self.again(point)
+        before = np.full(self.shape, np.nan) if isinstance(before, Failure) else before
         size = np.abs(np.nan_to_num(before, posinf=0, neginf=0)).max()
         return not np.allclose(now, before, rtol=0, atol=_SAME_RESULT * size, equal_nan=True)
 

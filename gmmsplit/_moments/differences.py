@@ -21,7 +21,8 @@ Returns calls x entries.
 _RESIDUAL_CHANGE = 1e-5
 # A step is at least the first share of its parameter's size, and at most the second of its scale. That keeps seven
 # digits.
-_LEAST_STEP, _LARGEST_STEP = 1e-9, 1e-4
+_LEAST_STEP = 1e-9
+_LARGEST_STEP = 1e-4
 # A step is taken again if the best one is not between these multiples of it.
 _GOOD_ENOUGH = (0.1, 30)
 # Within this many steps of a point, its quadratic model is as exact as a difference.
@@ -31,12 +32,13 @@ _REACH = 3
 def jacobians(values: Values, points: Array, first_steps: Array, width: Array, may_share: bool = True) -> Array:
     """Return the Jacobians as points x p x entries. `width` is each parameter's scale."""
     leader = np.arange(len(points))
-    for j in range(1, len(points)) if may_share else ():
-        if (np.abs(points[j] - points[leader[j - 1]]) <= _REACH * first_steps).all():
+    for j in range(1, len(points)):
+        if may_share and (np.abs(points[j] - points[leader[j - 1]]) <= _REACH * first_steps).all():
             leader[j] = leader[j - 1]
     leaders, group = np.unique(leader, return_inverse=True)
     stencils = Stencils(lambda which, at: values(leaders[which], at), points[leaders], first_steps, width)
-    found, moves = stencils.slopes[group], points - points[leader]
+    found = stencils.slopes[group]
+    moves = points - points[leader]
     if (moved := np.flatnonzero(moves.any(axis=1))).size:
         found[moved] += stencils.slope_changes(group[moved], moves[moved])
         if (failed := moved[~np.isfinite(found[moved]).all(axis=(1, 2))]).size:  # at the edge of the function's domain
@@ -50,7 +52,9 @@ class Stencils:
     """Central differences at some points, with steps that move the residuals by about a part in 100,000."""
 
     def __init__(self, values: Values, points: Array, first_steps: Array, width: Array) -> None:
-        self._values, self._points, (count, size) = values, points, points.shape
+        self._values = values
+        self._points = points
+        (count, size) = points.shape
         self._centre = values(np.arange(count), points)
         self.steps = np.zeros((count, size))
         self._above, self._below = (np.full((count, size, self._centre.shape[1]), np.nan) for _ in range(2))
@@ -73,7 +77,8 @@ class Stencils:
     def slopes(self) -> Array:
         """At the edge of the function's domain, the differences are one-sided."""
         has_above, has_below = (np.isfinite(side).all(axis=2, keepdims=True) for side in (self._above, self._below))
-        centre, steps = self._centre[:, None], self.steps[:, :, None]
+        centre = self._centre[:, None]
+        steps = self.steps[:, :, None]
         change = np.where(has_above, self._above, centre) - np.where(has_below, self._below, centre)
         return np.asarray(change / (steps * (1 * has_above + has_below)))
 
@@ -89,7 +94,8 @@ class Stencils:
         is_moved = np.zeros(self._points.shape, dtype=bool)
         np.logical_or.at(is_moved, which, (moves != 0) & (self.steps[which] > 0))
         owner, first, second = np.nonzero(np.triu(is_moved[:, :, None] | is_moved[:, None], 1))
-        axes, steps = np.eye(moves.shape[1]), (self.steps[owner, first, None], self.steps[owner, second, None])
+        axes = np.eye(moves.shape[1])
+        steps = (self.steps[owner, first, None], self.steps[owner, second, None])
         corners = self._values(owner, self._points[owner] + axes[first] * steps[0] + axes[second] * steps[1])
         mixed = (corners - self._above[owner, first] - self._above[owner, second] + self._centre[owner]) / (
             steps[0] * steps[1]

@@ -16,7 +16,9 @@ from .._types import Array
 Values = Callable[[Array], Array]
 """From points, an array of points x any x rows."""
 
-_LINES, _CELLS, _MAGNIFICATIONS = 2, 12, 9
+_LINES = 2
+_CELLS = 12
+_MAGNIFICATIONS = 9
 # As a share of the residuals' size. The tolerance of a solver inside a callable leaves smaller steps.
 _LEAST_JUMP = 1e-3
 # A jump of nearly all the rows at once is at one value of the parameter, and leaves a Jacobian at the others.
@@ -34,8 +36,10 @@ def find_jumps(values: Values, space: Space, origins: Array, switches: Values | 
                 if _is_jump(values, bracket):
                     found[j] = bracket[1]
                     break
+        if not found:
+            return ()
         # One parameter's jump is a place among the data, where another's would show.
-        for j in sorted(set(range(len(space))) - set(found)) if found else ():
+        for j in sorted(set(range(len(space))) - set(found)):
             nearby = _roughest(switches or values, space, next(iter(found.values())), j)
             if nearby is not None and _is_jump(values, nearby):
                 found[j] = nearby[1]
@@ -44,7 +48,9 @@ def find_jumps(values: Values, space: Space, origins: Array, switches: Values | 
 
 def _roughest(guide: Values, space: Space, origin: Array, parameter: int) -> Array | None:
     """Four close points of a line, with its roughest place in their middle; none if it is smooth, and None if flat."""
-    line, low, high = np.tile(origin, (_CELLS + 1, 1)), space.low[parameter], space.high[parameter]
+    line = np.tile(origin, (_CELLS + 1, 1))
+    low = space.low[parameter]
+    high = space.high[parameter]
     for magnification in range(_MAGNIFICATIONS):
         line[:, parameter] = np.linspace(low, high, _CELLS + 1)
         if not (steps := _relative_steps(guide(line))).any() and not magnification:

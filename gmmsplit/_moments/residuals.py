@@ -93,7 +93,8 @@ class LinearResiduals(Residuals):
 
     def __init__(self, columns: Array) -> None:
         self.columns = columns
-        self.replications, self.count = len(columns), columns.shape[2]
+        self.replications = len(columns)
+        self.count = columns.shape[2]
         flat = columns.reshape(len(columns), -1, columns.shape[3])
         self._used = np.flatnonzero(flat.any(axis=(0, 2)))
         self.separation = Separation((), len(self._used), len(self._used), self._basis, self._coefficients)
@@ -102,7 +103,8 @@ class LinearResiduals(Residuals):
     def of(cls, residuals: Residuals, parameters: int) -> "LinearResiduals":
         if isinstance(residuals, LinearResiduals):
             return residuals
-        origin, replication = np.zeros((residuals.replications, parameters)), np.arange(residuals.replications)
+        origin = np.zeros((residuals.replications, parameters))
+        replication = np.arange(residuals.replications)
         parts = [residuals.values(origin, replication)[:, None], -residuals.derivatives(origin, replication)]
         return cls(np.concatenate(parts, axis=1))
 
@@ -120,7 +122,8 @@ class LinearResiduals(Residuals):
 
     def _coefficients(self, points: Array) -> Array:
         column, residual = np.divmod(self._used, self.count)
-        term, slope = np.arange(len(column)), column > 0
+        term = np.arange(len(column))
+        slope = column > 0
         table = np.zeros((len(column), 1 + points.shape[1], self.count, len(points)))
         table[term, 0, residual] = np.vstack([np.ones(len(points)), -points.T])[column]
         table[term[slope], column[slope], residual[slope]] = -1
@@ -131,8 +134,13 @@ class Restricted(Residuals):
     """Some of another model's residuals, with the parameters that are not `free` set to zero."""
 
     def __init__(self, base: Residuals, parameters: int, free: list[int], kept: list[int]) -> None:
-        self._base, self._parameters, self._free, self._kept = base, parameters, free, kept
-        self.count, self.linear, self.replications = len(kept), base.linear, base.replications
+        self._base = base
+        self._parameters = parameters
+        self._free = free
+        self._kept = kept
+        self.count = len(kept)
+        self.linear = base.linear
+        self.replications = base.replications
         self.calls_function = base.calls_function
         if (inner := base.separation) is not None:
             outer = tuple(free.index(j) for j in inner.outer if j in free)
@@ -169,7 +177,9 @@ class Products(Residuals):
         self._base = base
         self._residual, instrument = np.nonzero(kept)
         self._factors = instruments.T[instrument]
-        self.count, self.linear, self.calls_function = len(instrument), base.linear, base.calls_function
+        self.count = len(instrument)
+        self.linear = base.linear
+        self.calls_function = base.calls_function
 
     def values(self, points: Array, replication: Array | None = None) -> Array:
         return self._base.values(points, replication)[:, self._residual] * self._factors
@@ -182,8 +192,11 @@ class Stretched(Residuals):
     """Another model's residuals, with each row's distance from their mean multiplied by a factor."""
 
     def __init__(self, base: Residuals, factor: float) -> None:
-        self._base, self._factor = base, factor
-        self.count, self.linear, self.replications = base.count, base.linear, base.replications
+        self._base = base
+        self._factor = factor
+        self.count = base.count
+        self.linear = base.linear
+        self.replications = base.replications
         self.calls_function = base.calls_function
         if (inner := base.separation) is not None:
             self.separation = replace(inner, basis=self._basis)

@@ -27,7 +27,8 @@ class RowByRow:
     usage = "f(theta, estimates), with theta a 1-D array and estimates a read-only pandas Series"
 
     def __init__(self, function: Callable[[Array, Any], Any], data: Columns, space: Space) -> None:
-        self._function, self._names = function, list(data)
+        self._function = function
+        self._names = list(data)
         self._rows = self._as_series(data)
         weights = np.random.default_rng(0).standard_normal((2, len(self._rows))) / np.sqrt(len(self._rows))
         self._mixtures = self._as_series(
@@ -37,7 +38,8 @@ class RowByRow:
         self._confirmed: set[bytes] = set()
         for point in space.probes(1):
             if (offsets := self._offsets_at(point, [*self._rows, *self._mixtures])) is not None:
-                self._offsets, self._difference = offsets[:-2], offsets[-1] - offsets[-2]
+                self._offsets = offsets[:-2]
+                self._difference = offsets[-1] - offsets[-2]
                 break
         self.confirm(check_points(space))
 
@@ -75,7 +77,8 @@ class RowByRow:
             if self._offsets is None or point.tobytes() in self._confirmed:
                 continue
             self._confirmed.add(point.tobytes())
-            found, size = self._offsets_at(point, self._mixtures), np.abs(self._offsets).max(axis=0)
+            found = self._offsets_at(point, self._mixtures)
+            size = np.abs(self._offsets).max(axis=0)
             if found is not None and (np.abs(found[1] - self._difference) > _SAME_OFFSETS * size).any():
                 self._offsets = None
                 return False

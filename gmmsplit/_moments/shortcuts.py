@@ -18,13 +18,15 @@ from .tracing import trace
 
 _JACOBIAN_POINTS = 3
 # How far differences may be from an exact Jacobian: relative to it, and to the residuals over the bounds' width.
-_SAME_JACOBIAN, _DIFFERENCE_FLOOR = 1e-4, 1e-7
+_SAME_JACOBIAN = 1e-4
+_DIFFERENCE_FLOOR = 1e-7
 # A shortcut differs from direct calls only by the order of its roundings, which cancellation can magnify.
 _SAME_VALUES = 1e-8
 # Past this, the order of operations decides whether a residual overflows, and no statistic is of use either way.
 _EXPLODED = 1e100
 # One check reads about so many residuals, within these numbers of points.
-_CHECKED_ENTRIES, _CHECKED_POINTS = 10_000_000, (16, 128)
+_CHECKED_ENTRIES = 10_000_000
+_CHECKED_POINTS = (16, 128)
 _SIZES_WITHOUT_BOUNDS = 10.0 ** np.arange(-3, 7)
 
 
@@ -32,20 +34,25 @@ class CheckedCallable:
     """`residuals` are a trace of the function, its linear form, or direct calls."""
 
     def __init__(self, function: MomentFunction, data: Columns, space: Space) -> None:
-        self._function, self._data, self._space = function, data, space
-        self.direct = direct = CallableResiduals(function, data, space)
+        self._function = function
+        self._data = data
+        self._space = space
+        direct = CallableResiduals(function, data, space)
+        self.direct = direct
         self._most_points = int(np.clip(_CHECKED_ENTRIES // (direct.count * len(data.rows)), *_CHECKED_POINTS))
         self.residuals: Residuals = direct
         self.jumps: tuple[str, ...] = ()
         if not len(points := direct.mild_points[:_JACOBIAN_POINTS]):
             return  # the model reports this, with the row at fault
-        self._points, self._differences = points, direct.derivatives(points)
+        self._points = points
+        self._differences = direct.derivatives(points)
         # A jump is a step in some rows but not in all, so rows that always move together have none.
         if not getattr(function, "rows_move_together", False):
             self.jumps = find_jumps(direct.values_or_nan, space, direct.mild_points)
         modes: tuple[Mode | None, ...] = () if self.jumps else ("forward", "reverse", None)
-        for direct.mode in modes:
-            if direct.mode is None or self._has_right_jacobian(direct):
+        for mode in modes:
+            direct.mode = mode
+            if mode is None or self._has_right_jacobian(direct):
                 break
         direct.may_fall_back = True
         if (traced := self._traced()) is not None:
@@ -92,7 +99,8 @@ class CheckedCallable:
         )
 
     def _has_right_jacobian(self, candidate: Residuals) -> bool:
-        points, space = self._points, self._space
+        points = self._points
+        space = self._space
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
@@ -105,7 +113,8 @@ class CheckedCallable:
         return agree(slopes, self._differences, _SAME_JACOBIAN, floor)
 
     def _traced(self) -> SymbolicResiduals | None:
-        data, names = self._data, self._space.names
+        data = self._data
+        names = self._space.names
         if any(column.dtype != float for column in data.read.values()):
             return None
         expressions = trace(self._function, names, list(data.read), lambda read: Columns(data.table, data.rows, read))
@@ -129,7 +138,8 @@ class CheckedCallable:
 
 def check_points(space: Space) -> Array:
     """Points all over the space: spread out, at its corners, and at the round values that code treats specially."""
-    probes, size = space.probes(), len(space)
+    probes = space.probes()
+    size = len(space)
     spread = spread_points(41, size)[1:]
     if space.bounded:
         edges = np.stack([space.low, space.high])

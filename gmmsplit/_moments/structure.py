@@ -18,7 +18,8 @@ class Probe:
 
     def __init__(self, residuals: Residuals, space: Space, rows: Array) -> None:
         self._space = space
-        found, bad_rows = [], np.ones(len(rows), dtype=bool)
+        found = []
+        bad_rows = np.ones(len(rows), dtype=bool)
         for point in space.probes():
             values = residuals.values(point[None])[0]
             bad_rows &= ~np.isfinite(values).all(axis=0)

@@ -23,7 +23,8 @@ class Formulas:
     """Expressions compiled for batches of points."""
 
     def __init__(self, parameters: Sequence[str], expressions: Sequence[Any]) -> None:
-        self._parameters, self._expressions = tuple(parameters), tuple(expressions)
+        self._parameters = tuple(parameters)
+        self._expressions = tuple(expressions)
         self.leaves = leaves_of(expressions)
 
     def __call__(
@@ -64,15 +65,19 @@ class SymbolicResiduals(Residuals):
     def __init__(
         self, expressions: Sequence[Any], parameters: Sequence[str], columns: Mapping[Leaf, Array], rows: int
     ) -> None:
-        self.expressions, self.count = tuple(expressions), len(expressions)
-        self._columns, self._rows = columns, rows
+        self.expressions = tuple(expressions)
+        self.count = len(expressions)
+        self._columns = columns
+        self._rows = rows
         self.replications = max((len(column) for column in columns.values()), default=1)
         symbols = tuple(map(parameter_symbol, parameters))
         derivatives, basis, leading, table = _analyse(self.expressions, symbols)
-        self._values, self._derivatives = Formulas(parameters, expressions), Formulas(parameters, derivatives)
+        self._values = Formulas(parameters, expressions)
+        self._derivatives = Formulas(parameters, derivatives)
         jumps = [node for expression in self.expressions for node in expression.atoms(*JUMPS)]
         jumps += [node.args[0] for expression in self.expressions for node in expression.atoms(choose)]
-        self._parameters, self._switches = parameters, sorted({jump for jump in jumps if jump.has(*symbols)}, key=str)
+        self._parameters = parameters
+        self._switches = sorted({jump for jump in jumps if jump.has(*symbols)}, key=str)
         self._fixed_slopes = [
             not any(part.has(*symbols) for part in derivatives[j * self.count : (j + 1) * self.count])
             and not any(jump.has(symbol) for jump in jumps)
@@ -140,7 +145,8 @@ def _analyse(
     """The derivatives, the basis, how much of it the residuals use, and (basis, expression) coefficients."""
     derivatives = [differentiate(expression, symbol) for symbol in symbols for expression in expressions]
     basis: dict[Any, int] = {}
-    table, leading = {}, 0
+    table = {}
+    leading = 0
     for position, expression in enumerate([*expressions, *derivatives]):
         for term, coefficient in separate(expression, frozenset(symbols)).items():
             table[basis.setdefault(term, len(basis)), position] = coefficient
@@ -165,7 +171,8 @@ def differentiate(expression: Any, symbol: Any) -> Any:
         return choose(arguments[0], *branches) if any(branch != 0 for branch in branches) else sympy.S.Zero
     if expression.is_Mul and len(arguments) > _MOST_FACTORS:
         # By halves, since the product rule's terms would grow with the square of the number of factors.
-        left, right = sympy.Mul(*arguments[: len(arguments) // 2]), sympy.Mul(*arguments[len(arguments) // 2 :])
+        left = sympy.Mul(*arguments[: len(arguments) // 2])
+        right = sympy.Mul(*arguments[len(arguments) // 2 :])
         return differentiate(left, symbol) * right + left * differentiate(right, symbol)
     if expression.is_Add:
         partials = [sympy.S.One] * len(arguments)

@@ -141,17 +141,33 @@ class _Scalar:
     """One symbolic number."""
 
     def __init__(self, expression: Any, size: int, budget: Any, is_truth: bool = False) -> None:
-        self.expression, self.size, self.budget, self.is_truth = expression, size, budget, is_truth
+        self.expression = expression
+        self.size = size
+        self.budget = budget
+        self.is_truth = is_truth
 
-    __add__, __radd__ = _operator("add"), _operator("add", True)
-    __sub__, __rsub__ = _operator("subtract"), _operator("subtract", True)
-    __mul__, __rmul__ = _operator("multiply"), _operator("multiply", True)
-    __truediv__, __rtruediv__ = _operator("divide"), _operator("divide", True)
-    __pow__, __rpow__ = _operator("power"), _operator("power", True)
-    __neg__, __pos__, __abs__ = _operator("negative"), _operator("positive"), _operator("absolute")
-    __gt__, __ge__, __eq__ = _operator("greater"), _operator("greater_equal"), _operator("equal")
-    __lt__, __le__, __ne__ = _operator("less"), _operator("less_equal"), _operator("not_equal")
-    __and__, __or__, __invert__ = _operator("bitwise_and"), _operator("bitwise_or"), _operator("invert")
+    __add__ = _operator("add")
+    __radd__ = _operator("add", True)
+    __sub__ = _operator("subtract")
+    __rsub__ = _operator("subtract", True)
+    __mul__ = _operator("multiply")
+    __rmul__ = _operator("multiply", True)
+    __truediv__ = _operator("divide")
+    __rtruediv__ = _operator("divide", True)
+    __pow__ = _operator("power")
+    __rpow__ = _operator("power", True)
+    __neg__ = _operator("negative")
+    __pos__ = _operator("positive")
+    __abs__ = _operator("absolute")
+    __gt__ = _operator("greater")
+    __ge__ = _operator("greater_equal")
+    __eq__ = _operator("equal")
+    __lt__ = _operator("less")
+    __le__ = _operator("less_equal")
+    __ne__ = _operator("not_equal")
+    __and__ = _operator("bitwise_and")
+    __or__ = _operator("bitwise_or")
+    __invert__ = _operator("invert")
 
     def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
         return _call(function, args, options)

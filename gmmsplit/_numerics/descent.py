@@ -19,9 +19,11 @@ Scores = Callable[[Array, Array], tuple[Array, ...]]
 """Takes each point's problem number and its variables. Returns the objective's vector, and any constraint's."""
 
 # Finite-difference steps, as shares of a variable's scale: the first one, and the range that later ones stay in.
-_FIRST_SPACING, _SPACINGS = 1e-7, (1e-13, 1e-5)
+_FIRST_SPACING = 1e-7
+_SPACINGS = (1e-13, 1e-5)
 # These are added to the Hessian's diagonal, absolutely and relative to it, so that a flat model still gives a step.
-_LEAST_DIAGONAL, _RIDGE = 1e-12, 1e-13
+_LEAST_DIAGONAL = 1e-12
+_RIDGE = 1e-13
 # The damping multiplies the gradient's length, so a step is at most 1 / damping scales long. It may all but vanish.
 _LEAST_DAMPING = 1e-6
 # A secant update whose denominator is below this share of its terms would be mostly rounding.
@@ -29,7 +31,8 @@ _DEGENERATE_SECANT = 1e-6
 _LONGEST_STEP = 0.5
 _MOST_STALLS = 4
 # If a step this short lands where the function is undefined, the edge of its domain is located by so many bisections.
-_AT_EDGE, _BISECTIONS = 3e-3, 16
+_AT_EDGE = 3e-3
+_BISECTIONS = 16
 # A model with larger entries would overflow in a product of two.
 _LARGEST_ENTRY = 1e150
 
@@ -65,7 +68,8 @@ class Landscape:
         found = self._differences(problem, points, spacing) if self.exact is None else self.exact(problem, points)
         usable = (np.einsum("nmii->n", found.hessian) < _LARGEST_ENTRY) & (found.value.sum(axis=1) < _LARGEST_ENTRY)
         if not usable.all():
-            found.gradient[~usable] = found.hessian[~usable] = 0
+            found.gradient[~usable] = 0
+            found.hessian[~usable] = 0
         return found
 
     def _differences(self, problem: Array, points: Array, spacing: Array) -> Quadratics:
@@ -118,18 +122,24 @@ class Descent:
         With a `direction` of 1 or -1 for each start, the descent maximises or minimises the first variable over the
         feasible points, instead of minimising the excess.
         """
-        self._landscape, self._problem, self._limits = landscape, problem, limits
-        self._stopping, self._direction = stopping, direction
+        self._landscape = landscape
+        self._problem = problem
+        self._limits = limits
+        self._stopping = stopping
+        self._direction = direction
         self._low, self._high = (side + np.zeros(starts.shape) for side in box or (landscape.low, landscape.high))
         self.points = np.clip(starts, self._low, self._high)
         spacing = max(_FIRST_SPACING, landscape.roughness / 10) * landscape.scale(self.points)
         self._best = landscape.models(problem, self.points, spacing)
         self.excess = limits.excess(self._best.value)
-        self._at, self._here = self.points.copy(), Quadratics(*(part.copy() for part in self._best))
+        self._at = self.points.copy()
+        self._here = Quadratics(*(part.copy() for part in self._best))
         self._secant = np.zeros(self._best.hessian.shape)
-        self._damping, self._multiplier = np.full(len(starts), stopping.first_damping), np.zeros(len(starts))
+        self._damping = np.full(len(starts), stopping.first_damping)
+        self._multiplier = np.zeros(len(starts))
         self._held = np.ones(starts.shape, dtype=int)
-        self._is_uphill, self._stalls = np.zeros(len(starts), dtype=bool), np.zeros(len(starts), dtype=int)
+        self._is_uphill = np.zeros(len(starts), dtype=bool)
+        self._stalls = np.zeros(len(starts), dtype=int)
         self._active = np.flatnonzero(np.isfinite(self.excess))
 
     def run(self, stop_below: float = -np.inf, watch: Callable[[Array, Array, Array], None] | None = None) -> "Descent":
@@ -165,14 +175,19 @@ class Descent:
         if self._direction is None:
             return np.asarray(self.excess[index] - excess)
         progress = self._direction[index] * (points[:, 0] - self.points[index, 0]) * self._multiplier[index]
-        before, after = np.maximum(self.excess[index], 0), np.maximum(excess, 0)
+        before = np.maximum(self.excess[index], 0)
+        after = np.maximum(excess, 0)
         return np.where(after > np.maximum(before, 0.5), -np.inf, progress + 2 * (before - after))
 
     def _propose(self, index: Array) -> tuple[Array, Array, Array, Array, Array]:
         """Return the descents that go on, and for each: its trial point, the finite-difference steps to use there, the
         gain that its model predicts, and whether damping has shortened the step."""
-        at, is_uphill, damping = self._at[index], self._is_uphill[index], self._damping[index]
-        scale, low, high = self._landscape.scale(at), self._low[index], self._high[index]
+        at = self._at[index]
+        is_uphill = self._is_uphill[index]
+        damping = self._damping[index]
+        scale = self._landscape.scale(at)
+        low = self._low[index]
+        high = self._high[index]
         models = self._scaled(index, scale)
         held = np.where(at <= low, -1, at >= high) * (self._held[index] != 0)
         direction = None if self._direction is None else self._direction[index]
@@ -184,11 +199,14 @@ class Descent:
         diagonal = np.einsum("nmii->nmi", damped.hessian)
         steepness = np.sqrt(diagonal.max(axis=1) / 2)
         diagonal += added[:, :, None] + _RIDGE * diagonal + _LEAST_DIAGONAL
-        below, above, passes = (low - at) / scale, (high - at) / scale, 2 if self._stopping.relative else 4
+        below = (low - at) / scale
+        above = (high - at) / scale
+        passes = 2 if self._stopping.relative else 4
         steps, held, multiplier = best_step(damped, self._limits, below, above, held, direction, passes)
         length = np.linalg.norm(steps, axis=1)
         shrink = np.minimum(1, _LONGEST_STEP / (length + TINY))[:, None]
-        steps, self._held[index] = steps * shrink, held
+        steps = steps * shrink
+        self._held[index] = held
         on_bound = np.where(held < 0, low, high)
         trials = np.where((held != 0) & (shrink == 1), on_bound, np.clip(at + steps * scale, low, high))
         if direction is not None:
@@ -214,7 +232,9 @@ class Descent:
     def _update(
         self, index: Array, trials: Array, found: Quadratics, excess: Array, predicted: Array, is_damped: Array
     ) -> None:
-        gain, was_uphill, tolerance = self._gain(index, trials, excess), self._is_uphill[index], self._tolerance(index)
+        gain = self._gain(index, trials, excess)
+        was_uphill = self._is_uphill[index]
+        tolerance = self._tolerance(index)
         better = gain > 0
         is_uphill = ~better & ~was_uphill & np.isfinite(excess) & (predicted > tolerance)
         good = gain > 0.6 * predicted
@@ -234,12 +254,15 @@ class Descent:
             is_uphill, self._stalls[index], stalled * (self._stalls[index] + np.where(better, 2, 1))
         )
 
-        moved, new = index[better], found.take(better)
+        moved = index[better]
+        new = found.take(better)
         self._learn_curvature(moved, trials[better] - self.points[moved], new)
-        self.points[moved], self.excess[moved] = trials[better], excess[better]
+        self.points[moved] = trials[better]
+        self.excess[moved] = excess[better]
         self._best.put(moved, new)
         self._here.put(index, found)
-        self._at[index], self._is_uphill[index] = trials, is_uphill
+        self._at[index] = trials
+        self._is_uphill[index] = is_uphill
         back = index[failed]
         self._here.put(back, self._best.take(back))
         self._at[back] = self.points[back]
@@ -254,7 +277,9 @@ class Descent:
         The descent can then slide along that edge, where it would otherwise stall.
         """
         row, variable = np.nonzero(np.abs(trials - self.points[index]) > 0)
-        which, inside, outside = index[row], self.points[index[row], variable], trials[row, variable]
+        which = index[row]
+        inside = self.points[index[row], variable]
+        outside = trials[row, variable]
 
         def is_defined(values: Array) -> Array:
             points = self.points[which]
@@ -267,17 +292,21 @@ class Descent:
         is_above = outside > inside
         for _ in range(0 if self._stopping.relative else _BISECTIONS):  # a rough descent is close enough already
             defined = is_defined(middle := (inside + outside) / 2)
-            inside, outside = np.where(defined, middle, inside), np.where(defined, outside, middle)
+            inside = np.where(defined, middle, inside)
+            outside = np.where(defined, outside, middle)
         self._high[which[is_above], variable[is_above]] = inside[is_above]
         self._low[which[~is_above], variable[~is_above]] = inside[~is_above]
-        self._damping[which], self._stalls[which] = self._stopping.first_damping, 0
+        self._damping[which] = self._stopping.first_damping
+        self._stalls[which] = 0
 
     def _learn_curvature(self, index: Array, steps: Array, new: Quadratics) -> None:
         """Apply a symmetric rank-one update to the curvature that the Gauss-Newton Hessian lacks.
 
         While the residuals are falling fast, that Hessian is better alone, and the update is discarded.
         """
-        old, secant, column = self._best.take(index), self._secant[index], steps[:, None, :, None]
+        old = self._best.take(index)
+        secant = self._secant[index]
+        column = steps[:, None, :, None]
         missing = new.gradient - old.gradient - (((old.hessian + new.hessian) / 2 + secant) @ column)[..., 0]
         terms = missing * steps[:, None]
         along = terms.sum(axis=2)

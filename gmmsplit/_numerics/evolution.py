@@ -34,7 +34,9 @@ def evolve(
     Every problem gets the same random numbers, which makes its result independent of the others.
     """
     count, size, dimension = population.shape
-    rng, active, floors = np.random.default_rng(seed), np.arange(count), np.broadcast_to(floor, count)[:, None]
+    rng = np.random.default_rng(seed)
+    active = np.arange(count)
+    floors = np.broadcast_to(floor, count)[:, None]
 
     def evaluate(points: Array) -> Array:
         values = excess(np.repeat(active, size), points.reshape(-1, dimension)).reshape(-1, size)
@@ -44,8 +46,10 @@ def evolve(
     for generation in range(generations):
         if generation >= _LEAST_GENERATIONS and not (active := active[~is_done(found.excess[active])]).size:
             break
-        points, excesses = found.points[active], found.excess[active]
-        elite, first = rng.integers(max(int(_ELITE * size), 2), size=size), rng.permutation(size)
+        points = found.points[active]
+        excesses = found.excess[active]
+        elite = rng.integers(max(int(_ELITE * size), 2), size=size)
+        first = rng.permutation(size)
         # A member at the floor has nothing to gain from the elite, whose pull would only shrink the population.
         pull = rng.uniform(0.3, 1, (size, 1)) * (excesses > floors[active])[:, :, None]
         trials = points + pull * (points[:, elite] - points)
@@ -54,5 +58,6 @@ def evolve(
         values = evaluate(trials)
         better = values <= excesses
         moved = Minima.sorted(np.where(better[:, :, None], trials, points), np.minimum(values, excesses))
-        found.points[active], found.excess[active] = moved.points, moved.excess
+        found.points[active] = moved.points
+        found.excess[active] = moved.excess
     return found

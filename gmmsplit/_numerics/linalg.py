@@ -98,7 +98,8 @@ def solve_triangular(factors: Array, right: Array, *, transposed: bool = False) 
     """Solve `L x = right`, or `L' x = right`, for lower triangular `L`."""
     count, size, _ = factors.shape
     if runs_across_batch(count, size):
-        lower, target = batch_last(factors), batch_last(right)
+        lower = batch_last(factors)
+        target = batch_last(right)
         solution: Array = np.empty((size, right.shape[2], count))
         for i in reversed(range(size)) if transposed else range(size):
             known = slice(i + 1, None) if transposed else slice(i)
@@ -166,7 +167,8 @@ def orthonormalize(columns: Array) -> Array:
 def eigh(matrices: Array) -> tuple[Array, Array]:
     """Ascending eigenvalues and eigenvectors of symmetric matrices."""
     usable = np.isfinite(matrices).all(axis=(1, 2))
-    values, vectors = np.full(matrices.shape[:2], np.nan), np.full(matrices.shape, np.nan)
+    values = np.full(matrices.shape[:2], np.nan)
+    vectors = np.full(matrices.shape, np.nan)
     values[usable], vectors[usable] = np.linalg.eigh(matrices[usable])
     return values, vectors
 
@@ -177,8 +179,11 @@ def eigenvalues(matrices: Array) -> Array:
         return matrices[:, 0]
     if matrices.shape[1] > 2:
         return eigh(matrices)[0]
-    first, off, second = matrices[:, 0, 0], matrices[:, 0, 1], matrices[:, 1, 1]
-    middle, radius = (first + second) / 2, np.hypot((first - second) / 2, off)
+    first = matrices[:, 0, 0]
+    off = matrices[:, 0, 1]
+    second = matrices[:, 1, 1]
+    middle = (first + second) / 2
+    radius = np.hypot((first - second) / 2, off)
     return np.stack([middle - radius, middle + radius], axis=1)
 
 
@@ -197,7 +202,9 @@ def inverse_root(matrices: Array) -> Array:
         values, vectors = eigh(matrices)
         values = np.where(values > _SINGULAR_EIGENVALUE * values[:, -1:], values, np.nan)
         return (vectors / np.sqrt(values)[:, None, :]) @ transpose(vectors)
-    first, off, second = matrices[:, 0, 0], matrices[:, 0, 1], matrices[:, 1, 1]
+    first = matrices[:, 0, 0]
+    off = matrices[:, 0, 1]
+    second = matrices[:, 1, 1]
     determinant = first * second - off * off
     root = np.sqrt(np.where(determinant > _SINGULAR_PIVOT * first * second, determinant, np.nan))
     scale = 1 / (root * np.sqrt(first + second + 2 * root))
@@ -241,6 +248,7 @@ def independent_columns(matrix: Array, norms: Array, tolerance: float = _REDUNDA
             column = column - (basis[:rank] @ column) @ basis[:rank]
         length = np.linalg.norm(column)
         if length > tolerance * norms[j] and rank < len(basis):
-            basis[rank], keep[j] = column / length, True
+            basis[rank] = column / length
+            keep[j] = True
             rank += 1
     return keep

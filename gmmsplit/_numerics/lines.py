@@ -20,7 +20,8 @@ Reading = tuple[Array, ...]
 LineFunction = Callable[[Array, Array], Reading]
 """Takes each point's line number and its position, between 0 and 1, on that line."""
 
-_QUARTERS, _THIRDS = np.array([0.25, 0.5, 0.75]), np.array([1, 2]) / 3
+_QUARTERS = np.array([0.25, 0.5, 0.75])
+_THIRDS = np.array([1, 2]) / 3
 _NEW_POINTS = len(_QUARTERS)
 # Interpolation errors are estimated from neighbouring samples, so they are inflated before use.
 _SAFETY = 3.0
@@ -84,8 +85,10 @@ def sample_crossings(
     """
 
     def propose(samples: LineSamples) -> tuple[Array, Array]:
-        value, width = samples.value, np.diff(samples.position)
-        left, right = value[:-1], value[1:]
+        value = samples.value
+        width = np.diff(samples.position)
+        left = value[:-1]
+        right = value[1:]
         bend = _bend(samples, value[:, None])
         crossing = ((left <= 0) != (right <= 0)) & np.isfinite(left + right)
         # The root lies within `slack` of the secant's, as a share of the interval.
@@ -138,7 +141,8 @@ def sample_steps(function: LineFunction, line: Array, position: Array, stop_belo
     def propose(samples: LineSamples) -> tuple[Array, Array]:
         least = np.full(samples.line[-1] + 1, np.inf)
         np.fmin.at(least, samples.line, samples.value)
-        least, distance = least[samples.line[1:]], np.sqrt(squared_norm(np.diff(samples.reading[1], axis=0)))
+        least = least[samples.line[1:]]
+        distance = np.sqrt(squared_norm(np.diff(samples.reading[1], axis=0)))
         lower = np.fmin(samples.value[1:], samples.value[:-1])
         refine = (lower - distance <= least) & (distance > 10 * ROUNDING_NOISE)
         refine |= np.isnan(samples.value[1:]) != np.isnan(samples.value[:-1])
@@ -162,13 +166,15 @@ def _refine(
             refine, shares = propose(active)
         affordable = np.bincount(active.line) < _MOST_SAMPLES_PER_LINE
         index = np.flatnonzero(refine & (np.diff(active.line) == 0) & affordable[active.line[1:]])
-        low, high = active.position[index, None], active.position[index + 1, None]
+        low = active.position[index, None]
+        high = active.position[index + 1, None]
         fresh = np.where(shares[index] == 1, high, low + shares[index] * (high - low))
         inside = (fresh > low) & (fresh < high)
         if not inside.any():
             break
         inside[:, _NEW_POINTS:] = np.isfinite(fresh[:, _NEW_POINTS:])
-        line, position = np.broadcast_to(active.line[index, None], fresh.shape)[inside], fresh[inside]
+        line = np.broadcast_to(active.line[index, None], fresh.shape)[inside]
+        position = fresh[inside]
         busy = np.bincount(line, minlength=len(affordable))[active.line] > 0
         finished.append(active.take(~busy))
         active = _merge([active.take(busy), LineSamples(line, position, function(line, position))])
@@ -195,7 +201,9 @@ def _bend(samples: LineSamples, curve: Array) -> Array:
 
 def _negative_span(samples: LineSamples) -> Array:
     """For each sample, return the distance between the first and the last negative samples of its line."""
-    first, last, is_negative = np.ones(samples.line[-1] + 1), np.zeros(samples.line[-1] + 1), samples.value <= 0
+    first = np.ones(samples.line[-1] + 1)
+    last = np.zeros(samples.line[-1] + 1)
+    is_negative = samples.value <= 0
     np.minimum.at(first, samples.line[is_negative], samples.position[is_negative])
     np.maximum.at(last, samples.line[is_negative], samples.position[is_negative])
     return np.asarray((last - first)[samples.line])
@@ -212,7 +220,8 @@ def _turns(samples: LineSamples) -> Array:
 
 def _may_cross(samples: LineSamples, height: Array) -> Array:
     """Return whether `height` may pass through zero inside each interval whose ends share a sign."""
-    left, right = height[:-1], height[1:]
+    left = height[:-1]
+    right = height[1:]
     bend = _bend(samples, height[:, None])
     for score in samples.reading[1:]:
         length = np.sqrt(squared_norm(score))

@@ -45,10 +45,12 @@ class Runner:
     ) -> None:
         if isinstance(n_jobs, bool) or not hasattr(n_jobs, "__index__") or n_jobs == 0:
             raise SpecificationError(f"n_jobs must be a number of workers, or -1 for all, not {n_jobs!r}.")
-        self.n_jobs, self.total = int(n_jobs), total
+        self.n_jobs = int(n_jobs)
+        self.total = total
         self._show_after = time.monotonic() + _QUIET_SECONDS if progress and _is_watched() else float("inf")
         self._appearance = {"desc": label, "unit": f" {unit}", "total": total, "leave": False}
-        self._done, self._resources = 0, ExitStack()
+        self._done = 0
+        self._resources = ExitStack()
         self._bar: Any = None
 
     def __enter__(self) -> "Runner":
@@ -124,7 +126,8 @@ def in_threads(function: Callable[[_Piece], _Result], pieces: Iterable[_Piece]) 
 
     The first piece runs here, which fills the caches that the others share.
     """
-    pieces, runner = iter(pieces), _active.get()
+    pieces = iter(pieces)
+    runner = _active.get()
     for piece in pieces:
         yield function(piece)
         if runner is not None and runner.n_jobs != 1:
@@ -138,7 +141,8 @@ class SlowFunction(Generic[_Piece, _Result]):
     """
 
     def __init__(self, function: Callable[[_Piece], _Result]) -> None:
-        self.function, self.may_share = function, False
+        self.function = function
+        self.may_share = False
         self._parcel: tuple[Runner, str, Any] | None = None
 
     def is_shared(self, count: int) -> bool:
@@ -185,5 +189,6 @@ def _run(key: str, payload: Any, pieces: Sequence[Any]) -> list[Any]:
         import cloudpickle
 
         _received.clear()
-        function = _received[key] = cloudpickle.loads(payload.tobytes())
+        function = cloudpickle.loads(payload.tobytes())
+        _received[key] = function
     return [function(piece) for piece in pieces]

@@ -6,7 +6,8 @@ from .._types import Array
 from .linalg import cholesky, eigh, multiply, solve_triangular, transpose
 
 # The passes converge faster than linearly, so after a gain this small only rounding is left.
-_RELATIVE_GAIN, _ABSOLUTE_GAIN = 1e-11, 1e-13
+_RELATIVE_GAIN = 1e-11
+_ABSOLUTE_GAIN = 1e-13
 
 
 def form(matrices: Array, vectors: Array) -> Array:
@@ -33,7 +34,8 @@ def least_ratio_subject_to(numerators: Array, denominators: Array, constraints: 
     if numerators.shape[1] == 2:
         return _least_in_plane(numerators, denominators, constraints)
     constraints = constraints / np.linalg.norm(constraints, axis=(1, 2), keepdims=True)
-    direction, ratio = np.full(numerators.shape[:2], np.nan), np.full(len(numerators), np.inf)
+    direction = np.full(numerators.shape[:2], np.nan)
+    ratio = np.full(len(numerators), np.inf)
     for _ in range(50):
         shifted = numerators - np.where(np.isfinite(ratio), ratio, 0)[:, None, None] * denominators
         plane = _dual_plane(shifted / np.linalg.norm(shifted, axis=(1, 2), keepdims=True), constraints)
@@ -41,8 +43,10 @@ def least_ratio_subject_to(numerators: Array, denominators: Array, constraints: 
             multiply(transpose(plane), multiply(matrix, plane)) for matrix in (numerators, denominators, constraints)
         ]
         within, found = _least_in_plane(*restricted)
-        better, unfinished = found < ratio, (found < ratio * (1 - _RELATIVE_GAIN) - _ABSOLUTE_GAIN).any()
-        direction[better], ratio[better] = np.einsum("nij,nj->ni", plane, within)[better], found[better]
+        better = found < ratio
+        unfinished = (found < ratio * (1 - _RELATIVE_GAIN) - _ABSOLUTE_GAIN).any()
+        direction[better] = np.einsum("nij,nj->ni", plane, within)[better]
+        ratio[better] = found[better]
         if not unfinished:
             break
     return direction, np.where(np.isfinite(ratio), ratio, np.nan)
@@ -56,11 +60,13 @@ def _dual_plane(objectives: Array, constraints: Array) -> Array:
     """
     feasible = eigh(constraints)[1][:, :, 0]
     other = np.roll(feasible, 1, axis=1)
-    log_multiplier, stride = np.zeros(len(objectives)), 16.0
+    log_multiplier = np.zeros(len(objectives))
+    stride = 16.0
     for _ in range(34):
         vectors = eigh(objectives + np.exp(log_multiplier)[:, None, None] * constraints)[1]
         inside = form(constraints, vectors[:, :, 0]) <= 0
-        feasible[inside], other[~inside] = vectors[inside, :, 0], vectors[~inside, :, 0]
+        feasible[inside] = vectors[inside, :, 0]
+        other[~inside] = vectors[~inside, :, 0]
         log_multiplier += np.where(inside, -stride, stride)
         stride /= 2
     return np.asarray(np.linalg.qr(np.stack([feasible, other], axis=2))[0])
@@ -82,9 +88,11 @@ def _least_in_plane(numerators: Array, denominators: Array, constraints: Array |
     if constraints is not None:
         allowed = [form(constraints, vector) <= 0 for vector in candidates] + allowed
         candidates += _null_directions(constraints[:, 0, 0], constraints[:, 0, 1], constraints[:, 1, 1])
-    direction, least = np.full((len(a), 2), np.nan, order="F"), np.full(len(a), np.inf)
+    direction = np.full((len(a), 2), np.nan, order="F")
+    least = np.full(len(a), np.inf)
     for vector, is_allowed in zip(candidates, allowed, strict=True):
         ratio = np.abs(form(numerators, vector) / form(denominators, vector))
         better = is_allowed & (ratio < least)
-        direction, least = np.where(better[:, None], vector, direction), np.where(better, ratio, least)
+        direction = np.where(better[:, None], vector, direction)
+        least = np.where(better, ratio, least)
     return direction / np.hypot(*direction.T)[:, None], np.where(np.isfinite(least), least, np.nan)

@@ -16,7 +16,8 @@ EXACT = Stopping(iterations=100, tolerance=1e-11, first_damping=1.0)
 SAME_VALLEY = 2e-3
 # The penalty method raises a constraint's weight from the first of these, in steps that one descent can follow. With
 # the second, a constraint is met to about six digits.
-LIGHT_PENALTY, HEAVY_PENALTY = 30.0, 1e6
+LIGHT_PENALTY = 30.0
+HEAVY_PENALTY = 1e6
 
 
 @dataclass(frozen=True)
@@ -45,11 +46,10 @@ class Minima:
         self, landscape: Landscape, wanted: int, distance: float = SAME_VALLEY, within: float = np.inf
     ) -> "Minima":
         """Return the lowest points that lie `distance` scales apart, and `within` so much of the least excess."""
-        rows, excess = (
-            np.arange(len(self.points)),
-            np.where(self.excess <= self.excess[:, :1] + within, self.excess, np.inf),
-        )
-        points, excesses = [], []
+        rows = np.arange(len(self.points))
+        excess = np.where(self.excess <= self.excess[:, :1] + within, self.excess, np.inf)
+        points = []
+        excesses = []
         for _ in range(min(wanted, excess.shape[1])):
             best = excess.argmin(axis=1)
             points.append(self.points[rows, best])
@@ -65,11 +65,13 @@ def descend(
 ) -> Minima:
     """Return the local minima that the starts (problems x any x dimension) lead to. A start of NaN is skipped."""
     usable = np.asarray(np.isfinite(starts).all(axis=2))
-    points, excess = np.where(usable[:, :, None], starts, landscape.low), np.full(usable.shape, np.inf)
+    points = np.where(usable[:, :, None], starts, landscape.low)
+    excess = np.full(usable.shape, np.inf)
     if usable.any():
         with np.errstate(all="ignore"):
             descent = Descent(landscape, np.nonzero(usable)[0], starts[usable], limits, stopping).run(stop_below)
-        points[usable], excess[usable] = descent.points, descent.excess
+        points[usable] = descent.points
+        excess[usable] = descent.excess
     return Minima.sorted(points, excess)
 
 
@@ -119,7 +121,8 @@ def scan_lines(landscape: Landscape, count: int, limits: Limits, nodes: int) -> 
     slot = np.arange(len(minima.line)) - np.searchsorted(minima.line, minima.line)
     excess = np.full((count, slot.max(initial=0) + 1), np.inf)
     points = np.full((*excess.shape, 1), 0.5)
-    excess[minima.line, slot], points[minima.line, slot, 0] = minima.value, minima.position
+    excess[minima.line, slot] = minima.value
+    points[minima.line, slot, 0] = minima.position
     return Minima.sorted(points, excess), np.bincount(samples.line, undefined, minlength=count) > 0
 
 

@@ -57,7 +57,8 @@ class Quadratics:
     @classmethod
     def of(cls, residual: Array, jacobian: Array) -> "Quadratics":
         """Return the Gauss-Newton models of N x k residuals, given their N x d x k Jacobian."""
-        gradient, hessian = (jacobian @ residual[:, :, None])[:, :, 0], jacobian @ transpose(jacobian)
+        gradient = (jacobian @ residual[:, :, None])[:, :, 0]
+        hessian = jacobian @ transpose(jacobian)
         return cls(np.einsum("nk,nk->n", residual, residual)[:, None], 2 * gradient[:, None], 2 * hessian[:, None])
 
     def __iter__(self) -> Iterator[Array]:
@@ -87,15 +88,21 @@ def best_step(
     The Hessians must be positive definite. `held` is a first guess at the active bounds, and more `passes` find them
     and the models' weights more exactly.
     """
-    steps, multiplier, held = np.empty(below.shape), np.empty(len(below)), held.copy()
+    steps = np.empty(below.shape)
+    multiplier = np.empty(len(below))
+    held = held.copy()
     todo = np.arange(len(below))
     for turn in range(1 + passes):
-        part, low, high, was = models.take(todo) if turn else models, below[todo], above[todo], held[todo]
+        part = models.take(todo) if turn else models
+        low = below[todo]
+        high = above[todo]
+        was = held[todo]
         sign = None if direction is None else direction[todo]
         found, blend, force = _free_step(
             part, limits, np.where(was < 0, low, high) * (was != 0), was == 0, sign, passes
         )
-        steps[todo], multiplier[todo] = found, force / (2 * blend @ (limits.radii[: blend.shape[1]] + TINY))
+        steps[todo] = found
+        multiplier[todo] = force / (2 * blend @ (limits.radii[: blend.shape[1]] + TINY))
         now = np.where(found < low, -1, np.where(found > high, 1, was))
         if was.any():
             # A bound is released if the model falls towards the inside. The bound in the direction of travel is
@@ -118,7 +125,8 @@ def _free_step(
     """Return the steps, the models' weights and the `_force`, given the steps of the variables that are not free."""
     value, gradient, hessian = models
     if not free.all():
-        value, gradient = models.predict(fixed), models.slopes(fixed) * free[:, None]
+        value = models.predict(fixed)
+        gradient = models.slopes(fixed) * free[:, None]
         hessian = hessian * (free[:, :, None] & free[:, None] | np.eye(free.shape[1], dtype=bool))[:, None]
     direction = np.zeros(fixed.shape)
     if sign is not None:
@@ -148,7 +156,8 @@ def _blended_step(
     inverse = np.linalg.inv(np.linalg.cholesky(hessian[:, 0] + balance[:, None, None] * hessian[:, 1]))
     basis = transpose(inverse) @ np.linalg.eigh(inverse @ hessian[:, 0] @ transpose(inverse))[1]
     first, second = np.maximum(np.einsum("nmij,nij->mjn", hessian @ basis[:, None], basis), TINY)[:, :, None]
-    (slope, other_slope), along = (gradient @ basis).transpose(1, 2, 0)[:, :, None], (direction[:, None] @ basis).T
+    (slope, other_slope) = (gradient @ basis).transpose(1, 2, 0)[:, :, None]
+    along = (direction[:, None] @ basis).T
     has_direction = direction.any()
 
     def trial(logs: Array) -> tuple[Array, Array, Array, Array]:
@@ -157,7 +166,9 @@ def _blended_step(
         The steps' axes are variables x trials x N.
         """
         ratio = balance * np.exp(logs)
-        curvature, blended, force = first + ratio * second, slope + ratio * other_slope, 0 * ratio
+        curvature = first + ratio * second
+        blended = slope + ratio * other_slope
+        force = 0 * ratio
         steps = -blended / curvature
         if has_direction:
             joint_slack = slack[:, 0] + ratio * slack[:, 1] - (blended * steps).sum(axis=0) / 2
@@ -167,13 +178,16 @@ def _blended_step(
         other = np.sqrt(np.maximum(value[:, 1] + ((other_slope + second * steps / 2) * steps).sum(axis=0), 0))
         return limits.weight * (other - limits.constraint) - (main - limits.objective), steps, ratio, force
 
-    everyone, low, width = np.arange(len(value)), np.full(len(value), -_REACH), 2 * _REACH
+    everyone = np.arange(len(value))
+    low = np.full(len(value), -_REACH)
+    width = 2 * _REACH
     for _ in range(passes):
         imbalance = trial(low + width * _GRID[:, None])[0]
         last = np.clip((imbalance > 0).sum(axis=0) - 1, 0, len(_GRID) - 2)
         width *= _GRID[1]
         low = low + width * last
-    before, after = imbalance[last, everyone], imbalance[last + 1, everyone]
+    before = imbalance[last, everyone]
+    after = imbalance[last + 1, everyone]
     share = np.where(after > 0, 1, np.where(before > 0, before / (before - after + TINY), 0))
     _, steps, ratio, force = trial((low + width * share)[None])
     return np.einsum("ndj,jn->nd", basis, steps[:, 0]), np.column_stack([np.ones(len(value)), ratio[0]]), force[0]

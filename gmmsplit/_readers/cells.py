@@ -40,14 +40,13 @@ class Cells:
         else:
             column = pa.array(pd.Series(column), pa.string(), from_pandas=True) if self.is_typed else column
             encoded = (column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column).dictionary_encode()
-            codes, texts = encoded.indices.fill_null(-1).to_numpy(), encoded.dictionary
+            codes = encoded.indices.fill_null(-1).to_numpy()
+            texts = encoded.dictionary
         texts = pc.utf8_trim_whitespace(pc.replace_substring(texts, "\u200b", ""))
         present = ~pc.is_in(pc.utf8_lower(texts), missing).to_numpy(zero_copy_only=False)
         self._has_na = bool(pc.any(pc.equal(texts, "NA")).as_py())
-        self.texts, self.codes = (
-            pc.filter(texts, present),
-            np.r_[np.where(present, np.cumsum(present) - 1, -1), -1][codes],
-        )
+        self.texts = pc.filter(texts, present)
+        self.codes = np.r_[np.where(present, np.cumsum(present) - 1, -1), -1][codes]
         self.point, self.comma, looks_numeric = readings(self.texts)
         self.is_text = np.ones(len(self.texts), dtype=bool)
         if self.objects is not None:
@@ -62,7 +61,8 @@ class Cells:
     @cached_property
     def marks(self) -> list[str]:
         """The decimal marks that some cell can only be read with, the commoner first."""
-        point, comma = np.isnan(self.point), np.isnan(self.comma)
+        point = np.isnan(self.point)
+        comma = np.isnan(self.comma)
         counts = {".": int(np.sum(comma & ~point)), ",": int(np.sum(point & ~comma))}
         return sorted((mark for mark in counts if counts[mark]), key=lambda mark: (-counts[mark], mark))
 
@@ -149,7 +149,9 @@ class CellReader:
     def __init__(
         self, decimal: str | None, delimiter: str | None, missing: Iterable[Any], matters: Callable[[str], bool]
     ) -> None:
-        self._decimal, self._delimiter, self._matters = decimal, delimiter, matters
+        self._decimal = decimal
+        self._delimiter = delimiter
+        self._matters = matters
         own = sorted({str(mark).strip().lower() for mark in missing})
         self.missing = _MISSING | set(own)
         self.marks = pa.array(sorted(self.missing))
@@ -224,8 +226,11 @@ class CellReader:
         return column.as_dates_or_text()
 
     def _numbers(self, name: str, column: Cells, file_marks: set[str], place: Callable[[int], str]) -> Array:
-        known, point, comma = self._mark(column.marks, file_marks), column.point, column.comma
-        values, is_percentage = comma if known == "," else point, matches(column.texts, "%$")
+        known = self._mark(column.marks, file_marks)
+        point = column.point
+        comma = column.comma
+        values = comma if known == "," else point
+        is_percentage = matches(column.texts, "%$")
         is_ambiguous = (point != comma) & (matches(column.texts, ",") | self._doubts(file_marks))
         is_doubtful = is_ambiguous & (known is None)
         problems = {

@@ -8,7 +8,8 @@ from .._covariances.base import Covariance
 
 # A coefficient is reproduced if it is within this share of its standard error. The second is for estimators that
 # iterate, which other packages stop early.
-EXACT, ITERATED = 1e-4, 2e-2
+EXACT = 1e-4
+ITERATED = 2e-2
 
 
 @dataclass(frozen=True)

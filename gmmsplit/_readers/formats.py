@@ -65,7 +65,8 @@ class Content:
     def _unpacked(self) -> "Content":
         for magic, module in _COMPRESSIONS.items():
             if self.head.startswith(magic):
-                packed, name = self.read(), re.sub(r"\.(gz|gzip|bz2|xz)$", "", self.name)
+                packed = self.read()
+                name = re.sub(r"\.(gz|gzip|bz2|xz)$", "", self.name)
                 return self._opened(partial(_decompressed, module, packed), name)
         if not self._supported().head.startswith(b"PK\x03\x04"):
             return self

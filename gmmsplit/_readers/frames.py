@@ -32,7 +32,8 @@ class FrameBuilder:
     """`text` names the columns to leave as they are written."""
 
     def __init__(self, reader: CellReader, text: list[str]) -> None:
-        self._reader, self._text = reader, set(text)
+        self._reader = reader
+        self._text = set(text)
 
     def of_text(self, file: TextFile) -> pd.DataFrame:
         """Plain numbers are converted as they come. A column that later proves to be anything else is read again."""
@@ -53,7 +54,9 @@ class FrameBuilder:
 
         def read_again(positions: list[int]) -> None:
             columns.update({j: [] for j in positions})
-            for block in file.blocks(Layout("line", self._reader.missing)) if positions else ():
+            if not positions:
+                return
+            for block in file.blocks(Layout("line", self._reader.missing)):
                 for j in positions:
                     columns[j].append(_as_arrow(block.columns[j]))
 
@@ -106,11 +109,14 @@ class FrameBuilder:
             raise DataError(f"more than one column is named {listing(map(repr, repeated))}. Rename the others.")
         if absent := sorted(self._text - set(names)):
             raise unknown_name("column", absent[0], names)
-        marks, result = _marks(columns), {}
+        marks = _marks(columns)
+        result = {}
         for name in names:
             column = columns.pop(0)  # so that its pieces are freed
             if isinstance(column, PlainNumbers):
-                column.pieces, column = [], whole_if_possible(np.concatenate(column.pieces))
+                joined = np.concatenate(column.pieces)
+                column.pieces = []
+                column = whole_if_possible(joined)
             elif isinstance(column, Cells):
                 column = self._reader.convert(name, column, marks, place)
             result[name] = self._reader.without_codes(pd.Series(column, copy=False))
@@ -205,7 +211,9 @@ def worksheet(content: Content, sheet: str | int | None) -> Grid:
         for row, column in failed:
             rows[row][column] = codes.get((row, column), rows[row][column])
     for top, bottom, left in _merged_down(content, str(sheet)):
-        for row in rows[top + 1 : bottom] if left < len(rows[0]) else ():
+        if left >= len(rows[0]):
+            continue
+        for row in rows[top + 1 : bottom]:
             row[left] = rows[top][left]
     return list(enumerate(rows, 1))
 

@@ -31,7 +31,8 @@ def read(result: Any) -> Fitted:
         raise SpecificationError("A fit with lean=True keeps no data. Fit it again without that option.")
     if "[" in (result._fixef or ""):
         raise SpecificationError(f"Varying slopes, as in {result._fixef!r}, cannot be absorbed. Make them controls.")
-    data, weights = getattr(result, "_data", None), np.ravel(result._weights)
+    data = getattr(result, "_data", None)
+    weights = np.ravel(result._weights)
     index = pd.RangeIndex(len(weights)) if data is None else data.index
 
     def frame(matrix: Any, names: list[str]) -> Any:
@@ -42,7 +43,8 @@ def read(result: Any) -> Fitted:
         return pd.DataFrame(columns, index)
 
     regressors, exogenous = (list(map(str, names)) for names in (result._coefnames, result._coefnames_z))
-    x, z = frame(result._X, regressors), frame(result._Z, exogenous)
+    x = frame(result._X, regressors)
+    z = frame(result._Z, exogenous)
     # Roles come from the formula, since it drops from Z any control that the instruments span.
     endogenous = set(map(str, result._endogvard.columns))
     declared = {*regressors, *map(str, result._collin_vars or ())}

@@ -30,7 +30,8 @@ def read(result: Any) -> Fitted:
             f"This {type(result).__name__} is not a linear IV fit. Give the result of fit() on IV2SLS, IVGMM or "
             "LinearIVGMM."
         )
-    index, names = model.data.row_labels, list(map(str, model.exog_names))
+    index = model.data.row_labels
+    names = list(map(str, model.exog_names))
     x = pd.DataFrame(model.exog, index, names)
     z = pd.DataFrame(np.asarray(model.instrument).astype(float).reshape(len(x), -1), index)
     z.columns = list(map(str, getattr(model.instrument, "columns", [f"z{j}" for j in range(z.shape[1])])))

@@ -13,7 +13,7 @@ _MOST_CODE_ROWS = 3
 _WORDS_IN_PROSE = 5
 
 
-class Row(NamedTuple):
+class FileRow(NamedTuple):
     number: int
     cells: list[Any]
     after_gap: bool
@@ -57,7 +57,7 @@ def holds_names(cells: list[Any]) -> bool:
     return bool(are_periods) and len(steps) > 0 and abs(steps.sum()) == len(steps)
 
 
-def find_header(rows: list[Row]) -> int:
+def find_header(rows: list[FileRow]) -> int:
     sample = [row.cells for row in rows]
     filled = sorted(sum(map(is_filled, cells)) for cells in sample)
     # A header is about as full as the fuller rows, but for an unnamed index.
@@ -103,11 +103,12 @@ def _holds_values(cells: list[Any]) -> bool:
     return any(not is_name(cell) for cell in values) and not is_wide_header
 
 
-def count_code_rows(body: list[Row], missing: set[str]) -> int:
+def count_code_rows(body: list[FileRow], missing: set[str]) -> int:
     """Rows such as FRED-MD's "Transform:": a word where the dates should be, and then one digit for each series."""
 
     def holds_codes(cells: list[Any]) -> bool:
-        label, codes = str(cells[0]).strip().lower(), [str(cell).strip() for cell in cells[1:] if is_filled(cell)]
+        label = str(cells[0]).strip().lower()
+        codes = [str(cell).strip() for cell in cells[1:] if is_filled(cell)]
         is_label = is_name(cells[0]) and label not in missing and not re.search(r"\d", label)
         return is_label and bool(codes) and all(re.fullmatch(r"\d(\.0+)?", code) for code in codes)
 

@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 from .._errors import DataError
 from .._types import Array
 from .header import (
-    Row,
+    FileRow,
     count_code_rows,
     find_header,
     holds_names,
@@ -47,12 +47,14 @@ class Layout:
     """`word` is "line" for a text file, and "row" for a worksheet. `missing` are the marks of a missing value."""
 
     def __init__(self, word: str, missing: set[str]) -> None:
-        self.word, self._missing = word, missing
+        self.word = word
+        self._missing = missing
         self.header: list[Any] = []
-        self.preamble, self.is_finished = "", False
+        self.preamble = ""
+        self.is_finished = False
         self.remarks: list[str] = []
         """What was left out."""
-        self._held: list[Row] = []
+        self._held: list[FileRow] = []
         self._after_gap = False
         self._unfilled: list[int] = []
         """The lines that have only delimiters."""
@@ -67,7 +69,7 @@ class Layout:
         """The last rows are held back, since what follows may show them to be notes."""
         for number, cells in grid:
             if has_cells := any(map(is_filled, cells)):
-                self._held.append(Row(number, cells, self._after_gap))
+                self._held.append(FileRow(number, cells, self._after_gap))
             elif len(cells) > 1 and self.word == "line":  # as pandas writes a row whose values are all missing
                 self._unfilled.append(number)
             self._after_gap = not has_cells
@@ -94,7 +96,8 @@ class Layout:
 
     def release(self, kept: int = 0) -> Iterator[Block]:
         cut = max(len(self._held) - kept, 0)
-        rows, self._held = [row for row in self._held[:cut] if not self._repeats_header(row)], self._held[cut:]
+        rows = [row for row in self._held[:cut] if not self._repeats_header(row)]
+        self._held = self._held[cut:]
         for row in rows:
             if len(row.cells) < self._width or any(map(is_filled, row.cells[len(self.header) :])):
                 raise DataError(
@@ -112,10 +115,10 @@ class Layout:
             [*columns, *[[""] * len(numbers)] * (len(self.header) - len(columns))][: len(self.header)], numbers
         )
 
-    def _place(self, row: Row) -> str:
+    def _place(self, row: FileRow) -> str:
         return f"{self.word} {row.number}"
 
-    def _repeats_header(self, row: Row) -> bool:
+    def _repeats_header(self, row: FileRow) -> bool:
         return len(self._written_header) > 1 and row.cells == self._written_header
 
     def _read_header(self) -> None:
@@ -124,8 +127,10 @@ class Layout:
             raise DataError("there are no rows of data below a header.")
         start = find_header(rows[:SAMPLED_ROWS])
         self.preamble = " ".join(str(cell) for row in rows[:start] for cell in row.cells)
-        self.header = self._written_header = rows[start].cells
-        self._header_place, body = self._place(rows[start]), rows[start + 1 :]
+        self.header = rows[start].cells
+        self._written_header = self.header
+        self._header_place = self._place(rows[start])
+        body = rows[start + 1 :]
         if not holds_names(self.header):
             raise DataError(
                 f"{self._header_place} should hold the columns' names, but holds mostly numbers. "
@@ -141,7 +146,8 @@ class Layout:
         if codes := count_code_rows(body, self._missing):
             labels = ", ".join(f"{self._place(row)} ({str(row.cells[0]).strip()!r})" for row in body[:codes])
             self.remarks.append(f"Left out {labels}, below the header: these are codes, not observations.")
-        self._held = body = body[codes:]
+        body = body[codes:]
+        self._held = body
         plain = [row.cells for row in body[:SAMPLED_ROWS] if not (self._repeats_header(row) or is_remark(row.cells))]
         self.fields = statistics.mode(map(len, plain)) if plain else len(self.header)
         if {*map(len, plain)} == {len(self.header) + 1} and any(is_filled(cells[-1]) for cells in plain):
@@ -165,7 +171,8 @@ class Layout:
         """Where one starts: at a header, or at a title, that an empty row or a title sets apart."""
         rows = self._held
         for j in range(self._is_empty, len(rows) - (1 if is_last else _CONTEXT)):
-            row, is_titled = rows[j], j > 0 and is_remark(rows[j - 1].cells)
+            row = rows[j]
+            is_titled = j > 0 and is_remark(rows[j - 1].cells)
             if not (row.after_gap or is_titled) or not any(map(is_value, rows[j + 1].cells)):
                 continue
             if self._repeats_header(row):
@@ -184,7 +191,7 @@ class Layout:
                 return j
         return None
 
-    def _starts_anew(self, rows: list[Row]) -> bool:
+    def _starts_anew(self, rows: list[FileRow]) -> bool:
         """After a repeated header: whether the first column starts again, or turns from months to years."""
         if len(rows) < 3:
             return False
@@ -211,7 +218,10 @@ class Layout:
             return
         rows = [row for row in self._held if not self._repeats_header(row)]
         end = len(rows)
-        while end and (is_remark(cells := rows[end - 1].cells) or str(cells[0]).strip().lower().rstrip(":") in _TOTALS):
+        while end:
+            cells = rows[end - 1].cells
+            if not is_remark(cells) and str(cells[0]).strip().lower().rstrip(":") not in _TOTALS:
+                break
             # In a column of labels, a full-width row with only its label is an observation with missing values.
             is_label = is_remark(cells) and is_name(rows[0].cells[0]) and " " not in cells[0].strip()
             if is_label and len(cells) == len(self._written_header):
@@ -268,7 +278,7 @@ def _rows_where(columns: list[Any], test: Any, positions: Any) -> Array:
     return rows
 
 
-def _is_title(row: Row) -> bool:
+def _is_title(row: FileRow) -> bool:
     """Unlike an observation that has only its label."""
     return is_remark(row.cells) and (row.after_gap or " " in row.cells[0].strip())
 

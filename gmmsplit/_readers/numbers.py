@@ -22,7 +22,8 @@ _SURELY_TEXT = r"[a-df-zA-DF-Z:/]|\d-"
 _NUMBER_LIKE = r"^[\s\pZ$€£¥(+\-\x{2212}]*[.,]?\p{Nd}[\p{Nd}.,'\x{2019}\s\pZ]*(?:[eE][-+]?\d+)?[\s\pZ$€£¥%)]*$"
 _DOTTED_DATE = r"^\d{1,4}\.\d\d?\.\d{1,4}$"
 _ZERO = ord("0")
-_PLAIN_BYTES, _NOT_SPACES = b"0123456789+-eE.,", bytes(range(33, 127))
+_PLAIN_BYTES = b"0123456789+-eE.,"
+_NOT_SPACES = bytes(range(33, 127))
 
 
 def matches(cells: Any, pattern: str) -> Array:
@@ -34,7 +35,8 @@ def readings(cells: Any) -> tuple[Array, Array, Array]:
 
     A value is NaN where the cell is no number.
     """
-    values, looks = np.full((2, len(cells)), np.nan), np.zeros(len(cells), dtype=bool)
+    values = np.full((2, len(cells)), np.nan)
+    looks = np.zeros(len(cells), dtype=bool)
     is_text = matches(cells, _SURELY_TEXT)
     short = np.flatnonzero(is_text & (pc.binary_length(cells).to_numpy() <= max(map(len, WORDS))))
     word = pc.index_in(pc.utf8_lower(cells.take(short)), pa.array(WORDS)).fill_null(-1).to_numpy()
@@ -75,13 +77,15 @@ def _offsets(cells: Any) -> Array:
 
 def _bytes(cells: Any) -> bytes:
     """All the cells' text, end to end."""
-    offsets, content = _offsets(cells), cells.buffers()[2]
+    offsets = _offsets(cells)
+    content = cells.buffers()[2]
     return b"" if content is None else bytes(content[offsets[0] : offsets[-1]].to_pybytes())
 
 
 def begin_like_numbers(cells: Any) -> Array:
     """A quick test, by the first byte, that most numbers pass and no word does."""
-    offsets, content = _offsets(cells), np.frombuffer(_bytes(cells) + b" ", np.uint8)
+    offsets = _offsets(cells)
+    content = np.frombuffer(_bytes(cells) + b" ", np.uint8)
     first = content[offsets[:-1] - offsets[0]]
     return np.asarray((((first >= ord("0")) & (first <= ord("9"))) | (first == ord("-"))) & (np.diff(offsets) > 0))
 
@@ -116,7 +120,8 @@ class PlainNumbers:
         self.mark: str | None = None
         self.needs_mark = False
         """Whether some cell cannot be read with the other mark, as 1.234 can."""
-        self._is_padded, self._shapes = False, set[int]()
+        self._is_padded = False
+        self._shapes = set[int]()
 
     def add(self, cells: Any) -> bool:
         """False if they are not all of that kind."""
@@ -142,7 +147,8 @@ class PlainNumbers:
         except pa.ArrowInvalid:
             return False
         if marks and not self.needs_mark:
-            self.mark, other = marks[0], _PATTERNS[OTHER_MARK[marks[0]]]
+            self.mark = marks[0]
+            other = _PATTERNS[OTHER_MARK[marks[0]]]
             self.needs_mark = any(pc.match_substring_regex(part, other).false_count for part in (cells[:50], cells))
         if self._may_be_labels(cells, content, values):
             return False
@@ -159,9 +165,11 @@ class PlainNumbers:
             return True
         if not content:
             return False
-        offsets, text = _offsets(cells), np.frombuffer(content, np.uint8)
+        offsets = _offsets(cells)
+        text = np.frombuffer(content, np.uint8)
         offsets = offsets - offsets[0] if offsets[0] else offsets
-        starts, ends = offsets[:-1], offsets[1:]
+        starts = offsets[:-1]
+        ends = offsets[1:]
         if _has_idle_start(starts[ends > starts], ends[ends > starts], text, is_whole=not self.mark):
             return True
         if len(self._shapes) < 2:
@@ -185,5 +193,6 @@ class PlainNumbers:
             shape = len(first) - place
             is_alike = text.take(ends - shape, mode="clip") == first[place]
         else:
-            shape, is_alike = -len(first), ends - starts == len(first)
+            shape = -len(first)
+            is_alike = ends - starts == len(first)
         return {shape} if is_alike.all() else {shape, 0}

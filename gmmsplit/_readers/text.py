@@ -31,7 +31,8 @@ _WINDOWS = "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byt
 # In order of preference: a file that splits evenly on semicolons uses its commas as decimal marks.
 _DELIMITERS = ("\t", ";", "|", ",")
 # The two ends of a file, where titles and notes are, have this many characters. Other pieces have far more.
-EDGE, _EDGES_IN_A_PIECE = 1 << 16, 32
+EDGE = 1 << 16
+_EDGES_IN_A_PIECE = 32
 # Work by column would dominate in a piece with fewer rows.
 _LEAST_ROWS_IN_A_PIECE = 1000
 _SAMPLED_CHARACTERS = 1 << 20
@@ -39,11 +40,13 @@ _SAMPLED_CHARACTERS = 1 << 20
 
 class TextFile:
     def __init__(self, content: Content, encoding: str | None, delimiter: str | None) -> None:
-        self._content, head = content, content.head
+        self._content = content
+        head = content.head
         encoding = encoding or next((name for mark, name in _BYTE_ORDER_MARKS if head.startswith(mark)), None)
         if encoding is None and head.count(0) > len(head) // 4:
             encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-        self._encoding, self._is_windows = encoding, False
+        self._encoding = encoding
+        self._is_windows = False
         if encoding is None and (line := self._first_bad_line("utf-8")):
             self._is_windows = True
             # Numbers read the same in every Windows code page, but the file does not say which one its text is in.
@@ -99,13 +102,18 @@ class TextFile:
     def _pieces(self) -> Iterator[tuple[str, bool]]:
         """Each with whether it is the last. The first and the last are short."""
         held: list[str] = []
-        size, wanted, skipped = 0, 2 * EDGE, self._skipped
+        size = 0
+        wanted = 2 * EDGE
+        skipped = self._skipped
         for chunk in self._chunks():
             held.append(chunk[skipped:])
-            size, skipped = size + len(chunk), 0
+            size = size + len(chunk)
+            skipped = 0
             if size >= wanted:
                 piece, rest = _cut("".join(held))
-                held, size, wanted = [rest], len(rest), max(self._piece_size, 2 * len(rest))
+                held = [rest]
+                size = len(rest)
+                wanted = max(self._piece_size, 2 * len(rest))
                 yield from [(piece, False)] if piece else []
         piece, rest = _cut("".join(held))
         yield from [(piece, False), (rest, True)] if piece else [(rest, True)]
@@ -151,13 +159,15 @@ class TextFile:
 
     def _columns(self, text: str, fields: int) -> list[Any] | None:
         """None unless every row has so many fields."""
-        quoted, delimiter = '"' in text, self.delimiter
+        quoted = '"' in text
+        delimiter = self.delimiter
         if delimiter == " " and "  " in text:
             text = "" if quoted else re.sub("  +", " ", text)
         # pyarrow would take a quotation mark after a space for part of the value.
         if quoted and delimiter != " " and ' "' in text and re.search(rf'[{re.escape(delimiter)}\r\n] +"', f"\n{text}"):
             return None
-        content, names = text.encode(), [str(j) for j in range(fields)]
+        content = text.encode()
+        names = [str(j) for j in range(fields)]
         with contextlib.suppress(ValueError):
             table = pyarrow.csv.read_csv(
                 pa.BufferReader(content),
@@ -171,12 +181,14 @@ class TextFile:
 
 def _cut(text: str) -> tuple[str, str]:
     """In two, after a line break outside quotation marks that leaves an edge's worth for the second part."""
-    stop, mark = max(len(text) - EDGE, 0), "\n" if "\n" in text else "\r"
+    stop = max(len(text) - EDGE, 0)
+    mark = "\n" if "\n" in text else "\r"
     place = text.rfind(mark, 0, stop) + 1
     quotes = text.count('"', 0, place) if '"' in text else 0
     while place and quotes % 2:
         earlier = text.rfind(mark, 0, text.rfind('"', 0, place)) + 1
-        quotes, place = quotes - text.count('"', earlier, place), earlier
+        quotes = quotes - text.count('"', earlier, place)
+        place = earlier
     return text[:place], text[place:]
 
 

@@ -40,7 +40,8 @@ def draw_bands(ax: "Axes", labels: Sequence[Any], sets: Sequence[ConfidenceSet],
     color = STYLES[(earlier + 1) % len(STYLES)][0]
     places, spacing = _place(ax, labels, is_first=not earlier)
     ends = [*_scale(sets), *(ax.get_ylim() if earlier else ())]
-    low, high = min(ends), max(ends)
+    low = min(ends)
+    high = max(ends)
     ax.set_ylim(low, high)
     tests = {f"{100 * (1 - found.alpha):g}% {found._label}" for found in sets}
     name = as_text(name or (tests.pop() if len(tests) == 1 else "confidence set"))
@@ -94,7 +95,8 @@ def _place(ax: "Axes", labels: Sequence[Any], is_first: bool) -> tuple[Array, fl
 
 
 def _draw_set(ax: "Axes", place: float, found: ConfidenceSet, bar: dict[str, Any]) -> list[Any]:
-    (low, high), lines = sorted(ax.get_ylim()), []
+    (low, high) = sorted(ax.get_ylim())
+    lines = []
     signs = {low: "empty"} if found.is_empty and not found.undefined else {}
     for interval in found.intervals:
         if interval[0] <= high and interval[1] >= low:

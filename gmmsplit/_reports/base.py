@@ -151,11 +151,13 @@ class Result:
         raise NotImplementedError
 
     def __repr__(self) -> str:
-        rows, notes = self._rows() + provenance_rows(self.provenance), self.notes + self.provenance.notes
+        rows = self._rows() + provenance_rows(self.provenance)
+        notes = self.notes + self.provenance.notes
         return "\n".join([self._title(), *facts_as_text(rows, notes), *wrapped(remarks(notes))])
 
     def _repr_html_(self) -> str:
-        rows, notes = self._rows() + provenance_rows(self.provenance), self.notes + self.provenance.notes
+        rows = self._rows() + provenance_rows(self.provenance)
+        notes = self.notes + self.provenance.notes
         return f"<div><b>{escape_html(self._title())}</b>{facts_as_html(rows, notes)}{html_notes(remarks(notes))}</div>"
 
 

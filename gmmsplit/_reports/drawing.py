@@ -26,7 +26,8 @@ STYLES: list[tuple[str, Any, str]] = [
     ("#882255", (0, (4, 1, 2, 1)), "***"),
 ]
 _MARK = "gmmsplit-set"
-NAMED_IN_PLACE = ESTIMATE, WALD = "gmmsplit-estimate", "gmmsplit-wald"
+NAMED_IN_PLACE = "gmmsplit-estimate", "gmmsplit-wald"
+ESTIMATE, WALD = NAMED_IN_PLACE
 
 
 @dataclass(frozen=True)
@@ -78,7 +79,8 @@ def add_legend(ax: "Axes") -> None:
 
 def add_shared_legend(axes: Array, handles: list[Any]) -> None:
     """One legend below all the panels."""
-    figure, style = axes[0].figure, {"handles": handles, "ncols": min(len(handles), 3), "frameon": False}
+    figure = axes[0].figure
+    style = {"handles": handles, "ncols": min(len(handles), 3), "frameon": False}
     if figure.get_constrained_layout():
         figure.legend(loc="outside lower center", **style)
     else:  # it hangs below the user's own layout, and a tight bounding box takes it in
@@ -97,7 +99,8 @@ def draw_curve(ax: "Axes", pen: Pen, curve: CurvePoints, alpha: float) -> None:
     if pen.earlier and not (pvalues > alpha).any():
         left, right = ax.get_xlim()
     elif others_accept:
-        left, right = min(left, ax.get_xlim()[0]), max(right, ax.get_xlim()[1])
+        left = min(left, ax.get_xlim()[0])
+        right = max(right, ax.get_xlim()[1])
     ax.locator_params(axis="x", nbins=6)
     ax.plot(values, pvalues, color=pen.color, linestyle=pen.dashes, linewidth=1.5, label=pen.label, gid=_MARK)
     if not pen.earlier:
@@ -120,7 +123,8 @@ def draw_intervals(
 ) -> None:
     """The set itself, as a bar beneath its curve. An arrow marks an end that may go on."""
     left, right = ax.get_xlim()
-    height, far = -0.045 * (pen.earlier + 1), 100 * (right - left)
+    height = -0.045 * (pen.earlier + 1)
+    far = 100 * (right - left)
     if not intervals:
         text = "none found" if undefined else "empty"
         ax.text(

@@ -45,10 +45,12 @@ class Grid:
     def to_text(self, width: int) -> list[str]:
         """Return its lines. If they would pass the `width`, the pieces of sets are stacked, and then columns wrap."""
         grid = self if self._width <= width else self._stacked()
-        lines, start = list[str](), 0
+        lines: list[str] = []
+        start = 0
         for stop in range(1, len(grid.columns) + 1):
             if stop == len(grid.columns) or grid.take(slice(start, stop + 1))._width > width:
-                lines, start = lines + grid.take(slice(start, stop))._lines(), stop
+                lines = lines + grid.take(slice(start, stop))._lines()
+                start = stop
         return lines
 
     @property
@@ -71,7 +73,8 @@ class Grid:
         return Grid([[each for row in section for each in rows(row)] for section in self.sections])
 
     def _lines(self) -> list[str]:
-        widths, width = self._widths, self._width
+        widths = self._widths
+        width = self._width
         lines = ["-" * width]
         for section in filter(None, self.sections):
             lines += [_GAP.join(map(str.ljust, (row.label, *row.cells), widths)).rstrip() for row in section]

@@ -9,7 +9,8 @@ from .latex_text import escape
 
 # About as many characters of numbers as fit across a page beside the row labels.
 PAGE_CHARACTERS = 62
-_LABEL_CHARACTERS, _LEAST_HEADING_CHARACTERS = 28, 11
+_LABEL_CHARACTERS = 28
+_LEAST_HEADING_CHARACTERS = 11
 
 _MACROS = [
     r"\def\stack#1#2{\begin{tabular}[#1]{@{}c@{}}#2\end{tabular}}",

@@ -89,7 +89,8 @@ def draw_wald(ax: "Axes", ellipse: Ellipse, alpha: float, pen: Pen) -> None:
 
 def ring_slivers(ax: "Axes", plane: Plane, color: Any) -> None:
     limits = np.array([ax.get_xlim(), ax.get_ylim()])
-    low, width = limits[:, 0], np.diff(limits)[:, 0]
+    low = limits[:, 0]
+    width = np.diff(limits)[:, 0]
     for piece in plane.pieces():
         polygons = [np.clip((polygon - low) / width, 0, 1) for polygon in piece]
         corners = np.vstack(polygons)

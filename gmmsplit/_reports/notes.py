@@ -289,7 +289,8 @@ def heavy_rows(share: float) -> str:
 
 
 def thin_support(found: ThinSupport) -> str:
-    names, count = listing(found.instruments, 3), f"{found.effective:.1f} of the {found.groups:,}"
+    names = listing(found.instruments, 3)
+    count = f"{found.effective:.1f} of the {found.groups:,}"
     subject = (
         f"The instruments {names} each vary in very few {found.kind}: in effect, as few as {count}"
         if len(found.instruments) > 1

@@ -30,7 +30,8 @@ class Curve:
 
     def points(self) -> CurvePoints:
         if self._compute is not None:
-            self._points, self._compute = self._compute(), None
+            self._points = self._compute()
+            self._compute = None
         return self._points
 
     def __getstate__(self) -> dict[str, Any]:
@@ -76,9 +77,11 @@ class Plane:
         """The outlines of the accepted strips, grouped where they touch."""
         if not (strips := self.accepted.strips()):
             return []
-        first, last = np.array([strip[0] for strip in strips]), np.array([strip[-1] for strip in strips])
+        first = np.array([strip[0] for strip in strips])
+        last = np.array([strip[-1] for strip in strips])
         touch = (last[:, :1] == first[:, 0]) & (last[:, 1:2] <= first[:, 2]) & (first[:, 1] <= last[:, 2:])
-        labels, polygons = np.arange(len(strips)), self.outlines(self.accepted)
+        labels = np.arange(len(strips))
+        polygons = self.outlines(self.accepted)
         for earlier, later in np.argwhere(touch):
             labels[labels == labels[later]] = labels[earlier]
         return [[polygons[j] for j in np.flatnonzero(labels == piece)] for piece in np.unique(labels)]

@@ -55,7 +55,8 @@ def plot(
     if style not in get_args(Style):
         raise unknown_name("style", style, get_args(Style))
     if isinstance(sets, Mapping):
-        labels, shown = list(sets), list(sets.values())
+        labels = list(sets)
+        shown = list(sets.values())
     else:
         shown = list(sets) if isinstance(sets, Iterable) else [sets]
         labels = [""] * len(shown)
@@ -79,7 +80,8 @@ def _as_bands(labels: list[Any], shown: list[_Set], ax: Any, panels: bool, name:
     if panels or len(sets) < len(shown):
         raise SpecificationError("style='bands' draws sets for single parameters, on one pair of axes.")
     if all(label == "" for label in labels):  # name each by what tells it from the others
-        by_method, by_name = len({found._label for found in sets}) > 1, len({found.name for found in sets}) > 1
+        by_method = len({found._label for found in sets}) > 1
+        by_name = len({found.name for found in sets}) > 1
         parts = [[found.name] if by_name else [] for found in sets]
         labels = [", ".join([*own, found._label] if by_method else own) for own, found in zip(parts, sets, strict=True)]
         labels = labels if by_method or by_name else list(range(len(sets)))

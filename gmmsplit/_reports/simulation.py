@@ -117,7 +117,8 @@ class Simulation(Result):
         values = np.array(self.nulls[name])[order]
         for position, test in enumerate(self.rates):
             color, dashes, _ = STYLES[position % len(STYLES)]
-            rates, errors = np.array(self.rates[test])[order], np.array(self.std_errors[test])[order]
+            rates = np.array(self.rates[test])[order]
+            errors = np.array(self.std_errors[test])[order]
             axes.plot(
                 values,
                 rates,

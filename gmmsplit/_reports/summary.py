@@ -108,13 +108,15 @@ class Summary:
         return self.fit._wald(*estimate, self.alpha) if self.fit and estimate else None
 
     def _tf(self, name: str) -> Interval | None:
-        single, name = self.fit and self.fit._single_instrument, self._functions.get(name, [name])[0]
+        single = self.fit and self.fit._single_instrument
+        name = self._functions.get(name, [name])[0]
         applies = single and single[0] == name and not np.isnan(single[1]) and LEVELS[0] <= self.alpha <= LEVELS[1]
         return self.fit.tf_interval(self.alpha) if self.fit and applies else None
 
     def _grid(self, digits: int) -> Grid:
         """Return a column for each parameter that is not strong."""
-        names, level = [name for name in self.params if name not in self._strong], percent(1 - self.alpha)
+        names = [name for name in self.params if name not in self._strong]
+        level = percent(1 - self.alpha)
         cells: dict[str, dict[str, str]] = {}
         for name in names:
             if self.fit and (estimate := self._estimate(name)) and (wald := self._wald(name)):
@@ -171,7 +173,8 @@ class Summary:
         >>> model.summary("s").to_text().splitlines()[0]
         'IV regression of lwage'
         """
-        lines, (heading, beside) = self._grid(checked_digits(digits)).to_text(_TEXT_WIDTH), self._beside(digits)
+        lines = self._grid(checked_digits(digits)).to_text(_TEXT_WIDTH)
+        (heading, beside) = self._beside(digits)
         if beside:
             lines += [f"{heading} (standard errors)", *aligned(beside), *lines[-1:]]
         lines += [*facts_as_text(self._details(), self.notes), "", *wrapped(self._printed_notes), *self._pointer]
@@ -196,7 +199,8 @@ class Summary:
         >>> "<table>" in model.summary("s").to_html()
         True
         """
-        table, (heading, beside) = self._grid(checked_digits(digits)).to_html(), self._beside(digits)
+        table = self._grid(checked_digits(digits)).to_html()
+        (heading, beside) = self._beside(digits)
         if beside:
             table += f"<b>{heading} (standard errors)</b>{html_rows(beside)}"
         below = facts_as_html(self._details(), self.notes) + html_notes(self._printed_notes) + "".join(self._pointer)
@@ -227,7 +231,8 @@ class Summary:
         >>> "tab:educ" in model.summary("s").to_latex(caption="Schooling", label="tab:educ")
         True
         """
-        grid, (heading, beside) = self._grid(checked_digits(digits)), self._beside(digits)
+        grid = self._grid(checked_digits(digits))
+        (heading, beside) = self._beside(digits)
         widest = max(
             (len(piece) for column in grid.columns for cell in column for piece in cell.split(" U ")), default=0
         )
@@ -257,7 +262,8 @@ class Summary:
 
         rows: list[tuple[Any, ...]] = []
         for name in self.params:
-            wald, estimate = self._wald(name), self._estimate(name) or (np.nan, np.nan)
+            wald = self._wald(name)
+            estimate = self._estimate(name) or (np.nan, np.nan)
             rows += [(name, *estimate, "wald", None, *wald, False, False)] if wald else []
             rows += [(name, *estimate, "tf", None, *tf, False, False)] if (tf := self._tf(name)) else []
             for found in (found for found in self.sets if found.name == name):
@@ -341,7 +347,8 @@ class Summary:
         if len(names) == 1:
             plot([found for found in self.sets if found.name == names[0]], axes[0])
         elif names:
-            labels, handles = list(dict.fromkeys(found._label for found in self.sets)), {}
+            labels = list(dict.fromkeys(found._label for found in self.sets))
+            handles = {}
             for found in (found for found in self.sets if names.index(found.name) < len(axes)):
                 panel = found._draw(axes[names.index(found.name)], None, None, labels.index(found._label))
                 handles[found._label] = drawn_sets(panel)[-1]

@@ -301,7 +301,8 @@ class RegressionTable:
         >>> "tab:educ" in gs.table([model]).to_latex(caption="Schooling", label="tab:educ")
         True
         """
-        count, shown = len(self.summaries), [note for note in self._caveats if notes or note == MARKED_END]
+        count = len(self.summaries)
+        shown = [note for note in self._caveats if notes or note == MARKED_END]
         across = -(-count // -(-count // _MOST_ACROSS))  # blocks of nearly equal widths
         heading = latex.heading(caption, "Estimates and confidence sets", label)
         return latex.table(heading, self._grid(digits), across, [], [self._legend(), *shown])

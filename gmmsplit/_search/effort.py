@@ -17,7 +17,8 @@ Count = Callable[[int], int]
 ALL = 1000
 # The first of these descents finds an end of a piece, to about eight digits. The second only finds the sign of an
 # excess.
-_TO_AN_END, _TO_A_SIGN = Stopping(60, 1e-8), Stopping(30, 1e-7, 0.02, 1.0)
+_TO_AN_END = Stopping(60, 1e-8)
+_TO_A_SIGN = Stopping(30, 1e-7, 0.02, 1.0)
 # A point that passes over fewer residuals than this costs less than a descent's own arithmetic.
 _CHEAP_ENTRIES = 200
 

@@ -17,7 +17,8 @@ def check_invertible(source: Source, role: Role = WHOLE, split: int = 0) -> None
     source.check_inverse(role, split)
     if lost := redundant_sums(source, role, split):
         covariance = source.covariance(role, split)
-        kind, where = covariance.groupings[0][1], "" if role == WHOLE else f" in the {role} subsample"
+        kind = covariance.groupings[0][1]
+        where = "" if role == WHOLE else f" in the {role} subsample"
         other = "" if role == WHOLE else ", or a method that does not split (s, k, clr)"
         raise DataError(
             f"Once they are summed within {kind}{where}, {lost} of the moments {'repeats' if lost == 1 else 'repeat'} "

@@ -57,7 +57,8 @@ class SumOfSquares:
 
     def landscape(self, origins: Array, replication: Array, free: list[int], exact: bool = True) -> Landscape:
         """Return the criterion as a function of the `free` parameters, with each problem's others as in `origins`."""
-        low, high = self.source.space.low[free], self.source.space.high[free]
+        low = self.source.space.low[free]
+        high = self.source.space.high[free]
 
         def where(problem: Array, values: Array) -> tuple[Array, Array]:
             points = origins[problem]
@@ -79,12 +80,14 @@ class SumOfSquares:
 
     def solve_linear(self, points: Array, replication: Array, free: list[int]) -> tuple[Array, Array]:
         """Solve for the `free` parameters that enter linearly. Return the new points and their sums of squares."""
-        space, linear = self.source.space, [j for j in free if j in self.source.guide.linear_parameters]
+        space = self.source.space
+        linear = [j for j in free if j in self.source.guide.linear_parameters]
         with np.errstate(all="ignore"):
             if not linear:
                 return points, np.concatenate([squared_norm(piece) for piece in self.terms(points, replication)])
             # In these parameters a difference is exact however long it is, and a long one loses least to rounding.
-            landscape, values = self.landscape(points, replication, linear, self._has_cheap_models), points[:, linear]
+            landscape = self.landscape(points, replication, linear, self._has_cheap_models)
+            values = points[:, linear]
             models = landscape.models(np.arange(len(points)), values, landscape.scale(values) / 10)
             size = np.sqrt(np.einsum("nmii->ni", models.hessian)) + TINY**0.25
             system = np.nan_to_num(models.hessian[:, 0] / size[:, :, None] / size[:, None], posinf=0, neginf=0)
@@ -110,12 +113,16 @@ class SumOfSquares:
 
 def draws(source: Source, count: int, seed: int = 0) -> Array:
     """Return points all over the box, and at every scale around zero. Parameters that need no scan get a safe value."""
-    space, rng = source.space, np.random.default_rng(seed)
-    width, anchor = space.high - space.low, np.clip(0, space.low, space.high)
+    space = source.space
+    rng = np.random.default_rng(seed)
+    width = space.high - space.low
+    anchor = np.clip(0, space.low, space.high)
     finest = np.where(anchor == 0, _FINEST_SCALE * width, np.minimum(np.abs(anchor), width))
-    start, stop = np.arcsinh((space.low - anchor) / finest), np.arcsinh((space.high - anchor) / finest)
+    start = np.arcsinh((space.low - anchor) / finest)
+    stop = np.arcsinh((space.high - anchor) / finest)
     shares = rng.random((count, len(space)))
-    even, logarithmic = space.low + shares * width, anchor + finest * np.sinh(start + shares * (stop - start))
+    even = space.low + shares * width
+    logarithmic = anchor + finest * np.sinh(start + shares * (stop - start))
     # Some draws are even in every parameter, some in none, and most in a few.
     points = np.where(rng.random(shares.shape) < 2 * rng.random((count, 1)) - 0.5, even, logarithmic)
     linear = [*source.guide.linear_parameters, *source.guide.settled_parameters]

@@ -26,10 +26,12 @@ from .slices import Slices
 _SCAN_ENTRIES = 20_000_000
 # These are distances in the root of S. A population whose median is within the first of its best has converged. The
 # cloud of points that fit well reaches as far as the second above the minimum.
-_CONVERGED, _CLOUD = 0.05, 2.0
+_CONVERGED = 0.05
+_CLOUD = 2.0
 # A fit is a rival to the best if a parameter differs by this share of its bounds, and the root of S by under the
 # second.
-_APART, _RIVAL = 0.1, 3.0
+_APART = 0.1
+_RIVAL = 3.0
 # A cloud that lies on a single step is given this share of the bounds' width as its scale.
 _LEAST_SCALE = 1e-9
 
@@ -54,8 +56,10 @@ class Pool:
     """Each set of points has the shape replications x any x p, with the best first."""
 
     def __init__(self, source: Source) -> None:
-        self.source, self._everyone = source, np.arange(source.replications)
-        self._all, self._effort = list(range(len(source.space))), effort_for(source)
+        self.source = source
+        self._everyone = np.arange(source.replications)
+        self._all = list(range(len(source.space)))
+        self._effort = effort_for(source)
 
     @cached_property
     def effort(self) -> Effort:
@@ -70,7 +74,8 @@ class Pool:
         fits = np.concatenate([self.cue[0], self.one_step[0], self.residual_fits[0]])
         if not len(fits := fits[np.isfinite(fits).all(axis=1)]):
             return True
-        roots, space = self._root_of_s(None, fits), self.source.space
+        roots = self._root_of_s(None, fits)
+        space = self.source.space
         is_apart = (np.abs(fits - fits[roots.argmin()]) > _APART * (space.high - space.low)).any(axis=1)
         return bool((is_apart & (roots < roots.min() + _RIVAL)).any())
 
@@ -80,7 +85,8 @@ class Pool:
 
     def _scan_size(self, free: list[int]) -> tuple[int, int]:
         """Return how many draws to screen, and from how many of them to descend."""
-        guide, effort = self.source.guide, self._effort
+        guide = self.source.guide
+        effort = self._effort
         if not (nonlinear := len(set(free) - {*guide.linear_parameters, *guide.settled_parameters})):
             return 1, 1
         affordable = max(_SCAN_ENTRIES // (guide.entries * (1 + len(self._all))), 24)
@@ -115,14 +121,16 @@ class Pool:
 
     def _fits_without_covariance(self) -> tuple[Array, Minima, Array]:
         """Return the least-squares fits of the residuals, the one-step estimates, and the weights of those."""
-        source, everyone = self.source, self._everyone
+        source = self.source
+        everyone = self._everyone
         fits = np.concatenate([self._each(source.guide.safe_point[None]), self._given], axis=1)
         size = np.ones(len(everyone))
         if self._residuals is not None:
             found = self._scan(self._residuals, fits, everyone, self._all, 0)
             if self._given.size:  # the user's points get a descent however poor they look
                 found = found | self._residuals.fit(self._given, everyone, self._all, self._given.shape[1])
-            fits, size = found.starts, found.excess[:, 0] / np.sqrt(source.guide.entries)
+            fits = found.starts
+            size = found.excess[:, 0] / np.sqrt(source.guide.entries)
         # The searches' tolerances suit a statistic, so the objective is given about that scale.
         size = np.where(np.isfinite(size) & (size > TINY**0.25), size, 1.0)
         equal = np.eye(source.moments) / size[:, None, None]
@@ -145,7 +153,8 @@ class Pool:
 
     def one_step_holding(self, held: dict[int, float]) -> Array:
         """Return the one-step estimate of the other parameters, with those at these positions held at these values."""
-        source, free = self.source, self.source.space.others(list(held))
+        source = self.source
+        free = self.source.space.others(list(held))
         origins = np.concatenate([self._each(source.guide.safe_point[None]), self._given, self.one_step], axis=1)
         origins[:, :, list(held)] = list(held.values())
         objective = SumOfSquares.of_moments(source, self.equal_weights)
@@ -184,7 +193,8 @@ class Pool:
 
     def axis(self, tested: list[int], far: float) -> Reparametrization:
         """Return a map from the unit cube to the whole range of some parameters, whatever the others are."""
-        space, geometry = self.source.space, self.source.guide.geometry
+        space = self.source.space
+        geometry = self.source.guide.geometry
         if space.bounded:
             return BoxReparametrization(space.low[tested], space.high[tested], self.pilot.select(tested))
         assert geometry is not None
@@ -226,7 +236,8 @@ class Pool:
 
     def fits_under(self, slices: Slices, starts: Array, scan_seed: int | None = None) -> Array:
         """Fit what each null leaves free, from the `starts` (nulls x any x p) and, given a seed, from a scan too."""
-        restriction, replication = slices.restriction, slices.replication
+        restriction = slices.restriction
+        replication = slices.replication
         if restriction.function is not None:
             return starts[:, :0]
         starts = np.where(np.isfinite(starts), starts, self.source.guide.safe_point)
@@ -252,7 +263,8 @@ class ConcentratedPool(Pool):
     def __init__(self, source: Source) -> None:
         super().__init__(source)
         assert source.unconcentrated is not None
-        self._whole, self._kept = pool_of(source.unconcentrated[0]), source.unconcentrated[1]
+        self._whole = pool_of(source.unconcentrated[0])
+        self._kept = source.unconcentrated[1]
 
     @cached_property
     def pilot(self) -> PilotEstimate:
@@ -283,8 +295,12 @@ class SteppedPool(Pool):
     def _population(self, run: int) -> Array:
         """Return a first population. That of run 0 lies around a least-squares fit of the sides of the comparisons,
         that of run 1 all over the box, and the later ones ever closer to zero."""
-        source, space, pilot, count = self.source, self.source.space, self.source.guide.pilot, 30 + 15 * len(self._all)
-        points, anchor = draws(source, count, run), np.clip(0, space.low, space.high)
+        source = self.source
+        space = self.source.space
+        pilot = self.source.guide.pilot
+        count = 30 + 15 * len(self._all)
+        points = draws(source, count, run)
+        anchor = np.clip(0, space.low, space.high)
         if run == 0 and pilot.root is not None:
             points = pilot.centre + np.random.default_rng(0).normal(0, 0.5, points.shape) @ pilot.root.T
         elif run > 1:
@@ -292,7 +308,9 @@ class SteppedPool(Pool):
         return np.clip(np.vstack([self._given[0], points]), space.low, space.high)
 
     def _minimize(self, replications: int, seed: int) -> Minima:
-        source, size, population = self.source, len(self._all), self._population(seed)
+        source = self.source
+        size = len(self._all)
+        population = self._population(seed)
 
         def has_converged(excesses: Array) -> Array:
             # A population can also agree on the plateau far from the data, where S is large.
@@ -300,7 +318,8 @@ class SteppedPool(Pool):
                 excesses[:, excesses.shape[1] // 2] < excesses[:, 0] + _CONVERGED / (1 + excesses[:, 0] ** 2)
             )
 
-        populations, box = np.tile(population, (replications, 1, 1)), (source.space.low, source.space.high)
+        populations = np.tile(population, (replications, 1, 1))
+        box = (source.space.low, source.space.high)
         return evolve(self._root_of_s, populations, box, 60 + 40 * size, seed, has_converged)
 
     @cached_property
@@ -313,8 +332,13 @@ class SteppedPool(Pool):
 
     @cached_property
     def _cloud(self) -> Array:
-        space, found = self.source.space, self._minima
-        floor, never = found.excess[0, 0] + _CLOUD, lambda excesses: np.zeros(len(excesses), dtype=bool)
+        space = self.source.space
+        found = self._minima
+        floor = found.excess[0, 0] + _CLOUD
+
+        def never(excesses: Array) -> Array:
+            return np.zeros(len(excesses), dtype=bool)
+
         return evolve(self._root_of_s, found.points, (space.low, space.high), 40, 0, never, floor).points[0]
 
     @cached_property
@@ -359,7 +383,8 @@ class GuidedPool(SteppedPool):
 
     @cached_property
     def _cloud(self) -> Array:
-        space, best = self.source.space, self._minima.points[0, :1]
+        space = self.source.space
+        best = self._minima.points[0, :1]
         (information,) = self._smooth.map(
             lambda batch: (batch.stats(WHOLE).information(self._all),), best, self._everyone
         )

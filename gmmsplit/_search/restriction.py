@@ -53,7 +53,8 @@ class Restriction:
         """
         if self.function is None:
             return None
-        gradient, pivot = self.function.gradient(points), self.function.pivot
+        gradient = self.function.gradient(points)
+        pivot = self.function.pivot
         paths = np.tile(np.eye(points.shape[1])[:, [*self.free, pivot]], (len(points), 1, 1))
         paths[:, pivot, :-1] = -gradient[:, self.free] / gradient[:, [pivot]]
         return paths

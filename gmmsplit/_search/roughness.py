@@ -43,7 +43,8 @@ def roughness(source: Source, scores: ScoresAt) -> float:
 
 
 def _line(source: Source) -> Array:
-    pool, space = pool_of(source), source.space
+    pool = pool_of(source)
+    space = source.space
     centre = pool.cue[0, 0]
     room = np.where(space.high - centre > centre - space.low, space.high, space.low) - centre
     direction = np.sign(room) * np.minimum(pool.pilot.scale, np.abs(room))

@@ -30,9 +30,14 @@ class Slices:
     def __init__(
         self, source: Source, restriction: Restriction, nulls: Array, replication: Array, pilot: PilotEstimate | None
     ) -> None:
-        self._source, self.restriction, self.nulls, self.replication = source, restriction, nulls, replication
-        self._pilot, free = pilot, restriction.free
-        self.everyone, self.dimension = np.arange(len(nulls)), len(free)
+        self._source = source
+        self.restriction = restriction
+        self.nulls = nulls
+        self.replication = replication
+        self._pilot = pilot
+        free = restriction.free
+        self.everyone = np.arange(len(nulls))
+        self.dimension = len(free)
         self.reparam: Reparametrization
         if pilot is not None:
             self.reparam = BoxReparametrization(source.space.low[free], source.space.high[free], pilot.select(free))
@@ -41,7 +46,9 @@ class Slices:
                 self.reparam = self._angles()
 
     def _angles(self) -> Reparametrization:
-        geometry, restriction, size = self._source.guide.geometry, self.restriction, len(self._source.space)
+        geometry = self._source.guide.geometry
+        restriction = self.restriction
+        size = len(self._source.space)
         assert geometry is not None
         axes = np.eye(size)[None][:, :, restriction.free]
         if restriction.function is None:
@@ -57,7 +64,8 @@ class Slices:
         directions = np.stack([points - middle for points in moved], axis=2) / steps
         origins = middle - directions @ anchor
         curved = ~np.isfinite(origins).all(axis=1)
-        origins[curved], directions[curved] = 0, axes
+        origins[curved] = 0
+        directions[curved] = axes
         return geometry.reparametrize(origins, directions, FAR_NUISANCE, self.replication)
 
     def take(self, index: Array) -> "Slices":
@@ -88,7 +96,8 @@ class Slices:
         """Return whether each null's solution lies on the edge of the search."""
         low, high = self.reparam.bounds
         edge = ((variables <= low) | (variables >= high)).any(axis=1)
-        space, function = self._source.space, self.restriction.function
+        space = self._source.space
+        function = self.restriction.function
         if function is None or not space.bounded:
             return np.asarray(edge)
         with np.errstate(all="ignore"):
@@ -97,7 +106,9 @@ class Slices:
 
     def evaluate(self, scores: ScoresAt, problem: Array, variables: Array) -> tuple[Array, ...]:
         """Return the scores at the variables. A null on a function adds a penalty for missing its value."""
-        points, space, function = self.points(problem, variables), self._source.space, self.restriction.function
+        points = self.points(problem, variables)
+        space = self._source.space
+        function = self.restriction.function
         if function is None:
             return scores(points, self.replication[problem])
         inside = np.clip(points, space.low, space.high)

@@ -46,26 +46,29 @@ def solve(
     slices = problem.slices(nulls, replication)
     if has_steps(problem):
         return solve_steps(problem, slices, budget, hints, stop_below)
-    landscape, limits, pool = (
-        problem.landscape(slices),
-        problem.limits,
-        problem.pool.for_replications(slices.replication),
-    )
+    landscape = problem.landscape(slices)
+    limits = problem.limits
+    pool = problem.pool.for_replications(slices.replication)
     known = pool[:, : budget.pool_points + len(problem.source.space.starts) if budget.pool_points else 0]
     starts = slices.locate(known if hints is None else np.concatenate([hints, known], axis=1))
     fit_from = pool[:, : budget.fits] if fit_from is None else fit_from
 
-    is_open, met_undefined = np.ones(len(nulls), dtype=bool), np.zeros(len(nulls), dtype=bool)
+    is_open = np.ones(len(nulls), dtype=bool)
+    met_undefined = np.zeros(len(nulls), dtype=bool)
     if stop_below > -np.inf and starts.size and budget.starts(slices.dimension):
         is_open = screen(landscape, starts, limits).excess[:, 0] >= stop_below
-    minima, tried = Minima(starts[:, :0], np.empty((len(nulls), 0))), starts[:, :0]
+    minima = Minima(starts[:, :0], np.empty((len(nulls), 0)))
+    tried = starts[:, :0]
     for attempt in range(budget.rounds):
         fresh, undefined = _fresh_starts(problem, slices, is_open, budget, fit_from, attempt, seed + attempt)
-        fresh, met_undefined = _unless_tried(landscape, fresh, tried), met_undefined | undefined
-        tried, starts = np.concatenate([tried, fresh], axis=1), np.concatenate([starts, fresh], axis=1)
+        fresh = _unless_tried(landscape, fresh, tried)
+        met_undefined = met_undefined | undefined
+        tried = np.concatenate([tried, fresh], axis=1)
+        starts = np.concatenate([starts, fresh], axis=1)
         if starts.shape[1] > budget.descents:
             starts = screen(landscape, starts, limits).distinct(landscape, budget.descents, 0.05).starts
-        minima, starts = minima | descend(landscape, starts, limits, budget.rough, stop_below), starts[:, :0]
+        minima = minima | descend(landscape, starts, limits, budget.rough, stop_below)
+        starts = starts[:, :0]
         # The scan of a line leaves nothing to chance, so it is not repeated.
         is_open &= (minima.excess[:, 0] >= stop_below) & starts_disagree(minima.excess) & (slices.dimension > 1)
         if not is_open.any():
@@ -80,7 +83,8 @@ def _fresh_starts(
     problem: Problem, slices: Slices, is_open: Array, budget: Budget, fit_from: Array, attempt: int, seed: int
 ) -> tuple[Array, Array]:
     """Return starts for the open nulls, from a scan and from least-squares fits, and where the scan was undefined."""
-    count, wanted = len(is_open), budget.starts(slices.dimension) * (1 + attempt)
+    count = len(is_open)
+    wanted = budget.starts(slices.dimension) * (1 + attempt)
     met_undefined = np.zeros(count, dtype=bool)
     if not (wanted and is_open.any()):
         return np.empty((count, 0, slices.dimension)), met_undefined
@@ -126,7 +130,8 @@ def solve_constrained(
     constraint. A budget that is not thorough stops at a light penalty, which is enough for a plot.
     """
     limits = replace(problem.limits, weight=LIGHT_PENALTY)
-    penalised, landscape = replace(problem, limits=limits), problem.landscape(problem.slices(nulls))
+    penalised = replace(problem, limits=limits)
+    landscape = problem.landscape(problem.slices(nulls))
     if budget.is_thorough:
         # The first search finds any feasible point. The second also finds the parts of the constraint's set where the
         # objective is large, which do not attract the first.
@@ -151,11 +156,14 @@ def solve_constrained(
         starts = np.where(is_outside[:, None, None], best[:, None], np.nan)
         restored = descend(landscape, starts, Limits(_NO_LIMIT, limits.constraint), budget.final, 0.0)
         if (index := np.flatnonzero(restored.excess[:, 0] < 0)).size:
-            inside, outside = restored.points[index, 0], best[index]
+            inside = restored.points[index, 0]
+            outside = best[index]
             for _ in range(_BISECTIONS):
                 meets = np.isfinite(squares(index, middle := (inside + outside) / 2)[0])[:, None]
-                inside, outside = np.where(meets, middle, inside), np.where(meets, outside, middle)
-            best[index], (objective[index], constraint[index]) = inside, squares(index, inside)
+                inside = np.where(meets, middle, inside)
+                outside = np.where(meets, outside, middle)
+            best[index] = inside
+            (objective[index], constraint[index]) = squares(index, inside)
             found = found.decided_by(best, found.excess)
     # Where no point had a defined objective, nothing shows that the constraint cannot be met.
     return found, np.where(np.isnan(found.excess), np.nan, objective), constraint
@@ -163,7 +171,8 @@ def solve_constrained(
 
 def seeds_of(problem: Problem) -> Array:
     """Return points that are likely to be feasible: local minima over all the parameters, and the pool's own."""
-    found = pool = problem.pool.points[0]
+    pool = problem.pool.points[0]
+    found = pool
     if not problem.source.jumps:
         budget = replace(problem.effort.test, fits=0, rounds=1, final=ROUGH)
         minima = solve(problem.testing([]), np.empty((1, 0)), budget).points[0]

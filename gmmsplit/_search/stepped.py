@@ -30,7 +30,8 @@ def has_steps(problem: Problem) -> bool:
 
 def solve_steps(problem: Problem, slices: Slices, budget: Budget, hints: Array | None, stop_below: float) -> Solution:
     assert isinstance(problem.pool, SteppedPool)
-    landscape, known = slices.landscape(problem.scores), problem.pool.cloud_under(slices)
+    landscape = slices.landscape(problem.scores)
+    known = problem.pool.cloud_under(slices)
     known = slices.locate(known if hints is None else np.concatenate([hints, known], axis=1))
     known = np.where(np.isfinite(known), known, known[:, -1:])
     if slices.dimension == 1:
@@ -65,12 +66,14 @@ def _by_evolution(
             return problem.limits.excess(landscape.squares(index, variables))
 
     def is_done(excesses: Array) -> Array:
-        least, spread = excesses[:, 0], excesses[:, excesses.shape[1] // 2] - excesses[:, 0]
+        least = excesses[:, 0]
+        spread = excesses[:, excesses.shape[1] // 2] - excesses[:, 0]
         hopeless = (least - 4 * spread > _HOPELESS) & (stop_below > -np.inf or not is_thorough)
         return np.asarray((least < stop_below) | (spread < _CONVERGED) | hopeless)
 
     count, factor = (4, 2) if is_thorough else (1, 1)
-    size, generations = 10 + 6 * slices.dimension, (30 + 8 * slices.dimension) * factor
+    size = 10 + 6 * slices.dimension
+    generations = (30 + 8 * slices.dimension) * factor
     runs = []
     for seed in range(count):
         # Each run starts from other known points. The fourth has fresh draws alone, for a valley far from them all.

@@ -19,7 +19,8 @@ class AuxiliarySource(MomentSource):
 
     def __init__(self, residuals: Residuals, space: Space, samples: Samples, first_stage: Array) -> None:
         super().__init__(residuals, space, samples)
-        self._first_stage, self.splits = first_stage, 1
+        self._first_stage = first_stage
+        self.splits = 1
 
     def sample(self, role: Role, split: int) -> Sample:
         return self.whole
@@ -36,7 +37,8 @@ class _AuxiliaryBatch(MomentBatch):
         if role != WEIGHTING:
             return super().stats(WHOLE)
         # With no outcome there is no covariance to weight by, so the first stage gets 2SLS's equal weights.
-        count, weights = len(self.points), self._source.first_stage_weights(0)
+        count = len(self.points)
+        weights = self._source.first_stage_weights(0)
         ingredients = Ingredients(
             n=1,
             dof=1,

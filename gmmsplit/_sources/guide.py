@@ -61,7 +61,8 @@ class Guide(ABC):
     """These are about right at the `safe_point`, whatever the others are, so no scan need cover them."""
 
     def __init__(self, space: Space) -> None:
-        self.space, self.store = space, Store()
+        self.space = space
+        self.store = Store()
 
     @cached_property
     @abstractmethod
@@ -108,7 +109,10 @@ class RowGuide(Guide):
         is_fitted: bool = False,
     ) -> None:
         super().__init__(space)
-        self._residuals, self._design, self._jumps, self._strong = residuals, design, jumps, strong
+        self._residuals = residuals
+        self._design = design
+        self._jumps = jumps
+        self._strong = strong
         self._is_fitted = is_fitted
         self.entries = residuals.count * design.n
 
@@ -139,11 +143,13 @@ class RowGuide(Guide):
             return tuple(range(len(self.space)))
         linear: list[int] = []
         for j in [] if self._jumps or self._is_fitted else [*self._strong, *self.space.others(self._strong)]:
-            moved, points = [*linear, j], np.tile(self.safe_point, (3, 1))
+            moved = [*linear, j]
+            points = np.tile(self.safe_point, (3, 1))
             points[:, moved] = self.space.probes()[[0, 8, 9]][:, moved]
             with np.errstate(all="ignore"):
                 slopes = self._residuals.derivatives(points)[:, moved]
-                change, size = np.abs(slopes - slopes[0]).max(axis=(0, 2, 3)), np.abs(slopes).max(axis=(0, 2, 3))
+                change = np.abs(slopes - slopes[0]).max(axis=(0, 2, 3))
+                size = np.abs(slopes).max(axis=(0, 2, 3))
             if (change <= _SAME_SLOPE * size).all() and np.isfinite(size).all() and size[-1] > 0:
                 linear.append(j)
         return tuple(sorted(linear))

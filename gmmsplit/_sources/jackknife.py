@@ -19,7 +19,9 @@ from .source import Source
 
 # Beyond so many distinct rows, the P_ij^2 in w's denominator is left out, which needs no pairs. That changes V by less
 # than the square of the largest leverage, so it is done sooner where that is small.
-_MOST_CELLS, _MOST_CELLS_IF_SMALL, _SMALL_LEVERAGE = 20_000, 4_000, 0.03
+_MOST_CELLS = 20_000
+_MOST_CELLS_IF_SMALL = 4_000
+_SMALL_LEVERAGE = 0.03
 _BLOCK = 200
 
 
@@ -57,7 +59,8 @@ def jackknife_of(source: Source) -> Jackknife:
 
 def _jackknife(source: Source) -> Jackknife:
     assert source.linear_equation is not None
-    design, columns = source.samples.design, source.linear_equation.columns
+    design = source.samples.design
+    columns = source.linear_equation.columns
     cell = design.cell if design.weights is None else None
     parts = [
         _sums(source.whole.design.take(np.array([j])), columns[[j % len(columns)]], cell)
@@ -68,11 +71,13 @@ def _jackknife(source: Source) -> Jackknife:
 
 
 def _sums(design: SampleDesign, columns: Array, cell: Array | None) -> tuple[float, float, Array, Array]:
-    basis, (y, x) = design.instruments, design.prepare(columns)[0]
+    basis = design.instruments
+    (y, x) = design.prepare(columns)[0]
     centre = x @ y / (x @ x)
     scale = np.linalg.norm(y - centre * x) / np.linalg.norm(x)
     series = np.array([y - centre * x, -scale * x]) / (scale * np.linalg.norm(x))
-    left, leverage = residualize(series[None], basis)[0], basis.leverage()[0]
+    left = residualize(series[None], basis)[0]
+    leverage = basis.leverage()[0]
     products = series @ (series - left).T - (series * leverage) @ series.T
     powers = np.array([series[0] * left[0], series[0] * left[1] + series[1] * left[0], series[1] * left[1]])
     return centre, float(scale), _by_power(products), 2 * _by_power(_over_pairs(basis, powers, leverage, cell))
@@ -95,7 +100,8 @@ def _over_pairs(basis: OrthonormalBasis, series: Array, leverage: Array, cell: A
     scaled = basis.in_rows(first)[0] / np.sqrt(rows * kept[first, None])
     total = -(series * (leverage**2 / (kept**2 + leverage**2))) @ series.T
     for start in range(0, len(first), _BLOCK):
-        own, onward = slice(start, start + _BLOCK), slice(start, None)
+        own = slice(start, start + _BLOCK)
+        onward = slice(start, None)
         weights = (scaled[own] @ scaled[onward].T) ** 2
         weights /= 1 + weights
         weights[:, :_BLOCK] /= 2

@@ -17,7 +17,8 @@ class LinearSystem:
     """The cross-products, in one sample, of `columns`: replications x (1 + p) x m x rows."""
 
     def __init__(self, sample: Sample, columns: Array) -> None:
-        self.sample, (count, _, self.residuals, _) = sample, columns.shape
+        self.sample = sample
+        (count, _, self.residuals, _) = columns.shape
         series = sample.design.prepare(columns.reshape(count, -1, columns.shape[3]))
         series = series.reshape(len(series), -1, self.residuals, sample.rows)
         # As for one residual, the columns are orthonormalised first, with each residual in units of its own.
@@ -29,13 +30,15 @@ class LinearSystem:
             len(basis), -1, sample.rows
         )
         means = sample.instruments.means(series)
-        self.means, self._noise = means.reshape(len(means), self.size, -1), sample.noise(series)
+        self.means = means.reshape(len(means), self.size, -1)
+        self._noise = sample.noise(series)
         self._covariances: dict[Form, Array] = {}
 
     def covariance(self, form: Form) -> Array:
         """Replications x columns x columns x k x k."""
         if form not in self._covariances:
-            blocks, moments = self.sample.blocks(self._noise, self._noise, form), self.means.shape[2]
+            blocks = self.sample.blocks(self._noise, self._noise, form)
+            moments = self.means.shape[2]
             blocks = blocks.reshape(-1, self.size, self.residuals, self.size, self.residuals, *blocks.shape[3:])
             self._covariances[form] = blocks.transpose(0, 1, 3, 2, 5, 4, 6).reshape(
                 -1, self.size, self.size, moments, moments
@@ -49,7 +52,9 @@ class SystemTerms:
     def __init__(
         self, system: LinearSystem, points: Array, replication: Array, paths: Array | None, pivot: list[int] | None
     ) -> None:
-        self._system, self._replication, self._count = system, replication, len(points)
+        self._system = system
+        self._replication = replication
+        self._count = len(points)
         triangle = for_replications(system.triangle, replication)
         weights = -np.broadcast_to(triangle, (len(points), *triangle.shape[1:]))
         weights[:, :, 0] = (weights[:, :, 1:] @ points[:, :, None])[:, :, 0] - weights[:, :, 0]
@@ -74,8 +79,13 @@ class SystemTerms:
         )
 
     def covariance(self, left: str, right: str, form: Form) -> Array:
-        first, second, products = self._weights[left], self._weights[right], self._system.covariance(form)
-        a, b, moments, span = first.shape[1], second.shape[1], products.shape[3], self._system.sample.instruments.size
+        first = self._weights[left]
+        second = self._weights[right]
+        products = self._system.covariance(form)
+        a = first.shape[1]
+        b = second.shape[1]
+        moments = products.shape[3]
+        span = self._system.sample.instruments.size
         pairs = (first[:, :, None, :, None] * second[:, None, :, None, :]).reshape(self._count, a * b, -1)
         blocks = self._times(pairs, products.reshape(len(products), -1, moments**2))
         blocks = blocks.reshape(self._count, a, b, moments, moments).swapaxes(2, 3)

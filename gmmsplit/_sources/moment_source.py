@@ -34,7 +34,8 @@ _POINTS_GROUPED_AT_ONCE = 1 << 17
 _LEAST_POINTS_PER_BASIS = 6
 _LARGEST_VARYING_BASIS = 40
 # A larger basis is always used below the first number of cross-products, and never above the second (300 MB).
-_SMALL_BASIS, _BASIS_PRODUCTS = 12, (1e6, 4e7)
+_SMALL_BASIS = 12
+_BASIS_PRODUCTS = (1e6, 4e7)
 # The covariance of more products of a series and an instrument would take over 70 MB.
 _MOST_STABLE_PRODUCTS = 3000
 
@@ -50,11 +51,15 @@ class MomentSource(Source):
     ) -> None:
         """`strong` are the parameters that are to be concentrated out."""
         self.jumps = jumps
-        self.residuals, self.space, self.samples, whole = residuals, space, samples, samples.whole
+        self.residuals = residuals
+        self.space = space
+        self.samples = samples
+        whole = samples.whole
         self.is_linear_system = isinstance(residuals, LinearResiduals) and residuals.count > 1
         # The residuals can share a basis only if they have the same controls partialled out.
         self.separation = residuals.separation if self.is_linear_system or len({*whole.design.equations}) == 1 else None
-        self.equations, self.moments = residuals.count, whole.design.moments
+        self.equations = residuals.count
+        self.moments = whole.design.moments
         self.replications = max(residuals.replications, len(whole.design.recipe))
         self.guide = RowGuide(residuals, space, whole.design, bool(jumps), strong)
         self.splits = len(samples.masks)
@@ -87,19 +92,22 @@ class MomentSource(Source):
 
     def with_samples(self, samples: Samples) -> Self:
         changed = copy.copy(self)
-        changed.samples, changed._bases, changed._systems, changed.store = samples, {}, {}, Store()
+        changed.samples = samples
+        changed._bases = {}
+        changed._systems = {}
+        changed.store = Store()
         changed._stable_systems = {}
         return changed
 
     def without_shortcuts(self, kronecker: bool = False) -> Self:
         """For checking them: every point passes over the rows, and every subset is searched."""
         plain = copy.copy(self)
-        plain.separation, plain.has_closed_forms, plain.kronecker = None, False, self.kronecker and kronecker
+        plain.separation = None
+        plain.has_closed_forms = False
+        plain.kronecker = self.kronecker and kronecker
         plain._shares_bases = False
-        plain.store, plain.cost = (
-            Store(),
-            replace(self.cost, piece_size=plain._points_in_piece(self.whole.rows)),
-        )
+        plain.store = Store()
+        plain.cost = replace(self.cost, piece_size=plain._points_in_piece(self.whole.rows))
         return plain
 
     def with_covariance(self, cov: Covariance) -> "MomentSource":
@@ -140,7 +148,8 @@ class MomentSource(Source):
         return np.asarray(transpose(for_replications(design.selection, replication))[:, None] @ products)
 
     def as_series(self) -> Series | str:
-        whole, moments = self.whole, self.moments + self.own_moments_in_series
+        whole = self.whole
+        moments = self.moments + self.own_moments_in_series
         if problem := (over_time := whole.covariance.over_time).why_no_series:
             return problem
         return Series(len(over_time.series(np.zeros((1, whole.rows)))[1]), moments, over_time.drift_problem(moments))
@@ -151,7 +160,8 @@ class MomentSource(Source):
         return self.whole.design.controls.size * self.samples.design.controls_have_moments
 
     def correction_notes(self) -> list[str]:
-        covariance, shrinkage = self.covariance(), self.whole.design.shrinkage
+        covariance = self.covariance()
+        shrinkage = self.whole.design.shrinkage
         if covariance.cluster_leverage is not None:
             return ["The covariance has Bell and McCaffrey's correction for whole clusters' leverage on the controls."]
         return [] if shrinkage is None else covariance.describe_correction(shrinkage)
@@ -273,7 +283,8 @@ class MomentSource(Source):
 def _basis_pays(size: int, residuals: int, sample: Sample) -> bool:
     """Its cross-products grow with the square of its size, until they cost a point more than the rows themselves do."""
     span = sample.instruments.size
-    products, over_rows = (size * span) ** 2, sample.rows * span * residuals * (span * residuals + size)
+    products = (size * span) ** 2
+    over_rows = sample.rows * span * residuals * (span * residuals + size)
     return size <= _SMALL_BASIS or products <= np.clip(over_rows, *_BASIS_PRODUCTS)
 
 
@@ -316,7 +327,8 @@ class MomentBatch(Batch):
         return self._source.separation.basis(self.points[:: self._width], self.replication[:: self._width])
 
     def independent_terms(self, paths: Array | None = None) -> tuple[Array, Array]:
-        source, count = self._source, len(self.points)
+        source = self._source
+        count = len(self.points)
         by_row = source.times_instruments(np.concatenate([self._rows("f"), self._rows("q")], axis=1), self.replication)
         terms = source.covariance().independent_terms(by_row.reshape(count, -1, by_row.shape[3]))
         terms = terms.reshape(*by_row.shape[:3], -1)
@@ -328,7 +340,9 @@ class MomentBatch(Batch):
     def whitened_series(self) -> Array:
         samples = self._source.samples
         sample = samples.whole.take(self.replication)
-        design, basis, errors = sample.design, sample.instruments, sample.design.prepare(self._rows("f"))
+        design = sample.design
+        basis = sample.instruments
+        errors = sample.design.prepare(self._rows("f"))
         if samples.design.controls_have_moments:
             basis = side_by_side(design.controls, basis)
             noise = sample.noise(errors)
@@ -371,8 +385,11 @@ class MomentBatch(Batch):
         self, role: Role, paths: Array | None, order: list[int] | None, least_share: float = LEAST_SHARE
     ) -> MomentStats:
         """A point is undefined if a residual is less than `least_share` of its terms; see `vanishing.py`."""
-        sample, replication = self._source.sample(role, self.split), self.replication
-        terms, count, residuals = self._terms(sample, paths, order), len(self.points), self._source.residuals.count
+        sample = self._source.sample(role, self.split)
+        replication = self.replication
+        terms = self._terms(sample, paths, order)
+        count = len(self.points)
+        residuals = self._source.residuals.count
         moments = residuals * sample.instruments.size
 
         def block(left: str, right: str, form: Form) -> Array:

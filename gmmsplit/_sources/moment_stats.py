@@ -43,7 +43,8 @@ class Ingredients:
 class MomentStats(ABC):
     def __init__(self, ingredients: Ingredients) -> None:
         self.ingredients = ingredients
-        self.n, self.dof = ingredients.n, ingredients.dof
+        self.n = ingredients.n
+        self.dof = ingredients.dof
 
     @cached_property
     def mean(self) -> Array:
@@ -130,7 +131,9 @@ class GeneralStats(MomentStats):
         cross: Callable[[Array], Array | None] | None = None,
     ) -> None:
         super().__init__(ingredients)
-        self._block, self._centered, self._cross = block, centered, cross
+        self._block = block
+        self._centered = centered
+        self._cross = cross
         self._blocks: dict[tuple[str, str, Form], Array] = {}
 
     def block(self, left: str, right: str, form: Form) -> Array:
@@ -246,7 +249,8 @@ class KroneckerStats(MomentStats):
         self, ingredients: Ingredients, errors: Callable[[str, str], Array], mean_square: Callable[[], Array]
     ) -> None:
         super().__init__(ingredients)
-        self.errors, self.mean_square = errors, mean_square
+        self.errors = errors
+        self.mean_square = mean_square
 
     @cached_property
     def variance(self) -> Array:

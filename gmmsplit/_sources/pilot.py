@@ -39,7 +39,8 @@ class PilotEstimate:
 def find_pilot(residuals: Residuals, space: Space, design: SampleDesign, starts: Array) -> PilotEstimate:
     """Damped least squares on the residuals themselves, from the best of the starts."""
     first = np.zeros(1, dtype=int)
-    design, width = design.take(first), space.high - space.low
+    design = design.take(first)
+    width = space.high - space.low
 
     def errors(point: Array) -> Array:
         return design.prepare(residuals.values(point[None])).ravel()
@@ -48,7 +49,9 @@ def find_pilot(residuals: Residuals, space: Space, design: SampleDesign, starts:
         return float(np.nan_to_num(np.linalg.norm(errors(point)), nan=np.inf))
 
     with np.errstate(all="ignore"):
-        point, scale, root = min(starts, key=size), width, None
+        point = min(starts, key=size)
+        scale = width
+        root = None
         for _ in range(100):
             error = errors(point)
             slopes = design.prepare(residuals.derivatives(point[None])[0]).reshape(len(space), -1)

@@ -24,7 +24,9 @@ class Sample:
     """The whole sample or one side of a split, with its covariance. Series have shape batch x columns x n."""
 
     def __init__(self, covariance: CovarianceEstimator) -> None:
-        self.covariance, self.design, self.rows = covariance, covariance.design, covariance.design.n
+        self.covariance = covariance
+        self.design = covariance.design
+        self.rows = covariance.design.n
         self.n = covariance.n
         """The number of observations, which frequency weights make larger than that of the rows."""
         self.instruments = self.design.instruments
@@ -37,7 +39,9 @@ class Sample:
         if design is self.design:
             return self
         taken = copy.copy(self)
-        taken.design, taken.instruments, taken._replication = design, design.instruments, replication
+        taken.design = design
+        taken.instruments = design.instruments
+        taken._replication = replication
         return taken
 
     def with_residuals(self, *, reduced_form: bool) -> "Sample":

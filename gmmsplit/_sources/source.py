@@ -252,7 +252,9 @@ class Source(ABC):
 
         replication = or_first(replication, len(points))
         # Calls of the user's function go to processes of their own, and count themselves.
-        results, calls, pieces = list[Array](), self.cost.calls_function, self.batches(points, replication, split)
+        results: list[Array] = []
+        calls = self.cost.calls_function
+        pieces = self.batches(points, replication, split)
         for index, parts in map(read, pieces) if calls else in_threads(read, pieces):
             results = results or [np.empty((len(points), *part.shape[1:]), part.dtype) for part in parts]
             for result, part in zip(results, parts, strict=True):

@@ -48,7 +48,8 @@ class RowTerms:
     """`evaluate` gives the series of one kind over all the model's rows."""
 
     def __init__(self, sample: Sample, evaluate: Callable[[str], Array]) -> None:
-        self._sample, self._evaluate = sample, evaluate
+        self._sample = sample
+        self._evaluate = evaluate
         self._prepared: dict[str, Array] = {}
         self._noises: dict[str, Array] = {}
 
@@ -153,8 +154,13 @@ class SeparableTerms:
         paths: Array | None,
         pivot: list[int] | None,
     ) -> None:
-        self._basis, self._tile, self._table, self._leading = basis, tile, table, leading
-        self._paths, self._pivot, self._count = paths, pivot, table.shape[3]
+        self._basis = basis
+        self._tile = tile
+        self._table = table
+        self._leading = leading
+        self._paths = paths
+        self._pivot = pivot
+        self._count = table.shape[3]
         self._width = self._count // len(tile)
 
     def _by_tile(self, table: Array) -> Array:
@@ -189,7 +195,8 @@ class SeparableTerms:
         return for_replications(stack, self._tile)
 
     def mean(self, kind: str) -> Array:
-        means, is_direct = transpose(self._of(self._basis.means)), kind == "q" and self._pivot is None
+        means = transpose(self._of(self._basis.means))
+        is_direct = kind == "q" and self._pivot is None
         if is_direct:  # which spares the derivatives' coefficients on the orthonormal basis
             means = means @ self._of(self._basis.triangle) @ self._by_tile(self._table[:, 1:])
         else:
@@ -210,15 +217,18 @@ class SeparableTerms:
         return self._combine(self._basis.covariance(form), left, right)
 
     def cross(self, weights: Array) -> Array | None:
-        second, span = self._residuals, weights.shape[2]
-        (tiles, leading, _, width), covariance = second.shape, self._basis.sample.covariance
+        second = self._residuals
+        span = weights.shape[2]
+        (tiles, leading, _, width) = second.shape
+        covariance = self._basis.sample.covariance
         products = self._of(self._basis.covariance(covariance.centered)[:, :, :leading])
         products = products.transpose(0, 1, 3, 2, 4).reshape(len(products), -1, leading * span)
         by_tile = weights.reshape(tiles, width, -1, span).transpose(0, 2, 3, 1)
         mixed = np.einsum("tbrw,trlw->tblw", second, by_tile).reshape(tiles, -1, width)
         by_basis = (products @ mixed).reshape(tiles, -1, span * width)
         if self._pivot is None:
-            first, by_basis = self._by_tile(self._table[:, 1:]), transpose(self._of(self._basis.triangle)) @ by_basis
+            first = self._by_tile(self._table[:, 1:])
+            by_basis = transpose(self._of(self._basis.triangle)) @ by_basis
         else:
             first = self._derivatives
         size = first.shape[1]
@@ -235,8 +245,10 @@ class SeparableTerms:
         return np.sum(self._weights("f") ** 2, axis=1).mean(axis=1).ravel()
 
     def _combine(self, products: Array, left: str, right: str) -> Any:
-        first, second = self._weights(left), self._weights(right)
-        (tiles, size, a, width), (_, other_size, b, _) = first.shape, second.shape
+        first = self._weights(left)
+        second = self._weights(right)
+        (tiles, size, a, width) = first.shape
+        (_, other_size, b, _) = second.shape
         products = self._of(products[:, :size, :other_size])
         span = products.shape[-1]
         if runs_across_batch(self._count, span * self._weights("f").shape[2]) and a * b * size * other_size <= 1000:

@@ -25,7 +25,7 @@ from .._sources.sample import Sample
 from .._sources.samples import Samples
 from .._sources.terms import RowTerms
 from .._types import Array
-from .index_fit import IndexFit, Solution
+from .index_fit import FittedIndices, IndexFit
 from .indices import Index
 
 # Of the moments by row, which is the largest array that a point may need.
@@ -38,8 +38,12 @@ class WithCoefficients(Residuals):
     """The `indices` are those of the fit, written out."""
 
     def __init__(self, fit: IndexFit, indices: Sequence[Index]) -> None:
-        self._fit, self.indices, function = fit, indices, fit.function
-        self.count, self.linear, self.own = function.count, function.linear, function.space
+        self._fit = fit
+        self.indices = indices
+        function = fit.function
+        self.count = function.count
+        self.linear = function.linear
+        self.own = function.space
         self.calls_function = function.calls_function
         self.terms = [IndexDesign(each.columns, each.effects, np.ones(function.rows)) for each in indices]
         ends = np.cumsum([0, *(each.rank for each in self.terms)]) + len(self.own)
@@ -48,7 +52,8 @@ class WithCoefficients(Residuals):
 
     @cached_property
     def space(self) -> Space:
-        own, solution = self.own, self._fit.at(self._fit.reference[0])
+        own = self.own
+        solution = self._fit.at(self._fit.reference[0])
         sizes = np.linalg.norm(solution.residuals[0, self._fit.own], axis=1)
         changes = sizes / np.linalg.norm(solution.slopes[0, range(len(sizes)), self._fit.own], axis=1)
         reach = np.repeat(_ROOM * changes if own.bounded else changes + np.inf, [each.rank for each in self.terms])
@@ -58,14 +63,15 @@ class WithCoefficients(Residuals):
             own, names=own.names + names, low=np.r_[own.low, -reach], high=np.r_[own.high, reach], starts=starts
         )
 
-    def _solution(self, points: Array) -> tuple[Solution, Solution, Array]:
+    def _solution(self, points: Array) -> tuple[FittedIndices, FittedIndices, Array]:
         """The state at the points; the fit at each distinct value of the user's parameters; and each point's fit."""
         distinct, whose = np.unique(points[:, : len(self.own)], axis=0, return_inverse=True)
-        fitted, whose = self._fit.at(distinct), whose.ravel()
+        fitted = self._fit.at(distinct)
+        whose = whose.ravel()
         moves = np.stack(
             [points[:, part] @ terms.basis for part, terms in zip(self._parts, self.terms, strict=True)], 1
         )
-        return Solution(fitted.moments, distinct[whose], fitted.indices[whose] + moves), fitted, whose
+        return FittedIndices(fitted.moments, distinct[whose], fitted.indices[whose] + moves), fitted, whose
 
     def values(self, points: Array, replication: Array | None = None) -> Array:
         return self._solution(points)[0].residuals
@@ -79,17 +85,20 @@ class WithCoefficients(Residuals):
         return np.concatenate([here.partial_derivatives + following, here.slopes], axis=1)
 
     def derivatives(self, points: Array, replication: Array | None = None) -> Array:
-        slopes, size = self.slopes(points), len(self.own)
+        slopes = self.slopes(points)
+        size = len(self.own)
         by_term = [slopes[:, size + j, None] * each.basis[:, None] for j, each in enumerate(self.terms)]
         return np.concatenate([slopes[:, :size], *by_term], axis=1)
 
     def coefficients(self, point: Array, covariance: Array) -> list[tuple[str, float, float]]:
         """Each term's name, coefficient and variance, from those of all the parameters."""
         here, fitted, _ = self._solution(point[None])
-        found = list[tuple[str, float, float]]()
+        found: list[tuple[str, float, float]] = []
         for j, (index, terms, part) in enumerate(zip(self.indices, self.terms, self._parts, strict=True)):
-            to_terms, jacobian = terms.transform @ terms.basis / len(terms.basis.T), np.zeros((terms.rank, len(point)))
-            jacobian[:, : len(self.own)], jacobian[:, part] = to_terms @ fitted.paths[0, :, j].T, terms.transform
+            to_terms = terms.transform @ terms.basis / len(terms.basis.T)
+            jacobian = np.zeros((terms.rank, len(point)))
+            jacobian[:, : len(self.own)] = to_terms @ fitted.paths[0, :, j].T
+            jacobian[:, part] = terms.transform
             names = index.terms if len(self.indices) == 1 else self.space.names[part]
             variances = np.einsum("ij,ij->i", jacobian @ covariance, jacobian)
             found += zip(names, to_terms @ here.indices[0, j], variances, strict=True)
@@ -139,7 +148,8 @@ class _IndexTerms(RowTerms):
         self, sample: Sample, evaluate: Callable[[str], Array], slopes: Callable[[], Array], coordinates: list[Array]
     ) -> None:
         super().__init__(sample, evaluate)
-        self._evaluate_slopes, self._coordinates = slopes, coordinates
+        self._evaluate_slopes = slopes
+        self._coordinates = coordinates
 
     @cached_property
     def _slopes(self) -> Array:
@@ -147,7 +157,9 @@ class _IndexTerms(RowTerms):
 
     def _means(self, slopes: Array) -> Array:
         """Those of every derivative times the instruments, if the residuals had these slopes."""
-        instruments, count, own = self._sample.instruments, len(slopes), slopes.shape[1] - len(self._coordinates)
+        instruments = self._sample.instruments
+        count = len(slopes)
+        own = slopes.shape[1] - len(self._coordinates)
         root_weights = self._sample.design.root_weights
         leading = slopes[:, :own] if root_weights is None else slopes[:, :own] * root_weights
         parts = [instruments.means(leading.reshape(count, -1, slopes.shape[3]))]

@@ -29,9 +29,11 @@ from .._sources.store import Store
 from .._types import Array
 
 # The strong parameters' error adds this much to the root of a statistic, after a descent and after a linear solve.
-_NOISE, _LINEAR_NOISE = 1e-6, 1e-10
+_NOISE = 1e-6
+_LINEAR_NOISE = 1e-10
 _DESCENT = Stopping(iterations=100, tolerance=1e-14, first_damping=0.5)
-_STRIDES, _STRIDE = 4, Stopping(iterations=6, tolerance=1e-2, relative=1e-3, first_damping=0.5)
+_STRIDES = 4
+_STRIDE = Stopping(iterations=6, tolerance=1e-2, relative=1e-3, first_damping=0.5)
 # A smaller singular value of a Jacobian with unit columns counts as zero. It is above the error of a numerical
 # derivative.
 _NO_SLOPE = 1e-7
@@ -52,7 +54,9 @@ class _Stage:
 
 class _ConcentratedGuide(Guide):
     def __init__(self, base: Guide, strong: list[int]) -> None:
-        self._base, self._strong, self._free = base, strong, base.space.others(strong)
+        self._base = base
+        self._strong = strong
+        self._free = base.space.others(strong)
         super().__init__(base.space.select(self._free))
 
     @cached_property
@@ -66,17 +70,25 @@ class _ConcentratedGuide(Guide):
 
 class ConcentratedSource(Source):
     def __init__(self, base: MomentSource, strong: list[int]) -> None:
-        self.base, self.strong, self.free = base, strong, base.space.others(strong)
-        self.space, self.splits, self.kronecker = base.space.select(self.free), base.splits, base.kronecker
-        self.samples, self.jumps, self.unconcentrated = base.samples, base.jumps, (base, self.free)
+        self.base = base
+        self.strong = strong
+        self.free = base.space.others(strong)
+        self.space = base.space.select(self.free)
+        self.splits = base.splits
+        self.kronecker = base.kronecker
+        self.samples = base.samples
+        self.jumps = base.jumps
+        self.unconcentrated = (base, self.free)
         self.store = Store()
-        self._is_linear = is_linear = set(strong) <= set(base.guide.linear_parameters)
+        is_linear = set(strong) <= set(base.guide.linear_parameters)
+        self._is_linear = is_linear
         passes, noise = (3, _LINEAR_NOISE) if is_linear else (20, _NOISE)
         self.cost = replace(
             base.cost, entries=passes * base.cost.entries, parameters=(), noise=max(base.cost.noise, noise)
         )
         self.guide = _ConcentratedGuide(base.guide, strong)
-        self.moments, self.replications = base.moments - len(strong), base.replications
+        self.moments = base.moments - len(strong)
+        self.replications = base.replications
         self._recent: dict[Hashable, Array] = {}
         self._references: dict[tuple[Role, int], tuple[Array, Array]] = {}
 
@@ -147,11 +159,14 @@ class ConcentratedSource(Source):
             with np.errstate(all="ignore"):
                 holds |= (np.abs(base.residuals.derivatives(point[None])[0]) > 0).any(axis=2)
         jacobian = np.nan_to_num(self._jacobian(self._start[:1], None, WHOLE, 0)[0])
-        residual, count = base.whole.design.residual_of_moment, -1
+        residual = base.whole.design.residual_of_moment
         alone = np.asarray(~holds[self.free].any(axis=0))
-        while count != (count := int(alone.sum())):
+        while True:
             identified = _identified(jacobian[alone[residual]])
-            alone &= ~holds[~identified].any(axis=0)
+            remaining = alone & ~holds[~identified].any(axis=0)
+            if np.array_equal(remaining, alone):
+                break
+            alone = remaining
         own = [j for j in self.strong if holds[j, alone].any()]
         stages = (
             _Stage(own, alone, True),
@@ -175,7 +190,8 @@ class ConcentratedSource(Source):
     def reference(self, role: Role, split: int) -> tuple[Array, Array]:
         """Return each replication's start, after any fixed stage, and a basis that begins with its own moments."""
         if (role, split) not in self._references:
-            start, everyone = self._start.copy(), np.arange(self.replications)
+            start = self._start.copy()
+            everyone = np.arange(self.replications)
             for stage in (each for each in self._stages if each.is_fixed):
                 start = self._fitted(stage, start, everyone, split, role)
             own = self.own_moments(self._jacobian(start, everyone, role, split), role, split)
@@ -198,27 +214,30 @@ class ConcentratedSource(Source):
         return full
 
     def _fitted(self, stage: _Stage, full: Array, replication: Array, split: int, role: Role) -> Array:
-        base, pool, own = self.base, pool_of(self.base), stage.parameters
-        is_linear, weights = (
-            set(own) <= set(base.guide.linear_parameters),
-            np.diag(1.0 * self._used(stage, role, split))[None],
-        )
+        base = self.base
+        pool = pool_of(self.base)
+        own = stage.parameters
+        is_linear = set(own) <= set(base.guide.linear_parameters)
+        weights = np.diag(1.0 * self._used(stage, role, split))[None]
         # A descent's tolerances suit a criterion on the scale of a statistic.
         weights = weights if is_linear else pool.equal_weights[:, :1, :1] * weights
         criterion = SumOfSquares.of_moments(base.in_fixed_basis(), weights, role, split)
         if is_linear:
             return criterion.solve_linear(full, replication, own)[0]
-        scale, origin = pool.axis(own, np.inf).step_scale, self._start[replication]
+        scale = pool.axis(own, np.inf).step_scale
+        origin = self._start[replication]
 
         def descend(points: Array, starts: Array, stopping: Stopping) -> Descent:
             landscape = replace(criterion.landscape(points, replication, own), scale=scale)
             return Descent(landscape, np.arange(len(points)), starts, Limits(), stopping).run()
 
         # From afar a descent can fall into either of two valleys by chance, so the estimate's own is followed.
-        before = followed = origin[:, own]
+        followed = origin[:, own]
+        before = followed
         for stride in range(1, 0 if stage.is_fixed else _STRIDES):
             found = descend(origin + stride / _STRIDES * (full - origin), 2 * followed - before, _STRIDE)
-            before, followed = followed, found.points
+            before = followed
+            followed = found.points
         found = descend(full, 2 * followed - before, _DESCENT)
         full[:, own] = np.where(np.isfinite(found.excess)[:, None], found.points, np.nan)
         return full
@@ -230,7 +249,8 @@ class ConcentratedSource(Source):
         large for its degrees of freedom, and full steps would leap between valleys there. So each is divided by
         1 + S / dof.
         """
-        strong, space = self.strong, self.base.space
+        strong = self.strong
+        space = self.base.space
         axes = np.tile(np.eye(len(space))[:, strong], (len(full), 1, 1))
         for _ in range(_STEPS_TO_LEAST_S):
             stats = self.base.at(full, replication, split).along(WHOLE, axes, None)
@@ -252,7 +272,8 @@ class ConcentratedSource(Source):
 
     def jacobian_changes(self, full: Array, paths: Array, replication: Array, split: int, role: Role) -> Array:
         """Return the derivatives of the strong parameters' Jacobian along the paths: points x paths x k x strong."""
-        space, step = self.base.space, SLOPE_STEP * pool_of(self).pilot.scale
+        space = self.base.space
+        step = SLOPE_STEP * pool_of(self).pilot.scale
         ends = np.stack([np.clip(space.high - full, 0, None), np.clip(full - space.low, 0, None)], axis=1)
         ends = np.minimum(ends[:, :, self.free], step) * [[1], [-1]]
         points = full[:, None, None] + ends[..., None] * transpose(paths)[:, None]
@@ -273,11 +294,13 @@ class _Reduction:
     """One sample's own and kept moments, at a batch of points."""
 
     def __init__(self, source: ConcentratedSource, points: Array, replication: Array, split: int, role: Role) -> None:
-        self._source, self._where = source, (replication, split, role)
+        self._source = source
+        self._where = (replication, split, role)
         self._full = source.complete(points, *self._where)
         self.batch: Batch = source.base.at(self._full, replication, split)
         jacobian = self.batch.stats(role).jacobian
-        self._strong_jacobian, own = jacobian[:, :, source.strong], source.own_moments(jacobian, role, split)
+        self._strong_jacobian = jacobian[:, :, source.strong]
+        own = source.own_moments(jacobian, role, split)
         self._influence = inverse(transpose(own) @ self._strong_jacobian) @ transpose(own)
         """`(A'D)^-1 A'`. The strong estimate's error is minus this times the moments."""
         # As a free parameter moves, the strong ones follow; its derivative is taken along that path.
@@ -288,9 +311,12 @@ class _Reduction:
         self.kept = np.where(is_defined, source.kept_moments(self._strong_jacobian, *self._where), np.nan)
 
     def stats(self, order: list[int] | None, free_paths: Array | None = None) -> MomentStats:
-        source, kept, influence = self._source, self.kept, self._influence
+        source = self._source
+        kept = self.kept
+        influence = self._influence
         paths = self._paths if free_paths is None else self._paths @ free_paths
-        full, where = self._full, self._where
+        full = self._full
+        where = self._where
 
         @cache
         def turning() -> Array:
@@ -319,13 +345,15 @@ class _ConcentratedBatch(Batch):
 
     @cached_property
     def _at_least_s(self) -> Batch:
-        source, where = self._source, (self.replication, self.split)
+        source = self._source
+        where = (self.replication, self.split)
         full = source.complete(self.points, *where, WHOLE)
         return source.base.at(source.least_s(full, *where), *where)
 
     def _with_strong_first(self, paths: Array | None) -> Array:
         """Return paths in all the parameters: one along each strong parameter, and then the free ones'."""
-        source, count = self._source, len(self._source.strong)
+        source = self._source
+        count = len(self._source.strong)
         found = np.zeros((len(self.points), len(source.base.space), len(source.base.space)))
         found[:, source.strong, :count] = np.eye(count)
         found[:, source.free, count:] = np.eye(len(source.free)) if paths is None else paths
@@ -334,7 +362,8 @@ class _ConcentratedBatch(Batch):
     @cached_property
     def _least_stats(self) -> MomentStats:
         """The moments that the strong parameters' adjusted Jacobian does not move hold all of S at its minimum."""
-        source, batch = self._source, self._at_least_s
+        source = self._source
+        batch = self._at_least_s
         slopes = batch.stats(WHOLE).adjusted_jacobian()[:, :, source.strong]
         kept = source.kept_moments(slopes, self.replication, self.split, WHOLE)
         return batch.along(WHOLE, self._with_strong_first(None)[:, :, len(source.strong) :], None).reduce(kept)
@@ -349,5 +378,6 @@ class _ConcentratedBatch(Batch):
         return self._reduction(WHOLE).batch.whitened_series()
 
     def carry(self, weights: Array, origin: Role, target: Role) -> Array:
-        giver, taker = self._reduction(origin), self._reduction(target)
+        giver = self._reduction(origin)
+        taker = self._reduction(target)
         return taker.keep(taker.batch.carry(giver.kept @ weights, origin, target))

@@ -45,7 +45,8 @@ class Controls:
 
     def _own_residuals(self, tested: list[int]) -> list[int]:
         """Of several that hold an index: one without tested parameters, as a first stage is; else the first."""
-        holds, has_tested = self.function.holds, np.zeros(self.function.count, dtype=bool)
+        holds = self.function.holds
+        has_tested = np.zeros(self.function.count, dtype=bool)
         if (holds.sum(axis=1) > 1).any():
             has_tested = (self.function.derivatives(*self._trial(4))[:, tested] != 0).any(axis=(0, 1, 3))
         return [int(min(np.flatnonzero(each), key=lambda r: (has_tested[r], holds[:, r].sum()))) for each in holds]
@@ -57,16 +58,20 @@ class Controls:
             if not (earlier := [j for j in order[:place] if self.own[j] == self.own[i]]):
                 continue
             _limits.check_limit("terms of a residual's second index", self.indices[i].width, _limits.INDEX_TERMS, "")
-            index, others = self.indices[i].written_out, [self.indices[j] for j in earlier]
+            index = self.indices[i].written_out
+            others = [self.indices[j] for j in earlier]
             columns = np.hstack([each.columns for each in (*others, index)])
             new = IndexDesign(columns, np.vstack([each.effects for each in others]), self._weights).independent
-            names, new = np.array(index.terms), new[-len(index.terms) :]
+            names = np.array(index.terms)
+            new = new[-len(index.terms) :]
             reduced = replace(index, terms=tuple(names[new]), columns=index.columns[:, new], size=int(new.sum()))
             slopes = self.function.linearized(*self._trial(1))[1][0, [*earlier, i], self.own[i]].T
             if not independent_columns(slopes, np.linalg.norm(slopes, axis=0), _SAME_SLOPE)[-1]:
                 # The indices are simply added up, so the term is there twice.
-                index = reduced = replace(reduced, redundant=(*index.redundant, *names[~new]))
-            self.indices[i], self._distinct[i] = index, reduced
+                reduced = replace(reduced, redundant=(*index.redundant, *names[~new]))
+                index = reduced
+            self.indices[i] = index
+            self._distinct[i] = reduced
 
     @property
     def have_own_moments(self) -> bool:

@@ -39,7 +39,8 @@ def incidental_bias(source: IndexedSource, point: Array) -> Bias:
     totals = np.array([moments.sum(axis=1), biases.sum(axis=1)])
 
     covariance = source.covariance()
-    terms, codes = np.vstack([moments, biases]), covariance.groupings[0][0] if covariance.groupings else None
+    terms = np.vstack([moments, biases])
+    codes = covariance.groupings[0][0] if covariance.groupings else None
     if codes is not None:
         terms = np.array([np.bincount(codes, each) for each in terms])
     elif covariance.design.counts is not None:
@@ -55,12 +56,14 @@ def incidental_bias(source: IndexedSource, point: Array) -> Bias:
 
 def _shifts(source: IndexedSource, orthogonal: OrthogonalMoments) -> Array:
     """Return `-h u + u'' v / 2` for each residual and row, from the indices that the residual determines."""
-    own, solution = source.fit.moments, orthogonal.solution
+    own = source.fit.moments
+    solution = orthogonal.solution
     counts = source.covariance().design.counts
     counts = np.ones(own.weights.shape[1]) if counts is None else counts
     found = np.zeros(solution.residuals.shape)
     for i, r in enumerate(own.own):
-        errors, slopes = solution.residuals[:, r], solution.slopes[:, i, r]
+        errors = solution.residuals[:, r]
+        slopes = solution.slopes[:, i, r]
         weights = np.abs(slopes * own.weights[r])
         inverse = WeightedTerms(own.terms[i], weights).own_entries()
         # With H = X'WX and M = X'U^2 X, the sandwich `H^-1 M H^-1` is minus the derivative of `(H + e M)^-1` at zero.

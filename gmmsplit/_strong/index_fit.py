@@ -14,9 +14,12 @@ from .newton import solve_indices
 from .own_moments import Linearized, OwnMoments
 from .separation import separated_levels, separating_combination
 
-_MOST_ROUNDS, _ROUNDS_OF_A_STRIDE, _MOST_STRIDES = 100, 10, 30
+_MOST_ROUNDS = 100
+_ROUNDS_OF_A_STRIDE = 10
+_MOST_STRIDES = 30
 # The solutions that are remembered, so that several tests of the same nulls share them: 64 MB at most.
-_REMEMBERED_ENTRIES, _REMEMBERED_BATCHES = 8_000_000, 512
+_REMEMBERED_ENTRIES = 8_000_000
+_REMEMBERED_BATCHES = 512
 # Of a separating combination, whose separated rows have at least 1. The linear programme's own error is 1e-7.
 _NEGLIGIBLE_TERM = 1e-5
 # Values of an index at which a residual that can change its sign has done so. The widest settle most rows at once.
@@ -38,7 +41,11 @@ class IndexFit:
         weights: Array,
         whole: "IndexFit | None" = None,
     ) -> None:
-        self.function, self.indices, self.own, self._weights, self._whole = function, indices, own, weights, whole
+        self.function = function
+        self.indices = indices
+        self.own = own
+        self._weights = weights
+        self._whole = whole
         self._signs: Array = _signs(function) if whole is None else whole._signs
         # A residual that is always zero, as outside a subgroup that it is meant for, says nothing about its index.
         self._candidates = (weights > 0) & (self._signs.any(axis=0) | ~function.holds.any(axis=0, keepdims=True).T)
@@ -81,7 +88,8 @@ class IndexFit:
         """Whether there were any."""
         before = self.separated.sum()
         for index, terms, r in zip(self.indices, self.moments.terms, self.own, strict=True):
-            weights, active = self.moments.weights[r], self.moments.active[r]
+            weights = self.moments.weights[r]
+            active = self.moments.active[r]
             found = separating_combination(terms.basis.T, index.effects, self._sides[r], active)
             if (rows := np.abs(found) > 0.5).any():
                 columns = index.columns[:, terms.independent]
@@ -101,7 +109,8 @@ class IndexFit:
         """Parameters and indices, each as a batch of one. An index that is undefined at zero starts from one."""
         if self._whole is not None:
             yield self._whole.reference
-        space, shape = self.function.space, (1, len(self.indices), self.function.rows)
+        space = self.function.space
+        shape = (1, len(self.indices), self.function.rows)
         mildest = np.clip(0, space.low, space.high)
         for point in [*np.where(np.isnan(space.starts), mildest, space.starts), mildest, *space.probes()[:6]]:
             offsets = self.function.offsets(point[None])
@@ -135,13 +144,13 @@ class IndexFit:
 
         Those that one more Newton step predicts do solve them, so it is enough that they keep most of their size.
         """
-        state = Solution(self.moments, point, indices)
+        state = FittedIndices(self.moments, point, indices)
         own = state.smoothed[:, self.own]
         steps = state.linearized.solve((self.moments.weights[self.own] * own)[:, None])[0, 0]
         lost = np.einsum("jit,jt->it", state.slopes[0][:, self.own], steps) / own[0]
         return bool((lost[(self._sides * self.moments.active)[self.own] != 0] < 0.5).all())
 
-    def at(self, points: Array) -> "Solution":
+    def at(self, points: Array) -> "FittedIndices":
         key = points.tobytes()
         if (indices := self._recent.get(key)) is None:
             with np.errstate(all="ignore"):
@@ -150,7 +159,7 @@ class IndexFit:
             recent = [*self._recent.items(), (key, indices)][-_REMEMBERED_BATCHES:]
             total = np.cumsum([each.size for _, each in reversed(recent)])[::-1]
             self._recent = dict(recent[np.count_nonzero(total > _REMEMBERED_ENTRIES) :])
-        return Solution(self.moments, points, indices)
+        return FittedIndices(self.moments, points, indices)
 
     def _moved(self, indices: Array, origins: Array, points: Array) -> Array:
         """A start at the points, from the indices at the origins."""
@@ -167,28 +176,31 @@ class IndexFit:
 
     def _follow(self, points: Array) -> Array:
         """Where Newton's method fails from afar, the solution is followed from the reference, in strides."""
-        (origin, reference), count = self.reference, len(points)
-        known, done, stride = np.repeat(reference, count, axis=0), np.zeros(count), np.full(count, 0.25)
+        (origin, reference) = self.reference
+        count = len(points)
+        known = np.repeat(reference, count, axis=0)
+        done = np.zeros(count)
+        stride = np.full(count, 0.25)
         trend = np.zeros(known.shape)
         for _ in range(_MOST_STRIDES):
             if not (todo := np.flatnonzero(done < 1)).size:
                 break
             goal = np.minimum(done + stride, 1)[todo]
-            length, targets = (
-                (goal - done[todo])[:, None, None],
-                points[todo] + (1 - goal[:, None]) * (origin - points[todo]),
-            )
+            length = (goal - done[todo])[:, None, None]
+            targets = points[todo] + (1 - goal[:, None]) * (origin - points[todo])
             found = solve_indices(self.moments, targets, known[todo] + length * trend[todo], _ROUNDS_OF_A_STRIDE)
             solved = np.isfinite(found[:, 0, 0])
             stride[todo] *= np.where(solved, 2, 0.25)
             trend[todo[solved]] = ((found - known[todo]) / length)[solved]
-            known[todo[solved]], done[todo[solved]] = found[solved], goal[solved]
+            known[todo[solved]] = found[solved]
+            done[todo[solved]] = goal[solved]
         return np.where((done == 1)[:, None, None], known, np.nan)
 
 
 def _signs(function: IndexedFunction) -> Array:
     """Whether each residual can be positive, and whether negative, as an index or the parameters move: 2 x m x n."""
-    space, held = function.space, function.holds.any(axis=0)
+    space = function.space
+    held = function.holds.any(axis=0)
     points = np.vstack([space.probes()[[0, -1]], *([space.low, space.high] if space.bounded else [])])
     signs = np.zeros((2, function.count, function.rows), dtype=bool)
     for size in _SIZES:
@@ -202,11 +214,13 @@ def _signs(function: IndexedFunction) -> Array:
     return signs
 
 
-class Solution:
+class FittedIndices:
     """The indices at a batch of points, and how the residuals move there. What is not active is zero."""
 
     def __init__(self, moments: OwnMoments, points: Array, indices: Array) -> None:
-        self.moments, self.points, self.indices = moments, points, indices
+        self.moments = moments
+        self.points = points
+        self.indices = indices
 
     @cached_property
     def _evaluated(self) -> tuple[Array, Array]:
@@ -249,7 +263,9 @@ class Profiled(Residuals):
     """The residuals at the fitted indices, with any jumps smoothed."""
 
     def __init__(self, fit: IndexFit) -> None:
-        self.fit, self.count, self.linear = fit, fit.function.count, fit.function.linear
+        self.fit = fit
+        self.count = fit.function.count
+        self.linear = fit.function.linear
         self.calls_function = fit.function.calls_function
 
     def values(self, points: Array, replication: Array | None = None) -> Array:

@@ -25,7 +25,8 @@ from .smoothing import Smoothing
 # Of a callable's central differences, as a share of one plus the index's size. Their error is then about 1e-10.
 _STEP = 1e-5
 # Above that error, and above the rounding of two calls that add in different orders.
-_SAME_SLOPE, _SAME_ROWS = 1e-7, 1e-11
+_SAME_SLOPE = 1e-7
+_SAME_ROWS = 1e-11
 _TRIALS = 4
 
 
@@ -81,12 +82,19 @@ class IndexedExpressions(IndexedFunction):
         rows: int,
         counts: Array | None,
     ) -> None:
-        self.space, self.names, self.count, self.rows = space, names, len(expressions), rows
-        self._expressions, self._columns = expressions, columns
-        parameters, indices = list(map(parameter_symbol, space.names)), [leaf_symbol(Leaf(name, 0)) for name in names]
+        self.space = space
+        self.names = names
+        self.count = len(expressions)
+        self.rows = rows
+        self._expressions = expressions
+        self._columns = columns
+        parameters = list(map(parameter_symbol, space.names))
+        indices = [leaf_symbol(Leaf(name, 0)) for name in names]
         self.holds = np.array([[expression.has(index) for expression in expressions] for index in indices])
-        self._smoothing = smoothing = Smoothing(expressions, space, indices, columns, rows, counts)
-        self.is_stepped, smooth = bool(smoothing.bandwidths), smoothing.expressions
+        smoothing = Smoothing(expressions, space, indices, columns, rows, counts)
+        self._smoothing = smoothing
+        self.is_stepped = bool(smoothing.bandwidths)
+        smooth = smoothing.expressions
         slopes = [differentiate(expression, index) for index in indices for expression in smooth]
         derivatives = [differentiate(expression, parameter) for parameter in parameters for expression in smooth]
         self.linear = (
@@ -95,7 +103,8 @@ class IndexedExpressions(IndexedFunction):
         )
         self.is_additive = all(slope.is_Number for slope in slopes) and bool((self.holds.sum(axis=1) == 1).all())
         unknowns = [*space.names, *smoothing.bandwidths]
-        self._values, self._linearized = Formulas(space.names, expressions), Formulas(unknowns, [*smooth, *slopes])
+        self._values = Formulas(space.names, expressions)
+        self._linearized = Formulas(unknowns, [*smooth, *slopes])
         self._derivatives = Formulas(unknowns, derivatives)
         self._offsets = Formulas(space.names, [_offset(index, indices, smooth) for index in indices])
 
@@ -149,9 +158,14 @@ class IndexedCallable(IndexedFunction):
     def __init__(
         self, direct: CallableResiduals, space: Space, names: Sequence[str], given: Array, linear: bool
     ) -> None:
-        self._direct, self.space, self.names, self.count, self.rows = direct, space, names, direct.count, given.shape[1]
+        self._direct = direct
+        self.space = space
+        self.names = names
+        self.count = direct.count
+        self.rows = given.shape[1]
         self._fixed_slopes: Array | None = None
-        points, rng = direct.mild_points[:_TRIALS], np.random.default_rng(0)
+        points = direct.mild_points[:_TRIALS]
+        rng = np.random.default_rng(0)
         trials = given + np.linspace(0, 0.5, len(points))[:, None, None] * rng.random((len(points), *given.shape))
         slopes = self._slopes(points, trials)
         self.holds = (np.nan_to_num(slopes) != 0).any(axis=(0, 3))

@@ -63,7 +63,8 @@ class IndexedSource(MomentSource):
     @cached_property
     def _in_fixed_basis(self) -> Self:
         changed = copy.copy(self)
-        changed.kronecker, changed.store = False, Store()
+        changed.kronecker = False
+        changed.store = Store()
         return changed
 
     def in_fixed_basis(self) -> Self:
@@ -114,7 +115,8 @@ class _IndexedBatch(Batch):
         self._moments = cache(lambda role: source.orthogonal(points, role, split))
 
     def along(self, role: Role, paths: Array | None, order: list[int] | None) -> MomentStats:
-        moments, sample = self._moments(role), self._source.sample(role, self.split)
+        moments = self._moments(role)
+        sample = self._source.sample(role, self.split)
         pivot = order if self._source.residuals.linear else None
 
         def combined(derivatives: Array) -> Array:
@@ -127,7 +129,8 @@ class _IndexedBatch(Batch):
             derivatives = combined(moments.derivatives)
             return derivatives if pivot is None else _pivoted(moments.residuals, derivatives, pivot)
 
-        noise, instruments = cache(lambda kind: moments.noise(series(kind))), moments.instruments
+        noise = cache(lambda kind: moments.noise(series(kind)))
+        instruments = moments.instruments
 
         @cache
         def by_row(kind: str) -> Array:
@@ -168,7 +171,8 @@ class _IndexedBatch(Batch):
 
     def carry(self, weights: Array, origin: Role, target: Role) -> Array:
         giver, taker = (self._source.sample(role, self.split).design for role in (origin, target))
-        before, after = self._orthonormal_basis(origin), self._orthonormal_basis(target)
+        before = self._orthonormal_basis(origin)
+        after = self._orthonormal_basis(target)
         if before is None or after is None:
             return np.asarray(giver.transfer_to(taker) @ weights)
         return np.asarray(
@@ -176,7 +180,8 @@ class _IndexedBatch(Batch):
         )
 
     def whitened_series(self) -> Array:
-        moments, sample = self._moments(WHOLE), self._source.whole
+        moments = self._moments(WHOLE)
+        sample = self._source.whole
         terms = moments.in_sample(self._source._indexed_sample(WHOLE, 0).terms)
         instruments = np.concatenate([np.broadcast_to(terms, (len(self.points), *terms.shape)), moments.instruments], 1)
         rows = products(instruments, moments.residuals[:, None])[:, 0]

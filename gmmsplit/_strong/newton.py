@@ -10,17 +10,22 @@ _SOLVED = 1e-6
 _MOST_CUTS = 60
 # Of the share that a step leaves of the residuals' pull along it. Below the first it has overshot; above the second,
 # as far up an exponential, a longer step is tried; and above the third it has led away from the solution.
-_OVERSHOT, _SLOW, _ASTRAY = -0.5, 0.3, 1.001
+_OVERSHOT = -0.5
+_SLOW = 0.3
+_ASTRAY = 1.001
 _LONGEST_STEP = 4
 
 
 def solve_indices(moments: OwnMoments, points: Array, starts: Array, rounds: int) -> Array:
     """The indices that set their own moments to zero, or NaN where that fails within so many rounds."""
-    solved, todo, indices = np.full(starts.shape, np.nan), np.arange(len(points)), starts
+    solved = np.full(starts.shape, np.nan)
+    todo = np.arange(len(points))
+    indices = starts
     weights = moments.weights[moments.own]
     residuals, slopes = moments.evaluate(points, indices)
     for _ in range(rounds):
-        linearized, own = Linearized(moments, slopes), residuals[:, moments.own]
+        linearized = Linearized(moments, slopes)
+        own = residuals[:, moments.own]
         steps = -linearized.solve((weights * own)[:, None])[:, 0]
         change = np.einsum("njit,njt->nit", slopes[:, :, moments.own], steps)
         squares, moved = (np.einsum("nit,nit,it->ni", each, each, weights) for each in (own, change))
@@ -62,7 +67,8 @@ def _line_search(
             further = evaluate(which, np.full(len(which), longer))
             better = (further[2] >= 0) & (further[2] <= left[which])
             which = which[better]
-            lengths[which], (residuals[which], slopes[which], left[which]) = longer, (each[better] for each in further)
+            lengths[which] = longer
+            (residuals[which], slopes[which], left[which]) = (each[better] for each in further)
     for _ in range(_MOST_CUTS):
         if not (which := np.flatnonzero(~((left > _OVERSHOT) & (left < _ASTRAY)))).size:
             break

@@ -14,7 +14,7 @@ from .._design.bases import DenseBasis
 from .._sources.pilot import SLOPE_STEP
 from .._sources.sample import Sample, by_residual
 from .._types import Array
-from .index_fit import IndexFit, Solution
+from .index_fit import FittedIndices, IndexFit
 from .own_moments import ByIndices
 
 
@@ -23,7 +23,8 @@ class IndexedSample:
 
     def __init__(self, fit: IndexFit, sample: Sample) -> None:
         design = sample.design
-        self.fit, self.rows = fit, np.arange(fit.function.rows)[design.rows]
+        self.fit = fit
+        self.rows = np.arange(fit.function.rows)[design.rows]
         self.root_weights = np.ones(design.n) if design.root_weights is None else design.root_weights
         selection = np.eye(design.moments) if design.selection is None else design.selection[0]
         scaled = design.instruments.fitted(selection.T.reshape(design.moments, design.residuals, -1))
@@ -46,8 +47,10 @@ class OrthogonalMoments:
 
     def __init__(self, indexed: IndexedSample, sample: Sample, points: Array, keeps_jumps: bool) -> None:
         self._keeps_jumps = keeps_jumps
-        self._indexed, self._sample, self._moments = indexed, sample, indexed.fit.moments
-        self.solution: Solution = indexed.fit.at(points)
+        self._indexed = indexed
+        self._sample = sample
+        self._moments = indexed.fit.moments
+        self.solution: FittedIndices = indexed.fit.at(points)
 
     def in_sample(self, series: Array) -> Array:
         design = self._sample.design
@@ -79,7 +82,8 @@ class OrthogonalMoments:
     @cached_property
     def instrument_derivatives(self) -> Array | None:
         """Points x p x k x m x n; None if they are zero. They carry the indices' sampling error into the Jacobian."""
-        solution, space = self.solution, self._moments.function.space
+        solution = self.solution
+        space = self._moments.function.space
         if self._moments.function.linear:
             return None
         size = np.linalg.norm(self.residuals, axis=(1, 2))[:, None] / np.linalg.norm(self.derivatives, axis=(2, 3))
@@ -116,7 +120,8 @@ class OrthogonalMoments:
 
     def noise(self, series: Array) -> Array:
         """What covariances are built from. The series are points x any x m x n."""
-        flat, sample = series.reshape(len(series), -1, series.shape[3]), self._sample
+        flat = series.reshape(len(series), -1, series.shape[3])
+        sample = self._sample
         if sample.covariance.reduced_form:
             flat = sample.noise(sample.design.partial_out(flat))
         return by_residual(flat, self._row_scale).reshape(series.shape)

@@ -28,7 +28,10 @@ class OwnMoments:
     def __init__(
         self, function: IndexedFunction, indices: Sequence[Index], own: list[int], weights: Array, active: Array
     ) -> None:
-        self.function, self.indices, self.own, self.active = function, indices, own, active
+        self.function = function
+        self.indices = indices
+        self.own = own
+        self.active = active
         self.weights = weights * active
         self.terms = [
             IndexDesign(each.columns, each.effects, self.weights[r]) for each, r in zip(indices, own, strict=True)
@@ -42,7 +45,8 @@ class OwnMoments:
             self.order = list(graphlib.TopologicalSorter(dict(enumerate(self.coupled))).static_order())
             self.is_recursive = True
         except graphlib.CycleError:
-            self.order, self.is_recursive = sorted(range(len(own)), key=lambda i: not indices[i].categories), False
+            self.order = sorted(range(len(own)), key=lambda i: not indices[i].categories)
+            self.is_recursive = False
             if any(
                 indices[i].categories and indices[j].categories for i, each in enumerate(self.coupled) for j in each
             ):
@@ -77,7 +81,8 @@ class OwnMoments:
     @cached_property
     def feedback(self) -> tuple[Array, Array]:
         """A basis of the moves of the indices without categories (any x indices x n), and its dual."""
-        axes, own = np.eye(len(self.own))[:, :, None], self.weights[self.own]
+        axes = np.eye(len(self.own))[:, :, None]
+        own = self.weights[self.own]
         plain = [(each.basis[:, None] * axes[i]) for i, each in enumerate(self.terms) if each.effects is None]
         basis = np.concatenate(plain) * self.active[self.own]
         return basis, basis * own / own.sum(axis=1, keepdims=True)
@@ -123,7 +128,8 @@ class Linearized:
 
     def _sweep(self, series: Array, moves: Array, transposed: bool) -> Array:
         """Each index in turn, given the others' moves. If none depends on a later one, that is the solution."""
-        moments, weights = self._moments, self.weights.swapaxes(1, 2) if transposed else self.weights
+        moments = self._moments
+        weights = self.weights.swapaxes(1, 2) if transposed else self.weights
         for i in moments.order[:: -1 if transposed and moments.is_recursive else 1]:
             others = [j for j, each in enumerate(moments.coupled) if i in each] if transposed else moments.coupled[i]
             left = (
@@ -139,7 +145,8 @@ class Linearized:
         moments = self._moments
         found = np.zeros((len(self.weights), *moments.active.shape))
         for i, r in enumerate(moments.own):
-            own, solver = self.weights[:, i, i], self._solvers[i]
+            own = self.weights[:, i, i]
+            solver = self._solvers[i]
             # Slopes of both signs would give leverages outside 0 and 1.
             if terms is not None or ((own > 0).any(axis=1) & (own < 0).any(axis=1)).any():
                 solver = WeightedTerms((terms or moments.terms)[i], np.abs(own))
@@ -152,7 +159,10 @@ class ByIndices(RowShrinkage):
 
     def __init__(self, moments: OwnMoments, linearized: Linearized, rows: Array, counts: Array | None) -> None:
         super().__init__(moments.count)
-        self._moments, self._linearized, self._rows, self._counts = moments, linearized, rows, counts
+        self._moments = moments
+        self._linearized = linearized
+        self._rows = rows
+        self._counts = counts
 
     @cached_property
     def kept(self) -> Array:

@@ -15,14 +15,18 @@ from .._types import Array
 
 def separated_levels(effects: Array, sides: Array, active: Array) -> list[tuple[int, Array]]:
     """Each category's position, with levels whose rows all have one side. Leaving those out can expose further ones."""
-    found, active, count = list[tuple[int, Array]](), active.copy(), -1
-    while count < (count := len(found)):
+    found: list[tuple[int, Array]] = []
+    active = active.copy()
+    while True:
+        before = len(found)
         for position, codes in enumerate(effects):
-            rows, total = np.bincount(codes, active), np.bincount(codes, sides * active)
+            rows = np.bincount(codes, active)
+            total = np.bincount(codes, sides * active)
             if (levels := np.flatnonzero((rows > 0) & (np.abs(total) == rows))).size:
                 found.append((position, levels))
                 active &= ~np.isin(codes, levels)
-    return found
+        if len(found) == before:
+            return found
 
 
 def separating_combination(columns: Array, effects: Array, sides: Array, active: Array) -> Array:
@@ -33,8 +37,10 @@ def separating_combination(columns: Array, effects: Array, sides: Array, active:
     from scipy.optimize import linprog
 
     terms = scipy.sparse.hstack([scipy.sparse.csr_array(columns), *map(dummies, effects)], format="csr")
-    one_sided, two_sided = active & (sides != 0), active & (sides == 0)
-    count, size = int(one_sided.sum()), terms.shape[1]
+    one_sided = active & (sides != 0)
+    two_sided = active & (sides == 0)
+    count = int(one_sided.sum())
+    size = terms.shape[1]
     solution = linprog(
         np.r_[np.zeros(size), -np.ones(count)],
         scipy.sparse.hstack([terms[one_sided] * -sides[one_sided, None], scipy.sparse.eye_array(count)]),

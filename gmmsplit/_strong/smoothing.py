@@ -24,7 +24,8 @@ _BANDWIDTH = "`bandwidth"
 _NORMAL_IQR = 1.349
 # The spread next to the step counts so many times, which leaves Silverman's rule in force unless it is far too wide.
 # It may be nearly zero where outcomes are tied, so it cannot narrow the bandwidth to less than the second share.
-_LOCAL_ALLOWANCE, _NARROWEST = 2.0, 0.03
+_LOCAL_ALLOWANCE = 2.0
+_NARROWEST = 0.03
 # Flipping a comparison where it is tied changes a kinked residual only by rounding, and a stepped one by its size.
 _LEAST_JUMP = 1e-6
 _STEPS_TO_A_TIE = 30
@@ -42,7 +43,8 @@ class Smoothing:
         rows: int,
         counts: Array | None,
     ) -> None:
-        self._rows, self._counts = rows, counts
+        self._rows = rows
+        self._counts = counts
         switches = {
             each for expression in expressions for each in expression.atoms(*functions.JUMPS) if each.has(*indices)
         }
@@ -51,7 +53,8 @@ class Smoothing:
         untied = [expression.xreplace(smooth) for expression in expressions]
         trial = _Trial(space, indices, columns, rows)
         if not any(_jumps(untied, each, trial) for each in steps):
-            steps, smooth = [], {}
+            steps = []
+            smooth = {}
         self.bandwidths = [f"{_BANDWIDTH} {j}" for j in range(len(steps))]
         self._levels = [_level(untied, each, trial) for each in steps]
         self._differences = Formulas(space.names, list(map(_difference, steps)))
@@ -80,10 +83,12 @@ class Smoothing:
 
 def _bandwidth(errors: Array, level: float, counts: Array | None) -> Array:
     """For each point's errors, of which the share `level` is to lie below the step."""
-    size, levels = errors.shape[1] if counts is None else counts.sum(), np.array([level / 2, level, (1 + level) / 2])
+    size = errors.shape[1] if counts is None else counts.sum()
+    levels = np.array([level / 2, level, (1 + level) / 2])
     quantiles = _quantiles(errors, np.r_[0.25, 0.75, levels] * (size - 1), counts)
     centred = errors - np.average(errors, axis=1, weights=counts, keepdims=True)
-    deviation, spread = np.sqrt(np.average(centred**2, axis=1, weights=counts)), np.diff(quantiles[:, :2])[:, 0]
+    deviation = np.sqrt(np.average(centred**2, axis=1, weights=counts))
+    spread = np.diff(quantiles[:, :2])[:, 0]
     spread = np.where(spread > 0, np.minimum(deviation, spread / _NORMAL_IQR), deviation)
     # On each side, the standard deviation of a normal distribution whose quantiles are as far apart.
     local = np.min(np.diff(quantiles[:, 2:]) / np.diff(special.ndtri(levels)), axis=1)
@@ -111,11 +116,14 @@ class _Trial:
     """Evaluates expressions at unremarkable parameters, and at indices of one unless others are given."""
 
     def __init__(self, space: Space, indices: list[Any], columns: Mapping[Leaf, Array], rows: int) -> None:
-        self._space, self._rows, self.indices = space, rows, {leaf: np.ones((1, rows)) for leaf in leaves_of(indices)}
+        self._space = space
+        self._rows = rows
+        self.indices = {leaf: np.ones((1, rows)) for leaf in leaves_of(indices)}
         self._columns = {**columns, **self.indices}
 
     def __call__(self, expressions: list[Any], indices: Mapping[Leaf, Array] | None = None) -> Array:
-        point, columns = self._space.probes()[:1], {**self._columns, **(indices or {})}
+        point = self._space.probes()[:1]
+        columns = {**self._columns, **(indices or {})}
         return np.asarray(Formulas(self._space.names, expressions)(point, columns, self._rows)[0])
 
 
@@ -138,11 +146,13 @@ def _level(expressions: Sequence[Any], switch: Any, trial: _Trial) -> float:
 def _jumps(expressions: Sequence[Any], switch: Any, trial: _Trial) -> bool:
     """Whether the residuals jump at the switch, and do not merely bend as `(y > xb) * (y - xb)` does."""
     index = next(leaf for leaf in leaves_of([switch]) if leaf in trial.indices)
-    gaps, tie = [above - below for below, above in zip(*_sides(expressions, switch), strict=True)], trial.indices[index]
+    gaps = [above - below for below, above in zip(*_sides(expressions, switch), strict=True)]
+    tie = trial.indices[index]
     newton = [_difference(switch), differentiate(_difference(switch), leaf_symbol(index))]
     with np.errstate(all="ignore"):
         for _ in range(_STEPS_TO_A_TIE):
             tie = tie - np.divide(*trial(newton, {index: tie}))
-        before, after = np.abs(trial(gaps)), np.abs(trial(gaps, {index: tie}))
+        before = np.abs(trial(gaps))
+        after = np.abs(trial(gaps, {index: tie}))
         # A row whose tie was not found counts as a jump, which errs on the side of the tests that need no Jacobian.
         return bool(np.mean((~(after <= _LEAST_JUMP * before)).any(axis=0)) > 0.5 * np.mean(before.any(axis=0)))

@@ -21,8 +21,11 @@ _TERMS_AT_ONCE = 20
 
 def index_coefficients(source: IndexedSource, estimate: Estimate) -> list[tuple[str, float, float]]:
     """Each term's name, estimate and variance. Categories are left out if they are too many to be written out."""
-    fit, moments, covariance = source.fit, source.orthogonal(estimate.params[None]), source.covariance()
-    solution, found = moments.solution, list[tuple[str, float, float]]()
+    fit = source.fit
+    moments = source.orthogonal(estimate.params[None])
+    covariance = source.covariance()
+    solution = moments.solution
+    found: list[tuple[str, float, float]] = []
     through_estimate = -np.einsum("kp,krt->prt", estimate.influence, moments.instruments[0])
     factor = covariance.variance_factor(len(estimate.params) / source.equations) / covariance.n
 
@@ -30,10 +33,8 @@ def index_coefficients(source: IndexedSource, estimate: Estimate) -> list[tuple[
         return np.asarray(moments.covariance(influence, form)[0])
 
     for i, index in enumerate(fit.indices):
-        index, weights = (
-            index.written_out if index.width <= _limits.INDEX_TERMS else index,
-            fit.moments.weights[fit.own[i]],
-        )
+        index = index.written_out if index.width <= _limits.INDEX_TERMS else index
+        weights = fit.moments.weights[fit.own[i]]
         terms = IndexDesign(index.columns, index.effects, weights)
         names = [
             term if len(fit.indices) == 1 else f"{index.name}: {term}"

@@ -24,7 +24,8 @@ def as_indices(
 
     `unknown` names all the parameters, and `indices` those that the expressions hold already.
     """
-    rewritten, found = list(expressions), list[Index]()
+    rewritten = list(expressions)
+    found: list[Index] = []
     unknowns = [*map(parameter_symbol, unknown), *(leaf_symbol(Leaf(name, 0)) for name in indices)]
     for position in range(len(rewritten)):
         others = [*expressions[:position], *expressions[position + 1 :]]
@@ -35,7 +36,8 @@ def as_indices(
         while group := _first_group(expression, names, unknowns, position, spanned):
             sums, regressors = group
             name = f"`index {len(found)}"  # which no column can be called
-            columns, size = np.column_stack([*regressors.values()]), len(regressors)
+            columns = np.column_stack([*regressors.values()])
+            size = len(regressors)
             found.append(Index(name, tuple(regressors), columns, size, size))
             unknowns.append(index := leaf_symbol(Leaf(name, 0)))
             zeros = {parameter_symbol(each): sympy.S.Zero for each in regressors}

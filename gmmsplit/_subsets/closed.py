@@ -36,7 +36,10 @@ class Ratio:
     """A statistic in closed form, on the subspaces that a restriction's nulls allow."""
 
     def __init__(self, ratio: QuadraticRatio, restriction: Restriction) -> None:
-        self.scores, self.noise, self.size, self.restriction = ratio.scores, ratio.noise, ratio.size, restriction
+        self.scores = ratio.scores
+        self.noise = ratio.noise
+        self.size = ratio.size
+        self.restriction = restriction
 
     def well_conditioned(self, columns: Array, replication: Array | None = None) -> Array:
         """Recombine columns of b-space, each with earlier ones, so that their residuals are orthonormal."""
@@ -46,16 +49,19 @@ class Ratio:
 
     def subspace(self, nulls: Array, replication: Array | None = None) -> Array:
         """Return a basis of the b that each null allows. Only its last column involves y."""
-        tested, nuisance = self.restriction.tested, self.restriction.nuisance
+        tested = self.restriction.tested
+        nuisance = self.restriction.nuisance
         columns = np.zeros((1 + len(tested) + len(nuisance), 1 + len(nuisance), len(nulls)))
         columns[[1 + j for j in nuisance], np.arange(len(nuisance))] = 1
-        columns[0, -1], columns[[1 + j for j in tested], -1] = 1, -nulls.T
+        columns[0, -1] = 1
+        columns[[1 + j for j in tested], -1] = -nulls.T
         return self.well_conditioned(columns.transpose(2, 0, 1), replication)
 
     def forms(self, subspace: Array, replication: Array | None = None) -> tuple[Array, Array, Array]:
         """Return the numerator of the nuisance rows, that of the others, and the denominator, on the subspace."""
         scores = multiply(for_replications(self.scores, replication), subspace)
-        noise, cut = gram(multiply(for_replications(self.noise, replication), subspace)), len(self.restriction.nuisance)
+        noise = gram(multiply(for_replications(self.noise, replication), subspace))
+        cut = len(self.restriction.nuisance)
         # The residuals are orthonormal, so this little noise means that the instruments fit them all exactly.
         noise[np.einsum("nii->n", noise) < EXACT_FIT] = np.nan
         return gram(scores[:, :cut]), gram(scores[:, cut:]), noise
@@ -97,7 +103,8 @@ class LeastRoot(ClosedRule):
 
     def __init__(self, ratio: Ratio, alpha: float, reference: Callable[[Array], Reference]) -> None:
         super().__init__(ratio)
-        self._alpha, self._reference = alpha, reference
+        self._alpha = alpha
+        self._reference = reference
 
     def _roots(self, subspace: Array, replication: Array | None = None) -> tuple[Array, Reference]:
         first, rest, noise = self.ratio.forms(subspace, replication)

@@ -59,8 +59,11 @@ class _Combined(Rule):
     """The rules differ only in their split or in what they solve for, so the first describes them all."""
 
     def __init__(self, rules: list[Rule]) -> None:
-        self._rules, first = rules, rules[0]
-        self.searches, self.is_stepped, self.noise = first.searches, first.is_stepped, first.noise
+        self._rules = rules
+        first = rules[0]
+        self.searches = first.searches
+        self.is_stepped = first.is_stepped
+        self.noise = first.noise
         # Simulated critical values depend on the whole sample alone.
         self.simulated = first.simulated
 

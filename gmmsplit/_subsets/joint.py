@@ -24,7 +24,8 @@ def joint_problem(
     test: JointTest, restriction: Restriction, split: int, alpha: float, reference: Fixed | None
 ) -> Problem:
     """Return the problem whose feasible points the test accepts. `reference` is its distribution, if that is fixed."""
-    source, exact = test.source, test.exact_models()
+    source = test.source
+    exact = test.exact_models()
 
     def read(batch: Batch) -> tuple[Array, ...]:
         found = test.evaluate(batch)
@@ -53,9 +54,14 @@ class JointRule(Rule):
     """`tested` lists all the parameters, in the order in which the nulls give them."""
 
     def __init__(self, test: JointTest, tested: list[int], alpha: float, split: int) -> None:
-        self._test, self._tested, self._alpha, self._split = test, tested, alpha, split
-        self._to_model_order, cost = np.argsort(tested), test.source.cost
-        self.noise, self.is_stepped = max(self.noise, cost.noise), bool(test.source.jumps)
+        self._test = test
+        self._tested = tested
+        self._alpha = alpha
+        self._split = split
+        self._to_model_order = np.argsort(tested)
+        cost = test.source.cost
+        self.noise = max(self.noise, cost.noise)
+        self.is_stepped = bool(test.source.jumps)
         # A step function takes many more nulls, so that even a quick fit for each of them is costly.
         self.is_costly = cost.entries > _COSTLY_ENTRIES or (self.is_stepped and cost.is_fitted)
         self._surrogate: CriticalValues | None = None
@@ -119,7 +125,8 @@ class JointRule(Rule):
     def feasibility(self) -> list[Feasibility]:
         if self.is_stepped or self.simulated or self._surrogate:
             return []
-        test, restriction = self._test, Restriction(self._tested, [])
+        test = self._test
+        restriction = Restriction(self._tested, [])
         return [
             Feasibility(
                 (joint_problem(test, restriction, self._split, self._alpha, test.fixed_reference(self._split)),)
@@ -135,5 +142,6 @@ class JointRule(Rule):
 
     def using(self, critical_values: CriticalValues) -> "JointRule":
         rule = copy.copy(self)
-        rule._surrogate, rule.simulated = critical_values, None
+        rule._surrogate = critical_values
+        rule.simulated = None
         return rule

@@ -41,13 +41,17 @@ class AtEstimate(SearchRule):
     """The test's subset statistic, at the nuisance values that make its estimating score least."""
 
     def __init__(self, test: PlugInTest, restriction: Restriction, split: int, alpha: float) -> None:
-        order, nuisance = restriction.order, len(restriction.nuisance)
-        self._test, self._map, self._alpha = test, partial(test.source.map, split=split), alpha
+        order = restriction.order
+        nuisance = len(restriction.nuisance)
+        self._test = test
+        self._map = partial(test.source.map, split=split)
+        self._alpha = alpha
         self._evaluate = partial(test.evaluate_subset, order=order, nuisance=nuisance)
         scores = partial(self._map, lambda batch: (test.estimating_score(batch, order, nuisance),))
         super().__init__(Problem(test.source, restriction, scores, least_noise=_NOISE))
         ratio = test.estimating_ratio(order, nuisance, split)
-        self._closed_form, self.searches = Ratio(ratio, restriction) if ratio else None, ratio is None
+        self._closed_form = Ratio(ratio, restriction) if ratio else None
+        self.searches = ratio is None
 
     def _estimate(
         self, nulls: Array, budget: Budget, hints: Array | None, replication: Array | None = None
@@ -63,9 +67,11 @@ class AtEstimate(SearchRule):
             return found.best, found.diagnostics, is_unsolved
         found = solve(self.problem, nulls, replace(budget, finalists=_MOST_ROOTS), hints, replication=replication)
         # Of several roots, the one most favourable to the null avoids a rejection that is arbitrary.
-        is_root, is_unsolved = found.minima.excess < _ROOT, found.minima.excess[:, 0] >= _ROOT
+        is_root = found.minima.excess < _ROOT
+        is_unsolved = found.minima.excess[:, 0] >= _ROOT
         is_root[:, 0] = True
-        whose, statistic = np.nonzero(is_root)[0], np.full(is_root.shape, np.inf)
+        whose = np.nonzero(is_root)[0]
+        statistic = np.full(is_root.shape, np.inf)
         roots = found.slices.points(whose, found.minima.points[is_root])
         (statistic[is_root],) = self._map(
             lambda batch: (self._evaluate(batch).statistic,), roots, found.slices.replication[whose]

@@ -57,7 +57,9 @@ class SearchedProjection(SearchRule):
         self, test: JointTest, restriction: Restriction, split: int, alpha: float, reference: Fixed | None
     ) -> None:
         super().__init__(joint_problem(test, restriction, split, alpha, reference))
-        self._joint, self._alpha, self._reference = JointRule(test, test.in_order, alpha, split), alpha, reference
+        self._joint = JointRule(test, test.in_order, alpha, split)
+        self._alpha = alpha
+        self._reference = reference
 
     def statistics(self, nulls: Array, budget: Budget, hints: Array | None = None) -> Statistics:
         found = solve(self.problem, nulls, budget, hints)
@@ -66,7 +68,8 @@ class SearchedProjection(SearchRule):
             return joint
         # This is what was minimised, which in a small sample is the statistic over its inflation.
         statistic = np.max([squared_norm(each) for each in self.problem.scores(joint.points, None)], axis=0)
-        pvalue, critical = self._reference.pvalue(statistic), self._reference.critical_value(self._alpha)
+        pvalue = self._reference.pvalue(statistic)
+        critical = self._reference.critical_value(self._alpha)
         return replace(
             joint, statistic=statistic, pvalue=pvalue, critical_value=lambda: critical, df=self._reference.df
         )

@@ -76,7 +76,9 @@ def recommend(
         if (variant is None or each.name in offered) and (given is None or issubclass(each, given.tests))
     ]
     if suitable and suitable[0] is not test:
-        test, rule, reason = suitable[0], None, "to suit the other options"
+        test = suitable[0]
+        rule = None
+        reason = "to suit the other options"
     return Recommendation(test.name, given.name if given else rule if has_others else None, small_sample, reason)
 
 

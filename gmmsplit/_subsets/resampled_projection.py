@@ -19,7 +19,9 @@ class ResampledProjection(SearchRule):
 
     def __init__(self, test: JointTest, restriction: Restriction, split: int, alpha: float) -> None:
         super().__init__(joint_problem(test, restriction, split, alpha, None))
-        self._test, self._split, self._joint = test, split, JointRule(test, test.in_order, alpha, split)
+        self._test = test
+        self._split = split
+        self._joint = JointRule(test, test.in_order, alpha, split)
 
     def statistics(self, nulls: Array, budget: Budget, hints: Array | None = None) -> Statistics:
         found = solve(self.problem, nulls, budget, hints)
@@ -37,5 +39,6 @@ class ResampledProjection(SearchRule):
             pvalue = self._joint.statistics(other, budget).pvalue[0]
             if not pvalue > level:
                 break
-            point, level = other, pvalue
+            point = other
+            level = pvalue
         return np.asarray(point)

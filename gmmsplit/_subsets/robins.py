@@ -90,12 +90,14 @@ class SearchedRobins(SearchRule):
         def at_points(read: BatchReader) -> ScoresAt:
             return partial(test.source.map, read, split=steps.split)
 
-        restriction, limits = steps.restriction, Limits(np.sqrt(steps.second_limit), np.sqrt(steps.first_limit))
+        restriction = steps.restriction
+        limits = Limits(np.sqrt(steps.second_limit), np.sqrt(steps.first_limit))
         key = TwoSteps, type(test), *restriction.tested, steps.split, limits, steps.criterion is None
         alone = at_points(steps.criterion_score) if steps.criterion else None
         problem = Problem(test.source, restriction, at_points(steps.scores), limits, key=key)
         super().__init__(replace(problem, needs_good_fit=bool(alone), constraint_alone=alone))
-        self._steps, ranking = steps, steps.ranking_scores
+        self._steps = steps
+        ranking = steps.ranking_scores
         self._by_pvalue = self.problem if ranking is None else replace(self.problem, scores=at_points(ranking))
 
     def statistics(self, nulls: Array, budget: Budget, hints: Array | None = None) -> Statistics:
@@ -109,12 +111,15 @@ class MeetingQuadrics(ClosedRule):
     def __init__(self, ratio: Ratio, steps: TwoSteps, criterion: Ratio | None) -> None:
         """With a `criterion`, that is the first step's statistic, and its set may be empty."""
         super().__init__(ratio)
-        self._steps, self.criterion = steps, criterion
+        self._steps = steps
+        self.criterion = criterion
 
     def _solve(self, subspace: Array, replication: Array | None = None) -> tuple[Array, Array, Array, Array]:
         """Return the deciding direction, the two statistics there, and the least excess of the first step."""
         first, rest, noise = self.ratio.forms(subspace, replication)
-        first_noise, limit, excess = noise, self._steps.first_limit, np.full(len(noise), -np.inf)
+        first_noise = noise
+        limit = self._steps.first_limit
+        excess = np.full(len(noise), -np.inf)
         if self.criterion is not None:
             *parts, first_noise = self.criterion.forms(subspace, replication)
             first = parts[0] + parts[1]
@@ -124,7 +129,8 @@ class MeetingQuadrics(ClosedRule):
             rest, noise, np.where(empty[:, None, None], -noise, first - limit * first_noise)
         )
         if empty.any():
-            direction[empty], least[empty] = least_direction(first[empty], first_noise[empty]), np.inf
+            direction[empty] = least_direction(first[empty], first_noise[empty])
+            least[empty] = np.inf
         return direction, least, form(first, direction) / form(first_noise, direction), excess
 
     def profile(

@@ -19,7 +19,9 @@ class SearchRule(Rule):
     searches = True
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.noise, self.is_stepped = problem, problem.noise, bool(problem.source.jumps)
+        self.problem = problem
+        self.noise = problem.noise
+        self.is_stepped = bool(problem.source.jumps)
 
     @property
     def effort(self) -> Effort:

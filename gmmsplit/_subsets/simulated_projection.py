@@ -48,7 +48,8 @@ class SimulatedProjection(SearchRule):
 
     def _decide(self, found: Solution, hints: Array | None) -> Solution:
         """Return the solution with the least excess over the critical value itself, and not over its lower limit."""
-        best, root = found.minima.points[:, 0].copy(), found.excess + self._low
+        best = found.minima.points[:, 0].copy()
+        root = found.excess + self._low
         excess = root - (0.98 * self._low + 1.02 * self._high) / 2
         starts = found.minima.starts[:, :4]
         starts = starts if hints is None else np.concatenate([starts, found.slices.locate(hints)], axis=1)
@@ -68,7 +69,8 @@ class SimulatedProjection(SearchRule):
     def statistics(self, nulls: Array, budget: Budget, hints: Array | None = None) -> Statistics:
         found = solve(self.problem, nulls, budget, hints)
         if budget.is_thorough:
-            decided, root = self._decide(found, hints), found.excess + self._low
+            decided = self._decide(found, hints)
+            root = found.excess + self._low
             best = decided.minima.points[:, 0].copy()
             for j in np.flatnonzero(root > SIMULATION_NOISE):
                 # Starting where the decision was made keeps the p-value on the same side of alpha.
@@ -82,7 +84,9 @@ class SimulatedProjection(SearchRule):
 
         This is a pattern search, which is not misled by the fine roughness of simulated values.
         """
-        problem, space, budget = self.problem, self.problem.source.space, self.effort.scan
+        problem = self.problem
+        space = self.problem.source.space
+        budget = self.effort.scan
         landscape = problem.landscape(slices)
 
         def value(variables: Array) -> Array:
@@ -105,7 +109,8 @@ class SimulatedProjection(SearchRule):
             spread = spread.distinct(landscape, 6, 0.04)
             candidates = np.vstack([starts, spread.points[0, spread.excess[0] < reach]])
             values = value(candidates)
-            best, least = candidates[values.argmin()], float(values.min())
+            best = candidates[values.argmin()]
+            least = float(values.min())
             axes = principal_steps(problem, slices, best[None])[0]
             for stride in (1.0, 0.5, 0.25, 0.12):
                 if not by_pvalue and abs(least) > 0.4 * stride:
@@ -113,13 +118,15 @@ class SimulatedProjection(SearchRule):
                 trials = np.clip(best + stride * np.vstack([axes, -axes]), landscape.low, landscape.high)
                 values = value(trials)
                 if values.min() < least:
-                    best, least = trials[values.argmin()], float(values.min())
+                    best = trials[values.argmin()]
+                    least = float(values.min())
         return best, least
 
 
 def principal_steps(problem: Problem, slices: Slices, centres: Array) -> Array:
     """For each null, return steps along the statistic's principal axes, each long enough to raise it by a quarter."""
-    landscape, (count, dimension) = problem.landscape(slices), centres.shape
+    landscape = problem.landscape(slices)
+    (count, dimension) = centres.shape
     scale = landscape.scale(centres)
     signs = np.where(landscape.high - centres < centres - landscape.low, -1, 1)
     steps = np.eye(dimension) * (_CURVATURE_STEP * signs * scale)[:, None]
@@ -128,7 +135,8 @@ def principal_steps(problem: Problem, slices: Slices, centres: Array) -> Array:
     squares = landscape.squares(np.repeat(slices.everyone, stencil.shape[1]), stencil.reshape(-1, dimension)).reshape(
         count, -1
     )
-    single, double = squares[:, 1 : 1 + dimension], squares[:, 1 + dimension :]
+    single = squares[:, 1 : 1 + dimension]
+    double = squares[:, 1 + dimension :]
     mixed = (double - single[:, first] - single[:, second] + squares[:, :1]) * signs[:, first] * signs[:, second]
     hessian = np.zeros((count, dimension, dimension))
     hessian[:, first, second] = hessian[:, second, first] = np.nan_to_num(

@@ -67,7 +67,8 @@ class TwoSteps(ABC):
 
     def result(self, least: Array, first_step: Array, points: Array, diagnostics: SearchDiagnostics) -> Statistics:
         """Return the test as a whole, from the second step's `statistics`."""
-        second, is_empty = self.statistics(least, points), least == np.inf
+        second = self.statistics(least, points)
+        is_empty = least == np.inf
         return replace(
             second,
             statistic=np.where(is_empty, np.inf, second.statistic),
@@ -151,7 +152,8 @@ class ConditionalSteps(TwoSteps):
 
     def _tested(self, score: Array, rest: Array, roots: Array) -> tuple[Array, Array]:
         """Return Q and its p-value."""
-        (df, overidentified), lm = self._degrees_of_freedom, squared_norm(score)
+        (df, overidentified) = self._degrees_of_freedom
+        lm = squared_norm(score)
         if not overidentified:
             return lm, ChiSquare(df).pvalue(lm)
         statistic = quasi_likelihood_ratio(lm + squared_norm(rest), lm, roots)
