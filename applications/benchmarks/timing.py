@@ -16,8 +16,8 @@ class Row:
     met: bool | None = None
 
     def __str__(self):
-        met = {True: "yes", False: "NO", None: "skipped"}[self.met]
-        return f"| {self.work} | {self.ours} | {self.beside} | {self.result} | {self.target} | {met} |"
+        ours = "skipped" if self.met is None else self.ours
+        return f"| {self.work} | {ours} | {self.beside} | {self.result} |"
 
 
 def best_of(repeats, work):

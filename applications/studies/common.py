@@ -1,7 +1,11 @@
 """What the simulation studies share: their options, and Markdown tables of rejection rates."""
 
 import argparse
+import atexit
+import shlex
+import sys
 import warnings
+from pathlib import Path
 
 import numpy as np
 
@@ -9,15 +13,39 @@ import gmmsplit as gs
 
 # The largest percentage of true nulls that a valid 5% test may reject in a study.
 LIMIT = 6.5
+RESULTS = Path(__file__).parents[1] / "results"
 
 
 def parse_options(description, draws, add_options=None):
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--draws", type=int, default=draws, help="replications (default: %(default)s)")
     parser.add_argument("--jobs", type=int, default=-1, help="parallel workers (default: all)")
+    parser.add_argument("--save", action="store_true", help="also write what is printed to applications/results/")
     if add_options:
         add_options(parser)
-    return parser.parse_args()
+    options = parser.parse_args()
+    if options.save:
+        sys.stdout = SavedOutput(Path(sys.argv[0]), sys.argv[1:])
+    return options
+
+
+class SavedOutput:
+    """A standard output that is copied to the study's file of results, under a line that gives the command."""
+
+    def __init__(self, script, arguments):
+        self._screen = sys.stdout
+        self._path = RESULTS / f"{script.stem}.md"
+        command = shlex.join(["python", f"applications/studies/{script.name}", *arguments])
+        self._text = f"Written by `{command}`. docs/simulations.md explains it.\n"
+        # The file is replaced at the end, so a study that is killed leaves the earlier results in place.
+        atexit.register(lambda: self._path.write_text(self._text, encoding="utf-8"))
+
+    def write(self, text):
+        self._text += text
+        return self._screen.write(text)
+
+    def __getattr__(self, name):
+        return getattr(self._screen, name)
 
 
 def first_data_set(generate):

@@ -1,4 +1,4 @@
-"""Draw what the calibration study found, from its tables in docs/simulations.md."""
+"""Draw what the calibration study found, from its saved tables."""
 
 import argparse
 import re
@@ -7,7 +7,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 
-PAGE = Path(__file__).parents[2] / "docs" / "simulations.md"
+PAGE = Path(__file__).parents[1] / "results" / "calibration.md"
 
 
 def rows(header):
