@@ -1,7 +1,7 @@
-"""Keeping BLAS to one thread while a small model is at work.
+"""A limit of one thread for BLAS, for use while a small model is evaluated.
 
-Its threads take longer to wake than a product of small matrices takes, and then spin while they wait for the next. On
-two cores that can triple the processor time of a search.
+BLAS threads take longer to wake than a product of small matrices takes, and then spin while they wait for the next
+product. On two cores that can triple the processor time of a search.
 """
 
 import sys
@@ -18,7 +18,11 @@ _users = 0
 
 @cache
 def _controller(has_scipy: bool) -> Any:
-    """SciPy brings a BLAS of its own, so the libraries are looked up again once it is loaded."""
+    """Return the controller of the thread pools of the BLAS libraries that are loaded.
+
+    SciPy brings a BLAS of its own. `has_scipy` is the cache's key, so that the libraries are looked up again once SciPy
+    is loaded.
+    """
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
@@ -26,7 +30,10 @@ def _controller(has_scipy: bool) -> Any:
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """The limit holds for the whole process, so it is lifted when the last thread that asked for it is done."""
+    """Limit BLAS to one thread within this context.
+
+    The limit holds for the whole process, so it is lifted only when the last thread that asked for it is done.
+    """
     global _users
     with _lock:
         if not _users:

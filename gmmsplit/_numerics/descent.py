@@ -1,8 +1,12 @@
 """Local minimisation within a box, from many starting points at once.
 
-SciPy's optimisers take one start and one point at a time. A statistic costs hundreds of times more that way than
-in a batch, so this is a batched Levenberg-Marquardt method, with one call of the objective for each iteration. Secant
+SciPy's optimisers take one start and one point at a time. A statistic costs hundreds of times more that way than in a
+batch, so this is a batched Levenberg-Marquardt method, with one call of the objective for each iteration. Secant
 updates supply the curvature that the Gauss-Newton Hessian leaves out, which matters when the residuals stay large.
+
+A *descent* is the local minimisation from one start. It minimises the *excess*, which is the amount by which the length
+of a vector exceeds its limit (see `steps.Limits`). A variable's *scale* is the length of a long step in it. A *valley*
+is a narrow region in which the objective is low.
 """
 
 from collections.abc import Callable
@@ -16,24 +20,33 @@ from .lines import ROUNDING_NOISE
 from .steps import Limits, Quadratics, best_step
 
 Scores = Callable[[Array, Array], tuple[Array, ...]]
-"""Takes each point's problem number and its variables. Returns the objective's vector, and any constraint's."""
+"""A function of each point's problem number and variables that returns the objective's vector, and any constraint's."""
 
-# Finite-difference steps, as shares of a variable's scale: the first one, and the range that later ones stay in.
+# The first finite-difference step is this share of a variable's scale, since no slope is known yet to choose it from.
 _FIRST_SPACING = 1e-7
+# Later steps are chosen from the slopes, and stay between these shares of the scale. A shorter one would be lost to
+# rounding, and a longer one would be biased by curvature.
 _SPACINGS = (1e-13, 1e-5)
-# These are added to the Hessian's diagonal, absolutely and relative to it, so that a flat model still gives a step.
+# This amount is added to the Hessian's diagonal, so that a flat model still gives a step.
 _LEAST_DIAGONAL = 1e-12
+# This share of the diagonal is added too, so that a singular Hessian with large entries can still be inverted.
 _RIDGE = 1e-13
-# The damping multiplies the gradient's length, so a step is at most 1 / damping scales long. It may all but vanish.
+# The damping multiplies the gradient's length, so a step is at most 1 / damping scales long. This floor is so low that
+# the steps near a minimum are practically undamped.
 _LEAST_DAMPING = 1e-6
-# A secant update whose denominator is below this share of its terms would be mostly rounding.
+# A secant update is skipped if its denominator is below this share of its terms, since it would be mostly rounding.
 _DEGENERATE_SECANT = 1e-6
+# No step is longer than this, in units of the scale, since a quadratic model holds only locally.
 _LONGEST_STEP = 0.5
+# A descent ends when its count of stalls reaches this, or two more if it has no relative tolerance. In a run of steps
+# that gain less than the tolerance, a failed step counts once and a successful one twice.
 _MOST_STALLS = 4
-# If a step this short lands where the function is undefined, the edge of its domain is located by so many bisections.
+# If a step shorter than this share of the scale lands where the function is undefined, the descent has reached the edge
+# of the function's domain.
 _AT_EDGE = 3e-3
+# This number of bisections then locates that edge, to under 1e-7 of the scale.
 _BISECTIONS = 16
-# A model with larger entries would overflow in a product of two.
+# A quadratic model with larger entries than this would overflow when two of them are multiplied.
 _LARGEST_ENTRY = 1e150
 
 
@@ -45,12 +58,13 @@ class Landscape:
     low: Array
     high: Array
     scale: Callable[[Array], Array] = np.ones_like
-    """Returns the length of a long step in each variable, at some points."""
+    """A function that returns the length of a long step in each variable, at some points."""
     exact: Callable[[Array, Array], Quadratics] | None = None
-    """Returns quadratic models of the squared lengths, if they can be had without finite differences."""
+    """A function that returns quadratic models of the squared lengths without finite differences, if there is one."""
     noise: float = ROUNDING_NOISE
+    """The approximate error in the vectors, from rounding or from an inner fit."""
     roughness: float = 0.0
-    """About how far the vectors can jump."""
+    """The approximate size of the jumps in the vectors, which is zero if they are smooth."""
 
     def spacing(self, steepness: Array) -> Array:
         """Return finite-difference steps as shares of the scale, given how fast the vectors move along each variable.
@@ -62,9 +76,11 @@ class Landscape:
         return np.clip(change / (steepness + TINY), _SPACINGS[0], max(_SPACINGS[1], self.roughness))
 
     def squares(self, problem: Array, points: Array) -> Array:
+        """Return the squared length of each vector at each point, as points x vectors."""
         return np.column_stack([np.einsum("nk,nk->n", each, each) for each in self.scores(problem, points)])
 
     def models(self, problem: Array, points: Array, spacing: Array) -> Quadratics:
+        """Return quadratic models of the squared lengths. A model that is undefined or would overflow is made flat."""
         found = self._differences(problem, points, spacing) if self.exact is None else self.exact(problem, points)
         usable = (np.einsum("nmii->n", found.hessian) < _LARGEST_ENTRY) & (found.value.sum(axis=1) < _LARGEST_ENTRY)
         if not usable.all():
@@ -73,6 +89,7 @@ class Landscape:
         return found
 
     def _differences(self, problem: Array, points: Array, spacing: Array) -> Quadratics:
+        """Return Gauss-Newton models whose Jacobians are finite differences, from one call of `scores`."""
         count, dimension = points.shape
         # The differences are one-sided, towards the farther bound.
         spacing = (points + np.where(self.high - points < points - self.low, -spacing, spacing)) - points
@@ -91,13 +108,17 @@ class Landscape:
 
 @dataclass(frozen=True)
 class Stopping:
-    """A descent ends after so many iterations, or when a step lowers the excess by under `tolerance + relative
-    |excess|`."""
+    """The rule that ends a descent.
+
+    A descent ends after this number of `iterations`, or when its steps lower the excess by less than `tolerance +
+    relative |excess|`.
+    """
 
     iterations: int
     tolerance: float
     relative: float = 0.0
     first_damping: float = 2.0
+    """The damping of the first step. A larger value gives a shorter step."""
 
 
 class Descent:
@@ -117,7 +138,7 @@ class Descent:
         box: tuple[Array, Array] | None = None,
         direction: Array | None = None,
     ) -> None:
-        """`box` gives each start bounds of its own.
+        """Evaluate the starts. `problem` gives each start's problem number, and `box` gives it bounds of its own.
 
         With a `direction` of 1 or -1 for each start, the descent maximises or minimises the first variable over the
         feasible points, instead of minimising the excess.
@@ -143,9 +164,10 @@ class Descent:
         self._active = np.flatnonzero(np.isfinite(self.excess))
 
     def run(self, stop_below: float = -np.inf, watch: Callable[[Array, Array, Array], None] | None = None) -> "Descent":
-        """All the descents of a problem end once one of them is below `stop_below`.
+        """Iterate until every descent has ended, and return this object.
 
-        `watch` is called in each iteration with the positions of the active descents, their trials and the excesses.
+        All the descents of a problem end once one of them has an excess below `stop_below`. `watch` is called in each
+        iteration with the indices of the active descents, their trial points and the excesses there.
         """
         for _ in range(self._stopping.iterations):
             if stop_below > -np.inf and (settled := self.excess < stop_below).any():
@@ -162,6 +184,7 @@ class Descent:
         return self
 
     def _tolerance(self, index: Array) -> Array:
+        """Return the least gain that counts as progress. A gain far below the jumps of a rough function does not."""
         return max(self._stopping.tolerance, self._landscape.roughness / 10) + self._stopping.relative * np.abs(
             self.excess[index]
         )
@@ -180,8 +203,12 @@ class Descent:
         return np.where(after > np.maximum(before, 0.5), -np.inf, progress + 2 * (before - after))
 
     def _propose(self, index: Array) -> tuple[Array, Array, Array, Array, Array]:
-        """Return the descents that go on, and for each: its trial point, the finite-difference steps to use there, the
-        gain that its model predicts, and whether damping has shortened the step."""
+        """Choose the next step of each descent, and drop the descents that have converged.
+
+        The result is the indices of the descents that go on, and for each of them: its trial point, the
+        finite-difference steps to use there, the gain that its model predicts, and whether damping has shortened the
+        step.
+        """
         at = self._at[index]
         is_uphill = self._is_uphill[index]
         damping = self._damping[index]
@@ -192,7 +219,8 @@ class Descent:
         held = np.where(at <= low, -1, at >= high) * (self._held[index] != 0)
         direction = None if self._direction is None else self._direction[index]
         added = damping[:, None] * np.linalg.norm(models.gradient * (held == 0)[:, None], axis=2)
-        if direction is not None:  # well inside the limits the gradient may vanish, so the slack limits the step too
+        # Well inside the limits the gradient may vanish, so the distance to the limits also adds to the damping.
+        if direction is not None:
             slack = self._limits.radii[: added.shape[1]] ** 2 - models.value
             added += 2 * damping[:, None] ** 2 * np.maximum(slack, 0)
         damped = Quadratics(models.value, models.gradient, models.hessian.copy())
@@ -232,6 +260,7 @@ class Descent:
     def _update(
         self, index: Array, trials: Array, found: Quadratics, excess: Array, predicted: Array, is_damped: Array
     ) -> None:
+        """Accept or reject each trial point, adjust the damping, and end the descents that have stalled."""
         gain = self._gain(index, trials, excess)
         was_uphill = self._is_uphill[index]
         tolerance = self._tolerance(index)
@@ -272,9 +301,10 @@ class Descent:
         self._active = index[self._stalls[index] < _MOST_STALLS + 2 * (self._stopping.relative == 0)]
 
     def _bound_by_edge(self, index: Array, trials: Array) -> None:
-        """Make the edge of the function's domain a bound, for each variable whose own share of a short step crosses it.
+        """Turn the edge of the function's domain into a bound, where a short step has crossed it.
 
-        The descent can then slide along that edge, where it would otherwise stall.
+        A variable gets such a bound if its own part of the step crosses the edge. The descent can then slide along that
+        edge, where it would otherwise stall.
         """
         row, variable = np.nonzero(np.abs(trials - self.points[index]) > 0)
         which = index[row]
@@ -290,7 +320,8 @@ class Descent:
             return
         which, variable, inside, outside = (each[crosses] for each in (which, variable, inside, outside))
         is_above = outside > inside
-        for _ in range(0 if self._stopping.relative else _BISECTIONS):  # a rough descent is close enough already
+        # A descent with a relative tolerance is only approximate, so its last point is close enough to the edge.
+        for _ in range(0 if self._stopping.relative else _BISECTIONS):
             defined = is_defined(middle := (inside + outside) / 2)
             inside = np.where(defined, middle, inside)
             outside = np.where(defined, outside, middle)

@@ -1,7 +1,8 @@
 """Minimisation without derivatives, for many problems at once, by Storn and Price's (1997) differential evolution.
 
-Trials are built from differences between members, so they adapt to a valley's shape and cross flat steps.
-SciPy's version takes one problem at a time.
+Trial points are built from differences between the members of a population, so they adapt to the shape of the objective
+and cross the flat steps of a step function. SciPy's version takes one problem at a time. The value that is minimised is
+called the *excess*, as in `steps.Limits`.
 """
 
 from collections.abc import Callable
@@ -12,10 +13,11 @@ from .._types import Array
 from .search import Minima
 
 Excess = Callable[[Array, Array], Array]
-"""Takes each point's problem number and its variables. It is infinite where it is undefined."""
+"""A function of each point's problem number and variables that returns the objective, or infinity if undefined."""
 
-# Members move towards one of this share of the best.
+# Each member of a population moves towards a random one of the best members, which are this share of them all.
 _ELITE = 0.2
+# No population is stopped before this generation, since its first members may agree only by chance.
 _LEAST_GENERATIONS = 12
 
 
@@ -28,10 +30,11 @@ def evolve(
     is_done: Callable[[Array], Array],
     floor: Array | float = -np.inf,
 ) -> Minima:
-    """Return the evolved populations (problems x size x dimension). `is_done` is given each one's sorted excesses.
+    """Return the evolved populations, as problems x size x dimension.
 
-    All the points below a problem's `floor` count as equally good, so its population spreads over them.
-    Every problem gets the same random numbers, which makes its result independent of the others.
+    `is_done` takes the sorted excesses of each population, and returns which populations may stop. All the points below
+    a problem's `floor` count as equally good, so its population spreads over them. Every problem gets the same random
+    numbers, which makes its result independent of the others.
     """
     count, size, dimension = population.shape
     rng = np.random.default_rng(seed)
@@ -50,7 +53,8 @@ def evolve(
         excesses = found.excess[active]
         elite = rng.integers(max(int(_ELITE * size), 2), size=size)
         first = rng.permutation(size)
-        # A member at the floor has nothing to gain from the elite, whose pull would only shrink the population.
+        # A member at the floor gains nothing by moving towards the best ones, which would only reduce the population's
+        # spread.
         pull = rng.uniform(0.3, 1, (size, 1)) * (excesses > floors[active])[:, :, None]
         trials = points + pull * (points[:, elite] - points)
         trials += rng.uniform(0.2, 1, (size, 1)) * (points[:, first] - points[:, np.roll(first, 1)])

@@ -12,19 +12,24 @@ from .._types import Array
 
 # A pivot this small, relative to its diagonal entry, leaves fewer than four correct digits.
 _SINGULAR_PIVOT = 1e-12
-# Gram-Schmidt loses digits in proportion to this ratio, not to its square.
+# A column counts as dependent if Gram-Schmidt leaves less than this share of its length. The method loses digits in
+# proportion to that share, and not to its square as a Cholesky factor does.
 _DEPENDENT_COLUMN = 1e-13
-# An eigenvalue this small, next to the largest, is a few dozen roundings of it.
+# An eigenvalue below this share of the largest counts as zero, since it is only a few dozen rounding errors.
 _SINGULAR_EIGENVALUE = 1e-14
-# Data with seven digits of spread leave more than this of a column that is not truly a combination of others.
+# A column of data is redundant if earlier columns explain all but this share of its length. If the data vary in their
+# first seven digits, a column that is not truly a combination of others keeps more than this.
 _REDUNDANT_COLUMN = 1e-9
+# A block of a matrix with this number of entries fits in the processor's cache.
 _CACHED_ENTRIES = 30_000
 
-# Near the least normal number. It keeps a division by zero finite, and changes no other quotient.
+# This is near the smallest normal float. Added to a denominator, it keeps a division by zero finite, and changes no
+# other quotient.
 TINY = 1e-300
 
-# Batches make many temporary arrays of a few megabytes. glibc returns each to the system at once, and the
-# page faults then cost more than the arithmetic, until it has seen one large block freed. This is that block.
+# Batches make many temporary arrays of a few megabytes. glibc returns each to the system at once, and the page faults
+# then cost more than the arithmetic. It stops doing so once it has seen one large block freed, so this line allocates
+# and frees such a block.
 np.empty(4_000_000)
 
 
@@ -53,7 +58,7 @@ def squared_norm(vectors: Array) -> Array:
 
 
 def multiply(left: Array, right: Array) -> Array:
-    """Matrix products; either stack may have a batch of one."""
+    """Return the matrix products of two stacks, either of which may have a batch of one."""
     count = max(len(left), len(right))
     if not runs_across_batch(count, max(*left.shape[1:], right.shape[2])):
         return left @ right
@@ -67,7 +72,7 @@ def gram(columns: Array) -> Array:
 
 
 def cholesky(matrices: Array) -> Array:
-    """Lower Cholesky factors. The test for singularity does not depend on the rows' units."""
+    """Return lower Cholesky factors. The test for singularity does not depend on the rows' units."""
     count, size, _ = matrices.shape
     if runs_across_batch(count, size):
         return batch_first(_cholesky_across_batch(batch_last(matrices)))
@@ -148,15 +153,16 @@ def triangular_factor(matrices: Array) -> Array:
 
 
 def orthonormalize(columns: Array) -> Array:
-    """Gram-Schmidt: the first j columns of the result span the first j of the input.
+    """Return orthonormal columns by Gram-Schmidt, so that the first j of the result span the first j of the input.
 
-    Unlike Householder's QR, the signs vary continuously with the input, which scans rely on.
+    Unlike those of Householder's QR, the signs vary continuously with the input, which scans rely on.
     """
     basis = np.array(columns, order="K")
     for j in range(basis.shape[2]):
         column = basis[:, :, j]
         before = squared_norm(column)
-        for _ in range(2):  # a second pass restores orthogonality after heavy cancellation
+        # A second pass restores orthogonality after heavy cancellation.
+        for _ in range(2):
             for i in range(j):
                 column -= basis[:, :, i] * np.einsum("ni,ni->n", basis[:, :, i], column)[:, None]
         after = squared_norm(column) if j else before
@@ -165,7 +171,7 @@ def orthonormalize(columns: Array) -> Array:
 
 
 def eigh(matrices: Array) -> tuple[Array, Array]:
-    """Ascending eigenvalues and eigenvectors of symmetric matrices."""
+    """Return the ascending eigenvalues of symmetric matrices, and their eigenvectors."""
     usable = np.isfinite(matrices).all(axis=(1, 2))
     values = np.full(matrices.shape[:2], np.nan)
     vectors = np.full(matrices.shape, np.nan)
@@ -174,7 +180,7 @@ def eigh(matrices: Array) -> tuple[Array, Array]:
 
 
 def eigenvalues(matrices: Array) -> Array:
-    """Ascending eigenvalues of symmetric matrices."""
+    """Return the ascending eigenvalues of symmetric matrices."""
     if matrices.shape[1] == 1:
         return matrices[:, 0]
     if matrices.shape[1] > 2:
@@ -194,7 +200,7 @@ def symmetric_power(matrices: Array, power: float, floor: float) -> Array:
 
 
 def inverse_root(matrices: Array) -> Array:
-    """Symmetric inverse square roots of positive definite matrices."""
+    """Return the symmetric inverse square roots of positive definite matrices."""
     size = matrices.shape[1]
     if size == 1:
         return np.where(matrices > 0, matrices, np.nan) ** -0.5
@@ -212,9 +218,9 @@ def inverse_root(matrices: Array) -> Array:
 
 
 def relative_eigenvalues(matrices: Array, metrics: Array) -> Array:
-    """Ascending roots x of `det(matrices - x metrics) = 0`, for positive semidefinite pairs.
+    """Return the ascending roots x of `det(matrices - x metrics) = 0`, for positive semidefinite pairs.
 
-    Their sum must be positive definite. A singular metric gives an infinite root.
+    The sum of each pair must be positive definite. A singular metric gives an infinite root.
     """
     factors = cholesky(matrices + metrics)
 
@@ -222,14 +228,16 @@ def relative_eigenvalues(matrices: Array, metrics: Array) -> Array:
         half = solve_triangular(factors, part)
         return np.maximum(eigenvalues(solve_triangular(factors, transpose(half))), 0)
 
-    # The two sets of shares sum to one. Computing both keeps small and large roots accurate.
+    # Relative to their sum, the two matrices have eigenvalues that add up to one in pairs. Computing both sets, and not
+    # subtracting one from 1, keeps both the small and the large roots accurate.
     return shares(matrices) / shares(metrics)[:, ::-1]
 
 
 def lost_rank(covariance: Array, same_units: bool = False) -> int | None:
-    """Return how many of its eigenvalues are only rounding, or None if it is not finite.
+    """Return how many of a covariance's eigenvalues are zero up to rounding, or None if it is not finite.
 
-    A Cholesky factor cannot tell, since the rounding of its last pivot grows with the size of the inverse before it.
+    The covariance is first scaled to a unit diagonal, unless its variables have the `same_units`. A Cholesky factor
+    cannot tell the rank, since the rounding error of its last pivot grows with the inverse of the block before it.
     """
     if not np.isfinite(covariance).all():
         return None

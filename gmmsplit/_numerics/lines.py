@@ -1,9 +1,9 @@
 """Adaptive sampling of a function along many lines at once.
 
-A statistic is the squared length of a smooth score vector. Between two samples where the statistic
-is large, that vector may still swing past zero and leave a valley far thinner than the spacing.
-So a function reports such vectors, its *scores*, with its values, and an interval is subdivided
-for as long as the scores or the local curvature leave room for a hidden dip.
+A statistic is the squared length of a smooth score vector. Between two samples where the statistic is large, that
+vector may still swing past zero and leave a *valley*: a dip in the statistic that can be far thinner than the spacing.
+So a function reports such vectors, its *scores*, with its values, and an interval is subdivided for as long as the
+scores or the local curvature leave room for a hidden dip.
 """
 
 from collections.abc import Callable
@@ -18,25 +18,29 @@ Reading = tuple[Array, ...]
 """The values at some points (NaN where undefined), followed by any scores."""
 
 LineFunction = Callable[[Array, Array], Reading]
-"""Takes each point's line number and its position, between 0 and 1, on that line."""
+"""A function of each point's line number and its position, between 0 and 1, on that line."""
 
 _QUARTERS = np.array([0.25, 0.5, 0.75])
 _THIRDS = np.array([1, 2]) / 3
 _NEW_POINTS = len(_QUARTERS)
-# Interpolation errors are estimated from neighbouring samples, so they are inflated before use.
+# Interpolation errors are only estimated from neighbouring samples, so they are multiplied by this factor.
 _SAFETY = 3.0
+# This number of rounds is more than enough to narrow an interval to the precision of a float.
 _MOST_ROUNDS = 60
-# Only a function that is rough everywhere needs more than this on one line.
+# Sampling of a line stops at this number of samples. Only a function that is rough everywhere needs more.
 _MOST_SAMPLES_PER_LINE = 4000
+# A line that has needed this number of samples counts as rough, which means that it is full of small jumps.
 _ROUGH_LINE = 700
 # A statistic's root has about this error when its covariance has a condition number of a million.
 ROUNDING_NOISE = 1e-10
-# A score that turns within less than this has jumped, as it does where the Jacobian changes sign.
+# A score that changes direction within a shorter interval than this has jumped, as it does where the Jacobian changes
+# sign.
 _THINNEST_TURN = 1e-9
 # A rough line is not subdivided beyond this width, which keeps its samples within the budget.
 _THINNEST_ON_ROUGH_LINE = 1e-4
-# Searches end in different valleys, and the jumps between their values look like room for a crossing at any scale. So
-# sampling stops at these shares of the line's accepted span: between two accepted samples, and elsewhere.
+# If each value comes from a search, neighbouring searches may end in different local minima. The jumps between their
+# values then look like room for a crossing at any scale. So sampling stops at a share of the span of the line's
+# negative (accepted) samples: 0.04 between two negative samples, and 0.002 elsewhere.
 _THINNEST_SEARCHED = 0.04, 0.002
 
 
@@ -56,6 +60,7 @@ class LineSamples:
         return LineSamples(self.line[index], self.position[index], tuple(part[index] for part in self.reading))
 
     def local_minima(self) -> "LineSamples":
+        """Return the samples with a finite value that is a local minimum along their line."""
         value = np.where(np.isnan(self.value), np.inf, self.value)
         new_line = self.line[1:] != self.line[:-1]
         below_previous = np.r_[True, new_line | (value[1:] < value[:-1])]
@@ -108,11 +113,12 @@ def sample_crossings(
         if follow_turns:
             refine |= ~crossing & _turns(samples) & (width > _THINNEST_TURN)
         refine &= np.fmax(np.abs(left), np.abs(right)) > 5 * noise
-        # A line that has needed this many samples is full of small jumps, not of valleys.
+        # A line that has needed this many samples is full of small jumps, which finer sampling would not resolve.
         refine &= (
             converging | (width > _THINNEST_ON_ROUGH_LINE) | (np.bincount(samples.line)[samples.line[1:]] < _ROUGH_LINE)
         )
-        # Where rounding makes the function flicker between defined and not, the edges mean nothing.
+        # The edges of an undefined stretch are located too, unless a line has many of them. Rounding then makes the
+        # function flicker between defined and undefined, and the edges mean nothing.
         edge = (np.isfinite(left) != np.isfinite(right)) & (np.diff(samples.line) == 0)
         refine |= edge & (np.bincount(samples.line[1:], edge)[samples.line[1:]] <= 8)
         return refine & (width > tolerance), shares
@@ -133,9 +139,10 @@ def sample_minima(function: LineFunction, line: Array, position: Array, slack: f
 
 
 def sample_steps(function: LineFunction, line: Array, position: Array, stop_below: float) -> LineSamples:
-    """Sample a step function until its lowest step is found, or one below `enough`.
+    """Sample a step function until its lowest step is found, or one below `stop_below`.
 
-    Between two samples, the score is taken to stray from the nearer by no more than their distance.
+    Between two samples, the score is assumed to differ from the nearer sample's score by no more than the distance
+    between the two samples' scores.
     """
 
     def propose(samples: LineSamples) -> tuple[Array, Array]:
@@ -158,7 +165,11 @@ def _refine(
     propose: Callable[[LineSamples], tuple[Array, Array]],
     rounds: int,
 ) -> LineSamples:
-    """Add the points that `propose` asks for: which intervals, and where in each. Further shares repeat an end."""
+    """Evaluate the function at the given points, and then add the points that `propose` asks for, in rounds.
+
+    `propose` returns which intervals to subdivide, and the shares of each interval at which to sample. Any share after
+    the first three is 0 or 1 to evaluate an end of the interval again, or NaN for none.
+    """
     active = _merge([LineSamples(line, position, function(line, position))])
     finished = []
     for _ in range(rounds):
@@ -182,16 +193,21 @@ def _refine(
 
 
 def _merge(parts: list[LineSamples]) -> LineSamples:
+    """Return the samples of all the parts, sorted, with one reading at each point."""
     line = np.concatenate([part.line for part in parts])
     position = np.concatenate([part.position for part in parts])
     reading = tuple(np.concatenate(pieces) for pieces in zip(*(part.reading for part in parts), strict=True))
-    order = np.lexsort((reading[0], position, line))  # of two readings at one point, the lower is kept
+    # If a point has two readings, the lower one is kept.
+    order = np.lexsort((reading[0], position, line))
     distinct = np.r_[True, (np.diff(line[order]) != 0) | (np.diff(position[order]) != 0)]
     return LineSamples(line, position, reading).take(order[distinct])
 
 
 def _bend(samples: LineSamples, curve: Array) -> Array:
-    """For each interval, return a bound B such that `curve` stays within B s (1 - s) of its chord."""
+    """For each interval, return a bound B such that `curve` stays within B s (1 - s) of its chord.
+
+    Here s runs from 0 to 1 across the interval. The bound is estimated from second differences.
+    """
     width = np.where(np.diff(samples.line) == 0, np.diff(samples.position), np.nan)
     slope = np.diff(curve, axis=0) / width[:, None]
     curvature = np.sqrt(squared_norm(np.diff(slope, axis=0))) / (width[1:] + width[:-1])
@@ -225,14 +241,15 @@ def _may_cross(samples: LineSamples, height: Array) -> Array:
     bend = _bend(samples, height[:, None])
     for score in samples.reading[1:]:
         length = np.sqrt(squared_norm(score))
-        # Even a straight chord comes nearer to the origin than its ends do.
+        # Even if the score moves in a straight line, it can come nearer to the origin than it is at either end.
         swing = 2.5 * squared_norm(np.diff(score, axis=0)) / (length[1:] + length[:-1])
         bend = np.fmax(bend, np.where(left > 0, swing + _bend(samples, score), 0))
-    # A chord less B s (1 - s) reaches zero exactly when B exceeds this.
+    # The chord of the height, less B s (1 - s), reaches zero exactly when the bound B exceeds the right-hand side.
     return bend > (np.sqrt(np.abs(left)) + np.sqrt(np.abs(right))) ** 2
 
 
 def union(intervals: list[Interval]) -> list[Interval]:
+    """Return the union of the intervals, as sorted intervals that do not overlap."""
     merged: list[Interval] = []
     for low, high in sorted(intervals):
         if merged and low <= merged[-1][1]:

@@ -1,8 +1,8 @@
-"""Running independent pieces of work, with a progress bar once they prove slow.
+"""Parallel execution of independent pieces of work, with a progress bar once they prove slow.
 
-A question opens a `Runner`. The code far below it reaches that runner through the functions of this module, which
-work in sequence when there is none. No caller cuts its work by the number of workers in a way that could change a
-result.
+A *question* is one call by the user, such as a test or a confidence set. Each question opens a `Runner`. The code far
+below it reaches that runner through the functions of this module, which work in sequence when there is none. No caller
+divides its work by the number of workers in a way that could change a result.
 """
 
 import sys
@@ -22,6 +22,7 @@ from .._errors import SpecificationError, warn
 _Piece = TypeVar("_Piece")
 _Result = TypeVar("_Result")
 
+# The progress bar appears only after this number of seconds, so that a quick call prints nothing.
 _QUIET_SECONDS = 2.0
 _active: ContextVar["Runner | None"] = ContextVar("runner", default=None)
 # A worker process keeps the last function that it was sent, by its key.
@@ -37,7 +38,7 @@ def _is_watched() -> bool:
 class Runner:
     """The workers and the progress bar of one question.
 
-    Without a `total`, the bar counts all the work that it hears of.
+    Without a `total`, the bar also counts all the work that is reported through `count_work`.
     """
 
     def __init__(
@@ -97,6 +98,7 @@ class Runner:
         return collected
 
     def advance(self, size: int) -> None:
+        """Count this amount of work as done, and show the progress bar if the work has proved slow."""
         self._done += size
         if self._bar is not None:
             self._bar.update(size)
@@ -116,15 +118,15 @@ def _workers(n_jobs: int, prefer: str, **options: Any) -> Any:
 
 
 def count_work(size: int) -> None:
-    """Tell the progress bar, if there is one, of so many evaluations."""
+    """Add this number of evaluations to the progress bar, if there is one and it has no fixed total."""
     if (runner := _active.get()) is not None and runner.total is None:
         runner.advance(size)
 
 
 def in_threads(function: Callable[[_Piece], _Result], pieces: Iterable[_Piece]) -> Iterator[_Result]:
-    """Yield the function's results in order.
+    """Yield the function's results in order, using the runner's threads if there are any.
 
-    The first piece runs here, which fills the caches that the others share.
+    The first piece runs in the calling thread, which fills the caches that the other pieces share.
     """
     pieces = iter(pieces)
     runner = _active.get()
@@ -135,9 +137,9 @@ def in_threads(function: Callable[[_Piece], _Result], pieces: Iterable[_Piece]) 
 
 
 class SlowFunction(Generic[_Piece, _Result]):
-    """A function whose calls go to the runner's processes if it `may_share` them.
+    """A function whose calls are divided among the runner's processes, if `may_share` is set.
 
-    It is pickled once, and unpickled once by each.
+    The function is pickled once for each question, and each process unpickles it once.
     """
 
     def __init__(self, function: Callable[[_Piece], _Result]) -> None:
@@ -146,7 +148,7 @@ class SlowFunction(Generic[_Piece, _Result]):
         self._parcel: tuple[Runner, str, Any] | None = None
 
     def is_shared(self, count: int) -> bool:
-        """Return whether so many calls would go to the workers."""
+        """Return whether a batch of `count` calls would go to the workers."""
         runner = _active.get()
         if runner is None or runner.n_jobs == 1 or count < 2 or not self.may_share:
             return False
@@ -168,16 +170,18 @@ class SlowFunction(Generic[_Piece, _Result]):
             yield from results
 
     def _packed(self, runner: Runner) -> tuple[str, Any]:
-        """Return a key and the pickled function, as an array, which joblib sends only once if it is large.
+        """Return a key and the pickled function, or None in its place if it cannot be pickled.
 
-        It is pickled again for each question, since what it reads from outside may have changed.
+        The pickle is an array, because joblib sends a large array only once. The function is pickled again for each
+        question, since the variables that it reads from outside may have changed.
         """
         if self._parcel is None or self._parcel[0] is not runner:
             import cloudpickle
 
             try:
                 payload = np.frombuffer(cloudpickle.dumps(self.function), dtype=np.uint8)
-            except Exception as error:  # pickling fails in many ways
+            # Pickling can fail with almost any type of exception.
+            except Exception as error:
                 payload = None
                 warn(f"The moment function cannot be sent to other processes, so n_jobs has no effect on it: {error}")
             self._parcel = runner, uuid.uuid4().hex, payload
@@ -185,6 +189,7 @@ class SlowFunction(Generic[_Piece, _Result]):
 
 
 def _run(key: str, payload: Any, pieces: Sequence[Any]) -> list[Any]:
+    """In a worker process, apply the pickled function to the pieces. It is unpickled only if its key is new."""
     if (function := _received.get(key)) is None:
         import cloudpickle
 

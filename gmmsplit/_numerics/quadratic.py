@@ -5,12 +5,15 @@ import numpy as np
 from .._types import Array
 from .linalg import cholesky, eigh, multiply, solve_triangular, transpose
 
-# The passes converge faster than linearly, so after a gain this small only rounding is left.
+# Dinkelbach's method stops when a pass lowers the ratio by less than this share. The passes converge faster than
+# linearly, so only rounding error is left after that.
 _RELATIVE_GAIN = 1e-11
+# A gain below this amount also stops it, since a relative test cannot be met by a ratio near zero.
 _ABSOLUTE_GAIN = 1e-13
 
 
 def form(matrices: Array, vectors: Array) -> Array:
+    """Return the quadratic form `v' M v` of each matrix and vector."""
     return np.einsum("nij,ni,nj->n", matrices, vectors, vectors)
 
 
@@ -53,10 +56,11 @@ def least_ratio_subject_to(numerators: Array, denominators: Array, constraints: 
 
 
 def _dual_plane(objectives: Array, constraints: Array) -> Array:
-    """Bisect on the multiplier until the least eigenvector is on the constraint's boundary.
+    """Return an orthonormal basis of the plane that holds the constrained minimum.
 
-    The plane holds the last feasible eigenvector, and the part of the last infeasible one, or of the
-    runner-up, that is orthogonal to it.
+    The Lagrange multiplier is bisected until the least eigenvector of `objective + multiplier constraint` is on the
+    constraint's boundary. The plane holds the last such eigenvector that was feasible, and the last that was not. If
+    all of them were feasible, an arbitrary second direction completes the plane.
     """
     feasible = eigh(constraints)[1][:, :, 0]
     other = np.roll(feasible, 1, axis=1)
@@ -79,7 +83,10 @@ def _null_directions(first: Array, off: Array, second: Array) -> list[Array]:
 
 
 def _least_in_plane(numerators: Array, denominators: Array, constraints: Array | None = None) -> tuple[Array, Array]:
-    """In two dimensions the optimum is a stationary direction or lies on the constraint's boundary."""
+    """Return the minimising direction and the least ratio in two dimensions, where they have a closed form.
+
+    The optimum is either a stationary direction of the ratio, or lies on the constraint's boundary.
+    """
     (a, b, c), (d, e, f) = (
         (matrix[:, 0, 0], matrix[:, 0, 1], matrix[:, 1, 1]) for matrix in (numerators, denominators)
     )

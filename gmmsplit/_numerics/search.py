@@ -1,4 +1,8 @@
-"""The parts of a multistart search, for many problems at once: screening, scans, descents and a penalty method."""
+"""The parts of a multistart search, for many problems at once: screening, scans, descents and a penalty method.
+
+A *descent* is a local minimisation from one start, and a `Landscape` is the function that it works on. The value that
+is minimised is the *excess* of a vector's length over its limit (see `steps.Limits`).
+"""
 
 from dataclasses import dataclass, replace
 
@@ -9,20 +13,24 @@ from .descent import Descent, Landscape, Stopping
 from .lines import Reading, sample_minima
 from .steps import Limits
 
-# A rough descent is exact enough to rank the local minima, and an exact one gives seven digits of a set's end.
+# A rough descent is accurate enough to rank the local minima.
 ROUGH = Stopping(iterations=20, tolerance=2e-3, relative=5e-3)
+# An exact descent is accurate enough to give seven digits of the end of a confidence set.
 EXACT = Stopping(iterations=100, tolerance=1e-11, first_damping=1.0)
-# Points that differ by less than this share of their scale are taken to lie in one valley.
+# Points that differ by less than this share of their scale are taken to belong to the same local minimum.
 SAME_VALLEY = 2e-3
-# The penalty method raises a constraint's weight from the first of these, in steps that one descent can follow. With
-# the second, a constraint is met to about six digits.
+# The penalty method starts with this weight on the constraint, and raises it in steps that one descent can follow.
 LIGHT_PENALTY = 30.0
+# With this final weight, the constraint is met to about six digits.
 HEAVY_PENALTY = 1e6
 
 
 @dataclass(frozen=True)
 class Minima:
-    """Each problem's points (problems x any x dimension) in ascending order of excess, which is infinite for none."""
+    """Each problem's points (problems x any x dimension), in ascending order of excess.
+
+    An infinite excess marks a slot that holds no usable point.
+    """
 
     points: Array
     excess: Array
@@ -45,7 +53,10 @@ class Minima:
     def distinct(
         self, landscape: Landscape, wanted: int, distance: float = SAME_VALLEY, within: float = np.inf
     ) -> "Minima":
-        """Return the lowest points that lie `distance` scales apart, and `within` so much of the least excess."""
+        """Return up to `wanted` of each problem's lowest points that lie at least `distance` scales apart.
+
+        Points whose excess is more than `within` above the problem's least excess are left out.
+        """
         rows = np.arange(len(self.points))
         excess = np.where(self.excess <= self.excess[:, :1] + within, self.excess, np.inf)
         points = []
@@ -76,11 +87,11 @@ def descend(
 
 
 def descend_with_penalty(landscape: Landscape, starts: Array, limits: Limits, wanted: int, within: float) -> Minima:
-    """Return up to `wanted` minima of the objective subject to the constraint, by raising its weight to
-    `limits.weight`.
+    """Return up to `wanted` minima of the objective subject to the constraint, by a penalty method.
 
-    Only those `within` so much of the least are kept. A minimum on the boundary
-    overshoots it by about the objective's length over that weight.
+    The constraint's weight is raised in steps to `limits.weight`. Minima whose excess is more than `within` above the
+    least are dropped. A minimum on the constraint's boundary overshoots it by about the objective's length divided by
+    that weight.
     """
     for weight in np.geomspace(LIGHT_PENALTY, limits.weight, 4):
         found = descend(landscape, starts, replace(limits, weight=weight), EXACT).distinct(
@@ -103,7 +114,7 @@ def screen(landscape: Landscape, points: Array, limits: Limits) -> Minima:
 def scan_lines(landscape: Landscape, count: int, limits: Limits, nodes: int) -> tuple[Minima, Array]:
     """Scan problems on the unit interval. Return their local minima, and whether each met an undefined value.
 
-    The scan is adaptive: a score that turns between two nodes reveals a valley far thinner than their spacing.
+    The scan is adaptive: a score that changes direction between two nodes reveals a dip far thinner than their spacing.
     """
 
     def read(line: Array, position: Array) -> Reading:

@@ -1,7 +1,9 @@
 """One step of a descent, on quadratic models of one or two squared lengths, within a box.
 
-With two models, the step minimises a weighted sum of them, whose weights make their two excesses come out equal. With
-a direction, the step instead moves the first variable that way as far as it can while the models stay feasible.
+The two lengths are those of the objective's vector and of the constraint's. The *excess* of each is the amount by which
+it exceeds its limit, and a point is *feasible* if neither does. With two models, the step minimises a weighted sum of
+them, whose weights make their two excesses come out equal. With a direction, the step instead moves the first variable
+that way as far as it can while the models stay feasible.
 """
 
 from collections.abc import Iterator
@@ -38,6 +40,7 @@ class Limits:
 
     @property
     def radii(self) -> Array:
+        """The two limits as an array, with the objective's first."""
         return np.array([self.objective, self.constraint])
 
     def excess(self, squares: Array) -> Array:
@@ -71,12 +74,15 @@ class Quadratics:
         self.value[index], self.gradient[index], self.hessian[index] = other
 
     def along(self, variables: list[int]) -> "Quadratics":
+        """Return the models as functions of these variables alone."""
         return Quadratics(self.value, self.gradient[:, :, variables], self.hessian[:, :, variables][..., variables])
 
     def slopes(self, steps: Array) -> Array:
+        """Return the models' gradients after the steps."""
         return np.asarray(self.gradient + (self.hessian @ steps[:, None, :, None])[..., 0])
 
     def predict(self, steps: Array) -> Array:
+        """Return the models' values after the steps."""
         return np.asarray(self.value + ((self.gradient + self.slopes(steps)) @ steps[:, :, None])[..., 0] / 2)
 
 
@@ -122,7 +128,10 @@ def best_step(
 def _free_step(
     models: Quadratics, limits: Limits, fixed: Array, free: Array, sign: Array | None, passes: int
 ) -> tuple[Array, Array, Array]:
-    """Return the steps, the models' weights and the `_force`, given the steps of the variables that are not free."""
+    """Return the steps, the models' weights and the multiple from `_force`, ignoring the bounds of free variables.
+
+    `fixed` holds the steps of the variables that are not `free`, and zero for those that are.
+    """
     value, gradient, hessian = models
     if not free.all():
         value = models.predict(fixed)
@@ -143,13 +152,20 @@ def _free_step(
 
 
 def _force(slack: Array, reach: Array) -> Array:
-    """Return the multiple of `Hessian^-1 direction` that leads from an ellipsoid's centre to its surface."""
+    """Return the multiple of `Hessian^-1 direction` that leads from a model's minimum to its limit.
+
+    `slack` is the limit less that minimum, and `reach` is `direction' Hessian^-1 direction`.
+    """
     return np.asarray(np.sqrt(2 * np.maximum(slack, 0) * (reach > 0) / (reach + TINY)))
 
 
 def _blended_step(
     value: Array, gradient: Array, hessian: Array, direction: Array, slack: Array, limits: Limits, passes: int
 ) -> tuple[Array, Array, Array]:
+    """Return the steps, weights and multiples of `_free_step` when there are two models.
+
+    The ratio of the weights that makes the two excesses equal is found on a grid that each pass refines.
+    """
     # In a basis that makes both Hessians diagonal, each trial of the weights costs a few operations on vectors.
     traces = np.einsum("nmii->nm", hessian)
     balance = traces[:, 0] / traces[:, 1]
@@ -161,9 +177,10 @@ def _blended_step(
     has_direction = direction.any()
 
     def trial(logs: Array) -> tuple[Array, Array, Array, Array]:
-        """Return the difference of the two excesses at some logarithms of the ratio, then the steps, ratios and forces.
+        """Try some ratios of the weights, which are given as logarithms.
 
-        The steps' axes are variables x trials x N.
+        The result is the constraint's excess less the objective's, then the steps (variables x trials x N), the ratios
+        and the multiples from `_force`.
         """
         ratio = balance * np.exp(logs)
         curvature = first + ratio * second
