@@ -1,1 +1,1 @@
-"""Searching a model: the points that satisfy a null, least-squares fits, and the pool of good points."""
+"""The search of a model's parameters: starting points, least-squares fits, and minimisation under a null."""

@@ -1,8 +1,12 @@
 """Every budget of the search, in one table.
 
-A model's effort follows from what one of its points costs, which is known from its structure. It never depends on a
-clock, so the same call gives the same answer on any machine. A count that is a function takes the number of
-parameters that are searched.
+A model's *effort* is its set of budgets. It follows from the cost of evaluating the model at one point, which is known
+from its structure. It never depends on a clock, so the same call gives the same answer on any machine. A count that is
+a function takes the number of parameters that are searched.
+
+The *pool* is the model's stock of starting points (`pool.py`), and a *descent* is a local minimisation from one start.
+The *excess* is negative at the points that a test accepts, which are called *feasible* (`problem.py`). A *piece* is one
+interval of a confidence set, and a *gap* is a stretch outside the pieces (`_inversion/tracer.py`).
 """
 
 from collections.abc import Callable
@@ -14,109 +18,134 @@ from .._sources.source import Source
 
 Count = Callable[[int], int]
 
+# This count is larger than any that occurs, so it stands for no limit.
 ALL = 1000
-# The first of these descents finds an end of a piece, to about eight digits. The second only finds the sign of an
-# excess.
+# This stopping rule finds an end of a piece, to about eight digits.
 _TO_AN_END = Stopping(60, 1e-8)
+# This stopping rule only finds the sign of an excess, so it can stop much earlier.
 _TO_A_SIGN = Stopping(30, 1e-7, 0.02, 1.0)
-# A point that passes over fewer residuals than this costs less than a descent's own arithmetic.
+# If a point needs fewer residuals than this, evaluating it costs less than a descent's own arithmetic.
 _CHEAP_ENTRIES = 200
 
 
 @dataclass(frozen=True)
 class Budget:
-    """What the solver may spend under each null."""
+    """The numbers of starts and descents that the solver may spend under each null."""
 
     pool_points: int = 0
-    """It starts from so many of the pool's points, beside the user's own and the caller's hints."""
+    """The number of the pool's points that are starts, beside the user's own points and the caller's hints."""
     starts: Count = lambda free: 0
-    """It also starts from so many of the best points of a scan."""
+    """The number of further starts, which are the best points of a scan of the free parameters."""
     draws: int = 10
-    """That scan screens so many points for each start, or 1.6 times as many on a line."""
+    """The number of points that the scan screens for each start. The scan of a line takes 1.6 times this number."""
     fits: int = 0
-    """It also starts from least-squares fits under the null, which begin at so many of the pool's points."""
+    """The number of the pool's points from which least-squares fits under the null begin, to give further starts."""
     descents: int = ALL
-    """Only so many of the lowest starts get a descent."""
+    """The largest number of starts that get a descent. Those with the lowest excess are chosen."""
     rough: Stopping = ROUGH
+    """The stopping rule of the first descents, which only have to rank the local minima."""
     rounds: int = 1
-    """With more than one, the fits scan their whole box, and new starts are drawn while the old ones disagree."""
+    """The largest number of rounds of new starts, which are drawn for as long as the earlier starts disagree.
+
+    With more than one round, the least-squares fits also scan their whole box.
+    """
     finalists: int = 0
-    """So many of the lowest minima get a second, exact descent."""
+    """The number of the lowest minima that get a second, more accurate descent."""
     final: Stopping = EXACT
+    """The stopping rule of that second descent."""
 
     @property
     def is_thorough(self) -> bool:
-        """Whether it has enough starts to support a rejection by itself."""
+        """Whether the budget has enough starts to support a rejection by itself."""
         return self.rounds > 1
 
 
 @dataclass(frozen=True)
 class Effort:
-    # The solver's budgets, by what the answer is for.
+    """All the budgets for one kind of model. The defaults are the standard effort."""
+
+    # The solver has one budget for each purpose.
     test: Budget = Budget(pool_points=ALL, starts=lambda free: 4 + 4 * free, fits=6, rounds=3, finalists=8)
+    """The budget for a single test, whose rejection must be reliable."""
     scan: Budget = Budget(pool_points=1, starts=lambda free: 1 + free, fits=1, finalists=2)
-    """For one of the many nulls of a scan, which get hints from their neighbours."""
+    """The budget for one of the many nulls of a scan, which get hints from their neighbours."""
     gap: Budget = Budget(starts=lambda free: 1 + (free == 1), fits=1, rough=Stopping(12, 1e-2, 0.03))
-    """For a null outside the pieces of a set that is being traced. It only has to rank such nulls."""
+    """The budget for a null outside the pieces of a set that is being traced. It only has to rank such nulls."""
     plot: Budget = Budget(1, lambda free: 1 + (free == 1), fits=1, descents=2, rough=Stopping(12, 5e-3, 5e-3))
+    """The budget for one null of a plotted curve, which needs few digits."""
     local: Budget = Budget(pool_points=1)
-    """For a first try from points that are already known, which settles most nulls that are true."""
+    """The budget for a first try from points that are already known, which settles most nulls that are true."""
     simulated_draws: int = 128
-    """Where critical values are simulated, so many points for each free parameter are screened for a larger one."""
+    """The number of points for each free parameter that are screened for a larger simulated critical value."""
 
-    # The pool. These counts take the number of parameters that enter nonlinearly.
+    # The next counts are for building the pool.
     pool_draws: Count = lambda free: min(24 * 3**free, 1500)
+    """The number of random points that a least-squares fit screens, given the number of nonlinear parameters."""
     pool_descents: Count = lambda free: min(2 + 5 * free, 24)
+    """The number of those points from which the fit descends, given the number of nonlinear parameters."""
     cue_starts: Count = lambda free: min(4 + 2 * free, 16)
+    """The number of starts that a scan adds to the minimisation of S, given the number of all the parameters."""
 
-    # A set that is traced.
+    # The next settings are for a set that is traced.
     end: Stopping = _TO_AN_END
+    """The stopping rule of a descent that extends a piece to its end."""
     sign: Stopping = _TO_A_SIGN
+    """The stopping rule of a descent that only has to find out whether it can reach a feasible point."""
     pieces_at_once: int = 6
-    """So many feasible points are extended together, each to the ends of its piece."""
+    """The number of feasible points that are extended together, each to the ends of its piece."""
     crosses_pieces: bool = True
-    """Whether they are followed through the pieces that are known, in case their own valley reaches further."""
+    """Whether a point is extended through the known pieces, in case its own local minimum stays feasible further."""
     gap_nulls: int = 20
-    """So many nulls are searched in the gaps at first, and half as many in each later round."""
+    """The number of nulls that are searched in the gaps in the first round. Each later round takes half as many."""
     beside_ends: Count = lambda free: 2 + free if free > 1 else 1
-    """The null just outside each end is searched so many times."""
+    """The number of times that the null just outside each end is searched."""
     valleys: int = 20
-    """So many of those searches' minima are then followed, with the null free to move."""
+    """The number of local minima from those searches that then get a descent in which the null is free to move."""
     gap_rounds: int = 10
+    """The largest number of rounds in the search of the gaps."""
     tests_ends: bool = True
-    """Whether the nulls just outside the ends get a test's own search, if other valleys come close to acceptance."""
+    """Whether the nulls just outside the ends get the `test` budget, if other local minima are nearly feasible."""
     close_calls: int = 6
-    """So many nulls that were barely rejected then get it too."""
+    """The number of barely rejected nulls that are then also searched again with the `test` budget."""
     inner_nulls: tuple[int, int] = (7, 49)
-    """Inside a piece, so many nulls are checked, with those of a grid of so many on the whole axis."""
+    """The number of nulls checked inside each piece, and the size of a grid on the axis whose nulls are checked too."""
 
-    # A set or a region that is scanned. Each pair is for a null that is cheap, and one that needs a search or a fit.
+    # The next counts are for sets, regions and curves that are scanned. In each pair, the first count applies if a null
+    # is cheap, and the second if it needs a search or a fit.
     line_nodes: tuple[int, int] = (129, 65)
+    """The number of evenly spaced nulls with which the scan of a set begins."""
     region_lines: tuple[int, int] = (65, 17)
+    """The number of parallel lines with which the scan of a region begins."""
     region_nodes: tuple[int, int] = (33, 13)
+    """The number of evenly spaced nulls with which each of those lines begins."""
     curve_nodes: tuple[int, int] = (300, 32)
+    """The number of nulls at which a p-value curve is evaluated."""
 
     counts_calls: bool = False
-    """Whether the work is calls of the user's function. The workers then share those, and not the nulls."""
+    """Whether calls of the user's function dominate the cost. The workers then share the calls, and not the nulls."""
 
 
 STANDARD = Effort()
+# When points are cheap, a second start under each null in a gap costs almost nothing.
 CHEAP = replace(STANDARD, gap=replace(STANDARD.gap, starts=lambda free: 2))
+# A simulation builds a pool for every replication, so each pool is smaller.
 SIMULATION = replace(
     STANDARD,
     pool_draws=lambda free: min(6 * 3**free, 375),
     pool_descents=lambda free: min((4 + 5 * free) // 3, 8),
     cue_starts=lambda free: 2,
 )
+# When every point needs a fit of its own, the pool is built from far fewer points.
 FITTED = replace(
     STANDARD,
     pool_draws=lambda free: min(4 * 2**free, 64),
     pool_descents=lambda free: 1 + 2 * free,
     cue_starts=lambda free: 2,
 )
-# A function that cannot be traced may be a simulation, or may solve a model, so its calls are what count. A model that
-# has few parameters and one good fit gets a lean search. Any other needs the standard one to find all of its set.
+# A function that cannot be converted to SymPy may run a simulation or solve a model, so the number of its calls is the
+# cost. Such a model needs nearly the standard search to find all of its set, unless it qualifies for `FEW_CALLS`.
 MANY_CALLS = replace(STANDARD, pool_draws=lambda free: min(12 * 3**free, 500), counts_calls=True)
+# This lean search is enough for such a function if it has few parameters and only one good fit.
 FEW_CALLS = Effort(
     test=Budget(pool_points=ALL, starts=lambda free: 1 + free, draws=6, fits=1, rounds=3, finalists=2),
     scan=Budget(pool_points=1, starts=lambda free: 1, draws=5, finalists=1),
@@ -137,6 +166,7 @@ FEW_CALLS = Effort(
     curve_nodes=(48, 16),
     counts_calls=True,
 )
+# With more parameters than this to search, a called function gets `MANY_CALLS`.
 MOST_PARAMETERS_FOR_FEW_CALLS = 4
 
 

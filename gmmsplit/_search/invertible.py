@@ -1,7 +1,7 @@
-"""Whether a sample's covariance can be inverted.
+"""Checks that a sample's covariance matrix of the moments can be inverted.
 
-Its terms may be too few. Or they are enough in number, but some moments repeat others once they are summed within
-clusters. The covariance is then singular at every point, and a factorisation succeeds only by rounding.
+The covariance may have too few terms. Or the terms are enough in number, but some moments repeat others once they are
+summed within clusters. The covariance is then singular at every point, and a factorisation succeeds only by rounding.
 """
 
 import numpy as np
@@ -14,6 +14,7 @@ from .pool import pool_of
 
 
 def check_invertible(source: Source, role: Role = WHOLE, split: int = 0) -> None:
+    """Raise an error that explains the cause, if this sample's covariance is singular at every point."""
     source.check_inverse(role, split)
     if lost := redundant_sums(source, role, split):
         covariance = source.covariance(role, split)
@@ -44,7 +45,8 @@ def redundant_sums(source: Source, role: Role = WHOLE, split: int = 0) -> int:
             return lost_rank(stats.block("f", "f", source.covariance(role, split).centered)[0, 0, :, 0])
 
     def count() -> int:
-        # At a wild point a few rows can swamp the rest, so only the estimate can confirm what a first look suspects.
+        # At an arbitrary point a few rows can swamp the rest, which looks like a loss of rank. So a loss there must be
+        # confirmed at the one-step estimate. No loss there settles the question without an estimate.
         if (suspected := lost_at(source.space.probes()[0])) == 0:
             return 0
         confirmed = lost_at(pool_of(source).one_step[0, 0]) or 0

@@ -1,7 +1,8 @@
-"""Least-squares fits, which lead into the valleys of a statistic.
+"""Least-squares fits, which give starting points near the local minima of a statistic.
 
-A statistic divides the moments by their own size, so away from a tight fit it is flat. A sum of squares with fixed
-weights keeps falling all the way there. It also has exact derivatives, and its linear parameters a closed form.
+A statistic divides the moments by their own standard deviation, so it is flat away from a tight fit, and a descent on
+it gets nowhere. A sum of squares with fixed weights keeps falling all the way to that fit. It also has exact
+derivatives, and the parameters that enter linearly have a closed form.
 """
 
 from collections.abc import Callable, Iterable
@@ -17,9 +18,10 @@ from .._numerics.steps import Limits, Quadratics
 from .._sources.source import WHOLE, Batch, Role, Source
 from .._types import Array
 
-# A fit only has to reach its valley. Once a step gains under a thousandth of the sum of squares, it is well inside.
+# A fit only has to come near its local minimum, which it has once a step gains under a thousandth of the sum of
+# squares.
 _FIT = Stopping(iterations=30, tolerance=1e-6, relative=3e-4, first_damping=1.0)
-# This keeps the normal equations solvable when two linear parameters move the residuals alike.
+# This ridge keeps the normal equations solvable when two linear parameters move the residuals alike.
 _RIDGE = 1e-12
 # Draws crowd towards zero down to this share of the bounds' width, since wide bounds are rarely centred on the truth.
 _FINEST_SCALE = 1e-4
@@ -27,13 +29,13 @@ _FINEST_SCALE = 1e-4
 
 @dataclass(frozen=True)
 class SumOfSquares:
-    """Both functions take points and their replications."""
+    """A least-squares criterion, given by two functions that each take points and their replications."""
 
     source: Source
     models: Callable[[Array, Array], Quadratics]
-    """Returns the sum's quadratic models, with derivatives for all the parameters."""
+    """A function that returns the sum's quadratic models, with derivatives for all the parameters."""
     terms: Callable[[Array, Array], Iterable[Array]]
-    """Returns what is squared, in pieces of points x terms."""
+    """A function that returns the terms that are squared, in blocks of shape points x terms."""
 
     @classmethod
     def of_moments(cls, source: Source, whitener: Array, role: Role = WHOLE, split: int = 0) -> "SumOfSquares":
@@ -75,7 +77,11 @@ class SumOfSquares:
 
     @property
     def _has_cheap_models(self) -> bool:
-        """A called function's Jacobian costs more than twice as many calls as differences in what is free."""
+        """Whether the exact `models` should be used in place of finite differences.
+
+        If the user's function has to be called, its Jacobian costs more than twice as many calls as differences in the
+        free parameters do.
+        """
         return not (self.source.cost.calls_function and self.source.space.bounded)
 
     def solve_linear(self, points: Array, replication: Array, free: list[int]) -> tuple[Array, Array]:
@@ -85,7 +91,7 @@ class SumOfSquares:
         with np.errstate(all="ignore"):
             if not linear:
                 return points, np.concatenate([squared_norm(piece) for piece in self.terms(points, replication)])
-            # In these parameters a difference is exact however long it is, and a long one loses least to rounding.
+            # In linear parameters a finite difference is exact for any step, and a long step loses least to rounding.
             landscape = self.landscape(points, replication, linear, self._has_cheap_models)
             values = points[:, linear]
             models = landscape.models(np.arange(len(points)), values, landscape.scale(values) / 10)
@@ -123,7 +129,8 @@ def draws(source: Source, count: int, seed: int = 0) -> Array:
     shares = rng.random((count, len(space)))
     even = space.low + shares * width
     logarithmic = anchor + finest * np.sinh(start + shares * (stop - start))
-    # Some draws are even in every parameter, some in none, and most in a few.
+    # Each parameter is drawn either uniformly or on a logarithmic scale. Some draws are uniform in every parameter,
+    # some in none, and most in a few.
     points = np.where(rng.random(shares.shape) < 2 * rng.random((count, 1)) - 0.5, even, logarithmic)
     linear = [*source.guide.linear_parameters, *source.guide.settled_parameters]
     points[:, linear] = source.guide.safe_point[linear]

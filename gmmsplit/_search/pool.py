@@ -1,6 +1,11 @@
-"""The pool of starting points for one model: its fits by several criteria, from which every search begins.
+"""The *pool* of one model: its estimates by several criteria, which are the starting points of every search.
 
-They are found the same way whatever is asked first, so no result depends on the order of calls.
+The criteria are least squares of the residuals, one-step and two-step GMM, and the continuously updated S. The
+estimates are found the same way whatever is asked first, so no result depends on the order of calls.
+
+If the moments jump, the pool also keeps a *cloud*: a sample of points that fit nearly as well as the best one, whose
+spread stands in for the derivatives. A source's `guide` tells the pool what is known of the residuals, such as which
+parameters enter linearly.
 """
 
 from dataclasses import replace
@@ -24,19 +29,22 @@ from .slices import Slices
 
 # A scan passes over at most about this many residuals and derivatives, which takes a tenth of a second.
 _SCAN_ENTRIES = 20_000_000
-# These are distances in the root of S. A population whose median is within the first of its best has converged. The
-# cloud of points that fit well reaches as far as the second above the minimum.
+# A population has converged when its median root of S is within this distance of its least. The distance is reduced
+# where S is large.
 _CONVERGED = 0.05
+# The cloud holds points whose root of S is at most this far above the minimum, which is about where a confidence set
+# ends.
 _CLOUD = 2.0
-# A fit is a rival to the best if a parameter differs by this share of its bounds, and the root of S by under the
-# second.
+# A fit is far from the best one if some parameter differs by more than this share of the width of its bounds.
 _APART = 0.1
+# Such a fit is a rival to the best one if its root of S is larger by less than this, so that a test may accept it.
 _RIVAL = 3.0
-# A cloud that lies on a single step is given this share of the bounds' width as its scale.
+# A cloud that lies on a single step may have no spread, so its scale is at least this share of the bounds' width.
 _LEAST_SCALE = 1e-9
 
 
 def pool_of(source: Source) -> "Pool":
+    """Return the source's pool, which is built on first use and then kept in its store."""
     return source.store.get(Pool, lambda: _new_pool(source))
 
 
@@ -53,7 +61,10 @@ def _new_pool(source: Source) -> "Pool":
 
 
 class Pool:
-    """Each set of points has the shape replications x any x p, with the best first."""
+    """The starting points of a model with smooth moments.
+
+    Each set of points is computed on first use, and has the shape replications x any x p, with the best first.
+    """
 
     def __init__(self, source: Source) -> None:
         self.source = source
@@ -63,12 +74,12 @@ class Pool:
 
     @cached_property
     def effort(self) -> Effort:
-        """That of the searches under a null. A lean one does not serve if S has a rival to its least minimum."""
+        """The effort for the searches under a null, which is raised if S has a rival to its least minimum."""
         return MANY_CALLS if self._effort is FEW_CALLS and self.has_rival_fits else self._effort
 
     @cached_property
     def has_rival_fits(self) -> bool:
-        """Whether points far apart fit nearly equally well, so that a search may settle in the wrong valley."""
+        """Whether points far apart fit nearly equally well, so that a search may settle in the wrong local minimum."""
         if self.source.jumps or not self.source.space.bounded:
             return False
         fits = np.concatenate([self.cue[0], self.one_step[0], self.residual_fits[0]])
@@ -93,11 +104,12 @@ class Pool:
         return min(effort.pool_draws(nonlinear), affordable), effort.pool_descents(nonlinear)
 
     def _each(self, points: Array) -> Array:
+        """Return a copy of the points for each replication."""
         return np.tile(points, (len(self._everyone), 1, 1))
 
     @cached_property
     def _given(self) -> Array:
-        """The user's points. Whatever they leave out is at a safe value."""
+        """The user's starting points. Any parameter that they leave out is at a value that is unlikely to overflow."""
         starts = self.source.space.starts
         return self._each(np.where(np.isnan(starts), self.source.guide.safe_point, starts))
 
@@ -120,14 +132,15 @@ class Pool:
         return objective.fit(np.concatenate([origins, starts], axis=1), replication, free, wanted)
 
     def _fits_without_covariance(self) -> tuple[Array, Minima, Array]:
-        """Return the least-squares fits of the residuals, the one-step estimates, and the weights of those."""
+        """Return the least-squares fits of the residuals, the one-step estimates, and those estimates' weights."""
         source = self.source
         everyone = self._everyone
         fits = np.concatenate([self._each(source.guide.safe_point[None]), self._given], axis=1)
         size = np.ones(len(everyone))
         if self._residuals is not None:
             found = self._scan(self._residuals, fits, everyone, self._all, 0)
-            if self._given.size:  # the user's points get a descent however poor they look
+            # The user's points get a descent however poor they look.
+            if self._given.size:
                 found = found | self._residuals.fit(self._given, everyone, self._all, self._given.shape[1])
             fits = found.starts
             size = found.excess[:, 0] / np.sqrt(source.guide.entries)
@@ -140,10 +153,12 @@ class Pool:
 
     @property
     def _first_steps(self) -> tuple[Array, Minima, Array]:
+        """The fits that need no covariance. They are kept with the guide, so that sources with one guide share them."""
         return self.source.guide.store.get(Pool, self._fits_without_covariance)
 
     @property
     def residual_fits(self) -> Array:
+        """The least-squares fits of the residuals, or only the starting points if that criterion does not apply."""
         return self._first_steps[0]
 
     @property
@@ -163,6 +178,7 @@ class Pool:
 
     @property
     def equal_weights(self) -> Array:
+        """The whitener of one-step GMM in each replication, which is a multiple of the identity."""
         return self._first_steps[2]
 
     @cached_property
@@ -173,7 +189,7 @@ class Pool:
 
     @cached_property
     def efficient(self) -> SumOfSquares:
-        """The objective of two-step GMM; or of one-step GMM, where the covariance is singular."""
+        """The objective of two-step GMM, or that of one-step GMM where the covariance is singular."""
         identity = np.eye(self.source.moments)[None]
         at = np.where(np.isfinite(self.one_step[:, 0]), self.one_step[:, 0], self.source.guide.safe_point)
         (whitener,) = self.source.map(lambda batch: (batch.stats(WHOLE).whiten(identity),), at, self._everyone)
@@ -182,12 +198,14 @@ class Pool:
 
     @cached_property
     def two_step(self) -> Array:
+        """The local minima of the two-step GMM objective."""
         origins = np.concatenate(
             [self._each(self.source.guide.safe_point[None]), self.one_step, self.residual_fits], axis=1
         )
         return self._scan(self.efficient, origins, self._everyone, self._all, 2).starts
 
     def slices(self, restriction: Restriction, nulls: Array, replication: Array | None = None) -> Slices:
+        """Return the points that satisfy each of the nulls, in the variables that the optimiser moves."""
         pilot = self.pilot if self.source.space.bounded else None
         return Slices(self.source, restriction, nulls, or_first(replication, len(nulls)), pilot)
 
@@ -254,11 +272,15 @@ class Pool:
         return np.concatenate(fits, axis=1)
 
     def for_replications(self, replication: Array) -> Array:
+        """Return the pool's `points` for each of these replications."""
         return np.broadcast_to(for_replications(self.points, replication), (len(replication), *self.points.shape[1:]))
 
 
 class ConcentratedPool(Pool):
-    """Concentrated moments have no fixed basis to weight, so the fits are those of the whole model."""
+    """The pool for a model whose strong parameters have been concentrated out.
+
+    Concentrated moments have no fixed basis to weight, so the fits are taken from the whole model.
+    """
 
     def __init__(self, source: Source) -> None:
         super().__init__(source)
@@ -289,12 +311,16 @@ class ConcentratedPool(Pool):
 class SteppedPool(Pool):
     """The pool for moments that jump.
 
-    They have no derivatives, so a cloud of points that fit well shows their shape.
+    Such moments have no derivatives, so S is minimised by differential evolution, and a cloud of points that fit well
+    shows its shape.
     """
 
     def _population(self, run: int) -> Array:
-        """Return a first population. That of run 0 lies around a least-squares fit of the sides of the comparisons,
-        that of run 1 all over the box, and the later ones ever closer to zero."""
+        """Return the initial population for one run of differential evolution.
+
+        In run 0 it lies around the pilot estimate, which is a least-squares fit of the two sides of the moments'
+        comparisons. In run 1 it lies all over the box, and in later runs ever closer to zero.
+        """
         source = self.source
         space = self.source.space
         pilot = self.source.guide.pilot
@@ -308,6 +334,7 @@ class SteppedPool(Pool):
         return np.clip(np.vstack([self._given[0], points]), space.low, space.high)
 
     def _minimize(self, replications: int, seed: int) -> Minima:
+        """Minimise S by one run of differential evolution, in each of the first `replications` data sets."""
         source = self.source
         size = len(self._all)
         population = self._population(seed)
@@ -332,6 +359,7 @@ class SteppedPool(Pool):
 
     @cached_property
     def _cloud(self) -> Array:
+        """The points that fit well, from evolving the best population until it spreads over them."""
         space = self.source.space
         found = self._minima
         floor = found.excess[0, 0] + _CLOUD
@@ -369,7 +397,7 @@ class SteppedPool(Pool):
 
 
 class GuidedPool(SteppedPool):
-    """The pool for moments that jump but have a `smooth` version, whose minima and curvature spare a search."""
+    """The pool for moments that jump but have a `smooth` version, whose minima and curvature replace the evolution."""
 
     def __init__(self, source: Source, smooth: Source) -> None:
         super().__init__(source)

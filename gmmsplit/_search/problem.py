@@ -1,4 +1,9 @@
-"""What is minimised under a null. How that is done is left to `solver.py`."""
+"""The minimisation problem under a null. `solver.py` solves it.
+
+A *score* is a vector whose squared length is a statistic, and its *limit* is the root of the critical value. The
+*excess* is the score's length less its limit, so it is negative where the test accepts. If a second score is a
+constraint, the excess is the larger of the two.
+"""
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
@@ -29,29 +34,30 @@ class Problem:
     source: Source
     restriction: Restriction
     scores: ScoresAt
-    """Returns the objective's vector at some points, and then the constraint's if there is one."""
+    """A function that returns the objective's vector at some points, and then the constraint's if there is one."""
     limits: Limits = Limits()
     exact: Callable[[Array, Array], Quadratics] | None = None
-    """Returns quadratic models of the scores' squared lengths, if those have exact derivatives."""
+    """A function that returns quadratic models of the scores' squared lengths, if those have exact derivatives."""
     key: Hashable = None
-    """Problems on one source that have the same key have the same feasible points."""
+    """The key for stored results. Problems on one source with the same key have the same feasible points."""
     least_noise: float = DESCENT_NOISE
+    """The error in a minimised excess, if the source adds none that is larger."""
     needs_good_fit: bool = False
     """Whether only points at which all the moments are small can be feasible.
 
-    A score can also vanish by coincidence.
+    That is true of S. It is not true of a score such as K's, which can also vanish where the moments are large.
     """
     constraint_alone: ScoresAt | None = None
-    """Returns the constraint's vector, if that is cheaper without the objective's."""
+    """A function that returns the constraint's vector alone, if that is cheaper without the objective's."""
 
     @property
     def noise(self) -> float:
-        """About how far a least excess is from its exact value."""
+        """The approximate error in a minimised excess."""
         return max(self.least_noise, self.source.cost.noise)
 
     @cached_property
     def roughness(self) -> float:
-        """About how far the scores can jump between neighbouring points."""
+        """The approximate size of the scores' jumps between neighbouring points, which is zero if they are smooth."""
         return roughness(self.source, self.scores)
 
     @property

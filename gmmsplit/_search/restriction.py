@@ -1,4 +1,4 @@
-"""What a null hypothesis fixes."""
+"""The restriction that a null hypothesis places on the parameters."""
 
 from dataclasses import dataclass
 from typing import Protocol
@@ -9,7 +9,7 @@ from .._types import Array
 
 
 class SolvedFunction(Protocol):
-    """A function of the parameters, solved for one of them."""
+    """A function of the parameters, solved for one of them, which is called the `pivot`."""
 
     @property
     def pivot(self) -> int: ...
@@ -22,12 +22,15 @@ class SolvedFunction(Protocol):
         """Return the pivot that gives the function these values, with the other parameters as in the points."""
 
     def miss(self, values: Array, points: Array) -> Array:
-        """Return the share by which the function misses those values, which leads a search back within the bounds."""
+        """Return the relative error by which the function misses these values at the points.
+
+        As a penalty, that error leads a search back to where the pivot is within its bounds.
+        """
 
 
 @dataclass(frozen=True)
 class Restriction:
-    """The null fixes the `tested` parameters, or a `function` of them."""
+    """A null that fixes the `tested` parameters, or a `function` of them. Parameters are given by their positions."""
 
     tested: list[int]
     nuisance: list[int]
@@ -35,15 +38,17 @@ class Restriction:
 
     @property
     def order(self) -> list[int]:
+        """The positions of all the parameters, with the nuisance parameters first."""
         return [*self.nuisance, *self.tested]
 
     @property
     def count(self) -> int:
-        """How many values the null fixes."""
+        """The number of values that the null fixes."""
         return len(self.tested) if self.function is None else 1
 
     @property
     def free(self) -> list[int]:
+        """The parameters that a search may move. Under a null on a function, these are all but its pivot."""
         return self.nuisance if self.function is None else [j for j in self.order if j != self.function.pivot]
 
     def paths(self, points: Array) -> Array | None:
@@ -64,6 +69,7 @@ class Restriction:
         return points[:, self.tested] if self.function is None else self.function(points)[:, None]
 
     def points(self, nulls: Array, free_values: Array | float, size: int) -> Array:
+        """Return the points of `size` parameters that satisfy the nulls, given the values of the free parameters."""
         points = np.zeros((len(nulls), size))
         points[:, self.free] = free_values
         if self.function is None:

@@ -1,8 +1,9 @@
-"""How rough a score is, when its Jacobian comes from a function that has to be called.
+"""The size of the jumps in a score, when its Jacobian comes from a function that has to be called.
 
-Simulated moments have a kink for each draw that meets a threshold, and a solver stops at a tolerance. Their Jacobian
-then jumps, and K and the split score with it. A descent has to take long differences to see past those jumps, and must
-not spend calls on digits that do not exist. The estimate is Moré and Wild's (2011), from differences of high order.
+Simulated moments have a kink for each draw that meets a threshold, and a solver stops at a tolerance. The moments'
+Jacobian then jumps, and K and the split score jump with it. A descent has to take long differences to see past those
+jumps, and must not spend calls on digits that do not exist. The size is estimated as in Moré and Wild (2011), from
+differences of high order.
 """
 
 import math
@@ -14,15 +15,18 @@ from .._types import Array
 from .pool import pool_of
 from .slices import ScoresAt
 
-# A short line runs through these distances from the best fit, in the root of S. That is about where a set ends.
+# The scores are sampled on a short line, at these distances from the best fit. The distances are measured in the root
+# of S, and are about where a confidence set ends.
 _DISTANCES = 2 + 0.05 * np.arange(8)
-# This share of the pilot's scale is short enough to measure the slope of S's score.
+# A step of this share of the pilot estimate's scale is short enough to measure the slope of S's score.
 _SLOPE_STEP = 1e-4
-# Differences of a smooth function shrink with their order. Noise has taken over when two orders are within this ratio.
+# Differences of a smooth function shrink with their order. Noise dominates if the estimate from the fifth differences
+# is more than this share of that from the third.
 _LEVELLED_OFF = 0.25
-# The largest jumps are about so many times the standard deviation on that line.
+# The largest jumps are about this multiple of the noise's standard deviation on that line.
 _LARGEST_JUMP = 10
-# Jumps below the first do not stop a descent. Above the second, they are more likely a sharp turn of a smooth score.
+# These are the least and the largest size of jump that are reported. Smaller jumps do not stop a descent, and are
+# ignored. Larger ones are more likely a sharp turn of a smooth score, and are capped.
 _NOISE = (1e-3, 0.03)
 
 
@@ -43,6 +47,7 @@ def roughness(source: Source, scores: ScoresAt) -> float:
 
 
 def _line(source: Source) -> Array:
+    """Return the points at which the scores are sampled, which run from the CUE towards the farther bounds."""
     pool = pool_of(source)
     space = source.space
     centre = pool.cue[0, 0]

@@ -1,4 +1,7 @@
-"""The points that satisfy each null of a batch, in the variables that the optimiser moves."""
+"""The points that satisfy each null of a batch, in the variables that the optimiser moves.
+
+A null's *slice* is the part of the parameter space in which that null holds.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -16,16 +19,22 @@ from .._types import Array
 from .restriction import Restriction
 
 ScoresAt = Callable[[Array, Array | None], tuple[Array, ...]]
-"""It takes points in all the parameters, and in a simulation their replications."""
+"""A function that returns the scores, given points in all the parameters and, in a simulation, their replications."""
 
-# This share of a parameter's scale is short enough for a tangent, and long enough to keep its digits.
+# A finite difference over this share of a parameter's scale is short enough to give a tangent, and long enough to keep
+# its digits.
 _TANGENT_STEP = 1e-3
-# A parameter that is solved for is held to its bounds by a penalty, which is ten times as tight as this.
+# A parameter that is solved for counts as on a bound if it is within this share of its bounds' width. Only a penalty
+# holds it within the bounds, and that is accurate to a tenth of this share.
 _PIVOT_ON_BOUND = 1e-5
 
 
 class Slices:
-    """A null's variables are the free parameters themselves if they have bounds, and otherwise angles."""
+    """The slices of a batch of nulls, with the maps between their points and the optimiser's variables.
+
+    The variables are the free parameters themselves if those have bounds. Otherwise they are angles, which cover the
+    whole space with a finite range.
+    """
 
     def __init__(
         self, source: Source, restriction: Restriction, nulls: Array, replication: Array, pilot: PilotEstimate | None
@@ -46,6 +55,7 @@ class Slices:
                 self.reparam = self._angles()
 
     def _angles(self) -> Reparametrization:
+        """Return the map from angles to free parameters that have no bounds, scaled for each null."""
         geometry = self._source.guide.geometry
         restriction = self.restriction
         size = len(self._source.space)
@@ -55,7 +65,8 @@ class Slices:
             return geometry.reparametrize(
                 restriction.points(self.nulls, 0.0, size), axes, FAR_NUISANCE, self.replication
             )
-        # The surface is replaced by its tangent at least squares, which serves only to set the scale.
+        # A null on a function is a curved surface. It is replaced here by its tangent at the least-squares estimate,
+        # which serves only to set the scale.
         whole = geometry.whole
         anchor = whole.centre[0, restriction.free]
         steps = _TANGENT_STEP * np.linalg.norm(whole.scale[0], axis=1)[restriction.free]
@@ -72,6 +83,7 @@ class Slices:
         return Slices(self._source, self.restriction, self.nulls[index], self.replication[index], self._pilot)
 
     def points(self, problem: Array, variables: Array) -> Array:
+        """Return the points for rows of variables. `problem` gives the index of each row's null."""
         return self.restriction.points(
             self.nulls[problem], self.reparam.values(variables, problem=problem), len(self._source.space)
         )
@@ -118,10 +130,12 @@ class Slices:
 
     @property
     def variables_are_parameters(self) -> bool:
-        """Whether derivatives by the parameters serve the optimiser as they are."""
+        """Whether the optimiser can use derivatives with respect to the parameters as they are."""
         return self._pilot is not None and self.restriction.function is None and self._source.cost.has_exact_slopes
 
     def landscape(self, scores: ScoresAt, exact: Callable[[Array, Array], Quadratics] | None = None) -> Landscape:
+        """Return the scores as a function of the variables, with their `exact` quadratic models where those apply."""
+
         def models(problem: Array, variables: Array) -> Quadratics:
             assert exact is not None
             return exact(self.points(problem, variables), self.replication[problem]).along(self.restriction.free)
@@ -150,9 +164,9 @@ class Slices:
     def candidates(
         self, landscape: Landscape, limits: Limits, wanted: int, draws: int = 10, seed: int = 0
     ) -> tuple[Array, Array]:
-        """Scan each null's slice, with so many `draws` for each point that is `wanted`.
+        """Scan each null's slice for starting points, with this number of `draws` for each one that is `wanted`.
 
-        Returns the lowest points that lie apart, and whether the scan met a point that is undefined.
+        The result is the lowest points that lie apart, and whether the scan met a point where the scores are undefined.
         """
         if self.dimension == 1:
             scores = landscape.scores

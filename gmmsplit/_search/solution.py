@@ -1,4 +1,4 @@
-"""What a search returns: its minima, and what a reader of the result needs to know about how they were found."""
+"""The result of a search: its minima, and what a reader of the result needs to know about how they were found."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
@@ -12,9 +12,9 @@ from .slices import Slices
 
 @dataclass(frozen=True)
 class SearchDiagnostics:
-    """Each flag is an array with an entry for each null, or one value for them all.
+    """Flags on how far a search can be trusted. Each is an array with an entry for each null, or one value for all.
 
-    They travel together from a search to its result, so that no rule can pass on some and drop the others.
+    The flags travel together from a search to its result, so that no rule can pass on some and drop the others.
     """
 
     on_bound: Array | bool = False
@@ -22,13 +22,13 @@ class SearchDiagnostics:
     met_undefined: Array | bool = False
     """Whether the search met points at which the statistic is undefined."""
     in_doubt: Array | bool = False
-    """Whether its starts ended at different minima, so that it may have missed a lower one."""
+    """Whether the search's starts ended at different minima, so that it may have missed a lower one."""
 
     @classmethod
     def combined(
         cls, parts: Sequence["SearchDiagnostics"], combine: Callable[[list[Array | bool]], Array | bool]
     ) -> "SearchDiagnostics":
-        """`combine` turns the parts' values of one flag into the result's."""
+        """Return the diagnostics of several searches as one. `combine` merges the parts' values of each flag."""
         return cls(*(combine([getattr(part, flag.name) for part in parts]) for flag in fields(cls)))
 
     @classmethod

@@ -1,4 +1,9 @@
-"""The global search under a batch of nulls: a multistart method for smooth moments, or `stepped.py` for steps."""
+"""The global search under a batch of nulls: a multistart method for smooth moments, or `stepped.py` for steps.
+
+The search minimises the *excess* of a statistic's root over its limit (`problem.py`). Its starts come from the model's
+*pool* of estimates (`pool.py`), from a scan, and from least-squares fits under the null. A null is *open* while it
+still needs more starts.
+"""
 
 from dataclasses import replace
 
@@ -20,10 +25,11 @@ _SAME_MINIMUM = 0.03
 _ROUGH_ERROR = 1.0
 # Starts that differ by less than this share of their scale are the same.
 _SAME_START = 1e-4
-# An objective this short cannot be bettered in any digit that is printed.
+# The search stops once the objective's length is below this, since a lower one would change no printed digit.
 _ZERO = 1e-6
-# No objective is this long, so such a limit leaves only the constraint.
+# No objective is this long, so with this limit only the constraint matters.
 _NO_LIMIT = 1e4
+# This number of bisections moves a point that meets the constraint back to near the constraint's boundary.
 _BISECTIONS = 12
 
 
@@ -91,7 +97,8 @@ def _fresh_starts(
     part = slices if is_open.all() else slices.take(np.flatnonzero(is_open))
     found, met_undefined[is_open] = part.candidates(problem.landscape(part), problem.limits, wanted, budget.draws, seed)
     if slices.dimension > 1 and fit_from.size:
-        # Least squares follows a valley however thin it is, where a statistic is flat until it is inside.
+        # A sum of squares leads to a local minimum however narrow that is, whereas a statistic is flat until very near
+        # it.
         fits = problem.pool.fits_under(part, fit_from[is_open], seed if budget.is_thorough else None)
         found = np.concatenate([found, part.locate(fits)], axis=1)
     starts = np.full((count, *found.shape[1:]), np.nan)
@@ -100,7 +107,10 @@ def _fresh_starts(
 
 
 def _unless_tried(landscape: Landscape, starts: Array, tried: Array) -> Array:
-    """Return the starts, with NaN for any that was used before: it would pass for a second discovery of its minimum."""
+    """Return the starts, with NaN for any that was used before.
+
+    A repeated start would reach the same minimum, and would pass for an independent confirmation of it.
+    """
     if not tried.size:
         return starts
     scale = landscape.scale(starts.reshape(-1, starts.shape[2])).reshape(starts.shape)[:, :, None]
@@ -113,9 +123,11 @@ def starts_disagree(excess: Array) -> Array:
     least = excess[:, 0]
     with np.errstate(invalid="ignore"):
         second, third, fifth, eighth = (excess[:, min(rank, excess.shape[1] - 1)] - least for rank in (1, 2, 4, 7))
-        # The least was reached only once, and the minima differ by so much that one more could accept.
+        # In the first case, the least minimum was reached only once, and the minima differ by enough that one more
+        # could accept.
         is_lone = (least > 0) & (second > _SAME_MINIMUM) & (fifth > least / 4)
-        # Far from acceptance, nearly every start ends somewhere else, so two can agree by chance.
+        # In the second case, the null is far from acceptance and nearly every start ends somewhere else, so two can
+        # agree by chance.
         same = _SAME_MINIMUM + ROUGH.relative * least
         is_crowded = (least > _ROUGH_ERROR) & (third > same) & (eighth > 2 * same) & np.isfinite(eighth)
         return np.asarray(np.isfinite(second) & (is_lone | is_crowded))
@@ -126,8 +138,9 @@ def solve_constrained(
 ) -> tuple[Solution, Array, Array]:
     """Minimise the objective's length subject to the constraint, by a penalty method.
 
-    Returns the solution and the two squared lengths there. The objective's is infinite if no point meets the
-    constraint. A budget that is not thorough stops at a light penalty, which is enough for a plot.
+    The result is the solution, and the squared lengths of the objective and of the constraint there. The objective's is
+    infinite if no point meets the constraint. A budget that is not thorough stops at a light penalty, which is enough
+    for a plot.
     """
     limits = replace(problem.limits, weight=LIGHT_PENALTY)
     penalised = replace(problem, limits=limits)
@@ -152,7 +165,8 @@ def solve_constrained(
     best = found.minima.points[:, 0].copy()
     objective, constraint = squares(found.slices.everyone, best)
     if budget.is_thorough and (is_outside := objective == np.inf).any():
-        # The penalty's descent may only have stalled. No point meets the constraint unless its own descent fails too.
+        # The penalty method may only have stalled. So the constraint counts as impossible to meet only if a descent on
+        # the constraint alone fails too.
         starts = np.where(is_outside[:, None, None], best[:, None], np.nan)
         restored = descend(landscape, starts, Limits(_NO_LIMIT, limits.constraint), budget.final, 0.0)
         if (index := np.flatnonzero(restored.excess[:, 0] < 0)).size:

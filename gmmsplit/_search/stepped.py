@@ -1,4 +1,8 @@
-"""The solver for a statistic that is a step function of the parameters, where no descent can find the minimum."""
+"""The solver for a statistic that is a step function of the parameters, where no descent can find the minimum.
+
+One free parameter is scanned, and several are searched by differential evolution. As in `solver.py`, the value that is
+minimised is the *excess* of the statistic's root over its limit.
+"""
 
 import numpy as np
 
@@ -13,13 +17,15 @@ from .problem import Problem
 from .slices import Slices
 from .solution import Solution
 
-# A population has found its step when its median excess is this close to its least.
+# A population has converged on one step when its median excess is this close to its least.
 _CONVERGED = 1e-4
-# It will not accept if its least excess is above this, even after falling by four times that distance.
+# A population is unlikely to reach acceptance if its least excess would still be above this after falling by four times
+# its distance from the median.
 _HOPELESS = 0.5
 
 
 def _jumps(problem: Problem) -> list[bool]:
+    """Return whether the moments jump in each of the free parameters."""
     return [problem.source.space.names[j] in problem.source.jumps for j in problem.restriction.free]
 
 
@@ -29,6 +35,7 @@ def has_steps(problem: Problem) -> bool:
 
 
 def solve_steps(problem: Problem, slices: Slices, budget: Budget, hints: Array | None, stop_below: float) -> Solution:
+    """Return the lowest points that are found under each null. The arguments are those of `solver.solve`."""
     assert isinstance(problem.pool, SteppedPool)
     landscape = slices.landscape(problem.scores)
     known = problem.pool.cloud_under(slices)
@@ -38,7 +45,8 @@ def solve_steps(problem: Problem, slices: Slices, budget: Budget, hints: Array |
         minima = _along_lines(problem, slices, known[:, :4], stop_below)
     else:
         minima = _by_evolution(problem, slices, landscape, known, budget.is_thorough, stop_below)
-    if not all(_jumps(problem)):  # a descent adds digits in the parameters that are smooth
+    # A descent adds digits in the parameters in which the moments are smooth.
+    if not all(_jumps(problem)):
         minima |= descend(landscape, minima.starts[:, :1], problem.limits, EXACT, stop_below)
     return Solution(slices, minima)
 
@@ -61,6 +69,8 @@ def _along_lines(problem: Problem, slices: Slices, known: Array, stop_below: flo
 def _by_evolution(
     problem: Problem, slices: Slices, landscape: Landscape, known: Array, is_thorough: bool, stop_below: float
 ) -> Minima:
+    """Return the best point of each run of differential evolution: four long runs if `is_thorough`, or else one."""
+
     def excess(index: Array, variables: Array) -> Array:
         with np.errstate(all="ignore"):
             return problem.limits.excess(landscape.squares(index, variables))
@@ -76,7 +86,8 @@ def _by_evolution(
     generations = (30 + 8 * slices.dimension) * factor
     runs = []
     for seed in range(count):
-        # Each run starts from other known points. The fourth has fresh draws alone, for a valley far from them all.
+        # Each run starts from different known points. The fourth uses only fresh draws, to find a minimum far from them
+        # all.
         near = np.roll(known, -seed * size // 2, axis=1)[:, : size * factor * (seed < 3)]
         population = np.concatenate([near, slices.draws(4 if near.size else 3 * size, seed)], axis=1)
         with np.errstate(invalid="ignore"):
