@@ -1,1 +1,1 @@
-"""Confidence sets, from inverting a rule."""
+"""Confidence sets, which are found by inverting a rule that accepts or rejects each null."""

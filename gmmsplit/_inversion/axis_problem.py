@@ -1,4 +1,9 @@
-"""A problem about one tested value, as a single landscape in which that value is a variable like the others."""
+"""A search problem about one tested value, in which that value is a variable like the nuisance parameters.
+
+The *axis* is the range of the tested value, in the optimiser's units, and a *position* is a point on it. The *excess*
+is negative at the points that the test accepts, which are called *feasible*. A *piece* is one interval of the
+confidence set.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -17,16 +22,16 @@ from .._types import Array
 
 
 class AxisProblem:
-    """A row of variables is the null's *position* on the axis, followed by the variables of that null's slice."""
+    """A problem whose variables are the null's position on the axis, and then those that the null leaves free."""
 
     def __init__(self, problem: Problem, axis: Reparametrization) -> None:
         self.problem = problem
         self.axis = axis
         self.dimension = len(problem.restriction.free)
         self.tolerance = max(problem.noise, 3 * problem.effort.end.tolerance)
-        """An excess this small counts as zero."""
+        """The largest excess that counts as zero."""
         self.resolution = max(self.tolerance, problem.roughness)
-        """Only an excess this far from zero is evidence of another piece, or of a gap."""
+        """The least distance of an excess from zero that is evidence of another piece, or of a gap between pieces."""
         inner = problem.landscape(self.slices(axis.from_cube(np.full((1, 1), 0.5))[:, 0]))
         order = [*problem.restriction.tested, *problem.restriction.free]
 
@@ -56,6 +61,7 @@ class AxisProblem:
         return self.problem.slices(self.nulls(positions))
 
     def positions(self, points: Array) -> Array:
+        """Return the position of the null that each point satisfies."""
         with np.errstate(all="ignore"):
             return self.axis.variables(self.problem.restriction.nulls(points))[:, 0]
 
@@ -64,6 +70,7 @@ class AxisProblem:
         return np.column_stack([positions, self.slices(positions).locate(points[:, None])[:, 0]])
 
     def points(self, variables: Array) -> Array:
+        """Return the points in all the parameters for rows of variables."""
         return self.slices(variables[:, 0]).all_points(variables[:, None, 1:])[:, 0]
 
     def solve(

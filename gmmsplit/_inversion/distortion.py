@@ -1,7 +1,8 @@
-"""The weight behind Andrews' (2018) distortion cutoff.
+"""The weight on S from which Andrews' (2018) distortion cutoff is computed.
 
-It is the least `a` at which the set `{K_h + a S <= c}` lies inside the Wald set, and so the largest `(c - K_h) / S`
-outside that. Dinkelbach's method finds it: minimise `K_h + a S` outside, take the ratio as the next `a`, and repeat.
+The weight is the least `a` at which the set `{K_h + a S <= c}` lies inside the Wald set. It is therefore the largest
+`(c - K_h) / S` outside the Wald set. Dinkelbach's method finds it: minimise `K_h + a S` outside the Wald set, take the
+ratio at that minimum as the next `a`, and repeat.
 """
 
 from collections.abc import Callable
@@ -16,12 +17,13 @@ from .._search.pool import pool_of
 from .._search.restriction import Restriction
 from .._types import Array
 
-# The penalty method may leave a point this far inside the Wald set. A change in the weight below the second ends the
-# search.
+# The penalty method may leave a point this far inside the Wald set, so such a point still counts as outside.
 _INSIDE = 2e-4
+# The search ends when the weight grows by less than this share, which is beyond the cutoff's four digits.
 _SETTLED = 1e-5
 # This weight on the constraint gives the cutoff four digits.
 _PENALTY = 1e5
+# Dinkelbach's method converges faster than linearly, so a few rounds are enough.
 _MOST_ROUNDS = 8
 
 

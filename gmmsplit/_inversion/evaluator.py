@@ -1,4 +1,8 @@
-"""A rule as inversion uses it: in parallel pieces, with a memory of where searches ended."""
+"""The evaluation of a rule at many nulls, in parallel batches, with a memory of where earlier searches ended.
+
+A rule's *profile* is its *excess* at each null, which is negative where the null is accepted. The solutions at
+neighbouring nulls are good starting points for the next search.
+"""
 
 from dataclasses import replace
 
@@ -12,14 +16,17 @@ from .._sources.reparametrization import Reparametrization
 from .._subsets.rule import Profile, Rule
 from .._types import Array
 
-# The sizes are fixed, so that the pieces, and with them the results, do not depend on the number of workers.
+# The nulls are evaluated in batches of fixed size, so that the results do not depend on the number of workers. A batch
+# has this size if each null needs a search over the nuisance parameters.
 _SEARCHES_IN_PIECE = 128
+# A batch has this size if each null needs only one cheap evaluation.
 _POINTS_IN_PIECE = 4096
+# A batch has this size if each null needs no search, but is costly to evaluate.
 _COSTLY_POINTS_IN_PIECE = 8
 
 
 class RuleEvaluator:
-    """Reads the rule's excess at points of the unit cube, which `reparam` maps to nulls."""
+    """A rule as a function on the unit cube, whose coordinates `reparam` maps to nulls."""
 
     def __init__(self, rule: Rule, reparam: Reparametrization, runner: Runner) -> None:
         self.rule = rule
@@ -29,7 +36,7 @@ class RuleEvaluator:
         self._solutions: list[Array] = []
         self._accepted: list[Array] = []
         self.diagnostics = SearchDiagnostics()
-        """Those of all the searches so far."""
+        """The diagnostics of all the searches so far."""
 
     def with_rule(self, rule: Rule) -> "RuleEvaluator":
         return RuleEvaluator(rule, self.reparam, self.runner)
@@ -41,6 +48,7 @@ class RuleEvaluator:
         return self.reparam.locate(nulls)
 
     def read(self, coordinates: Array) -> Reading:
+        """Return the excess at these coordinates, followed by any scores, which is the form that a scan needs."""
         found = self.profile(coordinates)
         return found.excess, *found.scores
 
@@ -81,13 +89,14 @@ class RuleEvaluator:
             self._accepted.append(np.ones(len(nulls), dtype=bool))
 
     def note(self, diagnostics: SearchDiagnostics) -> None:
+        """Add any flags that are set in these diagnostics to the evaluator's own."""
         self.diagnostics = SearchDiagnostics.of_any([self.diagnostics, diagnostics])
 
     def _neighbouring_solutions(self, coordinates: Array) -> Array | None:
         """For each point, return the solutions at the two nearest points that were visited, preferring the latest.
 
-        In a plane, those at the two nearest accepted points follow. Otherwise a search that missed would mislead its
-        neighbours, and open a false hole.
+        In two dimensions, the solutions at the two nearest accepted points are added. Without them, a search that
+        missed the minimum would mislead its neighbours, and open a false hole in the region.
         """
         if not self._visited:
             return None

@@ -16,11 +16,13 @@ from .._search.restriction import Restriction
 from .._types import Array
 from .transformed_sets import Transformation
 
-_VALUE_NAME = "="  # which no parameter can be called
+# No parameter can have this name, so the symbol for the function's value cannot clash with one.
+_VALUE_NAME = "="
 _VALUE = parameter_symbol(_VALUE_NAME)
+# At most this number of ways to solve the null are used, since each one costs a search of its own.
 _MOST_SOLUTIONS = 4
 
-# Each of these gives a one-to-one function's argument in terms of its value.
+# This table maps each one-to-one function to its inverse.
 _INVERSES: dict[Any, Callable[[Any], Any]] = {
     functions.exp: functions.log,
     functions.log: functions.exp,
@@ -39,6 +41,8 @@ _SOLUTION_ERROR = 1e-10
 
 
 class ParameterFunction:
+    """A scalar function of the parameters, given as a SymPy expression."""
+
     def __init__(self, expression: Any, names: Sequence[str], text: str) -> None:
         self._expression = expression
         self._names = tuple(names)
@@ -57,9 +61,10 @@ class ParameterFunction:
         return Formulas(self._names, [differentiate(self._expression, symbol) for symbol in self._symbols])
 
     def decompose(self) -> tuple["ParameterFunction", Transformation]:
-        """Return the smallest part that holds every parameter, and the function of that part alone which completes it.
+        """Return the smallest subexpression that holds every parameter, and the outer function of that one value.
 
-        The second has an exact image, however wildly it stretches: `exp(a + b)` needs a search for `a + b` only.
+        The image of a set under the outer function can be computed exactly, however much that function stretches it. So
+        `exp(a + b)` needs a search for `a + b` only.
         """
         inner = self._symbols[self.involved[0]] if len(self.involved) == 1 else self._expression
         while len(parts := [part for part in inner.args if part.free_symbols]) == 1:
@@ -68,8 +73,11 @@ class ParameterFunction:
         return ParameterFunction(inner, self._names, self._text), Transformation(outer, _VALUE_NAME)
 
     def restrictions(self, scale: float) -> list[Restriction]:
-        """Return the null `function = value`, solved for each parameter that it can be. One solution may leave a search
-        only a sliver where another leaves it room. `scale` is a typical change in the function."""
+        """Return the null `function = value`, solved for each parameter for which that is possible.
+
+        Several solutions are kept because one may leave the search only a sliver of the parameter space, where another
+        leaves it room. `scale` is a typical change in the function.
+        """
         found = []
         others = [j for j in range(len(self._names)) if j not in self.involved]
         for pivot in self.involved:
@@ -86,6 +94,8 @@ class ParameterFunction:
 
 @dataclass(frozen=True)
 class _Solver:
+    """A function of the parameters, with a `formula` that gives the `pivot` parameter from its value and the others."""
+
     formula: Formulas
     function: ParameterFunction
     scale: float
@@ -101,7 +111,10 @@ class _Solver:
         return self.formula(np.column_stack([points, values]))[:, 0, 0]
 
     def miss(self, values: Array, points: Array) -> Array:
-        """Undoing a root or a power, or clipping to the bounds, can give a point with another value."""
+        """Return the relative error by which the function misses these values at the points.
+
+        Undoing a root or a power, or clipping to the bounds, can give a point at which the function has another value.
+        """
         share = np.abs(self.function(points) - values) / (np.abs(values) + self.scale)
         return np.maximum(share - _SOLUTION_ERROR, 0)
 
@@ -135,6 +148,7 @@ def _solve(expression: Any, value: Any, symbol: Any) -> list[Any]:
 
 
 def _solve_polynomial(equation: Any, symbol: Any) -> list[Any]:
+    """Return the roots of an equation whose numerator is linear or quadratic in the symbol, and none for any other."""
     powers = [node.exp for node in equation.atoms(sympy.Pow) if node.base.has(symbol)]
     if sympy.count_ops(equation) > 60 or not all(power.is_Integer and abs(power) <= 2 for power in powers):
         return []

@@ -1,4 +1,9 @@
-"""The global search of the gaps between a set's pieces: where it looks, and which of its minima are worth following."""
+"""The global search of the gaps between a set's pieces: where it looks, and which of its minima are worth following.
+
+A *piece* is one interval of the confidence set, and a *gap* is a stretch of the tested value's axis outside the pieces.
+A *valley* is a local minimum over the nuisance parameters, followed as the null moves. Where the *excess* in a valley
+falls below zero, the test accepts and there is a new piece.
+"""
 
 from dataclasses import dataclass
 
@@ -13,15 +18,21 @@ from .axis_problem import AxisProblem
 
 @dataclass(frozen=True)
 class Valleys:
+    """The result of one round of the search of the gaps."""
+
     starts: Array
     """The most promising minima, in the variables of the `AxisProblem`."""
     least: Array
     """The least excess under each null, which is NaN if it had no defined point."""
     met_undefined: bool
+    """Whether the search met points at which the statistic is undefined."""
 
 
 def positions_across(axis: Reparametrization, gaps: Array, total: float, attempt: int) -> Array:
-    """Return about `total` positions in the gaps, and others at each attempt. A short gap gets more than its share."""
+    """Return about `total` positions in the gaps, which differ for each `attempt`.
+
+    Each gap's count follows the root of its length, so a short gap gets more than its proportional share.
+    """
     cube = axis.locate(axis.values(gaps.reshape(-1, 1))).reshape(-1, 2)
     shares = np.sqrt(np.diff(cube)[:, 0] + TINY)
     counts = np.ceil(total * shares / shares.sum()).astype(int)
@@ -50,7 +61,10 @@ def find_valleys(line: AxisProblem, across: Array, beside: Array, ends: Array, p
 
 
 def _perturbed(line: AxisProblem, positions: Array, points: Array, seed: int) -> Array:
-    """Return two points near each one. Rival valleys often differ in one or two parameters, so only some are moved."""
+    """Return two random points near each of the points.
+
+    Competing local minima often differ in only one or two parameters, so only some of the parameters are moved.
+    """
     slices = line.slices(positions)
     rng = np.random.default_rng(seed)
     shape = (len(points), 2, line.dimension)

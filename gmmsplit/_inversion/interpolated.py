@@ -1,6 +1,8 @@
 """A joint test whose simulated critical values are interpolated from a few points near its set's boundary.
 
-A region takes tens of thousands of points, and a critical value costs as much as a thousand statistics.
+A region takes tens of thousands of points, and a critical value costs as much as a thousand statistics. A *node* of the
+interpolation is a point at which the critical value has been simulated. The *excess* is the root of the statistic less
+that of the critical value.
 """
 
 import numpy as np
@@ -10,18 +12,24 @@ from .._types import Array
 from .evaluator import RuleEvaluator
 from .surrogate import Surrogate, distances
 
+# The first scan of a region, which uses the lowest possible critical value, runs along this number of lines.
 _LINES = 49
+# Each of those lines begins with this number of points. The single line of a set has three times as many.
 _NODES = 25
+# Each round simulates this number of critical values for each tested parameter.
 _POINTS_IN_ROUND = 4
+# The interpolation is used as it is after this number of rounds, which limits the cost.
 _MOST_ROUNDS = 24
-# This is the simulation's own standard error, in the root of the critical value.
+# The rounds end when the root of the critical value is predicted this well, which is the simulation's own standard
+# error.
 _TARGET_ERROR = 0.01
 # The simulation's noise is what ends the first scan, so its tolerance in the cube can be far below any width that
 # matters.
 _ANY_WIDTH = 1e-9
-# The doubtful points may lie on one line. Distances are then scaled as if they spread this far.
+# The points whose decision depends on the critical value may all lie on one line. Distances are then scaled as if those
+# points spread this far.
 _LEAST_EXTENT = 1e-3
-# Critical values do not change over so small a share of the region.
+# A point within this share of the region from a node is not simulated, since its critical value is the same.
 _SAME_NODE = 1e-4
 
 
@@ -64,7 +72,11 @@ def with_interpolated_critical_values(evaluator: RuleEvaluator, dimension: int) 
 
 
 def _near_boundary(line: Array, points: Array, excess: Array, room: Array) -> Array:
-    """Return the points where the predicted excess changes sign, and its dips at which a critical value has `room`."""
+    """Return the points at or near the predicted boundary, which are the candidates for simulation.
+
+    They are the points where the predicted excess changes sign, and those where it comes close to zero. The latter
+    count only if `room` is positive, which means that the largest possible critical value would accept them.
+    """
     same_line = np.diff(line) == 0
     crossing = np.flatnonzero(same_line & (excess[:-1] * excess[1:] < 0))
     share = (excess[crossing] / (excess[crossing] - excess[crossing + 1]))[:, None]
@@ -73,10 +85,11 @@ def _near_boundary(line: Array, points: Array, excess: Array, room: Array) -> Ar
     nearest[crossing] = False
     nearest[crossing + 1] = False
     dips = nearest & (size < 0.4) & (room > 0)
-    if not crossing.size:  # any piece is then small, and lies where the lines come closest to one
+    # Without a crossing, any accepted region is small, and lies where the excess on the lines is nearest to zero.
+    if not crossing.size:
         dips |= size == size.min()
     boundary = (1 - share) * points[crossing] + share * points[crossing + 1]
-    # A piece that one line meets and the next does not has its tip somewhere between them.
+    # If one line meets a part of the region and the next line does not, that part's tip lies somewhere between them.
     counts = np.bincount(line[crossing], minlength=line[-1] + 1)
     spacing = (points[-1] - points[0]) * np.eye(points.shape[1])[0] / max(line[-1], 1)
     tips = [
@@ -88,7 +101,11 @@ def _near_boundary(line: Array, points: Array, excess: Array, room: Array) -> Ar
 
 
 def _most_informative(candidates: Array, to_nodes: Array, roots: Array, errors: Array, count: int) -> list[int]:
-    """Return the positions of candidates that are far from the nodes, where those differ or were badly predicted."""
+    """Return the indices of up to `count` candidates at which a simulation would teach most.
+
+    A candidate ranks high if it is far from the nodes, and if the nearest nodes differ from each other or were badly
+    predicted.
+    """
     distance = np.ones(len(candidates))
     roughness = np.ones(len(candidates))
     if len(roots):

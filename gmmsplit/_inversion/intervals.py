@@ -1,4 +1,9 @@
-"""Confidence sets for one tested value: traced if the rule allows it, and otherwise by a scan of the whole range."""
+"""Confidence sets for one tested value: traced if the rule allows it, and otherwise by a scan of the whole range.
+
+*Tracing* extends accepted points to the ends of their intervals (`tracer.py`). A *scan* samples the rule's *excess*,
+which is negative where the null is accepted, on the range mapped to the unit interval. A *piece* is one interval of the
+set, and a *run* is a stretch of consecutive samples with the same decision.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -18,12 +23,13 @@ from .tracer import TracedSet
 _ACCEPTED = 0
 _REJECTED = 1
 _UNDEFINED = 2
-# An end is located this well in the cube. That matters only at a jump, which a search is too slow to pin down fully.
+# A scan locates an end to this tolerance on the unit interval. The tolerance matters only where the excess jumps.
 _EXACT_END = 1e-14
+# This looser tolerance applies if each null is costly or needs a search, which is too slow to locate a jump fully.
 _SEARCHED_END = 1e-10
-# A break this short would not show in the seven digits to which ends are good.
+# A break in a set that is shorter than this is closed, since it would not show in the seven correct digits of an end.
 _SHORTEST_BREAK = 1e-7
-# This share of a piece's width is ten times the error of its ends.
+# An end is checked at this share of its piece's width outside it, which is ten times the error of the end.
 _JUST_OUTSIDE = 1e-5
 
 
@@ -34,9 +40,11 @@ class LineSet:
     intervals: list[Interval]
     undefined: list[Interval]
     nuisance_on_bound: bool = False
+    """Whether a nuisance parameter lies on a bound at an end of the set."""
     unresolved: bool = False
+    """Whether the search or the scan stopped at its budget before the ends were settled."""
     hints: Callable[[Array], Array] | None = None
-    """Returns points from which the searches under any nulls may start."""
+    """A function that returns points from which the searches under any nulls may start."""
 
     @property
     def has_undefined_gap(self) -> bool:
@@ -89,7 +97,10 @@ def _without_false_breaks(state: Array, samples: LineSamples, noise: float, shor
 
 
 def invert_line(evaluator: RuleEvaluator, seeds: Callable[[], Array], bounded: bool) -> LineSet:
-    """`seeds` gives values that are probably accepted. Without bounds, the line's ends stand for infinity."""
+    """Return the confidence set for one tested value.
+
+    `seeds` gives values that are probably accepted. Without bounds, the ends of the unit interval stand for infinity.
+    """
     rule = evaluator.rule
     axis = evaluator.reparam
     if (traced := traced_set(rule, axis)) is not None:
@@ -140,17 +151,20 @@ def _undefined_runs(evaluator: RuleEvaluator, accepted: list[Interval]) -> Array
 
 
 def _scanned(evaluator: RuleEvaluator, table: Array, bounded: bool) -> list[Interval]:
+    """Return a table from `runs` as intervals of the tested value."""
     ends = table[:, 1:].reshape(-1, 1)
     return _intervals(ends, evaluator.nulls(ends), bounded)
 
 
 def _intervals(ends: Array, values: Array, bounded: bool) -> list[Interval]:
+    """Pair the values into intervals. Without bounds, the positions 0 and 1 in `ends` become infinite values."""
     if not bounded:
         values = np.where(ends == 0, -np.inf, np.where(ends == 1, np.inf, values))
     return [(float(low), float(high)) for low, high in values.reshape(-1, 2)]
 
 
 def _scan(evaluator: RuleEvaluator, start: Array) -> LineSamples:
+    """Sample the excess, beginning at the positions in `start`, until every change of its sign is located."""
     tolerance = _SEARCHED_END if evaluator.rule.searches or evaluator.rule.is_costly else _EXACT_END
     line = np.zeros(len(start), dtype=int)
     return sample_crossings(
@@ -196,8 +210,8 @@ def _with_few_simulations(evaluator: RuleEvaluator, start: Array) -> LineSamples
 def _check_thoroughly(evaluator: RuleEvaluator, samples: LineSamples, accepted: Array) -> tuple[Array, bool]:
     """Repeat the closest rejections with the search that a single test uses.
 
-    Returns those that it accepts, whose solutions the evaluator now remembers, and whether a nuisance value
-    at an end of the set lies on a bound.
+    The result is the positions that this search accepts, whose solutions the evaluator now remembers, and whether a
+    nuisance value at an end of the set lies on a bound.
     """
     ends = accepted[:, 1:] + _JUST_OUTSIDE * (accepted[:, 2:] - accepted[:, 1:2]) * [-1, 1]
     ends = ends[(ends > 0) & (ends < 1)]

@@ -16,7 +16,8 @@ from .._subsets.procedure import Procedure
 from .._types import Array, Interval
 
 _WHOLE_LINE = [(-np.inf, np.inf)]
-# The residuals have unit length. With less noise than this, the least root would keep under seven digits.
+# The denominator counts as singular if its least eigenvalue is below this, when the residuals have unit length. The
+# least root of S would then keep under seven digits.
 _SINGULAR_NOISE = 1e-9
 
 
@@ -43,8 +44,11 @@ class Quadric:
 
 
 def _conditioned_forms(statistic: QuadraticRatio, procedure: Procedure) -> tuple[Array, Array, Array]:
-    """Return the statistic's numerator and denominator in well-conditioned coordinates, nuisance parameters first
-    and y last; and the map from the tested values, followed by 1, to their coordinates."""
+    """Return the statistic's numerator and denominator in well-conditioned coordinates, and a map to those.
+
+    The coordinates have the nuisance parameters first and y last. The map takes the tested values, followed by 1, to
+    their coordinates.
+    """
     restriction = procedure.restriction
     ratio = Ratio(statistic, restriction)
     order = [*(1 + j for j in restriction.order), 0]
@@ -92,7 +96,8 @@ def closed_intervals(procedure: Procedure) -> list[Interval] | None:
         return None
     numerator, denominator, coordinates = _conditioned_forms(s, procedure)
     if not np.linalg.eigvalsh(denominator)[0] > _SINGULAR_NOISE:
-        return None  # a singular reduced form has an infinite root
+        # A singular reduced-form covariance has an infinite root, which the formula below cannot handle.
+        return None
     # At an angle t from the first eigenvector, S = least + (most - least) sin^2 t.
     whitener = np.linalg.inv(np.linalg.cholesky(denominator))
     (least, most), axes = np.linalg.eigh(whitener @ numerator @ whitener.T)

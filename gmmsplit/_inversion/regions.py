@@ -1,8 +1,10 @@
 """Confidence regions for two parameters.
 
-Each of a stack of lines is inverted like a one-parameter set, which finds pieces however thin they are
-along the line. Lines are then added wherever the pieces change in number or bend, and through any
-accepted point that crossing lines or a descent along the valleys turn up.
+The plane is cut by parallel lines, each at one *level* of the first parameter. Each line is inverted like a
+one-parameter set, which finds its accepted intervals, or *pieces*, however thin they are. A *band* is the strip between
+two neighbouring lines. Lines are added wherever the pieces change in number or their ends bend. They are also added
+through any accepted point that turns up on lines in the other direction, or in a descent from the lowest rejected
+points.
 """
 
 from dataclasses import dataclass
@@ -20,35 +22,46 @@ from .interpolated import with_interpolated_critical_values
 from .intervals import runs
 from .shape import Shape, alike, between
 
-# A piece's end is located this well in the cube. The second is for points that each cost a search.
+# An end of a piece is located to this tolerance, in the coordinates of the unit square.
 _FINE_END = 1e-8
+# This looser tolerance applies if each point costs a search, and on the lines in the other direction.
 _ROUGH_END = 1e-5
-# A descent only has to reach an island, not its lowest point.
+# A descent stops when a step gains less than this. It only has to reach an accepted island, and not its lowest point.
 _DOWNHILL_GAIN = 1e-3
-# Closer lines than this would differ by little more than the rounding of their levels.
+# No band this thin is subdivided, since its lines would differ by little more than the rounding of their levels.
 _THINNEST_BAND = 1e-10
-# An undefined part is only hatched, so a pixel of a plot is enough.
+# A part where the test is undefined is only hatched in plots, so its bands need be no thinner than a pixel.
 _THINNEST_UNDEFINED_BAND = 2e-3
-# A piece thinner than this share of the region's width is treated as that wide, or it would use up every line.
+# A piece thinner than this share of the region's width is treated as that wide. Otherwise the accuracy that it asks for
+# would use up every line.
 _THINNEST_PIECE = 1e-4
-# This stands for infinity, and its square is still finite.
+# This number stands for infinity in an interpolation, and its square is still finite.
 _FOR_INFINITY = 1e150
 # A step function's excess is taken to be this noisy, which closes the small gaps at the edge of its region.
 _STEP = 0.03
-# These are the accuracy and the most lines, for each kind of rule.
+# Each pair is the `accuracy` and the `most_lines` of `_Settings`. Smooth rules without a search are cheap, so they get
+# a fine outline.
 _SMOOTH = (4e-3, 6000)
+# A rule that searches under each null can afford only a coarser outline.
 _SEARCHED = (4e-2, 300)
+# A step function has a ragged boundary, which more accuracy would not make smoother.
 _STEPPED = (0.15, 300)
 
 
 @dataclass(frozen=True)
 class _Settings:
+    """The resolution with which one rule's region is scanned."""
+
     lines: int
+    """The number of lines with which the scan begins."""
     nodes: int
+    """The number of evenly spaced points with which each line begins."""
     accuracy: float
     """The error allowed in an end, as a share of its piece's width, before the band is halved once more."""
     most_lines: int
+    """The largest number of lines. A region that needs more is reported as unresolved."""
     noise: float
+    """The approximate error in the rule's excess."""
 
     @classmethod
     def of(cls, rule: Rule) -> "_Settings":
@@ -62,7 +75,10 @@ class _Settings:
 
 @dataclass(frozen=True)
 class PlaneSet:
-    """Shapes whose levels are the first coordinate of the evaluator's reparam."""
+    """The accepted and the undefined parts of the plane.
+
+    The levels of both shapes are values of the first coordinate of the evaluator's `reparam`.
+    """
 
     accepted: Shape
     undefined: Shape
@@ -147,6 +163,7 @@ class _Stack:
         self.unresolved = False
 
     def add(self, levels: Array, hints: list[Array]) -> LineSamples:
+        """Invert the lines at these levels. `hints` holds further positions at which to sample each of them."""
         nodes = [np.r_[np.linspace(0, 1, self._settings.nodes), hint] for hint in hints]
         line = np.repeat(np.arange(len(levels)), [len(each) for each in nodes])
         tolerance = _ROUGH_END if self._evaluator.rule.searches else _FINE_END
@@ -161,7 +178,8 @@ class _Stack:
         self.unresolved |= samples.unresolved()
         in_cube = []
         in_values = []
-        # A break that closes as its ends are located was one search's miss.
+        # A break that shrinks to nothing as its ends are located is only one search that missed the minimum, so it is
+        # closed.
         for table in runs(samples, self._settings.noise, self._keeps_undefined, 10 * tolerance):
             ends = table[:, 1:]
             values = self._evaluator.nulls(
@@ -199,7 +217,8 @@ class _Stack:
             if len(levels) + len(bands) > self._settings.most_lines:
                 self.unresolved = True
                 return
-            # A change in the number of pieces has to be located, which quarters do in half the rounds.
+            # A change in the number of pieces has to be located, so such a band is cut into quarters, which takes half
+            # as many rounds as halves would.
             inner = [np.linspace(*band, 3 if self._alike(*band) else 5)[1:-1] for band in bands]
             fresh = np.concatenate(inner)
             sides = [band for band, each in zip(bands, inner, strict=True) for _ in each]
@@ -211,7 +230,8 @@ class _Stack:
     def _rescan(self, levels: list[float]) -> bool:
         """Scan again each line that has fewer pieces than both its neighbours, and return whether there was any.
 
-        Such a line cuts an arm in two, and has more likely stepped over it than found a real gap.
+        Such a line cuts a thin part of the region in two. Its scan has more likely stepped over that part than found a
+        real gap.
         """
         counts = [len(self._cube[level][0]) for level in levels]
         cuts = [
@@ -226,6 +246,7 @@ class _Stack:
         return bool(cuts)
 
     def _is_open(self, band: tuple[float, float], least_band: float) -> bool:
+        """Return whether a band touches an accepted or undefined part, and is still thick enough to be subdivided."""
         if not any(len(part) for level in band for part in self._cube[level]):
             return False
         only_undefined = not any(len(self._cube[level][0]) for level in band)
@@ -240,6 +261,7 @@ class _Stack:
         return levels[min(filled[-1] + 1, len(levels) - 1)] - levels[max(filled[0] - 1, 0)], float(np.ptp(ends))
 
     def _alike(self, *levels: float) -> bool:
+        """Return whether the lines at these levels have intervals that can be joined one to one."""
         first, *others = (self._values[level] for level in levels)
         return all(alike(first[part], other[part]) for other in others for part in (0, 1))
 
@@ -258,6 +280,7 @@ class _Stack:
         return np.concatenate([(each.ravel()[1:] + each.ravel()[:-1]) / 2 for each in ends])
 
     def _as_predicted(self, low: float, middle: float, high: float, width: float, least_band: float) -> bool:
+        """Return whether the ends on the middle line are close to those interpolated from the two outer lines."""
         if not self._alike(low, middle, high):
             return False
         found = self._cube[middle][0]
@@ -269,12 +292,14 @@ class _Stack:
         return bool((np.abs(predicted - found) <= allowed).all())
 
     def shapes(self) -> tuple[Shape, Shape]:
+        """Return the accepted shape and the undefined one, in the parameters' own values."""
         levels = sorted(self._cube)
         values, distinct = np.unique([self._level_values[level] for level in levels], return_index=True)
         accepted, undefined = (Shape(values, tuple(self._values[levels[j]][part] for j in distinct)) for part in (0, 1))
         return accepted, undefined
 
     def reaches_edge(self) -> bool:
+        """Return whether the accepted region touches an edge of the unit square."""
         return any(
             len(ends) and (level in (0, 1) or ends[0, 0] == 0 or ends[-1, 1] == 1)
             for level, (ends, _) in self._cube.items()

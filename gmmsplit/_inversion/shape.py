@@ -1,4 +1,8 @@
-"""A planar set, stored as the intervals that it cuts from a stack of parallel lines."""
+"""A planar set, stored as the intervals that it cuts from a stack of parallel lines.
+
+Each line lies at one *level* of the first coordinate, and a *position* is a value of the second. A *slice* is the array
+of the set's intervals on one line.
+"""
 
 from dataclasses import dataclass
 
@@ -22,13 +26,16 @@ def between(first: Array, second: Array, share: float) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Shape:
-    """`slices[i]` holds the (low, high) intervals of one coordinate where the other equals `levels[i]`."""
+    """A planar set, in which `slices[i]` holds the (low, high) intervals on the line at `levels[i]`."""
 
     levels: Array
     slices: tuple[Array, ...]
 
     def extent(self, infinite_edges: bool) -> tuple[Interval, Interval] | None:
-        """Return the ranges of levels and of positions that the set takes up; None if it is empty."""
+        """Return the ranges of levels and of positions that the set takes up, or None if it is empty.
+
+        With `infinite_edges`, the first and the last level stand for infinity.
+        """
         filled = [j for j, piece in enumerate(self.slices) if len(piece)]
         if not filled:
             return None
@@ -45,6 +52,7 @@ class Shape:
         return (float(levels[filled[0]]), float(levels[filled[-1]])), (low, high)
 
     def at(self, level: float) -> Array:
+        """Return the slice at any level, from the two stored slices beside it."""
         if not self.levels[0] <= level <= self.levels[-1]:
             return np.empty((0, 2))
         above = int(np.clip(np.searchsorted(self.levels, level), 1, len(self.levels) - 1))

@@ -1,7 +1,10 @@
 """The scan for a set whose statistic is a step function.
 
 Near each end, accepted and rejected values alternate, so there is no single crossing to solve for. The scan covers that
-zone finely, closes the shallow gaps in it, and locates the outermost accepted value.
+ragged zone finely, closes the shallow gaps in it, and locates the outermost accepted value.
+
+The *excess* is the root of the statistic less that of its critical value. The *span* is the distance between the first
+and the last null that are accepted or nearly so.
 """
 
 import numpy as np
@@ -12,18 +15,25 @@ from .._search.solution import SearchDiagnostics
 from .._types import Array
 from .evaluator import RuleEvaluator
 
-# In a sample of some hundreds, an excess below the first is a few steps from acceptance. One below the second may hide
-# a dip.
+# A null with an excess below this is in the ragged zone. In a sample of some hundreds, it is a few steps from
+# acceptance.
 _RAGGED = 0.3
+# A local minimum of the sampled excess that is below this may hide a dip to acceptance, so it is sampled more finely.
 _DIP = 2.0
-# The spacing in that zone and the error of an end are these shares of its range, for cheap and for costly nulls.
+# The spacing in the ragged zone is this share of the span. The first value is for cheap nulls, and the second for
+# costly ones.
 _SPACING = (2.5e-4, 4e-3)
+# An end is located to this share of the span, again for cheap and for costly nulls.
 _END = (1e-11, 1e-4)
+# Between two accepted nulls the spacing is this share of the span, which is enough to find any wide gap.
 _SPACING_INSIDE = 1 / 16
+# A shallow gap is closed only if it is narrower than this share of the span. A wider one separates two intervals.
 _WIDEST_CLOSED_GAP = 1 / 4
-# The spacing at a dip is this share of the axis.
+# The spacing at a possible dip is this share of the whole axis, since there may be no span yet.
 _SPACING_AT_DIP = 2e-3
+# Each round cuts intervals into thirds, so this number of rounds is enough for the finest tolerance above.
 _MOST_ROUNDS = 30
+# This number of the closest rejections are searched again in a round, with the budget of a single test.
 _CHECKED = 8
 
 
@@ -54,7 +64,7 @@ def scan_steps(evaluator: RuleEvaluator, start: Array) -> tuple[LineSamples, boo
             break
     closed = _without_shallow_gaps(position, value, span)
     accepted = closed <= 0
-    # Without derivatives, nothing leads a search to a valley that it has not touched.
+    # Without derivatives, nothing leads a search to a minimum that it has not sampled, so an empty set is in doubt.
     evaluator.note(SearchDiagnostics(in_doubt=searches and not accepted.any()))
     ends = position[accepted & ~(np.r_[True, accepted[:-1]] & np.r_[accepted[1:], True])]
     on_bound = bool(searches and len(ends) and np.any(evaluator.profile(ends[:, None]).diagnostics.on_bound))
@@ -62,6 +72,7 @@ def scan_steps(evaluator: RuleEvaluator, start: Array) -> tuple[LineSamples, boo
 
 
 def _without_shallow_gaps(position: Array, value: Array, span: float) -> Array:
+    """Return the excesses, made just negative in each narrow gap that lies wholly in the ragged zone."""
     closed = value.copy()
     accepted = np.flatnonzero(value <= 0)
     for left, right in zip(accepted, accepted[1:], strict=False):
@@ -71,6 +82,7 @@ def _without_shallow_gaps(position: Array, value: Array, span: float) -> Array:
 
 
 def _further_positions(position: Array, value: Array, span: float, is_costly: bool) -> Array:
+    """Return the positions that cut into thirds each interval that is wider than the spacing for its kind."""
     state = np.where(np.isnan(value), 2, value > 0)
     width = np.diff(position)
     padded = np.r_[np.inf, np.nan_to_num(value, nan=np.inf), np.inf]

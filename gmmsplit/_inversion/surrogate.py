@@ -39,7 +39,7 @@ class Surrogate:
         return distances(coordinates, np.reshape(self._nodes, (-1, coordinates.shape[1])))
 
     def learn(self, points: Array) -> Array:
-        """Simulate at the points. Return the error of its earlier prediction at each one where that succeeded."""
+        """Simulate at the points. Return the error of the earlier prediction at each point where that succeeded."""
         if not len(points):
             return np.empty(0)
         predicted = self(points)
@@ -48,7 +48,8 @@ class Surrogate:
             self._nodes.extend(self._locate(points[usable]))
             self.roots = np.r_[self.roots, roots[usable]]
             nodes = np.array(self._nodes)
-            # It follows the simulation's own roughness closely, so that a set agrees with its test.
+            # The noise variance is kept small, so that the fit follows the simulated values closely and a set agrees
+            # with its test.
             covariance = _matern(distances(nodes, nodes)) + (SIMULATION_NOISE / 3) ** 2 * np.eye(len(nodes))
             self._mean = float(self.roots.mean())
             self._weights = np.linalg.solve(covariance, self.roots - self._mean)

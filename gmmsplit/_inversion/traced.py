@@ -1,6 +1,8 @@
-"""The traced sets of a rule.
+"""The confidence sets of a rule that are found by tracing, which `tracer.py` describes.
 
-They are kept in the model's store, from which its tests and regions draw feasible points.
+The sets are kept in the model's store. Its tests and regions take their *feasible* points, which are parameter values
+that the test accepts, as starting points. A *piece* is one interval of a set, and a *surrogate* is an interpolation of
+critical values that each cost a simulation.
 """
 
 from dataclasses import replace
@@ -24,9 +26,12 @@ from .tracer import JUST_OUTSIDE, TracedSet, Tracer
 _SAME_SHAPE = 0.1
 # A point this close to a simulated one, in the unit cube, shares its critical value.
 _SAME_VALUE = 0.02
+# A set is traced at most this number of times, each with the critical values that the earlier traces simulated.
 _MOST_TRACES = 4
+# An end is moved at most this number of times, each after the critical value has been simulated there.
 _MOST_CORRECTIONS = 5
-# A score over the root of its critical value is scaled to this limit, which is about that of a t statistic.
+# A score is divided by the root of its critical value and multiplied by this, which then is its limit. That keeps the
+# excess on about the scale of a t statistic.
 _SCALED_LIMIT = 2.5
 
 
@@ -60,7 +65,7 @@ def feasible_points_near(rule: Rule, nulls: Array) -> Array | None:
 
 
 def _trace(feasibility: Feasibility, axis: Reparametrization | None = None) -> TracedSet:
-    """Return one split's set. That of a parameter is stored. That of a function is not, and needs its `axis`."""
+    """Return one split's set. A parameter's set is stored. A function's set is not, and needs the function's `axis`."""
     problems = feasibility.problems
     problem = feasibility.problems[0]
 
@@ -78,7 +83,7 @@ def _trace(feasibility: Feasibility, axis: Reparametrization | None = None) -> T
 
 
 def _accepted_by_most(sets: list[TracedSet]) -> TracedSet:
-    """Return the nulls that too few of the splits' sets leave out for them to be rejected."""
+    """Return the set for repeated splits, which holds the nulls that too few of the splits reject."""
     events = sorted(
         (end, side) for each in sets for pair in each.intervals for end, side in zip(pair, (-1, 1), strict=True)
     )
@@ -100,7 +105,10 @@ def _accepted_by_most(sets: list[TracedSet]) -> TracedSet:
 
 
 class _SimulatedTrace:
-    """The set is traced with a surrogate for the critical values, which are then simulated wherever they decided it."""
+    """The tracing of a set whose critical values are simulated.
+
+    The set is traced with a surrogate for the critical values, which are then simulated at the points that decided it.
+    """
 
     def __init__(self, problems: tuple[Problem, ...], simulated: SimulatedValues, axis: Reparametrization) -> None:
         self._problem = problems[0]
@@ -111,12 +119,15 @@ class _SimulatedTrace:
         self._line = AxisProblem(self._scaled[0], axis)
 
     def _over_surrogate(self, problem: Problem) -> Problem:
+        """Return the problem with its score rescaled by the surrogate, so that it has the same limit at every point."""
+
         def scores(points: Array, replication: Array | None) -> tuple[Array, ...]:
             return (problem.scores(points, replication)[0] * (_SCALED_LIMIT / self._surrogate(points))[:, None],)
 
         return replace(problem, scores=scores, limits=Limits(_SCALED_LIMIT), least_noise=SIMULATION_NOISE / 10)
 
     def trace(self) -> TracedSet:
+        """Return the set, which is traced again until the newly simulated critical values leave its shape unchanged."""
         problem = self._problem
         positions = self._axis.from_cube(np.linspace(0, 1, 9)[:, None])[:, 0]
         with np.errstate(all="ignore"):
@@ -143,10 +154,14 @@ class _SimulatedTrace:
         return found
 
     def _unlike_any_simulated(self, points: Array) -> Array:
+        """Return the points that are not close to any at which the critical value has been simulated."""
         return points[self._surrogate.distances(points).min(axis=1, initial=np.inf) > _SAME_VALUE]
 
     def _in_reach(self, points: Array) -> Array:
-        """Return the points that the largest possible critical value would accept, and the least would not surely."""
+        """Return the points at which the critical value may matter.
+
+        The largest possible critical value would accept them, and their statistic is not far below the least.
+        """
         if not len(points):
             return points
         root = np.linalg.norm(self._problem.scores(points, None)[0], axis=1)

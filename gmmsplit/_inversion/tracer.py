@@ -1,9 +1,13 @@
-"""The set for one tested value, traced from feasible points.
+"""The confidence set for one tested value, traced from feasible points.
 
-The set is the projection of the feasible points onto one axis. From each feasible point, a constrained descent
-minimises and maximises the tested value, which gives the two ends of its piece. Global search is spent only on the
-gaps between the pieces, and any feasible point that it finds there begins a new piece. So the set holds every feasible
-point that was met, and each of its ends has one.
+A point is *feasible* if the test accepts it, which is when its *excess* is negative. The set is the projection of the
+feasible points onto one axis. Its intervals are called *pieces*, and the stretches outside them *gaps*. A *valley* is a
+local minimum over the nuisance parameters, followed as the null moves. The *pool* is the model's stock of estimates,
+from which the search starts.
+
+From each feasible point, a constrained descent minimises and maximises the tested value, which gives the two ends of
+its piece. Global search is spent only on the gaps, and any feasible point that it finds there begins a new piece. So
+the set holds every feasible point that was met, and each of its ends has one.
 """
 
 from collections.abc import Sequence
@@ -22,23 +26,26 @@ from .._types import Array, Interval
 from .axis_problem import AxisProblem
 from .gaps import find_valleys, positions_across, with_positions
 
-# These are shares of a piece's width. A gap is searched from the first outside it, which is the accuracy of an end. A
-# gap narrower than the second is closed. A round that moves no end by the third has found nothing new.
+# The search of a gap begins this share of a piece's width outside the piece, which is the accuracy of an end.
 JUST_OUTSIDE = 1e-6
+# A gap narrower than this share of a piece's width is closed, since it is only ten times the error of an end.
 _NARROWEST_GAP = 1e-5
+# A round that moves no end by this share of its piece's width has only refined the ends, and found nothing new.
 _NEW = 1e-4
+# The search of the gaps ends after this number of rounds that found nothing new, even if its starts still disagree.
 _MOST_IDLE_ROUNDS = 3
-# A local minimum whose excess is in this range is another valley than the set's own, and not far from acceptance.
+# A local minimum whose excess is in this range lies in a different valley from the set's own, and is not far from
+# acceptance.
 _RIVAL = (0.02, 1.0)
-# A null that a quick search rejects by less than this excess is a close call.
+# A null that a quick search rejects by less than this excess is a close call, which a thorough search may accept.
 _CLOSE_CALL = 1.5
 
 
 @dataclass(frozen=True)
 class TracedSet:
-    """The `intervals` are positions on the axis.
+    """A confidence set that was traced, with the feasible points that prove it.
 
-    Each of the feasible `points` satisfies the null in its row of `nulls`.
+    The `intervals` are positions on the axis. Each of the feasible `points` satisfies the null in its row of `nulls`.
     """
 
     intervals: list[Interval]
@@ -59,7 +66,7 @@ class TracedSet:
         return np.asarray(self.points[order[np.clip(above[:, None] + [-1, 0], 0, len(order) - 1)]])
 
     def interpolated(self, nulls: Array) -> Array:
-        """Return a point between the `hints`, as nulls x 1 x p. Unlike them, it stays in a thin valley."""
+        """Return a point between the two `hints`, as nulls x 1 x p. It stays in a thin valley, where they would not."""
         if not len(self.nulls):
             return self.hints(nulls)
         order = np.argsort(self.nulls)
@@ -67,7 +74,11 @@ class TracedSet:
 
 
 class Tracer:
-    """Several `problems` are one null on a function, solved for different parameters, so that one of them has room."""
+    """The state of the tracing of one set.
+
+    If there are several `problems`, they are the same null on a function, solved for different parameters. Where one of
+    them leaves the search only a sliver of the parameter space, another may leave it room.
+    """
 
     def __init__(self, problems: Sequence[Problem], axis: Reparametrization) -> None:
         self._lines = [AxisProblem(each, axis) for each in problems]
@@ -76,7 +87,7 @@ class Tracer:
         (self._low,), (self._high,) = axis.bounds
         self._intervals: list[Interval] = []
         self._possible = [(self._low, self._high)]
-        """No null outside these intervals is accepted."""
+        """The intervals outside which no null can be accepted."""
         self._positions = np.empty(0)
         self._points = np.empty((0, len(problems[0].source.space)))
         self._barriers = np.array([self._low, self._high])
@@ -93,7 +104,7 @@ class Tracer:
         """The lowest infeasible points of the last search."""
 
     def trace(self, known: Array | None = None) -> TracedSet:
-        """Return the set. It starts from the pool's points, and from any others that are `known`."""
+        """Return the set. The tracing starts from the pool's points, and from any others that are `known`."""
         first = self._lines[0]
         if self._effort.counts_calls and first.problem.constraint_alone is not None:
             known = self._relax()
@@ -115,7 +126,11 @@ class Tracer:
             return TracedSet(self._intervals, nulls, self._points, diagnostics, self._unresolved, self._is_defined)
 
     def _relax(self) -> Array:
-        """Trace the constraint's own set, which takes far fewer calls and holds this one. Return its ends' points."""
+        """Trace the set of the constraint alone, and return the points at its ends.
+
+        That set takes far fewer calls of the user's function, and contains this one, so only its inside has to be
+        searched.
+        """
         outer = Tracer([line.problem.relaxed() for line in self._lines], self._axis)
         found = outer.trace()
         self._possible = found.intervals
@@ -143,9 +158,11 @@ class Tracer:
         return np.asarray(((positions[:, None] >= ends[:, 0]) & (positions[:, None] <= ends[:, 1])).any(axis=1))
 
     def _gaps(self) -> Array:
+        """Return the stretches that remain to be searched, as rows (low, high) that stop just short of the pieces."""
         ends = self._pieces
         scale = self._axis.step_scale(ends.reshape(-1, 1)).reshape(-1, 2)
-        # An end that creeps may be stalled at the edge of the moments' domain, which a longer step then brackets.
+        # An end that keeps creeping outward may be stalled at the edge of the moments' domain. A wider margin then
+        # steps past that edge.
         margin = _NARROWEST_GAP if self._unresolved else JUST_OUTSIDE
         outside = ends + margin * (np.diff(ends) + JUST_OUTSIDE * scale) * [-1, 1]
         gaps = np.r_[self._low, outside.ravel(), self._high].reshape(-1, 1, 2)
@@ -179,13 +196,14 @@ class Tracer:
                 return
 
     def _has_grown(self, before: Array) -> bool:
+        """Return whether the number of pieces has changed, or an end has moved by more than a refinement."""
         after = self._pieces
         return after.shape != before.shape or bool((np.abs(after - before) > _NEW * np.diff(after)).any())
 
     def _test_nulls(self) -> bool:
-        """Give a test's own search to the nulls just outside the pieces, and to some that were barely rejected.
+        """Search the nulls just outside the pieces, and some that were barely rejected, with a single test's budget.
 
-        Returns whether that found a piece which the quicker search had missed, so that there may be more.
+        Return whether that found a piece which the quicker search had missed, so that there may be more.
         """
         line = self._lines[0]
         gaps = self._gaps()
@@ -194,7 +212,8 @@ class Tracer:
         self._tested_ends.extend(ends)
         close = np.sort(self._close_calls[~self._covers(self._close_calls)])
         self._close_calls = np.empty(0)
-        # Least-squares fits lead to every point that fits well, and a line is scanned in full.
+        # The close calls need no second search if only good fits can be feasible, since least squares finds those, or
+        # if there is one free parameter, since its line is scanned in full.
         count = 0 if line.problem.needs_good_fit or line.dimension == 1 else min(len(close), self._effort.close_calls)
         spread = ((np.arange(count) + 0.5) * len(close) / max(count, 1)).astype(int)
         if not len(positions := np.r_[ends, close[spread]]):
@@ -234,6 +253,7 @@ class Tracer:
         return found.points[is_feasible], found.excess
 
     def _descend_in_gaps(self, line: AxisProblem, starts: Array, gaps: Array) -> tuple[Array, Array]:
+        """Descend from the starts, keeping each one's null within the gap in which it begins."""
         gap = gaps[np.clip(np.searchsorted(gaps[:, 0], starts[:, 0], side="right") - 1, 0, None)]
         return self._descend(line, starts, gap[:, 0], gap[:, 1])
 
@@ -251,7 +271,7 @@ class Tracer:
                 starts = self._add_checked(line, self._paths(line, starts))
 
     def _paths(self, line: AxisProblem, starts: Array) -> list[Array]:
-        """Extend each feasible start both ways. Return the feasible points that each met, in order of position."""
+        """Extend each feasible start both ways, and return its *path*: the feasible points that it met, in order."""
         stops = self._barriers
         if not (self._effort.crosses_pieces or self._covers(starts[:, 0]).any()):
             stops = np.union1d(stops, self._pieces)
@@ -267,7 +287,8 @@ class Tracer:
             met.append(variables[excess <= line.tolerance])
 
         found = line.extend(np.tile(starts, (2, 1)), np.repeat([-1, 1], count), low, high, record)
-        if (outside := np.flatnonzero(found.excess > line.tolerance)).size:  # it stopped before it was feasible again
+        # A descent may have stopped just outside the feasible set, and is then led back into it.
+        if (outside := np.flatnonzero(found.excess > line.tolerance)).size:
             back = line.descent(found.points[outside], self._effort.sign, low[outside], high[outside]).run(
                 line.tolerance
             )

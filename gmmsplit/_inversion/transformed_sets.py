@@ -12,23 +12,33 @@ from .._numerics.linalg import TINY
 from .._numerics.lines import union
 from .._types import Array, Interval
 
+# The function is examined at this number of evenly spaced points, and at as many on a logarithmic scale.
 _GRID = 4001
-# The grid covers every scale between these, which is wider than the range of any parameter in sensible units.
+# The logarithmic grid reaches down to this scale, which is below that of any parameter in sensible units.
 _SMALLEST_SCALE = 1e-9
+# The grid reaches up to this scale, which is above that of any such parameter.
 _LARGEST_SCALE = 1e15
-# Rounding leaves this much of a term of order one at a double root.
+# A term counts as touching zero if it is below this at a turning point. Rounding leaves about that much of a term of
+# order one at a double root.
 _TOUCHES_ZERO = 1e-13
-# A double root is located to about the root of the rounding error.
+# Singular points within this relative distance are the same, since a double root is located only to about the root of
+# the rounding error.
 _SAME_POINT = 1e-7
-# A limit is approached in four tenfold steps from here, which stay outside _SAME_POINT. Zero loses no digits.
+# A limit at a singular point is read at four distances, which begin at this share of the point's size and shrink
+# tenfold each time. They all stay outside `_SAME_POINT`.
 _APPROACH = 1e-3
+# A limit at zero is read from this distance, which can be far smaller because no digits cancel there.
 _APPROACH_TO_ZERO = 1e-20
-# Relative changes: one that cancellation near a singular point cannot explain, and one that rounding can.
+# A limit counts as infinite only if the last relative change exceeds this, which cancellation near a singular point
+# cannot explain.
 _STILL_MOVING = 1e-9
+# Two values within this relative distance differ only by rounding.
 _SAME_VALUE = 1e-12
 
 
 class Transformation:
+    """A function of one variable, given as a SymPy expression, that maps a confidence set to its image."""
+
     def __init__(self, expression: Any, variable: str) -> None:
         self._expression = expression
         self._variable = variable
