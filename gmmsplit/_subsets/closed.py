@@ -28,7 +28,8 @@ from .._sources.moment_stats import EXACT_FIT
 from .._types import Array
 from .rule import Profile, Rule, Statistics
 
-# A minimum at infinity is reported as a nuisance value this far out, in units of the residual's size.
+# A minimum at infinity is reported as a nuisance value this far out, in units of the residual's size, so that the point
+# stays finite.
 _FARTHEST = 1e8
 
 
@@ -42,7 +43,7 @@ class Ratio:
         self.restriction = restriction
 
     def well_conditioned(self, columns: Array, replication: Array | None = None) -> Array:
-        """Recombine columns of b-space, each with earlier ones, so that their residuals are orthonormal."""
+        """Recombine columns that are vectors b, each with earlier ones, so that their residuals are orthonormal."""
         images = multiply(for_replications(self.size, replication), columns)
         triangle = multiply(transpose(images), orthonormalize(images))
         return transpose(solve_triangular(triangle, transpose(columns)))
@@ -58,11 +59,14 @@ class Ratio:
         return self.well_conditioned(columns.transpose(2, 0, 1), replication)
 
     def forms(self, subspace: Array, replication: Array | None = None) -> tuple[Array, Array, Array]:
-        """Return the numerator of the nuisance rows, that of the others, and the denominator, on the subspace."""
+        """Return three quadratic forms on the subspace: two parts of the numerator, and the denominator.
+
+        The first part comes from the score's first rows, one for each nuisance parameter, and the second from the rest.
+        """
         scores = multiply(for_replications(self.scores, replication), subspace)
         noise = gram(multiply(for_replications(self.noise, replication), subspace))
         cut = len(self.restriction.nuisance)
-        # The residuals are orthonormal, so this little noise means that the instruments fit them all exactly.
+        # The residuals are orthonormal, so a denominator this small means that the instruments fit them all exactly.
         noise[np.einsum("nii->n", noise) < EXACT_FIT] = np.nan
         return gram(scores[:, :cut]), gram(scores[:, cut:]), noise
 
@@ -85,6 +89,8 @@ class Ratio:
 
 
 class ClosedRule(Rule):
+    """A rule whose statistic is a ratio of quadratic forms, so that it needs no search."""
+
     def __init__(self, ratio: Ratio) -> None:
         self.ratio = ratio
 
@@ -99,7 +105,10 @@ class ClosedRule(Rule):
 
 
 class LeastRoot(ClosedRule):
-    """The statistic's minimum over the nuisance parameters. `reference` may depend on its maximum."""
+    """The rule that tests the statistic's minimum over the nuisance parameters, which is the least eigenvalue.
+
+    `reference` returns the distribution of that minimum, given the largest eigenvalue.
+    """
 
     def __init__(self, ratio: Ratio, alpha: float, reference: Callable[[Array], Reference]) -> None:
         super().__init__(ratio)
@@ -107,6 +116,7 @@ class LeastRoot(ClosedRule):
         self._reference = reference
 
     def _roots(self, subspace: Array, replication: Array | None = None) -> tuple[Array, Reference]:
+        """Return the least statistic on each subspace, and the distribution with which it is compared."""
         first, rest, noise = self.ratio.forms(subspace, replication)
         roots = relative_eigenvalues(first + rest, noise)
         return roots[:, 0], self._reference(roots[:, -1])

@@ -16,7 +16,8 @@ from .._types import Array
 from .rule import CriticalValues, Feasibility, Profile, Rule, Statistics
 from .searched import SearchRule
 
-# The solver minimises lengths, so an excess is raised by this much to make it one.
+# The solver minimises the length of a vector, which cannot be negative. So this amount is added to an inner rule's
+# excess, which is negative where that rule accepts.
 _OFFSET = 10.0
 
 
@@ -27,16 +28,19 @@ def _pick(values: Sequence[Array | bool | float], choice: Array) -> Array:
 
 
 def _chosen_diagnostics(answers: Sequence[Profile | Statistics], choice: Array) -> SearchDiagnostics:
+    """For each null, return the diagnostics of the rule that `choice` names."""
     return SearchDiagnostics.combined([each.diagnostics for each in answers], lambda flags: _pick(flags, choice))
 
 
 def _chosen_profile(profiles: list[Profile], choice: Array) -> Profile:
+    """For each null, return the profile of the rule that `choice` names."""
     points = [each.points for each in profiles if each.points is not None]
     excess = _pick([each.excess for each in profiles], choice)
     return Profile(excess, (), _pick(points, choice) if points else None, _chosen_diagnostics(profiles, choice))
 
 
 def _chosen_statistics(found: list[Statistics], choice: Array) -> Statistics:
+    """For each null, return the statistics of the rule that `choice` names."""
     steps = [each.first_step for each in found if each.first_step is not None]
     return Statistics(
         _pick([each.statistic for each in found], choice),
@@ -56,7 +60,10 @@ def rejections_needed(splits: int) -> int:
 
 
 class _Combined(Rule):
-    """The rules differ only in their split or in what they solve for, so the first describes them all."""
+    """The base of a rule that is made of several others.
+
+    Those rules differ only in their split or in the parameter that they solve for, so the first describes them all.
+    """
 
     def __init__(self, rules: list[Rule]) -> None:
         self._rules = rules
@@ -77,10 +84,11 @@ class _Combined(Rule):
 
 
 class Repeated(_Combined):
-    """Twice the median p-value of rules that each run at half the level, one for each split.
+    """The rule for repeated splits, whose p-value is twice the median of the splits' own p-values.
 
-    By Markov's inequality at most alpha of samples see half the splits reject at alpha / 2, whatever
-    their dependence. With an even number, the median is the lower of the middle two.
+    Each split's rule runs at half the level. By Markov's inequality, half or more of the splits reject at alpha / 2 in
+    at most a share alpha of samples, whatever their dependence. With an even number of splits, the median is the lower
+    of the middle two.
     """
 
     def _median(self, evidence: Array) -> tuple[Array, Array]:
@@ -94,7 +102,7 @@ class Repeated(_Combined):
         found = [rule.profile(nulls, budget, hints, replication=replication) for rule in self._rules]
         choice, undefined = self._median(np.array([each.excess for each in found]))
         median = _chosen_profile(found, choice)
-        # The scores of a fixed few of the splits are enough to reveal where the valleys run.
+        # A scan uses the scores to find narrow dips in the statistic, and those of the first few splits are enough.
         scores = tuple(score for each in found[:3] for score in each.scores)
         return replace(median, excess=np.where(undefined, np.nan, median.excess), scores=scores)
 
@@ -121,7 +129,7 @@ class Repeated(_Combined):
 
 
 class AnyAccepts(_Combined):
-    """A null is accepted if any of the rules accepts it. They cover different parts of the same null."""
+    """The rule that accepts a null if any of its rules does. Those rules cover different parts of the same null."""
 
     def profile(
         self, nulls: Array, budget: Budget, hints: Array | None = None, replication: Array | None = None
@@ -142,7 +150,10 @@ class AnyAccepts(_Combined):
 
 
 class Nested(SearchRule):
-    """A function's value is accepted if `inner`, a rule for its parameters, accepts any point that gives it."""
+    """The rule for a function of parameters that searches over the decisions of `inner`, a rule for those parameters.
+
+    A value of the function is accepted if `inner` accepts any point that gives it.
+    """
 
     def __init__(self, source: Source, restriction: Restriction, inner: Rule) -> None:
         def scores(points: Array, replication: Array | None) -> tuple[Array, ...]:
@@ -160,4 +171,5 @@ class Nested(SearchRule):
         return self._inner.seeds()
 
     def feasibility(self) -> list[Feasibility]:
-        return []  # the inner excess is too rough to be followed along a boundary
+        # The inner rule's excess is too rough for its boundary to be traced, so the set is scanned.
+        return []

@@ -13,6 +13,7 @@ from .rule import Rule
 
 
 def conditional(question: Question) -> Rule | None:
+    """Return the rule for `nuisance="conditional"`, or None for a null on a function, which needs a `Nested` rule."""
     test = question.test
     restriction = question.restriction
     if restriction.function is not None:

@@ -17,6 +17,7 @@ from .._sources.source import Batch
 from .._types import Array
 from .rule import CriticalValues, Feasibility, Profile, Rule, SimulatedValues, Statistics
 
+# A null counts as costly if it needs more residuals than this, which takes hundredths of a second.
 _COSTLY_ENTRIES = 2_000_000
 
 
@@ -31,7 +32,8 @@ def joint_problem(
         found = test.evaluate(batch)
         if reference is not None:
             return found.scores
-        # The score keeps its direction, which reveals thin valleys, but gets a length that follows the p-value.
+        # The score keeps its direction, which reveals narrow dips in the statistic. Its length becomes a t ratio that
+        # follows the p-value, so that one limit serves at every point.
         return (with_length(found.score, found.reference.t_ratio(found.statistic, alpha) ** 2),)
 
     def models(points: Array, replication: Array | None) -> Quadratics:
@@ -51,7 +53,10 @@ def joint_problem(
 
 
 class JointRule(Rule):
-    """`tested` lists all the parameters, in the order in which the nulls give them."""
+    """The rule for a null that fixes every parameter, which needs no search.
+
+    `tested` lists all the parameters, in the order in which the nulls give them.
+    """
 
     def __init__(self, test: JointTest, tested: list[int], alpha: float, split: int) -> None:
         self._test = test
@@ -86,7 +91,8 @@ class JointRule(Rule):
             excess = found.reference.excess(found.statistic, self._alpha) if exact else np.sqrt(found.statistic)
             if nulls.shape[1] > 1 or self._test.capabilities.tests_the_model:
                 return excess, *found.scores
-            # K looks the same on both sides of a thin valley, but the moments point opposite ways there.
+            # K looks the same on both sides of a narrow dip, but the moments point in opposite directions there. So the
+            # scan is given their direction too.
             mean = batch.stats(self._test.role).standardized_mean[:, :, 0]
             return excess, found.score, mean / np.sqrt(squared_norm(mean) + 0.01)[:, None]
 
@@ -118,7 +124,8 @@ class JointRule(Rule):
     def seeds(self) -> Array | None:
         source = self._test.source
         if not source.space.bounded:
-            return None  # a linear model's scan is centred on its least squares already
+            # The scan of a linear model is already centred on its least-squares estimate.
+            return None
         points = pool_of(source).points[0]
         return points[np.isfinite(points).all(axis=1)]
 

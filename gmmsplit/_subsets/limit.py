@@ -1,7 +1,7 @@
 """Nulls at which a parameter drops out of the moments, as c does from `b * exp(c * x)` at b = 0.
 
-The Jacobian loses rank there, so a score has no value. It has limits on both sides, and a set is closed, so the null is
-accepted if a null just beside it is.
+The Jacobian loses rank there, so a score statistic is undefined. The statistic has limits on both sides, and a
+confidence set is closed, so the null is accepted if a null just beside it is.
 """
 
 import numpy as np
@@ -12,14 +12,14 @@ from .._sources.reparametrization import FAR_TESTED
 from .._types import Array
 from .procedure import Procedure
 
-# The limit is read at this share of a parameter's scale, which is below the accuracy of a set's ends.
+# The limit is read at this share of a parameter's scale from the null, which is below the accuracy of a set's ends.
 _BESIDE = 1e-7
 
 
 def nulls_beside(procedure: Procedure, null: Array) -> Array:
-    """Return the nulls that stand for the limits at one where the statistic is undefined, as any x tested.
+    """Return nulls just beside one whose statistic is undefined, as any x tested. They stand for the limits there.
 
-    There are none if the moments themselves, or their covariance, are at fault.
+    The result is empty if the moments themselves, or their covariance, are at fault, and not the Jacobian.
     """
     source = procedure.test.source
     tested = procedure.restriction.tested

@@ -1,4 +1,4 @@
-"""Testing at one estimate of the other parameters: subvector S, USSIV, partial K and subset CLR."""
+"""Tests at one estimate of the nuisance parameters: subvector S, USSIV, partial K and subset CLR."""
 
 from dataclasses import replace
 from functools import partial
@@ -23,22 +23,26 @@ from .searched import SearchRule
 
 # The nuisance score counts as zero below this length, which is in standard deviations.
 _ROOT = 1e-5
+# At most this number of roots of the nuisance score are refined and compared under each null.
 _MOST_ROOTS = 6
-# The statistic is not at a minimum, so it inherits the estimate's own error.
+# The root of the statistic has about this error. The statistic is not at a minimum, so it inherits the error of the
+# estimate to first order.
 _NOISE = 1e-6
 
 
 def plug_in(question: Question) -> Rule | None:
+    """Return the rule for `nuisance="plugin"`, or None if a null on a function needs a `Nested` rule."""
     test = question.test
     restriction = question.restriction
-    if isinstance(test, STest):  # Its estimate minimises it, so this is its projection with fewer degrees of freedom.
+    # The estimate minimises S, so the plug-in test is the projection of S with fewer degrees of freedom.
+    if isinstance(test, STest):
         return projection(replace(question, test=test.at_minimum(len(restriction.nuisance))))
     assert isinstance(test, PlugInTest)
     return None if restriction.function else AtEstimate(test, restriction, question.split, question.alpha)
 
 
 class AtEstimate(SearchRule):
-    """The test's subset statistic, at the nuisance values that make its estimating score least."""
+    """The rule that evaluates a test's subset statistic at the nuisance values that minimise its estimating score."""
 
     def __init__(self, test: PlugInTest, restriction: Restriction, split: int, alpha: float) -> None:
         order = restriction.order
@@ -56,17 +60,18 @@ class AtEstimate(SearchRule):
     def _estimate(
         self, nulls: Array, budget: Budget, hints: Array | None, replication: Array | None = None
     ) -> tuple[Array, SearchDiagnostics, Array]:
-        """Return the estimates, their search's diagnostics, and whether each should be a root but is none."""
+        """Return the estimates, their search's diagnostics, and whether each fails to be a root where it should be."""
         is_unsolved = np.zeros(len(nulls), dtype=bool)
         if self._closed_form is not None:
             return self._closed_form.estimate(nulls, replication), SearchDiagnostics(), is_unsolved
         # The statistic moves with the estimate's error, so even a plot needs an exact descent.
         budget = budget if budget.finalists else self.effort.scan
-        if not isinstance(self._test, SplitTest):  # Only USSIV makes its score zero, and not merely least.
+        # Only USSIV sets its score to zero, and so may have several roots. The other estimates are plain minima.
+        if not isinstance(self._test, SplitTest):
             found = solve(self.problem, nulls, budget, hints, replication=replication)
             return found.best, found.diagnostics, is_unsolved
         found = solve(self.problem, nulls, replace(budget, finalists=_MOST_ROOTS), hints, replication=replication)
-        # Of several roots, the one most favourable to the null avoids a rejection that is arbitrary.
+        # If there are several roots, the one most favourable to the null is used, which avoids an arbitrary rejection.
         is_root = found.minima.excess < _ROOT
         is_unsolved = found.minima.excess[:, 0] >= _ROOT
         is_root[:, 0] = True

@@ -1,4 +1,4 @@
-"""From a user's options to the rule that they name."""
+"""The procedure that a user's options name, and the rule that it builds to decide nulls."""
 
 from dataclasses import dataclass, replace
 
@@ -27,9 +27,9 @@ class Procedure:
     nuisance: Nuisance
     first_step: FirstStep | None = None
     small_sample: bool = False
-    """Whether that was asked for or recommended. Some covariances have such critical values in any case."""
+    """Whether small-sample critical values were asked for or recommended. Some covariances have them in any case."""
     origin: str | None = None
-    """A note on how it was chosen, if the user did not name it."""
+    """A note on how the procedure was chosen, if the user did not name it."""
 
     @classmethod
     def choose(
@@ -43,15 +43,17 @@ class Procedure:
         of_several: bool = False,
         **options: object,
     ) -> "Procedure":
-        """`options` are those of the nuisance rules, with None for any that is not given.
+        """Return the procedure for a test of the `tested` parameters, with the named or default `nuisance` rule.
 
-        `of_several` says that the nulls will be on one function of the several `tested` parameters.
+        `options` are the keywords of the nuisance rules, with None for any that is not given. `of_several` says that
+        the nulls will be on one function of the several `tested` parameters.
         """
         alpha = check_fraction("alpha", alpha)
         restriction = Restriction(tested, test.source.space.others(tested))
         test = test.aimed(restriction, alpha)
         choice = nuisance_for(test, nuisance)
-        # Two-step CLR tests a function as it would one parameter, and so always has the other directions left free.
+        # Two-step CLR tests a function as it would one parameter. The directions that keep the function fixed are then
+        # nuisance parameters, even if the function involves every parameter.
         is_direct = of_several and choice is ROBINS and isinstance(test, CLRTest)
         if not (restriction.nuisance or is_direct):
             return cls(test, alpha, restriction, NO_NUISANCE)
@@ -62,6 +64,7 @@ class Procedure:
 
     @property
     def splits(self) -> int:
+        """The number of sample splits that the test is run on, which is one if it does not split."""
         return self.test.source.splits if self.test.capabilities.uses_split else 1
 
     @property
@@ -77,13 +80,14 @@ class Procedure:
 
     @property
     def tests_the_model(self) -> bool:
+        """Whether the procedure also tests the overidentifying restrictions, in its statistic or in its first step."""
         if self.first_step is None:
             return self.test.capabilities.tests_the_model
         return self.first_step.criterion is not None
 
     @property
     def reference_of_minimum(self) -> Fixed | None:
-        """If the test's least statistic is compared with one fixed distribution, this is that distribution."""
+        """The distribution with which the test's least statistic is compared, or None if there is no fixed one."""
         if self.nuisance is PLUG_IN and isinstance(self.test, STest):
             return self.test.at_minimum(len(self.restriction.nuisance)).fixed_reference(0)
         return self.test.fixed_reference(0) if self.nuisance in (PROJECTION, NO_NUISANCE) else None
@@ -102,13 +106,16 @@ class Procedure:
         return [(self.test, reference.critical_value(question.alpha))]
 
     def _question(self, restriction: Restriction, split: int) -> Question:
-        """Each of several splits is tested at half the level."""
+        """Return the question for one split. If there are several splits, each is tested at half the level."""
         share = 1.0 if self.splits == 1 else 0.5
         first_step = self.first_step and replace(self.first_step, alpha=share * self.first_step.alpha)
         return Question(self.test, restriction, split, share * self.alpha, first_step)
 
     def check_samples(self) -> None:
-        """Build each sample that the test uses, here, since a parallel worker's errors and notes would be its own."""
+        """Build each sample that the test uses, and check that its covariance can be inverted.
+
+        This is done before any parallel work, since a worker's errors and notes would stay with that worker.
+        """
         if self.test.capabilities.uses_covariance:
             check_invertible(self.test.source, WHOLE)
         for split in range(self.splits if self.test.capabilities.uses_split else 0):
@@ -116,6 +123,7 @@ class Procedure:
                 check_invertible(self.test.source, role, split)
 
     def rule(self) -> Rule:
+        """Return the rule that decides nulls on the tested parameters, combined over any repeated splits."""
         self.check_samples()
         rules = []
         for split in range(self.splits):

@@ -21,6 +21,7 @@ from .simulated_projection import SimulatedProjection
 
 
 def projection(question: Question) -> Rule | None:
+    """Return the rule for `nuisance="projection"`, or None if a null on a function needs a `Nested` rule."""
     test = question.test
     restriction = question.restriction
     ratio = test.ratio(restriction.order, question.split)
@@ -34,13 +35,14 @@ def projection(question: Question) -> Rule | None:
 
 
 def no_nuisance(question: Question) -> Rule | None:
-    """The null names every parameter. Only a function of them leaves anything to search."""
+    """Return the rule for a null that involves every parameter. Only a null on a function then needs a search."""
     if question.restriction.function is not None:
         return projection(question)
     return JointRule(question.test, question.restriction.tested, question.alpha, question.split)
 
 
 def _searched(question: Question) -> Rule:
+    """Return the projection that searches numerically, in the way that suits the test's critical values."""
     test = question.test.aimed(question.restriction, question.alpha)
     arguments = (test, question.restriction, question.split, question.alpha)
     if test.simulated_limits(question.alpha) is not None:
@@ -51,7 +53,10 @@ def _searched(question: Question) -> Rule:
 
 
 class SearchedProjection(SearchRule):
-    """`reference` is the distribution of the least statistic, if that is the same at every point."""
+    """Projection by a numerical search for the nuisance values that are most favourable to the null.
+
+    `reference` is the distribution of the least statistic, if that is the same at every point.
+    """
 
     def __init__(
         self, test: JointTest, restriction: Restriction, split: int, alpha: float, reference: Fixed | None
@@ -66,7 +71,8 @@ class SearchedProjection(SearchRule):
         joint = replace(self._joint.statistics(found.best, budget), diagnostics=found.diagnostics)
         if self._reference is None:
             return joint
-        # This is what was minimised, which in a small sample is the statistic over its inflation.
+        # The reported statistic is the one that was minimised. With a small-sample correction, that is the statistic
+        # divided by its inflation factor.
         statistic = np.max([squared_norm(each) for each in self.problem.scores(joint.points, None)], axis=0)
         pvalue = self._reference.pvalue(statistic)
         critical = self._reference.critical_value(self._alpha)

@@ -1,4 +1,4 @@
-"""What a choice for `nuisance=` is given, from which it builds a `Rule`."""
+"""The arguments from which a choice for `nuisance=` builds a `Rule`."""
 
 from dataclasses import dataclass
 
@@ -12,9 +12,9 @@ class FirstStep:
     """The first step of a Robins test, which is a confidence set for the nuisance parameters."""
 
     alpha: float
-    """This part of the overall level is spent on it."""
+    """The part of the overall level that is spent on the first step."""
     criterion: STest | None
-    """The set inverts this test. Without one, it inverts the nuisance parameters' own score."""
+    """The test that the set inverts. If it is None, the set inverts the nuisance parameters' own score."""
     name: str | None
     """The name of that test, if it is not the usual one."""
 

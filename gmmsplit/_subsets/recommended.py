@@ -1,7 +1,7 @@
-"""`method="auto"`: the procedure that the manual recommends.
+"""The procedure that the manual recommends, which `method="auto"` selects.
 
-It follows from the model's shape and its covariance. It never looks at an outcome, since a choice among tests that did
-would not keep their size.
+The choice follows from the model's shape and its covariance. It never looks at a test's outcome, since a choice among
+tests that did so would not keep their size.
 """
 
 from dataclasses import dataclass
@@ -21,22 +21,25 @@ from .._sources.jackknife import jackknife_bias, why_no_jackknife
 from .._sources.source import WHOLE, Source
 from .registry import CONDITIONAL, PROJECTION, ROBINS, find_nuisance
 
-# In simulations with fewer rows for each instrument, robust CLR has less power than the jackknife AR test, and
-# homoskedastic CLR rejects too often.
+# CLR needs this number of rows for each instrument. In simulations with fewer, robust CLR has less power than the
+# jackknife AR test, and homoskedastic CLR rejects too often.
 _ROWS_FOR_CLR = 5
-# Beyond this value of k / sqrt(n), a discount factor gets the leave-one-out score. Below it the plain score can still
-# be biased, and then warns.
+# If k / sqrt(n) exceeds this, with k moments, a discount factor model gets the leave-one-out score. Below it the plain
+# score can still be biased, and the test then warns.
 _MOMENTS_FOR_ROOT_N = 0.5
 
 
 @dataclass(frozen=True)
 class Recommendation:
+    """The options that `method="auto"` stands for in one model, and the reason for them."""
+
     method: str
     nuisance: str | None
     small_sample: bool
     reason: str
 
     def note(self, variant: object) -> str:
+        """Return the note that tells the user why this test was chosen, and how to ask for it by name."""
         named = {
             "method": self.method,
             "nuisance": self.nuisance,
@@ -48,7 +51,7 @@ class Recommendation:
 
 
 def recommends_small_sample(source: Source, variant: object) -> bool:
-    """A variant has critical values of its own."""
+    """Return whether to use the small-sample correction. A variant never does, since it has its own critical values."""
     if variant is not None:
         return False
     covariance = source.covariance()
@@ -60,9 +63,9 @@ def recommends_small_sample(source: Source, variant: object) -> bool:
 def recommend(
     source: Source, tested: int, of_several: bool, nuisance: object, variant: object, small_sample: bool | None
 ) -> Recommendation:
-    """Return the procedure for a null on `tested` parameters, or on one function `of_several` of them.
+    """Return the procedure for a null on a number of `tested` parameters, or on one function `of_several` of them.
 
-    It keeps to whatever the user has chosen.
+    The recommendation keeps any option that the user has chosen.
     """
     has_others = tested < len(source.space) or of_several
     if small_sample is None:

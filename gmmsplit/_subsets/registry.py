@@ -27,14 +27,19 @@ class Nuisance:
     name: str | None
     label: str
     build: Callable[[Question], Rule | None]
-    """For a null on a function it may return None. Each point that gives the function its value is then tested."""
+    """The function that builds the rule.
+
+    For a null on a function it may return None. The caller then builds a `Nested` rule, which searches for an accepted
+    point among those that give the function its value.
+    """
     tests: tuple[type[JointTest], ...]
-    """It is defined for these tests and their variants."""
+    """The tests for which this choice is defined, together with their variants."""
     options: tuple[str, ...] = ()
-    """It takes these keywords of its own."""
+    """The keywords that belong to this choice."""
     needs_closed_forms: bool = False
+    """Whether this choice applies only in homoskedastic linear IV, where the statistics have closed forms."""
     efficient: bool = True
-    """Whether an efficient test stays so."""
+    """Whether a test that is efficient under strong identification stays efficient with this choice."""
 
     def supports(self, test: JointTest) -> bool:
         return isinstance(test, self.tests) and (test.source.has_closed_forms or not self.needs_closed_forms)
@@ -53,7 +58,7 @@ _ONLY_CLOSED_FORMS = " (only in homoskedastic IV: one linear residual, and param
 
 
 def find_nuisance(name: object) -> Nuisance:
-    """None stands for a null that leaves no parameter free."""
+    """Return the choice with this name. None stands for a null that leaves no parameter free."""
     for choice in (NO_NUISANCE, *NUISANCE_CHOICES):
         if isinstance(name, str | None) and choice.name == name:
             return choice
@@ -81,6 +86,7 @@ def nuisance_for(test: JointTest, name: object) -> Nuisance:
 
 
 def check_options(choice: Nuisance, options: dict[str, object]) -> None:
+    """Raise an error if any of the options belongs to another choice for `nuisance=`."""
     for option in options:
         if option not in choice.options:
             owners = " or ".join(repr(each.name) for each in NUISANCE_CHOICES if option in each.options)

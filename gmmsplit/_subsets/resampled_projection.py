@@ -15,7 +15,11 @@ from .searched import SearchRule
 
 
 class ResampledProjection(SearchRule):
-    """The search compares the statistic with its critical value at one level, which is all that a decision needs."""
+    """Projection of a test whose p-value comes from resampling.
+
+    The search compares the statistic with its critical value at one level, which is all that a decision needs. A
+    p-value takes further searches at other levels.
+    """
 
     def __init__(self, test: JointTest, restriction: Restriction, split: int, alpha: float) -> None:
         super().__init__(joint_problem(test, restriction, split, alpha, None))
@@ -31,7 +35,11 @@ class ResampledProjection(SearchRule):
         return replace(self._joint.statistics(best, budget), diagnostics=found.diagnostics)
 
     def _of_largest_pvalue(self, null: Array, point: Array, budget: Budget) -> Array:
-        """A point has a p-value above p exactly when the test at level p accepts it, so each search raises p."""
+        """Return the point with the largest p-value under the null, starting from `point`.
+
+        A point has a p-value above p exactly when the test at level p accepts it. So each search runs at the largest
+        p-value so far, until that no longer rises.
+        """
         level = self._joint.statistics(point, budget).pvalue[0]
         while level < 1:
             problem = joint_problem(self._test, self.problem.restriction, self._split, level, None)

@@ -30,8 +30,9 @@ from .rule import Profile, Rule, Statistics
 from .searched import SearchRule
 from .two_steps import BatchReader, ConditionalSteps, ScoreSteps, TwoSteps
 
-# By default the first step's level is alpha over the first of these for CLR, and over the second for other tests.
+# By default, the first step's level for CLR is alpha divided by this number.
 _DIVISOR_FOR_CLR = 10
+# For the other tests, the default level is alpha divided by this number.
 _DIVISOR = 5
 
 
@@ -60,6 +61,7 @@ def choose_first_step(
 
 
 def two_steps(question: Question) -> TwoSteps:
+    """Return the two steps for the question, with the level divided between them."""
     test = question.test
     first = question.first_step
     assert first is not None
@@ -71,6 +73,7 @@ def two_steps(question: Question) -> TwoSteps:
 
 
 def robins(question: Question) -> Rule | None:
+    """Return the rule for `nuisance="robins"`, or None if a null on a function needs a `Nested` rule."""
     test = question.test
     restriction = question.restriction
     steps = two_steps(question)
@@ -84,7 +87,7 @@ def robins(question: Question) -> Rule | None:
 
 
 class SearchedRobins(SearchRule):
-    """The objective is the second step's score, and the constraint is the first step."""
+    """The Robins test by a numerical search, which minimises the second step's score subject to the first step."""
 
     def __init__(self, test: JointTest, steps: TwoSteps) -> None:
         def at_points(read: BatchReader) -> ScoresAt:
@@ -106,10 +109,13 @@ class SearchedRobins(SearchRule):
 
 
 class MeetingQuadrics(ClosedRule):
-    """In homoskedastic IV both steps are quadrics, and the test asks whether they meet: their (4.7)."""
+    """The Robins test in homoskedastic IV, where each step accepts a quadric, and the test asks whether they meet.
+
+    This is (4.7) in Chaudhuri, Richardson, Robins and Zivot (2010).
+    """
 
     def __init__(self, ratio: Ratio, steps: TwoSteps, criterion: Ratio | None) -> None:
-        """With a `criterion`, that is the first step's statistic, and its set may be empty."""
+        """Store the steps. If a `criterion` is given, it is the first step's statistic, whose set may be empty."""
         super().__init__(ratio)
         self._steps = steps
         self.criterion = criterion

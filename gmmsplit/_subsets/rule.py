@@ -1,4 +1,9 @@
-"""The interface of a rule, which decides null hypotheses about some of the parameters."""
+"""The interface of a rule, which decides null hypotheses about some of the parameters.
+
+A rule's *excess* at a null is the root of its statistic less that of the critical value, or a similar number on the
+scale of a t statistic. It is negative where the null is accepted. A *profile* is the excess at each null of a batch,
+after any minimisation over the nuisance parameters. A point is *feasible* if its excess is negative.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -15,11 +20,12 @@ CriticalValues = Callable[[Array], Array]
 
 @dataclass(frozen=True)
 class Profile:
-    """What inversion needs at a batch of nulls."""
+    """The values that the inversion of a rule needs, at a batch of nulls."""
 
     excess: Array
-    """It is negative where the null is accepted, and NaN where the statistic is undefined."""
+    """The excess, which is negative where the null is accepted, and NaN where the statistic is undefined."""
     scores: tuple[Array, ...] = ()
+    """Smooth vectors whose changes of direction show a scan where the statistic may dip between two nulls."""
     points: Array | None = None
     """The points at which the searches ended, from which those of neighbouring nulls can start."""
     diagnostics: SearchDiagnostics = SearchDiagnostics()
@@ -27,17 +33,18 @@ class Profile:
 
 @dataclass(frozen=True)
 class Statistics:
-    """What a test reports at a batch of nulls."""
+    """The values that a test reports, at a batch of nulls."""
 
     statistic: Array
     pvalue: Array
     critical_value: Callable[[], Array | float]
-    """It is computed only when it is wanted, since a p-value curve has no use for it."""
+    """A function that computes the critical values on demand, since a p-value curve has no use for them."""
     df: int
     points: Array
     """The nulls together with the nuisance values that decided them."""
     diagnostics: SearchDiagnostics = SearchDiagnostics()
     first_step: Array | None = None
+    """The first step's statistic at the deciding points, if the test has two steps."""
     flags: dict[str, Array] = field(default_factory=dict)
     """Remarks for the reader, each with a mask of the nulls to which it applies."""
 
@@ -53,32 +60,34 @@ class SimulatedValues:
 
 @dataclass(frozen=True)
 class Feasibility:
-    """On one split, a null is accepted exactly when one of these problems has a feasible point under it.
+    """A rule on one split, stated as problems whose feasible points can be traced.
 
-    Several problems are the same null on a function, solved for different parameters.
+    A null is accepted exactly when one of the problems has a feasible point under it. If there are several problems,
+    they are the same null on a function, solved for different parameters.
     """
 
     problems: tuple[Problem, ...]
     simulated: SimulatedValues | None = None
-    """If the critical value differs from point to point, its root replaces the limit on the objective."""
+    """The critical values, if they differ from point to point. Their root then replaces the limit on the objective."""
 
 
 class Rule(ABC):
-    """Nulls are N x q arrays of the tested values. In a simulation, `replication` gives each one's data set.
+    """A way to decide a batch of nulls.
 
-    A rule that searches spends the `budget` under each null, and also starts from any `hints` (N x any x p).
+    The nulls are N x q arrays of the tested values. In a simulation, `replication` gives each null's data set. A rule
+    that searches spends the `budget` under each null, and also starts from any `hints` (N x any x p).
     """
 
     searches: bool = False
     """Whether each null costs a numerical search."""
     is_costly: bool = False
-    """Whether a null takes hundredths of a second even without one."""
+    """Whether a null takes hundredths of a second even without a search."""
     is_stepped: bool = False
     """Whether the excess is a step function of the null."""
     noise: float = ROUNDING_NOISE
-    """About how far an excess is from its exact value."""
+    """The approximate error in an excess."""
     simulated: SimulatedValues | None = None
-    """If it is a joint test whose critical values are simulated, those values as a function of the nulls."""
+    """The critical values as a function of the nulls, if the rule is a joint test that simulates them."""
 
     @property
     def effort(self) -> Effort:
@@ -86,7 +95,7 @@ class Rule(ABC):
 
     @property
     def roughness(self) -> float:
-        """About how far the scores that it searches can jump, although the moments do not."""
+        """The approximate size of the jumps in the scores that the rule searches, when the moments do not jump."""
         return 0.0
 
     @abstractmethod
@@ -106,7 +115,10 @@ class Rule(ABC):
         return None
 
     def feasibility(self) -> list[Feasibility]:
-        """Return the rule as a question of feasibility on each split, or nothing if it is not one or has steps."""
+        """Return the rule as a question of feasibility on each split, so that its set can be traced.
+
+        The list is empty if the rule is no such question, or if its statistic is a step function.
+        """
         return []
 
     def using(self, critical_values: CriticalValues) -> "Rule":

@@ -1,4 +1,4 @@
-"""What the rules share that search over the nuisance parameters."""
+"""The base class of the rules that search over the nuisance parameters."""
 
 import numpy as np
 
@@ -9,12 +9,12 @@ from .._search.solver import seeds_of, solve
 from .._types import Array
 from .rule import Feasibility, Profile, Rule
 
-# Inversion needs only the sign of an excess this far below zero, so the search stops there.
+# The search stops once the excess is below this, since inversion needs only the sign of an excess so far below zero.
 _CLEARLY_ACCEPTED = -0.75
 
 
 class SearchRule(Rule):
-    """Unless a subclass says otherwise, a null is accepted if the `problem` has a feasible point under it."""
+    """A rule that searches. By default it accepts a null if the `problem` has a feasible point under it."""
 
     searches = True
 
@@ -38,7 +38,10 @@ class SearchRule(Rule):
         return Profile(np.maximum(found.excess, _CLEARLY_ACCEPTED), (), found.points[:, 0], found.diagnostics)
 
     def excess_sign(self, nulls: Array, replication: Array | None = None) -> Array:
-        """Try a local search, which accepts most true nulls. As in a test, only a thorough one may reject."""
+        """Return numbers with the sign of the excess.
+
+        A local search comes first, and accepts most true nulls. As in a test, only a thorough search may reject.
+        """
         replication = or_first(replication, len(nulls))
         excess = solve(self.problem, nulls, self.effort.local, replication=replication, stop_below=0.0).excess
         if (index := np.flatnonzero(~(excess <= 0))).size:

@@ -25,8 +25,11 @@ _CURVATURE_STEP = 1e-4
 
 
 class SimulatedProjection(SearchRule):
-    """The statistic is minimised first. Only if the limits on the critical value then leave the answer open does a
-    second search compare the statistic with simulated critical values, at a few dozen points."""
+    """Projection in two searches, which keeps the number of simulations small.
+
+    The first search minimises the statistic. Only if the lower and upper limits on the critical value then leave the
+    answer open does a second search compare the statistic with simulated critical values, at a few dozen points.
+    """
 
     def __init__(self, test: JointTest, restriction: Restriction, split: int, alpha: float) -> None:
         self._joint = JointRule(test, test.in_order, alpha, split)
@@ -80,9 +83,10 @@ class SimulatedProjection(SearchRule):
         return replace(self._joint.statistics(found.best, budget), diagnostics=found.diagnostics)
 
     def _refine(self, slices: Slices, starts: Array, *, by_pvalue: bool) -> tuple[Array, float]:
-        """Return the variables with the largest p-value, or the least excess, under one null; and that value.
+        """Return the variables with the largest p-value or the least excess under one null, and the minimised value.
 
-        This is a pattern search, which is not misled by the fine roughness of simulated values.
+        That value is the excess, or minus the p-value if `by_pvalue`. The method is a pattern search, which is not
+        misled by the fine roughness of simulated values.
         """
         problem = self.problem
         space = self.problem.source.space

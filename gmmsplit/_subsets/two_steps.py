@@ -26,7 +26,7 @@ BatchReader = Callable[[Batch], tuple[Array, ...]]
 
 @dataclass(frozen=True)
 class TwoSteps(ABC):
-    """A point is feasible if the squared lengths of its two `scores` are within the two limits."""
+    """The two steps of a Robins test, which a point passes if its `scores` have squared lengths within the limits."""
 
     criterion: STest | None
     """The first step's test, unless that is the nuisance parameters' own score."""
@@ -37,6 +37,7 @@ class TwoSteps(ABC):
 
     @cached_property
     def first_limit(self) -> float:
+        """The first step's critical value."""
         assert self.criterion is not None
         return self.criterion.fixed_reference(self.split).critical_value(self.first_alpha)
 
@@ -54,7 +55,7 @@ class TwoSteps(ABC):
 
     @property
     def ranking_scores(self) -> BatchReader | None:
-        """Scores with the same feasible points that rank all points by p-value, if `scores` do not."""
+        """A reader of scores with the same feasible points that rank points by p-value, or None if `scores` do."""
         return None
 
     @abstractmethod
@@ -63,7 +64,10 @@ class TwoSteps(ABC):
         least: Array,
         points: Array,
     ) -> Statistics:
-        """`least` is the second score's least squared length, which is infinite where the first-step set is empty."""
+        """Return the second step's statistics at the deciding points.
+
+        `least` is the second score's least squared length, which is infinite where the first-step set is empty.
+        """
 
     def result(self, least: Array, first_step: Array, points: Array, diagnostics: SearchDiagnostics) -> Statistics:
         """Return the test as a whole, from the second step's `statistics`."""
@@ -81,7 +85,7 @@ class TwoSteps(ABC):
 
 @dataclass(frozen=True)
 class ScoreSteps(TwoSteps):
-    """The second step's statistic is that of the efficient score."""
+    """The two steps of a test whose second statistic is that of the efficient score."""
 
     test: ScoreTest
 
@@ -131,14 +135,16 @@ class ConditionalSteps(TwoSteps):
 
     @cached_property
     def second_limit(self) -> float:
+        """A fixed limit for the second score, which `scores` rescales because the critical value depends on r."""
         return ChiSquare(1).critical_value(self.second_alpha)
 
     @property
     def _degrees_of_freedom(self) -> tuple[int, int]:
-        """Those of LM and of J."""
+        """The degrees of freedom of LM and of J."""
         return self.restriction.count, self.test.source.moments - len(self.test.in_order)
 
     def _parts(self, batch: Batch) -> tuple[Array, Array, Array]:
+        """Return the vectors whose squared lengths are LM and J, and the rank statistic r."""
         return self.test.parts(batch, self.restriction)
 
     def _critical_values(self, roots: Array) -> Array:
