@@ -1,4 +1,7 @@
-"""Residuals given as a Python callable, which has to be called for each point."""
+"""Residuals given as a Python callable, which has to be called for each point.
+
+A probe is one of a few fixed parameter values, from `Space.probes`, at which the function is examined.
+"""
 
 import copy
 import warnings
@@ -17,11 +20,11 @@ from .residuals import Residuals
 
 # The first finite differences move each parameter by this share of its bounds' width.
 _FIRST_STEP = 1e-6
-# Two calls at one point may add in different orders, as threads do, and differ by this much.
+# Two calls at one point may differ by this share of their size, since threads can add in different orders.
 _SAME_CALL = 1e-11
-# A value with at most so many decimals is a round one, which a search never reaches by chance.
+# A value with at most this number of decimals counts as round. A search never reaches such a value by chance.
 _ROUND_DIGITS = 6
-# A point's neighbours lie this share of the bounds' width away.
+# To see whether the function is defined next to a point, each parameter moves by this share of its bounds' width.
 _BESIDE = 1e-9
 
 
@@ -35,12 +38,14 @@ def columns_read(function: MomentFunction, table: Table, space: Space) -> list[s
                 function(point, data)
         except GmmsplitError:
             raise
-        except Exception:  # missing values may be the cause; a real fault shows again without them
+        except Exception:  # Missing values may be the cause. A real fault shows again once their rows are dropped.
             continue
     return list(data.read)
 
 
 class CallableResiduals(Residuals):
+    """Residuals from direct calls of the user's function, with a Jacobian from autograd or finite differences."""
+
     calls_function = True
 
     def __init__(self, function: MomentFunction, data: Columns, space: Space) -> None:
@@ -48,8 +53,9 @@ class CallableResiduals(Residuals):
         self.count = self.calls.shape[0]
         _limits.check_limit("moments", self.count, _limits.MOMENTS, "Use fewer.")
         self.mode: Mode | None = None
-        """How autograd differentiates it, or None for finite differences."""
+        """The mode in which autograd differentiates the function, or None for finite differences."""
         self.may_fall_back = False
+        """Whether finite differences may stand in at a point where autograd fails."""
         self._has_fallen_back = False
         self._columns: Mapping[str, Array] = {}
         self._space = space
@@ -58,8 +64,10 @@ class CallableResiduals(Residuals):
         sizes = np.abs(values).max(axis=(1, 2))
         mild = [j for j in np.argsort(sizes) if np.isfinite(sizes[j])]
         self.mild_points = probes[mild]
-        """The probes at which the residuals are finite, smallest first, since differences are poor where they
-        explode."""
+        """The probes at which the residuals are finite.
+
+        The probes with the smallest residuals come first, since finite differences are poor where residuals explode.
+        """
         self._known = [(probes[j], values[j].copy()) for j in mild[:1]]
         if self.has_changed():
             raise SpecificationError(
@@ -69,7 +77,9 @@ class CallableResiduals(Residuals):
         self._may_have_isolated_points = bool(mild) and space.bounded and self._fails_in_some_rows(values)
         self._width = np.where(space.bounded, space.high - space.low, 1.0)
         self._steps = _FIRST_STEP * self._width
-        if mild:  # the residuals are smaller where they fit, so the steps are a tenth of the best at the mildest probe
+        # Residuals are smaller where the model fits, so the steps are a tenth of the best ones at the probe with the
+        # smallest residuals.
+        if mild:
             with np.errstate(all="ignore"):
                 best = Stencils(self._flat([{}]), self.mild_points[:1], self._steps, self._width).best_steps(
                     self._width
@@ -83,8 +93,7 @@ class CallableResiduals(Residuals):
         return changed
 
     def has_changed(self) -> bool:
-        """Return whether it no longer gives the values that it first gave, as when a value that it captured is
-        changed."""
+        """Return whether the function no longer gives its first values, as when a variable that it captured changes."""
         return not all(agree(self.calls.again(point), values, _SAME_CALL, 0.0) for point, values in self._known)
 
     def values_or_nan(self, points: Array) -> Array:
@@ -110,7 +119,8 @@ class CallableResiduals(Residuals):
     def _unless_isolated(self, points: Array, values: Array) -> Array:
         """Return the values, with NaN at round points on both sides of which the function is undefined.
 
-        A negative base has a real power only at whole exponents, and a search that sits on a bound can meet those.
+        A negative base has a real power only at whole exponents. Such isolated points are no part of the model's
+        domain, but a search that sits on a bound can meet them.
         """
         if not self._may_have_isolated_points:
             return values
@@ -132,7 +142,8 @@ class CallableResiduals(Residuals):
     def derivatives_with(self, points: Array, columns: list[Mapping[str, Array]]) -> Array:
         """Return the derivatives where each point has `columns` of its own.
 
-        They come from autograd if it can follow the function, but from differences at a point whose branch it cannot.
+        The derivatives come from autograd if it can follow the function. At a point where the function takes a branch
+        that autograd cannot follow, they come from finite differences.
         """
         slopes = np.full((*points.shape, *self.calls.shape), np.nan)
         missing = np.isfinite(points).all(axis=1)
@@ -154,6 +165,8 @@ class CallableResiduals(Residuals):
         return slopes
 
     def _flat(self, columns: list[Mapping[str, Array]]) -> Values:
+        """Return the function in the form that `differences` takes, with all of a call's residuals in one row."""
+
         def values(which: Array, points: Array) -> Array:
             found = self.calls.values([Call(point, columns[j]) for j, point in zip(which, points, strict=True)])
             return found.reshape(len(points), np.prod(self.calls.shape))
@@ -161,14 +174,14 @@ class CallableResiduals(Residuals):
         return values
 
     def _warn_of_fallback(self, point: Array, columns: Mapping[str, Array]) -> None:
-        """Where the function itself is undefined, autograd is not to blame."""
+        """Warn once that autograd has failed, unless the function itself is undefined at the point."""
         if not self._has_fallen_back and np.isfinite(self.calls.values([Call(point, columns)])).all():
             self._has_fallen_back = True
             warn(f"autograd cannot follow the moment function at theta = {point}. Finite differences stand in.")
 
 
 def agree(found: Array, expected: Array, tolerance: float, floor: Array | float) -> bool:
-    """Whether two arrays are close, relative to the largest entry along their last axis."""
+    """Return whether two arrays are close, relative to the largest expected entry along the last axis."""
     with np.errstate(all="ignore"):
         error = np.abs(found - expected).max(axis=-1)
         return bool((error <= tolerance * np.abs(expected).max(axis=-1) + floor).all())

@@ -1,5 +1,8 @@
-"""Calls of the user's moment function, which may take seconds each: checked, remembered, and spread over the
-workers."""
+"""Calls of the user's moment function, which are checked, cached and spread over the worker processes.
+
+Each call may take seconds. A question is one request of the user's, such as a test or a confidence set. A shortcut is
+anything faster that stands in for a fresh call in this process, such as a cached result or a SymPy expression.
+"""
 
 import hashlib
 import warnings
@@ -19,19 +22,25 @@ from .._types import Array, MomentFunction
 Mode = Literal["values", "forward", "reverse"]
 """What a call returns: the residuals, or their Jacobian from one of autograd's two modes."""
 
-# The latest results are remembered up to this many numbers, which take 128 MB.
+# The cache keeps the latest results, up to a total of this many numbers, which take 128 MB.
 _REMEMBERED_ENTRIES = 16_000_000
-# A remembered result costs about this many numbers beside its own.
+# Each cached result also takes about as much memory as this many numbers, for its key and its bookkeeping.
 _OVERHEAD = 40
-# Processes with different numbers of threads add in different orders, and a solver can magnify that to this share.
+# This is the relative difference allowed between two results at one point. Processes with different numbers of threads
+# add in different orders, and a solver inside the function can magnify the difference.
 _SAME_RESULT = 1e-8
+# One check for stale results repeats at most this number of cached calls, since each may be slow.
 _MOST_CHECKS = 6
-# So many failed calls of each kind are repeated before a question, to see whether the failure has passed.
+# Before each question, up to this number of failed calls of each kind are repeated, to see whether the failure has
+# passed.
 _RETRIES = 12
 
 
 class ShortcutFailed(Exception):
-    """An answer has used values that are not the function's own. The shortcut is now off, so it can start again."""
+    """The signal that an answer has used values which the function itself does not give.
+
+    The shortcut that gave them is now switched off, so the question can be answered again.
+    """
 
 
 class Columns(Mapping[str, Array]):
@@ -47,16 +56,18 @@ class Columns(Mapping[str, Array]):
             if name not in self.table:
                 raise unknown_name("column", name, self.table.names)
             self.read[name] = self._load(name)[self.rows]
-            self.read[name].flags.writeable = False  # a change would leak into every later call
+            self.read[name].flags.writeable = False  # A change by the function would leak into every later call.
         return self.read[name]
 
     def _load(self, name: str) -> Array:
+        """Return a whole column as floats, unless it holds text labels or integers that floats would round."""
         column = self.table.series(name)
         categories = getattr(column.dtype, "categories", column)
         if self.table.is_label(name) and categories.dtype.kind not in "biuf":
             return np.asarray(column.to_numpy(dtype=object))
         if column.dtype.kind in "iu" and not self.table.fits_floats(name):
-            return np.asarray(column.fillna(0).to_numpy(dtype=column.dtype.type))  # rows with gaps are not in use
+            # The zeros that fill in for missing values are never read, because those rows are not in use.
+            return np.asarray(column.fillna(0).to_numpy(dtype=column.dtype.type))
         return self.table.numeric(name)
 
     def replacing(self, columns: Mapping[str, Array]) -> "Columns":
@@ -84,9 +95,11 @@ class Columns(Mapping[str, Array]):
 
 @dataclass(frozen=True)
 class Call:
+    """One call of the moment function: its parameter values, any replaced columns, and what it is to return."""
+
     point: Array
     columns: Mapping[str, Array]
-    """These replace some of the data's columns."""
+    """The columns that replace those of the same names in the data."""
     mode: Mode = "values"
 
     @property
@@ -94,7 +107,7 @@ class Call:
         replaced = b"".join(
             hashlib.sha1(each.tobytes(), usedforsecurity=False).digest() for each in self.columns.values()
         )
-        return self.mode, (self.point + 0.0).tobytes(), replaced  # adding zero makes -0.0 the same as 0.0
+        return self.mode, (self.point + 0.0).tobytes(), replaced  # Adding zero makes -0.0 the same as 0.0.
 
 
 @dataclass(frozen=True)
@@ -109,7 +122,7 @@ class Failure:
 
 @dataclass(frozen=True)
 class _Caller:
-    """This is all that a worker process needs."""
+    """The moment function with its data, which is all that a worker process needs."""
 
     function: MomentFunction
     data: Columns
@@ -136,7 +149,7 @@ class _Caller:
         if isinstance(output, np.ndarray) and np.iscomplexobj(output) and output.imag.any():
             raise SpecificationError(f"The moment function returned complex numbers at theta = {point}.")
         try:
-            values = np.array(output, dtype=float)  # a copy, since a function may reuse its array
+            values = np.array(output, dtype=float)  # This is a copy, since a function may reuse its array.
         except (TypeError, ValueError):
             raise SpecificationError("The moment function must return one numeric array, n x m.") from None
         values = values[:, None] if values.ndim == 1 else values
@@ -149,6 +162,7 @@ class _Caller:
         return values.T
 
     def _automatic(self, point: Array, data: Columns, mode: Mode) -> list[Array]:
+        """Return autograd's derivative of the flattened residuals with respect to each parameter."""
         from autograd import make_jvp
         from autograd.differential_operators import make_jvp_reversemode
 
@@ -171,24 +185,30 @@ def _quoted(error: Exception, point: Array) -> str:
 
 
 class Calls:
-    """A call that is still remembered is made again only to check that the function is still the same."""
+    """The cached calls of one moment function.
+
+    A call that is still in the cache is made again only to check that the function has not changed.
+    """
 
     def __init__(self, function: MomentFunction, data: Columns, probes: Array) -> None:
         self._memory: dict[tuple[str, bytes, bytes], Array | Failure] = {}
         self._entries = 0
         self._checked: set[bytes] = set()
-        """The points at which this process has called the function during this question."""
+        """The points at which this process has called the function during the current question."""
         self._from_workers: Array | None = None
         """The latest point whose values came from another process."""
         self._first_failure: str | None = None
         self._has_warned = False
         self._failed: dict[str, list[Call]] = {}
-        """Calls that raised or gave no finite values, by the kind of failure."""
+        """The calls that raised or gave NaN, by the kind of failure."""
         self.shape = self._first_values(_Caller(function, data, 0), probes).shape
         self._slow = SlowFunction(_Caller(function, data, self.shape[0]))
 
     def _first_values(self, caller: _Caller, points: Array) -> Array:
-        """Return the values at the first point where the function does not raise. If there is none, it has a fault."""
+        """Return the values at the first point where the function does not raise.
+
+        A function that raises at every point has a fault of its own, which is reported as an error.
+        """
         errors = []
         for call in (Call(point, {}) for point in points):
             try:
@@ -221,20 +241,21 @@ class Calls:
         if call.mode != "values" or not _has_failed(result):
             return
         kind = result.kind if isinstance(result, Failure) else "NaN"
-        # A call's own columns are large, so only the first few such calls are kept.
+        # Replaced columns are large, so only the first few failed calls that have them are kept.
         if not call.columns or len(self._failed.get(kind, ())) < _RETRIES:
             self._failed.setdefault(kind, []).append(replace(call, point=call.point.copy()))
 
     def has_recovered(self) -> bool:
         """Return whether a call that once failed now succeeds, as after a busy file or a lost connection.
 
-        It repeats some failures of each kind, spread over the time in which they happened.
+        Some failed calls of each kind are repeated, spread over the time in which they happened.
         """
         retries = [call for calls in self._failed.values() for call in calls[:: -(-len(calls) // _RETRIES)]]
         with warnings.catch_warnings(action="ignore"):
             return any(not _has_failed(self._slow.function(call)) for call in retries)
 
     def results(self, calls: Sequence[Call]) -> list[Array | Failure]:
+        """Return each call's result, from the cache if it is there."""
         keys = [call.key for call in calls]
         found = {key: self._memory[key] for key in keys if key in self._memory}
         missing = {key: call for key, call in zip(keys, calls, strict=True) if key not in found}
@@ -250,9 +271,9 @@ class Calls:
         return [found[key] for key in keys]
 
     def values(self, calls: Sequence[Call], is_check: bool = False) -> Array:
-        """Return the residuals as calls x m x n. Where the function raises they are NaN, as where NumPy overflows.
+        """Return the residuals as calls x m x n. They are NaN where the function raises, as where NumPy overflows.
 
-        A check may go where no search ever would, so what fails in it is neither an error nor worth a warning.
+        With `is_check`, the points may lie where no search would go, so a failure is neither an error nor a warning.
         """
         values = np.full((len(calls), *self.shape), np.nan)
         is_finite = [
@@ -277,7 +298,10 @@ class Calls:
         return np.full(self.shape, np.nan) if isinstance(result, Failure) else result
 
     def begin_question(self, may_share: bool) -> None:
-        """What the function reads from outside may have changed. Results that `find_stale` cannot check are dropped."""
+        """Start a new question, before which anything that the function reads from outside may have changed.
+
+        Cached results that `find_stale` cannot check are therefore dropped.
+        """
         self._memory = {key: result for key, result in self._memory.items() if key[0] == "values" and not key[2]}
         self._entries = sum(_OVERHEAD + getattr(result, "size", 0) for result in self._memory.values())
         self._checked = set()
@@ -285,9 +309,9 @@ class Calls:
         self._slow.may_share = may_share
 
     def find_stale(self, points: Array) -> Literal["workers", "memory"] | None:
-        """Return where results have come from that the function does not give here and now, if any have.
+        """Return the origin of any results that the function no longer gives in this process, or None.
 
-        It looks at the workers' latest result, and at the remembered ones nearest to points that decide an answer.
+        The check repeats the workers' latest call, and the cached calls nearest to `points`, which decide an answer.
         """
         latest = self._from_workers
         self._from_workers = None
@@ -303,6 +327,7 @@ class Calls:
         return None
 
     def _differs(self, point: Array) -> bool:
+        """Return whether a new call differs from the cached one. Each point is checked once in a question."""
         if (key := Call(point, {}).key)[1] in self._checked or (before := self._memory.get(key)) is None:
             return False
         self._checked.add(key[1])
@@ -312,9 +337,9 @@ class Calls:
         return not np.allclose(now, before, rtol=0, atol=_SAME_RESULT * size, equal_nan=True)
 
     def warn_of_failures(self) -> None:
-        """Quote the function's first error, once.
+        """Warn once of the function's first error, and quote it.
 
-        The model does this after a question, since checks silence warnings.
+        The model does this after a question, because warnings are silenced while checks run.
         """
         if self._first_failure is not None and not self._has_warned:
             self._has_warned = True

@@ -1,8 +1,10 @@
 """The Jacobians of a function at a batch of points, by finite differences, with as few calls as will do.
 
-A descent on a score such as K's needs the Jacobian at several points that lie very close together. Differencing each
-of them would difference a difference. They share one quadratic model instead, whose Hessian takes one more call for
-each pair of parameters.
+A descent on a score such as K's needs the Jacobian at several points that lie very close together. Separate finite
+differences at each of them would be differenced again by the descent, which magnifies their errors. Such points share
+one quadratic model instead, whose Hessian takes one more call for each pair of parameters.
+
+A stencil is a point together with the two neighbours, for each parameter, that its central differences use.
 """
 
 from collections.abc import Callable
@@ -12,25 +14,30 @@ import numpy as np
 from .._types import Array
 
 Values = Callable[[Array, Array], Array]
-"""Takes the position in the batch of the point that each call is for, and the calls' points.
+"""A function that evaluates several calls, and returns an array of calls x entries.
 
-Returns calls x entries.
+Its first argument says which point of the batch each call serves. Its second holds the calls' parameter values.
 """
 
 # Central differences are best when the residuals move by about the cube root of the rounding error.
 _RESIDUAL_CHANGE = 1e-5
-# A step is at least the first share of its parameter's size, and at most the second of its scale. That keeps seven
-# digits.
+# A step is at least this share of its parameter's absolute value, so that rounding leaves it about seven digits.
 _LEAST_STEP = 1e-9
+# A step is at most this share of its parameter's scale or absolute value, whichever is larger. The truncation error
+# grows with the square of the step, and is then no larger than about the eighth digit.
 _LARGEST_STEP = 1e-4
-# A step is taken again if the best one is not between these multiples of it.
+# A difference is computed again with the best step, unless that step lies between these multiples of the first one.
 _GOOD_ENOUGH = (0.1, 30)
-# Within this many steps of a point, its quadratic model is as exact as a difference.
+# Within this number of steps of a point, its quadratic model is as exact as a finite difference.
 _REACH = 3
 
 
 def jacobians(values: Values, points: Array, first_steps: Array, width: Array, may_share: bool = True) -> Array:
-    """Return the Jacobians as points x p x entries. `width` is each parameter's scale."""
+    """Return the Jacobians as points x p x entries.
+
+    `width` is each parameter's scale. With `may_share`, consecutive points that lie very close together use the
+    quadratic model around the first of them, which is called their leader.
+    """
     leader = np.arange(len(points))
     for j in range(1, len(points)):
         if may_share and (np.abs(points[j] - points[leader[j - 1]]) <= _REACH * first_steps).all():
@@ -41,7 +48,8 @@ def jacobians(values: Values, points: Array, first_steps: Array, width: Array, m
     moves = points - points[leader]
     if (moved := np.flatnonzero(moves.any(axis=1))).size:
         found[moved] += stencils.slope_changes(group[moved], moves[moved])
-        if (failed := moved[~np.isfinite(found[moved]).all(axis=(1, 2))]).size:  # at the edge of the function's domain
+        # The quadratic model fails at the edge of the function's domain, so such points get differences of their own.
+        if (failed := moved[~np.isfinite(found[moved]).all(axis=(1, 2))]).size:
             found[failed] = Stencils(
                 lambda which, at: values(failed[which], at), points[failed], first_steps, width
             ).slopes
@@ -64,6 +72,7 @@ class Stencils:
         self._evaluate((ratio > 0) & ((ratio <= _GOOD_ENOUGH[0]) | (ratio >= _GOOD_ENOUGH[1])), ratio * self.steps)
 
     def _evaluate(self, wanted: Array, steps: Array) -> None:
+        """Evaluate the function one step above and one below, for each `wanted` pair of a point and a parameter."""
         if not wanted.any():
             return
         which, axis = np.nonzero(wanted)
@@ -75,7 +84,7 @@ class Stencils:
 
     @property
     def slopes(self) -> Array:
-        """At the edge of the function's domain, the differences are one-sided."""
+        """The Jacobians, as points x p x entries. At the edge of the function's domain, differences are one-sided."""
         has_above, has_below = (np.isfinite(side).all(axis=2, keepdims=True) for side in (self._above, self._below))
         centre = self._centre[:, None]
         steps = self.steps[:, :, None]
@@ -83,6 +92,7 @@ class Stencils:
         return np.asarray(change / (steps * (1 * has_above + has_below)))
 
     def best_steps(self, width: Array) -> Array:
+        """Return the steps that would move the residuals by the share `_RESIDUAL_CHANGE`, up to the largest allowed."""
         steps = _RESIDUAL_CHANGE * np.linalg.norm(self._centre, axis=1)[:, None] / np.linalg.norm(self.slopes, axis=2)
         return np.minimum(steps, _LARGEST_STEP * np.maximum(width, np.abs(self._points)))
 

@@ -1,8 +1,10 @@
 """The interface that every declaration of moments is reduced to, and its simple implementations.
 
-A model has m residuals, p parameters and n rows. Each moment is a residual times an instrument; a
-model without instruments has the constant as its only one. In a simulation the data have a leading axis of
-replications, and `replication` gives each point's place on it. Anywhere else it is left out.
+A model has m residuals, p parameters and n rows. Each moment is a residual times an instrument; a model without
+instruments has the constant as its only one. In a simulation the data have a leading axis of replications, and the
+argument `replication` gives each point's place on that axis. Outside simulations the argument is left out.
+
+A separation writes the residuals as sums of products, each of a function of the parameters and a function of the row.
 """
 
 from abc import ABC, abstractmethod
@@ -14,6 +16,7 @@ import numpy as np
 from .._declaration.space import Space
 from .._types import Array
 
+# A float has this number of significant binary digits.
 _BITS = np.finfo(float).nmant + 1
 
 
@@ -26,17 +29,25 @@ class Separation:
     """
 
     outer: tuple[int, ...]
+    """The positions of the parameters on which the basis depends."""
     size: int
+    """The number of basis functions."""
     leading: int
-    """The residuals use only this many of the basis functions; the rest are for derivatives."""
+    """The number of basis functions that the residuals use. These come first, and the rest serve the derivatives."""
     basis: Callable[[Array, Array | None], Array]
-    """From points and `replication`, an array of points x size x n."""
+    """A function that takes points and `replication`, and returns an array of points x size x n."""
     coefficients: Callable[[Array], Array]
-    """From points, an array of size x (1 + p) x m x points: residuals first, then each derivative."""
+    """A function that takes points, and returns an array of size x (1 + p) x m x points.
+
+    Along the second axis, the residuals come first and then each derivative.
+    """
 
 
 class Residuals(ABC):
+    """A model's residuals and their derivatives in every row, at any batch of points."""
+
     count: int
+    """The number of residuals, m."""
     replications: int = 1
     linear: bool = False
     separation: Separation | None = None
@@ -45,16 +56,17 @@ class Residuals(ABC):
 
     @abstractmethod
     def values(self, points: Array, replication: Array | None = None) -> Array:
-        """An array of points x m x n."""
+        """Return the residuals, as an array of points x m x n."""
 
     @abstractmethod
     def derivatives(self, points: Array, replication: Array | None = None) -> Array:
-        """An array of points x p x m x n."""
+        """Return the residuals' derivatives, as an array of points x p x m x n."""
 
     def term_sizes(self, points: Array, replication: Array | None = None) -> Array:
         """Return the size of the terms whose sum is each residual, which sets its rounding error: points x m.
 
-        A difference of large numbers is a multiple of their last digit, so its own last digit shows their size.
+        The terms themselves are unknown here. But a difference of large floats is a multiple of their last binary
+        digit, so the place of its own last nonzero digit shows how large they were.
         """
         fractions, exponents = np.frexp(np.nan_to_num(self.values(points, replication)))
         digits = np.ldexp(fractions, _BITS).astype(np.int64)
@@ -63,16 +75,19 @@ class Residuals(ABC):
         return np.asarray(sizes.sum(axis=2) / np.maximum(np.count_nonzero(sizes, axis=2), 1))
 
     def has_fixed_slope(self, parameter: int) -> bool:
-        """Whether the parameter's derivative is proven to be the same at every point."""
+        """Return whether the derivative with respect to the parameter is proven to be the same at every point."""
         return self.linear
 
     @property
     def compared(self) -> "Residuals":
-        """The differences between the sides of their comparisons, if those are known. They are smooth."""
+        """The differences between the two sides of each comparison in the residuals, or else the residuals.
+
+        The differences are smooth where the residuals jump, so a least-squares fit can use them.
+        """
         return self
 
     def jumps(self, space: Space) -> tuple[str, ...]:
-        """The parameters in which they are known to jump."""
+        """Return the names of the parameters in which the residuals are known to jump."""
         return ()
 
 
@@ -82,7 +97,7 @@ def for_replications(stack: Array, replication: Array | None) -> Array:
 
 
 def or_first(replication: Array | None, count: int) -> Array:
-    """Return the replications of so many points, which by default all belong to the first."""
+    """Return the replication of each of `count` points. By default they all belong to the first."""
     return np.zeros(count, dtype=int) if replication is None else replication
 
 
@@ -101,6 +116,7 @@ class LinearResiduals(Residuals):
 
     @classmethod
     def of(cls, residuals: Residuals, parameters: int) -> "LinearResiduals":
+        """Return residuals that are known to be linear in this form, from their values and derivatives at zero."""
         if isinstance(residuals, LinearResiduals):
             return residuals
         origin = np.zeros((residuals.replications, parameters))
@@ -171,7 +187,7 @@ class Restricted(Residuals):
 
 
 class Products(Residuals):
-    """Chosen products of residuals and instruments (n x L), as the residuals of a model without any."""
+    """Chosen products of residuals and instruments (n x L), as the residuals of a model without instruments."""
 
     def __init__(self, base: Residuals, instruments: Array, kept: Array) -> None:
         self._base = base
@@ -206,7 +222,7 @@ class Stretched(Residuals):
         return self._stretch(self._base.separation.basis(points, replication))
 
     def _stretch(self, series: Array) -> Array:
-        # From the first row, so that a constant stays exactly so.
+        # Measuring from the first row keeps a constant series exactly constant.
         moves = series - series[..., :1]
         return np.asarray(series + (self._factor - 1) * (moves - moves.mean(axis=-1, keepdims=True)))
 

@@ -1,4 +1,8 @@
-"""A callable of one vector of estimates, as a moment function of many rows."""
+"""A callable of one vector of estimates, turned into a moment function of many rows.
+
+The rows are the artificial ones that stand for the estimates in minimum distance. A row's offset is its restrictions
+less those of the first row. The shortcut here calls the function on the first row alone, and adds fixed offsets.
+"""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -11,17 +15,20 @@ from .._types import Array
 from .calls import Columns
 from .shortcuts import check_points
 
-# The rows' differences are small, so they keep about this share of their size through the rounding of the values.
+# Offsets count as unchanged if they agree to this share of their size. They are small differences between values, so
+# rounding leaves them only about this accurate.
 _SAME_OFFSETS = 1e-7
+# One check of the shortcut looks at no more than this number of points, since each costs two calls.
 _CHECKED_POINTS = 16
 
 
 class RowByRow:
-    """The function sees each row as a pandas Series.
+    """A moment function that applies the user's function to each row, given as a pandas Series.
 
     Restrictions are usually estimates less a model's values. Then every row differs from the first by the same amount
-    at every point, and one call serves for all. That is checked at sample points, and at those that decide a result,
-    on two random mixtures of the rows, whose difference would show a change in any of them.
+    at every point, and one call serves for all. This is checked at sample points, and at the points that decide a
+    result. The check calls the function on two random mixtures of the rows, whose difference would show a change in any
+    row's offset.
     """
 
     usage = "f(theta, estimates), with theta a 1-D array and estimates a read-only pandas Series"
@@ -51,7 +58,7 @@ class RowByRow:
         import pandas as pd
 
         table = np.array([np.asarray(data[name]) for name in self._names]).T.copy()
-        table.flags.writeable = False  # a change would leak into every later call
+        table.flags.writeable = False  # A change by the function would leak into every later call.
         return [pd.Series(row, self._names, dtype=row.dtype, copy=False) for row in table]
 
     def _call(self, theta: Array, row: Any) -> Any:
@@ -64,10 +71,11 @@ class RowByRow:
         return anp.ravel(values)
 
     def _offsets_at(self, point: Array, rows: list[Any]) -> Array | None:
+        """Return each row's restrictions less those of the first, or None if the function fails at this point."""
         try:
             with np.errstate(all="ignore"):
                 values = np.array([self._call(point.copy(), row) for row in rows], dtype=float)
-        except Exception:  # a fault of the function's own is reported when the model calls it
+        except Exception:  # A fault in the function is reported when the model itself calls it.
             return None
         return values - values[0] if np.isfinite(values).all() else None
 
@@ -87,7 +95,8 @@ class RowByRow:
     def __call__(self, theta: Array, data: Mapping[str, Array]) -> Any:
         import autograd.numpy as anp
 
-        if data[self._names[0]].dtype != float:  # it is being traced
+        # The columns hold symbols, because the function is being traced into SymPy.
+        if data[self._names[0]].dtype != float:
             return np.array([list(self._call(theta, row)) for row in self._as_series(data)], dtype=object)
         if self._offsets is not None:
             return self._call(theta, self._rows[0]) + self._offsets

@@ -1,4 +1,8 @@
-"""The fastest form of a callable, for as long as that form keeps agreeing with direct calls."""
+"""The fastest form of a callable, which is used for as long as it keeps agreeing with direct calls.
+
+A shortcut is such a faster form. It is either a trace, which is the callable's operations recorded as SymPy
+expressions, or a linear function that is fitted to a few calls.
+"""
 
 import warnings
 
@@ -16,22 +20,29 @@ from .residuals import LinearResiduals, Residuals
 from .symbolic import SymbolicResiduals
 from .tracing import trace
 
+# An exact Jacobian is compared with finite differences at this number of points.
 _JACOBIAN_POINTS = 3
-# How far differences may be from an exact Jacobian: relative to it, and to the residuals over the bounds' width.
+# Finite differences may be this far from an exact Jacobian, relative to its largest entry, as they are approximate.
 _SAME_JACOBIAN = 1e-4
+# Finite differences may also be off by this share of the residuals' size over the bounds' width, since rounding swamps
+# a derivative that is tiny next to the residuals.
 _DIFFERENCE_FLOOR = 1e-7
-# A shortcut differs from direct calls only by the order of its roundings, which cancellation can magnify.
+# This is the relative difference allowed between a shortcut and direct calls. The two differ only in the order of their
+# roundings, but cancellation can magnify that.
 _SAME_VALUES = 1e-8
-# Past this, the order of operations decides whether a residual overflows, and no statistic is of use either way.
+# Residuals past this size are not compared. The order of operations then decides whether one overflows, and no
+# statistic is of use either way.
 _EXPLODED = 1e100
-# One check reads about so many residuals, within these numbers of points.
+# One check of a shortcut computes about this number of residuals in all, which limits its cost on large data.
 _CHECKED_ENTRIES = 10_000_000
+# These are the least and the greatest limit on the number of points in one check.
 _CHECKED_POINTS = (16, 128)
+# Parameters without bounds are checked at these orders of magnitude.
 _SIZES_WITHOUT_BOUNDS = 10.0 ** np.arange(-3, 7)
 
 
 class CheckedCallable:
-    """`residuals` are a trace of the function, its linear form, or direct calls."""
+    """A callable with its fastest form, `residuals`, which is a trace, a linear function or direct calls."""
 
     def __init__(self, function: MomentFunction, data: Columns, space: Space) -> None:
         self._function = function
@@ -43,7 +54,7 @@ class CheckedCallable:
         self.residuals: Residuals = direct
         self.jumps: tuple[str, ...] = ()
         if not len(points := direct.mild_points[:_JACOBIAN_POINTS]):
-            return  # the model reports this, with the row at fault
+            return  # The model reports that the residuals are never finite, and names the row at fault.
         self._points = points
         self._differences = direct.derivatives(points)
         # A jump is a step in some rows but not in all, so rows that always move together have none.
@@ -76,7 +87,10 @@ class CheckedCallable:
             raise ShortcutFailed
 
     def has_fixed_slope(self, parameter: int) -> bool:
-        """Whether the parameter's derivative is the same everywhere. Direct calls can only be sampled for that."""
+        """Return whether the derivative with respect to the parameter is the same everywhere.
+
+        Direct calls cannot prove this, so they are checked at a sample of points.
+        """
         if self.residuals is not self.direct:
             return self.residuals.has_fixed_slope(parameter)
         slope = self.direct.derivatives(self._points[:1])[0, parameter]
@@ -90,22 +104,25 @@ class CheckedCallable:
         return True
 
     def _thinned(self, points: Array) -> Array:
+        """Return evenly spaced ones among the points, no more than one check can afford."""
         return points[np.unique(np.linspace(0, len(points) - 1, min(len(points), self._most_points)).astype(int))]
 
     def _is_the_function(self, candidate: Residuals, points: Array) -> bool:
+        """Return whether the candidate's values agree with direct calls at a sample of these points."""
         return candidate.count == self.direct.count and all(
             _same_values(candidate.values(point)[0], self.direct.values_or_nan(point)[0])
             for point in self._thinned(points)[:, None]
         )
 
     def _has_right_jacobian(self, candidate: Residuals) -> bool:
+        """Return whether the candidate's derivatives agree with finite differences of direct calls."""
         points = self._points
         space = self._space
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 slopes = candidate.derivatives(points)
-        except Exception:  # autograd fails in many ways on code that it cannot follow
+        except Exception:  # The errors of autograd on code that it cannot follow are of many kinds.
             return False
         # Differences are inexact for derivatives that are tiny next to the residuals themselves.
         size = np.abs(self.direct.values(points)).max(axis=(1, 2))[:, None, None]
@@ -113,6 +130,7 @@ class CheckedCallable:
         return agree(slopes, self._differences, _SAME_JACOBIAN, floor)
 
     def _traced(self) -> SymbolicResiduals | None:
+        """Return the callable as SymPy expressions, or None if it cannot be traced or the trace fails its checks."""
         data = self._data
         names = self._space.names
         if any(column.dtype != float for column in data.read.values()):
@@ -126,7 +144,10 @@ class CheckedCallable:
         return traced if is_right and (self.jumps or self._has_right_jacobian(traced)) else None
 
     def _linear(self) -> LinearResiduals | None:
-        """Without bounds: the linear residuals through the origin and the unit vectors, if they are the callable's."""
+        """Return the linear residuals that match the callable at the origin and the unit vectors.
+
+        The result is None if the parameters have bounds, or if the two disagree at other points.
+        """
         if self._space.bounded:
             return None
         size = len(self._space)
@@ -137,7 +158,7 @@ class CheckedCallable:
 
 
 def check_points(space: Space) -> Array:
-    """Points all over the space: spread out, at its corners, and at the round values that code treats specially."""
+    """Return points all over the space: spread out, at its corners, and at round values that code treats specially."""
     probes = space.probes()
     size = len(space)
     spread = spread_points(41, size)[1:]
@@ -154,6 +175,6 @@ def check_points(space: Space) -> Array:
 
 
 def _same_values(found: Array, expected: Array, tolerance: float = _SAME_VALUES) -> bool:
-    """Residuals that are undefined, or explode, must do so in both."""
+    """Return whether two sets of residuals agree. Two sets that are both undefined or huge count as agreeing."""
     usable = [bool((np.abs(each) < _EXPLODED).all()) for each in (found, expected)]
     return agree(found, expected, tolerance, 0.0) if any(usable) else True

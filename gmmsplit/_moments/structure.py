@@ -1,4 +1,4 @@
-"""What the residuals, evaluated at a few probe points, reveal about a model."""
+"""What the residuals reveal about a model at its probes, which are a few fixed points of the parameter space."""
 
 import numpy as np
 
@@ -8,8 +8,10 @@ from .._numerics.linalg import TINY, independent_columns, triangular_factor
 from .._types import Array
 from .residuals import Residuals
 
+# Once three probes have finite residuals, probing stops if they hold more than this many numbers, to save memory.
 _MOST_ENTRIES = 5_000_000
-# Above the error of a numerical derivative of a linear term.
+# Derivatives count as the same within this relative tolerance, which is above the error of a numerical derivative of a
+# linear term.
 _SAME_SLOPE = 1e-8
 
 
@@ -40,6 +42,7 @@ class Probe:
         self.derivatives = residuals.derivatives(self.points)
 
     def check_parameters_matter(self, jumps: tuple[str, ...]) -> None:
+        """Raise an error if a parameter neither has a nonzero derivative at any probe nor makes the residuals jump."""
         idle = [
             name for j, name in enumerate(self._space.names) if name not in jumps and not self.derivatives[:, j].any()
         ]
@@ -50,18 +53,22 @@ class Probe:
             )
 
     def fixed_regressor(self, parameter: int) -> tuple[int, Array] | None:
-        """If only one residual holds the parameter, with the same derivative at every probe: both of those."""
+        """Return the position of the one residual that holds the parameter, and its derivative in each row.
+
+        The result is None unless there is exactly one such residual, and its derivative is the same at every probe.
+        """
         slopes = self.derivatives[:, parameter]
         holders = np.flatnonzero(slopes.any(axis=(0, 2)))
         same = len(slopes) > 1 and np.abs(slopes - slopes[0]).max() <= _SAME_SLOPE * np.abs(slopes[0]).max()
         return (int(holders[0]), slopes[0, holders[0]]) if same and len(holders) == 1 else None
 
     def independent_moments(self, instruments: Array, uses: Array | bool = True) -> Array:
-        """An m x L mask of the products, among those in use, that are not always combinations of earlier ones."""
+        """Return an m x L mask of the moments in use that are not combinations of earlier ones at every probe."""
         used = np.broadcast_to(uses, (self.values.shape[1], instruments.shape[1])).ravel()
         keep = np.zeros(self.values.shape[1] * instruments.shape[1], dtype=bool)
         for values in self._all_values:
-            # Scaling rows and columns keeps exact dependence, and stops a few large rows from feigning it.
+            # Scaling rows and columns keeps exact collinearity, and stops a few large rows from giving a false
+            # appearance of it.
             values = values / np.maximum(np.abs(values).max(axis=1, keepdims=True), TINY)
             values = values / np.maximum(np.abs(values).max(axis=0), TINY)
             products = (values.T[:, :, None] * instruments[:, None, :]).reshape(len(instruments), -1)

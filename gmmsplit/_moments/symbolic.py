@@ -1,4 +1,8 @@
-"""Residuals given as SymPy expressions: their derivatives, and their separation into sums of products."""
+"""Residuals given as SymPy expressions: their derivatives, and their separation into sums of products.
+
+A separation writes each expression as a sum of coefficients, which hold no data, times basis functions of the row. A
+leaf is a column of the data at some lag.
+"""
 
 import functools
 import itertools
@@ -16,6 +20,7 @@ from .._types import Array
 from .jumps import Values, find_jumps
 from .residuals import Residuals, Separation, for_replications
 
+# A product with more than this number of factors is differentiated by halves.
 _MOST_FACTORS = 8
 
 
@@ -30,7 +35,7 @@ class Formulas:
     def __call__(
         self, points: Array, columns: Mapping[Leaf, Array] = {}, rows: int = 1, replication: Array | None = None
     ) -> Array:
-        """An array of points x expressions x rows. Columns are replications x rows."""
+        """Return an array of points x expressions x rows. Each of the `columns` is replications x rows."""
         function = _compiled(self._parameters, self._expressions)
         data = [for_replications(columns[leaf], replication) for leaf in self.leaves]
         result = np.empty((len(points), len(self._expressions), rows))
@@ -48,7 +53,7 @@ def _compiled(parameters: tuple[str, ...], expressions: tuple[Any, ...]) -> Any:
 
 
 def _with_real_bases(expression: Any, parameters: Sequence[Any]) -> Any:
-    """Return the expression with no value where a negative base has an exponent that varies with the parameters.
+    """Return the expression, made undefined where a negative base has an exponent that varies with the parameters.
 
     Such a power is real only at whole exponents, and those isolated points are no part of the model's domain.
     """
@@ -62,6 +67,8 @@ def _with_real_bases(expression: Any, parameters: Sequence[Any]) -> Any:
 
 
 class SymbolicResiduals(Residuals):
+    """Residuals from SymPy expressions, with exact derivatives and, where it saves work, a separation."""
+
     def __init__(
         self, expressions: Sequence[Any], parameters: Sequence[str], columns: Mapping[Leaf, Array], rows: int
     ) -> None:
@@ -142,7 +149,10 @@ def _without_cancellation(expression: Any) -> Any:
 def _analyse(
     expressions: tuple[Any, ...], symbols: tuple[Any, ...]
 ) -> tuple[list[Any], list[Any], int, dict[tuple[int, int], Any]]:
-    """The derivatives, the basis, how much of it the residuals use, and (basis, expression) coefficients."""
+    """Return the derivatives, the basis, the number of basis functions that the residuals use, and the coefficients.
+
+    A coefficient's key is its basis function's position, and its expression's among the residuals and derivatives.
+    """
     derivatives = [differentiate(expression, symbol) for symbol in symbols for expression in expressions]
     basis: dict[Any, int] = {}
     table = {}
@@ -156,10 +166,10 @@ def _analyse(
 
 
 def differentiate(expression: Any, symbol: Any) -> Any:
-    """The chain rule, applied directly.
+    """Return the derivative of an expression, by applying the chain rule directly.
 
-    SymPy's `diff` writes the derivative of x**a as a x**a / x, which is NaN at zero, and spends
-    most of its time on assumptions that real, finite arguments do not need.
+    SymPy's `diff` writes the derivative of x**a as a x**a / x, which is NaN at zero, and spends most of its time on
+    assumptions that real, finite arguments do not need.
     """
     if not expression.has(symbol):
         return sympy.S.Zero
@@ -170,7 +180,8 @@ def differentiate(expression: Any, symbol: Any) -> Any:
         branches = [differentiate(branch, symbol) for branch in arguments[1:]]
         return choose(arguments[0], *branches) if any(branch != 0 for branch in branches) else sympy.S.Zero
     if expression.is_Mul and len(arguments) > _MOST_FACTORS:
-        # By halves, since the product rule's terms would grow with the square of the number of factors.
+        # The product is split in two, since the product rule's size would grow with the square of the number of
+        # factors.
         left = sympy.Mul(*arguments[: len(arguments) // 2])
         right = sympy.Mul(*arguments[len(arguments) // 2 :])
         return differentiate(left, symbol) * right + left * differentiate(right, symbol)

@@ -1,7 +1,8 @@
 """Recovering SymPy expressions from a callable, by running it on symbolic rows.
 
-A traced callable is as fast as a symbolic declaration. Anything that the trace cannot follow, such
-as an `if` on a value or a call into compiled code, raises, and the callable is then called directly.
+To trace a callable is to run it on symbols in place of numbers, and record its operations. A traced callable is as fast
+as a symbolic declaration. Anything that the trace cannot follow, such as an `if` on a value or a call into compiled
+code, raises an error, and the callable is then called directly.
 """
 
 import contextlib
@@ -17,8 +18,10 @@ from .._declaration import functions
 from .._declaration.leaves import Leaf
 from .._declaration.parser import leaf_symbol, parameter_symbol
 
-# Past this, the callable is probably looping, or working on captured arrays row by row.
+# The trace gives up on an expression with more nodes than this, since the callable is probably looping.
 _LARGEST_EXPRESSION = 600
+# The trace gives up after this number of operations, since the callable is probably looping, or working on captured
+# arrays row by row.
 _MOST_OPERATIONS = 3000
 
 _OPERATIONS: dict[str, Callable[..., Any]] = {
@@ -39,7 +42,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "ndtr": functions.normcdf,
     "where": functions.choose,
 }
-# These give truth values, as 0 and 1.
+# These operations give truth values, which are held as 0 and 1.
 _COMPARISONS: dict[str, Callable[..., Any]] = {
     "greater": functions.exceeds,
     "less": lambda x, y: functions.exceeds(y, x),
@@ -48,14 +51,14 @@ _COMPARISONS: dict[str, Callable[..., Any]] = {
     "equal": functions.equals,
     "not_equal": lambda x, y: 1 - functions.equals(x, y),
 }
-# And these take them. NumPy's sum of two truth values is also their "or".
+# These operations take truth values. NumPy's sum of two truth values is also their "or", and its product their "and".
 _LOGIC: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(("logical_and", "bitwise_and", "multiply"), operator.mul),
     **dict.fromkeys(("logical_or", "bitwise_or", "add"), functions.BINARY["max"]),
     **dict.fromkeys(("logical_not", "invert"), lambda x: 1 - x),
 }
-# NumPy's other functions either only move entries about, or add and multiply them. Any that is not listed might look at
-# their type, as nan_to_num does, and do something else with symbols than with numbers.
+# These NumPy functions are safe to trace, because they only move entries about, or add and multiply them. A function
+# that is not listed might look at the entries' type, as nan_to_num does, and treat symbols differently from numbers.
 _REARRANGING = {
     *("stack", "hstack", "vstack", "dstack", "column_stack", "concatenate", "append", "block", "split", "hsplit"),
     *("transpose", "swapaxes", "moveaxis", "reshape", "ravel", "squeeze", "expand_dims", "atleast_1d", "atleast_2d"),
@@ -66,10 +69,14 @@ _REARRANGING = {
 
 
 class _Untraceable(BaseException):
-    """Not an `Exception`, so that a `try` in the callable cannot catch it and take another path."""
+    """The signal that the trace cannot follow the callable.
+
+    It is not an `Exception`, so that a `try` in the callable cannot catch it and take another path.
+    """
 
 
 def _apply(name: str, *operands: Any) -> Any:
+    """Return the symbolic result of the NumPy operation `name` on scalars, or give up if the trace is too large."""
     traced = [operand for operand in operands if isinstance(operand, _Scalar)]
     values = [x.expression if isinstance(x, _Scalar) else functions.number(float(x)) for x in operands]
     size = 1 + sum(operand.size for operand in traced)
@@ -85,7 +92,10 @@ def _elementwise(name: str, operands: Sequence[Any]) -> Any:
 
 
 def _call(function: Any, args: Any, options: Any) -> Any:
-    """NumPy's functions that are not ufuncs. Those that pick between values would ask for a comparison's truth."""
+    """Apply a NumPy function that is not a ufunc to symbolic arguments.
+
+    `where` and `clip` are handled here, because NumPy's own would ask whether a symbolic comparison is true.
+    """
     if function is np.where and len(args) == 3:
         return _elementwise("where", args)
     if function is np.clip:
@@ -103,6 +113,7 @@ def _clip(values: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None,
 
 
 def _plain(value: Any) -> Any:
+    """Return the value with ordinary object arrays in place of the tracing types, so that NumPy does not call back."""
     if isinstance(value, list | tuple):
         return type(value)(_plain(item) for item in value)
     if isinstance(value, _Scalar):
@@ -128,6 +139,8 @@ def _dispatch(ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any
 
 
 def _operator(name: str, reflected: bool = False) -> Callable[..., Any]:
+    """Return the method of `_Scalar` for the NumPy operation `name`. A `reflected` one swaps its operands."""
+
     def method(*operands: Any) -> Any:
         ordered = operands[::-1] if reflected else operands
         if any(isinstance(operand, np.ndarray) for operand in operands):
@@ -138,7 +151,11 @@ def _operator(name: str, reflected: bool = False) -> Callable[..., Any]:
 
 
 class _Scalar:
-    """One symbolic number."""
+    """One symbolic number, which records the operations that are applied to it.
+
+    `size` counts its expression's nodes. `budget` is an iterator that the whole trace shares, with one item for each
+    operation that is still allowed. `is_truth` marks the result of a comparison.
+    """
 
     def __init__(self, expression: Any, size: int, budget: Any, is_truth: bool = False) -> None:
         self.expression = expression
@@ -183,15 +200,15 @@ class _Scalar:
 
     @property  # type: ignore[misc]
     def __class__(self) -> type:
-        """So that `isinstance` and `np.isscalar` send the callable down the path that a number takes."""
+        """NumPy's float type, so that `isinstance` and `np.isscalar` send the callable down a number's path."""
         return np.float64
 
     def __bool__(self) -> bool:
-        raise _Untraceable  # a branch on a value would record only one of its paths
+        raise _Untraceable  # A branch on a value would record only one of its paths.
 
 
 class _Rows(np.ndarray):
-    """An object array of `_Scalar`, which stays one through NumPy's functions."""
+    """An object array of `_Scalar` that keeps this type when it passes through NumPy's functions."""
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         return _dispatch(ufunc, method, *inputs, **options)
@@ -203,7 +220,7 @@ class _Rows(np.ndarray):
         return _clip(self, *limits, **options)
 
     def astype(self, dtype: Any, *others: Any, **options: Any) -> Any:
-        """To floats, or of truth values to any number."""
+        """Convert to floats, or convert truth values to any numeric type. Other conversions cannot be traced."""
         kind = np.dtype(dtype).kind
         if np.dtype(dtype) != float and not (kind in "iuf" and all(entry.is_truth for entry in self.flat)):
             raise _Untraceable
@@ -216,7 +233,7 @@ def trace(
     columns: Sequence[str],
     present: Callable[[dict[str, Any]], Any],
 ) -> list[Any] | None:
-    """The callable's residuals as expressions in one row, or None if it is not a formula of that kind.
+    """Return the callable's residuals as expressions in one row, or None if it is not a formula of that kind.
 
     `present` wraps the symbolic columns as the callable's `data` argument.
     """
