@@ -1,1 +1,1 @@
-"""What a user declares: expressions, formulas, parameters, covariances and splits."""
+"""What a user declares: expressions, formulas, parameters, estimates and splits."""

@@ -1,4 +1,4 @@
-"""Named estimates with a covariance, and artificial rows that stand for them."""
+"""Named estimates with a covariance, and artificial rows of data that stand for them in minimum distance."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -11,18 +11,25 @@ from .._errors import DataError, listing
 from .._types import Array
 
 SHRINKAGE = 3e-4
-"""The rows lie this share of their proper distance from the mean. Curvature then costs about its square."""
-# On the scale of correlations: what printing a covariance with five digits does to its symmetry and its eigenvalues.
+"""The artificial rows lie at this share of the distance from their mean that would give the true covariance.
+
+The restrictions are then nearly linear over the rows: their curvature causes a relative error of about this share
+squared. The residuals' spread is scaled back up afterwards.
+"""
+# A covariance may be this far from symmetric or positive semidefinite, on the scale of correlations. Printing it with
+# five digits causes errors of about this size.
 _ROUNDED = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
 class Estimates:
+    """Named estimates, with a square root of their covariance."""
+
     names: tuple[str, ...]
     values: Array
-    """Their last axis follows the names; a simulation may have one before it."""
+    """The estimates, with the names along the last axis. A simulation may have an axis of replications before it."""
     root: Array
-    """`root root'` is the covariance."""
+    """A square root of the covariance, which equals `root @ root.T`."""
 
     @classmethod
     def read(cls, estimates: Any, covariance: Any) -> "Estimates":
@@ -37,7 +44,11 @@ class Estimates:
         return replace(self, values=values[..., [names.index(name) for name in self.names]])
 
     def rows(self) -> dict[str, Array]:
-        """The estimates themselves, twice, and then each column of the root added to them and subtracted."""
+        """Return the artificial rows, as a column for each estimate.
+
+        The first two rows are the estimates themselves. The others add, and then subtract, a multiple of each column of
+        the root.
+        """
         moves = np.hstack([np.zeros((len(self.names), 2)), self.root, -self.root])
         moves *= SHRINKAGE * moves.shape[1] / np.sqrt(2)
         return {name: self.values[..., j, None] + moves[j] for j, name in enumerate(self.names)}
@@ -63,10 +74,13 @@ def _numbers(values: Any, what: str) -> Array:
 
 
 def _in_order(covariance: Any, names: tuple[str, ...]) -> Array:
-    """A frame or mapping is matched by name, and rows without names follow its columns."""
+    """Return the covariance as a matrix in the order of `names`.
+
+    A frame or a mapping is matched by name. If its rows have no names, they are taken to follow its columns.
+    """
     import pandas as pd
 
-    if hasattr(covariance, "columns") and not isinstance(covariance, pd.DataFrame):  # Polars
+    if hasattr(covariance, "columns") and not isinstance(covariance, pd.DataFrame):  # This is a Polars frame.
         covariance = {name: covariance[name].to_list() for name in covariance.columns}
     if isinstance(covariance, Mapping):
         try:
@@ -98,6 +112,7 @@ def _in_order(covariance: Any, names: tuple[str, ...]) -> Array:
 
 
 def _root(matrix: Array, names: tuple[str, ...]) -> Array:
+    """Return a square root of the covariance, after checking that it is symmetric and positive semidefinite."""
     if (bad := ~np.isfinite(matrix).all(axis=1) | (np.diag(matrix) < 0)).any():
         raise DataError(
             f"The covariance of {names[bad.argmax()]!r} is missing or infinite, or its variance is negative."

@@ -1,4 +1,7 @@
-"""The values of a formula's factors, each evaluated once, and the matrices that formulaic builds of them."""
+"""The values of a formula's factors, each evaluated once, and the matrices that formulaic builds of them.
+
+A factor is one variable or call in a formula, such as `x` or `C(state)`. A term is a product of factors.
+"""
 
 import ast
 import contextlib
@@ -32,7 +35,7 @@ class Factors:
         self._values: dict[str, Any] = {}
 
     def _code(self, factor: str) -> str:
-        """Return it as formulaic would name it, so that its spacing does not matter."""
+        """Return the factor as formulaic would name it, so that its spacing does not matter."""
         if factor in self.frame:
             return factor
         try:
@@ -51,13 +54,15 @@ class Factors:
         return self._values[code]
 
     def _evaluate(self, code: str) -> Any:
+        """Run a factor's code on the columns, and turn any error into one that explains the likely cause."""
         import pandas as pd
         from formulaic.transforms import TRANSFORMS
         from formulaic.utils.stateful_transforms import stateful_eval
 
         def categories(data: Any, *arguments: Any, **options: Any) -> Any:
             found = TRANSFORMS["C"](data, *arguments, **options)
-            found._self_levels = options.get("levels")  # wrapt keeps such a name on the wrapper
+            # The wrapt package keeps a name that starts with `_self_` on the wrapper.
+            found._self_levels = options.get("levels")
             return found
 
         functions = {**TRANSFORMS, "pd": pd, "ln": np.log, "sqrt": np.sqrt, "C": categories}
@@ -65,11 +70,11 @@ class Factors:
         names = {**functions, **columns, "as_number_": _as_number, "np_": np}
         try:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
-                warnings.simplefilter("ignore")  # undefined values are reported later, with their row
+                warnings.simplefilter("ignore")  # Undefined values are reported later, with their row.
                 found = stateful_eval(ast.unparse(_ByRow().visit(ast.parse(code))), names, {}, {}, None)
         except NameError as error:
             raise self._problem(code, str(unknown_name("function", error.name, functions)).rstrip(".")) from None
-        except Exception as error:  # a formula runs Python, so it can raise anything
+        except Exception as error:  # A formula runs Python, so it can raise anything.
             cause = next((text for kind, text in _EXPLANATIONS.items() if isinstance(error, kind)), "")
             if labels := [name for name, each in columns.items() if hasattr(each, "cat")]:
                 cause = f"{self._formula.label(labels[0])!r} holds text or categories, and not numbers"
@@ -83,18 +88,21 @@ class Factors:
         return found
 
     def declared_width(self, factor: str) -> int | None:
-        """Return the number of columns that a spline or a polynomial asks for, without building them."""
+        """Return the number of columns that a spline or a polynomial asks for, without building them.
+
+        The result is None for any other factor.
+        """
         call = None if factor in self.frame else ast.parse(self._code(factor), mode="eval").body
         if not (isinstance(call, ast.Call) and getattr(call.func, "id", None) in _SPLINES):
             return None
         counts = [*call.args[1:2], *(each.value for each in call.keywords if each.arg in ("df", "degree"))]
         numbers = [text for text in map(ast.unparse, counts) if re.fullmatch(r"[\d\s()+*-]+", text)]
-        with contextlib.suppress(TypeError):  # which is reported when the factor is evaluated
+        with contextlib.suppress(TypeError):  # Such an error is reported when the factor is evaluated.
             return max((int(eval(text)) for text in numbers), default=1)
         return 1
 
     def categories(self, factor: str) -> Any:
-        """Return its values as a pandas Categorical, or None if they are numbers."""
+        """Return the factor's values as a pandas Categorical, or None if they are numbers."""
         import pandas as pd
 
         if self.declared_width(factor) is not None:
@@ -112,12 +120,13 @@ class Factors:
         return None if (found := self.categories(factor)) is None else len(found.categories)
 
     def is_discrete(self, factor: str) -> bool:
+        """Return whether the factor is categorical, or is one column with at most two values."""
         if self.levels(factor) is not None:
             return True
         return self.least_width(factor) == 1 and len(np.unique(self.value(factor))) <= 2
 
     def least_width(self, factor: str) -> int:
-        """A category may lose its first level."""
+        """Return the least number of columns that the factor gives. A categorical one may lose its first level."""
         if (width := self.declared_width(factor)) is not None:
             return width
         if (levels := self.levels(factor)) is not None:
@@ -134,7 +143,7 @@ class Factors:
             return np.array(columns).reshape(len(terms), len(frame)).T, terms
         import formulaic
 
-        # formulaic is handed the values under names of their own, so that it evaluates nothing.
+        # The values go to formulaic under placeholder names, so that it evaluates no code itself.
         keys: dict[str, str] = {}
         text = " ".join(
             keys.setdefault(self._code(each.text), f"factor_{len(keys)}_") if each.is_factor else each.text
@@ -148,7 +157,7 @@ class Factors:
                 output = "sparse" if sparse else "numpy"
                 built = formulaic.model_matrix(text, frame[[]], context=values, na_action="ignore", output=output)
             found: Array = built.__wrapped__.astype(float)
-        except Exception as error:  # contrasts and the values of the user's own code can raise anything
+        except Exception as error:  # Contrasts, and the values of the user's own code, can raise anything.
             said = re.sub(r"\x1b\[[0-9;]*m", "", str(error)).split("\n")[0].rstrip(".")
             cause = f"Its terms cannot be turned into columns of numbers. formulaic said: {_with_codes(said, codes)}"
             raise self._problem(part[3:].strip(" +"), cause) from error
@@ -156,6 +165,7 @@ class Factors:
 
 
 def _with_codes(text: str, codes: list[str]) -> str:
+    """Return the text with each placeholder name replaced by its factor's code."""
     return re.sub(r"(?<![\w.\[])factor_(\d+)_", lambda match: codes[int(match[1])], text)
 
 
@@ -164,7 +174,7 @@ def _as_number(value: Any, kind: type) -> Any:
 
 
 class _ByRow(ast.NodeTransformer):
-    """Makes Python's logic work row by row, and makes truth values numbers in arithmetic.
+    """A rewriter of code that makes Python's logic work row by row, and turns truth values in arithmetic into numbers.
 
     NumPy would take `+` of two comparisons for "or", and compute their `exp` in half precision.
     """
@@ -203,7 +213,8 @@ class _ByRow(ast.NodeTransformer):
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
         self.generic_visit(node)
-        # A method, such as `where`, may want a mask. Whole numbers serve as one for NumPy's functions.
+        # A method, such as `where`, may need a boolean mask, so its arguments are left alone. NumPy's functions accept
+        # integers as a mask, so their truth values can become integers.
         if re.fullmatch(r"(?![CI]$)\w+|np\.(?!invert|bitwise)\w+", ast.unparse(node.func)):
             node.args = [self._number(each, "int") for each in node.args]
         return node

@@ -11,11 +11,12 @@ _FUNCTIONS = {"l": "lag", "f": "lead", "d": "diff", "factor": "C", "as.factor": 
 
 
 def has_parts(text: str) -> bool:
+    """Return whether the formula has a `|` outside quotes and brackets, which marks the style of fixest."""
     return len(_split(text, "|")) > 1
 
 
 def translated(text: str) -> tuple[str, tuple[str, ...]]:
-    """Return the formula with brackets, and its fixed effects as `absorb=` takes them."""
+    """Return the formula in our syntax, with `[endogenous ~ instruments]`, and its effects as `absorb=` takes them."""
     if call := re.search(r"(?<![\w.])(c?sw0?|mvsw|c|sunab)\s*\(", re.sub(QUOTED, "", text)):
         raise SpecificationError(
             f"fixest's {call[1]}() is not available in a formula. Declare each model by itself, and give them to "
@@ -31,7 +32,8 @@ def translated(text: str) -> tuple[str, tuple[str, ...]]:
             f"effects. {_EXAMPLE}"
         )
     if stages:
-        stage = stages[0][1:-1] if len(_split(stages[0], "~")) == 1 else stages[0]  # lfe puts it in parentheses
+        # R's lfe package puts the first stage in parentheses.
+        stage = stages[0][1:-1] if len(_split(stages[0], "~")) == 1 else stages[0]
         main += f" + [{stage}]"
     terms = (term.strip() for part in effects for term in _split(part, "+"))
     return _in_our_words(main), tuple(_effect(term) for term in terms if term != "0")
@@ -45,6 +47,8 @@ def _effect(term: str) -> str:
 
 
 def _in_our_words(text: str) -> str:
+    """Return the text with fixest's lags, categories and powers spelled as our formulas spell them."""
+
     def call(match: re.Match[str]) -> str:
         return f"{_FUNCTIONS[match[1]]}(" if match[1] else match[0]
 
@@ -56,7 +60,7 @@ def _in_our_words(text: str) -> str:
         return f"C({parts[1]})" + (f":{parts[2]}" if parts[2] else "")
 
     def power(match: re.Match[str]) -> str:
-        """To fixest, x^2 is a square. Inside a call it is one to us too."""
+        """Wrap a power in I(), since x^2 is a square to fixest. Inside a call it is a square to us already."""
         is_in_call = match.string.count("(", 0, match.start()) > match.string.count(")", 0, match.start())
         return f"I({match[0]})" if match[1] and not is_in_call else match[0]
 

@@ -32,12 +32,13 @@ class Formula:
     endogenous: str
     instruments: str
     shifts: dict[str, str]
+    """The text of each call of lag, lead or diff, by the placeholder name that stands for it in the parts."""
     effects: tuple[str, ...] = ()
-    """Fixed effects, which only a formula in the style of fixest has."""
+    """The fixed effects, which only a formula in the style of fixest has."""
     aliases: dict[str, ColumnReference] | None = None
-    """None until it is `bound` to some columns."""
+    """The column that each alias stands for, or None until `bound` has matched the names with the data's columns."""
     columns: tuple[str, ...] = ()
-    """Those that it then uses, by their aliases if they have them."""
+    """The columns that a bound formula uses, by their aliases if they have them."""
 
     @classmethod
     def parse(cls, text: Any) -> "Formula":
@@ -70,14 +71,14 @@ class Formula:
 
     @classmethod
     def of_terms(cls, text: str) -> "Formula":
-        """A formula that has only controls."""
+        """Return a formula that has only controls."""
         _check_limits(text)
         if not text.strip() or "~" in _blank_quotes(text) or fixest.has_parts(text):
             raise SpecificationError(f"An index is a sum of terms, such as '1 + age + C(state)', not {text!r}.")
         return cls.parse(f"1 ~ {text} + [0 ~ 0]")
 
     def bound(self, columns: list[str]) -> "Formula":
-        """Return it with every name checked against the columns, and with an alias for any that needs one."""
+        """Return the formula with every name checked against the columns, and with an alias for any that needs one."""
         if self.aliases is not None:
             return self
         parts = [self.outcome, self.controls, self.endogenous, self.instruments]
@@ -96,7 +97,7 @@ class Formula:
         return f"{self.controls} + {self.endogenous} + {self.instruments}"
 
     def labels(self, terms: list[str]) -> list[str]:
-        """Return each one's `label`. Beside the constant, a column that has its name is told from it by backticks."""
+        """Return each term's `label`. If there is a constant, a column named "Intercept" gets backticks to differ."""
         found = [self.label(term) for term in terms]
         has_constant = INTERCEPT in terms
         return [
@@ -105,31 +106,32 @@ class Formula:
         ]
 
     def label(self, name: str) -> str:
-        """A matrix column's name as the user would write it."""
+        """Return a matrix column's name as the user would write it."""
         name = without_aliases(name, self.aliases or {})
         for key, call in self.shifts.items():
             name = name.replace(key, call)
-        return name.replace(".0]", "]")  # levels of numeric columns, which are held as floats
+        # The levels of numeric columns are held as floats, but read better as integers.
+        return name.replace(".0]", "]")
 
 
 def variables(part: str, known: Collection[str]) -> list[str]:
-    """The names in part of a bound formula that are among the `known` variables."""
+    """Return the names in part of a bound formula that are among the `known` variables."""
     return list(dict.fromkeys(filter(set(known).__contains__, _NAME.findall(part))))
 
 
 def only_as_category(name: str, text: str) -> bool:
-    """Whether every use of a column is wrapped in C()."""
+    """Return whether every use of a column is wrapped in C()."""
     uses = [match for match in _NAME.finditer(text) if name in match.groups()]
     return all(re.search(r"(?<![\w.])C\(\s*$", text[: match.start()]) for match in uses)
 
 
 def is_row_by_row(part: str) -> bool:
-    """Whether each row's terms depend on that row alone, unlike those of center() or bs()."""
+    """Return whether each row's terms depend on that row alone, unlike those of center() or bs()."""
     return all(call in _ROW_BY_ROW for call in _CALL.findall(part) if call) and "[" not in part
 
 
 def plain_terms(part: str) -> list[str] | None:
-    """The terms of a sum of bare names, with `INTERCEPT` first if there is one; None for anything richer."""
+    """Return the terms of a sum of bare names, with any `INTERCEPT` first, or None if the part is not such a sum."""
     terms = []
     position = 0
     while match := _PLAIN_TERM.match(part, position):
@@ -143,7 +145,7 @@ def plain_terms(part: str) -> list[str] | None:
 
 
 def read_shift(call: str, names: list[str]) -> Any:
-    """A call of lag, lead or diff as an expression."""
+    """Return a call of lag, lead or diff as a SymPy expression."""
     from .parser import Reader
 
     text = re.sub(rf"({QUOTED})|(?<![\w.])(?:np\.(?=\w+\s*\()|I(?=\())", lambda match: match[1] or "", call)
@@ -151,6 +153,7 @@ def read_shift(call: str, names: list[str]) -> Any:
 
 
 def shifted_columns(call: str, names: list[str]) -> set[tuple[str, int]]:
+    """Return the pairs of a column and a lag that a call of lag, lead or diff reads."""
     return {(leaf.column, leaf.lag) for leaf in leaves_of([read_shift(call, names)])}
 
 
@@ -159,7 +162,7 @@ def _blank_quotes(text: str) -> str:
 
 
 def _structure(text: str) -> Iterator[tuple[int, str, int]]:
-    """Each bracket and tilde outside quotes: its position, itself, and how many brackets surround it."""
+    """Yield the position, the character and the depth of nesting of each bracket and tilde outside quotes."""
     depth = 0
     for match in re.finditer(r"[(){}\[\]~]", _blank_quotes(text)):
         depth -= match[0] in ")]}"
@@ -168,7 +171,7 @@ def _structure(text: str) -> Iterator[tuple[int, str, int]]:
 
 
 def _dividers(text: str) -> Iterator[tuple[int, str]]:
-    """The brackets and tildes between a formula's parts. A tilde inside a call is Python's "not"."""
+    """Yield the brackets and tildes that divide a formula's parts. A tilde inside a call is Python's "not"."""
     outer = ""
     for position, mark, depth in _structure(text):
         outer = outer if depth else mark
@@ -182,14 +185,14 @@ def _depth_at(text: str, position: int) -> int:
 
 
 def _in_pythons_spelling(match: re.Match[str]) -> str:
-    """Inside I(), Python would read ^ as exclusive or. A name's backticks are dropped if it needs none."""
+    """Return ** for ^, which Python would read as exclusive or inside I(), and drop a name's needless backticks."""
     name = match[0].strip("`")
     is_plain = name.isascii() and name.isidentifier() and not keyword.iskeyword(name)
     return "**" if match[0] == "^" else name if is_plain else match[0]
 
 
 def _as_one_column(outcome: str) -> str:
-    """There is only one outcome, so its operators can only be arithmetic."""
+    """Wrap an outcome that has operators in I(). There is only one outcome, so they can only mean arithmetic."""
     if all(token.is_factor or token.text in "():" for token in tokens(outcome)):
         return outcome
     braces = {"{": "(", "}": ")"}

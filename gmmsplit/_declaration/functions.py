@@ -8,30 +8,37 @@ import scipy.special
 import sympy
 from sympy.simplify.cse_main import tree_cse
 
-# SymPy takes exact powers of integers, which would not finish for larger ones.
+# Whole numbers from this size on are held as floats. SymPy takes exact powers of integers, which would not finish.
 _LARGEST_INTEGER = 1e6
 # SymPy looks for factors that products have in common by comparing them in pairs, which takes minutes for thousands.
+# Past this number of factors, a simpler search for shared subexpressions is used.
 _MOST_FACTORS_COMPARED = 1000
 
 
 class logistic(sympy.Function):
-    """Kept whole, because 1 / (1 + exp(-x)) and its derivative overflow."""
+    """The logistic function. It is not written out, because 1 / (1 + exp(-x)) and its derivative overflow."""
 
     def fdiff(self, argindex: int = 1) -> Any:
         return logistic(self.args[0]) * logistic(-self.args[0])
 
 
 class normcdf(sympy.Function):
+    """The standard normal distribution function."""
+
     def fdiff(self, argindex: int = 1) -> Any:
         return normpdf(self.args[0])
 
 
 class normpdf(sympy.Function):
+    """The standard normal density."""
+
     def fdiff(self, argindex: int = 1) -> Any:
         return -self.args[0] * self
 
 
 class signum(sympy.Function):
+    """The sign of a real number, whose derivative is taken to be zero."""
+
     def fdiff(self, argindex: int = 1) -> Any:
         return sympy.S.Zero
 
@@ -44,27 +51,29 @@ class magnitude(sympy.Function):
 
 
 class larger(sympy.Function):
+    """The larger of two numbers. At a tie, each gets half of the derivative."""
+
     def fdiff(self, argindex: int = 1) -> Any:
         return (1 + signum(self.args[argindex - 1] - self.args[2 - argindex])) / 2
 
 
 class exceeds(sympy.Function):
-    """1 where the first argument is greater than the second, and 0 elsewhere, as also where either is NaN."""
+    """An indicator that is 1 where the first argument is greater than the second, and 0 elsewhere, even for NaN."""
 
     def fdiff(self, argindex: int = 1) -> Any:
         return sympy.S.Zero
 
 
 class equals(exceeds):
-    """The same for equality."""
+    """An indicator that is 1 where the two arguments are equal, and 0 elsewhere, even for NaN."""
 
 
 class at_least(exceeds):
-    """The comparison of a declaration. Unlike NumPy's, it is undefined where either argument is."""
+    """The indicator of `x >= y`, on which comparisons in strings are built. Unlike NumPy's, it passes NaN on."""
 
 
 class choose(sympy.Function):
-    """The second argument where the first is not zero, and the third elsewhere. The other may be undefined there."""
+    """The second argument where the first is not zero, and the third elsewhere. The unchosen one may be undefined."""
 
 
 JUMPS = (signum, exceeds)
@@ -72,7 +81,7 @@ JUMPS = (signum, exceeds)
 
 
 def _opaque(name: str, derivative: Callable[[Any], Any]) -> Any:
-    """A function that SymPy can differentiate but never tries to simplify, which can take minutes."""
+    """Return a function that SymPy can differentiate but never tries to simplify, since that can take minutes."""
     members = {"fdiff": lambda self, argindex=1: derivative(self.args[0]), "__module__": __name__}
     return type(name, (sympy.Function,), members)
 
@@ -88,9 +97,9 @@ cosh: Any = _opaque("cosh", lambda x: sinh(x))
 tanh: Any = _opaque("tanh", lambda x: 1 - tanh(x) ** 2)
 arctan: Any = _opaque("arctan", lambda x: 1 / (1 + x**2))
 arcsinh: Any = _opaque("arcsinh", lambda x: 1 / sympy.sqrt(1 + x**2))
-# The logarithm in the derivative of x**a. It is taken as 0 at x = 0, where that derivative is 0.
+# This is the logarithm in the derivative of x**a. It is taken as 0 at x = 0, where that derivative is 0.
 log_of_base: Any = _opaque("log_of_base", lambda x: 1 / x)
-# The base of a power whose exponent holds a parameter. It is undefined if it is negative.
+# This marks the base of a power whose exponent holds a parameter. It is undefined where the base is negative.
 real_base: Any = _opaque("real_base", lambda x: sympy.S.One)
 normppf: Any = _opaque("normppf", lambda x: 1 / normpdf(normppf(x)))
 erf: Any = _opaque("erf", lambda x: number(2 / np.sqrt(np.pi)) * exp(-(x**2)))
@@ -143,14 +152,14 @@ NUMERIC: dict[str, Callable[..., Any]] = {
 
 
 def number(value: float) -> Any:
-    """A SymPy number that prints back to the same float."""
+    """Return a SymPy number that prints back to the same float."""
     return (
         sympy.Integer(int(value)) if abs(value) < _LARGEST_INTEGER and value == int(value) else sympy.Float(value, 17)
     )
 
 
 def compile_expressions(symbols: Sequence[Any], expressions: Sequence[Any]) -> Callable[..., list[Any]]:
-    """A NumPy function of the symbols' values that shares work between the expressions.
+    """Return a NumPy function of the symbols' values that shares work between the expressions.
 
     The generated code holds none of the user's text: symbols are renamed, and numbers are floats.
     """
@@ -161,6 +170,7 @@ def compile_expressions(symbols: Sequence[Any], expressions: Sequence[Any]) -> C
 
 
 def _shared_parts(expressions: list[Any]) -> Any:
+    """Find the common subexpressions, by a faster but less thorough method if the products have very many factors."""
     products = set().union(*(expression.atoms(sympy.Mul) for expression in expressions))
     if sum(len(product.args) for product in products) <= _MOST_FACTORS_COMPARED:
         return sympy.cse(expressions, list=False)

@@ -1,4 +1,8 @@
-"""The lagged columns of expressions. This needs no SymPy, which takes half a second to import."""
+"""The lagged columns that expressions read.
+
+A leaf is one column of the data at one lag, so called because it ends a branch of an expression's tree. This module
+does not import SymPy, which takes half a second.
+"""
 
 from collections.abc import Collection
 from typing import Any, NamedTuple
@@ -16,7 +20,7 @@ class Leaf(NamedTuple):
 
 
 def leaves_of(expressions: Collection[Any]) -> list[Leaf]:
-    """The lagged columns that the expressions use, in a fixed order."""
+    """Return the lagged columns that the expressions use, in a fixed order."""
     names = {symbol.name for expression in expressions for symbol in expression.free_symbols}
     fields = [name.split(":", 2) for name in names if name.startswith("c:")]
     return sorted(Leaf(column, int(lag)) for _, lag, column in fields)

@@ -1,6 +1,7 @@
-"""Which names in a formula are columns. A name means the user's column, whatever it is, and a call means a function.
+"""Finding the columns that a formula names.
 
-A column that Python or formulaic would take for something else gets an alias, and neither ever sees its real name.
+A bare name always means the user's column, and a call always means a function. A column that Python or formulaic would
+take for something else gets an alias, so that neither ever sees its real name.
 """
 
 import keyword
@@ -21,11 +22,13 @@ _ALIAS = re.compile(r"column_\d+_+")
 
 @dataclass(frozen=True)
 class ColumnReference:
+    """One use of a column in a formula, with its place in the text."""
+
     column: str
     start: int
     stop: int
     written: str
-    """As it is shown inside a call."""
+    """The reference as a label shows it inside a call, with any backticks or Q()."""
 
 
 def references(text: str, columns: Collection[str]) -> Iterator[ColumnReference]:
@@ -36,7 +39,7 @@ def references(text: str, columns: Collection[str]) -> Iterator[ColumnReference]
                 raise _unknown(name, columns)
             yield ColumnReference(name, *match.span(), match[0] if match["quoted"] else f"Q({name!r})")
         elif (dotted := match["dotted"]) and not (match["after"] or "").endswith("="):
-            parts = dotted.split(".")[: -1 if match["after"] else None]  # the last part of a call is its function
+            parts = dotted.split(".")[: -1 if match["after"] else None]  # A call's last part is its function.
             prefixes = (".".join(parts[:count]) for count in range(len(parts), 0, -1))
             name = next((each for each in prefixes if each in columns), "")
             if name and not (name in _MODULES and name != dotted):
@@ -50,7 +53,7 @@ def _is_known_word(name: str) -> bool:
         return True
     from formulaic.transforms import TRANSFORMS
 
-    return name in TRANSFORMS and name[0].isupper() and len(name) > 1  # contrasts, such as Treatment
+    return name in TRANSFORMS and name[0].isupper() and len(name) > 1  # These are contrasts, such as Treatment.
 
 
 def _unknown(name: str, columns: Collection[str]) -> SpecificationError:
@@ -83,7 +86,7 @@ def with_aliases(parts: list[str], columns: Collection[str]) -> tuple[list[str],
 
 
 def without_aliases(text: str, aliases: dict[str, ColumnReference]) -> str:
-    """A name that stands alone loses its backticks, and one inside a call keeps them."""
+    """Return the text with real names for aliases. A name keeps its backticks only inside a call."""
 
     def restored(match: re.Match[str]) -> str:
         if (found := aliases.get(match[0])) is None:

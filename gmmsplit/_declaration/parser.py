@@ -1,6 +1,6 @@
 """Expressions, from strings or SymPy, in terms of parameters and lagged columns.
 
-A string is tokenised and parsed here. Nothing in it is ever run as Python.
+A string is tokenised and parsed here. Nothing in it is ever run as Python. A leaf is a column at some lag.
 """
 
 import math
@@ -35,6 +35,7 @@ def leaf_symbol(leaf: Leaf) -> Any:
 
 
 def shifted(expression: Any, lag: int) -> Any:
+    """Return the expression with every column moved `lag` periods earlier."""
     moves = {leaf_symbol(leaf): leaf_symbol(Leaf(leaf.column, leaf.lag + lag)) for leaf in leaves_of([expression])}
     return expression.xreplace(moves)
 
@@ -48,7 +49,10 @@ class _Term:
 
 
 class Reader:
-    """Reads expressions whose names are the given parameters and columns."""
+    """A parser of expressions whose names are the given parameters and columns.
+
+    `data` is what error messages call a column, with its article.
+    """
 
     def __init__(self, parameters: Collection[str], columns: Collection[str], data: str = "a column") -> None:
         self._parameters = parameters
@@ -58,7 +62,7 @@ class Reader:
         self._text = ""
 
     def read(self, source: Any) -> Any:
-        """The SymPy expression for a string, a number or a user's own SymPy expression."""
+        """Return the SymPy expression for a string, a number or a user's own SymPy expression."""
         if isinstance(source, sympy.Expr):
             self._text = "a SymPy expression"
             return self._convert(source, 0).value
@@ -92,11 +96,15 @@ class Reader:
         return self._problem(f"unexpected {text!r} at character {position + 1}. {hint}")
 
     def _take(self, *operators: str) -> str | None:
+        """Consume and return the next token if it is one of these operators, and otherwise return None."""
         kind, text, _ = self._tokens[-1]
         return self._tokens.pop()[1] if kind == "operator" and text in operators else None
 
     def _comparison(self, depth: int) -> _Term:
-        """One where it holds and zero elsewhere. As in Python, `a < x < b` is both comparisons."""
+        """Read a sum, or a comparison of sums, which is 1 where it holds and 0 elsewhere.
+
+        As in Python, `a < x < b` means that both comparisons hold.
+        """
         left = self._sum(depth)
         holding = []
         while operator := self._take(*functions.COMPARISONS):
@@ -153,7 +161,7 @@ class Reader:
 
     def _convert(self, node: Any, depth: int) -> _Term:
         """Rebuild a user's SymPy expression from this module's own symbols and functions."""
-        self._check_depth(depth / 2)  # a sum of products is one level of a string, but two here
+        self._check_depth(depth / 2)  # A sum of products is one level of nesting in a string, but two here.
         if node.is_Symbol:
             return self._name(node.name)
         if node.is_Atom:
@@ -212,7 +220,7 @@ class Reader:
 
     def _power(self, base: _Term, exponent: _Term) -> _Term:
         if base.value.is_Number and exponent.value.is_Number:
-            # In floating point, because exact arithmetic would never finish 9**9**9**9.
+            # The power is computed in floating point, because exact arithmetic would never finish 9**9**9**9.
             with np.errstate(all="ignore"):
                 return _Term(self._number(float(np.float64(base.value) ** np.float64(exponent.value))))
         if exponent.value.is_Number and abs(exponent.value) > _limits.EXPONENT:
@@ -221,10 +229,12 @@ class Reader:
             raise self._problem("a number that is raised to a variable power must be positive.")
         coefficient, rest = base.value.as_coeff_Mul()
         if abs(coefficient) not in (0, 1) and rest != 1:
-            base = _Term(sympy.Float(coefficient, 17) * rest, base.size)  # likewise for (9 * x)**999999
+            # The coefficient becomes a float, because exact arithmetic would be as slow for (9 * x)**999999.
+            base = _Term(sympy.Float(coefficient, 17) * rest, base.size)
         return self._combine(sympy.Pow, [base, exponent])
 
     def _combine(self, function: Any, terms: list[_Term]) -> _Term:
+        """Apply a function to terms, and check the result's size and that its constants are finite and real."""
         size = 1 + sum(term.size for term in terms)
         remedy = "Compute parts of it as columns, or use a callable."
         _limits.check_limit("terms in an expression", size, _limits.EXPRESSION_TERMS, remedy)

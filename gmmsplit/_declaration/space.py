@@ -39,7 +39,7 @@ class Space:
         return cls(names, low, high, np.empty((0, len(names))))
 
     def starting_from(self, start: Any) -> "Space":
-        """`start` is None, or one or more mappings from names to values."""
+        """Return the space with the user's starting points. `start` is None, or mappings from names to values."""
         many = isinstance(start, Iterable) and not hasattr(start, "items")
         points = [] if start is None else list(start) if many else [start]
         if not all(hasattr(each, "items") for each in points):
@@ -83,9 +83,10 @@ class Space:
         return [j for j in range(len(self)) if j not in taken]
 
     def probes(self, series: int = 0) -> Array:
-        """Unremarkable points at which to examine the moments. Each `series` has others.
+        """Return twelve points, with no special values, at which to examine the moments.
 
-        Wide boxes often overflow, so some points crowd towards the centre and towards zero.
+        Each `series` gives different points. Moments often overflow in a wide box, so some of the points lie close to
+        its centre or to zero.
         """
         spread = spread_points(13 + 12 * series, len(self))[-12:]
         if not self.bounded:

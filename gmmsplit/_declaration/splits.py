@@ -14,7 +14,7 @@ from .._errors import check_count, check_fraction, unknown_name
 from .._types import Array
 
 KINDS = ("ordered", "random", "repeated")
-# Keeps 100 * (1 - 0.9), which is 9.999..., from rounding down to 9.
+# This is added before rounding down, so that 100 * (1 - 0.9), which is 9.999..., gives 10 and not 9.
 _NUDGE = 1e-9
 
 
@@ -138,7 +138,7 @@ class Split:
 
 
 def testing_masks(split: Split, unit: Array) -> list[Array]:
-    """For each split, which rows are in the testing sample.
+    """Return, for each split, a mask of the rows that are in the testing sample.
 
     `unit` numbers each row's cluster, or the row itself, from 0 in order of first appearance.
     """
@@ -151,12 +151,13 @@ def testing_masks(split: Split, unit: Array) -> list[Array]:
 
 
 def testing_counts(split: Split, counts: Array) -> list[Array]:
-    """For each split, how many of each row's independent observations are in the testing sample.
+    """Return, for each split, how many of each row's independent observations are in the testing sample.
 
-    A table of counts has all the equal observations in one row, so sides made of whole rows would be unlike.
+    A table of counts has all the equal observations in one row, so two samples made of whole rows would not have the
+    same distribution.
     """
     if split._is_ordered:
         return [np.clip(np.cumsum(counts) - math.floor(counts.sum() * (1 - split.share) + _NUDGE), 0, counts)]
-    # With the seed alone, every table of this size would be divided with the same errors.
+    # The counts enter the seed, or else every table of this size would be divided with the same sampling errors.
     generator = np.random.default_rng([split.seed, zlib.crc32(counts.astype("<i8").tobytes())])
     return [generator.binomial(counts.astype(np.int64), split.share).astype(float) for _ in range(split.n)]

@@ -1,7 +1,8 @@
 """The terms that the operators of a formula produce, found before any matrix is built.
 
-In a formula `-` removes a term, `*` and `^` make interactions, and `/` nests. Someone who meant arithmetic would get
-another model without a word, so an operator that changes nothing, or that cannot have been meant that way, is refused.
+In a formula `-` removes a term, `*` and `^` make interactions, and `/` nests. Someone who meant arithmetic would
+silently get another model. So an operator is refused if it changes nothing, or if its meaning in a formula cannot be
+what was intended.
 """
 
 import re
@@ -14,18 +15,21 @@ from .._errors import SpecificationError
 
 QUOTED = r"""`[^`]*`|'[^']*'|"[^"]*\""""
 Term = frozenset[str]
-"""Its factors. The intercept has none."""
+"""A term of a formula, as the set of its factors. The intercept has no factors."""
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?(?![\w.])"
 _TOKEN = re.compile(rf"\*\*|%in%|{_NUMBER}|{QUOTED}|[\w.]*\w|\S")
 _OPERATORS = {"+", "-", "*", "/", ":", "**", "%in%", "(", ")"}
-# formulaic multiplies a power out before it removes repeats, which takes about a second for this many products.
+# The formulaic package multiplies a power out before it removes repeats, which takes about a second for this number of
+# products. A part with a larger power is handed to it as a plain sum of terms.
 _MOST_PRODUCTS = 100_000
 _NO_SQUARE = "x^2 and x*x are interactions of x with itself, which give just x, unlike I(x**2)"
 
 
 @dataclass(frozen=True)
 class Token:
+    """An operator, a number or a factor, with its place in the formula's text."""
+
     text: str
     start: int
     stop: int
@@ -40,7 +44,7 @@ class Token:
 
 
 def tokens(text: str) -> list[Token]:
-    """Operators, numbers and factors. A call, or code in braces, is one factor."""
+    """Split the text into operators, numbers and factors. A call, or code in braces, is one factor."""
     found: list[Token] = []
     depth = 0
     for match in _TOKEN.finditer(text):
@@ -60,8 +64,9 @@ def factors_of(part: str) -> list[str]:
 
 
 class Expansion:
-    """`is_discrete` tells categories and dummies, for which nesting makes sense and a square does not.
+    """The terms of one part of a formula, with its operators expanded and checked.
 
+    `is_discrete` says whether a factor is a category or a dummy, for which nesting makes sense and a square does not.
     `label` gives text as the user wrote it. With `removes_intercept`, a `- 1` may stand at the top level.
     """
 
@@ -82,11 +87,11 @@ class Expansion:
 
     @property
     def text(self) -> str:
-        """The part as formulaic can read it quickly."""
+        """The part's text for formulaic, with the terms written out if formulaic would be slow to expand them."""
         return self.text_of(self.terms, self._intercept) if self._is_costly else self._part
 
     def factors(self, term: Term) -> list[str]:
-        """As they were written, and in that order."""
+        """Return a term's factors as they were written, and in the order in which they first appear."""
         return list({_normalized(each): each for each in factors_of(self._part) if _normalized(each) in term}.values())
 
     def text_of(self, terms: list[Term], intercept: bool | None) -> str:
@@ -103,6 +108,7 @@ class Expansion:
         return text
 
     def _refuse(self, first: int, problem: str, stop: int | None = None) -> NoReturn:
+        """Raise an error that quotes the tokens from `first` to `stop`, or to the current one, and suggests I()."""
         span = self._tokens[first : stop or self._position] or self._tokens[-1:]
         written = self._label(re.sub(r"^[01] \+ ", "", self._part[span[0].start : span[-1].stop]))
         raise SpecificationError(
@@ -114,7 +120,7 @@ class Expansion:
         previous = self._position
         opening = previous
         while True:
-            # What a refusal quotes: the whole group, or at the top level the two sides of a minus sign.
+            # An error quotes the whole group in parentheses, or at the top level the two sides of a minus sign.
             first = previous if top else opening
             negative = False
             if top and self._next == "+" and self._position > 1:
@@ -170,6 +176,7 @@ class Expansion:
         return terms
 
     def _crossed(self, first: int, left: list[Term], right: list[Term]) -> list[Term]:
+        """Return the interactions of two lists of terms, and refuse one that was probably meant as a square."""
         shared = frozenset().union(*left) & frozenset().union(*right)
         squares_one = min(len(left), len(right)) == 1 and not all(map(self._is_discrete, shared))
         if shared and (squares_one or (left == right and len(left) == 1)):
