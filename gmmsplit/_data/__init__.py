@@ -1,1 +1,1 @@
-"""Tables: reading them, taking columns from them, and checking their order in time."""
+"""The user's data: its columns, their precision, and the times, entities and clusters of its rows."""

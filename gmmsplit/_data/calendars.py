@@ -8,18 +8,19 @@ from .._types import Array
 
 _SECONDS = 86_400
 _WEEKDAYS = np.array(["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"])
-# A weekday that is never seen in so many days is not one of the calendar's.
+# A day of the week that never occurs in a span of this number of days is taken not to be a working day.
 _DAYS_TO_SHOW_THE_WEEK = 28
-# A holiday moves a weekly date by up to so many days. A longer period may be off by the share below.
+# A holiday may move a weekly date by up to this number of days.
 _MOVED_DAYS = 3
+# A step of a longer period may be off by this share of the typical step, and still count as one period.
 _MOVED_SHARE = 0.25
 
 
 def calendar_steps(days: Array, origin: Any) -> tuple[Array, str]:
     """Return the steps between some ascending, distinct dates, and their unit. `days` count from the `origin`.
 
-    The calendar is the coarsest on which every date falls: months, a common step, or working days. Dates that fall
-    on none, as fiscal quarters and the dates of surveys do, are put on the one that leaves fewest gaps.
+    The calendar is the coarsest on which every date falls: months, a common step, or working days. Dates that fall on
+    none, as fiscal quarters and the dates of surveys do, are put on the one that leaves fewest gaps.
     """
     import pandas as pd
 
@@ -45,7 +46,7 @@ def calendar_steps(days: Array, origin: Any) -> tuple[Array, str]:
 
 
 def fall_monthly(dates: Any) -> bool:
-    """Return whether all have the same place in their months: a day, the end, or the first or last working day."""
+    """Return whether all dates have one place in their months: a day, the end, or the first or last working day."""
     import pandas as pd
 
     if len(set(dates.day)) == 1 or dates.is_month_end.all():
@@ -54,9 +55,10 @@ def fall_monthly(dates: Any) -> bool:
 
 
 def _working_steps(dates: Any) -> list[tuple[Array, str]]:
-    """Working days are the weekdays that occur, or those less the American holidays if most of them are skipped.
+    """Return the steps between the dates in working days, with their unit, for each plausible working calendar.
 
-    Any other day that is missing may be a lost observation, and so is a gap.
+    Working days are the days of the week that occur. If the dates skip most American holidays, a second calendar leaves
+    those out. Any other day that is missing may be a lost observation, and so is a gap.
     """
     from pandas.tseries.holiday import GoodFriday, USFederalHolidayCalendar
 

@@ -1,4 +1,7 @@
-"""Reading dates, in the many ways that data files write them, as numbers that rise evenly."""
+"""Reading dates, in the many ways that data files write them, as numbers that rise evenly.
+
+Such numbers are called ticks. A part of a year is a half, a quarter, a month or a week.
+"""
 
 import re
 import warnings
@@ -37,37 +40,44 @@ LOOKS_LIKE_A_DATE = re.compile(
 _PARTS = {name: j for names in (_MONTH_NAMES, ["i", "ii", "iii", "iv"]) for j, name in enumerate(names, 1)}
 _PER_YEAR = {"q": 4, "m": 12, "h": 2, "s": 2, "w": 53}
 _UNITS = {2: "half-year", 4: "quarter", 12: "month", 53: "week"}
+# A number is taken for a year only if it lies between these.
 YEARS = (1500, 2500)
-# From the Thursday before Easter to the Tuesday after it.
+# This is the longest step, in days, that daily data may take without a gap: from the Thursday before Easter to the
+# Tuesday after it.
 _LONGEST_HOLIDAY = 5.0
+# A century has this number of days.
 _CENTURY = 36525
-# A change of the clocks moves a time by at most so many hours.
+# A change of the clocks moves a time by at most this number of hours.
 _CLOCK_CHANGE = 1.0
 # Years of two digits that all lie up to this one are taken to be in the present century.
 _LAST_RECENT_YEAR = 35
 # Excel and Stata count days from these dates.
 _FIRST_DAYS = ("1899-12-30", "1960-01-01")
+# Counts of days are read as monthly dates only if they lie at least this far apart. First or last working days can be
+# closer together than a month is long.
 _SHORTEST_MONTH = 25
+# Larger numbers are not read as counts of days, since they would lie centuries after either first day.
 _MOST_DAYS = 100_000
 _SHORT_MONTHS: tuple[dict[str, Any], ...] = ({"format": "%b-%y"}, {"format": "%b %y"})
 
 
 @dataclass(frozen=True)
 class Ticks:
-    """Times as numbers, with NaN for none. A step up to `longest_step` is never a gap."""
+    """Times as numbers, with NaN for a missing time. A step of up to `longest_step` is never a gap."""
 
     values: Array
     longest_step: float = 0.0
     origin: Any = None
-    """If the values are days: the date at zero."""
+    """The date at zero if the values count days, and otherwise None."""
     guessed_unit: str = ""
-    """What a step of one was taken to be, where the data do not say."""
+    """The unit that a step of one was taken to be, where the data do not say."""
 
 
 def of_dates(dates: Any, local: Any = None) -> Ticks:
-    """Dates are taken as the local calendar shows them. `local` gives that, for `dates` that have lost their zone.
+    """Return dates as days from the earliest, by the local calendar.
 
-    Several times in one day are taken as instants, unless they are more regular by the local clock.
+    `local` gives the local times of `dates` that have lost their time zone. If a day has several times, they are taken
+    as instants, unless they are more regular by the local clock.
     """
     import pandas as pd
 
@@ -92,18 +102,23 @@ def _days_of(clock: Any) -> Any:
 
 
 def _common_step(times: Any) -> int:
+    """Return the largest number of seconds that divides every distance between the times."""
     elapsed = (times.dropna() - times.min()).dt.total_seconds()
     return int(np.gcd.reduce(elapsed.to_numpy().astype(np.int64)))
 
 
 def of_periods(years: Array, parts: Array, per_year: int | None = None) -> Ticks:
-    """Without `per_year`, it is the least that holds the parts. Some years lack a 53rd week."""
+    """Return the ticks of years and their parts.
+
+    By default `per_year` is the least of 2, 4, 12 and 53 that holds the parts. Most years lack a 53rd week, so a step
+    of two weeks is not a gap.
+    """
     count = per_year or next((count for count in (2, 4, 12) if np.nanmax(parts) <= count), 53)
     return Ticks(years * count + parts, 2.0 * (count == 53), guessed_unit="" if per_year else _UNITS[count])
 
 
 def stated_per_year(column: Any) -> int | None:
-    """How many parts a year has, if their labels or their column's name say so."""
+    """Return the number of parts in a year, if the parts' labels or their column's name say so."""
     label = str(column.dropna().iloc[0]).strip().lower()
     if label[:3] in _MONTH_NAMES:
         return 12
@@ -115,7 +130,7 @@ def stated_per_year(column: Any) -> int | None:
 
 
 def parts_of_year(column: Any) -> Array | None:
-    """Quarters or months written as 1, Q1, M01, Jan or II."""
+    """Return the numbers of quarters or months written as 1, Q1, M01, Jan or II, or None if the column is not such."""
     import pandas as pd
 
     codes, distinct = pd.factorize(column)
@@ -129,7 +144,10 @@ def parts_of_year(column: Any) -> Array | None:
 
 
 def of_calendar_numbers(values: Array, weeks: bool = False) -> Ticks | None:
-    """Numbers that spell a date: 19601, 196001, 19600131, 1960.1 or 1960.01; and with `weeks`, 196052."""
+    """Return the ticks of numbers that spell dates, or None if they do not.
+
+    The spellings are 19601, 196001, 19600131, 1960.1 and 1960.01, and with `weeks` also 196052.
+    """
     import pandas as pd
 
     known = np.isfinite(values)
@@ -170,7 +188,7 @@ def of_day_counts(values: Array) -> Ticks | None:
 
 
 def of_short_years(column: Any) -> Ticks | None:
-    """Return the distinct dates of a column whose years have two digits, as in 12 Jan 26, Jan-26 or 26/01/12.
+    """Return the ticks of distinct dates whose years have two digits, as in 12 Jan 26, Jan-26 or 26/01/12.
 
     The year may come last or first, and the reading with the more even steps is taken.
     """
@@ -186,7 +204,10 @@ def of_short_years(column: Any) -> Ticks | None:
 
 
 def _with_century(years: Array) -> Array | None:
-    """Return years of two digits in full. They begin after the longest stretch that is absent, if that is clear."""
+    """Return years of two digits in full, or None if their order is unclear.
+
+    The series is taken to begin after the longest stretch of absent years, which must be twice as long as any other.
+    """
     seen = np.unique(years)
     gaps = np.diff(seen, prepend=seen[-1] - 100)
     if len(gaps) > 1 and gaps.max() < 2 * np.sort(gaps)[-2]:
@@ -198,9 +219,9 @@ def _with_century(years: Array) -> Array | None:
 
 
 def of_text(column: Any, plain: bool = False, in_order: bool = True) -> Ticks | None:
-    """Labels such as 1960Q1 and Q1 1960, or dates in any one format. `plain` leaves out the rarer ones.
+    """Return the ticks of labels such as 1960Q1 and Q1 1960, or of dates in any one format, or else None.
 
-    `in_order` says that the rows are meant to be in the order of time.
+    `plain` leaves out the rarer formats. `in_order` says that the rows are meant to be in the order of time.
     """
     import pandas as pd
 
@@ -225,7 +246,7 @@ def of_text(column: Any, plain: bool = False, in_order: bool = True) -> Ticks | 
                 return by_row(of_periods(years, parts, _PER_YEAR.get(found["unit"][0].lower())))
     readings = []
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # pandas comments on each guess of a format
+        warnings.simplefilter("ignore")  # Otherwise pandas would warn of each guess of a format.
         # A date that starts with its year goes on with its month.
         orders = (False,) if re.match(r"\d{4}", text[0]) else (False, True)
         for options in (*({"dayfirst": each} for each in orders), *(() if plain else _SHORT_MONTHS)):
@@ -236,7 +257,7 @@ def of_text(column: Any, plain: bool = False, in_order: bool = True) -> Ticks | 
                     local = dates if bare.equals(text) else _parsed(bare, options)
                     ticks = of_dates(dates, local.dt.tz_localize(None) if local.notna().all() else None)
                     readings.append(ticks if plain or not in_order else _across_centuries(ticks))
-    # 01/02/2024 is ambiguous, so the reading with the more even steps is taken.
+    # A date such as 01/02/2024 is ambiguous, so the reading with the more even steps is taken.
     arrange = np.asarray if in_order else np.sort
     return min(map(by_row, readings), key=lambda ticks: np.nanstd(np.diff(arrange(ticks.values))), default=None)
 
@@ -253,7 +274,7 @@ def _parsed(text: Any, options: Mapping[str, Any]) -> Any:
 
 
 def _fiscal_years(text: Any) -> Array | None:
-    """The first years of labels such as 1995-96 and 1995/1996."""
+    """Return the first years of labels such as 1995-96 and 1995/1996, or None for other text."""
     if len(text) < 2 or not re.fullmatch(_FISCAL_YEAR, text[0]):
         return None
     first, second = text.str.extract(f"^{_FISCAL_YEAR}$").astype(float).to_numpy().T
@@ -261,14 +282,14 @@ def _fiscal_years(text: Any) -> Array | None:
 
 
 def _across_centuries(ticks: Ticks) -> Ticks:
-    """Years of two digits are read into one century, which makes a jump of a hundred years."""
+    """Remove the jumps of a hundred years that arise when years of two digits are all read into one century."""
     steps = np.diff(ticks.values, prepend=ticks.values[0])
     jumps = np.where(np.abs(np.abs(steps) - _CENTURY) < 400, np.sign(steps), 0)
     return Ticks(ticks.values - _CENTURY * np.cumsum(jumps), max(ticks.longest_step, _LONGEST_HOLIDAY * jumps.any()))
 
 
 def in_stata_units(dates: Any, unit: str) -> Array:
-    """As Stata counts them: the year itself, or else periods since the start of 1960."""
+    """Return dates as Stata counts them: the year itself, or else periods since the start of 1960."""
     import pandas as pd
 
     years = dates.dt.year - 1960

@@ -1,4 +1,7 @@
-"""From the column that `time=` names to a whole number for each row, which rises by one from period to period."""
+"""Turning the column that `time=` names into a whole number for each row, which rises by one in each period.
+
+The times are first read as ticks, which are numbers that rise evenly with time.
+"""
 
 import re
 from typing import Any
@@ -11,15 +14,17 @@ from . import dates
 from .calendars import calendar_steps
 from .dates import Ticks
 
-# Long-run covariances hold a number for every period, observed or not.
+# The times may span at most this number of periods, because long-run covariances hold a number for every period,
+# observed or not.
 _MOST_PERIODS = 20_000_000
-# As a share of a period: a month written as 1960.08 is this far from its twelfth.
+# A step may be off a whole number of periods by this share of one, since times such as 1960.08, for the month that
+# starts at 1960 + 1/12, are rounded.
 _OFF_GRID = 0.1
 _HOW = "Give whole numbers, dates, labels such as 1960Q1, or two columns: the year and its quarter or month."
 
 
 def read_periods(columns: list[Any], name: str) -> tuple[Array, str]:
-    """Periods from 0, with -1 for a missing time, and the length of one in words.
+    """Return each row's period, counted from 0 with -1 for a missing time, and the length of a period in words.
 
     A period is the longest step that divides every distance between two times.
     """
@@ -54,6 +59,7 @@ def _floats(column: Any) -> Array:
 
 
 def _ticks(times: Any, name: str) -> Ticks:
+    """Read distinct times of any type as numbers that rise evenly."""
     import pandas as pd
 
     if isinstance(times.dtype, pd.CategoricalDtype):
@@ -71,7 +77,8 @@ def _ticks(times: Any, name: str) -> Ticks:
         return Ticks(_floats(times.dt.total_seconds()), guessed_unit="second")
     numbers = _floats(pd.to_numeric(times, errors="coerce"))
     if np.isfinite(numbers).all():
-        # Plain counts, such as Stata's days, pass through the values that a code such as 19604 skips.
+        # Plain counts, such as Stata's days, are not mistaken for dates spelled as 19604, because they pass through
+        # values that such a spelling skips.
         return dates.of_calendar_numbers(numbers, weeks=True) or dates.of_day_counts(numbers) or Ticks(numbers)
     has_years = all(re.search(r"\d{4}", str(each)) for each in times)
     ticks = dates.of_text(times, in_order=False) if has_years else dates.of_short_years(times)
@@ -83,7 +90,7 @@ def _ticks(times: Any, name: str) -> Ticks:
 
 
 def _count(ticks: Ticks, name: str) -> tuple[Array, str]:
-    """The number of each tick's period, which is NaN where the tick is."""
+    """Return the number of each tick's period, with NaN for a missing tick, and the length of a period in words."""
     known = np.isfinite(ticks.values)
     values, place = np.unique(ticks.values[known], return_inverse=True)
     steps = np.diff(values)
@@ -92,7 +99,7 @@ def _count(ticks: Ticks, name: str) -> tuple[Array, str]:
         return 0 * ticks.values, unit
     if ticks.origin is not None:
         steps, unit = calendar_steps(values, ticks.origin)
-    elif ticks.longest_step:  # weeks, of which most years lack a 53rd
+    elif ticks.longest_step:  # The ticks are weeks, and most years lack a 53rd.
         steps = steps - (values[1:] - 1) // 53 + values[:-1] // 53
     if (steps % 1 == 0).all():
         length = float(np.gcd.reduce(steps.astype(np.int64)))

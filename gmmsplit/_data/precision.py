@@ -4,16 +4,19 @@ import numpy as np
 
 from .._types import Array
 
+# The precision is judged from at most this number of a column's values.
 _SAMPLED_VALUES = 200
+# Values that need more significant digits than this are taken to be exact.
 _MOST_DIGITS = 10
-# Single precision is written out with this many significant digits.
+# Programs write single-precision numbers with a number of significant digits in this range.
 _SINGLE_DIGITS = range(7, 10)
-# As a share of the column's spread. Coarser steps are probably the quantity's own, as with a rate of 0.1, 0.2 or 0.3.
+# Steps count as rounding only up to this share of the column's standard deviation. Coarser steps are probably the
+# quantity's own, as with a rate of 0.1, 0.2 or 0.3.
 _COARSEST_ROUNDING = 1e-3
 
 
 def rounding_steps(values: Array) -> Array | None:
-    """Each value's distance from the next that could have been stored; None if they seem exact."""
+    """Return each value's distance from the next that could have been stored, or None if the values seem exact."""
     sample = values[:: 1 + len(values) // _SAMPLED_VALUES]
     sample = sample[np.isfinite(sample) & (sample != 0)]
     if not len(sample) or ((sample == np.round(sample)).all() and np.abs(sample).max() <= 2**24):
@@ -36,7 +39,7 @@ def _single_steps(values: Array) -> Array:
 
 
 def rounded_again(values: Array, seed: int) -> Array:
-    """The values with another rounding error of the same size. Equal values stay equal."""
+    """Return the values with another rounding error of the same size. Equal values stay equal."""
     if (steps := rounding_steps(values)) is None:
         return values
     distinct, which = np.unique(values, return_inverse=True)

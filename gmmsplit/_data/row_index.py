@@ -12,8 +12,10 @@ from .periods import read_periods
 from .table import Table, several
 from .timeline import SEASON, Timeline
 
-# Gaps deserve a warning if they cost so many times the rows that a lag must, and this share of all.
+# Gaps in time deserve a warning if they cost a lag more than this number of rows for each entity. Without gaps, a lag
+# costs one.
 _FAR_MORE_ROWS = 4
+# The gaps must also cost more than this share of all the rows, so that a few gaps in a long series pass.
 _MANY_GAPS = 0.1
 
 
@@ -29,12 +31,12 @@ class RowIndex:
     clusters: tuple[Array, ...] = ()
     timeline: Timeline | None = None
     group: Array | None = None
-    """Labels of independent rows that are nonetheless best kept together, such as a small fixed effect's."""
+    """The labels of independent rows that are best kept together anyway, such as those of a small fixed effect."""
     entity: Array | None = None
-    """Numbered in the order of the labels, so that no result depends on the order of the rows."""
+    """Each row's entity, numbered in the order of the labels so that no result depends on the order of the rows."""
     period: Array | None = None
     period_length: str = ""
-    """In words, unless it is one unit of a plain count."""
+    """The length of a period in words, or "" if it is one unit of a plain count."""
     _sources: dict[int, Array] = field(default_factory=dict, init=False)
 
     @classmethod
@@ -68,7 +70,7 @@ class RowIndex:
         return len(self.position)
 
     def take(self, rows: Array) -> "RowIndex":
-        """`rows` are ascending."""
+        """Return the index of some of the rows, whose positions must be ascending."""
         if len(rows) == len(self):
             return self
         group, entity, period = (
@@ -78,25 +80,28 @@ class RowIndex:
         return replace(self, position=self.position[rows], clusters=clusters, group=group, entity=entity, period=period)
 
     def repeated(self, rows: Array) -> "RowIndex":
-        """Return the index of equations that each belong to one of its rows. Every row must have at least one."""
+        """Return the index of stacked equations, where `rows` gives each one's row. Every row must have an equation."""
         entity, period = (None if each is None else each[rows] for each in (self.entity, self.period))
         clusters = tuple(codes[rows] for codes in self.clusters)
         return replace(self, position=self.position[rows], clusters=clusters, entity=entity, period=period)
 
     @property
     def time(self) -> Array:
-        """Without `time=`, consecutive rows of the data are consecutive periods, so one that is left out is a gap."""
+        """Each row's period.
+
+        Without `time=`, consecutive rows of the data are consecutive periods, so a row that is left out makes a gap.
+        """
         return self.position if self.period is None else self.period
 
     @cached_property
     def order(self) -> Array | slice:
-        """Sorts the rows by entity, and then by time."""
+        """The indices that sort the rows by entity, and then by time."""
         keys = [each for each in (self.period, self.entity) if each is not None]
         return np.lexsort(keys) if keys else slice(None)
 
     @property
     def missing(self) -> dict[str, Array]:
-        """The rows that cannot be placed, by what they lack."""
+        """A mask of the rows that lack each kind of label, keyed by the label's description."""
         labels = {"the entity": self.entity, "the time": self.period}
         labels |= zip(("the cluster label", "the second cluster label"), self.clusters, strict=False)
         return {name: codes < 0 for name, codes in labels.items() if codes is not None}
@@ -108,7 +113,10 @@ class RowIndex:
 
     @cached_property
     def unit(self) -> Array:
-        """What a split keeps whole: the rows that clusters and entities tie together, or else a group, or a row."""
+        """Each row's unit, which a split keeps whole.
+
+        A unit is a set of rows that clusters and entities tie together, or else a group, or else a single row.
+        """
         labels = _linked(self.ties) if self.ties else np.arange(len(self)) if self.group is None else self.group
         unit = np.empty(len(self), dtype=int)
         unit[self.order] = by_first_appearance(labels[self.order])
@@ -116,7 +124,7 @@ class RowIndex:
 
     @property
     def is_one_series(self) -> bool:
-        """Whether `time=`, or else the data's own dates, show that."""
+        """Whether the rows are a single time series, as `time=` or else the data's own dates show."""
         if self.entity is not None:
             return False
         return self.period is not None or (self.timeline is not None and self.timeline.is_time_series)
@@ -128,12 +136,13 @@ class RowIndex:
         return np.where((self.time < 0) | (entity < 0), -1, entity * (self.time.max() + 1) + self.time)
 
     def _first_duplicate(self) -> Array | None:
+        """Return the first two rows that have the same entity and period, or None."""
         rows = np.argsort(self._keys, kind="stable")
         repeats = np.flatnonzero((np.diff(self._keys[rows]) == 0) & (self._keys[rows[1:]] >= 0))
         return rows[repeats[0] : repeats[0] + 2] if repeats.size else None
 
     def source(self, lag: int) -> Array:
-        """For each row, the one of the same entity that is `lag` periods earlier (later if negative), or -1."""
+        """Return, for each row, the same entity's row `lag` periods earlier (later if negative), or else -1."""
         if lag and self.entity is not None and self.period is None:
             raise SpecificationError("Lags, leads and differences in a panel need time= as well as entity=.")
         if not lag:
@@ -148,14 +157,17 @@ class RowIndex:
         return self._sources[lag]
 
     def shift(self, values: Array, lag: int) -> Array:
-        """Each row's value at its `source`, or NaN. Rows are along the last axis."""
+        """Return each row's value `lag` periods earlier, or NaN if there is none. Rows are along the last axis."""
         if lag == 0:
             return values
         source = self.source(lag)
         return np.where(source < 0, np.nan, values.take(source, axis=-1))
 
     def order_problem(self, shifted: bool, absorbed: Sequence[object] = ()) -> str | None:
-        """Why the periods may not be what the user thinks. `shifted` says whether lags or leads are taken."""
+        """Return a warning if the periods may not be what the user thinks, or else None.
+
+        `shifted` says whether lags or leads are taken. `absorbed` holds the fixed effects, which may reveal a panel.
+        """
         if self.period is not None:
             return self._spacing_problem(shifted)
         names = (each if isinstance(each, str) else getattr(each, "name", "") for each in absorbed)
@@ -164,6 +176,7 @@ class RowIndex:
         return None if self.timeline is None else self.timeline.problem(units if shifted else None)
 
     def _spacing_problem(self, shifted: bool) -> str | None:
+        """Return a warning if few rows are one period apart, or if gaps make a lag lose many rows."""
         placed = np.flatnonzero(self._keys >= 0)
         rows = placed[np.argsort(self._keys[placed])]
         steps = np.diff(self.time[rows])[slice(None) if self.entity is None else np.diff(self.entity[rows]) == 0]
@@ -181,12 +194,13 @@ class RowIndex:
 
 
 def by_first_appearance(codes: Array) -> Array:
+    """Return the codes renumbered from 0, in the order in which they first appear."""
     _, first, inverse = np.unique(codes, return_index=True, return_inverse=True)
     return np.asarray(np.argsort(np.argsort(first))[inverse])
 
 
 def _linked(ties: list[Array]) -> Array:
-    """A label that rows share if a chain of equal codes joins them."""
+    """Return labels that two rows share if a chain of equal codes joins them."""
     from scipy.sparse import coo_array, csgraph
 
     labels = ties[0]

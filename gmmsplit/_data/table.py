@@ -21,7 +21,7 @@ NUMBER_LIKE = re.compile(r"[\s$€£¥(+\-\u2212]*[.,]?\d[\d.,'\u2019\s]*(?:[eE]
 EXACT_INTEGERS = 2**53
 """Past this size, a float cannot hold every whole number."""
 
-# The kinds of dtype that hold text: objects and pandas' own strings, and Arrow's strings and bytes.
+# These kinds of dtype hold text: objects and pandas' own strings, and Arrow's strings and bytes.
 _TEXT = "OUS"
 
 
@@ -69,7 +69,7 @@ class Table:
         return name in self._columns
 
     def series(self, name: str) -> "pd.Series":
-        """The column as it was given, indexed by position."""
+        """Return the column as it was given, indexed by position."""
         import pandas as pd
 
         if name not in self._columns:
@@ -85,7 +85,7 @@ class Table:
         return series
 
     def is_label(self, name: str) -> bool:
-        """Whether the column holds categories, or text in which no value looks like a number.
+        """Return whether the column holds categories, or text in which no value looks like a number.
 
         Any other column counts as numeric, so that `numeric` reports its stray text.
         """
@@ -102,14 +102,14 @@ class Table:
         )
 
     def fits_floats(self, name: str) -> bool:
-        """Whether the column holds numbers that stay distinct as floats, unlike long identifiers."""
+        """Return whether the column holds numbers that stay distinct as floats, unlike long identifiers."""
         column = self.series(name)
         if column.dtype.kind in "iu":
             return not bool(((column > EXACT_INTEGERS) | (column < -EXACT_INTEGERS)).any())
         return column.dtype.kind in "bf"
 
     def numeric(self, name: str) -> Array:
-        """A copy of the column as floats, with NaN for missing values."""
+        """Return a copy of the column as floats, with NaN for missing values."""
         import pandas as pd
 
         column = self.series(name)
@@ -130,7 +130,7 @@ class Table:
         return np.array(column.to_numpy(dtype=float, na_value=np.nan))
 
     def labels(self, column: Any, what: str) -> "pd.Series":
-        """A column that is named or given. A name may also be that of a level of a pandas index."""
+        """Return a column that is given by name or as values. A name may also be that of a level of a pandas index."""
         import pandas as pd
 
         if isinstance(column, str) and column not in self and self.index is not None and column in self.index.names:
@@ -139,12 +139,12 @@ class Table:
         return table.series(name).rename(name)
 
     def factors(self, column: Any, what: str) -> list["pd.Series"]:
-        """The same, or the columns of an interaction such as "state:year"."""
+        """Return a list of the one column that `labels` finds, or of those in an interaction such as "state:year"."""
         is_interaction = isinstance(column, str) and column not in self
         return [self.labels(each, what) for each in (interacted(column) if is_interaction else [column])]
 
     def codes(self, column: Any, what: str = "A column") -> Array:
-        """Integer codes for the distinct values of such factors, with -1 for missing or blank."""
+        """Return integer codes for the distinct values of a column or an interaction, with -1 for missing or blank."""
         import pandas as pd
 
         codes, *others = map(_codes, self.factors(column, what))
@@ -155,7 +155,7 @@ class Table:
         return codes
 
     def ranks(self, column: Any, what: str) -> Array:
-        """Codes in the order of the labels, and not of the rows."""
+        """Return codes that follow the sorted order of the labels, and not the order of the rows."""
         codes = self.codes(column, what)
         first = np.unique(codes, return_index=True)[1][int(codes.min() < 0) :]
         labels = [np.asarray(each.iloc[first]) for each in reversed(self.factors(column, what))]
@@ -163,7 +163,7 @@ class Table:
         return np.asarray(np.r_[np.argsort(order), -1][codes])
 
     def holding(self, column: Any, what: str) -> tuple["Table", str]:
-        """A table and a name for a column that was given either by its name or as values."""
+        """Return a table that holds the column, and its name there. The column is given by name or as values."""
         if isinstance(column, str):
             return self, column
         if np.shape(column) == (self.length, 1):
@@ -176,7 +176,7 @@ class Table:
         return Table({what: self._aligned(column)}), what
 
     def _aligned(self, values: Any) -> Any:
-        """A pandas series with the data's row labels in another order is matched by label."""
+        """Return the values, matched by label if they are a pandas series with the data's labels in another order."""
         import pandas as pd
 
         if not isinstance(values, pd.Series) or self.index is None or values.index.equals(self.index):
@@ -185,7 +185,7 @@ class Table:
         return values.reindex(self.index) if same_rows else values
 
     def mask(self, values: Any, what: str) -> Array:
-        """A user's boolean mask over the rows."""
+        """Return a user's mask over the rows as a boolean array, after checking it."""
         import pandas as pd
 
         mask = np.asarray(self._aligned(values))
@@ -200,6 +200,7 @@ class Table:
 
 
 def holds_collections(column: "pd.Series") -> bool:
+    """Return whether the column holds lists, records or arrays, judging by its first value that is not missing."""
     present = (
         (each for each in column if each is not None and each is not np.nan) if column.dtype == object else iter(())
     )
@@ -207,7 +208,7 @@ def holds_collections(column: "pd.Series") -> bool:
 
 
 def several(columns: Any) -> list[Any]:
-    """One or more columns, each named or given, as a list."""
+    """Return one or more columns, each given by name or as values, as a list."""
     if columns is None or isinstance(columns, str):
         return [] if columns is None else [columns]
     if hasattr(columns, "columns"):
@@ -218,6 +219,7 @@ def several(columns: Any) -> list[Any]:
 
 
 def interacted(name: str) -> list[str]:
+    """Return the names of the columns in an interaction such as "state:year"."""
     return [part.strip() for part in name.split(":")] if ":" in name else [name]
 
 
@@ -261,9 +263,10 @@ def warn_of_near_duplicates(labels: Any, name: object) -> None:
 def _from_polars(column: Any) -> Any:
     import pandas as pd
 
-    if column.dtype.is_integer() and column.null_count():  # NumPy would make floats of them, and round long ones
+    # NumPy would turn these integers into floats, and round long ones.
+    if column.dtype.is_integer() and column.null_count():
         return pd.arrays.IntegerArray(np.array(column.fill_null(0).to_numpy()), column.is_null().to_numpy())
-    if getattr(column.dtype, "time_zone", None):  # NumPy would get the times in Greenwich, and not the local dates
+    if getattr(column.dtype, "time_zone", None):  # NumPy would get the times in UTC, and lose the local dates.
         return pd.Series(column.to_numpy()).dt.tz_localize("UTC").dt.tz_convert(column.dtype.time_zone)
     values = column.to_numpy()
     is_category = str(column.dtype).startswith(("Categorical", "Enum"))
@@ -271,7 +274,7 @@ def _from_polars(column: Any) -> Any:
 
 
 def is_sorted(values: Array) -> bool:
-    """Whether values that are not all the same only ever rise, or only ever fall."""
+    """Return whether the values are not all the same, and only ever rise or only ever fall."""
     return bool(values[0] != values[-1] and ((values[1:] >= values[:-1]).all() or (values[1:] <= values[:-1]).all()))
 
 

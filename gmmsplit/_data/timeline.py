@@ -1,4 +1,8 @@
-"""Checks that rows which are treated as consecutive periods really are."""
+"""Checks that rows which are treated as consecutive periods really are.
+
+Without `time=`, the order of the rows is the order of time. A clock is any column, index or pair of columns that seems
+to give the rows' times, and against which that order can be checked.
+"""
 
 import contextlib
 import datetime
@@ -22,7 +26,7 @@ _IN_A_PANEL = "For a panel, give entity= and time=."
 _DATE_NAMES = ("date", "dates", "time", "period", "datetime", "observation_date", "yearq", "quarter", "month")
 _YEAR = re.compile(r"(?:f|c|cal_?|fiscal_?|survey_?)?(?:year|yr)q?|yyyy|anno|jahr")
 _PART_OF_YEAR = re.compile(r"(?:f|cal_?)?(?:month|mon|mo|mm|m|period|quarter|qtr|q|week|wk|half|semester)")
-# Their values may simply count the periods.
+# Columns with these names may simply count the periods.
 _COUNTER = re.compile(r"t|time|period|wave|round|trend|[qmw]?date|.*_date|sasdate|datadate|y[qm]|t[qm]|time_?id")
 _UNNAMED = re.compile(r"column_1|unnamed: 0|index|")
 _UNIT = re.compile(
@@ -33,10 +37,12 @@ SEASON = re.compile(rf"{_PART_OF_YEAR.pattern}|{_YEAR.pattern}|season|weekday|da
 
 @dataclass(frozen=True)
 class Clock:
+    """One reading of the rows' times, with a `name` that tells the user where it comes from."""
+
     name: str
     ticks: Ticks
     is_calendar: bool = True
-    """Unlike a count, which may be only the row's number."""
+    """Whether the times are dates. Otherwise they are a count, which may be only the row's number."""
 
     @cached_property
     def _rows(self) -> Array:
@@ -44,6 +50,7 @@ class Clock:
 
     @cached_property
     def steps(self) -> Array:
+        """The change in time per row, between successive rows whose times are known."""
         return np.asarray(np.diff(self.ticks.values[self._rows]) / np.diff(self._rows))
 
     @property
@@ -55,6 +62,7 @@ class Clock:
         return bool((self.steps <= 0).all() and (self.steps < 0).any())
 
     def problem(self) -> str | None:
+        """Return a warning of the first repeat, step back or gap in time, or None if there is none."""
         steps = self.steps
         rows = self._rows[1:]
         if (steps <= 0).any():
@@ -79,7 +87,7 @@ class Timeline:
 
     @cached_property
     def _columns(self) -> dict[str, Any]:
-        """The index's levels and then the columns, by their descriptions."""
+        """The index's levels and then the columns, keyed by the words that describe them in a message."""
         import pandas as pd
 
         index = self._table.index
@@ -95,7 +103,10 @@ class Timeline:
 
     @cached_property
     def is_time_series(self) -> bool:
-        """Only the plainest dates count, since this sets the default split, and so a result's numbers."""
+        """Whether the rows are dated as one time series.
+
+        Only the plainest forms of dates count, since the answer sets the default split, and so a result's numbers.
+        """
         import pandas as pd
 
         if isinstance(self._table.index, pd.DatetimeIndex | pd.PeriodIndex):
@@ -103,6 +114,7 @@ class Timeline:
         return (ticks := next(filter(None, self._plainest_dates()), None)) is not None and Clock("", ticks).rises
 
     def _plainest_dates(self) -> Iterator[Ticks | None]:
+        """Yield the readings of columns whose type, labels or name leave no doubt that they are dates."""
         named = {each.name: each for place, each in self._columns.items() if place.startswith("column")}
         for column in named.values():
             if _holds_dates(column) or (isinstance(column[0], str) and dates.PERIOD_LABEL.fullmatch(column[0])):
@@ -126,7 +138,7 @@ class Timeline:
             )
 
     def _clocks(self) -> Iterator[Clock]:
-        """The finest first: whole dates, years with their parts, years, and counts."""
+        """Yield every reading of the rows' times, finest first: whole dates, years with parts, years, and counts."""
         columns = self._columns
         for place, column in columns.items():
             if ticks := _read(column):
@@ -147,6 +159,7 @@ class Timeline:
                 yield Clock(place, Ticks(_numbers(column)), is_calendar=_years(column, _COUNTER) is not None)
 
     def _with_days(self, name: str, years: Array, parts: Array) -> Iterator[Clock]:
+        """Yield the clock of years and months with any column of days, and then that of years and parts alone."""
         import pandas as pd
 
         for column in self._columns.values():
@@ -156,9 +169,10 @@ class Timeline:
         yield Clock(name, dates.of_periods(years, parts))
 
     def problem(self, units: str | None) -> str | None:
-        """Raise if the dates run backwards; describe any gaps, repeats or disorder.
+        """Return a warning of any gaps, repeats or disorder, and raise an error if the dates run backwards.
 
-        `units` is what the model itself says of a panel, for use unless the dates show a single series.
+        `units` names the units of a panel if the model itself suggests one. It is ignored if the dates show a single
+        series.
         """
         clocks = [clock for clock in self._clocks() if len(clock.steps) > 1]
         calendars = [clock for clock in clocks if clock.is_calendar]
@@ -180,6 +194,7 @@ class Timeline:
         return units and f"The rows look like a panel, so time would run across {units}. {ADVICE} {_IN_A_PANEL}"
 
     def _units(self, declared: str | None) -> str | None:
+        """Return a description of the panel's units if the rows seem to have any, or else None."""
         if declared:
             return declared
         if self._table.index is not None and self._table.index.nlevels > 1:
@@ -205,7 +220,7 @@ def _holds_dates(column: Any) -> bool:
 
 
 def _read(column: Any) -> Ticks | None:
-    """A column that spells whole dates, whatever it is called."""
+    """Return the ticks of a column that spells whole dates, whatever it is called, or else None."""
     if _holds_dates(column):
         return dates.of_dates(column)
     if (position := column.first_valid_index()) is None:
@@ -223,6 +238,7 @@ def _read(column: Any) -> Ticks | None:
 
 
 def _years(column: Any, names: re.Pattern[str]) -> Array | None:
+    """Return a column's values if its name matches `names` and they can be years, or else None."""
     import pandas as pd
 
     if not names.fullmatch(column.name) or _holds_dates(column):
@@ -234,6 +250,7 @@ def _years(column: Any, names: re.Pattern[str]) -> Array | None:
 
 
 def _counts_periods(column: Any) -> bool:
+    """Return whether a numeric column's name and values suggest that it counts the periods."""
     if not _is_numeric(column) or not (_COUNTER.fullmatch(column.name) or column.name in _DATE_NAMES):
         return False
     distinct = np.unique(_numbers(column.dropna()))
@@ -241,7 +258,7 @@ def _counts_periods(column: Any) -> bool:
         return False
     if column.name in _DATE_NAMES and distinct[-1] > 12:
         return True
-    # Not the month or quarter of an unnamed year, a treatment dummy or a rate.
+    # The column must not be the month or quarter of an unnamed year, a treatment dummy or a rate.
     is_season = column.name in ("month", "quarter") or (column.name == "period" and distinct[-1] in (4, 12))
     is_dummy = column.name == "t" and distinct.tolist() == [0, 1]
     return not (is_season or is_dummy) and bool((distinct % 1 == 0).all() or distinct[0] > dates.YEARS[0])
