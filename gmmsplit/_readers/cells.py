@@ -1,4 +1,8 @@
-"""Turning columns of cells into numbers, dates or text, without guessing what a number means."""
+"""Turning columns of cells into numbers, dates or text, without guessing what a number means.
+
+A decimal mark is the point or comma before a number's decimals, and a mark of a missing value is text such as "NA". A
+typed file is one that stores numbers and dates as such, as Excel, Stata and Parquet files do.
+"""
 
 import datetime
 from collections.abc import Callable, Iterable
@@ -16,19 +20,22 @@ from .._types import Array
 from .numbers import PlainNumbers, matches, readings
 
 _MISSING = {"", ".", "..", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "null", "#null!"}
-_MISSING |= {f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz"}  # Stata's extended missing values
+_MISSING |= {f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz"}  # These are Stata's extended missing values.
 _CURRENCIES = "$€£¥"
-# These cells hold more than their number needs: idle zeros, a bare exponent, an idle sign or a currency symbol.
+# This matches cells that hold more than their number needs: redundant zeros, an exponent on a whole number, a redundant
+# sign or a currency symbol.
 _DECORATED = rf"^-?0\d|[.,]\d*[1-9]0+$|^-?\d+[eE]\d+$|^\+|^-0$|[{_CURRENCIES}]"
-# A month or a day may have a leading zero too, so a code needs three digits.
+# This matches cells that look like identifiers, such as 02134 or 12E3. A month or a day may have a leading zero too, so
+# two digits alone do not count.
 _CODE = r"^0\d[\d.]+$|^[-+(]0\d|^\d+[eE]\d+$"
 _DATE = r"^\d{4}-\d\d-\d\d(?:[ T][\d:.]+)?$"
 
 
 class Cells:
-    """A column's distinct cells that are not missing, their readings, and which of them each row has (or -1).
+    """A column's distinct cells that are not missing, their values as numbers, and which cell each row has.
 
-    `column` is pyarrow text from a text file, or else whatever objects a typed file holds.
+    `column` is pyarrow text from a text file, or else whatever objects a typed file holds. `codes` gives each row's
+    cell, or -1 if it is missing. `point` and `comma` are the cells' values under each decimal mark.
     """
 
     def __init__(self, column: Any, missing: Any) -> None:
@@ -60,14 +67,14 @@ class Cells:
 
     @cached_property
     def marks(self) -> list[str]:
-        """The decimal marks that some cell can only be read with, the commoner first."""
+        """The decimal marks that some cell needs in order to be a number, with the commoner mark first."""
         point = np.isnan(self.point)
         comma = np.isnan(self.comma)
         counts = {".": int(np.sum(comma & ~point)), ",": int(np.sum(point & ~comma))}
         return sorted((mark for mark in counts if counts[mark]), key=lambda mark: (-counts[mark], mark))
 
     def would_merge(self, values: Array) -> bool:
-        """Whether a typed file's text has cells, such as 1.1 and 1.10, that are one number."""
+        """Return whether a typed file has distinct text cells, such as 1.1 and 1.10, that would become one number."""
         texts = pc.filter(self.texts, self.is_text)
         return self.is_typed and len(pd.unique(values[self.is_text])) < pc.count_distinct(texts).as_py()
 
@@ -81,11 +88,11 @@ class Cells:
         return None
 
     def changed_code(self) -> int | None:
-        """Return a cell that looks like a code which reading it as a number would change, such as 02134 or 12E3."""
+        """Return the position of a cell, such as 02134 or 12E3, that looks like a code which a number would garble."""
         is_code = matches(self.texts, _CODE) & self.is_text
-        if matches(self.texts, "[.,]").any():  # among decimals, 1E5 is surely a number
+        if matches(self.texts, "[.,]").any():  # Among decimals, 1E5 is surely a number.
             is_code &= ~matches(self.texts, "[eE]")
-        elif matches(self.texts, r"^\+").all():  # as telephone codes are written
+        elif matches(self.texts, r"^\+").all():  # Telephone codes are written with a plus sign.
             is_code = self.is_text
         if is_code.any():
             return int(is_code.argmax())
@@ -99,7 +106,7 @@ class Cells:
         return self._has_na and len(self.texts) > 1 and bool(matches(self.texts, "^[A-Z]{2}$").all())
 
     def exact(self, values: Array) -> Array:
-        """Whole numbers that floats would round, as integers; else the floats."""
+        """Return the cells as integers if they are whole numbers that floats would round, and otherwise `values`."""
         if not (np.abs(values) >= EXACT_INTEGERS).any() or not matches(self.texts, r"^[-+]?\d{1,300}$").all():
             return values
         try:
@@ -109,6 +116,7 @@ class Cells:
         return values if all(float(each) == int(each) for each in whole) else whole
 
     def by_row(self, values: Array) -> Any:
+        """Return a column with each row's value, given the `values` of the distinct cells."""
         if values.dtype == float:
             return whole_if_possible(np.r_[values, np.nan][self.codes])
         if values.dtype == object:
@@ -117,6 +125,7 @@ class Cells:
         return pd.arrays.IntegerArray(values[self.codes], absent) if absent.any() else values[self.codes]
 
     def as_dates_or_text(self) -> Any:
+        """Return the column as dates if every cell is one, and otherwise as its text or objects."""
         is_date = (
             matches(self.texts, _DATE) if self.objects is not None or matches(self.texts[:1], _DATE).all() else False
         )
@@ -137,6 +146,7 @@ def _value(cell: Any) -> float:
 
 
 def whole_if_possible(values: Array) -> Array:
+    """Return floats as integers if all are whole. A look at the first few rules most columns out quickly."""
     is_whole = all(
         (np.abs(part) < EXACT_INTEGERS).all() and (part == np.round(part)).all() for part in (values[:9], values)
     )
@@ -144,7 +154,11 @@ def whole_if_possible(values: Array) -> Array:
 
 
 class CellReader:
-    """`delimiter` is a text file's, or None. A column with stray text is an error if it `matters`, or else text."""
+    """The converter of a file's cells into columns, under the user's options.
+
+    `delimiter` is that of a text file, or None. Stray text in a numeric column is an error if `matters` is true of the
+    column's name. Otherwise the column is kept as text.
+    """
 
     def __init__(
         self, decimal: str | None, delimiter: str | None, missing: Iterable[Any], matters: Callable[[str], bool]
@@ -160,17 +174,19 @@ class CellReader:
         self.codes = codes[~np.isnan(codes)]
 
     def scan(self, column: Any) -> Any:
-        """A column that a file stores with a type of its own is kept as it is."""
+        """Return a column of text or objects as `Cells`. A column with a type of its own keeps its values."""
         if isinstance(column, pd.Series) and holds_collections(column):
             return column.array
         if not isinstance(column, pd.Series) or column.dtype == object or isinstance(column.dtype, pd.StringDtype):
             return Cells(column, self.marks)
-        column = self.without_codes(column)  # at the precision in which they were stored
+        # Missing-value codes are matched at the stored precision, before it is widened.
+        column = self.without_codes(column)
         # Small integers and single precision would overflow, or round, in the user's own arithmetic.
         wider = {"i": np.int64, "f": float}.get(column.dtype.kind) if isinstance(column.dtype, np.dtype) else None
         return (column.astype(wider) if wider else column).array
 
     def without_codes(self, column: pd.Series) -> pd.Series:
+        """Return a numeric column with the user's codes for missing values, such as -99, marked as missing."""
         if not len(self.codes) or column.dtype.kind not in "iuf":
             return column
         with np.errstate(over="ignore"):
@@ -188,19 +204,24 @@ class CellReader:
         return column.mask(is_code)
 
     def accepts(self, column: PlainNumbers, file_marks: set[str]) -> bool:
-        """Whether its mark is surely a decimal mark. If not, its cells need a closer look."""
+        """Return whether the column was surely read with the right decimal mark. If not, it must be read again."""
         if self._decimal or column.needs_mark:
             return column.mark in (None, self._decimal or column.mark)
         return column.mark is None or (column.mark == "." and not self._doubts(file_marks))
 
     def _mark(self, own: list[str], file_marks: set[str]) -> str | None:
-        """The column's own cells say most about its decimal mark, and then the rest of the file."""
+        """Return a column's decimal mark, from the option, or else its own cells, or else the rest of the file."""
         return self._decimal or next(iter(own), None) or (min(file_marks) if len(file_marks) == 1 else None)
 
     def _doubts(self, file_marks: set[str]) -> bool:
+        """Return whether the file shows signs of decimal commas, so that a point may separate thousands."""
         return self._delimiter == ";" or "," in file_marks
 
     def convert(self, name: str, column: Cells, file_marks: set[str], place: Callable[[int], str]) -> Any:
+        """Return a column as numbers, dates or text, and warn where reading numbers may have changed labels.
+
+        `file_marks` are the decimal marks that the file's columns need. `place` describes a row for a message.
+        """
         if column.is_numeric:
             try:
                 values = column.exact(self._numbers(name, column, file_marks, place))
@@ -226,6 +247,7 @@ class CellReader:
         return column.as_dates_or_text()
 
     def _numbers(self, name: str, column: Cells, file_marks: set[str], place: Callable[[int], str]) -> Array:
+        """Return the distinct cells as numbers, or raise an error that names the first faulty or ambiguous one."""
         known = self._mark(column.marks, file_marks)
         point = column.point
         comma = column.comma

@@ -6,9 +6,10 @@ from typing import Any
 
 from .._covariances.base import Covariance
 
-# A coefficient is reproduced if it is within this share of its standard error. The second is for estimators that
-# iterate, which other packages stop early.
+# A coefficient counts as reproduced if it is within this share of its standard error. Estimators with a closed form
+# differ between packages only by rounding.
 EXACT = 1e-4
+# This looser share applies to estimators that iterate, because other packages stop the iterations early.
 ITERATED = 2e-2
 
 
@@ -17,7 +18,7 @@ class Unsupported:
     """A covariance that this package does not have."""
 
     option: str
-    """As its user wrote it."""
+    """The other package's option that asked for the covariance, as the user wrote it."""
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,10 @@ class JointCriterion:
 
 @dataclass(frozen=True)
 class Fitted:
-    """The four groups of columns are pandas frames over the rows that the fit used."""
+    """The data, options and results of another package's fit.
+
+    The four groups of columns are pandas frames over the rows that the fit used.
+    """
 
     outcome: Any
     endogenous: Any
@@ -40,16 +44,17 @@ class Fitted:
     std_errors: Mapping[str, float]
     cov: Covariance | Unsupported
     estimators: tuple[str, ...] = ("2sls",)
-    """Ours that it may be."""
+    """The names of our estimators that may match the fit."""
     weighting: Covariance | None = None
     """The covariance whose inverse weights a GMM estimate."""
     options: Mapping[str, Any] = field(default_factory=dict)
-    """Those of `IV`, beside the covariance."""
+    """The options for `IV`, other than the covariance."""
     other_columns: Any = None
     """A frame of the columns that options may name."""
     tolerance: float = EXACT
+    """The share of its standard error within which each coefficient must be reproduced."""
     criterion: JointCriterion | None = None
-    """With one, the fit's estimator is only a relative of ours, and this is what can be reproduced."""
+    """The J statistic to reproduce in place of the coefficients, if the fit's estimator is only a relative of ours."""
     has_row_labels: bool = True
     """Whether the frames have the user's own row labels. Otherwise the package has numbered the rows anew."""
     demeaned: tuple[str, ...] = ()

@@ -15,7 +15,7 @@ from typing import IO, Any
 from .._errors import DataError, listing
 
 _COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
-# Each format's usual suffixes, and how its files begin.
+# This table gives each unsupported format's usual suffixes, and a pattern for how its files begin.
 _UNSUPPORTED = {
     "R data": (".rds .rda .rdata", rb"RD[ABX][23]\n|[XB]\n\0\0\0[\x02\x03]|A\n[23]\n\d{6}\n"),
     "SPSS": (".sav .zsav .por", rb"\$FL[23]@"),
@@ -33,6 +33,7 @@ _UNSUPPORTED = {
     "PDF": (".pdf", rb"%PDF-"),
     "Zstandard, 7z, RAR or tar": (".zst .7z .rar .tar", rb"\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a|[\s\S]{257}ustar[\0 ]"),
 }
+# A file's format is recognised from this number of bytes at its start.
 _HEAD_BYTES = 2000
 
 
@@ -46,7 +47,7 @@ class Content:
 
     @classmethod
     def of(cls, file: Path) -> "Content":
-        # A pipe can be read only once.
+        # A pipe can be read only once, so its bytes are kept in memory.
         opener = partial(file.open, "rb") if file.is_file() else partial(io.BytesIO, file.read_bytes())
         content = cls._opened(opener, file.name.lower())._unpacked()
         if not content.head.strip() and not content.read().strip():
@@ -63,6 +64,7 @@ class Content:
             return stream.read()
 
     def _unpacked(self) -> "Content":
+        """Return the content of a compressed file or an archive of one file. Any other file is returned as it is."""
         for magic, module in _COMPRESSIONS.items():
             if self.head.startswith(magic):
                 packed = self.read()
@@ -73,14 +75,15 @@ class Content:
         archive = zipfile.ZipFile(io.BytesIO(self.read()))
         members = [member for member in archive.namelist() if not member.endswith("/") and "__MACOSX" not in member]
         if "[Content_Types].xml" in members:
-            return self  # a workbook is itself an archive
-        # The World Bank's downloads come with these.
+            return self  # An Excel workbook is itself a zip archive.
+        # The World Bank's downloads come with files of metadata beside the data.
         members = [member for member in members if not member.startswith("Metadata_")] or members
         if len(members) != 1:
             raise DataError(f"the archive must hold one file, but holds: {listing(members)}. Unpack it first.")
         return self._opened(partial(archive.open, members[0]), members[0].lower())
 
     def _supported(self) -> "Content":
+        """Return this content, or raise an error that names its format if that cannot be read."""
         for label, (suffixes, start) in _UNSUPPORTED.items():
             if re.match(start, self.head) or self.name.endswith(tuple(suffixes.split())):
                 raise DataError(

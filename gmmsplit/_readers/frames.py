@@ -1,4 +1,4 @@
-"""Assembling a frame from a file of each kind."""
+"""Assembling a frame from a text, Excel, Stata or Parquet file."""
 
 import io
 import re
@@ -24,19 +24,23 @@ from .layout import Grid, Layout
 from .numbers import PlainNumbers
 from .text import TextFile
 
-# A printed total may be the sum of values with more digits than the file shows.
+# A last row counts as a total if it is within this share of the other rows' sum. A printed total may be the sum of
+# values with more digits than the file shows.
 _ROUNDED_SUM = 1e-4
 
 
 class FrameBuilder:
-    """`text` names the columns to leave as they are written."""
+    """The builder of a frame from a file's cells. `text` names the columns to leave as they are written."""
 
     def __init__(self, reader: CellReader, text: list[str]) -> None:
         self._reader = reader
         self._text = set(text)
 
     def of_text(self, file: TextFile) -> pd.DataFrame:
-        """Plain numbers are converted as they come. A column that later proves to be anything else is read again."""
+        """Return the frame of a text file.
+
+        Plain numbers are converted as they come. A column that later proves to hold anything else is read again.
+        """
         layout = Layout("line", self._reader.missing)
         numbers: list[Array] = []
         columns: dict[int, Any] = {}
@@ -76,6 +80,7 @@ class FrameBuilder:
         return self._of_layout(layout, names, [columns.pop(j) for j in sorted(columns)], np.concatenate(numbers))
 
     def of_grid(self, grid: Grid) -> pd.DataFrame:
+        """Return the frame of a worksheet's rows."""
         layout = Layout("row", self._reader.missing)
         (block,) = layout.feed(grid, True)
         kept = [j for j, cells in enumerate(block.columns) if any(map(is_filled, (layout.header[j], *cells)))]
@@ -84,6 +89,7 @@ class FrameBuilder:
         return self._of_layout(layout, names, columns, block.numbers)
 
     def of_stored(self, stored: pd.DataFrame) -> pd.DataFrame:
+        """Return the frame of a Stata or Parquet file, which has its columns' names and types already."""
         names = [_cleaned(str(name)) for name in stored]
         columns = [self._scan(name, column) for name, (_, column) in zip(names, stored.items(), strict=True)]
         frame = self._frame(names, columns, lambda row: f"row {row + 1}").set_axis(stored.index)
@@ -112,7 +118,7 @@ class FrameBuilder:
         marks = _marks(columns)
         result = {}
         for name in names:
-            column = columns.pop(0)  # so that its pieces are freed
+            column = columns.pop(0)  # Taking the column out of the list lets its pieces be freed.
             if isinstance(column, PlainNumbers):
                 joined = np.concatenate(column.pieces)
                 column.pieces = []
@@ -136,13 +142,13 @@ def _name(header: list[Any], position: int) -> str:
 
 
 def _marks(columns: Any) -> set[str]:
-    """The decimal marks that the file's numeric columns need."""
+    """Return the decimal marks that the file's numeric columns need."""
     plain = {str(each.mark) for each in columns if isinstance(each, PlainNumbers) and each.needs_mark}
     return plain | {mark for each in columns if isinstance(each, Cells) and each.is_numeric for mark in each.marks}
 
 
 def _check_declared_codes(frame: pd.DataFrame, preamble: str) -> None:
-    """Ken French's files say above the header which numbers stand for missing values."""
+    """Warn if the table holds numbers that the text above its header calls missing, as in Ken French's files."""
     if said := re.search(r"(?i)missing.{0,80}", preamble):
         numbers = frame.select_dtypes("number")
         codes = [code for code in re.findall(r"-\d+(?:\.\d+)?", said[0]) if (numbers == float(code)).any(axis=None)]
@@ -178,7 +184,7 @@ def stored_parquet(content: Content) -> pd.DataFrame:
 
 
 def stored_stata(content: Content) -> pd.DataFrame:
-    """Dates come as dates, and the frame records the unit in which Stata counted each."""
+    """Return a Stata file's frame, with dates as dates. Its `attrs` record the unit in which Stata counted each."""
     packed = content.read()
     stored = pd.read_stata(io.BytesIO(packed), convert_categoricals=False)
     if dated := [name for name, column in stored.items() if column.dtype.kind == "M"]:
@@ -191,8 +197,9 @@ def stored_stata(content: Content) -> pd.DataFrame:
 
 
 def worksheet(content: Content, sheet: str | int | None) -> Grid:
+    """Return a worksheet's numbered rows, with errors as their text and merged cells filled downwards."""
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="openpyxl")  # remarks on styles, not on data
+        warnings.filterwarnings("ignore", module="openpyxl")  # These warnings are about styles, not data.
         sheets = pd.read_excel(io.BytesIO(content.read()), sheet_name=None, header=None, dtype=object, na_filter=False)
     names = list(sheets)
     if sheet is None:
@@ -205,7 +212,7 @@ def worksheet(content: Content, sheet: str | int | None) -> Grid:
     if sheet not in sheets:
         raise unknown_name("sheet", sheet, names)
     rows = sheets[sheet].to_numpy().tolist()
-    # pandas gives NaN for an error such as #DIV/0!, and for nothing else.
+    # The pandas reader gives NaN for an error such as #DIV/0!, and for nothing else.
     if failed := np.argwhere(sheets[sheet].isna().to_numpy()).tolist():
         codes = _error_codes(content, str(sheet))
         for row, column in failed:
@@ -233,13 +240,16 @@ def _error_codes(content: Content, sheet: str) -> dict[tuple[int, int], str]:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")
         found = openpyxl.load_workbook(io.BytesIO(content.read()), read_only=True, data_only=True)[sheet]
-        found.reset_dimensions()  # some programs write a wrong size
+        found.reset_dimensions()  # Some programs write a wrong size.
         errors = (cell for row in found.iter_rows() for cell in row if cell.data_type == "e")
         return {(cell.row - 1, cell.column - 1): str(cell.value) for cell in errors}
 
 
 def _merged_down(content: Content, sheet: str) -> list[tuple[int, int, int]]:
-    """Return each merged cell's first row, the row after its last, and its first column. Its value is every row's."""
+    """Return each merged cell's first row, the row after its last, and its first column.
+
+    A file stores such a cell's value only in the first row, although it applies to them all.
+    """
     packed = content.read()
     if not content.head.startswith(b"PK"):
         import xlrd
@@ -247,7 +257,7 @@ def _merged_down(content: Content, sheet: str) -> list[tuple[int, int, int]]:
         return [each[:3] for each in xlrd.open_workbook(file_contents=packed, formatting_info=True)[sheet].merged_cells]
     archive = zipfile.ZipFile(io.BytesIO(packed))
     if not any(b"mergeCell " in archive.read(name) for name in archive.namelist() if "worksheets/" in name):
-        return []  # which spares most files a second, slower reading
+        return []  # This spares most files a second, slower reading.
     import openpyxl
 
     with warnings.catch_warnings():

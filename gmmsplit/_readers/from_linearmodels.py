@@ -16,9 +16,9 @@ from .fitted import ITERATED, Fitted, JointCriterion, Unsupported
 
 _UNADJUSTED = ("unadjusted", "homoskedastic", "homo", "HomoskedasticCovariance")
 _HETEROSKEDASTIC = ("robust", "heteroskedastic", "hccm", "HeteroskedasticCovariance")
-# By kappa and Fuller's constant.
+# This table gives our estimator for each pair of kappa and Fuller's constant.
 _K_CLASS: dict[tuple[float | None, float], str] = {(1, 0): "2sls", (None, 0): "liml", (None, 1): "fuller"}
-# Our kernel for each of its names, and our lags less its bandwidth.
+# For each kernel name of linearmodels, this table gives our kernel and what to add to its bandwidth to get our lags.
 _KERNELS: dict[str, tuple[Any, int]] = {
     **dict.fromkeys(["bartlett", "newey-west"], ("bartlett", 0)),
     **dict.fromkeys(["parzen", "gallant"], ("parzen", 0)),
@@ -67,6 +67,7 @@ def _k_class(kappa: float | None, fuller: float) -> str:
 
 
 def _as_gmm(fitted: Fitted, result: Any) -> Fitted:
+    """Return the fit with the estimator, weighting and covariance that match an overidentified GMM result."""
     # Up to version 7.0 the result holds the weights' type in place of their settings.
     settings = result.weight_config if isinstance(result.weight_config, Mapping) else result.model._weight.config
     is_cue = "CUE" in result.method
@@ -82,7 +83,8 @@ def _as_gmm(fitted: Fitted, result: Any) -> Fitted:
         raise SpecificationError(f"We have no GMM estimator with {weighting.option}. Fit the model by 2SLS instead.")
     if not is_cue and result.iterations < 2:
         return fitted
-    # Its covariance and its weights can be centred apart. Ours is centred as the estimate needs.
+    # In linearmodels the covariance and the weights can be centred separately. We have one covariance for both, and it
+    # is centred as the weights are, since those determine the estimate.
     if not isinstance(cov, Unsupported) and not _are_alike(cov, weighting):
         cov = Unsupported(
             f"cov_type={result.cov_type!r} with settings other than those of weight_type={result.weight_type!r}"
@@ -95,6 +97,7 @@ def _as_gmm(fitted: Fitted, result: Any) -> Fitted:
 
 
 def _are_alike(first: Covariance, second: Covariance) -> bool:
+    """Return whether two covariances have the same clusters or, if they have none, differ at most in centring."""
     if first._clusters or second._clusters:
         return np.array_equal(np.array(first._clusters), np.array(second._clusters))
     return first._for_small_sample() == second._for_small_sample()

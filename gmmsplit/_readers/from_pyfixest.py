@@ -36,7 +36,10 @@ def read(result: Any) -> Fitted:
     index = pd.RangeIndex(len(weights)) if data is None else data.index
 
     def frame(matrix: Any, names: list[str]) -> Any:
-        """Its matrices are weighted, and net of the fixed effects. That does no harm, since we absorb those again."""
+        """Return one of the fit's matrices as a frame, with its weighting undone.
+
+        The matrices are also net of the fixed effects. That does no harm, since we absorb those again.
+        """
         columns = dict(zip(names, np.reshape(matrix, (len(index), -1)).T / np.sqrt(weights), strict=True))
         # An option may name a column of the model, and then means the user's own values.
         columns |= {name: data[name].to_numpy(dtype=float) for name in names if data is not None and name in data}
@@ -45,7 +48,8 @@ def read(result: Any) -> Fitted:
     regressors, exogenous = (list(map(str, names)) for names in (result._coefnames, result._coefnames_z))
     x = frame(result._X, regressors)
     z = frame(result._Z, exogenous)
-    # Roles come from the formula, since it drops from Z any control that the instruments span.
+    # The formula says which variables are endogenous, since pyfixest drops from Z any control that the instruments
+    # span.
     endogenous = set(map(str, result._endogvard.columns))
     declared = {*regressors, *map(str, result._collin_vars or ())}
     options: dict[str, Any] = {"absorb": _effects(result, index)} if result._has_fixef else {}
@@ -69,14 +73,14 @@ def read(result: Any) -> Fitted:
 
 
 def _demeaned(result: Any, data: Any, names: list[str]) -> tuple[str, ...]:
-    """Return the terms that it keeps only net of its fixed effects, which leave nothing of those that they span."""
+    """Return the terms that pyfixest keeps only net of its fixed effects, or has dropped as collinear."""
     lost = [name for name in names if data is None or name not in data]
     spanned = map(str, [*(result._collin_vars or ()), *(result._collin_vars_z or ())])
     return tuple(dict.fromkeys([*lost, *spanned])) if result._has_fixef else ()
 
 
 def _effects(result: Any, index: Any) -> list[Any]:
-    """Its columns of codes have names of their own, in an order of their own."""
+    """Return the fixed effects' columns of codes, with the formula's names and order in place of pyfixest's own."""
     written = {re.sub(r"\s*\^\s*", "_", each.strip()): each.strip() for each in result._fixef.split("+")}
     columns = {re.sub(r"^__fixed_effect__\((.*)\)$", r"\1", name): each for name, each in result._fe.items()}
     names = sorted(columns, key=lambda name: [*written, name].index(name))
@@ -84,14 +88,15 @@ def _effects(result: Any, index: Any) -> list[Any]:
 
 
 def _covariance(result: Any, data: Any, index: Any) -> tuple[Covariance | Unsupported, dict[str, Any]]:
-    """Return it with the options that place the rows for it."""
-    # Its diagnostics change the detail of an iid fit for their own first stage, and leave the fit's type alone.
+    """Return the fit's covariance, and the options `time` and `entity` if it needs them."""
+    # The diagnostics of pyfixest overwrite an iid fit's `_vcov_type_detail` for their own first stage, but leave its
+    # `_vcov_type` alone.
     kind = "iid" if result._vcov_type == "iid" else result._vcov_type_detail
     if kind in _PLAIN:
         return _PLAIN[kind], {}
     if kind == "CRV1":
         names = list(result._clustervar)
-        # It uses these columns by position, whatever row labels they came with.
+        # These columns are matched by position, as pyfixest matches them, whatever row labels they came with.
         columns = [result._cluster_df[name].set_axis(index) for name in names]
         is_stored = data is not None and all(each.name in data and data[each.name].equals(each) for each in columns)
         return Cluster(names if is_stored else columns), {}
@@ -99,7 +104,7 @@ def _covariance(result: Any, data: Any, index: Any) -> tuple[Covariance | Unsupp
         return Unsupported(f"vcov={kind!r}"), {}
     if kind == "NW" and result._panel_id is not None:
         return Unsupported("vcov='NW' with a panel_id"), {}
-    # pyfixest takes the periods that occur to be consecutive.
+    # The periods that occur are numbered consecutively, because pyfixest treats them so.
     periods, time = np.unique(data[result._time_id], return_inverse=True)
     if kind == "NW":
         return HAC(result._lag), {"time": time}

@@ -35,7 +35,7 @@ def read(result: Any) -> Fitted:
     x = pd.DataFrame(model.exog, index, names)
     z = pd.DataFrame(np.asarray(model.instrument).astype(float).reshape(len(x), -1), index)
     z.columns = list(map(str, getattr(model.instrument, "columns", [f"z{j}" for j in range(z.shape[1])])))
-    # It does not say which regressors are exogenous, but they are the ones that are also instruments.
+    # The fit does not say which regressors are exogenous, but they are the ones that are also instruments.
     same = np.array([[np.array_equal(a, b) for b in z.to_numpy().T] for a in x.to_numpy().T])
     if same.any(axis=1).all():
         raise SpecificationError("Every regressor of this fit is also an instrument, so it is not an IV regression.")
@@ -53,7 +53,7 @@ def read(result: Any) -> Fitted:
     cov = _covariance("weights_method", result.options_other["weights_method"], dict(result.wargs))
     if isinstance(cov, Unsupported):
         raise SpecificationError(f"We have no GMM estimator with {cov.option}. Fit the model by IV2SLS instead.")
-    # It does not store how many steps it took.
+    # The fit does not store how many steps it took, so it may be any of these estimators.
     estimators = ("2sls", "two-step", "iterated", "cue")
     return replace(fitted, cov=cov, weighting=cov, estimators=estimators, tolerance=ITERATED)
 

@@ -9,15 +9,19 @@ import numpy as np
 from .._data.dates import LOOKS_LIKE_A_DATE, YEARS, of_calendar_numbers
 from .._data.table import NUMBER_LIKE
 
+# At most this number of rows below the header are taken for codes. More such rows are probably data.
 _MOST_CODE_ROWS = 3
+# A cell with this number of words, or more, is taken for prose and not for a column's name.
 _WORDS_IN_PROSE = 5
 
 
 class FileRow(NamedTuple):
+    """A row of a file that is not empty, with its number in the file."""
+
     number: int
     cells: list[Any]
     after_gap: bool
-    """Whether an empty row comes before it."""
+    """Whether an empty row comes just before this one."""
 
 
 def is_filled(cell: Any) -> bool:
@@ -25,20 +29,26 @@ def is_filled(cell: Any) -> bool:
 
 
 def is_name(cell: Any) -> bool:
+    """Return whether a cell holds text that does not look like a number."""
     return isinstance(cell, str) and bool(cell.strip()) and not NUMBER_LIKE.fullmatch(cell)
 
 
 def is_value(cell: Any) -> bool:
-    """A number or a date."""
+    """Return whether a cell holds a number or a date."""
     return is_filled(cell) and (not is_name(cell) or bool(LOOKS_LIKE_A_DATE.fullmatch(cell.strip())))
 
 
 def is_remark(cells: list[Any]) -> bool:
+    """Return whether a row is a comment, or has text in its first cell alone, as a title or a note does."""
     return is_name(cells[0]) and (cells[0].lstrip().startswith("# ") or not any(map(is_filled, cells[1:])))
 
 
 def holds_names(cells: list[Any]) -> bool:
-    """Mostly names; or labels and then periods in order, as in a wide table; or the positions that pandas writes."""
+    """Return whether a row can be a header.
+
+    A header holds mostly names, or labels and then periods in order as in a wide table, or the column numbers that
+    pandas writes.
+    """
     filled = [cell for cell in cells if is_filled(cell)]
     if 2 * sum(map(is_name, filled)) >= len(filled):
         return True
@@ -58,6 +68,7 @@ def holds_names(cells: list[Any]) -> bool:
 
 
 def find_header(rows: list[FileRow]) -> int:
+    """Return the position of the header among a file's first rows."""
     sample = [row.cells for row in rows]
     filled = sorted(sum(map(is_filled, cells)) for cells in sample)
     # A header is about as full as the fuller rows, but for an unnamed index.
@@ -69,7 +80,8 @@ def find_header(rows: list[FileRow]) -> int:
     start = next((j for j, cells in enumerate(sample) if is_full(cells)), 0)
     if start and _has_unnamed_levels(sample[start - 1], sample[start]) and _holds_values(sample[start]):
         return start - 1
-    # Prose with commas in it, or a line of the form "Source, ...", can be as full. An empty row then ends it.
+    # Prose with commas in it, or a line of the form "Source, ...", can be as full as a header. The real header then
+    # comes after an empty row.
     for j in range(start + 1, len(rows) - 1):
         if _holds_values(sample[j - 1]):
             break
@@ -87,24 +99,28 @@ def find_header(rows: list[FileRow]) -> int:
 
 
 def _has_unnamed_levels(cells: list[Any], below: list[Any]) -> bool:
-    """Whether a row is empty above the first columns and names all the others, as pandas writes an unnamed index."""
+    """Return whether a row is empty above the first columns and names the rest, as pandas writes an unnamed index."""
     filled = list(map(is_filled, cells))
     return len(cells) == len(below) and filled == sorted(filled) and filled[-1] > filled[0]
 
 
 def may_be_header(cells: list[Any], below: list[Any]) -> bool:
-    """Whether a row that was taken for a title has names in the places of the columns below it."""
+    """Return whether a row that was taken for a title has names in the places of the columns below it."""
     return _has_unnamed_levels(cells, below) or (len(cells) == len(below) > 2 and sum(map(is_filled, cells)) > 1)
 
 
 def _holds_values(cells: list[Any]) -> bool:
+    """Return whether a row holds numbers or typed dates, and is not the header of a wide table."""
     values = [cell for cell in cells if is_value(cell)]
     is_wide_header = len(values) > 2 and 2 * sum(map(is_name, cells)) < len(values) and holds_names(cells)
     return any(not is_name(cell) for cell in values) and not is_wide_header
 
 
 def count_code_rows(body: list[FileRow], missing: set[str]) -> int:
-    """Rows such as FRED-MD's "Transform:": a word where the dates should be, and then one digit for each series."""
+    """Return the number of rows of codes below the header, such as FRED-MD's "Transform:".
+
+    Such a row has a word where the date should be, and then one digit for each series.
+    """
 
     def holds_codes(cells: list[Any]) -> bool:
         label = str(cells[0]).strip().lower()

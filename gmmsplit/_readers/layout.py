@@ -29,9 +29,11 @@ from .numbers import WORDS, begin_like_numbers
 Grid = list[tuple[int, list[Any]]]
 """Rows of cells, each with its number in the file."""
 
+# The header and the delimiter are found from this number of first rows. As many last rows are held back, in case they
+# are notes.
 SAMPLED_ROWS = 200
 _TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")
-# The title and header of a second table, and the rows that show what it is, lie within so many rows.
+# The title and header of a second table, and the rows that show it to be one, lie within this number of rows.
 _CONTEXT = 4
 
 
@@ -44,7 +46,11 @@ class Block:
 
 
 class Layout:
-    """`word` is "line" for a text file, and "row" for a worksheet. `missing` are the marks of a missing value."""
+    """The state of a search for the table in a file: its header, its body, and any notes or second table below.
+
+    `word` is what messages call a row: "line" in a text file, and "row" in a worksheet. `missing` holds the marks of a
+    missing value.
+    """
 
     def __init__(self, word: str, missing: set[str]) -> None:
         self.word = word
@@ -53,24 +59,28 @@ class Layout:
         self.preamble = ""
         self.is_finished = False
         self.remarks: list[str] = []
-        """What was left out."""
+        """The warnings for the user, which mostly say what was left out."""
         self._held: list[FileRow] = []
         self._after_gap = False
         self._unfilled: list[int] = []
-        """The lines that have only delimiters."""
+        """The numbers of the lines that have only delimiters."""
         self._ends: list[int] = []
-        """The first and last row of each block so far."""
+        """The numbers of the first and last row of each block so far."""
 
     @property
     def _is_empty(self) -> bool:
         return not self._ends
 
     def feed(self, grid: Grid, is_last: bool) -> Iterator[Block]:
-        """The last rows are held back, since what follows may show them to be notes."""
+        """Take more rows of the file, and yield those that surely belong to the table.
+
+        The last rows are held back, since what follows may show them to be notes.
+        """
         for number, cells in grid:
             if has_cells := any(map(is_filled, cells)):
                 self._held.append(FileRow(number, cells, self._after_gap))
-            elif len(cells) > 1 and self.word == "line":  # as pandas writes a row whose values are all missing
+            elif len(cells) > 1 and self.word == "line":
+                # This is how pandas writes a row whose values are all missing.
                 self._unfilled.append(number)
             self._after_gap = not has_cells
         if not self.header:
@@ -95,6 +105,7 @@ class Layout:
             )
 
     def release(self, kept: int = 0) -> Iterator[Block]:
+        """Yield the rows that were held back, except for the last `kept`, after checking their numbers of fields."""
         cut = max(len(self._held) - kept, 0)
         rows = [row for row in self._held[:cut] if not self._repeats_header(row)]
         self._held = self._held[cut:]
@@ -110,6 +121,7 @@ class Layout:
             yield self.block(columns, np.array([row.number for row in rows]))
 
     def block(self, columns: list[Any], numbers: Array) -> Block:
+        """Return the columns as a block, padded or cut to the header's width, and record its first and last rows."""
         self._ends += [*numbers[:1], *numbers[-1:]]
         return Block(
             [*columns, *[[""] * len(numbers)] * (len(self.header) - len(columns))][: len(self.header)], numbers
@@ -122,6 +134,7 @@ class Layout:
         return len(self._written_header) > 1 and row.cells == self._written_header
 
     def _read_header(self) -> None:
+        """Find the header among the rows that are held, and learn the table's width and its numeric columns."""
         rows = self._held
         if len(rows) < 2:
             raise DataError("there are no rows of data below a header.")
@@ -136,7 +149,7 @@ class Layout:
                 f"{self._header_place} should hold the columns' names, but holds mostly numbers. "
                 "Add or rename a header."
             )
-        # Above words alone, nothing shows that a row of words is the header.
+        # If the body holds only words, nothing shows that the chosen row of words is the header.
         is_like_body = not any(is_value(cell) for row in body[:SAMPLED_ROWS] for cell in row.cells)
         if start and not rows[start].after_gap and (is_like_body or may_be_header(rows[start - 1].cells, self.header)):
             self.remarks.append(
@@ -155,7 +168,7 @@ class Layout:
                 raise DataError(
                     f"every row has one field more than the header on {self._header_place}. Check the delimiter."
                 )
-            self.header = ["", *self.header]  # R writes its row names without a name
+            self.header = ["", *self.header]  # R writes no header above its row names.
         self._width = max(j for j, cell in enumerate(self.header) if is_filled(cell)) + 1
         self._first_keys = [cells[0] for cells in plain[:2]]
         self._numeric = [
@@ -165,10 +178,14 @@ class Layout:
         ]
 
     def _is_word(self, cell: Any) -> bool:
+        """Return whether a cell holds text that is not a number, a date, a truth value or a mark of a missing value."""
         return is_name(cell) and not is_value(cell) and cell.strip().lower() not in (*self._missing, *WORDS)
 
     def _second_table(self, is_last: bool) -> int | None:
-        """Where one starts: at a header, or at a title, that an empty row or a title sets apart."""
+        """Return the position among the held rows at which a second table starts, or None.
+
+        A second table starts at a header or a title that an empty row, or another title, sets apart.
+        """
         rows = self._held
         for j in range(self._is_empty, len(rows) - (1 if is_last else _CONTEXT)):
             row = rows[j]
@@ -183,7 +200,7 @@ class Layout:
                 )
                 is_new = is_new and not is_remark(rows[j + 1].cells) and not self._repeats_header(rows[j + 1])
             else:
-                # Where every row follows an empty one, that sets nothing apart.
+                # If every row follows an empty one, an empty row sets nothing apart.
                 is_new = (is_titled or not rows[j + 1].after_gap) and self._is_another_header(row.cells)
             if is_new:
                 while j > 1 and _is_title(rows[j - 1]):
@@ -192,7 +209,7 @@ class Layout:
         return None
 
     def _starts_anew(self, rows: list[FileRow]) -> bool:
-        """After a repeated header: whether the first column starts again, or turns from months to years."""
+        """Return whether the first column starts again after a repeated header, or turns from months to years."""
         if len(rows) < 3:
             return False
         before, *after = (row.cells[0] for row in (rows[0], *rows[2:]))
@@ -203,6 +220,7 @@ class Layout:
         )
 
     def _is_another_header(self, cells: list[Any]) -> bool:
+        """Return whether a row has distinct names, with words in the table's numeric columns, and is not a total."""
         names = [cell for cell in cells if is_filled(cell)]
         in_place = [cells[j] for j in self._numeric if j < len(cells) and is_filled(cells[j])]
         return (
@@ -214,6 +232,7 @@ class Layout:
         )
 
     def _drop_footer(self) -> None:
+        """Drop any notes and labelled totals from the end of the held rows, and record a warning."""
         if len(self._written_header) == 1:
             return
         rows = [row for row in self._held if not self._repeats_header(row)]
@@ -243,13 +262,14 @@ class Layout:
         return not any(row.after_gap or is_remark(row.cells) for row in self._held[-_CONTEXT:] if self._width > 1)
 
     def is_regular(self, columns: list[Any]) -> bool:
-        """Whether a parsed piece is free of empty rows, headers, titles and surplus values."""
+        """Return whether a parsed piece is free of empty rows, headers, titles and surplus values."""
         trim = pc.utf8_trim_whitespace
         if any(pc.any(pc.not_equal(trim(column), "")).as_py() for column in columns[len(self.header) :]):
             return False
         numeric = [j for j in self._numeric if j < len(columns)]
         header = [str(cell).strip() for cell in self._written_header[: len(columns)]]
-        if numeric and not any(map(is_value, header)):  # nearly every row then shows at once that it is data
+        # Nearly every row has a cell that starts like a number, which shows at once that the row is data.
+        if numeric and not any(map(is_value, header)):
             rows = _rows_where(columns, lambda j, cells: pa.array(~begin_like_numbers(cells)), numeric)
             if not len(rows):
                 return True
@@ -269,7 +289,7 @@ class Layout:
 
 
 def _rows_where(columns: list[Any], test: Any, positions: Any) -> Array:
-    """Those that pass the test in each of some columns. Few are left after the first."""
+    """Return the rows that pass the test in each of some columns. This is fast, as few pass in the first."""
     rows = np.arange(len(columns[0]))
     for j in positions:
         cells = columns[j] if len(rows) == len(columns[j]) else columns[j].take(rows)
@@ -279,7 +299,7 @@ def _rows_where(columns: list[Any], test: Any, positions: Any) -> Array:
 
 
 def _is_title(row: FileRow) -> bool:
-    """Unlike an observation that has only its label."""
+    """Return whether a row is a title, and not an observation that has only its label."""
     return is_remark(row.cells) and (row.after_gap or " " in row.cells[0].strip())
 
 

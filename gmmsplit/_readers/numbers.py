@@ -1,4 +1,4 @@
-"""Reading whole arrays of text as numbers, with either decimal mark."""
+"""Reading whole arrays of text as numbers, with either a point or a comma as the decimal mark."""
 
 from typing import Any
 
@@ -18,7 +18,7 @@ _PATTERNS = {
     for mark, other in OTHER_MARK.items()
 }
 _SURELY_TEXT = r"[a-df-zA-DF-Z:/]|\d-"
-# `table.NUMBER_LIKE`, as pyarrow spells it.
+# This is `NUMBER_LIKE` of `_data/table.py`, in the syntax of pyarrow's regular expressions.
 _NUMBER_LIKE = r"^[\s\pZ$€£¥(+\-\x{2212}]*[.,]?\p{Nd}[\p{Nd}.,'\x{2019}\s\pZ]*(?:[eE][-+]?\d+)?[\s\pZ$€£¥%)]*$"
 _DOTTED_DATE = r"^\d{1,4}\.\d\d?\.\d{1,4}$"
 _ZERO = ord("0")
@@ -31,9 +31,9 @@ def matches(cells: Any, pattern: str) -> Array:
 
 
 def readings(cells: Any) -> tuple[Array, Array, Array]:
-    """Each cell's value if the decimal mark is a point, and if it is a comma; and whether it looks like a number.
+    """Return each cell's value with a decimal point, its value with a decimal comma, and whether it looks numeric.
 
-    A value is NaN where the cell is no number.
+    A value is NaN where the cell is not a number under that mark.
     """
     values = np.full((2, len(cells)), np.nan)
     looks = np.zeros(len(cells), dtype=bool)
@@ -45,7 +45,8 @@ def readings(cells: Any) -> tuple[Array, Array, Array]:
     written = cells.take(rows)
     text = pc.replace_substring_regex(pc.replace_substring(written, "\u2212", "-"), "[$€£¥]", "")
     text = pc.utf8_trim_whitespace(pc.replace_substring_regex(text, "[\u2019'\xa0\u202f\u2009]", " "))
-    text = pc.replace_substring_regex(text, r"^\(\s*(.*?)\s*\)$", r"-\1")  # an accountant's negative
+    # Accountants write a negative number in parentheses.
+    text = pc.replace_substring_regex(text, r"^\(\s*(.*?)\s*\)$", r"-\1")
     factor = np.where(matches(text, "%$"), 100.0, 1.0)
     text = pc.replace_substring_regex(text, r"\s*%$", "")
     for row, mark in zip(values, OTHER_MARK, strict=True):
@@ -57,12 +58,13 @@ def readings(cells: Any) -> tuple[Array, Array, Array]:
 
 
 def _without_thousands(cells: Any, mark: str, content: bytes) -> Any:
+    """Return the cells without separators of thousands, and with a point for the decimal `mark`."""
     for old in (" ", OTHER_MARK[mark]):
         if old.encode() in content:
             cells = pc.replace_substring(cells, old, "")
     if mark == ".":
         return cells
-    validity, offsets, text = cells.buffers()  # one byte for another, so the offsets stay
+    validity, offsets, text = cells.buffers()  # One byte replaces another, so the cells' offsets stay valid.
     text = pa.py_buffer(text.to_pybytes().replace(b",", b"."))
     return pa.Array.from_buffers(pa.string(), len(cells), [validity, offsets, text], offset=cells.offset)
 
@@ -72,18 +74,19 @@ def _floats(cells: Any) -> Array:
 
 
 def _offsets(cells: Any) -> Array:
+    """Return where each cell starts in pyarrow's buffer of text, and then where the last one ends."""
     return np.frombuffer(cells.buffers()[1], np.int32, len(cells) + 1, 4 * cells.offset)
 
 
 def _bytes(cells: Any) -> bytes:
-    """All the cells' text, end to end."""
+    """Return all the cells' text, end to end."""
     offsets = _offsets(cells)
     content = cells.buffers()[2]
     return b"" if content is None else bytes(content[offsets[0] : offsets[-1]].to_pybytes())
 
 
 def begin_like_numbers(cells: Any) -> Array:
-    """A quick test, by the first byte, that most numbers pass and no word does."""
+    """Return which cells start with a digit or a minus sign. Most numbers pass this quick test, and words do not."""
     offsets = _offsets(cells)
     content = np.frombuffer(_bytes(cells) + b" ", np.uint8)
     first = content[offsets[:-1] - offsets[0]]
@@ -91,7 +94,7 @@ def begin_like_numbers(cells: Any) -> Array:
 
 
 def _has_idle_start(starts: Array, ends: Array, text: Array, is_whole: bool) -> bool:
-    """Return whether a cell starts with a plus sign or with a zero that a month such as 07 would not have."""
+    """Return whether a cell starts with a plus sign, or with a redundant zero other than that of a month such as 07."""
     first = text[starts]
     if (first == ord("+")).any():
         return True
@@ -108,7 +111,7 @@ def _has_idle_start(starts: Array, ends: Array, text: Array, is_whole: bool) -> 
 class PlainNumbers:
     """A column that has so far held only plain numbers with one decimal mark, and marks of missing values.
 
-    Most do. Their text is then not kept, and pyarrow alone converts it.
+    Most columns are of this kind. Their text is not kept, and pyarrow alone converts it, which saves memory and time.
     """
 
     def __init__(self, missing: Any) -> None:
@@ -119,12 +122,12 @@ class PlainNumbers:
         self.pieces: list[Array] = []
         self.mark: str | None = None
         self.needs_mark = False
-        """Whether some cell cannot be read with the other mark, as 1.234 can."""
+        """Whether some cell is a number only with this decimal mark. A cell such as 1.234 is one with either mark."""
         self._is_padded = False
         self._shapes = set[int]()
 
     def add(self, cells: Any) -> bool:
-        """False if they are not all of that kind."""
+        """Convert and keep more cells, or return False if they are not all plain numbers or missing values."""
         content = _bytes(cells)
         is_bare = not content.translate(None, _PLAIN_BYTES)
         if not is_bare or np.diff(_offsets(cells)).min() <= self._longest_bare_mark:
@@ -136,7 +139,7 @@ class PlainNumbers:
             if not is_bare and content.translate(None, _PLAIN_BYTES):
                 return False
         marks = [mark for mark in OTHER_MARK if mark.encode() in content]
-        if len(marks) == 2:  # one of them separates thousands
+        if len(marks) == 2:  # One of the two marks separates thousands.
             marks = [self.mark] if self.mark else marks
             if not (marks := [m for m in marks if pc.all(pc.match_substring_regex(cells, _PATTERNS[m])).as_py()][:1]):
                 return False
@@ -157,11 +160,12 @@ class PlainNumbers:
         return bool(marks) or not (np.abs(values) >= EXACT_INTEGERS).any()
 
     def _may_be_labels(self, cells: Any, content: bytes, values: Array) -> bool:
-        """Whether some cells have idle zeros, as 1.10 and 07 do, although not all have the same number of places.
+        """Return whether some cells have redundant zeros, as 1.10 and 07 do, while the cells' shapes differ.
 
-        Two of them may then be one number. This looks at a few bytes of each cell, and its cells decide later.
+        Two distinct labels may then be read as one number. This quick test looks at a few bytes of each cell. If it
+        finds a risk, the column is read again as `Cells`, which decides.
         """
-        if not self.mark and (b"e" in content or b"E" in content):  # codes such as 10E1
+        if not self.mark and (b"e" in content or b"E" in content):  # The cells may be codes such as 10E1.
             return True
         if not content:
             return False
@@ -175,18 +179,22 @@ class PlainNumbers:
         if len(self._shapes) < 2:
             self._shapes |= self._shapes_of(starts, ends, text)
         if len(self._shapes) == 1:
-            self._is_padded = True  # cells of one shape cannot merge with each other, but may with later ones
+            self._is_padded = True  # Cells of one shape cannot merge with each other, but may merge with later ones.
         elif self.mark:
             last = np.flatnonzero(text.take(ends - 1, mode="clip") == _ZERO)
             trailing = ends[last[values[last] % 1 > 0]]
-            self._is_padded |= bool(len(trailing)) and not np.isin(text[trailing - 3], list(b"+-")).all()  # 1e-10
+            # The zero that ends an exponent, as in 1e-10, is not redundant.
+            self._is_padded |= bool(len(trailing)) and not np.isin(text[trailing - 3], list(b"+-")).all()
         else:
             leading = np.flatnonzero(text.take(starts, mode="clip") == _ZERO)
             self._is_padded |= bool((ends[leading] > starts[leading] + 1).any())
         return self._is_padded and len(self._shapes) > 1
 
     def _shapes_of(self, starts: Array, ends: Array, text: Array) -> set[int]:
-        """The places of a whole number are its digits, and those of any other are its decimals. 0 stands for a mix."""
+        """Return the first cell's shape, together with 0 if other cells have another shape.
+
+        The shape of a whole number is minus its length. That of any other is its length from the decimal mark on.
+        """
         starts, ends = (each if (ends > starts).all() else each[ends > starts] for each in (starts, ends))
         first = text[starts[0] : ends[0]].tobytes()
         if self.mark and (place := first.find(self.mark.encode())) >= 0:

@@ -59,7 +59,7 @@ def read_table(
 
 
 def read_file(path: Any, matters: Callable[[str], bool], **options: Any) -> pd.DataFrame:
-    """Stray text in a numeric column is an error only if that column `matters`."""
+    """Read a file as `read_table` does. Stray text in a numeric column is an error only if that column `matters`."""
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"read_table takes the path of a file, not {type(path).__name__}.")
     if options["decimal"] not in (None, ".", ","):
@@ -69,11 +69,11 @@ def read_file(path: Any, matters: Callable[[str], bool], **options: Any) -> pd.D
         return _read(file, matters, **options)
     except GmmsplitError as error:
         raise DataError(f"{file.name}: {error}") from None
-    except Warning:  # which the user has asked to have raised
+    except Warning:  # The user has asked for warnings to be raised as errors.
         raise
     except OSError as error:
         raise DataError(f"Cannot read {file}: {error.strerror or error}.") from error
-    except Exception as error:  # each library has its own errors for a damaged file
+    except Exception as error:  # Each library has its own errors for a damaged file.
         raise DataError(f"Cannot read {file}: it is damaged, or not what its name says ({error}).") from error
 
 

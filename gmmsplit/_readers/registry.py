@@ -15,7 +15,7 @@ _READERS: dict[str, Callable[[Any], Fitted]] = {
 
 
 def package_of(result: object) -> str | None:
-    """Return the name of the package that made it, if that is one we read. A user's subclass counts."""
+    """Return the name of the package that made a fit, if it is one that we read. A user's subclass counts."""
     packages = (kind.__module__.split(".")[0] for kind in type(result).__mro__)
     return next((name for name in packages if name in _READERS), None)
 

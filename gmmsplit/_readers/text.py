@@ -28,17 +28,23 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _WINDOWS = "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256))
-# In order of preference: a file that splits evenly on semicolons uses its commas as decimal marks.
+# The delimiters are in order of preference, since a file that splits evenly on semicolons uses its commas as decimal
+# marks.
 _DELIMITERS = ("\t", ";", "|", ",")
-# The two ends of a file, where titles and notes are, have this many characters. Other pieces have far more.
+# The pieces at the two ends of a file, where titles and notes are, have about this number of characters. They are short
+# because they are read row by row.
 EDGE = 1 << 16
+# Any other piece is at least this number of times as long.
 _EDGES_IN_A_PIECE = 32
-# Work by column would dominate in a piece with fewer rows.
+# Pieces of a wide file grow towards this number of rows, since the fixed cost of each column would dominate with fewer.
 _LEAST_ROWS_IN_A_PIECE = 1000
+# The delimiter and the length of a line are judged from this number of characters at the start.
 _SAMPLED_CHARACTERS = 1 << 20
 
 
 class TextFile:
+    """A text file whose encoding and delimiter are given or detected, and whose rows can be read more than once."""
+
     def __init__(self, content: Content, encoding: str | None, delimiter: str | None) -> None:
         self._content = content
         head = content.head
@@ -53,7 +59,8 @@ class TextFile:
             if b"\0" not in head:
                 warn(f"Line {line} is not UTF-8, so Windows-1252 was assumed. If names look wrong, give the encoding.")
         start = "".join(itertools.islice(self._chunks(), _SAMPLED_CHARACTERS // EDGE))
-        declared = re.match(r'"?sep=(.)"?\s*?(?=[\r\n])', start)  # Excel's own hint
+        # Excel lets a first line such as "sep=;" declare the delimiter.
+        declared = re.match(r'"?sep=(.)"?\s*?(?=[\r\n])', start)
         self._skipped = declared.end() if declared else 0
         delimiter = delimiter or (declared[1] if declared else _detect_delimiter(start))
         self.delimiter = "\t" if delimiter in ("\\t", "tab") else delimiter
@@ -74,7 +81,7 @@ class TextFile:
         yield decoder.decode(b"", final=True)
 
     def _first_bad_line(self, encoding: str) -> int:
-        """Or 0, if the whole file is valid."""
+        """Return the number of the first line that is not valid in this encoding, or 0 if the whole file is valid."""
         try:
             for _ in self._decoded(encoding):
                 pass
@@ -90,7 +97,8 @@ class TextFile:
         chunks = self._decoded(self._encoding or "utf-8")
         try:
             for chunk in chunks:
-                if "\0" in chunk or chunk.endswith("\x1a"):  # padding, if it is at the very end
+                # These characters are padding if they come at the very end.
+                if "\0" in chunk or chunk.endswith("\x1a"):
                     chunk = (chunk + "".join(chunks)).rstrip("\0\x1a")
                     if "\0" in chunk:
                         raise DataError("this is not a text, Stata, Excel or Parquet file.")
@@ -100,7 +108,7 @@ class TextFile:
             raise DataError(f"line {line} is not valid {self._encoding}. Give the file's real encoding.") from None
 
     def _pieces(self) -> Iterator[tuple[str, bool]]:
-        """Each with whether it is the last. The first and the last are short."""
+        """Yield pieces of whole records, each with whether it is the last. The first and the last are short."""
         held: list[str] = []
         size = 0
         wanted = 2 * EDGE
@@ -119,6 +127,10 @@ class TextFile:
         yield from [(piece, False), (rest, True)] if piece else [(rest, True)]
 
     def blocks(self, layout: Layout) -> Iterator[Block]:
+        """Yield the table's rows in blocks.
+
+        A piece that may hold anything but data goes through `layout` row by row.
+        """
         line = 0
         for text, is_last in self._pieces():
             if self.delimiter == " ":
@@ -142,6 +154,7 @@ class TextFile:
                 return
 
     def _check_quotes(self, layout: Layout, last_line: int, cells: list[str]) -> None:
+        """Record one warning if a quoted value seems to have swallowed whole rows."""
         start = "A quoted value"
         if (rows := _swallowed_rows(cells, self.delimiter)) and start not in " ".join(layout.remarks):
             layout.remarks.append(
@@ -158,12 +171,12 @@ class TextFile:
         return grid
 
     def _columns(self, text: str, fields: int) -> list[Any] | None:
-        """None unless every row has so many fields."""
+        """Return a piece's columns as pyarrow parses them, or None unless every row has exactly `fields` fields."""
         quoted = '"' in text
         delimiter = self.delimiter
         if delimiter == " " and "  " in text:
             text = "" if quoted else re.sub("  +", " ", text)
-        # pyarrow would take a quotation mark after a space for part of the value.
+        # A quotation mark after a space is left to the csv module, since pyarrow would take it for part of the value.
         if quoted and delimiter != " " and ' "' in text and re.search(rf'[{re.escape(delimiter)}\r\n] +"', f"\n{text}"):
             return None
         content = text.encode()
@@ -180,7 +193,7 @@ class TextFile:
 
 
 def _cut(text: str) -> tuple[str, str]:
-    """In two, after a line break outside quotation marks that leaves an edge's worth for the second part."""
+    """Cut the text in two, after a line break outside quotation marks that leaves at least `EDGE` characters."""
     stop = max(len(text) - EDGE, 0)
     mark = "\n" if "\n" in text else "\r"
     place = text.rfind(mark, 0, stop) + 1
@@ -197,7 +210,7 @@ def _line_breaks(text: str) -> int:
 
 
 def _ends_of_rows(columns: list[Any], text: str) -> Array:
-    """The line of the piece on which each row ends."""
+    """Return the line of the piece on which each row ends."""
     lines = np.ones(len(columns[0]), dtype=int)
     if '"' in text and text.count("\n") > len(lines):
         lines += sum(pc.count_substring(column, "\n").to_numpy() for column in columns)
@@ -209,12 +222,17 @@ def _fields(text: str, delimiter: str) -> Any:
 
 
 def _detect_delimiter(text: str) -> str:
+    """Return the delimiter that splits the first rows most evenly."""
+
     def evenness(delimiter: str) -> tuple[float, int]:
-        """The share of rows with the commonest number of fields, if that is more than one; and where they begin."""
+        """Return the share of rows with the commonest number of fields, and the row at which they begin.
+
+        The share is 0 if those rows have only one field.
+        """
         try:
             rows = itertools.islice(_fields(text, delimiter), SAMPLED_ROWS)
             widths = [len(row) for row in rows if any(row)]
-        except csv.Error:  # with the wrong delimiter, a wide row is one overlong field
+        except csv.Error:  # With the wrong delimiter, a wide row is one overlong field.
             return 0.0, 0
         width, count = max(Counter(widths).items(), key=lambda item: (item[1], item[0]), default=(1, 0))
         starts = (j for j, pair in enumerate(itertools.pairwise([*widths, width])) if pair == (width, width))
@@ -229,7 +247,7 @@ def _detect_delimiter(text: str) -> str:
 
 
 def _swallowed_rows(cells: list[str], delimiter: str) -> int:
-    """Return how many whole rows the first such cell seems to hold, as it does between two stray quotation marks."""
+    """Return the number of whole rows that a cell seems to hold, as one between stray quotation marks does, or 0."""
     for cell in cells:
         if (breaks := _line_breaks(cell)) and cell.count(delimiter) == breaks * (len(cells) - 1):
             return breaks
