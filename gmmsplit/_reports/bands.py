@@ -1,4 +1,4 @@
-"""Many sets as bars against their labels, such as the horizons of an impulse response."""
+"""Drawing many sets as vertical bars against their labels, such as the horizons of an impulse response."""
 
 import itertools
 import numbers
@@ -14,10 +14,12 @@ from .sets import ConfidenceSet
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# This id marks the lines and the legend that this module has drawn, so that a later call can find them.
 _MARK = "gmmsplit-bands"
-# An end this many typical lengths from the typical middle would flatten the other sets, so it is left off the scale.
+# An end is left off the scale if it is this many times further from the median end than most ends are, since it would
+# flatten the other sets.
 _REMOTE = 8
-# What each sign means, and its markers at a lower and an upper end.
+# Each special kind of end has a marker for a lower end, a marker for an upper end, and whether they are filled.
 _SIGNS = {
     "unbounded": ("v", "^", True),
     "ends beyond the scale": ("v", "^", False),
@@ -34,7 +36,7 @@ _LEGEND: dict[str, Any] = {
 
 
 def draw_bands(ax: "Axes", labels: Sequence[Any], sets: Sequence[ConfidenceSet], name: str | None) -> None:
-    """Each further call on the same axes is set a little to the right, in another colour."""
+    """Draw each set as a bar. Each further call on the same axes draws a little to the right, in another colour."""
     taken = [line.get_label() for line in ax.lines if line.get_gid() == _MARK]
     earlier = len(taken)
     color = STYLES[(earlier + 1) % len(STYLES)][0]
@@ -57,14 +59,15 @@ def draw_bands(ax: "Axes", labels: Sequence[Any], sets: Sequence[ConfidenceSet],
     drawn: list[Any] = []
 
     def redraw(ax: "Axes") -> None:
-        """The arrows stand at the edges, so they must follow when the user zooms."""
+        """Draw the bars and the legend again. The arrows stand at the edges, so they must follow a zoom."""
         while drawn:
             drawn.pop().remove()
         for place, found in zip(places + 0.22 * earlier * spacing, sets, strict=True):
             drawn.extend(_draw_set(ax, place, found, bar))
         handles, texts = ax.get_legend_handles_labels()
         once = dict(zip(texts, handles, strict=True))
-        if (legend := ax.get_legend()) is None or legend.get_gid() == _MARK:  # the user's own is left alone
+        # A legend that the user has made is left alone.
+        if (legend := ax.get_legend()) is None or legend.get_gid() == _MARK:
             ax.legend(once.values(), once.keys(), **_LEGEND).set_gid(_MARK)
 
     redraw(ax)
@@ -72,7 +75,7 @@ def draw_bands(ax: "Axes", labels: Sequence[Any], sets: Sequence[ConfidenceSet],
 
 
 def _place(ax: "Axes", labels: Sequence[Any], is_first: bool) -> tuple[Array, float]:
-    """Label the horizontal axis, and return the sets' places and their spacing. Earlier bands keep theirs."""
+    """Label the horizontal axis, and return the sets' places and their spacing. Earlier sets keep their places."""
     is_numeric = all(isinstance(label, numbers.Real) for label in labels)
     texts = [as_text(f"{label:g}" if is_numeric else str(label)) for label in labels]
     ticks = {} if is_first else {each.get_position()[0]: each.get_text() for each in ax.get_xticklabels()}
@@ -95,6 +98,7 @@ def _place(ax: "Axes", labels: Sequence[Any], is_first: bool) -> tuple[Array, fl
 
 
 def _draw_set(ax: "Axes", place: float, found: ConfidenceSet, bar: dict[str, Any]) -> list[Any]:
+    """Draw one set's pieces, with markers for its special ends, and return the lines that were drawn."""
     (low, high) = sorted(ax.get_ylim())
     lines = []
     signs = {low: "empty"} if found.is_empty and not found.undefined else {}
@@ -123,6 +127,7 @@ def _draw_set(ax: "Axes", place: float, found: ConfidenceSet, bar: dict[str, Any
 
 
 def _scale(sets: Sequence[ConfidenceSet]) -> tuple[float, float]:
+    """Return limits for the vertical axis that hold the sets' finite ends, except for very remote ones."""
     ends: Array = np.array(
         [end for found in sets for interval in found.intervals for end in interval if np.isfinite(end)]
     )

@@ -21,7 +21,7 @@ from .._version import __version__
 _Key = TypeVar("_Key")
 _Value = TypeVar("_Value")
 
-# A longer row of digits is harder to read than an exponent.
+# Numbers from this size on are printed with an exponent, since a longer row of digits is harder to read.
 _LONGEST_WHOLE_NUMBER = 1e7
 
 
@@ -48,19 +48,25 @@ class _Frozen(Mapping[_Key, _Value]):
 
 
 class ByName(_Frozen[str, _Value]):
+    """A read-only mapping whose keys are names, such as those of parameters."""
+
     pass
 
 
 class ByLevel(_Frozen[float, float]):
+    """A read-only mapping whose keys are levels, such as the tolerated biases of the effective F."""
+
     pass
 
 
 class ByOrder(_Frozen[int, float]):
+    """A read-only mapping whose keys are orders of serial correlation."""
+
     pass
 
 
 class Deferred(Generic[_Value]):
-    """A value that is computed when it is first read, or pickled. Until then it holds its model."""
+    """A value that is computed when it is first read or pickled. Its function keeps a reference to the model."""
 
     def __init__(self, compute: Callable[[], _Value]) -> None:
         self._compute = compute
@@ -124,7 +130,7 @@ class Provenance:
     gmmsplit_version: str = field(default=__version__, repr=False, compare=False)
 
     def __setstate__(self, state: dict[str, object]) -> None:
-        # A pickle without a version is older than this field, and must not take today's.
+        # A pickle without a version is older than this field, and must not take the running version as its default.
         vars(self).update({"gmmsplit_version": "0.1.0", **state})
 
 
@@ -139,7 +145,7 @@ def provenance_rows(provenance: Provenance) -> list[tuple[str, str]]:
 
 
 class Result:
-    """Prints a title, labelled values and notes, in a terminal or a notebook."""
+    """The base class of results, which prints a title, labelled values and notes in a terminal or a notebook."""
 
     provenance: Provenance
     notes: tuple[str, ...]
@@ -162,11 +168,12 @@ class Result:
 
 
 def remarks(notes: Iterable[str]) -> list[str]:
-    """Return the notes that are printed as such. The others go with the provenance."""
+    """Return the notes that are printed as a list below a result. Notes on the method go with the provenance."""
     return with_role(notes, Role.CAVEAT, Role.ASIDE)
 
 
 def method_rows(notes: Iterable[str]) -> list[tuple[str, str]]:
+    """Return one labelled row that joins the notes on the method, or no row if there are none."""
     details = with_role(notes, Role.DETAIL)
     return [("Details", " ".join(details))] if details else []
 
@@ -195,8 +202,8 @@ def _filled(text: str, first: str, later: str) -> str:
 
 
 def escape_html(text: str) -> str:
-    # A notebook would read the text between two dollar signs, or after a backslash, as mathematics, unless an element
-    # parts them.
+    # A notebook would read the text between two dollar signs, or after a backslash, as mathematics, unless an HTML
+    # element separates them.
     return re.sub(r"[$\\]", r"<span>\g<0></span>", html.escape(text))
 
 
@@ -220,6 +227,7 @@ def method_label(method: str, nuisance: str | None, variant: str | None, first_s
 
 
 def number(value: float, digits: int = 4) -> str:
+    """Format a number to `digits` significant digits, or as a whole number if it is moderately large."""
     if 10**digits <= abs(value) < _LONGEST_WHOLE_NUMBER:
         return f"{value:.0f}"
     short = f"{value + 0.0:.{digits}g}"
@@ -238,9 +246,10 @@ def assignments(values: Mapping[str, float]) -> str:
 def interval_text(
     intervals: Iterable[Interval], digits: int = 4, edges: Iterable[float] = (), resolution: float = 0.0
 ) -> str:
-    """A union of intervals, with as many more digits as tell the ends apart. `edges` are marked with *.
+    """Return a union of intervals as text, with more digits if the ends need them to differ.
 
-    An end that is located only to the share `resolution` of its piece's width gets no digits beyond that.
+    Ends that are among `edges` are marked with *. An end that is located only to the share `resolution` of its piece's
+    width gets no digits beyond that.
     """
     pieces = [(end, high - low) for low, high in intervals for end in (low, high)]
     if not pieces:
@@ -258,7 +267,10 @@ def interval_text(
 
 
 def _resolved_digits(end: float, width: float, resolution: float, most: int) -> int:
-    """The significant digits of an end whose last one is no finer than its error. A ray's scale is its end's own."""
+    """Return the number of significant digits of an end whose last digit is no finer than its error.
+
+    The error is the share `resolution` of the piece's width, or of the end itself if the piece is unbounded.
+    """
     if not (resolution and width and end and np.isfinite(end)):
         return most
     error = resolution * (width if np.isfinite(width) else abs(end))

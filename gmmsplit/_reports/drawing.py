@@ -13,7 +13,8 @@ from .outlines import CurvePoints, Plane
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# Colours that colour-blind readers can tell apart, most of them Okabe and Ito's, each with its own dashes and hatching.
+# Each style is a colour, a pattern of dashes and a hatching. Colour-blind readers can tell the colours apart, and most
+# are Okabe and Ito's.
 STYLES: list[tuple[str, Any, str]] = [
     ("#000000", "-", ""),
     ("#0072B2", (0, (5, 2)), "///"),
@@ -25,7 +26,9 @@ STYLES: list[tuple[str, Any, str]] = [
     ("#7F7F7F", (0, (8, 1.5, 1, 1.5, 1, 1.5)), "+++"),
     ("#882255", (0, (4, 1, 2, 1)), "***"),
 ]
+# This id marks the one Matplotlib artist that stands for each set, so that later calls can count the sets.
 _MARK = "gmmsplit-set"
+# These ids mark the estimate and its Wald ellipse, which are named inside the plot and not in the legend.
 NAMED_IN_PLACE = "gmmsplit-estimate", "gmmsplit-wald"
 ESTIMATE, WALD = NAMED_IN_PLACE
 
@@ -48,7 +51,7 @@ class Pen:
 
 
 def drawn_sets(ax: "Axes") -> list[Any]:
-    """An artist that stands for each set on the axes."""
+    """Return the Matplotlib artist that stands for each set on the axes."""
     return [artist for artist in ax.get_children() if artist.get_gid() == _MARK]
 
 
@@ -72,18 +75,18 @@ def given_or_new(ax: Any) -> "Axes":
 
 
 def add_legend(ax: "Axes") -> None:
-    """Of the sets and the user's own artists. The estimate and its ellipse are named where they are drawn."""
+    """Add a legend of the sets and the user's own artists. The estimate and its ellipse are named inside the plot."""
     handles = [each for each in ax.get_legend_handles_labels()[0] if each.get_gid() not in NAMED_IN_PLACE]
     ax.legend(handles=handles, frameon=True, framealpha=0.9, edgecolor="none", fontsize="small")
 
 
 def add_shared_legend(axes: Array, handles: list[Any]) -> None:
-    """One legend below all the panels."""
+    """Add one legend below all the panels."""
     figure = axes[0].figure
     style = {"handles": handles, "ncols": min(len(handles), 3), "frameon": False}
     if figure.get_constrained_layout():
         figure.legend(loc="outside lower center", **style)
-    else:  # it hangs below the user's own layout, and a tight bounding box takes it in
+    else:  # The legend hangs below the user's own layout, and a tight bounding box takes it in.
         figure.legend(loc="upper center", bbox_to_anchor=(0.5, 0.02), **style)
 
 
@@ -93,6 +96,7 @@ def as_text(name: str) -> str:
 
 
 def draw_curve(ax: "Axes", pen: Pen, curve: CurvePoints, alpha: float) -> None:
+    """Draw a p-value curve and widen the axes to show it. The first curve also gets a line at `alpha`."""
     values, pvalues, (left, right) = curve
     # An empty set has no range of its own, so the others decide what is shown.
     others_accept = any((np.asarray(line.get_ydata()) > alpha).any() for line in ax.lines if line.get_gid() == _MARK)
@@ -121,7 +125,7 @@ def draw_curve(ax: "Axes", pen: Pen, curve: CurvePoints, alpha: float) -> None:
 def draw_intervals(
     ax: "Axes", pen: Pen, intervals: tuple[Interval, ...], edges: tuple[float, ...], undefined: tuple[Interval, ...]
 ) -> None:
-    """The set itself, as a bar beneath its curve. An arrow marks an end that may go on."""
+    """Draw the set itself, as a bar beneath its curve. An arrow marks an end beyond which the set may go on."""
     left, right = ax.get_xlim()
     height = -0.045 * (pen.earlier + 1)
     far = 100 * (right - left)
@@ -141,7 +145,7 @@ def draw_intervals(
         for end, arrow in zip(interval, "<>", strict=True):
             if left < end < right:
                 ax.plot([end], [height], color=pen.color, marker=arrow if end in edges else "|", markersize=6)
-            else:  # pinned to the side of the axes, which a later set may widen
+            else:  # The arrow is pinned to the side of the axes, which a later set may widen.
                 side = int(end >= right)
                 ax.plot(
                     [side],
@@ -175,7 +179,7 @@ def draw_region(ax: "Axes", pen: Pen, plane: Plane, partly_undefined: bool) -> N
     _fill(ax, plane, plane.outlines(plane.accepted), fill)
     edges = [_finite(edge[:, ::-1] if plane.swapped else edge, plane) for edge in plane.accepted.boundary()]
     ax.add_collection(LineCollection(edges, colors=[pen.color], linestyles=[pen.dashes], linewidths=1.2), autolim=False)
-    # This stands for the region in the legend, with both its fill and its outline.
+    # This empty rectangle stands for the region in the legend, with both its fill and its outline.
     ax.add_artist(
         Rectangle(
             tuple(window[:, 0]),
@@ -199,7 +203,7 @@ def draw_region(ax: "Axes", pen: Pen, plane: Plane, partly_undefined: bool) -> N
 
 
 def _fill(ax: "Axes", plane: Plane, polygons: list[Array], style: dict[str, Any]) -> None:
-    """One path for all the strips, so that no seam shows between them."""
+    """Fill the polygons as one path, so that no seam shows between them."""
     from matplotlib.patches import PathPatch
     from matplotlib.path import Path
 
@@ -209,6 +213,6 @@ def _fill(ax: "Axes", plane: Plane, polygons: list[Array], style: dict[str, Any]
 
 
 def _finite(points: Array, plane: Plane) -> Array:
-    """Points at or near infinity, brought in to well outside the plot."""
+    """Return the points, with any at or near infinity moved to a finite place well outside the plot."""
     low, high = np.array(plane.window).T
     return np.asarray(np.clip(points, low - 200 * (high - low), high + 200 * (high - low)))

@@ -19,15 +19,17 @@ class Numbers(str):
 
 @dataclass(frozen=True)
 class Row:
+    """One row of a table, with its label and a cell for each column."""
+
     label: str
     cells: tuple[str, ...]
     name: str = ""
-    """What tells it from every other row, if its label does not."""
+    """A name that tells the row from every other, if its label does not."""
 
 
 @dataclass(frozen=True)
 class Grid:
-    """Sections of rows, which rules part. The first is the header."""
+    """A table's rows, in sections that horizontal rules separate. The first section is the header."""
 
     sections: list[list[Row]]
 
@@ -43,7 +45,7 @@ class Grid:
         return Grid([[replace(row, cells=row.cells[columns]) for row in section] for section in self.sections])
 
     def to_text(self, width: int) -> list[str]:
-        """Return its lines. If they would pass the `width`, the pieces of sets are stacked, and then columns wrap."""
+        """Return the table's lines. If they are wider than `width`, sets' pieces are stacked, and then columns wrap."""
         grid = self if self._width <= width else self._stacked()
         lines: list[str] = []
         start = 0
@@ -62,6 +64,8 @@ class Grid:
         return sum(self._widths) + len(_GAP) * len(self.columns)
 
     def _stacked(self) -> "Grid":
+        """Return the grid with each piece of a set on a line of its own."""
+
         def lines(cell: str) -> list[str]:
             first, *rest = cell.pieces if isinstance(cell, Numbers) else [cell]
             return [first, *(f"U {piece}" for piece in rest)]

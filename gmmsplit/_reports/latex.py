@@ -7,9 +7,11 @@ from collections.abc import Sequence
 from .grid import Grid, Numbers, Row
 from .latex_text import escape
 
-# About as many characters of numbers as fit across a page beside the row labels.
+# About this number of characters of numbers fit across a page, beside the row labels.
 PAGE_CHARACTERS = 62
+# A row's label wraps at this number of characters.
 _LABEL_CHARACTERS = 28
+# A cell of words, such as a heading, gets at least this number of characters before it wraps.
 _LEAST_HEADING_CHARACTERS = 11
 
 _MACROS = [
@@ -29,12 +31,15 @@ _FITTING = [
 
 
 def heading(caption: str | None, title: str, label: str | None) -> str:
-    """The user's `caption` is LaTeX already."""
+    """Return the commands for the caption and the label. The user's `caption` is LaTeX already, so is not escaped."""
     return rf"\caption{{{caption or escape(title)}}}" + (rf"\label{{{label}}}" if label else "")
 
 
 def table(heading: str, grid: Grid, across: int, below: Sequence[Row], paragraphs: Sequence[str]) -> str:
-    """Columns wrap into blocks, `across` at a time. Each row `below` them has at most one cell, which spans them."""
+    """Return the LaTeX table, with `paragraphs` of notes under it.
+
+    Columns wrap into blocks, `across` at a time. Each row `below` them has at most one cell, which spans them.
+    """
     lines = [r"\begin{table}[htbp]", r"\centering", heading, r"\smallskip", *_MACROS]
     lines += [r"\def\contents{\begin{tabular}{l" + "c" * across + "}", r"\hline"]
     room = max(PAGE_CHARACTERS // across, _LEAST_HEADING_CHARACTERS)
@@ -72,7 +77,7 @@ def _stack(lines: list[str], alignment: str) -> str:
 
 
 def _set(cell: Numbers) -> str:
-    """The pieces of a union go on lines of their own."""
+    """Return a number or a set as LaTeX. The pieces of a union go on lines of their own."""
     if "," not in cell:
         return _number(cell)
     first, *rest = map(_mathematics, cell.pieces)

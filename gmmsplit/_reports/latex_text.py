@@ -17,7 +17,7 @@ _ESCAPES = {
     **{character: f"$\\{name}$" for character, name in _MATHEMATICS.items()},
     # The Greek letters that look like Latin ones have no commands.
     **dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True)),
-    # The default font encoding lacks these.
+    # The default font encoding lacks these characters.
     **{character: rf"{{\fontencoding{{T1}}\selectfont {character}}}" for character in "«»‹›„‚ĄąĘęĮįŲųǪǫÐðÞþĐđŊŋ"},
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -29,12 +29,12 @@ _ESCAPES = {
     "−": "$-$",
     "′": "$'$",
     "⁄": "/",
-    # After a line break, these would be read as its options.
+    # After a line break, a bracket or a star would be read as an option of that break.
     "[": "{[}",
     "*": "{*}",
     '"': "''",
 }
-# LaTeX reads these itself, beside Latin letters.
+# LaTeX can set these signs as they are, as it can Latin letters.
 _KNOWN_SIGNS = "¡¢£¤¥¦§©¬®°¶·¿–—‘’“”†‡•…‰€₩₦₱₫№™"
 _ACCENTS = {"\u0302": "hat", "\u0303": "tilde", "\u0304": "bar", "\u0305": "bar", "\u0307": "dot"}
 _SCRIPTS = {"<super>": "textsuperscript", "<sub>": "textsubscript"}
@@ -45,7 +45,7 @@ def escape(text: str) -> str:
     escaped = (
         rf"$\{_ACCENTS[mark]}{{\mbox{{{_character(each)}}}}}$" if mark else _character(each) for each, mark in letters
     )
-    return re.sub(r"-(?=-)", "-{}", "".join(escaped))  # two hyphens would become a dash
+    return re.sub(r"-(?=-)", "-{}", "".join(escaped))  # Two hyphens would otherwise become a dash.
 
 
 def _character(character: str) -> str:
@@ -55,7 +55,8 @@ def _character(character: str) -> str:
         return " "
     if (character.isascii() and character.isprintable()) or character in _KNOWN_SIGNS:
         return character
-    if (plain := unicodedata.normalize("NFKC", character)) != character:  # such as a superscript or a fraction
+    # The character has a plainer form, as a superscript or a fraction does.
+    if (plain := unicodedata.normalize("NFKC", character)) != character:
         script = _SCRIPTS.get(unicodedata.decomposition(character).split()[0])
         return rf"\{script}{{{escape(plain)}}}" if script else escape(plain)
     if greek := re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", unicodedata.name(character, "")):

@@ -15,7 +15,10 @@ if TYPE_CHECKING:
 
 
 class MaketablesPlugin:
-    """A fit that was stored before it had a specification gives only its coefficients and rows."""
+    """The part of `Fit` that maketables reads.
+
+    A fit that was pickled without a `Specification` gives only its coefficients and its number of rows.
+    """
 
     params: Mapping[str, float]
     std_errors: Mapping[str, float]

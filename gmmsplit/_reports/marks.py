@@ -1,4 +1,7 @@
-"""What a region's plot adds to the region: the estimate with its Wald ellipse, and a ring round each sliver."""
+"""What a region's plot adds to the region: the estimate with its Wald ellipse, and a ring round each sliver.
+
+A sliver is a piece of the region that is too thin to see.
+"""
 
 import weakref
 from collections.abc import Callable
@@ -16,7 +19,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _SLIVER = "gmmsplit-sliver"
-# As a share of the axes: about the width of the outline, inside which no fill shows.
+# A piece is a sliver if it is thinner than this share of the axes. That is about the width of its outline, inside which
+# no fill shows.
 _THIN = 0.006
 _RED = "#B2182B"
 _KEY: dict[str, Any] = {
@@ -26,24 +30,26 @@ _KEY: dict[str, Any] = {
 }
 
 
-# Markers for the estimates of several models, with the characters that stand for them in the key.
+# These are the markers for several models' estimates, with the characters that stand for them in the key.
 _MARKERS = [("+", "+"), ("x", "\N{MULTIPLICATION SIGN}"), ("*", "\N{BLACK STAR}"), ("d", "\N{BLACK DIAMOND SUIT}")]
 
 
 @dataclass(frozen=True)
 class _Drawn:
+    """An estimate and its ellipse that are already on some axes."""
+
     ellipse: Ellipse
     pen: Pen
-    """That of its region."""
+    """The style of the region that the estimate belongs to."""
     lines: list[Callable[[], Any]]
-    """Weak references, since a line holds its axes."""
+    """Weak references to the drawn lines. A line refers to its axes, and would otherwise keep them alive."""
 
     def is_of(self, other: Ellipse) -> bool:
         pairs = (self.ellipse.centre, other.centre), (self.ellipse.root, other.root)
         return all(np.allclose(*pair, atol=0, equal_nan=True) for pair in pairs)
 
     def take_style(self, position: int) -> str:
-        """Give it its region's colour and dashes, and a marker of its own. Return that marker's character."""
+        """Give the ellipse its region's colour and dashes, and its own marker. Return that marker's character."""
         marker, character = _MARKERS[position % len(_MARKERS)]
         *outline, centre = (line() for line in self.lines)
         centre.set(color=self.pen.color, marker=marker)
@@ -56,9 +62,12 @@ _DRAWN: "weakref.WeakKeyDictionary[Axes, list[_Drawn]]" = weakref.WeakKeyDiction
 
 
 def draw_wald(ax: "Axes", ellipse: Ellipse, alpha: float, pen: Pen) -> None:
-    """Once for each estimate and ellipse. The axes widen to hold the estimate, but not the ellipse."""
+    """Draw an estimate and its Wald ellipse, unless the axes have them already.
+
+    The axes widen to hold the estimate, but not the ellipse.
+    """
     drawn = _DRAWN.setdefault(ax, [])
-    drawn[:] = [each for each in drawn if each.lines[0]() in ax.lines]  # the axes may have been cleared
+    drawn[:] = [each for each in drawn if each.lines[0]() in ax.lines]  # The axes may have been cleared.
     if any(each.is_of(ellipse) for each in drawn):
         return
     before = len(ax.lines)
@@ -77,7 +86,7 @@ def draw_wald(ax: "Axes", ellipse: Ellipse, alpha: float, pen: Pen) -> None:
     for text in [text for text in ax.texts if text.get_gid() == WALD]:
         text.remove()
     is_right, is_high = np.mean([each.ellipse.centre for each in drawn], axis=0) > limits.mean(axis=1)
-    side = "left" if is_right and not is_high else "right"  # a lower corner, away from the estimates
+    side = "left" if is_right and not is_high else "right"  # The key goes in a lower corner, away from the estimates.
     for j, each in enumerate(drawn):
         key = "estimate and Wald ellipse" if np.isfinite(each.ellipse.root).all() else "estimate"
         key, color = (
@@ -88,6 +97,7 @@ def draw_wald(ax: "Axes", ellipse: Ellipse, alpha: float, pen: Pen) -> None:
 
 
 def ring_slivers(ax: "Axes", plane: Plane, color: Any) -> None:
+    """Draw a ring round each piece of the region that is too thin to see, with a key that says so."""
     limits = np.array([ax.get_xlim(), ax.get_ylim()])
     low = limits[:, 0]
     width = np.diff(limits)[:, 0]
@@ -101,7 +111,7 @@ def ring_slivers(ax: "Axes", plane: Plane, color: Any) -> None:
             ax.plot(*(low + width * middle)[:, None], "o", color=color, gid=_SLIVER, **style)
     rings = [np.asarray(line.get_ydata()) for line in ax.lines if line.get_gid() == _SLIVER]
     if rings and not any(text.get_gid() == _SLIVER for text in ax.texts):
-        height = 0.96 if np.mean(rings) < limits[1].mean() else 0.11  # away from the rings
+        height = 0.96 if np.mean(rings) < limits[1].mean() else 0.11  # The key goes away from the rings.
         hint = "\N{WHITE CIRCLE} a piece too thin to see"
         ax.text(0.02, height, hint, transform=ax.transAxes, gid=_SLIVER, **_KEY)
 

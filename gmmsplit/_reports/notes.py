@@ -125,7 +125,7 @@ def undefined_causes(source: Source) -> str:
 
 
 def applicable(notes: Mapping[str, object]) -> list[str]:
-    """The notes whose conditions hold."""
+    """Return the notes whose conditions hold."""
     return [note for note, condition in notes.items() if condition]
 
 
@@ -321,7 +321,7 @@ def absorbed_parameters(names: Iterable[str]) -> str:
 
 
 def separated(rows: int, terms: list[str], residual: str | None) -> str:
-    """`residual` names the one that they are left out of, if they are not dropped altogether."""
+    """Return the note on separated rows. `residual` names the one residual that loses them, unless all do."""
     return detail(
         f"Left {rows:,} separated rows out{f' of {residual}' if residual else ''}: the controls could fit them only "
         f"with an infinite coefficient on {listing(terms, 5)}. This happens where the outcome is always zero, or "

@@ -1,4 +1,8 @@
-"""What a set keeps in order to be drawn: a p-value curve, or the geometry of a region."""
+"""What a set keeps in order to be drawn: a p-value curve, or the geometry of a region.
+
+A region is held as intervals of one parameter at a grid of values of the other, which are called levels. A strip is a
+polygon that joins such intervals across neighbouring levels.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,16 +16,18 @@ from .._types import Array, Interval
 
 
 class CurvePoints(NamedTuple):
+    """The points of a p-value curve."""
+
     values: Array
     pvalues: Array
     window: Interval
-    """The part worth showing; the values go further."""
+    """The range of values that is worth showing. The values themselves go further."""
 
 
 class Curve:
     """Parameter values and their p-values, computed when first drawn or stored.
 
-    Until then it holds the model, which may not be picklable; so pickling computes it.
+    Until then the curve holds the model, which may not be picklable, so pickling computes the points.
     """
 
     def __init__(self, compute: Callable[[], CurvePoints]) -> None:
@@ -53,9 +59,9 @@ class Plane:
     undefined: Shape
     swapped: bool
     window: tuple[Interval, Interval]
-    """What a plot shows: the region with a margin, or the central part of an unbounded one."""
+    """The ranges that a plot shows: the region with a margin, or the central part of an unbounded one."""
     centre: Array | None
-    """Without bounds: the point from which the region runs straight out to infinity."""
+    """The point from which the region runs straight out to infinity, if the parameters have no bounds."""
     quadric: Quadric | None
 
     def contains(self, point: tuple[float, float]) -> bool:
@@ -69,12 +75,12 @@ class Plane:
         return self.accepted.contains(level, position)
 
     def outlines(self, shape: Shape) -> list[Array]:
-        """Each strip's corners in order, as rows (first parameter, second parameter)."""
+        """Return each strip's corners in order, as rows of (first parameter, second parameter)."""
         polygons = [np.vstack([strip[:, [0, 1]], strip[::-1, [0, 2]]]) for strip in shape.strips()]
         return [polygon[:, ::-1] if self.swapped else polygon for polygon in polygons]
 
     def pieces(self) -> list[list[Array]]:
-        """The outlines of the accepted strips, grouped where they touch."""
+        """Return the outlines of the accepted strips, grouped into pieces where they touch."""
         if not (strips := self.accepted.strips()):
             return []
         first = np.array([strip[0] for strip in strips])

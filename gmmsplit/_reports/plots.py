@@ -79,7 +79,7 @@ def _as_bands(labels: list[Any], shown: list[_Set], ax: Any, panels: bool, name:
     sets = [found for found in shown if isinstance(found, ConfidenceSet)]
     if panels or len(sets) < len(shown):
         raise SpecificationError("style='bands' draws sets for single parameters, on one pair of axes.")
-    if all(label == "" for label in labels):  # name each by what tells it from the others
+    if all(label == "" for label in labels):  # Without labels, each set is named by what tells it from the others.
         by_method = len({found._label for found in sets}) > 1
         by_name = len({found.name for found in sets}) > 1
         parts = [[found.name] if by_name else [] for found in sets]

@@ -20,7 +20,7 @@ from .specification import Specification
 if TYPE_CHECKING:
     import pandas as pd
 
-# From so many on, the jackknife F is printed. Its threshold is for many.
+# The jackknife F is printed from this number of instruments on, because its threshold assumes many instruments.
 _MANY_INSTRUMENTS = 10
 
 
@@ -62,7 +62,7 @@ class TestResult(Result):
     (0.01, 2)
     """
 
-    __test__ = False  # for pytest, which would take this for a class of tests
+    __test__ = False  # Otherwise pytest would take this for a class of tests.
 
     null: ByName[float]
     statistic: float
@@ -248,7 +248,8 @@ class Fit(Result, MaketablesPlugin):
         name, first_stage_f = self._single_instrument
         if np.isnan(first_stage_f):
             raise NumericalError("There is no tF interval: the first-stage F is undefined. diagnostics() says why.")
-        # Any t quantile stretches it as it does the Wald interval.
+        # The standard error is scaled by tF's critical value over the normal one, so that any t quantile widens this
+        # interval as it does the Wald interval.
         stretch = tf_critical_values(np.array(first_stage_f), check_fraction("alpha", alpha)) / -special.ndtri(
             alpha / 2
         )
@@ -335,7 +336,7 @@ class Diagnostics(Result):
 
     @property
     def _needs_notes(self) -> bool:
-        """Whether a summary must repeat the notes. A rank F that is finite has only its standing one."""
+        """Whether a summary must repeat the notes. A finite rank F has only the note that always comes with it."""
         return self.rank_f is None or not np.isfinite(self.rank_f)
 
     def _title(self) -> str:

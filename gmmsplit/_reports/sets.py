@@ -11,7 +11,9 @@ from .._types import Interval
 from . import drawing, marks
 from .base import Deferred, Provenance, Result, interval_text, method_label, number, percent
 from .outlines import Curve, Ellipse, Plane
-from .outlines import CurvePoints as CurvePoints  # pickles from the first release name all three here
+
+# Pickles from the first release look for `Curve`, `CurvePoints` and `Plane` in this module.
+from .outlines import CurvePoints as CurvePoints
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -20,7 +22,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False)
 class _Inverted(Result):
-    """What sets and regions share."""
+    """The base class of confidence sets and regions, which both come from inverting a test."""
 
     method: str
     variant: str | None
@@ -75,7 +77,7 @@ class _Inverted(Result):
         return axes
 
     def _mark(self, ax: Axes, color: Any = None) -> None:
-        """Add what depends on the axes' final range."""
+        """Add any marks that depend on the axes' final range."""
 
     def _legend_text(self, label: str | None) -> str:
         text = drawing.as_text(label or self._label)
@@ -139,19 +141,20 @@ class ConfidenceSet(_Inverted):
     undefined: tuple[Interval, ...]
     nuisance_on_bound: bool
     _edges: tuple[float, ...]
+    """The ends that lie at a bound of the search."""
     _curve: Curve = field(compare=False)
     _lacks_power: bool = False
-    """Whether the covariance may be why it is wide."""
+    """Whether the covariance estimator may be the reason that the set is wide."""
     _resolution: float = 0.0
-    """How well its method locates an end, as a share of the piece's width."""
+    """The accuracy with which the set's method locates an end, as a share of the piece's width."""
     _cut_ends: tuple[float, ...] = ()
     """The ends that are decided by the bounds of other parameters."""
     _is_automatic: bool = False
-    """Whether `method="auto"` chose its test."""
+    """Whether `method="auto"` chose the set's test."""
 
     @property
     def _marked(self) -> tuple[float, ...]:
-        """The ends that come from the bounds."""
+        """The ends that come from the bounds of this parameter or another, and so are printed with a *."""
         ends = (end for interval in self.intervals for end in interval if np.isfinite(end))
         return tuple(end for end in ends if end in self._edges or end in self._cut_ends)
 

@@ -9,18 +9,20 @@ _DUMMY = re.compile(r"(?:C\((?P<wrapped>[^,]+?)(?:,.*)?\)|(?P<plain>.+?))\[.*\]"
 
 @dataclass(frozen=True)
 class Specification:
+    """The description of a model that tables print: its outcome, controls, effects, sample and covariance."""
+
     outcome: str = ""
     controls: tuple[str, ...] = ()
-    """Their terms, with one for each dummy."""
+    """The controls' terms, with one for each dummy."""
     absorbed: tuple[str, ...] = ()
     observations: int = 0
     covariance: str = ""
     clusters: tuple[tuple[str, int], ...] = ()
     """The name of each dimension, which may be empty, and its number of clusters."""
     weights: str | None = None
-    """Their name, which may be empty."""
+    """The weights' name, which may be empty, or None if there are no weights."""
     correction: str = ""
-    """That of the standard errors."""
+    """The name of any correction to the standard errors."""
 
     @property
     def effects(self) -> tuple[str, ...]:
@@ -31,12 +33,12 @@ class Specification:
 
 def category_of(term: str) -> str | None:
     """Return "state:year" for the dummy "C(state)[T.2]:year[T.1990]", and None for a term that is no dummy."""
-    term = re.sub(r"::([^:]*)", r"[\1]", term)  # fixest writes "year::1990"
+    term = re.sub(r"::([^:]*)", r"[\1]", term)  # In fixest, a dummy is written as "year::1990".
     factors = [_DUMMY.fullmatch(each) for each in re.split(r":(?![^\[]*\])", term)]
     return ":".join(each["wrapped"] or each["plain"] for each in factors if each) if all(factors) else None
 
 
 def name_of(column: object) -> str:
-    """Return the name of a column that was given by name or as a series, or else nothing."""
+    """Return the name of a column that was given by name or as a series, or else an empty string."""
     name = column if isinstance(column, str) else getattr(column, "name", None)
     return name if isinstance(name, str) else ""

@@ -43,7 +43,7 @@ if TYPE_CHECKING:
 
 JSON_FORMAT_VERSION = 1
 _TEXT_WIDTH = 100
-# Notes that only explain the table fill it up to this many.
+# Every caveat is printed. Notes that only explain the table are added until there are this many in all.
 _USUAL_NOTES = 3
 
 
@@ -89,16 +89,16 @@ class Summary:
     _shows_controls: bool = False
     _specification: Specification | None = field(default=None, compare=False)
     _functions: ByName[tuple[str, float, float]] = field(default=ByName(), compare=False)
-    """For each of `params` that is not simply the fit's: its expression, estimate and standard error."""
+    """The expression, estimate and standard error of each of `params` that is a function or has a label."""
     _strong: tuple[str, ...] = ()
-    """Those of `params` that have no sets, since they are declared well identified."""
+    """The names in `params` that have no sets, since they are declared to be well identified."""
 
     @property
     def _controls(self) -> list[tuple[str, float, float]]:
         return self.fit._control_rows if self.fit and self._shows_controls else []
 
     def _estimate(self, name: str) -> tuple[float, float] | None:
-        """Return its value and standard error."""
+        """Return the estimate and standard error of a parameter or function, or None if there is no estimate."""
         if name in self._functions:
             return self._functions[name][1:]
         return (self.fit.params[name], self.fit.std_errors[name]) if self.fit and name in self.fit.params else None
@@ -114,7 +114,7 @@ class Summary:
         return self.fit.tf_interval(self.alpha) if self.fit and applies else None
 
     def _grid(self, digits: int) -> Grid:
-        """Return a column for each parameter that is not strong."""
+        """Return the main table, with a column for each parameter that is not strong."""
         names = [name for name in self.params if name not in self._strong]
         level = percent(1 - self.alpha)
         cells: dict[str, dict[str, str]] = {}
@@ -146,6 +146,7 @@ class Summary:
 
     @property
     def _pointer(self) -> list[str]:
+        """A line that says how many notes are not printed, or no line if all are."""
         left = len(with_role(self.notes, Role.CAVEAT, Role.ASIDE, Role.REPEAT)) - len(self._printed_notes)
         return [f"The summary's notes attribute has {left} more."] if left else []
 
@@ -352,7 +353,8 @@ class Summary:
             for found in (found for found in self.sets if names.index(found.name) < len(axes)):
                 panel = found._draw(axes[names.index(found.name)], None, None, labels.index(found._label))
                 handles[found._label] = drawn_sets(panel)[-1]
-                handles[found._label].set_label(found._label)  # each panel says for itself if the set is empty
+                # The shared label omits "empty", since each panel says for itself whether its set is empty.
+                handles[found._label].set_label(found._label)
             add_shared_legend(axes, list(handles.values()))
         return axes
 
@@ -364,6 +366,7 @@ class Summary:
 
 
 def _plain(value: Any) -> Any:
+    """Return a value as JSON can hold it, without a result's private fields or its provenance."""
     if dataclasses.is_dataclass(value):
         names = [each.name for each in dataclasses.fields(value) if each.name[0] != "_" and each.name != "provenance"]
         return {name: _plain(getattr(value, name)) for name in names}

@@ -84,7 +84,7 @@ class RegressionTable:
 
     @property
     def _specifications(self) -> list[Specification]:
-        """A summary that was stored before it had one knows only its rows and its covariance."""
+        """Each column's specification. A summary that was pickled without one gives only its rows and covariance."""
         return [
             each._specification
             or Specification(observations=each.provenance.rows_used, covariance=each.provenance.covariance)
@@ -96,7 +96,7 @@ class RegressionTable:
         return list(dict.fromkeys(row[0] for each in self.summaries if each.fit for row in each.fit._control_rows))
 
     def _label(self, name: str) -> str:
-        """An interaction without a label of its own takes those of its parts."""
+        """Return the label of a name. An interaction without a label of its own takes those of its parts."""
         parts = name.split(":")
         is_labelled = len(parts) > 1 and any(part in self._labels for part in parts)
         return self._labels.get(
@@ -164,6 +164,8 @@ class RegressionTable:
         return [row for name, each in estimates.items() for row in _estimate_rows(self._label(name), each, digits)]
 
     def _indicator_rows(self) -> list[Row]:
+        """Return the rows of Yes and No, for the user's groups of controls and for the fixed effects."""
+
         def cell(members: Sequence[str], specification: Specification | None) -> str:
             if specification is None:
                 return ""
@@ -174,7 +176,7 @@ class RegressionTable:
         def cells(members: Sequence[str]) -> tuple[str, ...]:
             return tuple(cell(members, each._specification) for each in self.summaries)
 
-        # Effects that have one label are the same effect, as different data sets name it.
+        # Effects with the same label count as one effect, which different data sets name differently.
         spellings: dict[str, list[str]] = {}
         known = [member for members in self._groups.values() for member in members]
         for effect in (effect for each in self._specifications for effect in each.effects):
@@ -303,7 +305,8 @@ class RegressionTable:
         """
         count = len(self.summaries)
         shown = [note for note in self._caveats if notes or note == MARKED_END]
-        across = -(-count // -(-count // _MOST_ACROSS))  # blocks of nearly equal widths
+        # This gives the fewest blocks that fit, with nearly equal numbers of columns.
+        across = -(-count // -(-count // _MOST_ACROSS))
         heading = latex.heading(caption, "Estimates and confidence sets", label)
         return latex.table(heading, self._grid(digits), across, [], [self._legend(), *shown])
 
@@ -343,7 +346,7 @@ class RegressionTable:
 
 
 def _never_a_formula(text: str) -> str:
-    """Return text that a frame's `to_excel` leaves as text. It would write a leading = as a formula."""
+    """Return text that a frame's `to_excel` leaves as text, although it starts with = as a formula does."""
     return f" {text}" if text.startswith("=") else str(text)
 
 
@@ -354,6 +357,7 @@ def _estimate_rows(label: str, estimates: Sequence[tuple[float, ...] | None], di
 
 
 def _panel_cells(found: Diagnostics | None, digits: int) -> dict[str, str]:
+    """Return a dynamic panel's counts and p-values by row label, or nothing for another model."""
     if found is None or found.units is None:
         return {}
     pvalues = {f"AR({order}) p-value": two_sided(z) for order, z in found.serial_correlation.items()}
@@ -369,7 +373,7 @@ def _number(value: float, digits: int) -> str:
 def _covers(member: str, term: str) -> bool:
     """Return whether a group's member names this term, its category, or a pattern with * that it matches."""
     if any(sorted(member.split(":")) == sorted(each.split(":")) for each in (term, category_of(term)) if each):
-        return True  # the order of an interaction's parts does not matter
+        return True  # The order of an interaction's parts does not matter.
     return "*" in member and fnmatchcase(term, member.replace("[", "[[]"))
 
 
@@ -378,6 +382,7 @@ def _numbered(columns: Iterable[int]) -> str:
 
 
 def _by_column(values: Sequence[str | None]) -> str:
+    """Return the value that all columns share, or else each value with the numbers of its columns."""
     if len(set(values)) == 1:
         return str(values[0])
     columns = {value: [j for j, each in enumerate(values) if each == value] for value in values if value}
