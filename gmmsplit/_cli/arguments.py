@@ -19,11 +19,13 @@ from .._subsets.registry import NUISANCE_CHOICES
 from .._version import __version__
 
 FORMATS = ("text", "latex", "html", "csv", "json")
-# A covariance's option has the flag of its own name, but for these.
+# Each option of a covariance has a flag of the same name, except for the options listed here.
 _FLAG_OF_OPTION = {"column": "cluster"}
 
 
 class _Parser(argparse.ArgumentParser):
+    """A parser that raises an error for bad arguments, so that `main` reports them like any other bad input."""
+
     def error(self, message: str) -> NoReturn:
         raise SpecificationError(f"{message[0].upper()}{message[1:]}. See '{self.prog} --help'.")
 
@@ -173,7 +175,10 @@ def _add_shared_options(command: argparse.ArgumentParser, estimators: tuple[Esti
 
 
 def covariance(options: argparse.Namespace) -> Covariance | None:
-    """The covariance that --cov names, or else the first that takes all the options given; or the default."""
+    """Return the covariance that the flags ask for, or None for the model's default.
+
+    It is the one that --cov names, or else the first that takes all the options given.
+    """
     flags = {name: _FLAG_OF_OPTION.get(name, name) for kind in COVARIANCES.values() for name in options_of(kind)}
     values = {name: getattr(options, flag) for name, flag in flags.items()}
     given = {name: value for name, value in values.items() if value is not None and value is not False}
@@ -200,6 +205,7 @@ def covariance(options: argparse.Namespace) -> Covariance | None:
 
 
 def split(options: argparse.Namespace) -> Split | None:
+    """Return the split that the flags ask for, or None. Without --split, --repeats or --seed implies its kind."""
     kind: Any = options.split or (
         "repeated" if options.repeats is not None else "random" if options.seed is not None else None
     )
@@ -225,10 +231,11 @@ def alpha(options: argparse.Namespace) -> float:
 
 
 def parameters(options: argparse.Namespace) -> Any:
+    """Return the model's `params`: bounds by name, or a list of names if no --param has bounds."""
     pairs = [[part.strip() for part in text.split("=", 1)] for text in options.param]
     names = [pair[0] for pair in pairs]
     if all(len(pair) == 1 for pair in pairs) or len(set(names)) < len(names):
-        return names  # the model reports a name that is given twice
+        return names  # The model reports a name that is given twice.
     bounds = {}
     for text, (name, *rest) in zip(options.param, pairs, strict=True):
         try:
@@ -252,7 +259,7 @@ def starts(options: argparse.Namespace) -> list[dict[str, float]]:
 
 
 def instruments(options: argparse.Namespace) -> Any:
-    """Each --instrument belongs to every moment, beside those of its own."""
+    """Return the model's `instruments`. Every moment gets each --instrument, as well as its --own-instruments."""
     shared = [_instrument(text) for text in options.instrument or []]
     own = [[*shared, *map(_instrument, _split_at_commas(text))] for text in options.own_instruments or []]
     return own or shared or None
@@ -269,7 +276,7 @@ def panel_options(options: argparse.Namespace) -> dict[str, Any]:
 
 
 def _split_at_commas(text: str) -> list[str]:
-    """Those outside parentheses and backticks."""
+    """Split the text at the commas that are outside parentheses and backticks."""
     parts = [""]
     depth = 0
     for piece in re.findall(r"`[^`]*`|.", text):
@@ -282,6 +289,7 @@ def _split_at_commas(text: str) -> list[str]:
 
 
 def _instrument(text: str) -> str | PanelLags:
+    """Return a `PanelLags` if the text is a call of it, and otherwise the text itself."""
     if not (call := re.fullmatch(r"\s*PanelLags\((.*)\)\s*", text)):
         return text
     column, *others = _split_at_commas(call[1])
@@ -301,7 +309,7 @@ def controls(options: argparse.Namespace) -> dict[str, str]:
 
 
 def reported(options: argparse.Namespace) -> dict[str, str]:
-    """A label ends at the first = that is not part of a comparison, or of a call."""
+    """Return the expressions of --report by label. A label ends at the first = outside a comparison or a call."""
     parts = [re.fullmatch(r"([^=(`]*[^=(`<>!])=([^=].*)", text) or (text, text, text) for text in options.report or []]
     return {each[1].strip(): each[2].strip() for each in parts}
 
@@ -319,6 +327,7 @@ def table_layout(options: argparse.Namespace) -> dict[str, Any]:
 
 
 def _named(texts: list[str] | None, usage: str) -> dict[str, str]:
+    """Return NAME=VALUE arguments as a mapping, or raise `usage` if one lacks = or repeats a name."""
     pairs = [[part.strip() for part in text.split("=", 1)] for text in texts or []]
     if any(len(pair) != 2 for pair in pairs) or len(dict(pairs)) < len(pairs):
         raise SpecificationError(usage)

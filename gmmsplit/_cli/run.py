@@ -32,17 +32,17 @@ _IMAGE_SUFFIXES = (".png", ".pdf", ".svg", ".eps")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Returns 0 on success, 2 for bad input, and 1 for any other failure."""
+    """Run the command, and return 0 on success, 2 for bad input, 130 if interrupted, and 1 for any other failure."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="backslashreplace")  # a console that lacks a name's letters
+            stream.reconfigure(errors="backslashreplace")  # The console's encoding may lack some letters of a name.
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = lambda message, *rest, **more: print(f"warning: {message}", file=sys.stderr)
             _run(arguments.parser().parse_args(argv))
     except BrokenPipeError:
-        sys.stdout = io.StringIO()  # the reader has gone, so Python must not flush to it again on exit
+        sys.stdout = io.StringIO()  # The pipe's reader has gone, so Python must not flush to it again on exit.
         return 1
     except KeyboardInterrupt:
         print("gmmsplit: interrupted", file=sys.stderr)
@@ -50,7 +50,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (GmmsplitError, OSError) as error:
         print(f"gmmsplit: error: {error}", file=sys.stderr)
         return 2
-    except Exception as error:  # a traceback is of no use to someone who works in Stata or R
+    except Exception as error:  # A traceback is of no use to someone who works in Stata or R.
         print(f"gmmsplit: error: unexpected {type(error).__name__}: {error}", file=sys.stderr)
         return 1
     return 0
@@ -68,7 +68,7 @@ def _run(options: argparse.Namespace) -> None:
         "nuisance": options.nuisance,
         "first_step": options.first_step,
         "variant": options.variant,
-        **({"small_sample": True} if options.small_sample else {}),  # without the flag, --method auto decides
+        **({"small_sample": True} if options.small_sample else {}),  # Without the flag, --method auto decides.
         "n_jobs": options.jobs,
         "progress": not options.quiet,
     }
@@ -107,7 +107,7 @@ def _run(options: argparse.Namespace) -> None:
         axes[0].figure.savefig(image, format=Path(options.plot).suffix[1:].lower(), dpi=200)
         files[Path(options.plot)] = image.getvalue()
     _replace_files(files)
-    if kind == "csv":  # the other formats carry the notes themselves
+    if kind == "csv":  # The other formats carry the notes themselves.
         for note in result.notes:
             print(f"note: {note}", file=sys.stderr)
     if not options.output:
@@ -139,7 +139,7 @@ def _models(options: argparse.Namespace) -> list[Model]:
 
 
 def _read(path: str, options: argparse.Namespace) -> Any:
-    """Stray text matters only in the columns that the model uses as numbers."""
+    """Read a data file. Stray text is an error only in the columns that the model's arguments mention."""
     keys = ("formula", "more", "moment", "instrument", "own_instruments", "controls", "weights", "sample")
     values = [getattr(options, key, None) or [] for key in keys]
     mentioned = " ".join(value if isinstance(value, str) else " ".join(value) for value in values)
@@ -170,7 +170,7 @@ def _as_csv(frame: Any) -> str:
 
 
 def _as_plain_cell(cell: object) -> object:
-    """A spreadsheet would run text that starts like a formula. An apostrophe keeps it text."""
+    """Put an apostrophe before text that starts like a formula, which a spreadsheet would otherwise run."""
     return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
 
 
@@ -192,7 +192,7 @@ def _check_destinations(options: argparse.Namespace) -> None:
             raise SpecificationError(f"{path} is already the data or another output. Choose another name.")
         if path.is_dir() or not path.resolve().parent.is_dir():
             raise SpecificationError(f"Cannot write {path}: it is a folder, or its folder does not exist.")
-        # A file is replaced through its folder, which would pass over the file's own permissions.
+        # A file is replaced by a rename in its folder, which would ignore the file's own permissions.
         if path.exists() and not os.access(path, os.W_OK):
             raise SpecificationError(f"Cannot write {path}: it is read-only.")
         is_replaced = path.is_file() or not path.exists()
@@ -206,7 +206,7 @@ def _replace_files(files: dict[Path, bytes]) -> None:
     drafts = {}
     try:
         for path, content in files.items():
-            if path.exists() and not path.is_file():  # a pipe or a device, which must not be replaced
+            if path.exists() and not path.is_file():  # A pipe or a device must be written to, and not replaced.
                 path.write_bytes(content)
                 continue
             target = path.resolve()
