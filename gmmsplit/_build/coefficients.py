@@ -1,4 +1,8 @@
-"""How the coefficients of a `GMM` model's indices enter its estimates."""
+"""How the coefficients of a `GMM` model's indices enter its estimates.
+
+An index is a linear combination of the terms in `controls=`. Its own moments are those that determine its coefficients,
+given the other parameters.
+"""
 
 from functools import cached_property
 
@@ -15,7 +19,10 @@ from .strong import StrongParameters, with_shrinkage
 
 
 class ControlEstimates:
-    """`has_singletons` says that some rows in use are fitted exactly by an index."""
+    """The choice of whether the indices' coefficients are estimated with the other parameters, or after them.
+
+    `has_singletons` says whether an index fits some of the rows in use exactly.
+    """
 
     def __init__(self, strong: StrongParameters, sources: Sources, has_singletons: bool) -> None:
         self._strong = strong
@@ -24,16 +31,21 @@ class ControlEstimates:
 
     @cached_property
     def _are_parameters(self) -> bool:
-        """Whether estimates are those of GMM in the indices' coefficients too, as other programs compute them."""
+        """Whether the indices' coefficients are estimated by GMM with the other parameters, as in other programs."""
         return self._are_few and not self.repeated_own_moments
 
     @property
     def _are_few(self) -> bool:
-        """With many coefficients, GMM in them all is slow, and its first step can send a small category's to infinity."""
+        """Whether the indices' coefficients are few and regular enough to be treated as ordinary parameters.
+
+        With many coefficients, GMM in all of them is slow, and its first step can send the coefficient of a small
+        category to infinity.
+        """
         controls = self._strong.controls
         if controls is None or self._strong.jumps:
             return False
-        if not controls.have_own_moments:  # They can then be estimated in no other way.
+        # Without moments of their own, the coefficients can only be estimated jointly with the other parameters.
+        if not controls.have_own_moments:
             return True
         limit = _limits.INDEX_TERMS if controls.function.is_additive else _limits.PARAMETERS
         is_regular = controls.are_determined and not self._has_singletons
@@ -43,7 +55,8 @@ class ControlEstimates:
     def repeated_own_moments(self) -> int:
         """The number of the indices' own moments that repeat others once they are summed within clusters.
 
-        The year effects of an equation in differences do, beside those of the same equation in levels.
+        For example, the moments of the year effects in an equation in differences repeat those of the same equation in
+        levels.
         """
         full = self._sources.full
         if not (full.samples.design.index.clusters and self._are_few and is_invertible(full)):
@@ -52,7 +65,7 @@ class ControlEstimates:
 
     @cached_property
     def source(self) -> MomentSource:
-        """The source that is estimated."""
+        """The source whose moments the estimator uses."""
         full = self._sources.full
         if not self._are_parameters:
             return full
@@ -63,6 +76,7 @@ class ControlEstimates:
         return with_shrinkage(self._strong.with_coefficients[0].with_covariance(full.samples.cov), shrinkage)
 
     def controls_of(self, estimate: Estimate) -> ControlRows:
+        """Return the name, estimate and variance of each of the indices' coefficients."""
         controls = self._strong.controls
         if controls is None:
             return []

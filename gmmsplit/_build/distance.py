@@ -1,7 +1,8 @@
 """The builder of a minimum-distance model.
 
-It is GMM on a few artificial rows that have the estimates as their mean and the given covariance. So that nonlinear
-restrictions get the delta method, they are evaluated on rows very near that mean, and stretched back.
+The model is GMM on a few artificial rows that have the estimates as their mean, and the given covariance. Nonlinear
+restrictions are evaluated on rows very near that mean, and their deviations are then scaled back up. This gives them
+the covariance of the delta method.
 """
 
 from collections.abc import Mapping
@@ -33,14 +34,16 @@ from .moments import DeclaredMoments, RowResiduals, Setting, moment_source, prun
 from .prepared import CalledFunction, Estimation, Prepared
 from .rows import Rows, Splitting
 
-if TYPE_CHECKING:  # It imports SymPy, which waits until a model is declared.
+if TYPE_CHECKING:  # This module imports SymPy, which is not loaded until a model is declared.
     from .._moments.restrictions import RowByRow
 
 # Weights that differ by less than this at other parameter values move an estimate by no digit that is printed.
 _SAME_WEIGHTS = 1e-6
 # A restriction that is this many of its standard errors from zero has no variance but that of rounding.
 _ONLY_ROUNDING = 1e11
-# In simulations, twelve responses from an AR(2) gave shares under 1e-9, and twelve local projections over 0.03.
+# The restrictions' covariance is nearly singular if some combination of them has less than this share of the variance
+# that uncorrelated estimates would give it. In simulations, twelve responses from an AR(2) gave shares under 1e-9, and
+# twelve local projections gave shares over 0.03.
 _NEARLY_SINGULAR = 1e-3
 # A direction with less than this share of the largest standard deviation holds only rounding.
 _NO_VARIANCE = 1e-7
@@ -50,13 +53,13 @@ _NO_SPLIT = "estimates have no rows to split. Use s, k or clr."
 def build_distance(
     restrictions: Any, estimates: Any, covariance: Any, params: Any, *, strong: Any, start: Any
 ) -> Prepared:
-    """The arguments are those of `MinimumDistance`."""
+    """Build a minimum-distance model from the arguments of `MinimumDistance`."""
     data = Estimates.read(estimates, covariance).rows()
     return build_distance_on_rows(restrictions, data, params, strong=strong, start=start)
 
 
 def build_distance_on_rows(restrictions: Any, data: Data, params: Any, *, strong: Any, start: Any) -> Prepared:
-    """`data` are the artificial rows."""
+    """Build a minimum-distance model from `data`, the artificial rows that stand for the estimates."""
     from .._declaration.parser import Reader
     from .._moments.restrictions import RowByRow
 
@@ -68,13 +71,18 @@ def build_distance_on_rows(restrictions: Any, data: Data, params: Any, *, strong
     rows = Rows(table, RowIndex(np.arange(table.length)), {}, None, Known(), shifted=False)
     design = Design(np.ones((table.length, 1)), ("1",), 0, rows.index)
     columns = {Leaf(name, 0): table.numeric(name)[None] for name in table.names}
-    setting = Setting(rows, Splitting([], "", False, None, _NO_SPLIT), design, sample_design(design, rows.used), columns)
+    setting = Setting(
+        rows, Splitting([], "", False, None, _NO_SPLIT), design, sample_design(design, rows.used), columns
+    )
     given = Columns(table, rows.used)
     by_row = None if declared.function is None else RowByRow(declared.function, given, declared.space)
     return _assemble(declared, setting, RowResiduals.of(by_row, expressions, declared.space, given, columns), by_row)
 
 
-def _assemble(declared: DeclaredMoments, setting: Setting, on_rows: RowResiduals, by_row: "RowByRow | None") -> Prepared:
+def _assemble(
+    declared: DeclaredMoments, setting: Setting, on_rows: RowResiduals, by_row: "RowByRow | None"
+) -> Prepared:
+    """Finish the model. This step runs again if a strong parameter is freed, or if the function is checked again."""
     space = declared.space
     if jumps := on_rows.jumps_of_function or on_rows.residuals.jumps(space):
         raise SpecificationError(f"The restrictions jump as {listing(jumps)} moves, but must be smooth.")
@@ -128,7 +136,9 @@ def _assemble(declared: DeclaredMoments, setting: Setting, on_rows: RowResiduals
         notes=tuple(done),
         doubts=doubts,
         specification=Specification(covariance="from the given covariance"),
-        with_free=lambda _, names: _assemble(replace(declared, strong=declared.strong_but(names)), setting, on_rows, by_row),
+        with_free=lambda _, names: _assemble(
+            replace(declared, strong=declared.strong_but(names)), setting, on_rows, by_row
+        ),
         stacked=stacked,
         function=function,
         estimates=len(setting.columns),
@@ -136,7 +146,7 @@ def _assemble(declared: DeclaredMoments, setting: Setting, on_rows: RowResiduals
 
 
 def _whiteners(source: MomentSource) -> Array:
-    """Return the inverse roots of the restrictions' covariance, at the probes where they exist."""
+    """Return the inverse square roots of the restrictions' covariance, at the trial points where it is not singular."""
     identity = np.eye(source.moments)[None]
 
     def read(batch: Batch) -> tuple[Array, Array]:
@@ -148,7 +158,10 @@ def _whiteners(source: MomentSource) -> Array:
 
 
 def _first_step_notes(source: MomentSource, choice: EstimatorChoice) -> list[str]:
-    """The first step's equal weights matter only if the efficient weights change with the parameters."""
+    """Return a note if the estimate depends on the restrictions' units, through the first step's equal weights.
+
+    Those weights matter only if the efficient weights change with the parameters.
+    """
     whiteners = _whiteners(source)
     changes = whiteners @ np.linalg.inv(whiteners[0]) - np.eye(whiteners.shape[1])
     is_weighted = choice.keeps_first_step and source.moments > len(source.space)
@@ -156,7 +169,10 @@ def _first_step_notes(source: MomentSource, choice: EstimatorChoice) -> list[str
 
 
 def _nearly_singular(source: MomentSource, columns: Mapping[Leaf, Array]) -> list[str]:
-    """Compare the restrictions' covariance with the one that uncorrelated estimates would give them."""
+    """Return a note if the restrictions' covariance is nearly singular.
+
+    It is compared with the covariance that uncorrelated estimates would give the restrictions.
+    """
     estimates = demeaned(np.vstack(list(columns.values())))
     with np.errstate(all="ignore"):
         moments = demeaned(source.row_moments(pool_of(source).one_step[:1, 0])[0])

@@ -1,4 +1,8 @@
-"""Doubts about a model that hold for every test and estimate. Each is looked for when it is first needed."""
+"""Checks for problems that affect every test and estimate of a model.
+
+A doubt is a note on such a problem: the moments are biased, or their estimated covariance is unreliable. Each check
+runs when its result is first needed.
+"""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -15,7 +19,7 @@ from .._sources.source import WHOLE
 from .._types import Array
 from .rows import Rows
 
-# With this share of the long-run variance, a 5% test of one moment rejects 7% of true nulls.
+# If the covariance captures this share of the long-run variance, a 5% test of one moment rejects 7% of true nulls.
 _ENOUGH_CAPTURED = 0.85
 # Where weights raise the leverage by more than this, simulated 5% tests reject about 7% of true nulls.
 _UNEVEN_LEVERAGE = 0.09
@@ -41,7 +45,10 @@ def measure_persistence(source: MomentSource) -> list[Persistence]:
 
 
 class Doubts:
-    """Each property is a list of notes. The `source` has its controls and indices removed."""
+    """The checks on one model. Each property is a list of notes, which is empty if the check finds nothing.
+
+    The `source` has its controls and indices removed.
+    """
 
     def __init__(
         self,
@@ -61,7 +68,7 @@ class Doubts:
 
     @cached_property
     def biases(self) -> list[str]:
-        """Fitting many indices biases the moments themselves, and with them every test and estimate."""
+        """A note if fitting many incidental coefficients biases the moments, and so every test and estimate."""
         source = self._source
         if not source.cost.is_fitted or source.jumps:
             return []
@@ -79,7 +86,7 @@ class Doubts:
 
     @cached_property
     def thin_covariance(self) -> list[str]:
-        """In some direction, the covariance may rest on too little to carry a test."""
+        """A note if some combination of the moments has a variance that is too poorly estimated for a test."""
         return self._find_thin_covariance()
 
     @cached_property
@@ -87,7 +94,11 @@ class Doubts:
         return self.thin_covariance + self._heavy_rows() + self._too_persistent()
 
     def _heavy_rows(self) -> list[str]:
-        """Dividing by one less the leverage restores too little of a row whose weight gives it a large variance."""
+        """Return a note if the weights concentrate the leverage in a few rows.
+
+        The correction that divides by one minus the leverage is too small for a row whose weight gives it a large
+        variance.
+        """
         design = self._source.whole.design
         if design.root_weights is None or not self._source.covariance().has_independent_rows:
             return []
@@ -96,6 +107,7 @@ class Doubts:
         return [notes.heavy_rows(share)] if is_uneven else []
 
     def _too_persistent(self) -> list[str]:
+        """Return a note if the moments are so autocorrelated that the covariance misses much of their variance."""
         if not self._rows.is_time_series or not self._persistence().is_significant:
             return []
         over_time = self._source.covariance().over_time

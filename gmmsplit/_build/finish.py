@@ -35,9 +35,9 @@ def finish(
     concentrate: Callable[[MomentSource], Source] = lambda source: source,
     find_thin_covariance: Callable[[MomentSource], list[str]] = thin_instruments,
 ) -> tuple[Sources, Doubts]:
-    """Return the model's sources with their final covariance, and its doubts. This may add to the `notes`.
+    """Return the model's sources with their final covariance, and its `Doubts`. This may add to the `notes`.
 
-    `concentrate` removes the strong parameters that remain in `partialled`.
+    `Sources` explains `full` and `partialled`. `concentrate` removes the strong parameters that remain in `partialled`.
     """
     _check_moments(full)
     persistence = cache(lambda: measure_persistence(partialled)[0])
@@ -66,6 +66,7 @@ def specification_of(source: MomentSource, rows: Rows, weights: object) -> Speci
 
 
 def _check_moments(source: MomentSource) -> None:
+    """Refuse a model that has too many moments, fewer moments than parameters, or collinear regressors."""
     names = source.space.names
     _limits.check_limit("moments", source.moments, _limits.MOMENTS, "Weak-identification tests need far fewer.")
     if source.moments < len(names):
@@ -78,7 +79,10 @@ def _check_moments(source: MomentSource) -> None:
 
 
 def _check_regressors(source: MomentSource, residuals: LinearResiduals) -> None:
-    """A search without bounds takes its scale from the regressors and the outcome, so they must be independent."""
+    """Refuse regressors that are collinear, or that fit the outcome exactly.
+
+    A search without bounds takes its scale from the regressors and the outcome, so they must be linearly independent.
+    """
     assert source.guide.geometry is not None
     weights = source.samples.design.weights
     sizes = np.sqrt(np.sum(residuals.columns[0] ** 2 * (1 if weights is None else weights), axis=(1, 2)))

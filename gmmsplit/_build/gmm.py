@@ -43,13 +43,13 @@ from .weights import RowWeights
 
 @dataclass(frozen=True)
 class _Inputs:
-    """What stays the same if the model is assembled again, with other strong parameters or another function."""
+    """The inputs that are reused if the model is assembled again, with other strong parameters or another function."""
 
     setting: Setting
     instruments: Instruments
     weights: RowWeights
     has_singletons: bool
-    """Whether rows that an index fits exactly are still in use, because a function runs across rows."""
+    """Whether rows that an index fits exactly are still in use, because the moment function may need every row."""
     layout: tuple[Any, Any, Any]
     """These are the options `weights`, `entity` and `time`."""
 
@@ -71,7 +71,7 @@ def build_gmm(
     weights: Any = None,
     weight_type: Any = "analytic",
 ) -> Prepared:
-    """The arguments are those of `GMM`."""
+    """Build a model from the arguments of `GMM`."""
     declared = DeclaredMoments.read(moments, "moments", params, strong, start)
     space = declared.space
     table = Table(data)
@@ -116,7 +116,8 @@ def build_gmm(
         if not formulas.names:
             break
         indices, alone = formulas.build(rows)
-        # A function that runs across rows, as a contraction does, needs them all. They then merely count for nothing.
+        # A function that combines rows, as a contraction mapping does, needs all of them. Rows that an index fits
+        # exactly then stay in the data, but contribute nothing to the moments.
         may_drop = on_rows.expressions is not None
         if may_drop and 0 < alone.sum() < len(alone):
             rows.drop_singletons(np.flatnonzero(~alone))
@@ -144,6 +145,7 @@ def build_gmm(
 
 
 def _assemble(declared: DeclaredMoments, inputs: _Inputs, on_rows: RowResiduals, controls: Controls | None) -> Prepared:
+    """Finish the model. This step runs again if a strong parameter is freed, or if the function is checked again."""
     setting = inputs.setting
     rows = setting.rows
     instruments = inputs.instruments
@@ -208,7 +210,9 @@ def _assemble(declared: DeclaredMoments, inputs: _Inputs, on_rows: RowResiduals,
             controls=tuple(term for each in indices for term in each.terms),
             absorbed=tuple(dict.fromkeys(re.sub(r"\bC\((.+?)\)", r"\1", label) for label in labels)),
         ),
-        with_free=lambda _, names: _assemble(replace(declared, strong=declared.strong_but(names)), inputs, on_rows, controls),
+        with_free=lambda _, names: _assemble(
+            replace(declared, strong=declared.strong_but(names)), inputs, on_rows, controls
+        ),
         stacked=stacked,
         layout=inputs.layout,
         function=function,
@@ -218,7 +222,10 @@ def _assemble(declared: DeclaredMoments, inputs: _Inputs, on_rows: RowResiduals,
 def _on_rows_in_use(
     table: Table, rows: Rows, on_all_rows: dict[Leaf, Array], read: list[Leaf]
 ) -> tuple[Columns, dict[Leaf, Array]]:
-    """Return the data for a function, and the numeric columns as 1 x n. `read` are those that a function reads."""
+    """Return the data that a moment function is given, and each numeric column as a 1 x n array.
+
+    `read` lists the columns that the function reads.
+    """
     given = Columns(table, rows.used)
     columns = {leaf: values[rows.used] for leaf, values in on_all_rows.items()}
     columns |= {leaf: given[leaf.column] for leaf in read if given[leaf.column].dtype == float}
@@ -235,7 +242,10 @@ def _controls(
     columns: dict[Leaf, Array],
     weights: RowWeights,
 ) -> Controls:
-    """Return the indices with the residuals that hold them. So far those have read placeholders in their place."""
+    """Return the indices, together with the residuals as functions of them.
+
+    Until this step, the residuals have read placeholder values in place of the indices.
+    """
     space = declared.space
     names = [each.name for each in indices]
     function: IndexedFunction
@@ -244,7 +254,8 @@ def _controls(
         function = IndexedExpressions(on_rows.expressions, space, names, columns, len(rows.used), counts)
     else:
         assert on_rows.checked is not None
-        Probe(on_rows.residuals, space, rows.used)  # It names the rows at fault if the residuals are nowhere finite.
+        # Building a `Probe` raises an error that names the rows at fault if the residuals are nowhere finite.
+        Probe(on_rows.residuals, space, rows.used)
         placeholders = np.vstack([columns[Leaf(name, 0)] for name in names])
         function = IndexedCallable(on_rows.checked.direct, space, names, placeholders, on_rows.residuals.linear)
     return Controls(function, indices, space.others(declared.strong), weights.of(rows.used))
@@ -289,6 +300,7 @@ def _design(
 
 
 def _check_indices(names: list[str], leaves: list[Leaf]) -> None:
+    """Refuse an index that the moments do not use, or that they use with a lag or a lead."""
     for name in names:
         if (lags := {leaf.lag for leaf in leaves if leaf.column == name}) != {0}:
             raise SpecificationError(

@@ -23,6 +23,8 @@ from .weights import RowWeights
 
 
 class IndexFormulas:
+    """The formulas of `controls=`, one for each index, with the columns that they use."""
+
     def __init__(
         self, controls: Any, table: Table, index: RowIndex, parameters: Collection[str], weights: RowWeights
     ) -> None:
@@ -51,7 +53,10 @@ class IndexFormulas:
         return list(self._variables.values())
 
     def build(self, rows: Rows) -> tuple[list[Index], Array]:
-        """The indices, and a mask of the singletons: the rows that an index fits exactly, which carry nothing."""
+        """Return the indices, and a mask of the singletons.
+
+        A singleton is a row that an index fits exactly, and which therefore carries no information.
+        """
         indices = []
         alone = np.zeros(len(rows.used), dtype=bool)
         for name, variables in self._variables.items():
@@ -65,12 +70,14 @@ class IndexFormulas:
 
 
 def _written_out(name: str, variables: Variables, rows: Array, text: str) -> Index:
+    """Return the index with a dummy column for each category, in place of absorbed effects."""
     return _index(name, variables, rows, text, ())[0]
 
 
 def _index(
     name: str, variables: Variables, rows: Array, text: str, categories: tuple[Category, ...]
 ) -> tuple[Index, Design, SampleDesign]:
+    """Return the index with the terms in `text` and the absorbed `categories`, its design, and that design's bases."""
     matrix, terms, rounded_again = control_matrix(variables, rows, text)
     effects = np.array([each.codes for each in categories]) if categories else None
     weights = variables.weights
@@ -80,7 +87,8 @@ def _index(
     built = sample_design(design, np.arange(design.n), corrected=True)
     if not built.partialled:
         raise SpecificationError(f"The formula of the index {name!r} has no term that is not zero.")
-    # Categories span the constant, but it stays a term, so that the same instrument is not taken for a mistake.
+    # The categories span the constant. It still stays a term, so that a constant among the instruments is not reported
+    # as redundant.
     kept = built.independent | ((np.array(terms) == INTERCEPT) & bool(categories))
     names, redundant = (tuple(np.array(terms)[mask].tolist()) for mask in (kept, ~kept))
     return Index(name, names, matrix[:, kept], built.partialled, len(names), categories, redundant), design, built

@@ -11,6 +11,7 @@ from .._types import Array
 
 
 def as_list(value: Any, what: str, may_be_empty: bool = False) -> list[Any]:
+    """Return one item, or an iterable of items, as a list. `what` names the argument in an error."""
     if value is None and may_be_empty:
         return []
     items = [value] if isinstance(value, str) or not isinstance(value, Iterable) else list(value)
@@ -37,7 +38,7 @@ def null_by_name(null: Any, params: tuple[str, ...]) -> dict[str, Array]:
 
 
 def _side_by_side(columns: Iterable[Any]) -> Array:
-    """A single number stands for a whole column."""
+    """Return the columns as one matrix. A single number is repeated to fill its column."""
     arrays = [finite_numbers(each, "points") for each in columns]
     if len(shapes := {each.shape for each in arrays if each.size > 1 and each.ndim > 1}) > 1:
         raise SpecificationError(
@@ -52,7 +53,11 @@ def _side_by_side(columns: Iterable[Any]) -> Array:
 
 
 def as_points(points: Any, params: tuple[str, ...], position: Callable[[str], int]) -> Array:
-    """An N x p array, from one, from a single point or parameter's values, or from named columns."""
+    """Return the points as an N x p array.
+
+    `points` may be such an array, a single point, the values of the only parameter, or columns with the parameters'
+    names.
+    """
     size = len(params)
     labels = list(points) if isinstance(points, Mapping) else list(getattr(points, "columns", []))
     if labels and all(isinstance(label, str) for label in labels):

@@ -22,17 +22,23 @@ from .panel_data import lag_instruments
 
 @dataclass(frozen=True)
 class _Column:
+    """One column of the matrix of instruments."""
+
     item: int
-    """Its place among the distinct declarations."""
+    """The position, among the distinct items of `instruments=`, of the item that gave this column."""
     name: str
     expression: Any
     may_be_missing: bool = False
+    """Whether a missing value becomes zero, as in `PanelLags`, instead of dropping the row."""
     period: int | None = None
-    """The only one in which it is not zero."""
+    """The only period in which the column is not zero, or None if the column covers every period."""
 
 
 class Instruments:
-    """`declared` is one list for all the residuals, a list for each, or None for the constant alone."""
+    """The instruments of a `GMM` model.
+
+    `declared` is one list for all the residuals, a list for each residual, or None for the constant alone.
+    """
 
     def __init__(self, declared: Any, reader: Reader) -> None:
         self.is_bare = declared is None
@@ -59,7 +65,7 @@ class Instruments:
             if not isinstance(item, PanelLags)
         ]
         self.required = self.leaves
-        """A row that lacks one of these is dropped."""
+        """The lagged columns that every row must have. A row that lacks one of them is dropped."""
 
     def __len__(self) -> int:
         return len(self._items)
@@ -78,6 +84,7 @@ class Instruments:
 
     @property
     def how_to_cut(self) -> str:
+        """Advice on how to reduce the number of instruments, if `PanelLags` gives each period its own."""
         by_period = any(column.period is not None for column in self._columns)
         return PanelLags._HOW_TO_CUT if by_period else ""
 
@@ -100,20 +107,20 @@ class Instruments:
         return [_Column(j, each.name, shifted(self._expressions[j], each.lag), True, each.period) for each in found]
 
     def values(self, columns: Mapping[Leaf, Array]) -> Array:
-        """From replications x rows for each leaf, an array of replications x rows x instruments."""
+        """Return the instruments as replications x rows x instruments, from columns of replications x rows."""
         formulas = Formulas((), [column.expression for column in self._columns])
         count = max((len(columns[leaf]) for leaf in formulas.leaves), default=1)
         values = formulas(np.empty((count, 0)), columns, len(self._time), replication=np.arange(count))
         for j, column in enumerate(self._columns):
             if column.may_be_missing:
-              for leaf in leaves_of([column.expression]):
-                values[:, j] = np.where(np.isnan(columns[leaf]), 0, values[:, j])
+                for leaf in leaves_of([column.expression]):
+                    values[:, j] = np.where(np.isnan(columns[leaf]), 0, values[:, j])
             if column.period is not None:
                 values[:, j, self._time != column.period] = 0
         return values.swapaxes(1, 2)
 
     def uses(self, residuals: int) -> Array:
-        """A mask of residuals x instruments."""
+        """Return a mask of residuals x instruments, which is true where the instrument multiplies the residual."""
         if self.lists is None:
             return np.ones((residuals, len(self._columns)), dtype=bool)
         if len(self.lists) != residuals:

@@ -48,7 +48,10 @@ def build_iv(
     estimator: str | None = None,
     notes: Sequence[str] = (),
 ) -> Prepared:
-    """The arguments are those of `IV`. A model from another package's fit also has its `estimator` and `notes`."""
+    """Build a model from the arguments of `IV`.
+
+    A model that was read from another package's fit also has that fit's `estimator`, and `notes` on it.
+    """
     formula = formula if isinstance(formula, Formula) else Formula.parse(formula)
     if formula.effects:
         absorb = [*formula.effects, *several(absorb)]
@@ -193,7 +196,8 @@ def _stacked(
     """Return the source for many replications, if every one of the formula's `terms` is a column or a lag."""
     design = source.samples.design
     is_plain = all(term in (INTERCEPT, *columns, *shifts) for term in terms)
-    # Absorbed effects make the intercept redundant in every replication. Anything else may not be.
+    # Absorbed effects make the intercept redundant in every replication. Any other column that is redundant in this
+    # replication may not be redundant in the others.
     used = np.array([design.effects is None or name != INTERCEPT for name in design.names])
     if not is_plain or not source.two_sided or (source.whole.design.independent != used).any():
         return None

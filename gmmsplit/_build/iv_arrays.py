@@ -13,9 +13,11 @@ from .._errors import DataError, SpecificationError
 
 
 def formula_and_data(y: Any, endog: Any, instruments: Any, exog: Any) -> tuple[Any, Any]:
+    """Return a formula and a frame for the arguments of `IV.from_arrays`."""
     import pandas as pd
 
-    if hasattr(exog, "columns") and not len(exog.columns):  # other packages' way to say that there are no controls
+    # Other packages use a frame without columns to say that there are no controls.
+    if hasattr(exog, "columns") and not len(exog.columns):
         exog = None
     columns: dict[str, Any] = {}
     groups: dict[str, Any] = {"y": y, "x": endog, "z": instruments, "w": exog}
@@ -47,6 +49,7 @@ def formula_and_data(y: Any, endog: Any, instruments: Any, exog: Any) -> tuple[A
 
 
 def _named_columns(part: Any, prefix: str) -> list[tuple[str, Any]]:
+    """Return each column's name and values. A column without a name gets the `prefix` and its position."""
     if part is None:
         return []
     if hasattr(part, "columns") or isinstance(part, Mapping):

@@ -1,4 +1,8 @@
-"""From a formula and one or two tables to the matrices of a linear model."""
+"""From a formula and one or two tables to the matrices of a linear model.
+
+A cell is a group of rows that have the same controls, instruments and fixed effects. A large design whose rows often
+repeat stores one row for each cell.
+"""
 
 import re
 from collections.abc import Callable
@@ -73,23 +77,27 @@ class Variables:
         return rows[~self.lack_a_category(rows)]
 
     def lack_a_category(self, rows: Array) -> Array:
-        """Which of these rows the formula itself makes missing."""
+        """Return a mask of the rows that a term of the formula, such as a `pd.cut`, puts in no category."""
         if not factors_that_can_lose_rows(self.formula):
             return np.zeros(len(rows), dtype=bool)
         return missing_categories(self.formula, self.factors(rows))
 
     def factors(self, rows: Array) -> Factors:
-        """They are kept, and so are evaluated again only if rows are dropped."""
+        """Return the formula's factors on these rows. They are cached, and evaluated again only if the rows change."""
         if self._last is None or not np.array_equal(self._last[0], rows):
             self._last = rows, Factors(self.formula, _frame([(self.columns, rows)], list(self.columns), self.formula))
         return self._last[1]
 
     def sortable(self, rows: Array, formula: Formula) -> dict[str, Array]:
+        """Return each variable as numbers, so that a split can check whether the rows are sorted by it."""
         return {formula.label(name): getattr(values, "codes", values)[rows] for name, values in self.columns.items()}
 
 
 def shift_values(call: str, names: list[str], column: Any, index: RowIndex) -> Array:
-    """A call of lag, lead or diff. `column` gives a column's values, with or without an axis of replications."""
+    """Evaluate a call of lag, lead or diff.
+
+    `column` returns a column's values by name, with or without a leading axis of replications.
+    """
     from .._moments.symbolic import Formulas
 
     expression = formulas.read_shift(call, names)
@@ -107,17 +115,20 @@ def shift_values(call: str, names: list[str], column: Any, index: RowIndex) -> A
 
 @dataclass(frozen=True)
 class Matrices:
+    """The arrays and names that result from evaluating a linear model's formula."""
+
     outcome: Array
     outcome_name: str
     endogenous: list[Array]
-    """One n x p matrix for each table."""
+    """The endogenous regressors, as one n x p matrix for each table."""
     names: tuple[str, ...]
     designs: list[Design]
     terms: list[str]
     """The formula's own names for the outcome, the endogenous regressors and the design's columns."""
     caution: str | None
+    """A warning if some term that is taken as exogenous is built from an endogenous regressor."""
     rounded_again: Callable[[], Any]
-    """Builds the first design's columns from data with other rounding errors."""
+    """A function that builds the first design's columns again, from data with other rounding errors."""
 
 
 def build_matrices(formula: Formula, parts: list[tuple[Variables, Array]]) -> Matrices:
@@ -147,7 +158,7 @@ def build_matrices(formula: Formula, parts: list[tuple[Variables, Array]]) -> Ma
     has_constant = INTERCEPT in control_terms or bool(main.effects) or _spans_constant(controls)
 
     def beside_controls(part: str, rows: Factors, sparse: bool) -> tuple[Any, list[str]]:
-        """Categories lose their first level when the controls hold a constant."""
+        """Return the matrix and terms of `part`. Categories lose their first level if the controls hold a constant."""
         matrix, terms = rows.matrix(f"{int(has_constant)} + {part}", sparse=sparse)
         drop = int(has_constant and terms[:1] == [INTERCEPT])
         return matrix[:, drop:], terms[drop:]
@@ -200,7 +211,10 @@ def build_matrices(formula: Formula, parts: list[tuple[Variables, Array]]) -> Ma
 
 
 def control_matrix(variables: Variables, rows: Array, text: str) -> tuple[Array, tuple[str, ...], Callable[[], Array]]:
-    """Some terms alone, their names, and a function that builds them from data with other rounding errors."""
+    """Return the matrix of the terms in `text`, their names, and a function that builds the matrix again.
+
+    That function uses data with other rounding errors, which shows whether a column is only rounding noise.
+    """
     formula = variables.formula
     factors = variables.factors(rows)
     matrix, terms = factors.matrix(text, sparse=False)
@@ -211,16 +225,18 @@ def control_matrix(variables: Variables, rows: Array, text: str) -> tuple[Array,
 
 
 def _rounded_again(formula: Formula, frame: Any) -> Factors:
+    """Return the formula's factors on a copy of the frame whose numbers have other rounding errors of the same size."""
     numbers = [(name, column.to_numpy()) for name, column in frame.items() if column.dtype == float]
     again = {name: precision.rounded_again(each, j) for j, (name, each) in enumerate(numbers)}
     return Factors(formula, frame.assign(**again))
 
 
 def outcome_column(formula: Formula, variables: Variables, rows: Array) -> tuple[Array, list[str]]:
+    """Return the outcome as an n x 1 matrix, and a list that holds its name in the formula."""
     frame = _frame([(variables.columns, rows)], formulas.variables(formula.outcome, list(variables.columns)), formula)
     for name, column in frame.items():
         if hasattr(column, "cat") and column.cat.categories.dtype.kind in "biuf":
-            frame[name] = column.astype(float)  # an outcome stored as categories of numbers is still a number
+            frame[name] = column.astype(float)  # An outcome that is stored as categories of numbers is still numeric.
     factors = Factors(formula, frame)
     if any(factors.levels(each) or factors.least_width(each) > 1 for each in factors_of(formula.outcome)):
         raise SpecificationError(f"The outcome {formula.label(formula.outcome)!r} must be one numeric column.")
@@ -242,6 +258,7 @@ def _spans_constant(matrix: Any) -> bool:
 
 
 def _frame(parts: list[tuple[dict[str, Any], Array]], names: list[str], formula: Formula) -> Any:
+    """Return a frame of the named columns, which stacks the chosen rows of each table."""
     import pandas as pd
 
     columns: dict[str, Any] = {}
@@ -259,7 +276,7 @@ def _frame(parts: list[tuple[dict[str, Any], Array]], names: list[str], formula:
 
 
 def _cells(frame: Any, effects: list[Array], rows: Array) -> tuple[Array | None, Array | None]:
-    """Each row's cell of equal rows, and one row of each cell; or None where few rows repeat."""
+    """Return each row's cell, and the first row of each cell. Both are None if the rows are few or seldom repeat."""
     import pandas as pd
 
     if len(frame) < LEAST_ROWS_FOR_CELLS:

@@ -1,4 +1,4 @@
-"""What a formula's terms amount to on some rows, checked before their matrices are built."""
+"""The terms of a formula on given rows, which are expanded and checked before their matrices are built."""
 
 import math
 
@@ -16,11 +16,12 @@ _FOR_EFFECTS = "Use absorb= for fixed effects."
 
 
 def least_columns(factors: Factors, terms: list[Term]) -> int:
+    """Return a lower bound on the number of columns that these terms need."""
     return sum(math.prod(map(factors.least_width, term)) for term in terms)
 
 
 def factors_that_can_lose_rows(formula: Formula) -> list[str]:
-    """Those that are more than a column, or a column's categories."""
+    """Return the factors that could leave a row without a category: all but plain columns and `C(column)`."""
     return [factor for factor in factors_of(formula.right_side) if not _is_plain(factor)]
 
 
@@ -29,7 +30,10 @@ def _is_plain(factor: str) -> bool:
 
 
 def missing_categories(formula: Formula, factors: Factors) -> Array:
-    """The rows that a factor, such as a `pd.cut`, puts in no category. Their dummies would be the base level's."""
+    """Return a mask of the rows that a factor, such as a `pd.cut`, puts in no category.
+
+    Such rows must be dropped, because their dummies would be those of the base level.
+    """
     missing = np.zeros(len(factors.frame), dtype=bool)
     for factor in factors_that_can_lose_rows(formula):
         if (found := factors.categories(factor)) is not None:
@@ -38,7 +42,7 @@ def missing_categories(formula: Formula, factors: Factors) -> Array:
 
 
 class IndexTerms:
-    """The terms of an index of `controls=`. Those that are made of categories alone can be absorbed."""
+    """The terms of an index of `controls=`. A term that consists only of categories can be absorbed."""
 
     def __init__(self, formula: Formula, factors: Factors) -> None:
         expansion = Expansion(formula.controls, factors.is_discrete, formula.label, True)
@@ -56,7 +60,10 @@ class IndexTerms:
 
 
 class CheckedTerms:
-    """The three parts of the right side, as text for formulaic, once their operators and sizes have passed."""
+    """The formula's controls, endogenous regressors and instruments, each expanded into text for formulaic.
+
+    Building this object checks their operators and their numbers of columns.
+    """
 
     def __init__(self, formula: Formula, endogenous: Factors, exogenous: Factors) -> None:
         self._formula = formula
@@ -72,7 +79,8 @@ class CheckedTerms:
             _limits.check_limit(what, least_columns(factors, expansion.terms), limit, remedy)
             return expansion
 
-        # Beside a regressor that is a number, "- 1" could only be arithmetic.
+        # Among endogenous regressors that are all numeric, "- 1" could only be meant as arithmetic, and not as removing
+        # the intercept.
         has_categories = any(map(endogenous.levels, factors_of(formula.endogenous)))
         self.controls = expand(exogenous, formula.controls, "controls", _limits.CONTROLS, _FOR_EFFECTS)
         self.endogenous = expand(
@@ -81,7 +89,7 @@ class CheckedTerms:
         self.instruments = expand(exogenous, formula.instruments, "instruments", _limits.MOMENTS, "Use fewer.")
 
     def exogeneity_problem(self, known: list[str]) -> str | None:
-        """Whether a control or an instrument holds all that an endogenous term is made of."""
+        """Return a warning if a control or an instrument uses all the columns of some endogenous term."""
         exogenous = [*self.controls.terms, *self.instruments.terms]
         inputs = {term: self._inputs(term, known) for term in [*exogenous, *self.endogenous.terms]}
         sources = [inputs[term] for term in self.endogenous.terms if term not in exogenous and inputs[term]]
@@ -95,7 +103,7 @@ class CheckedTerms:
         )
 
     def _inputs(self, term: Term, known: list[str]) -> set[tuple[str, int]]:
-        """Its columns, each with its lag."""
+        """Return the columns that a term uses, each with its lag."""
         found = set()
         for factor in term:
             for name in [factor] if factor in self._columns else formulas.variables(factor, self._columns):

@@ -21,13 +21,17 @@ from .rows import Rows, Splitting
 def linear_source(
     columns: Array, space: Space, design: Design, rows: Rows, split: Splitting, whole: SampleDesign | None = None
 ) -> MomentSource:
-    """`columns` are y and X, as replications x (1 + p) x n. `whole` is the design's basis, if that has been built."""
+    """Return the source of one linear equation.
+
+    `columns` are y and X, as replications x (1 + p) x n. `whole` holds the design's orthonormal bases in the whole
+    sample, if they have been built already.
+    """
     samples = split.samples(design, rows, 1, len(space), whole)
     return MomentSource(LinearResiduals(columns[:, :, None]), space, samples)
 
 
 def redundancy_notes(design: Design, whole: SampleDesign, expected: Collection[str]) -> list[str]:
-    """Return notes on the redundant columns, but for the controls that are `expected` to be so at times."""
+    """Return notes that name the redundant columns, apart from the controls whose redundancy is `expected`."""
     redundant = [(j, name) for j, name in enumerate(design.names) if not whole.independent[j]]
     instruments = [name for j, name in redundant if j >= design.controls]
     controls = [name for j, name in redundant if j < design.controls and name not in expected]
@@ -72,7 +76,10 @@ def with_free_controls(model: Prepared, names: tuple[str, ...]) -> Prepared:
 
 
 def without_leverage_correction(model: Prepared) -> Prepared:
-    """Return the model with the covariance as other programs compute it, or itself if that is what it has."""
+    """Return the model with a covariance that is not corrected for leverage, as other programs compute it.
+
+    A model that has no such correction is returned itself.
+    """
     source = model.sources.partialled
     if source.whole.design.shrinkage is None:
         return model

@@ -23,7 +23,7 @@ from .inputs import as_list
 from .redundancy import Pruned
 from .rows import Rows, Splitting
 
-if TYPE_CHECKING:  # It imports SymPy, which waits until a model is declared.
+if TYPE_CHECKING:  # This module imports SymPy, which is not loaded until a model is declared.
     from .._moments.shortcuts import CheckedCallable
 
 
@@ -39,7 +39,7 @@ class DeclaredMoments:
 
     @classmethod
     def read(cls, moments: Any, what: str, params: Any, strong: Any, start: Any) -> "DeclaredMoments":
-        """`what` is the name of the argument that held the moments."""
+        """Read the user's arguments. `what` is the name of the argument that held the moments, for use in errors."""
         space = Space.declared(params).starting_from(start)
         positions = sorted({space.position(name) for name in as_list(strong, "strong", may_be_empty=True)})
         if len(positions) == len(space):
@@ -51,10 +51,11 @@ class DeclaredMoments:
         return cls(space, positions, None, as_list(moments, what))
 
     def labels(self, count: int) -> list[str]:
-        """Return what messages call each of so many residuals."""
+        """Return the name that messages give to each of the `count` residuals."""
         return [repr(str(text)) for text in self.texts] or [f"column {j} of the function" for j in range(count)]
 
     def strong_but(self, names: Sequence[str]) -> list[int]:
+        """Return the positions of the strong parameters that are not among `names`."""
         return [j for j in self.strong if self.space.names[j] not in names]
 
     def strong_notes(self, indices: Sequence[str] = ()) -> list[str]:
@@ -76,7 +77,11 @@ class DeclaredMoments:
 
 @dataclass(frozen=True)
 class RowResiduals:
-    """The residuals on the rows in use. A function's are `checked`, and it can be checked again from the start."""
+    """The residuals on the rows in use.
+
+    For a moment function, `checked` records which shortcuts it has been found to allow, and `check_again` repeats those
+    checks from the start. Both are None for expressions.
+    """
 
     residuals: Residuals
     checked: "CheckedCallable | None" = None
@@ -91,7 +96,7 @@ class RowResiduals:
         given: Columns,
         columns: dict[Leaf, Array],
     ) -> "RowResiduals":
-        """A function reads the data from `given`, and expressions read it from `columns`."""
+        """Build the residuals. A function reads the data from `given`, and expressions read it from `columns`."""
         from .._moments.shortcuts import CheckedCallable
         from .._moments.symbolic import SymbolicResiduals
 
@@ -106,11 +111,12 @@ class RowResiduals:
 
     @property
     def expressions(self) -> tuple[Any, ...] | None:
-        """These are the user's own, or the trace of a function. An untraced function has none."""
+        """The residuals in SymPy, as written or as traced from a function. An untraced function gives None."""
         return getattr(self.residuals, "expressions", None)
 
     @property
     def jumps_of_function(self) -> tuple[str, ...]:
+        """The names of the parameters in which the moment function was found to be discontinuous."""
         return () if self.checked is None else self.checked.jumps
 
     def warn_of_failures(self) -> None:
@@ -125,7 +131,7 @@ class Setting:
     rows: Rows
     split: Splitting
     design: Design
-    """Its columns are the terms of any indices, and then the instruments."""
+    """The design's columns are the terms of any indices, and then the instruments."""
     bases: SampleDesign
     columns: dict[Leaf, Array]
     """These are the data that the moments read, each as 1 x n."""
@@ -141,7 +147,7 @@ def prune(
     jumps: tuple[str, ...],
     notes: list[str],
 ) -> tuple[Probe, Pruned]:
-    """Check the residuals, drop what is redundant, and add that to the `notes`. `Pruned` explains `uses` and `terms`."""
+    """Check the residuals, drop what is redundant, and say so in `notes`. `Pruned` explains `uses` and `terms`."""
     space = declared.space
     _limits.check_limit("moments", uses.size, _limits.MOMENTS, "Use fewer.")
     if not space.bounded and not is_linear:

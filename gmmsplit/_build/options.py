@@ -19,6 +19,8 @@ Starts = Mapping[str, float] | Iterable[Mapping[str, float]]
 
 
 class _Unstated(int):
+    """A false value that can be told apart from an explicit `False`, and that prints as one in signatures."""
+
     def __repr__(self) -> str:
         return "False"
 
@@ -36,7 +38,7 @@ class RuleOptions(TypedDict, total=False):
 
 
 class TestOptions(RuleOptions, total=False):
-    """One test of `simulate`."""
+    """The options of one test in `simulate`."""
 
     method: Required[MethodName]
     alpha: float

@@ -47,7 +47,7 @@ def build_panel(
     split: Any,
     sample: Any,
 ) -> Prepared:
-    """The arguments are those of `DynamicPanel`."""
+    """Build a model from the arguments of `DynamicPanel`."""
     from scipy import sparse
 
     items = _instruments(instruments)
@@ -92,7 +92,11 @@ def build_panel(
     in_levels = sparse.hstack([sparse.csr_array(own[:, :cut]), *dummies, own[:, cut:], given])
     in_levels = panel_data.on_all_rows(in_levels, read, table.length)
     stacked = panel_data.transformed(matrix, in_levels)
-    lags = [panel_data.lag_instruments(each, panel_data.expression_values(each.column, table, index), index, parts) for each in items if isinstance(each, PanelLags)]
+    lags = [
+        panel_data.lag_instruments(each, panel_data.expression_values(each.column, table, index), index, parts)
+        for each in items
+        if isinstance(each, PanelLags)
+    ]
 
     equation_rows = np.searchsorted(rows.used, np.concatenate([each.rows for each in parts]))
     is_by_period = any(isinstance(each, PanelLags) and not each.collapse for each in items)
@@ -151,6 +155,7 @@ def _instruments(instruments: Any) -> list[Any]:
 
 
 def _index(table: Table, entity: Any, time: Any, cov: Any) -> tuple[RowIndex, Cluster]:
+    """Return the panel's row index and its covariance, whose clusters must each hold whole units."""
     if entity is None or time is None:
         raise SpecificationError("A dynamic panel needs both entity= and time=.")
     cov = Cluster(entity) if cov is None else cov

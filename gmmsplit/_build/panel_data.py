@@ -19,7 +19,8 @@ from .._types import Array
 from .iv_data import Variables, control_matrix, outcome_column, shift_values
 from .iv_terms import IndexTerms
 
-# A transformation leaves only rounding of a column that is constant within units.
+# A transformation leaves only rounding errors of a column that is constant within units. A column counts as removed if
+# less than this share of its length is left.
 _REMOVED = 1e-13
 
 
@@ -40,7 +41,7 @@ class Regression:
             raise SpecificationError("The formula needs regressors other than its outcome, as in 'y ~ lag(y) + x'.")
 
     def exogenous(self, declared: Sequence[str], columns: list[str]) -> list[str]:
-        """Return the regressors that are named, or that are made only of columns which are, such as their lags."""
+        """Return the regressors that are `declared` exogenous, or that use only declared columns, as their lags do."""
 
         def columns_of(term: str) -> set[str]:
             factors = [term] if term in columns else re.split(r":(?![^()]*\))", re.sub(r"\[.*?\]", "", term))
@@ -60,6 +61,7 @@ class Regression:
 
 
 def parse(formula: Any) -> Formula:
+    """Read a dynamic panel's formula as an IV formula that has no endogenous regressors and no instruments."""
     if not isinstance(formula, str) or formula.count("~") != 1 or re.search(r"\|(?![^(]*\))", formula):
         raise SpecificationError(
             f"A dynamic panel's formula looks like 'y ~ lag(y) + x', not {formula!r}. Its instruments go in "
@@ -95,6 +97,7 @@ def transformed(matrix: Any, columns: Any) -> Any:
 
 
 def expression_values(text: str, table: Table, index: RowIndex) -> Array:
+    """Return the values of an instrument's expression on all the table's rows, with NaN where an input is missing."""
     values = shift_values(text, table.names, table.numeric, index)
     check_finite(f"The instrument {text!r}", np.where(np.isnan(values), 0, values), np.arange(len(values)))
     return values
@@ -102,6 +105,8 @@ def expression_values(text: str, table: Table, index: RowIndex) -> Array:
 
 @dataclass(frozen=True)
 class LagInstrument:
+    """The description of one column that a `PanelLags` gives."""
+
     name: str
     lag: int
     period: int | None
@@ -113,8 +118,8 @@ def lag_instruments(
 ) -> tuple[list[LagInstrument], Any]:
     """Return the instruments of one `PanelLags` and their columns, for the transformed equations and any in levels.
 
-    `values` are those of the variable that is lagged. Equations in levels get only the change at one lag less than the
-    first, and never a lead. Longer lags of that change would add nothing.
+    `values` are those of the variable that is lagged. The equations in levels get only the variable's first difference
+    at lag `item.first - 1`, or at lag zero if that would be a lead. Longer lags of the difference would add nothing.
     """
     from scipy import sparse
 

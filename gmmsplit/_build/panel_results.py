@@ -18,15 +18,19 @@ from .._search.invertible import check_invertible, is_invertible
 from .._sources.source import Source
 from .rows import Rows
 
+# Arellano and Bond's tests look for serial correlation of these orders in the differenced errors.
 _ORDERS = (1, 2)
+# This is the two-sided 5% critical value of a standard normal statistic.
 _FIVE_PERCENT = 1.96
 
 
 @dataclass(frozen=True, eq=False)
 class PanelResults:
+    """A dynamic panel's estimator, with what is needed to report its fit and its diagnostics."""
+
     estimator: PanelEstimator
     names: tuple[str, ...]
-    """Those of the estimator's regressors."""
+    """The names of the estimator's regressors."""
     source: Source
     """The same moments with the exogenous regressors partialled out, as the tests use them."""
     rows: Rows
@@ -51,7 +55,7 @@ class PanelResults:
         return JTest(statistic, float(special.chdtrc(df, statistic)) if df else np.nan, df)
 
     def fit(self, estimator: object, declared: Sequence[str], provenance: Provenance, small_sample: bool) -> Fit:
-        """With `small_sample`, Wald intervals use the t distribution. Nothing else changes."""
+        """Return the fit. With `small_sample`, Wald intervals use the t distribution, and nothing else changes."""
         choice = find_estimator(estimator, PANEL_ESTIMATORS)
         estimate = self._estimate(estimator)
         if (np.diag(estimate.covariance) < 0).any():
@@ -85,6 +89,7 @@ class PanelResults:
         return [] if j_test else [note]
 
     def with_tests(self, found: Diagnostics, estimator: object) -> Diagnostics:
+        """Return the diagnostics with Hansen's J, the serial correlation tests, and counts of instruments and units."""
         j_test = self._j_test()
         estimate = self._estimate(estimator or PANEL_ESTIMATORS[j_test is None].name)
         serial = {order: self._serial_correlation(estimate, order) for order in _ORDERS}
@@ -106,13 +111,15 @@ class PanelResults:
         )
 
     def _serial_correlation(self, estimate: PanelEstimate, order: int) -> float:
+        """Return Arellano and Bond's z statistic for differenced errors that are `order` periods apart."""
         rows = self.changes.rows
         everything = self.rows.everything
-        place = np.full(len(everything) + 1, -1)  # the last entry is that of a row that does not exist
+        place = np.full(len(everything) + 1, -1)  # The extra last entry stands for a row that does not exist.
         place[rows] = np.arange(len(rows))
         earlier = place[everything.source(order)[rows]]
         pairs = np.flatnonzero(earlier >= 0)
-        # A unit's last row has no deviation, so its cluster is read from the row before it, which does.
+        # A unit's last row has no forward orthogonal deviation, and so is not among the rows in use. Its cluster is
+        # read from the row before it.
         anchors = np.where(np.isin(rows[pairs], self.rows.used), rows[pairs], everything.source(1)[rows[pairs]])
         clusters = self.rows.index.clusters[0][np.searchsorted(self.rows.used, anchors)]
         matrix = self.changes.matrix

@@ -18,7 +18,7 @@ from .doubts import Doubts
 from .panel_results import PanelResults
 from .rows import Rows, Splitting
 
-if TYPE_CHECKING:  # These import SymPy, which linear IV never needs.
+if TYPE_CHECKING:  # These modules import SymPy, which linear IV never needs.
     from .._moments.restrictions import RowByRow
     from .._moments.shortcuts import CheckedCallable
 
@@ -33,15 +33,15 @@ class Sources:
     """The same moments at three stages of removing the strong parameters."""
 
     full: MomentSource
-    """It has every parameter that the user named."""
+    """This source has every parameter that the user named."""
     partialled: MomentSource
-    """Controls and indices are gone from it, but any other strong parameters remain."""
+    """This source has the controls and indices removed, but any other strong parameters remain."""
     tested: Source
-    """No strong parameter remains, so this is the one that tests use."""
+    """This source has no strong parameters left, and is the one that tests use."""
     concentrate: Callable[[MomentSource], Source] = lambda source: source
-    """It takes a source such as `partialled` to one such as `tested`."""
+    """A function that removes the remaining strong parameters, and so turns `partialled` into `tested`."""
     split_notes: int = 0
-    """So many of the samples' notes were there when the model was built."""
+    """The number of notes that the samples already had when the model was built."""
 
 
 @dataclass(frozen=True)
@@ -49,22 +49,22 @@ class Estimation:
     """How a model is estimated."""
 
     source: Callable[[], MomentSource]
-    """It returns the source to estimate, in which the controls' coefficients may follow the user's parameters."""
+    """A function that returns the source to estimate, whose last parameters may be the controls' coefficients."""
     choices: tuple[EstimatorChoice, ...] = GMM_ESTIMATORS
-    """The first is the default."""
+    """The estimators that the model offers. The first is the default."""
     controls_of: Callable[[Estimate], ControlRows] = lambda estimate: []
     control_names: tuple[str, ...] = ()
     """A function of the parameters may also involve the coefficients of these controls."""
     notes: Callable[[EstimatorChoice], list[str]] = lambda choice: []
-    """It returns the notes that an estimator needs in this kind of model."""
+    """A function that returns the notes that an estimator needs in this kind of model."""
     has_panel_lags: bool = False
     panel: Callable[[], PanelResults] | None = None
-    """A dynamic panel has estimators and diagnostics of its own."""
+    """For a dynamic panel, a function that returns its own estimators and diagnostics."""
 
 
 @dataclass(frozen=True)
 class CalledFunction:
-    """The user's moment function, if the model has one, with what `Guard` needs to check it and to start again."""
+    """The user's moment function, with what `Guard` needs to check its shortcuts and to build the model again."""
 
     checked: "CheckedCallable"
     residuals: Residuals
@@ -72,11 +72,13 @@ class CalledFunction:
     check_again: Callable[[], "CheckedCallable"]
     rebuild: Callable[["CheckedCallable"], "Prepared"]
     by_row: "RowByRow | None" = None
-    """A function of estimates has this further shortcut."""
+    """The further shortcut of a minimum-distance model's function, which must be checked too."""
 
 
 @dataclass(frozen=True, eq=False)
 class Prepared:
+    """A model that has been built from its declaration and its data, and can now be tested and estimated."""
+
     title: str
     declared: tuple[str, ...]
     """These are the user's own parameters, including the strong ones."""
@@ -85,18 +87,21 @@ class Prepared:
     sources: Sources
     estimation: Estimation
     notes: tuple[str, ...]
-    """They say what was done to the model."""
+    """The notes that say what was done to the model while it was built."""
     doubts: Doubts
     specification: Specification
     with_free: Callable[["Prepared", tuple[str, ...]], "Prepared"]
-    """It returns this model with some strong parameters or controls among those that can be tested."""
+    """A function that returns this model with the named strong parameters or controls made testable."""
     stacked: Callable[[Mapping[str, Array]], MomentSource | None] = lambda columns: None
-    """From columns of replications x rows, it returns `sources.partialled` for all of them, if that is possible."""
+    """A function that returns `sources.partialled` for many replications at once, or None if that is impossible.
+
+    Its argument maps the columns' names to arrays of replications x rows.
+    """
     layout: tuple[Any, ...] = ()
-    """These options name the columns that place or weight the rows, beside any clusters."""
+    """The options, other than clusters, that name the columns which group, date or weight the rows."""
     function: CalledFunction | None = None
     estimates: int = 0
-    """A minimum-distance model has this many estimates, for which its rows merely stand."""
+    """The number of estimates that a minimum-distance model's artificial rows stand for. Other models have zero."""
 
     @cached_property
     def small_sample_source(self) -> Source:
@@ -120,6 +125,7 @@ class Prepared:
         return self.rows.provenance(covariance, self.split.description if with_split else None, moments, remarks)
 
     def _corrections(self, source: Source) -> list[str]:
+        """Return the notes on the corrections that were made to the source's covariance."""
         notes = source.correction_notes()
         if self.estimation.panel is not None:
             notes = [f"{note[:-1]}, in the robust tests alone." for note in notes]

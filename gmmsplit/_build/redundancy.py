@@ -14,10 +14,11 @@ from .._types import Array
 
 
 class Pruned:
-    """`residuals` and `design` without what is redundant, and `notes` that name it.
+    """The `residuals` and `design` without redundant instruments and moments, and `notes` that name what was dropped.
 
-    `uses` is a mask of residuals x the design's columns, of which the first `terms` are those of indices. Moments that
-    jump have no `probe`: far from the data, indicators are constant, and would look redundant.
+    `uses` is a mask of residuals x the design's columns, and the first `terms` of those columns are the terms of
+    indices. A `probe` holds the residuals at a few trial points. Moments that jump are given none, because their
+    indicators are constant at points far from the data, and would look redundant.
     """
 
     def __init__(
@@ -41,7 +42,7 @@ class Pruned:
         self.kept = list(range(residuals.count))
         """The positions of the residuals that stay."""
         self.has_products = False
-        """Whether `residuals` are now products with the instruments, of which only some could stay."""
+        """Whether `residuals` now hold products of residuals and instruments, because only some products were kept."""
         is_shared = bool(uses.all()) and not (terms and residuals.count > 1)
         # With too few rows, every further moment would look redundant.
         moments = residuals.count * bases.instruments.size if is_shared else uses.sum()
@@ -52,7 +53,10 @@ class Pruned:
             self._with_own_instruments(uses, cov, probe)
 
     def _note_instruments(self, columns: Array) -> None:
-        """An instrument that repeats a term of an index, as the constant does, is no mistake."""
+        """Add a note that names the redundant instruments in the mask `columns`.
+
+        An instrument that repeats a term of an index, as the constant does, is not a mistake and is not named.
+        """
         terms = self._terms
         given = self.design.columns
         names = [
@@ -68,6 +72,7 @@ class Pruned:
         self.notes.append(f"Dropped redundant moments: {listing(products)}.")
 
     def _with_shared_instruments(self, cov: Covariance, probe: Probe | None) -> None:
+        """Drop what is redundant when every residual has the same instruments."""
         design = self.design
         bases = self._bases
         self._note_instruments(~bases.independent)
@@ -90,6 +95,7 @@ class Pruned:
         self.design = replace(design, columns=np.ones((design.n, 1)), names=("1",))
 
     def _with_own_instruments(self, uses: Array, cov: Covariance, probe: Probe | None) -> None:
+        """Drop what is redundant when the residuals have different instruments."""
         if cov._needs_instruments and not cov._kronecker:
             raise SpecificationError(f"A {cov} covariance needs every residual times every instrument.")
         independent = independent_within(self._bases.coordinates[0], uses)

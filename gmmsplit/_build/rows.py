@@ -22,7 +22,11 @@ from .weights import RowWeights
 
 
 class Rows:
-    """`everything` indexes all the table's rows, and `missing` says where each input is missing among them."""
+    """The rows that a model uses, and counts of those that it leaves out.
+
+    `everything` indexes all the table's rows, and `missing` says where each input is missing among them. `shifted` says
+    whether the model has lags or leads, and `counted` whether it has frequency weights.
+    """
 
     def __init__(
         self,
@@ -67,18 +71,19 @@ class Rows:
         self._separated = 0
 
     def drop_missing(self, missing: Array, what: str) -> None:
-        """`missing` is over the rows used."""
+        """Drop the rows that lack `what`. `missing` is a mask over the rows in use."""
         if missing.all():
             raise DataError(f"No rows are left: every row has a missing value in {what}.")
         self.dropped += int(missing.sum())
         self._keep(np.flatnonzero(~missing))
 
     def drop_singletons(self, kept: Array) -> None:
-        """Keep only these of the rows used."""
+        """Keep only the rows in use at the positions `kept`, and count the others as singletons."""
         self.singletons += len(self.used) - len(kept)
         self._keep(kept)
 
     def drop_separated(self, separated: Array, terms: list[str]) -> None:
+        """Drop the rows that these `terms` of an index fit only as their coefficients go to infinity, and warn."""
         self._separated += int(separated.sum())
         self._notes.append(notes.separated(int(separated.sum()), terms, None))
         warn(self._notes[-1])
@@ -98,9 +103,11 @@ class Rows:
         groups: Array | None = None,
         counts: Array | None = None,
     ) -> "Splitting":
-        """`variables` are the model's own, on the rows used: an ordered split must not follow any of them.
+        """Return the split that the user asked for, or else the default one for these rows.
 
-        A random split of independent rows keeps `groups` whole, unless there are `counts`: frequency weights.
+        `variables` are the model's variables on the rows in use. An ordered split can mislead if the rows are sorted by
+        one of them. A random split of independent rows keeps `groups` whole, unless there are frequency weights, which
+        `counts` gives.
         """
         explicit = split is not None
         divides_rows = not self.index.ties and not self.cov._serial
@@ -139,6 +146,7 @@ class Rows:
         )
 
     def _caution(self, split: Split, variables: dict[str, Array], explicit: bool) -> str | None:
+        """Return a warning if this kind of split does not suit the rows. A repeated split is refused instead."""
         if not split._is_ordered and (problem := self.cov._random_split_problem(self.index, self._shifted)):
             if split._is_repeated:
                 raise SpecificationError(problem)
@@ -174,7 +182,15 @@ def select_rows(
 ) -> Rows:
     """Return the rows of the sample that have a weight, every input, and a category in each term of the `formulas`."""
     rows = Rows(
-        table, everything, missing, sample, cov, shifted=shifted, wanted=weights.wanted, absorbed=absorbed, counted=weights.counted
+        table,
+        everything,
+        missing,
+        sample,
+        cov,
+        shifted=shifted,
+        wanted=weights.wanted,
+        absorbed=absorbed,
+        counted=weights.counted,
     )
     for variables in formulas:
         rows.drop_missing(variables.lack_a_category(rows.used), f"a category of {formulas_are}")
@@ -183,13 +199,15 @@ def select_rows(
 
 @dataclass(frozen=True)
 class Splitting:
+    """The splits of a model's rows. Each of the `masks` marks the testing sample of one split."""
+
     masks: list[Array]
     description: str
     explicit: bool
-    """A split that the user asked for is checked at once; a default one, only if a method uses it."""
+    """Whether the user asked for the split. If so it is checked at once, and otherwise only when a method uses it."""
     caution: str | None
     why_none: str = NO_VALID_SPLIT
-    """Why there is no split, if there are no masks."""
+    """The reason that there is no split, if there are no masks."""
 
     def samples(
         self, design: Design, rows: Rows, residuals: int, parameters: int, whole: SampleDesign | None = None

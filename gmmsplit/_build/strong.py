@@ -34,9 +34,11 @@ from .instruments import Instruments
 from .moments import DeclaredMoments, RowResiduals, Setting, moment_source, prune
 from .weights import RowWeights
 
-# A regressor that is one of the instruments differs from its fit only by the error of a numerical derivative.
+# A regressor that is one of the instruments differs from its fit on them only by the error of a numerical derivative,
+# which is below this share of its length.
 _IN_SPAN = 1e-8
-# The controls have absorbed a derivative if they leave less than this share of it. A mean of 1e7 spreads leaves more.
+# The controls have absorbed a derivative if they leave less than this share of it. A variable whose mean is 1e7 times
+# its standard deviation still keeps more than this.
 _ABSORBED = 1e-9
 
 
@@ -51,7 +53,7 @@ class Regressors:
 
 
 class StrongParameters:
-    """It builds two sources, and adds what it has done to the notes in `done`.
+    """The two sources of a model that may have strong parameters. Notes on how they were built are added to `done`.
 
     `full` has every parameter that the user named. `partialled` lacks those that can be partialled out or fitted.
     """
@@ -112,7 +114,7 @@ class StrongParameters:
         return np.repeat(self.controls.function.holds.T, [len(each.terms) for each in self._indices], axis=1)
 
     def _in_span(self, regressor: Array, residual: int) -> Array | None:
-        """Return the regressor's fit on the residual's instruments, if that is the regressor itself."""
+        """Return the regressor's fit on the residual's instruments if they span the regressor, and otherwise None."""
         bases = self._setting.bases
         uses = self.pruned.design.uses
         scaled = bases.prepare(regressor[None, None])
@@ -150,16 +152,21 @@ class StrongParameters:
         return found
 
     def _partial_out(self, residuals: Residuals, design: Design, regressors: dict[int, Regressors]) -> MomentSource:
+        """Return the source in which these `regressors`, and the terms of any indices, are controls."""
         terms = [] if self.controls is None else _regressors_of(self.controls)
         design = _with_controls(design, [*regressors.values(), *terms], self.pruned.kept)
-        # Stacked bases do not drop columns, so those that the controls span are left out here.
+        # The bases of stacked replications cannot drop columns, so the columns that the controls span are left out
+        # here.
         if design.columns.ndim == 3 and regressors:
             kept = self.partialled.whole.design.independent
             design = replace(design, columns=design.columns[:, :, kept], names=tuple(np.array(design.names)[kept]))
         kept_residuals = self.pruned.kept
-        return moment_source(self._declared, self._setting, residuals, design, kept_residuals, list(regressors), self.jumps)
+        return moment_source(
+            self._declared, self._setting, residuals, design, kept_residuals, list(regressors), self.jumps
+        )
 
     def _with_every_parameter(self) -> MomentSource:
+        """Return the source that still has every parameter that the user named."""
         controls = self.controls
         if controls is None or controls.function.is_additive:
             return self._partial_out(self.pruned.residuals, self.pruned.design, {})
@@ -170,6 +177,7 @@ class StrongParameters:
         return self.with_coefficients[0]
 
     def _with_fitted_indices(self, controls: Controls, jumps: tuple[str, ...]) -> IndexedSource:
+        """Return the source that fits the indices again at each value of the other parameters."""
         count = len(self.pruned.kept)  # The indices' function has only the residuals that are kept.
         design = _with_controls(self.pruned.design, _regressors_of(controls), list(range(count)))
         samples = self._setting.split.samples(design, self._setting.rows, count, len(controls.function.space))
@@ -246,7 +254,10 @@ class StrongParameters:
         return self._partial_out(residuals, design, regressors)
 
     def _report_absorbed(self, terms: int) -> None:
-        """Name the instruments that absorbed effects make redundant. The design has no dummies, so it cannot know."""
+        """Name the instruments that absorbed effects make redundant.
+
+        The earlier check for redundancy cannot find them, because its design has no dummies for those effects.
+        """
         if self.full.samples.design.effects is None:
             return
         given = self._setting.bases.independent
@@ -256,7 +267,10 @@ class StrongParameters:
             report(self._done, f"Dropped redundant instruments: {listing(names)}.")
 
     def _report_unidentified(self, controls: Controls, probe: Probe) -> None:
-        """Name the parameters whose every effect the indices can undo. A linear model refuses them later."""
+        """Name the parameters that are not identified because the indices can offset any change in them.
+
+        A linear model without bounds refuses such parameters later, in `finish`.
+        """
         space = self._declared.space
         rows = self._setting.design.n
         if not space.bounded:
@@ -275,13 +289,18 @@ class StrongParameters:
             report(self._done, notes.absorbed_parameters(np.array(space.names)[lost]))
 
     def _report_separated(self, controls: Controls) -> None:
+        """Report the rows that an index fits only as its coefficients go to infinity."""
         for r in np.flatnonzero(controls.separated.any(axis=1)):
             label = self._labels[self.pruned.kept[r]]
             report(self._done, notes.separated(int(controls.separated[r].sum()), controls.fit.separating, label))
 
 
 def with_shrinkage(source: MomentSource, shrinkage: RowShrinkage | None) -> MomentSource:
-    """An estimate that fits the controls too shrinks their residuals just as partialling them out does."""
+    """Return the source with this correction for leverage, if there is one.
+
+    Estimating the controls' coefficients shrinks the residuals just as partialling the controls out does, so both need
+    the same correction.
+    """
     return source if shrinkage is None else source.with_samples(source.samples.with_shrinkage(shrinkage))
 
 
@@ -291,7 +310,7 @@ def _regressors_of(controls: Controls) -> list[Regressors]:
 
 
 def _with_controls(design: Design, controls: list[Regressors], residuals: list[int]) -> Design:
-    """Return the design with controls for these residuals. The instruments that they span then drop out as redundant."""
+    """Return the design with controls for these residuals. Instruments that the controls span become redundant."""
     if not controls:
         return design
     parts = [*(each.columns for each in controls), design.columns]

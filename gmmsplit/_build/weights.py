@@ -12,6 +12,11 @@ from .options import WeightType
 
 
 class RowWeights:
+    """The weights of a table's rows.
+
+    `counted` says whether they are frequency weights, and `wanted` marks the rows whose weight is not zero.
+    """
+
     def __init__(self, table: Table, weights: Any, weight_type: Any) -> None:
         if weight_type not in get_args(WeightType):
             raise unknown_name("weight_type", weight_type, get_args(WeightType))
@@ -34,13 +39,13 @@ class RowWeights:
         self.wanted = values != 0
 
     def of(self, rows: Array) -> Array | None:
-        """As a `Design` holds them: counts as they are, and other weights with a mean of one."""
+        """Return these rows' weights for a `Design`: frequency weights as they are, and others with a mean of one."""
         if self._values is None:
             return None
         return self._values[rows] if self.counted else self._values[rows] / self._values[rows].mean()
 
     def counts(self, rows: Array) -> Array | None:
-        """Return the rows' frequency weights, if they have those."""
+        """Return the rows' frequency weights, or None if the weights are not frequencies."""
         return self.of(rows) if self.counted else None
 
     def notes(self, observations: int) -> list[str]:
