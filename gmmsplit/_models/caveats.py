@@ -1,4 +1,8 @@
-"""What a result must say about its size and power, from the covariance's degrees of freedom and ceiling."""
+"""The caveats that a result must give about its test's size and power.
+
+Most follow from the covariance's degrees of freedom, or from the test's ceiling, which is a value that the statistic
+cannot exceed on any data.
+"""
 
 from dataclasses import dataclass, field
 from functools import partial
@@ -18,19 +22,24 @@ from .._subsets.procedure import Procedure
 from .._types import Array
 from .skew import skew_of
 
-# A true size outside these multiples of the nominal one, 3% to 7% for a 5% test, deserves a note.
+# A test gets a note if its true size is below this multiple of the nominal one, which is 3% for a 5% test.
 _TOO_CONSERVATIVE = 0.6
+# A test also gets a note if its true size is above this multiple of the nominal one, which is 7% for a 5% test.
 _TOO_BOLD = 1.4
-# Sums of a panel's lags times its errors are skewed, which F critical values miss beyond this many for each unit.
+# Sums of a panel's lags times its errors are skewed. F critical values do not allow for that, which matters once there
+# are more than this number of moments for each unit.
 _CROWDED_PANEL = 0.2
 
 
 @dataclass
 class Caveats:
+    """The notes that apply to a procedure whatever null is tested, and what they imply about its power."""
+
     remarks: list[str] = field(default_factory=list)
     lacks_power: bool = False
     """Whether the covariance may be why a set is wide, so that identification must not be blamed."""
     cannot_reject: bool = False
+    """Whether the statistic can never reach its critical value, in any step of the procedure."""
 
     def warn(self, remark: str) -> None:
         self.remarks.append(remark)
@@ -38,6 +47,7 @@ class Caveats:
 
 
 def caveats_of(procedure: Procedure, model: Prepared) -> Caveats:
+    """Return the caveats of a procedure on this model, and issue warnings for the serious ones."""
     for bias in model.doubts.biases:
         warn(bias)
     test = procedure.test
@@ -69,7 +79,7 @@ def caveats_of(procedure: Procedure, model: Prepared) -> Caveats:
         found.remarks.append(
             notes.crowded_panel(test.source.moments, covariance.describe_sample(), test.source.how_to_cut)
         )
-    # K and CLR are parts of S, and suffer as it does.
+    # K and CLR are built from parts of S, so the covariance's error distorts them as it distorts S.
     df, label = (test.source.moments, "S") if test.role == WHOLE else (len(test.source.space), test.label)
     size = covariance.true_size(df, procedure.alpha)
     cause = _sample_of(covariance, test.role == WHOLE)
@@ -83,7 +93,10 @@ def caveats_of(procedure: Procedure, model: Prepared) -> Caveats:
 
 
 def doubt_about_model(procedure: Procedure) -> list[str]:
-    """K, CLR and their like give a tidy set even for a model that fits nowhere."""
+    """Return a note if S rejects the model at every parameter value.
+
+    The note is needed because K, CLR and similar tests give an ordinary-looking set even for a model that fits nowhere.
+    """
     source = procedure.test.source
     alpha = procedure.alpha
     can_check = source.moments > len(source.space) and is_invertible(source)
@@ -97,7 +110,8 @@ def doubt_about_model(procedure: Procedure) -> list[str]:
         return (squared_norm(s.evaluate(batch).score),)
 
     with np.errstate(all="ignore"):
-        if not read(_at_first_step(source))[0][0] > critical:  # which spares most models the search
+        # If S accepts the first-step estimate, as it does in most models, no search is needed.
+        if not read(_at_first_step(source))[0][0] > critical:
             return []
         points = pool_of(source).points[0]
         points = points[np.isfinite(points).all(axis=1)]

@@ -1,4 +1,4 @@
-"""From the options of a question to its procedure."""
+"""The choice of a procedure, which is a test and its treatment of nuisance parameters, from a call's options."""
 
 from dataclasses import replace
 from typing import Any
@@ -12,7 +12,10 @@ from .._subsets.recommended import recommend
 
 
 def choose_procedure(model: Prepared, tested: list[int], is_function: bool = False, **options: Any) -> Procedure:
-    """`options` are those of `test`. With `is_function`, the nulls are on a function of the `tested` parameters."""
+    """Return the procedure for the `options` of `Model.test`.
+
+    With `is_function`, the null hypotheses concern a function of the `tested` parameters.
+    """
     of_several = is_function and len(tested) > 1
     options = with_recommendation(model.sources.tested, len(tested), of_several, options)
     source = model.small_sample_source if options.get("small_sample") else model.sources.tested

@@ -11,12 +11,15 @@ from .._sources.reparametrization import AngleReparametrization, BoxReparametriz
 from .._subsets.rule import Rule
 from .._types import Interval
 
-if TYPE_CHECKING:  # it imports SymPy, which linear IV otherwise never needs
+if TYPE_CHECKING:  # This module imports SymPy, which linear IV otherwise never needs.
     from .._inversion.transformed_sets import Transformation
 
 
 def window(intervals: list[Interval], reparam: Reparametrization, axis: int = 0) -> Interval:
-    """The intervals with a margin, inside any bounds. Without bounds, a remote piece or end is left out."""
+    """Return the range to plot, which holds the intervals and a margin, and stays inside any bounds.
+
+    Without bounds, a piece or an end that is very far from the centre is left out.
+    """
     ends = [end for interval in intervals for end in interval]
     if isinstance(reparam, BoxReparametrization):
         low = float(reparam.low[axis])
@@ -37,6 +40,7 @@ def window(intervals: list[Interval], reparam: Reparametrization, axis: int = 0)
 
 
 def pvalue_curve(rule: Rule, reparam: Reparametrization, found: LineSet) -> Callable[[], CurvePoints]:
+    """Return a function that computes the p-values on a grid, so that the work is done only if the set is plotted."""
     intervals = found.intervals
 
     def compute() -> CurvePoints:
@@ -45,7 +49,7 @@ def pvalue_curve(rule: Rule, reparam: Reparametrization, found: LineSet) -> Call
         grids = [
             np.linspace(ends[0], ends[1], count // 2 + 1) for ends in (np.clip(each, low, high) for each in intervals)
         ]
-        # The curve goes on past the window, for when a wider set shares the axes.
+        # The curve continues past the window, in case a wider set is drawn on the same axes.
         if isinstance(reparam, AngleReparametrization):
             reach = (high - low) * np.geomspace(0.02, 100, count // 4)
             grids += [low - reach, high + reach]
@@ -60,7 +64,10 @@ def pvalue_curve(rule: Rule, reparam: Reparametrization, found: LineSet) -> Call
 
 
 def mapped_curve(function: "Transformation", curve: CurvePoints, intervals: list[Interval]) -> CurvePoints:
-    """Each value of the function has the largest p-value among the parameter values that give it."""
+    """Return the p-value curve of a function of the parameter.
+
+    Each value of the function gets the largest p-value among the parameter values that give it.
+    """
     values, pvalues, window = curve
     images = function(values)
     shown = images[np.isfinite(images) & (values >= window[0]) & (values <= window[1])]

@@ -1,4 +1,7 @@
-"""The distortion cutoff of a two-step test's set, and the sentence that explains it."""
+"""Andrews' (2018) distortion cutoff for the LC set, and the note that explains it.
+
+The cutoff is the least loss of coverage that a reader must tolerate for the two-step procedure to report the Wald set.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -31,19 +34,19 @@ class Wald:
 
     @classmethod
     def of_fit(cls, fit: Fit, names: tuple[str, ...]) -> "Wald":
-        """On a bound, where Wald sets do not apply, the covariance is NaN."""
+        """Take the estimate from a fit. If it lies on a bound, where Wald sets do not apply, the covariance is NaN."""
         covariance = np.array([[np.nan if fit.on_bound else fit.covariance[i][j] for j in names] for i in names])
         return cls("two-step GMM", np.array([fit.params[name] for name in names]), covariance, fit.dof)
 
     def radius(self, count: int, alpha: float) -> float:
-        """The critical value of a Wald test of so many values."""
+        """Return the critical value of a Wald test of `count` restrictions."""
         if self.dof is None:
             return ChiSquare(count).critical_value(alpha)
         return float(count * special.fdtri(count, self.dof, 1 - alpha))
 
     @classmethod
     def of_one_step(cls, estimator: Estimator, source: MomentSource, names: tuple[str, ...]) -> "Wald":
-        """With the covariance of `source`, which is the tests' own."""
+        """Take the 2SLS estimate. Its variance uses the covariance of `source`, which is the one that the tests use."""
         params = estimator.one_step
         kept = [source.space.position(name) for name in names]
         stats = source.in_fixed_basis().at(params[None]).stats(WHOLE)
@@ -55,7 +58,11 @@ class Wald:
 def distortion_cutoff(
     test: LCTest, alpha: float, wald: Wald, target: Callable[[Array], Array], slopes: Array, seeds: Array
 ) -> tuple[float, str]:
-    """`target` gives the tested values of points, and `slopes` is its Jacobian at the estimate."""
+    """Return the distortion cutoff, and the note that explains it.
+
+    `target` maps parameter values to the tested values, and `slopes` is its Jacobian at the estimate. `seeds` are
+    parameter values from which the search may start.
+    """
     count = len(slopes)
     centre = target(wald.params[None])[0]
     radius = wald.radius(count, alpha)
@@ -65,7 +72,8 @@ def distortion_cutoff(
             f"The {wald.label} estimate lies on a bound, or gives the tested values no standard errors."
         )
     whitener = solve_triangular(root, np.eye(count)[None])[0]
-    # Just past the Wald set's edge, with the other parameters where the estimates' covariance expects them.
+    # The search also starts just outside the Wald set, with the other parameters at their expected values given the
+    # tested ones, according to the estimates' covariance.
     moves = 1.02 * radius * whitener @ slopes @ wald.covariance
     seeds = np.vstack([wald.params + moves, wald.params - moves, seeds])
     with np.errstate(all="ignore"):

@@ -19,9 +19,12 @@ from .edges import values_with_bounds
 
 
 def _statistics(rule: Rule, null: Array) -> Statistics:
-    """Before a search may reject, it also tries the feasible points of its own set, so it accepts whatever that
-    holds."""
-    # Finding a search's effort can cost calls, which a rule without a search has no need of.
+    """Return the statistics for one null.
+
+    Before a search over nuisance parameters may reject, it also tries the nearest accepted points of the same test's
+    confidence set. The test therefore accepts every value that the set contains.
+    """
+    # Choosing a search's effort can cost calls of the moment function, which a rule without a search does not need.
     effort = rule.effort if rule.searches else STANDARD
     found = rule.statistics(null, effort.test)
     if not rule.searches or np.all(found.statistic <= found.critical_value()):
@@ -35,10 +38,15 @@ def _statistics(rule: Rule, null: Array) -> Statistics:
 def decide(
     procedure: Procedure, null: ByName[float], caveats: Caveats, provenance: Callable[[], Provenance]
 ) -> TestResult:
-    """`caveats` apply to the procedure itself; `provenance` is read once the splits have been built."""
+    """Run the test of one null, and return its result with every note that applies.
+
+    `caveats` are those of the procedure itself. `provenance` is a function because it can be read only after the splits
+    have been built.
+    """
     rule = procedure.rule()
     values = np.array(list(null.values()))
     found = _statistics(rule, values[None])
+    # Where the statistic is undefined at the null itself, its limits from either side stand in for it.
     limits = []
     if np.isnan(found.pvalue[0]):
         limits = [_statistics(rule, beside[None]) for beside in nulls_beside(procedure, values)]

@@ -1,4 +1,7 @@
-"""Why a set reaches a bound or infinity: where the other parameters are there, and whether S reaches as far."""
+"""Why a set reaches a bound or infinity: where the other parameters are there, and whether S reaches as far.
+
+The notes written here tell the reader whether weak identification, the bounds or the choice of test is the cause.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -20,17 +23,20 @@ from .._subsets.rule import Rule
 from .._types import Array
 from .estimates import first_stage_of
 
-# A value within this share of its range from a bound is on it. A function's pivot is placed no more exactly.
+# A value is on a bound if it is within this share of its range from it. The parameter that is solved for, under a null
+# on a function, is not located more exactly than that.
 _ON_BOUND = 1e-6
-# The search's penalty lets a function miss its value by less than this share.
+# The search enforces bounds by a penalty, which lets a function miss its null value by less than this share.
 _OVERSHOOT = 1e-4
+# A note names at most this number of parameters, unless more than that lie on their bounds.
 _MOST_NAMED = 4
-# Staiger and Stock's rule of thumb. With enough rows or clusters, an S set is bounded well before the F is so large.
+# This is Staiger and Stock's rule of thumb for a strong first-stage F. With enough rows or clusters, an S set becomes
+# bounded well before the F is this large.
 _STRONG_FIRST_STAGE = 10
 
 
 def on_bounds(space: Space, point: Array, among: list[int]) -> list[int]:
-    """Return those of some parameters that lie on their bounds."""
+    """Return the positions, of those in `among`, of the parameters that lie on their bounds at this point."""
     share = (point - space.low) / (space.high - space.low)
     return [j for j in among if not _ON_BOUND < share[j] < 1 - _ON_BOUND]
 
@@ -51,7 +57,8 @@ def values_with_bounds(space: Space, point: Array, among: list[int]) -> str:
 class LineEdges:
     """The ends of the set that was `found` on an `axis`, for a parameter or for a function of several.
 
-    `rule_of` builds any procedure's rule for the same nulls. `others` are the parameters that are free under them.
+    `rule_of` builds any procedure's rule for the same nulls. `others` are the parameters that are free under those
+    nulls. `edges` are the tested parameter's own bounds, if it has any.
     """
 
     name: str
@@ -70,11 +77,12 @@ class LineEdges:
 
     @property
     def _ends(self) -> list[float]:
-        """Those that the test accepts, and that are not merely undefined."""
+        """The ends that the test accepts, which excludes the ends of ranges where the statistic is undefined."""
         return [float(end) for end in np.setdiff1d(self.found.intervals, self.found.undefined)]
 
     @property
     def _far_nulls(self) -> Array:
+        """A very distant null for each infinite end of the set."""
         sides = [[float(end > 0)] for end in self._ends if np.isinf(end)]
         return self.axis.place(np.reshape(sides, (-1, 1)))
 
@@ -91,7 +99,8 @@ class LineEdges:
         """Return a point that the test accepts at each of some finite ends."""
         if self.function is None or self.found.hints is None:
             return self._deciding(ends[:, None])[0]
-        # A new search could solve for another parameter than the trace did, and find no room.
+        # The points that were found with the set are used. A new search could solve the restriction for a different
+        # parameter, and find no solution within that parameter's bounds.
         pairs = self.found.hints(ends[:, None])
         values = self.function(pairs.reshape(-1, pairs.shape[2])).reshape(len(ends), -1)
         return np.asarray(pairs[np.arange(len(ends)), np.abs(values - ends[:, None]).argmin(axis=1)])
@@ -145,7 +154,7 @@ class LineEdges:
             for end, point, own in zip(ends, points, bound, strict=True)
             if (own or end in self.edges) and np.isfinite(point).all()
         }
-        # If the search met a bound at an end that cannot now be told, any end may be the one.
+        # If the search met a bound but the end at which it did cannot be identified, every end is marked.
         cut = [end for end in places if end not in self.edges] or ends
         if not places:
             return notes.applicable({notes.ENDS_ON_NUISANCE_BOUND: is_cut}), cut
@@ -154,7 +163,11 @@ class LineEdges:
 
 
 def unbounded_note(procedure: Procedure, lacks_power: bool, s_accepts: Callable[[Procedure], bool]) -> str:
-    """Identification is blamed only if the S test, which is given to `s_accepts`, also accepts infinitely far out."""
+    """Return the note that says why a set is unbounded.
+
+    Weak identification is blamed only if the S test also accepts infinitely far out. `s_accepts` is given the S
+    procedure, and returns whether it does.
+    """
     source = procedure.test.source
     if lacks_power or not is_invertible(source):
         return notes.UNBOUNDED_PLAIN

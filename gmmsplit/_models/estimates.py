@@ -1,4 +1,4 @@
-"""From estimates and first stages to their results."""
+"""The `Fit` and `Diagnostics` results, which are built here from estimates and first-stage statistics."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
@@ -19,17 +19,19 @@ from .._sources.jackknife import jackknife_of, why_no_jackknife
 from .._sources.source import Source
 from .._types import Array
 
-# In the jackknife F, whose standard deviation is one when the instruments are noise.
+# A bias above this in the jackknife F gets a note. That F has a standard deviation of one when the instruments are
+# irrelevant.
 _MISLEADING_BIAS = 0.5
 # If standard errors are too small by this share, a 95% Wald interval covers about 91% of the time.
 _TOLERABLE_SHORTFALL = 0.13
-# With this many instruments for each of a covariance's terms, mere noise gives a robust F of 1.5 or more.
+# With this number of instruments for each of the covariance's degrees of freedom, irrelevant instruments give a robust
+# F of 1.5 or more.
 _CROWDED = 1 / 3
 # A 5% test whose true size is below this has little power against any misspecification.
 _HARDLY_REJECTS = 0.01
 
 ControlsOf = Callable[[], list[tuple[str, float, float]]]
-"""Gives each control's name, estimate and variance."""
+"""A function that returns each control's name, estimate and variance."""
 
 
 def fit_result(
@@ -41,7 +43,10 @@ def fit_result(
     general: list[str],
     has_panel_lags: bool,
 ) -> Fit:
-    """`names` are those of the leading parameters, which are the user's own."""
+    """Return the `Fit` for an estimate, with its J test and its notes.
+
+    `names` are those of the leading parameters, which are the user's own. `general` are further notes to attach.
+    """
     source = estimate.source
     own = slice(len(names))
     df = source.moments - len(source.space)
@@ -95,11 +100,12 @@ def fit_result(
 
 
 def with_least_s(fit: Fit, declared: Estimator, corrected: Estimator | None) -> Fit:
-    """Return the fit with the least value of S as its J.
+    """Return the fit with the minimum of S as its J statistic.
 
-    Where the prices of risk are weakly identified, the two-step criterion rejects a true model in most samples. Skewed
-    moments inflate a centred S, so the `declared` covariance serves, unless S could hardly reject with it. The
-    estimator that is `corrected` for small samples then takes its place, if the fit has one.
+    Where the prices of risk are weakly identified, the two-step objective rejects a true model in most samples. Skewed
+    moments inflate a centred S, so S comes from the estimator with the `declared` covariance. If S could hardly ever
+    reject with that covariance, the estimator that is `corrected` for small samples takes its place, if the fit has
+    one.
     """
     assert fit.j_test is not None
     df = fit.j_test.df
@@ -119,8 +125,8 @@ def with_least_s(fit: Fit, declared: Estimator, corrected: Estimator | None) -> 
 def _noisy_weights(source: Source, overidentified: int, has_panel_lags: bool) -> list[str]:
     """Return a note if standard errors that take the estimated weights as known are much too small.
 
-    With Gaussian moments, q overidentifying restrictions and a covariance of d degrees of freedom, the estimate's
-    variance is larger by about d / (d - q), and its estimate is smaller by as much.
+    With Gaussian moments, q overidentifying restrictions and a covariance of d degrees of freedom, the estimate's true
+    variance is larger by a factor of about d / (d - q), and its estimated variance is smaller by the same factor.
     """
     covariance = source.covariance()
     share = overidentified / covariance.degrees_of_freedom
@@ -146,13 +152,16 @@ def first_stage_of(source: Source) -> FirstStage | None:
 
 
 def single_instrument(source: Source) -> tuple[str, float] | None:
-    """With one regressor and one instrument, the regressor's name and its first-stage F."""
+    """Return the regressor's name and its first-stage F if there is one regressor and one instrument, or else None."""
     stage = first_stage_of(source) if source.moments == 1 else None
     return None if stage is None else (source.space.names[0], stage.first_stage_f(0))
 
 
 def diagnose(source: Source, estimator: Estimator, provenance: Provenance) -> Diagnostics:
-    """`source` is the one that tests use, in which controls are partialled out."""
+    """Return the first-stage statistics of a single linear equation, or the rank F of any other model.
+
+    `source` is the one that tests use, in which the controls are partialled out.
+    """
     if (stage := first_stage_of(source)) is not None:
         each = range(len(source.space.names))
         found = Diagnostics(

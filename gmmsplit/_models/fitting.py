@@ -28,6 +28,7 @@ def why_no_estimate(model: Prepared) -> str:
 
 
 def estimator_of(model: Prepared, small_sample: bool = False) -> Estimator:
+    """Return the model's estimator, which is cached so that later calls reuse its first step."""
     source = model.estimation.source()
     return source.store.get(
         (Estimator, bool(small_sample)),
@@ -86,20 +87,24 @@ def quiet_fit(model: Prepared, estimator: str) -> Fit:
 
 
 def _warn_of_doubts(model: Prepared) -> None:
-    """These are warnings as well as notes, because an interval that is taken from a fit does not carry its notes."""
+    """Warn if the moments are biased, or their covariance is poorly estimated.
+
+    These are warnings as well as notes, because an interval that is taken from a fit does not carry the fit's notes.
+    """
     for doubt in model.doubts.biases + model.doubts.thin_covariance:
         warn(doubt)
 
 
 def diagnostics(model: Prepared, estimator: object = None) -> Diagnostics:
-    """Only a dynamic panel's diagnostics depend on the `estimator`."""
+    """Return the model's diagnostics. Only those of a dynamic panel depend on the `estimator`."""
     estimated = model.estimation.source()
     # The rank F needs the covariance of all the derivatives, which is too large with many coefficients among them.
     is_wide = len(estimated.space) * estimated.moments > _limits.MOMENTS and estimated is not model.sources.full
     for_rank = _estimator_on(model, model.sources.full) if is_wide else estimator_of(model)
     found = diagnose(model.sources.tested, for_rank, model.provenance(False))
     if model.estimation.panel is not None:
-        # These three are for errors that are independent, or for the bias of 2SLS.
+        # These three are left out: the Cragg-Donald F assumes independent errors, and the effective F and its critical
+        # values concern the bias of 2SLS.
         no_values = Diagnostics.effective_f_critical_values
         found = replace(found, cragg_donald_f=None, effective_f=None, effective_f_critical_values=no_values)
         found = model.estimation.panel().with_tests(found, estimator)
@@ -107,7 +112,10 @@ def diagnostics(model: Prepared, estimator: object = None) -> Diagnostics:
 
 
 def summary_diagnostics(model: Prepared, estimator: object, small_sample: bool) -> Diagnostics:
-    """Where a two-way covariance leaves an F undefined, the small-sample covariance stands in."""
+    """Return the diagnostics for a summary.
+
+    With `small_sample`, the small-sample covariance stands in where a two-way covariance leaves an F undefined.
+    """
     found = diagnostics(model, estimator)
     if small_sample and model.sources.tested.covariance().can_be_indefinite and np.isnan(found.kleibergen_paap_f or 0):
         found = diagnose(model.small_sample_source, estimator_of(model), model.provenance(False, True))

@@ -17,7 +17,7 @@ from .model import Model
 
 
 def _build_gmm(**arguments: Any) -> Prepared:
-    from .._build.gmm import build_gmm  # It imports SymPy, which waits until a model is declared.
+    from .._build.gmm import build_gmm  # This module imports SymPy, which is not loaded until a model is declared.
 
     return build_gmm(**arguments)
 

@@ -1,8 +1,10 @@
-"""The one owner of the checks on a moment function.
+"""The checks that a user's moment function still behaves as the model assumes.
 
-An expression proves that a shortcut applies, but a function can only be sampled. It can also change after the model was
-declared, fail for a while, or give other values in a worker. So each question is asked through a `Guard`, which checks
-the function at the points that decide the answer. If a check fails, it builds a new `Prepared` and asks again.
+A shortcut is a faster way to evaluate the moments, such as treating them as linear. An expression proves that a
+shortcut applies, but a function can only be sampled. A function can also change after the model was declared, fail for
+a while, or give other values in a worker process. So each question, such as a test, a set or a fit, is asked through a
+`Guard`, which checks the function at the points that decide the answer. If a check fails, the guard builds a new
+`Prepared` and asks again.
 """
 
 from collections.abc import Callable, Sequence
@@ -30,7 +32,10 @@ _DIFFERS_IN_WORKERS = (
 
 
 class Guard:
-    """It holds a model's current `Prepared`. For a model without a function, it does nothing else."""
+    """The holder of a model's current `Prepared`, which it replaces if a check on the moment function fails.
+
+    For a model without a moment function, it checks nothing.
+    """
 
     def __init__(self, prepared: Prepared) -> None:
         self.prepared = prepared
@@ -38,6 +43,7 @@ class Guard:
         self._trusts_workers = True
 
     def answer(self, question: Callable[[], Answer]) -> Answer:
+        """Return the result of `question`, which is run again on a rebuilt model whenever a check fails."""
         if self._checked is None:
             return question()
         if self._checked.direct.has_changed():
@@ -61,7 +67,10 @@ class Guard:
                 self._checked.direct.calls.warn_of_failures()
 
     def confirm(self, names: Sequence[str], points: Array) -> None:
-        """Check the function at points that decide an answer, which give the values of the named parameters."""
+        """Check the function at the points that decide an answer. The points' columns are the named parameters.
+
+        A failed check raises `ShortcutFailed`, which makes `answer` start again.
+        """
         function = self.prepared.function
         if function is None or self._checked is None:
             return
@@ -73,7 +82,7 @@ class Guard:
         self._confirm_calls(points)
 
     def later(self, compute: Callable[[], Answer]) -> Callable[[], Answer]:
-        """Return a computation that a result will run when it is needed, unless the function has changed by then."""
+        """Wrap a computation that a result will run later, so that it raises an error if the function has changed."""
         checked = self._checked
         if checked is None or checked.residuals is not checked.direct:
             return compute
@@ -105,7 +114,7 @@ class Guard:
         raise ShortcutFailed
 
     def _completed(self, names: Sequence[str], points: Array) -> Array:
-        """Return points in all the parameters. One that is not named, or is NaN, is at its one-step estimate."""
+        """Return points in all the parameters. A parameter that is not named, or is NaN, gets its one-step estimate."""
         declared = self.prepared.declared
         full = np.full((len(points), len(declared)), np.nan)
         full[:, [declared.index(name) for name in names]] = points

@@ -1,4 +1,4 @@
-"""From a request for a confidence set to its result: the way to invert, and what to say about it."""
+"""Confidence sets and regions: the choice of how to invert a test, and the notes that go with the result."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -35,26 +35,31 @@ from .cutoff import Wald, distortion_cutoff
 from .edges import LineEdges, region_is_unbounded, unbounded_note
 from .guard import Guard
 
-if TYPE_CHECKING:  # it imports SymPy, which linear IV otherwise never needs
+if TYPE_CHECKING:  # This module imports SymPy, which linear IV otherwise never needs.
     from .._inversion.functions import ParameterFunction
 
-# Two tested parameters and the others may all be far out at once, and their losses of digits multiply.
+# A region with nuisance parameters treats this number of scale units as infinity. It is lower than elsewhere because
+# the two tested parameters and the others may all be far out at once, and their losses of digits multiply.
 _FAR_WITH_NUISANCE = 1e3
-# It stands for an infinite end, and its square is still finite.
+# This number stands for an infinite end of a set. Its square is still finite.
 _FAR_OUT = 1e100
+# A function of a parameter is assumed to have no pole at values larger than this in size.
 _BEYOND_POLES = 1e15
-# The error of an end, as a share of its piece's width. It is coarse for steps, for rough scores, and for searches that
-# simulate.
+# This is the usual error in an end of a set, as a share of its interval's width. It limits the digits that are printed.
 _RESOLUTION = 1e-7
+# The error is this larger share if the statistic moves in steps, if the scores are not smooth, or if the search
+# uses simulated critical values.
 _COARSE_RESOLUTION = 1e-3
 
 Found = TypeVar("Found", ConfidenceSet, ConfidenceRegion)
 
 
 class Inversion:
-    """`caveats` apply to the procedure itself; `provenance` is read once the splits have been built.
+    """The inversion of one procedure's test into a confidence set or region.
 
-    The `guard` is shown the points that decide the set. `wald` gives an estimator's result, by its name.
+    `caveats` are those of the procedure itself. `provenance` is a function because it can be read only after the splits
+    have been built. The `guard` checks the moment function at the points that decide the set. `wald` takes an
+    estimator's name, and returns its estimate and covariance.
     """
 
     def __init__(
@@ -77,7 +82,11 @@ class Inversion:
         self._keeps_undefined = (
             procedure.test.capabilities.uses_covariance and self._source.covariance().can_be_indefinite
         )
-        """An undefined value is usually outside the model's domain. But a covariance can be indefinite at the truth."""
+        """Whether values at which the statistic is undefined stay in the set.
+
+        Such a value is usually outside the model's domain, and is left out. But a covariance that can be indefinite may
+        be so at the true value, which must not be excluded for that reason.
+        """
 
     def _undefined_everywhere(self, name: object) -> NumericalError:
         causes = notes.undefined_causes(self._source)
@@ -88,14 +97,18 @@ class Inversion:
         return np.empty((0, len(self._space))) if seeds is None else seeds
 
     def of_scalar(self, name: str, function: "ParameterFunction | None") -> ConfidenceSet:
-        """The set for the one tested parameter, or for a function of the tested parameters."""
+        """Return the set for the one tested parameter, or for a function of the tested parameters."""
         result, found = self._scalar_set(name, function)
         low, high = np.clip(np.reshape(found.intervals, (-1, 2)), -_FAR_OUT, _FAR_OUT).T
         nulls = np.linspace(low, high, 5).reshape(-1, 1)
         return self._with_cutoff(result, function, nulls if found.hints is None else found.hints(nulls))
 
     def _with_cutoff(self, result: Found, function: "ParameterFunction | None", accepted: Array) -> Found:
-        """`accepted` are values of all the parameters that lie in the set."""
+        """Return an LC set with its distortion cutoff, and any other set as it is.
+
+        `accepted` are points that lie in the set. If they give all the parameters, the search for the cutoff starts
+        from them.
+        """
         procedure = self._procedure
         size = len(self._space)
         if not isinstance(test := procedure.test, LCTest):
@@ -118,6 +131,11 @@ class Inversion:
         return replace(result, distortion_cutoff=cutoff, notes=(note, *result.notes))
 
     def _scalar_set(self, name: str, function: "ParameterFunction | None") -> tuple[ConfidenceSet, LineSet]:
+        """Return the result, and the set that was found before any outer function was applied to it.
+
+        A function is split into an inner part, whose set is found by inverting the test, and an outer function of one
+        variable, which maps that set to the result.
+        """
         inner, outer = (None, None) if function is None else function.decompose()
         is_plain = outer is None or outer.is_identity
         if inner is not None and len(inner.involved) > 1:
@@ -147,7 +165,8 @@ class Inversion:
         reach: list[str] = []
         if np.isinf(shown.intervals).any():
             far = np.extract(np.isinf(found.intervals), found.intervals)
-            # A function such as 1 / b is finite where its argument runs off, and so can be unbounded only at a pole.
+            # A function such as 1 / b stays finite as its argument goes to infinity, and so can be unbounded only at a
+            # pole.
             runs_off = any(outer is None or np.isinf(outer.image([_ray(end)])[0]).any() for end in far)
             reach = ends.at_infinity(self._caveats.lacks_power) if runs_off else [notes.POLE]
         places, cut = ends.at_bounds()
@@ -162,6 +181,7 @@ class Inversion:
         return notes.applicable({note: touches})
 
     def _scan_parameter(self) -> tuple[RuleEvaluator, LineEdges]:
+        """Invert the test for one parameter, in closed form if there is one."""
         procedure = self._procedure
         space = self._space
         (tested,) = procedure.restriction.tested
@@ -178,7 +198,7 @@ class Inversion:
         return evaluator, LineEdges(space.names[tested], procedure, rule, Procedure.rule, others, axis, found, edges)
 
     def _confirm_line(self, found: LineSet) -> None:
-        """At the ends, and between them."""
+        """Check the moment function at the set's finite ends, and midway between them if every end is finite."""
         ends = np.unique([*found.intervals, *found.undefined])
         nulls = np.r_[ends, ends[:-1] / 2 + ends[1:] / 2] if np.isfinite(ends).all() else ends[np.isfinite(ends)]
         tested = self._procedure.restriction.tested
@@ -189,7 +209,7 @@ class Inversion:
             self._guard.confirm(names, found.hints(nulls[:, None]).reshape(-1, len(names)))
 
     def _scan_function(self, name: str, function: "ParameterFunction") -> tuple[RuleEvaluator, LineEdges]:
-        """The values of a function of several parameters that some accepted point gives it."""
+        """Invert the test for a function of several parameters, whose set holds its values at the accepted points."""
         size = len(self._space)
         spread = spread_points(64, size)
         if self._space.bounded:
@@ -255,10 +275,12 @@ class Inversion:
         )
 
     def of_pair(self) -> ConfidenceRegion:
+        """Return the confidence region for two parameters, which is found by scanning parallel lines across it."""
         procedure = self._procedure
         bounded = self._space.bounded
         asked = procedure.restriction.tested
-        # Lines run along the parameter that costs least to vary: the one that no basis depends on.
+        # The lines run along the parameter that is cheaper to vary, because changing it needs no new pass over the
+        # rows.
         costly = self._source.cost.parameters
         swapped = bounded and asked[1] in costly and asked[0] not in costly
         tested = asked[::-1] if swapped else asked
@@ -267,7 +289,8 @@ class Inversion:
             tested, _FAR_WITH_NUISANCE if procedure.restriction.nuisance else FAR_NUISANCE
         )
         evaluator = RuleEvaluator(rule, reparam, self._runner)
-        # A coarse scan of lines can pass over a thin arm, which the trace of each parameter's own set follows.
+        # A coarse scan of lines can miss a thin arm of the region. Tracing each parameter's own set follows such arms,
+        # so the points that it accepts are used as starting values.
         exact = quadric(procedure)
         projected = [] if exact else projections(rule)
         accepted = np.vstack([np.empty((0, len(self._space))), *(each.points for each in projected)])
@@ -284,7 +307,8 @@ class Inversion:
             raise self._undefined_everywhere(names)
 
         extent = found.accepted.extent(infinite_edges=not bounded)
-        if extent and projected:  # the lines end a little short of the region's tips
+        # The lines end a little short of the region's tips, so the extent is widened to each parameter's own set.
+        if extent and projected:
             first, second = (self._hull(*each) for each in zip(tested, extent, projected, strict=True))
             extent = first, second
         extent = extent[::-1] if swapped and extent else extent
@@ -322,7 +346,7 @@ class Inversion:
         return float(ends.min()), float(ends.max())
 
     def _ellipse(self, pair: list[int]) -> Ellipse | None:
-        """Of the model's default estimate, if it has one."""
+        """Return the Wald ellipse of the model's default estimate, or None if there is no estimate."""
         try:
             wald = self._wald(None)
         except GmmsplitError:
@@ -339,6 +363,7 @@ class Inversion:
         unresolved: bool,
         remarks: list[str],
     ) -> dict[str, Any]:
+        """Return the fields that sets and regions share, including the notes, and issue the warnings among those."""
         procedure = self._procedure
         hint = self._source.covariance().singular_hint()
         doubts = notes.applicable(

@@ -57,6 +57,7 @@ _RETIRED_NAMES: dict[str, tuple[str, ...]] = {
     "_subsets.simulated_projection": ("_Interpolated", "_Surface"),
 }
 
+# The notes that came from reading another package's fit begin with these words. Rebuilding cannot recover them.
 _NOTES_OF_A_FIT = ("Read from a ", "The standard error of ")
 
 
@@ -73,6 +74,7 @@ def from_format_1(state: dict[str, Any]) -> dict[str, Any]:
 
 
 def _arguments(state: dict[str, Any]) -> dict[str, Any]:
+    """Return the arguments that declared an old model, from that model's private attributes."""
     if "_estimates" in state:
         restrictions, params, options = state["_declaration"]
         estimates = state["_estimates"]
@@ -89,7 +91,7 @@ def _arguments(state: dict[str, Any]) -> dict[str, Any]:
         # The table also holds a placeholder for each index of controls=.
         return {"moments": moments, "data": _data(table, options.get("controls") or ()), "params": params, **options}
     arguments = {"formula": _formula(state["_formula"]), "data": _data(table, ()), **state["_options"]}
-    if "_ESTIMATORS" in state:  # It was read from another package's fit.
+    if "_ESTIMATORS" in state:  # The model was read from another package's fit.
         arguments["estimator"] = state["_ESTIMATORS"][0].name
         arguments["notes"] = [note for note in state["_notes"] if note.startswith(_NOTES_OF_A_FIT)]
     return arguments
@@ -117,7 +119,10 @@ def _data(table: Any, placeholders: Sequence[str]) -> Any:
 
 
 class _StandIn:
-    """It takes any arguments and any state, and does nothing. A method that a pickle looks up on it is inert too."""
+    """A replacement for a retired class, which accepts any arguments and any state, and does nothing.
+
+    A method that a pickle looks up on it does nothing either.
+    """
 
     def __new__(cls, *arguments: object, **options: object) -> "_StandIn":
         return super().__new__(cls)
@@ -129,7 +134,7 @@ class _StandIn:
 
 
 def _add_stand_ins(module: ModuleType) -> None:
-    """Make the module answer for the names that it has lost."""
+    """Make the module return `_StandIn` for each name that it has lost."""
     path = module.__name__.removeprefix("gmmsplit.")
     own_lookup = vars(module).get("__getattr__")
 
@@ -144,18 +149,22 @@ def _add_stand_ins(module: ModuleType) -> None:
 
 
 class _EmptyLoader(Loader):
+    """The loader of a retired module, which holds nothing but stand-ins."""
+
     def exec_module(self, module: ModuleType) -> None:
         _add_stand_ins(module)
 
 
 class _SourceLoader(SourceFileLoader):
+    """The loader of a module that still exists, which adds stand-ins for the names that it has lost."""
+
     def exec_module(self, module: ModuleType) -> None:
         super().exec_module(module)
         _add_stand_ins(module)
 
 
 class _Finder(MetaPathFinder):
-    """It answers only for the modules in the two tables, so it changes no other import."""
+    """An import hook for the modules in `_RETIRED_MODULES` and `_RETIRED_NAMES`. It changes no other import."""
 
     def find_spec(self, name: str, folders: Sequence[str] | None, target: object = None) -> ModuleSpec | None:
         package, _, path = name.partition(".")

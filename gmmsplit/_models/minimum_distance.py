@@ -78,7 +78,10 @@ class MinimumDistance(Model):
         )
 
     def _for_simulation(self) -> tuple[Callable[[Any], Data], Callable[..., Prepared]]:
-        """A simulation draws estimates, or pairs of estimates and their covariance."""
+        """Return a function from a simulation's draw to artificial rows, and one that builds the model on those rows.
+
+        A draw is a set of estimates, or a pair of estimates and their covariance.
+        """
         others = dict(self._arguments)
         own = Estimates.read(others.pop("estimates"), others.pop("covariance"))
 

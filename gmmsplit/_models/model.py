@@ -39,14 +39,18 @@ from .invert import Inversion
 from .summarize import Parts, labelled, listed
 from .targets import Target
 
-# With more residuals times moments than this, matrices are large enough for BLAS to gain from its threads.
+# If the number of residuals in all the rows, times the number of moments, exceeds this, the matrices are large enough
+# for BLAS to gain from its threads.
 _LARGE_MODEL = 2_000_000
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
 
 def _question(method: Method) -> Method:
-    """Make a public method ask its question through the model's guard."""
+    """Make a method run through the model's `Guard`, which checks the moment function and may run the method again.
+
+    A small model that calls no user function also runs BLAS on one thread.
+    """
 
     @wraps(method)
     def ask(self: Model, *arguments: Any, **options: Any) -> Any:
@@ -69,9 +73,12 @@ class Model:
 
     @cached_property
     def _guard(self) -> Guard:
-        """A model that was loaded from a pickle is built when it is first used, which makes it quick to pass around."""
+        """The guard of a model that was loaded from a pickle.
+
+        Such a model is built only when it is first used, which makes it quick to pass between processes.
+        """
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", GmmsplitWarning)  # They were given when the model was declared.
+            warnings.simplefilter("ignore", GmmsplitWarning)  # These warnings were given when the model was declared.
             return Guard(type(self)._build(**self._arguments))
 
     @property
@@ -102,6 +109,7 @@ class Model:
         return model.sources.tested.store.get((Model, names), free)
 
     def _target(self, source: object) -> Target:
+        """Read a coefficient's name, or an expression in the parameters and the controls' coefficients."""
         known = [*self._prepared.declared, *self._prepared.estimation.control_names]
         return Target.read(source, list(dict.fromkeys(known)))
 
@@ -132,6 +140,7 @@ class Model:
         return "\n".join([self._prepared.title, *facts_as_text(rows, done), *wrapped(remarks(done))])
 
     def _position(self, name: object) -> int:
+        """Return a parameter's position among those that can be tested, and refuse a strong one."""
         model = self._prepared
         if str(name) in (*model.declared, *model.sources.full.space.names) and str(name) not in self.params:
             raise SpecificationError(
@@ -414,7 +423,8 @@ class Model:
             source = source.for_small_sample() if small_sample else source
             return Wald.of_one_step(fitting.estimator_of(model), source, self.params)
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", GmmsplitWarning)  # they are about a fit that the user has not asked for
+            # These warnings would be about a fit that the user has not asked for.
+            warnings.simplefilter("ignore", GmmsplitWarning)
             return Wald.of_fit(self.fit(estimator, small_sample=small_sample, progress=False), self.params)
 
     @_question

@@ -44,10 +44,10 @@ def refit(result: object, overrides: Mapping[str, Any]) -> tuple[dict[str, Any],
     if fitted.weighting is not None:
         arguments["cov"] = fitted.weighting
     with warnings.catch_warnings():
-        if overrides:  # These would be about a model that the user does not get.
+        if overrides:  # The warnings would be about a model that the user does not get.
             warnings.simplefilter("ignore", GmmsplitWarning)
         model = build_iv(**arguments)
-    # The covariance weights a GMM estimate, and other programs do not correct it for leverage.
+    # A GMM estimate takes its weights from the covariance, which other programs do not correct for leverage.
     plain = model if fitted.weighting is None else without_leverage_correction(model)
     fit, notes = reproduce(plain, fitted, str(package))
     if "cov" not in overrides:
@@ -83,10 +83,10 @@ def _for_other_effects(formula: Formula, fitted: Fitted, package: str) -> Formul
 
 
 def _by_position(option: str, value: Any, data: Any) -> Any:
-    """Return an option whose series go with the rows in order, for a fit that has lost the user's row labels.
+    """Return an option with each series matched to the rows by position, for a fit that has lost the row labels.
 
-    The fit's own numbers can look like a series' labels in another order. A column of the same name then tells which
-    order is meant, and otherwise nothing does.
+    Such a fit numbers its rows, and a series' labels may be those same numbers in another order. The match is then
+    ambiguous. A column of the same name in the data settles it, and without one the series is refused.
     """
     import pandas as pd
 

@@ -25,12 +25,16 @@ _ADVICE = (
 
 
 def reproduce(model: Prepared, fitted: Fitted, package: str) -> tuple[Fit, list[str]]:
-    """Return our fit that comes closest to theirs, and a note if it differs. Refuse a fit that is not reproduced."""
+    """Return our fit that is closest to the other package's, and a note if it differs.
+
+    A fit that cannot be reproduced is refused.
+    """
     theirs = np.array([fitted.estimates[name] for name in fitted.endogenous], dtype=float)
     misses: list[tuple[float, int, Fit]] = []
     for estimator in fitted.estimators:
         fit = quiet_fit(model, estimator)
-        # A standard error that is undefined, or that dwarfs the estimate, is no measure of what counts as the same.
+        # Differences are measured in standard errors. One that is undefined, or that dwarfs the estimate, would be a
+        # useless unit, so the unit is at most 100 times the estimate.
         scale = np.fmin(list(fit.std_errors.values()), 100 * np.abs(theirs))
         shares = np.nan_to_num(np.abs(list(fit.params.values()) - theirs) / scale, nan=np.inf)
         misses.append((shares.max(), int(shares.argmax()), fit))
@@ -53,7 +57,10 @@ def reproduce(model: Prepared, fitted: Fitted, package: str) -> tuple[Fit, list[
 
 
 def _has_same_criterion(model: Prepared, fitted: Fitted) -> bool:
-    """Return whether our rows and covariance give their J at their coefficients, with the controls' moments too."""
+    """Return whether our rows and covariance give the other package's J statistic at its own coefficients.
+
+    The controls' moments are included, as they are in that package.
+    """
     if fitted.criterion is None:
         return False
     residuals = fitted.outcome.iloc[:, 0].to_numpy(dtype=float)
@@ -97,7 +104,7 @@ def check_standard_errors(model: Prepared, fitted: Fitted, package: str) -> None
 
 
 def other_errors(fit: Fit, fitted: Fitted, package: str) -> list[str]:
-    """Return a note on the first standard error that is unlike theirs."""
+    """Return a note on the first standard error that differs much from the other package's."""
     for name, ours in zip(fitted.endogenous, fit.std_errors.values(), strict=True):
         theirs = fitted.std_errors[name]
         if not 1 / _USUAL_RATIO < ours / theirs < _USUAL_RATIO:

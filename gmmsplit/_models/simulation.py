@@ -40,8 +40,10 @@ from .stacks import stacked_sources
 _SEARCHES_AT_ONCE = 250
 
 _TEST_OPTIONS = tuple(TestOptions.__annotations__)
-# A batch holds about this many numbers of data, and never depends on the number of workers.
+# A batch of replications holds about this number of data values. Its size never depends on the number of workers, so
+# neither do the results.
 _BATCH_ENTRIES = 2_000_000
+# A batch has at most this number of replications, however small each data set is.
 _LARGEST_BATCH = 2500
 
 
@@ -145,6 +147,7 @@ def simulate(
 
 
 def _options(tests: Any, alpha: float) -> dict[str, dict[str, Any]]:
+    """Return each test's options by its label, from any form of `tests` that `simulate` accepts."""
     named = (
         tests
         if isinstance(tests, Mapping)
@@ -173,7 +176,7 @@ def _by_small_sample(source: Source, tested: int, options: dict[str, Any]) -> di
 
 
 def _signs_of(procedure: Procedure, nulls: Array) -> list[Array]:
-    """Return, for each null, numbers with the sign of its excess in every replication."""
+    """Return a number for each null and replication: positive if the test rejects, and NaN if it is undefined."""
     rule = procedure.rule()
     replications = np.arange(procedure.test.source.replications)
     pieces = np.array_split(replications, -(-len(replications) // _SEARCHES_AT_ONCE) if rule.searches else 1)
@@ -192,7 +195,7 @@ def _signs_of(procedure: Procedure, nulls: Array) -> list[Array]:
 
 @dataclass(frozen=True)
 class _Study:
-    """This is all that a worker needs. It holds the model's declaration, but neither its data nor its sources."""
+    """All that a worker needs to run replications: the model's declaration, but neither its data nor its sources."""
 
     generate: Callable[..., Any]
     vectorized: bool
@@ -204,12 +207,12 @@ class _Study:
     nulls: Array
 
     def run(self, batch: tuple[np.random.SeedSequence, int]) -> Array:
-        """Counts of rejections, and of undefined tests: 2 x tests x nulls."""
+        """Return the counts of rejections and of undefined tests in one batch, as 2 x tests x nulls."""
         seed, size = batch
         data_set, columns = self._draw(np.random.default_rng(seed), size)
         signs = np.full((len(self.tests), len(self.nulls), size), np.nan)
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", GmmsplitWarning)  # the model has given them once already
+            warnings.simplefilter("ignore", GmmsplitWarning)  # The user's own model has already given these warnings.
             first = self.build(data=data_set(0))
             names = first.sources.tested.space.names
             if names != self.params:
@@ -218,7 +221,8 @@ class _Study:
                 )
             for members, source in stacked_sources(first, columns, size):
                 signs[:, :, members] = self._excess_signs(source)
-            # One at a time, where a batch is impossible or met a singular matrix.
+            # Replications are built one at a time if they could not be stacked, or if stacking gave an undefined
+            # result.
             for index in np.flatnonzero(np.isnan(signs).any(axis=(0, 1))).tolist():
                 try:
                     model = self.build(data=data_set(index)) if index else first
@@ -229,6 +233,7 @@ class _Study:
         return np.array([(signs > 0).sum(axis=2), np.isnan(signs).sum(axis=2)])
 
     def _excess_signs(self, source: Source) -> Array:
+        """Return the numbers of `_signs_of` for every test, as tests x nulls x replications."""
         signs = []
         for choices in self.tests.values():
             options = next(iter(choices.values()))
@@ -239,7 +244,11 @@ class _Study:
         return np.array(signs)
 
     def _draw(self, rng: np.random.Generator, size: int) -> tuple[Callable[[int], Any], dict[str, Array]]:
-        """A function giving each data set, and the columns as (size or 1) x n arrays where that is possible."""
+        """Draw `size` data sets, and return a function that gives each by its number, and their stacked columns.
+
+        A column is size x n, or 1 x n if it is fixed across data sets. There are none if the data sets cannot be
+        stacked.
+        """
         if self.vectorized:
             drawn = self.as_data(self.generate(rng, size))
             arrays = (
@@ -258,7 +267,7 @@ class _Study:
         first = Table(sets[0])
         try:
             stacks = {name: np.array([np.asarray(each[name]) for each in sets]) for name in first.names}
-        except (KeyError, ValueError):  # the data sets differ in length or in their columns
+        except (KeyError, ValueError):  # The data sets differ in length or in their columns.
             stacks = {}
         return sets.__getitem__, {
             name: values[:1] if (values == values[0]).all() else values for name, values in stacks.items()

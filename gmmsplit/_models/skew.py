@@ -1,4 +1,4 @@
-"""Whether skewed pricing errors distort a test of one model. See `_sources/skewness.py` for the cause."""
+"""The check on whether skewed pricing errors distort a test. `_sources/skewness.py` explains the cause."""
 
 from functools import cached_property
 
@@ -17,13 +17,17 @@ from .._types import Array
 
 # Nearly every simulated sample of a design in which a 5% S test rejected over 10% had more `skewness` than this.
 _TOO_SKEWED = 0.5
-# The skewness is measured at those of so many points that S does not reject at this level.
+# The skewness is measured at the first-step estimate, and at the plausible points among this number of draws.
 _POINTS = 32
+# A point is plausible unless S rejects it at this level.
 _IMPLAUSIBLE = 0.01
 
 
 class Skew:
-    """The findings belong to the model and not to a null, so that a test and its set carry the same warning."""
+    """The findings on the skewness of one model's moments.
+
+    They belong to the model and not to a null, so that a test and its confidence set carry the same warning.
+    """
 
     def __init__(self, source: Source) -> None:
         self._source = source
@@ -39,7 +43,11 @@ class Skew:
 
     @cached_property
     def _inflates_s(self) -> bool:
-        """The skewness changes with the point, and a weak estimate can lie anywhere, so any plausible point counts."""
+        """Whether the moments are skewed enough to make S reject too often.
+
+        The skewness depends on the parameters, and a weakly identified estimate can lie anywhere, so any plausible
+        point counts.
+        """
         source = self._source
         points = first_step_of(self._source)
         if source.space.bounded:
@@ -54,7 +62,10 @@ class Skew:
 
     @cached_property
     def _biases_score(self) -> bool:
-        """K's score is zero at the minimum of S, so the leave-one-out score there estimates its bias."""
+        """Whether skewness biases K's score by more than is tolerable.
+
+        K's score is zero at the minimum of S, so the leave-one-out score there estimates the bias.
+        """
         source = self._source
         if not source.can_leave_terms_out:
             return False

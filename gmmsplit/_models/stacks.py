@@ -15,9 +15,9 @@ from .._types import Array
 
 
 def stacked_sources(model: Prepared, columns: dict[str, Array], size: int) -> list[tuple[Array, Source]]:
-    """Return a source for each group of replications that share a covariance and its corrections, with their positions.
+    """Group the replications that share a covariance and its corrections, and return their positions and sources.
 
-    The `model` is that of the first replication. The list is empty if they cannot be stacked.
+    The `model` is that of the first replication. The list is empty if the replications cannot be stacked.
     """
     stack = model.stacked(columns) if _same_layout(model, columns) else None
     if stack is None or stack.replications != size:
@@ -26,7 +26,7 @@ def stacked_sources(model: Prepared, columns: dict[str, Array], size: int) -> li
     try:
         tuned = [model.rows.cov._tuned(partial(lambda j: persistences()[j], j))[0] for j in range(size)]
     except NumericalError:
-        return []  # One at a time, the replications that are at fault will show.
+        return []  # The replications are then built one at a time, which shows those that are at fault.
     has_leverage = np.broadcast_to(stack.whole.design.leverage_share > MUCH_LEVERAGE, size)
     groups: dict[tuple[str, bool], list[int]] = {}
     for j, cov in enumerate(tuned):
@@ -42,9 +42,10 @@ def stacked_sources(model: Prepared, columns: dict[str, Array], size: int) -> li
 
 
 def _same_layout(model: Prepared, columns: dict[str, Array]) -> bool:
-    """Whether every replication has the first one's missing values, clusters and weights.
+    """Return whether every replication has the first one's missing values, clusters and weights.
 
-    On success, the columns that are numbers have been converted to floats, and the others removed.
+    This changes `columns` in place. If the result is true, the numeric columns have been converted to floats, and the
+    others removed.
     """
     given = [*model.rows.cov._clusters, *(each for option in model.layout for each in several(option))]
     fixed = [name for each in given if isinstance(each, str) for name in interacted(each)]

@@ -1,7 +1,7 @@
 """How a model is pickled: as a format version, the arguments that declared it, and its data.
 
-It is built again when it is loaded, so a stored model does not depend on the package's inner structure.
-`migration.py` reads the models of format 1, which did.
+A loaded model is built again from those, so a stored model does not depend on the package's inner structure. Models of
+format 1 did depend on it, and `migration.py` reads them.
 """
 
 from collections.abc import Iterator
@@ -19,7 +19,7 @@ from .._version import __version__
 from . import migration
 
 FORMAT = 2
-# A longer list is a column of values, which holds nothing that needs a copy of its own.
+# A list that is longer than this is taken to be a column of values, whose items need no copies of their own.
 _LONGEST_LIST_OF_OPTIONS = 1000
 
 
@@ -34,7 +34,8 @@ def snapshot(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         return value.copy(order="K")
     if type(value).__module__.startswith("pandas") and hasattr(value, "iloc"):
-        return value.copy(deep=False)  # pandas copies the values when either side changes them
+        # A shallow copy is enough under the copy-on-write of pandas 3, which copies values when either side changes.
+        return value.copy(deep=False)
     return value
 
 

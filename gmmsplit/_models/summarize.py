@@ -18,20 +18,24 @@ from .._subsets.registry import find_nuisance, options_for
 from .._types import Interval
 from .targets import Target
 
-# An efficient test contradicts a Wald interval by rejecting this share of it; another, by leaving only this share.
+# An efficient test contradicts a Wald interval if it rejects more than this share of the interval. Any other test does
+# so only if it accepts less than this share.
 _CONTRADICTION = 0.25
 
 
 @dataclass
 class Parts:
-    """A part that the data cannot give becomes a remark, unless it was asked for by name."""
+    """The sets, estimate and diagnostics of a summary, as they are collected.
+
+    A part that the data cannot give becomes a remark. Only a set whose method the user named raises an error instead.
+    """
 
     sets: list[ConfidenceSet] = field(default_factory=list)
     fit: Fit | None = None
     diagnostics: Diagnostics | None = None
     remarks: list[str] = field(default_factory=list)
     functions: dict[str, tuple[str, float, float]] = field(default_factory=dict)
-    """By label: the expression, estimate and standard error of what is not simply a parameter."""
+    """The expression, estimate and standard error of each target that is not simply a parameter, by its label."""
 
     def add_sets(
         self,
@@ -41,6 +45,7 @@ class Parts:
         wanted: dict[str, Any],
         options: dict[str, Any],
     ) -> None:
+        """Add a set for each method and each `wanted` target. Without `methods`, the model's default tests are used."""
         offered = {test.name for test in VARIANTS if test.variant == options.get("variant")}
         possible = [test for test in TESTS if not (test.capabilities.needs_jacobian and source.jumps)]
         possible = [test for test in possible if test.name in offered or not offered]
@@ -53,7 +58,8 @@ class Parts:
                     if methods is not None:
                         raise
                     self.remarks.append(f"There is no {find_test(method).label} set. {error}")
-        # "auto" may have chosen a test that was also named. Its own set has the note that says so.
+        # "auto" may have chosen a test that was also named. The duplicate with more notes is kept, because the set from
+        # "auto" has the note that says what was chosen.
         by_label = {(found.name, found._label): found for found in sorted(self.sets, key=lambda each: len(each.notes))}
         self.sets = [found for found in self.sets if by_label[found.name, found._label] is found]
 
@@ -65,7 +71,7 @@ class Parts:
             self.remarks.append(f"There {'are no diagnostics' if self.fit else 'is no estimate'}. {error}")
 
     def add_functions(self, targets: dict[str, Target], fit: Fit) -> None:
-        """`fit` has all the coefficients that they involve."""
+        """Add each target's estimate and standard error. `fit` must have every coefficient that the targets involve."""
         for label, target in targets.items():
             value, error = target.estimate(fit)
             if np.isnan(value):
@@ -76,7 +82,10 @@ class Parts:
                 self.remarks.append(f"The delta method gives {label} no standard error: its variance is not positive.")
 
     def notes(self, walds: dict[str, Interval], general: list[str], provenance: Provenance) -> tuple[str, ...]:
-        """What holds for every set is `general`, and is said once, without a list of them."""
+        """Return the summary's notes, in the order in which they are printed.
+
+        The `general` notes hold for every set, so each is given once, without a list of the sets.
+        """
         sets = self.sets
         about_walds = _about_walds(self.sets, walds)
         if any(rejects_model(note) for found in sets for note in found.notes):
@@ -99,14 +108,17 @@ def listed(names: Iterable[Any] | None) -> list[Any]:
 
 
 def labelled(params: Any) -> dict[str, Any]:
-    """Return parameters or expressions by their labels. Without a label, each is its own."""
+    """Return parameters or expressions by their labels. An item without a label is labelled by its own text."""
     if isinstance(params, Mapping):
         return {str(label): expression for label, expression in params.items()}
     return {str(each): each for each in listed(params if isinstance(params, Iterable | None) else [params])}
 
 
 def _about_sets(sets: list[ConfidenceSet], general: list[str]) -> list[str]:
-    """Return each note that is not `general`, after the sets that it concerns. Those that concern most come first."""
+    """Return each note that is not `general`, preceded by the names of its sets unless it concerns them all.
+
+    The notes that concern the most sets come first.
+    """
     concerned: dict[str, list[ConfidenceSet]] = {}
     for found in sets:
         for note in (note for note in found.notes if note not in general):
@@ -132,6 +144,7 @@ def _about_walds(sets: list[ConfidenceSet], walds: dict[str, Interval]) -> list[
 
 
 def _contradicts(found: ConfidenceSet, wald: Interval) -> bool:
+    """Return whether a robust set rejects much of the Wald interval, or is much longer than it."""
     low, high = wald
     if found.is_empty or found.undefined:
         return False

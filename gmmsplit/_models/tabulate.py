@@ -107,6 +107,7 @@ def table(
 
 
 def _columns(models: Any, headings: Sequence[str] | None) -> tuple[list[Model | Summary], list[str]]:
+    """Return a model or a summary for each column of the table, and the columns' headings."""
     if isinstance(models, Mapping):
         headings = list(models) if headings is None else headings
         models = list(models.values())
@@ -126,8 +127,9 @@ def _columns(models: Any, headings: Sequence[str] | None) -> tuple[list[Model | 
 
 
 def _check_is_reported(label: str, expression: str, columns: list[Model | Summary]) -> None:
+    """Refuse a parameter or an expression that no column can report."""
     if any(label in each.params if isinstance(each, Summary) else each._can_report(expression) for each in columns):
         return
     for model in (each for each in columns if isinstance(each, Model)):
-        model._target(expression)  # which says what is wrong with it
+        model._target(expression)  # This raises the error that says what is wrong with the expression.
     raise unknown_name("parameter", expression, dict.fromkeys(name for each in columns for name in each.params))

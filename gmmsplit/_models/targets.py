@@ -1,4 +1,4 @@
-"""What a set or a column of a summary is for: a coefficient, or a function of some."""
+"""The target of a confidence set or of a summary's column, which is a coefficient or a function of coefficients."""
 
 import re
 from collections.abc import Sequence
@@ -10,17 +10,19 @@ import numpy as np
 from .._errors import SpecificationError, unknown_name
 from .._reports.results import Fit
 
-if TYPE_CHECKING:  # it imports SymPy, which linear IV otherwise never needs
+if TYPE_CHECKING:  # This module imports SymPy, which linear IV otherwise never needs.
     from .._inversion.functions import ParameterFunction
 
 
 @dataclass(frozen=True)
 class Target:
+    """A coefficient, or a function of coefficients, with the `text` that the user wrote for it."""
+
     text: str
     names: list[str]
-    """The coefficients that it involves."""
+    """The names of the coefficients that the target involves."""
     expression: Any = None
-    """That of a function, in SymPy."""
+    """The function as a SymPy expression, or None if the target is a single coefficient."""
 
     @classmethod
     def read(cls, source: Any, known: Sequence[str]) -> "Target":
@@ -36,7 +38,7 @@ class Target:
         return cls(text, names, expression)
 
     def function_of(self, names: Sequence[str]) -> "ParameterFunction | None":
-        """Return it as a function of these coefficients, unless it is one of them."""
+        """Return the target as a function of these coefficients, or None if it is a single coefficient."""
         if self.expression is None:
             return None
         from .._inversion.functions import ParameterFunction
@@ -44,7 +46,7 @@ class Target:
         return ParameterFunction(self.expression, names, self.text)
 
     def estimate(self, fit: Fit) -> tuple[float, float]:
-        """Return its value at the estimate, and its standard error by the delta method. Either may be NaN."""
+        """Return the target's estimate, and its standard error by the delta method. Either may be NaN."""
         if (function := self.function_of(self.names)) is None:
             return fit.params[self.text], fit.std_errors[self.text]
         point = np.array([[fit.params[name] for name in self.names]])
