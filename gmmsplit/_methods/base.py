@@ -1,4 +1,10 @@
-"""What every test states, and what a test may offer besides. Tests see batches of statistics, and never rows."""
+"""The interface of every test: what it must state, and what it may offer besides.
+
+A test never sees the rows. It reads a `Source`, which gives the moments' mean, Jacobian and covariance at a batch of
+parameter values. A score is a vector whose squared length is a statistic, and a reference is the distribution with
+which a statistic is compared. A `Calibration` adjusts both for the error in the estimated covariance. An `order` lists
+the parameters' positions with the nuisance parameters first, and `nuisance` is the number of those.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -20,7 +26,7 @@ from .._types import Array
 
 @dataclass(frozen=True)
 class Evaluation:
-    """Statistics at a batch of points. `score` is a smooth vector that is zero where they are.
+    """A test's statistics at a batch of points. `score` is a smooth vector that is zero where the statistic is zero.
 
     For a test with a `fixed_reference`, the score's squared length has that distribution.
     """
@@ -29,7 +35,7 @@ class Evaluation:
     score: Array
     reference: Reference
     second_score: Array | None = None
-    """With one, the statistic is the larger of the two squared lengths."""
+    """If there is a second score, the statistic is the larger of the two scores' squared lengths."""
 
     @property
     def scores(self) -> tuple[Array, ...]:
@@ -37,6 +43,7 @@ class Evaluation:
 
 
 def with_length(vectors: Array, squared_length: Array) -> Array:
+    """Return the vectors rescaled to have these squared lengths."""
     return np.asarray(vectors * np.sqrt(squared_length / (squared_norm(vectors) + TINY))[:, None])
 
 
@@ -65,22 +72,22 @@ class Capabilities:
     """What the rest of the package needs to know about a test."""
 
     uses_split: bool = False
-    """Whether it tests the moments of a split's testing side, and not those of the whole sample."""
+    """Whether the test uses the moments of a split's testing sample, and not those of the whole sample."""
     tests_the_model: bool = False
-    """Whether it also checks the overidentifying restrictions."""
+    """Whether the test also checks the overidentifying restrictions."""
     efficient: bool = False
-    """Whether its set is close to Wald's under strong identification."""
+    """Whether the test's confidence set is close to the Wald set under strong identification."""
     needs_jacobian: bool = True
     uses_covariance: bool = True
-    """Whether it rests on the model's covariance, and not on a variance of its own."""
+    """Whether the test uses the model's covariance, and not a variance estimate of its own."""
     is_resampled: bool = False
-    """Whether its p-value is a share of draws, which moves in steps."""
+    """Whether the p-value is a share of resampled draws, and so moves in steps."""
     stray_pieces: str | None = None
-    """If its set may have pieces far from any good fit, this note says why."""
+    """A note that says why the confidence set may have pieces far from any good fit, or None if it has no such flaw."""
     default_nuisance: tuple[str, ...] = ("projection",)
     """The first of these choices for `nuisance=` that supports the model is used."""
     in_default_summary: Callable[[Source], bool] = never
-    """It returns whether `summary()` shows the test for this model without being asked."""
+    """A function that returns whether `summary()` shows the test by default for a given model."""
 
 
 class JointTest(ABC):
@@ -91,15 +98,15 @@ class JointTest(ABC):
     variant: ClassVar[str | None] = None
     capabilities: ClassVar[Capabilities] = Capabilities()
     remark: str | None = None
-    """This note goes with each of its results."""
+    """A note that is attached to each of the test's results."""
     leaves_terms_out: bool = False
-    """Whether its score is the leave-one-out one, which skewed moments do not bias."""
+    """Whether the test uses the leave-one-out score, which skewed moments do not bias."""
 
     def __init__(self, source: Source) -> None:
         self.source = source
         self.in_order = list(range(len(source.space)))
         self.role: Role = TESTING if self.capabilities.uses_split else WHOLE
-        """The sample whose moments it tests."""
+        """The sample whose moments are tested."""
         if self.capabilities.needs_jacobian and source.jumps:
             raise SpecificationError(
                 f"The {self.label} test needs a Jacobian. {no_jacobian(source.jumps)} Use method='s', or replace each "
@@ -109,20 +116,23 @@ class JointTest(ABC):
             raise SpecificationError(f"The {self.label} test splits the sample, and {source.samples.why_no_split}")
 
     @abstractmethod
-    def evaluate(self, batch: Batch) -> Evaluation: ...
+    def evaluate(self, batch: Batch) -> Evaluation:
+        """Return the statistic, its score and its reference distribution at each point of the batch."""
 
     def aimed(self, restriction: Restriction, alpha: float) -> Self:
-        """The test for one question, if its statistic depends on what is tested or on the level."""
+        """Return the test for this restriction and level, which matters only if the statistic depends on them."""
         return self
 
     def cautions(self, first_step: Callable[[], Batch]) -> list[str]:
-        """Warnings of its own about this model."""
+        """Return the test's own warnings about this model. `first_step` gives the batch at the first-step estimate."""
         return []
 
     def calibration(self, split: int, role: Role | None = None) -> Calibration:
+        """Return the allowance for the error in a sample's covariance. The default is the sample that is tested."""
         return self.source.covariance(role or self.role, split).calibration
 
     def calibration_at(self, batch: Batch, role: Role | None = None) -> Calibration:
+        """Return that allowance at the batch's points, on which it can depend under two-way clustering."""
         return self.calibration(batch.split, role).at(lambda: batch.stats(role or self.role).shares_of_ways())
 
     def calibrated(
@@ -145,7 +155,7 @@ class JointTest(ABC):
         return Evaluation(statistic, score, Inflated(reference, inflation))
 
     def fixed_reference(self, split: int) -> Fixed | None:
-        """The distribution of the score's squared length, if that is the same at every point and decides the test."""
+        """Return the distribution of the score's squared length, if it decides the test and is the same everywhere."""
         return None
 
     @property
@@ -158,26 +168,31 @@ class JointTest(ABC):
         return None
 
     def simulated_limits(self, alpha: float) -> tuple[float, float] | None:
-        """If each critical value costs a simulation, bounds that spare most of them."""
+        """Return lower and upper bounds on the critical value if it must be simulated, and otherwise None.
+
+        A statistic outside the bounds needs no simulation.
+        """
         return None
 
     def ratio(self, order: list[int], split: int) -> QuadraticRatio | None:
-        """The statistic in closed form, if it has one and a fixed reference."""
+        """Return the statistic in closed form, if it has such a form and a fixed reference distribution."""
         return None
 
 
 class PlugInTest(JointTest):
-    """A test that can be run for some parameters at an estimate of the others, which lead `order`."""
+    """A test that can be run for some parameters at an estimate of the others, which come first in `order`."""
 
     @abstractmethod
-    def estimating_score(self, batch: Batch, order: list[int], nuisance: int) -> Array: ...
+    def estimating_score(self, batch: Batch, order: list[int], nuisance: int) -> Array:
+        """Return the score whose squared length is minimised to estimate the nuisance parameters."""
 
     @abstractmethod
     def estimating_ratio(self, order: list[int], nuisance: int, split: int) -> QuadraticRatio | None:
-        """The squared length of that score, in closed form."""
+        """Return the squared length of `estimating_score` in closed form, if it has one."""
 
     @abstractmethod
-    def evaluate_subset(self, batch: Batch, order: list[int], nuisance: int) -> Evaluation: ...
+    def evaluate_subset(self, batch: Batch, order: list[int], nuisance: int) -> Evaluation:
+        """Return the test of the parameters that follow the first `nuisance` in `order`."""
 
 
 class ScoreTest(PlugInTest):
@@ -185,10 +200,10 @@ class ScoreTest(PlugInTest):
 
     @abstractmethod
     def score(self, batch: Batch, order: list[int]) -> Array:
-        """The score, whitened by the Cholesky factor of its variance, in `order`.
+        """Return the score, with its entries in `order`, whitened by the Cholesky factor of its variance.
 
-        The squares of its leading entries sum to the statistic for the leading parameters alone, and
-        those of the rest to the efficient score statistic for the rest.
+        The squares of its leading entries sum to the statistic for the leading parameters alone. The squares of the
+        other entries sum to the efficient score statistic for the other parameters.
         """
 
     def score_ratio(self, order: list[int], split: int) -> QuadraticRatio | None:
@@ -197,10 +212,11 @@ class ScoreTest(PlugInTest):
 
     @abstractmethod
     def beside(self, batch: Batch, score: Array, nuisance: int) -> Array:
-        """The statistic of the moments to which the efficient score was made orthogonal; see `Calibration`."""
+        """Return the statistic of the moments to which the efficient score was made orthogonal; see `Calibration`."""
 
     @abstractmethod
-    def beside_df(self, nuisance: int) -> int: ...
+    def beside_df(self, nuisance: int) -> int:
+        """Return the degrees of freedom of the statistic that `beside` gives."""
 
     def evaluate(self, batch: Batch) -> Evaluation:
         return self.evaluate_subset(batch, self.in_order, 0)
@@ -209,12 +225,13 @@ class ScoreTest(PlugInTest):
         return self.evaluate_score(batch, self.score(batch, order), nuisance)
 
     def evaluate_score(self, batch: Batch, score: Array, nuisance: int) -> Evaluation:
+        """Return the efficient score test, which uses the entries of `score` after the first `nuisance`."""
         df = len(self.in_order) - nuisance
         beside = partial(self.beside, batch, score, nuisance)
         return self.calibrated(batch, score[:, nuisance:], df, self.beside_df(nuisance), beside)
 
     def subset_reference(self, nuisance: int, split: int) -> Fixed:
-        """The distribution of the efficient score statistic."""
+        """Return the distribution of the efficient score statistic."""
         return self.calibration(split).reference(len(self.in_order) - nuisance, self.beside_df(nuisance))
 
     def fixed_reference(self, split: int) -> Fixed:

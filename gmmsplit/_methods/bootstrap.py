@@ -22,6 +22,8 @@ from .sign_flips import MOST_ENUMERATED, sign_flips_of, why_no_sign_flips
 
 
 class BootstrapS(JointTest):
+    """The S test with a p-value from the restricted wild bootstrap."""
+
     name = "s"
     label = "S"
     variant = "bootstrap"
@@ -46,6 +48,7 @@ class BootstrapS(JointTest):
         self.remark = detail(f"The wild bootstrap uses {signs}, so no p-value is below {1 / self._draws:.2g}.")
 
     def aimed(self, restriction: Restriction, alpha: float) -> Self:
+        """Return the test itself, but refuse a level that is below the bootstrap's smallest possible p-value."""
         if largest_rejected_rank(alpha, self._draws):
             return self
         needed = int(np.ceil(1 - np.log2(alpha)))

@@ -2,10 +2,11 @@
 
     CLR = (S - r + sqrt((S - r)^2 + 4 K r)) / 2,
 
-against its distribution given the rank statistic r. It moves from S to K as identification strengthens.
+which is compared with its distribution given the rank statistic r. CLR moves from S to K as identification
+strengthens.
 
 With F references, K, J and r are each converted to allow for the error in the covariance. If r were left as it is, it
-would be far too large where S is, and CLR would accept K's stray zero there.
+would be far too large where S is, and CLR would accept the spurious zero that K has there.
 """
 
 from collections.abc import Callable
@@ -25,11 +26,14 @@ from .k import k_and_j_scores, k_score, scores_of
 from .rank import joint_roots, rank_roots
 from .s import PartOfS
 
-# The closed-form set's ends move with the root of this, and are then good to rounding.
+# This is the tolerance for the critical likelihood ratio in the closed-form set. The set's ends move with the square
+# root of that ratio, and are then accurate to rounding.
 _RATIO_TOLERANCE = 1e-13
 
 
 class CLRTest(PartOfS):
+    """The conditional likelihood ratio test."""
+
     name = "clr"
     label = "CLR"
     capabilities = Capabilities(efficient=True, in_default_summary=lambda source: len(source.space) == 1)
@@ -61,9 +65,10 @@ class CLRTest(PartOfS):
             corrected = quasi_likelihood_ratio(new_k + new_j + all_k - k, new_k, roots[:, 0])
         if not isinstance(stats, KroneckerStats) or len(order) == 1:
             return Evaluation(corrected, score, CLRReference(df, self.overidentified, roots[:, :1]))
-        # With several homoskedastic parameters the formula only bounds the likelihood ratio, so use that itself.
+        # With several parameters under homoskedasticity, the formula only bounds the likelihood ratio, so the ratio
+        # itself is used.
         joint = joint_roots(stats)
-        if nuisance:  # for one tested parameter, Kleibergen's (2021) conditioning statistic
+        if nuisance:  # For one tested parameter, the test conditions on Kleibergen's (2021) statistic.
             roots = np.maximum(joint[:, 0] + joint[:, 1] - s, 0)[:, None] if df == 1 else roots[:, :1]
         ratio = np.maximum(s - joint[:, 0], 0) * (corrected + TINY) / (statistic + TINY)
         return Evaluation(ratio, score, CLRReference(df, self.overidentified, roots))
@@ -85,6 +90,7 @@ class CLRTest(PartOfS):
         ]
 
     def _rank_statistic(self, stats: MomentStats, jacobian: Array, calibration: Calibration) -> Array:
+        """Return the roots that measure the strength of identification, allowing for the error in the covariance."""
         if (summed := stats.for_rank) is not stats:
             stats = summed
             jacobian = summed.adjusted_jacobian()
@@ -94,7 +100,7 @@ class CLRTest(PartOfS):
         return calibration.rank_statistic(roots, squared_norm(stats.standardized_mean[:, :, 0]), self.source.moments)
 
     def _as_chi_squares(self, calibration: Calibration, df: int, k: Array, j: Array) -> tuple[Array, Array]:
-        """K and J are independent F statistics. Return the chi-squared values with the same p-values."""
+        """Return the chi-squared values with the same p-values as K and J, which are independent F statistics."""
         of_k = self.score_calibration(calibration)
         new_k = of_k.reference(df, self.overidentified).as_chi_square(k / of_k.inflation(j))
         return new_k, calibration.reference(self.overidentified).as_chi_square(j) if self.overidentified else j
@@ -121,7 +127,8 @@ class CLRTest(PartOfS):
             k, j = self._as_chi_squares(calibration, score.shape[1], squared_norm(score), squared_norm(rest))
             score = with_length(score, k)
             rest = with_length(rest, j)
-        if not self.overidentified:  # there is no J to weigh, so any rank statistic gives the same test
+        # Under exact identification there is no J, so any rank statistic gives the same test.
+        if not self.overidentified:
             return score, rest, np.ones(len(score))
         return score, rest, self._rank_statistic(stats, jacobian, calibration)[:, 0]
 
@@ -129,7 +136,7 @@ class CLRTest(PartOfS):
         return None if self.overidentified else self.criterion.fixed_reference(split)
 
     def accepted_shares(self, least: float, most: float, alpha: float) -> tuple[float, float] | None:
-        """The likelihood ratio is `z = S - least`, and the rank statistic `most - z`."""
+        """Solve for the largest accepted likelihood ratio `z = S - least`, whose rank statistic is `most - z`."""
         from scipy.optimize import brentq
 
         if not self.calibration(0).is_negligible:
@@ -146,6 +153,6 @@ class CLRTest(PartOfS):
 
 
 def quasi_likelihood_ratio(s: Array, k: Array, r: Array) -> Array:
-    """The formula above, in a form that does not cancel when r is large."""
+    """Return the CLR formula of the module's docstring, in a form that avoids cancellation when r is large."""
     root = np.sqrt((s - r) ** 2 + 4 * k * r)
     return np.where(r > s, 2 * k * r / (root + r - s), (s - r + root) / 2)

@@ -1,6 +1,6 @@
 """The formulas of Chaudhuri, Richardson, Robins and Zivot (2007), for replication.
 
-They run every test on the testing sample alone. Their error variance is `e'e / n`, and `e' M_Z e / n` for S.
+The paper runs every test on the testing sample alone. Its error variance is `e'e / n`, and `e' M_Z e / n` for S.
 """
 
 from dataclasses import replace
@@ -18,6 +18,8 @@ from .split import SplitTest
 
 
 class _OnTestingSample(JointTest):
+    """The base of the paper's tests, which need one residual and a homoskedastic covariance."""
+
     variant = "crrz2007"
 
     def __init__(self, source: Source) -> None:
@@ -29,6 +31,8 @@ class _OnTestingSample(JointTest):
 
 
 class CrrzS(_OnTestingSample, STest):
+    """S on the testing sample, with the error variance `e' M_Z e / n`."""
+
     capabilities = replace(STest.capabilities, uses_split=True)
 
     def score(self, batch: Batch) -> Array:
@@ -43,13 +47,15 @@ class CrrzS(_OnTestingSample, STest):
 
 
 def _with_mean_square(score: Array, batch: Batch) -> Array:
-    """A whitened score, with the residuals' mean square in place of their variance."""
+    """Return a whitened score, rescaled to use the residuals' mean square in place of their variance."""
     stats = batch.stats(TESTING)
     assert isinstance(stats, KroneckerStats)
     return np.asarray(score * np.sqrt(stats.variance[:, 0] / stats.mean_square()[:, None]))
 
 
 class CrrzK(_OnTestingSample, KTest):
+    """K on the testing sample, with the error variance `e'e / n`."""
+
     capabilities = replace(KTest.capabilities, uses_split=True)
     criterion_class = CrrzS
 
@@ -64,6 +70,8 @@ class CrrzK(_OnTestingSample, KTest):
 
 
 class CrrzSplit(_OnTestingSample, SplitTest):
+    """The split-sample test, with the error variance `e'e / n`."""
+
     def __init__(self, source: Source) -> None:
         super().__init__(source)
         self.criterion = CrrzS(source)

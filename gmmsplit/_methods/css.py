@@ -2,8 +2,9 @@
 
     CSS = |z1 + z2|^2 / 2,   z = (A Omega A)^(-1/2) A g,
 
-with the score g and its variance Omega as in `split.py`. A frees it from the parameters' units and order.
-Its limit depends on the strength of identification, so its critical value is the worst case's.
+with the score g and its variance Omega as in `split.py`. The matrix A makes the statistic invariant to the
+parameters' units and order. The statistic's limit depends on the strength of identification, so the critical value is
+that of the worst case.
 """
 
 import numpy as np
@@ -23,14 +24,17 @@ from .split import CrossWeighted
 # A regressor's noise below this share of its fit is rounding: the instruments fit it exactly.
 _ROUNDING = 1e-16
 
-# The critical value is simulated from the estimated covariance. With fewer degrees of freedom than this, its noise
-# adds a point to the size, which shrinking the statistic by about 1 / dof takes off again.
+# The critical value is simulated from the estimated covariance. With fewer degrees of freedom than this, the
+# covariance's noise adds a percentage point to the size. Shrinking the statistic by a share of about 1 / dof removes
+# that again.
 _FEW_DOF = 20
 
 NEEDS_BOTH_OUTCOMES = "This test needs the outcome in both samples, and auxiliary data has none. Use method='split'."
 
 
 class CSSTest(CrossWeighted):
+    """The combined split-sample test."""
+
     name = "css"
     label = "CSS"
     capabilities = Capabilities(
@@ -60,7 +64,10 @@ class CSSTest(CrossWeighted):
         return Evaluation(squared_norm(total), total, self._reference(whole, scaling))
 
     def _as_normal(self, z: Array, tested: Role, batch: Batch) -> Array:
-        """In a small sample its squared length is an F statistic, and becomes the equivalent chi-squared value."""
+        """Return one side's standardised score z, rescaled to be normal in a small sample.
+
+        Its squared length is then an F statistic, which is replaced by the chi-squared value with the same p-value.
+        """
         if self.calibration(batch.split, tested) == LARGE_SAMPLE:
             return z
         length = squared_norm(z)
@@ -73,7 +80,7 @@ class CSSTest(CrossWeighted):
         return float(sum(np.sqrt(self.source.covariance(role).ceiling) for role in (TESTING, WEIGHTING)) ** 2 / 2)
 
     def scaling(self, whole: MomentStats) -> Array:
-        """A, an inverse root of the information. For one parameter it would cancel."""
+        """Return A, an inverse square root of the information matrix. For one parameter it cancels, and is set to 1."""
         identity = np.eye(len(self.in_order))[None]
         if len(self.in_order) == 1:
             return identity
@@ -84,6 +91,7 @@ class CSSTest(CrossWeighted):
         return transpose(solve_triangular(cholesky(information[:, by_name][:, :, by_name]), identity[:, by_name]))
 
     def _reference(self, whole: MomentStats, scaling: Array) -> Reference:
+        """Return the worst-case distribution: by quadrature for one homoskedastic parameter, or else by simulation."""
         if not self._by_quadrature:
             return SimulatedCSSReference(whole, scaling)
         assert isinstance(whole, KroneckerStats)

@@ -27,20 +27,27 @@ from .._numerics.linalg import (
 from .._sources.moment_stats import MomentStats
 from .._types import Array
 
-# Each block pairs every one of its first halves with every one of its second halves. Pairs cost far
-# less than halves do, and are nearly as informative as independent ones.
+# The draws come in this number of independent blocks.
 _BLOCKS = 96
+# Each block has this number of draws for each half of the sample, and pairs every first half with every second half.
+# Pairs cost far less than halves do, and are nearly as informative as independent draws.
 _HALVES_IN_BLOCK = 24
+# The seed is fixed, so that every point and every call uses the same draws.
 _SEED = 20081201
-# The least noise, as shares of the mean noise and of the squared Jacobian: just above the rounding of each.
+# The floor on the Jacobian's noise variance includes this share of its mean variance, which is just above the rounding
+# error of that variance.
 _FLOOR_BY_NOISE = 1e-9
+# The floor also includes this share of the squared Jacobian, which is just above the rounding error of that square.
 _FLOOR_BY_JACOBIAN = 1e-13
-# Far above rounding, and far below any real difference between whitened moments.
+# The perturbation that breaks ties is far above rounding, and far below any real difference between whitened moments.
 _TIE_BREAKER = 1e-8
 
 
 class SimulatedCSSReference(Reference):
-    """`scaling` is the N x p x p matrix that the statistic applied to the Jacobian."""
+    """The worst-case distribution of CSS at each point of a batch, by simulation.
+
+    `scaling` is the N x p x p matrix that the statistic applied to the Jacobian.
+    """
 
     def __init__(self, stats: MomentStats, scaling: Array) -> None:
         self._stats = stats
@@ -80,6 +87,7 @@ class SimulatedCSSReference(Reference):
         return excess_within_limits(statistic, self.df, alpha, lambda wanted: self.critical_value(alpha, wanted))
 
     def _each(self, measure: Callable[[Array, int], float], wanted: Array) -> Array:
+        """Return `measure` of the draws at each `wanted` point, and NaN at the other points."""
         result = np.full(len(wanted), np.nan)
         for index in np.flatnonzero(wanted).tolist():
             draws = self._limit_draws(index)
@@ -92,7 +100,7 @@ class SimulatedCSSReference(Reference):
         return self._stats.ingredients.orientation()
 
     def _limit_draws(self, index: int) -> Array | None:
-        """Draws of the limit at one point, one row for each Lambda tried; None if it is undefined."""
+        """Return draws of the limit at one point, with a row for each Lambda tried, or None if it is undefined."""
         stats = self._stats
         scaling = self._scaling[index]
         covariance = stats.block("f", "f", True)[index, 0, :, 0]
@@ -110,13 +118,15 @@ class SimulatedCSSReference(Reference):
         estimate = whitener @ stats.jacobian[index] @ scaling
         floor = _FLOOR_BY_NOISE * np.trace(total) / len(total) + _FLOOR_BY_JACOBIAN * np.sum(estimate**2)
         noise = symmetric_power((total - cross @ cross.T)[None], 0.5, floor)[0]
-        # The draws are in single precision, which halves the time; its rounding is nothing beside their own
-        # error. The statistic allows any scale and rotation of the parameters, and these keep it accurate.
+        # The draws are in single precision, which halves the time. That rounding is negligible beside the simulation
+        # error. The statistic is invariant to a common scale and a rotation of the parameters, which are chosen here to
+        # keep it accurate.
         loadings = np.hstack([cross, noise]).reshape(parameters, -1)
         sizes, axes = np.linalg.eigh(loadings @ loadings.T)
         loadings = (axes.T @ loadings / np.sqrt(sizes[-1])).reshape(len(cross), -1).astype(np.float32)
         normals = _normals(moments * (1 + parameters))
-        phi = normals[:moments] * np.float32(np.sqrt(0.5))  # which halves the statistic, as its definition does
+        # This factor halves the statistic, as its definition requires.
+        phi = normals[:moments] * np.float32(np.sqrt(0.5))
         jacobian = (loadings @ normals).reshape(parameters, moments, -1)
         polar_factors = [_polar(jacobian)]
         for strong, directions in _partly_strong(cross.reshape(parameters, moments, moments), total, floor, estimate):
@@ -125,7 +135,10 @@ class SimulatedCSSReference(Reference):
 
 
 def excess_within_limits(statistic: Array, parameters: int, alpha: float, critical: Callable[[Array], Array]) -> Array:
-    """A continuous excess that asks for critical values only where their limits leave the answer open."""
+    """Return a continuous measure of how far each statistic is above its critical value, which is negative to accept.
+
+    `critical` is asked to simulate only at the points where the bounds on the critical value leave the decision open.
+    """
     low, high = np.sqrt(css_limits(parameters, alpha)) * [0.98, 1.02]
     root = np.sqrt(statistic)
     half = (high - low) / 2
@@ -136,10 +149,11 @@ def excess_within_limits(statistic: Array, parameters: int, alpha: float, critic
 
 
 def _partly_strong(cross: Array, total: Array, floor: float, estimate: Array) -> list[tuple[Array, Array]]:
-    """Candidates for the worst case: strongly identified parameters (p x s), and their moments (k x s).
+    """Return candidates for the worst case: strongly identified parameters (p x s), and their moments (k x s).
 
-    The least endogenous combinations of parameters are made strong, which leaves the most endogenous
-    weak. Their moments are those that matter least to that endogeneity, or those the sample points to.
+    The least endogenous combinations of parameters are made strong, which leaves the most endogenous weak. The moments
+    that identify the strong combinations are either those that matter least to that endogeneity, or those along the
+    sample's Jacobian.
     """
     parameters, moments, _ = cross.shape
     if parameters == 1:
@@ -163,12 +177,15 @@ def _partly_strong(cross: Array, total: Array, floor: float, estimate: Array) ->
 
 
 def _tie_breaker(moments: int) -> Array:
-    """Under homoskedasticity all moments are alike; without this, rounding would choose among them."""
+    """Return a tiny diagonal matrix that fixes an order among the moments.
+
+    Under homoskedasticity all moments are alike, and without this, rounding would choose among them.
+    """
     return _TIE_BREAKER * np.diag(np.arange(moments))
 
 
 def _polar(jacobian: Array) -> Array:
-    """The polar factor of each draw. Both are parameters x moments x draws."""
+    """Return the polar factor of each draw's Jacobian. Input and output are parameters x moments x draws."""
     columns = transpose(batch_first(jacobian))
     return np.asarray(
         multiply(columns, inverse_root(gram(columns).astype(float)).astype(np.float32)).transpose(2, 1, 0)
@@ -176,7 +193,7 @@ def _polar(jacobian: Array) -> Array:
 
 
 def _polar_with_strong(jacobian: Array, strong: Array, directions: Array) -> Array:
-    """The polar factor's limit as Lambda grows along `directions strong'`."""
+    """Return the polar factor's limit as Lambda grows along `directions strong'`."""
     weak = np.linalg.qr(strong, mode="complete")[0][:, strong.shape[1] :]
     rest = np.einsum("jw,jkn->wkn", weak.astype(np.float32), jacobian)
     for direction in directions.T:
@@ -187,6 +204,7 @@ def _polar_with_strong(jacobian: Array, strong: Array, directions: Array) -> Arr
 
 
 def _paired_statistics(polar: Array, phi: Array) -> Array:
+    """Return the limit statistic for every pair of a first and a second half within each block."""
     parameters, moments, _ = polar.shape
     polar = polar.reshape(parameters, moments, 2, _BLOCKS, _HALVES_IN_BLOCK).transpose(2, 0, 3, 1, 4)
     phi = phi.reshape(moments, 2, _BLOCKS, _HALVES_IN_BLOCK).transpose(1, 2, 0, 3)
@@ -203,7 +221,11 @@ def _paired_statistics(polar: Array, phi: Array) -> Array:
 
 @lru_cache(maxsize=4)
 def _normals(size: int) -> Array:
-    """Fixed draws, size x halves, with their second moments and lengths made exact to cut the error."""
+    """Return fixed normal draws, as size x halves.
+
+    To reduce the simulation error, their second moments are made exact if the draws are enough for that, and their
+    lengths are then set to the quantiles of their distribution.
+    """
     halves = 2 * _BLOCKS * _HALVES_IN_BLOCK
     draws = np.random.default_rng(_SEED).standard_normal((size, halves))
     if size <= halves // 8:

@@ -21,19 +21,22 @@ from .._sources.source import Batch, Source
 from .._types import Array, Interval
 from .base import Capabilities, Evaluation, JointTest
 
-# With fewer instruments, the normal quantile would let a 5% test reject over 5.7% of true nulls.
+# The normal critical value is used with more than this number of instruments. With fewer, it would let a 5% test reject
+# over 5.7% of true nulls.
 _ENOUGH_FOR_NORMAL = 100
-# A mean of this many standard deviations adds about a point to the size of a 5% test.
+# A bias of this number of standard deviations adds about a percentage point to the size of a 5% test.
 TOLERABLE_BIAS = 0.1
-# As a share of its size: a double root splits by about the root of the rounding error.
+# A polynomial's root counts as real if its imaginary part is below this share of its modulus. Rounding splits a double
+# root by about the square root of the rounding error.
 _REAL_ROOT = 1e-6
 
 
 @dataclass(frozen=True)
 class Standardized(Fixed):
-    """An F variable less one, over its standard deviation in large samples.
+    """The distribution of an F variable minus one, divided by its large-sample standard deviation.
 
-    Without a `denominator` it is a standardised chi-squared; and `is_normal` gives the limit of that.
+    With infinite `denominator` degrees of freedom it is a standardised chi-squared. `is_normal` gives the normal limit
+    of that.
     """
 
     df: int
@@ -72,6 +75,11 @@ class Standardized(Fixed):
 
 
 class JackknifeTest(JointTest):
+    """The jackknife Anderson-Rubin test.
+
+    Its numerator and variance are polynomials in t, which is the coefficient after centring and scaling.
+    """
+
     name = "jar"
     label = "Jackknife AR"
     capabilities = Capabilities(tests_the_model=True, uses_covariance=False)
@@ -84,12 +92,13 @@ class JackknifeTest(JointTest):
 
     def fixed_reference(self, split: int) -> Standardized:
         moments = self.source.moments
-        if self.source.covariance().small_sample:  # the variance is estimated, as in the denominator of an F
+        # The variance is estimated, so it is treated like the denominator of an F statistic.
+        if self.source.covariance().small_sample:
             return Standardized(moments, False, self._sums.free_rows)
         return Standardized(moments, moments > _ENOUGH_FOR_NORMAL)
 
     def _statistic(self, t: Array, replication: Array) -> Array:
-        """Where the estimated variance is not positive, it is zero."""
+        """Return the statistic at each t. It is set to zero where the estimated variance is not positive."""
         numerator, variance = (
             polynomial.polyval(t, each[replication].T, False) for each in (self._sums.numerator, self._sums.variance)
         )
@@ -102,7 +111,7 @@ class JackknifeTest(JointTest):
         return Evaluation(statistic, statistic[:, None], self.fixed_reference(batch.split))
 
     def _stretches(self, *polynomials: Array) -> tuple[list[Interval], Array]:
-        """The values between the polynomials' real roots, and a t inside each stretch."""
+        """Return the coefficient's intervals between the polynomials' real roots, and a value of t inside each."""
         roots = np.concatenate([polynomial.polyroots(each) for each in polynomials])
         roots = np.unique(roots.real[np.abs(roots.imag) <= _REAL_ROOT * np.abs(roots)])
         padded = (
@@ -115,6 +124,7 @@ class JackknifeTest(JointTest):
         return list(zip(ends, ends[1:], strict=False)), (padded[1:] + padded[:-1]) / 2
 
     def exact_intervals(self, alpha: float) -> list[Interval]:
+        """Return the confidence set, whose ends are roots of polynomials, so that no scan is needed."""
         critical = self.fixed_reference(0).critical_value(alpha)
         (numerator,) = self._sums.numerator
         (variance,) = self._sums.variance

@@ -17,6 +17,8 @@ from .s import PartOfS
 
 
 class KTest(PartOfS, ScoreTest):
+    """Kleibergen's score test."""
+
     name = "k"
     label = "K"
     capabilities = Capabilities(
@@ -39,14 +41,17 @@ class KTest(PartOfS, ScoreTest):
         return k_score(stats, stats.adjusted_jacobian()[:, :, order])
 
     def beside(self, batch: Batch, score: Array, nuisance: int) -> Array:
-        """J = S - K."""
+        """Return J = S - K."""
         return np.maximum(squared_norm(self.criterion.score(batch)) - squared_norm(score), 0)
 
     def beside_df(self, nuisance: int) -> int:
         return self.overidentified
 
     def accepted_shares(self, least: float, most: float, alpha: float) -> tuple[float, float] | None:
-        """At a share x of S's range, `K = spread^2 x (1 - x) / (most - spread x)`, which is zero at both ends."""
+        """Solve `K = spread^2 x (1 - x) / (most - spread x)` for the shares x of S's range at which K is critical.
+
+        K is zero at both ends of the range, so it accepts values next to each.
+        """
         critical = self.fixed_reference(0).critical_value(alpha)
         spread = most - least
         if (np.sqrt(most) - np.sqrt(least)) ** 2 <= critical:
@@ -68,7 +73,7 @@ def scores_of(test: PartOfS, batch: Batch, order: list[int], paths: Array | None
 
 
 def k_and_j_scores(stats: MomentStats, jacobian: Array) -> tuple[Array, Array]:
-    """Return `k_score`, and what it leaves of the whitened mean, whose squared length is J."""
+    """Return `k_score`, and the rest of the whitened mean. The squared length of that rest is J."""
     basis = orthonormalize(stats.whiten(jacobian))
     mean = stats.standardized_mean[:, :, 0]
     along = np.einsum("nkj,nk->nj", basis, mean)
@@ -76,8 +81,9 @@ def k_and_j_scores(stats: MomentStats, jacobian: Array) -> tuple[Array, Array]:
 
 
 def k_score(stats: MomentStats, jacobian: Array) -> Array:
-    """The whitened mean's coordinates in the span of the whitened Jacobian."""
+    """Return the whitened mean's coordinates in the span of the whitened Jacobian."""
     if jacobian.shape[1] == jacobian.shape[2] == 1:
-        return stats.standardized_mean[:, :, 0]  # the span is everything, even where the Jacobian is zero
+        # With one moment the span is taken to be the whole space, even where the Jacobian is zero.
+        return stats.standardized_mean[:, :, 0]
     basis = orthonormalize(stats.whiten(jacobian))
     return np.einsum("nkj,nk->nj", basis, stats.standardized_mean[:, :, 0])

@@ -2,8 +2,8 @@
 
     p = min(p_K (1 - (1 - w) p_K) / w,  p_J (1 - w p_J) / (1 - w)),   w = 0.8,
 
-as in Stata's weakiv, so a 5% test spends 4.03% on K and 1.01% on J. J is large at K's stray zeros, and so removes them.
-The statistic is the chi-squared value that has this p-value.
+as in Stata's weakiv, so a 5% test spends 4.03% on K and 1.01% on J. J is large where K is zero far from any good fit,
+and so removes those values. The statistic is the chi-squared value that has this p-value.
 """
 
 import numpy as np
@@ -17,10 +17,13 @@ from .base import Capabilities, Evaluation, with_length
 from .k import scores_of
 from .s import PartOfS
 
+# This is w, the approximate share of the level that is spent on K.
 _SHARE_OF_K = 0.8
 
 
 class KJTest(PartOfS):
+    """The test that rejects if either K or J does."""
+
     name = "kj"
     label = "KJ"
     capabilities = Capabilities(tests_the_model=True, efficient=True)
@@ -47,8 +50,8 @@ class KJTest(PartOfS):
 
 
 def _on_common_scale(statistic: Array, reference: Fixed, share: float, df: int) -> Array:
-    """The chi-squared value for the least overall level at which this part rejects."""
+    """Return the chi-squared value whose p-value is the least overall level at which this part, K or J, rejects."""
     own = reference.pvalue(statistic)
     overall = np.minimum(own * (1 - (1 - share) * own) / share, 1)
-    # Where the p-value underflows, the statistic keeps the value rising.
+    # Where the p-value underflows, the statistic itself is used, so that the result keeps increasing.
     return np.where(own < TINY, np.maximum(statistic, special.chdtri(df, TINY)), special.chdtri(df, overall))

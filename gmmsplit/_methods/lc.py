@@ -2,8 +2,9 @@
 
     LC = K_h + a S,   (1 + a) chi2(m) + a chi2(k - m),
 
-where K_h is the part of K that concerns the m tested values. S removes K's stray pieces. The weight a is that at which
-comparing LC with K's own critical value would cost five points of coverage. Other parameters are projected out.
+where K_h is the part of K that concerns the m tested values. S removes the pieces of K's set that lie far from any
+good fit. The weight a is that at which comparing LC with K's own critical value would cost five percentage points of
+coverage. Other parameters are projected out.
 """
 
 import copy
@@ -22,16 +23,20 @@ from .._sources.source import Batch, Source
 from .._types import Array
 from .base import Capabilities, Evaluation, JointTest, with_length
 
+# This loss of coverage defines the weight a, and is the smallest distortion cutoff that can be reported.
 LEAST_DISTORTION = 0.05
+# The weight a is solved for almost to rounding, which is cheap because the result is cached.
 _WEIGHT_TOLERANCE = 1e-13
 
 
 class LCTest(JointTest):
+    """The linear combination test. Its statistic depends on what is tested and on the level, which `aimed` sets."""
+
     name = "lc"
     label = "LC"
     capabilities = Capabilities(tests_the_model=True, efficient=True)
     has_efficient_weights: ClassVar[bool] = True
-    """Otherwise K_h has equal weights, and goes with the one-step estimator."""
+    """Whether K_h uses the efficient weights. If not, it has equal weights, and goes with the one-step estimator."""
 
     def __init__(self, source: Source) -> None:
         super().__init__(source)
@@ -66,11 +71,11 @@ class LCTest(JointTest):
         return (1 + self.weight) * super().ceiling
 
     def weighted(self, stats: MomentStats, jacobian: Array) -> Array:
-        """The Jacobian times a root of the estimator's weights."""
+        """Return the Jacobian multiplied by a square root of the estimator's weight matrix."""
         return stats.whiten(jacobian)
 
     def score_along(self, stats: MomentStats, directions: Array) -> Array:
-        """The standardised moments along orthonormal combinations of the `weighted` Jacobian's columns."""
+        """Return the standardised moments along orthonormal combinations of the `weighted` Jacobian's columns."""
         return np.einsum("nkj,nk->nj", directions, stats.standardized_mean[:, :, 0])
 
     def scores(self, batch: Batch) -> tuple[Array, Array]:
@@ -117,12 +122,13 @@ def _distortion(weight: float, tested: int, moments: int, alpha: float) -> float
 
 @lru_cache(maxsize=256)
 def _weight(tested: int, moments: int, alpha: float) -> float:
+    """Return the weight a at which comparing LC with K_h's critical value loses `LEAST_DISTORTION` of coverage."""
     from scipy.optimize import brentq
 
     def excess(weight: float) -> float:
-        """Return the coverage that is lost if the statistic with this weight is compared with K_h's critical value."""
+        """Return the loss of coverage with this weight, minus `LEAST_DISTORTION`."""
         return _distortion(weight, tested, moments, alpha) - LEAST_DISTORTION
 
-    # At the upper end, even the first term alone costs more.
+    # At the upper end of the bracket, even the term (1 + a) chi2(m) alone loses more than `LEAST_DISTORTION`.
     top = 1.01 * ChiSquare(tested).critical_value(alpha) / ChiSquare(tested).critical_value(alpha + LEAST_DISTORTION)
     return float(brentq(excess, 0, top - 1, xtol=_WEIGHT_TOLERANCE))

@@ -19,16 +19,23 @@ from .._sources.source import Batch, Source
 from .._types import Array
 from .base import Capabilities, Evaluation, JointTest, with_length
 
+# This is the 10 in r = 1 - 10/T, which sets the amount of drift against which the test is designed to have power.
 _DRIFT = 10
 _SHARE_OF_S = _DRIFT / (1 + _DRIFT)
-# The limit's terms beyond this many are one more chi-squared term, with the same mean and variance.
+# This number of terms of B's limit are kept exactly. The rest are replaced by one scaled chi-squared term with the same
+# mean and variance.
 _EXACT_TERMS = 40
+# Shorter samples are refused. With this number of periods r is one half, and with ten it would be zero.
 _LEAST_PERIODS = 20
+# The user is warned if changing variances would make a 5% test reject more than this share of true nulls.
 _TOLERABLE_SIZE = 0.075
+# The series of moments are formed for about this number of values at a time, which limits the memory used.
 _SERIES_ENTRIES = 1_500_000
 
 
 class QLLTest(JointTest):
+    """The qLL-S test, for a single time series."""
+
     name = "qll"
     label = "qLL-S"
     capabilities = Capabilities(tests_the_model=True, needs_jacobian=False)
@@ -55,7 +62,10 @@ class QLLTest(JointTest):
         return np.r_[exact, square / mean], np.r_[np.ones(_EXACT_TERMS), mean**2 / square]
 
     def fixed_reference(self, split: int) -> ChiSquareSum:
-        """B looks at all the moments. S loses one to each strong parameter."""
+        """Return the limiting distribution.
+
+        B uses all the moments, whereas S loses one degree of freedom to each strong parameter.
+        """
         weights, counts = self._limit
         return ChiSquareSum(
             self.source.moments, (*weights, _SHARE_OF_S), (*(self._moments * counts), self.source.moments)
@@ -79,8 +89,11 @@ class QLLTest(JointTest):
         ]
 
     def _size_with_variances_of(self, series: Array) -> float:
-        """Of a 5% test. B weights the products of periods that are near, so uneven variances change its law."""
-        # The diagonal of B's matrix, which doubles at the ends of the sample.
+        """Return the approximate true size of a 5% test if the moments' variance changes over time as in `series`.
+
+        B weights the products of nearby periods, so a variance that changes over time alters its distribution.
+        """
+        # `own_weight` is proportional to the diagonal of B's matrix, which doubles at the ends of the sample.
         fraction = (np.arange(self._periods) + 0.5) / self._periods
         own_weight = 1 + np.exp(-2 * _DRIFT * fraction) + np.exp(-2 * _DRIFT * (1 - fraction))
         series = series - series.mean(axis=1, keepdims=True)
@@ -99,7 +112,8 @@ class QLLTest(JointTest):
         return float(special.ndtr(special.ndtri(0.05) * (1 - means[0] * (mean_ratio - 1) / margin) / spread))
 
     def evaluate(self, batch: Batch) -> Evaluation:
-        # A batch is sized for statistics whose cost need not grow with the rows, as that of B does.
+        # A batch is sized for statistics whose cost need not grow with the rows. The cost of B does grow, so the batch
+        # is cut into parts.
         step = max(1, _SERIES_ENTRIES // (self._moments * int(self.source.covariance().n)))
         count = len(batch.points)
         parts = (slice(start, start + step) for start in range(0, count, step))
@@ -113,13 +127,14 @@ class QLLTest(JointTest):
         return Evaluation(squared_norm(score), score, self.fixed_reference(batch.split))
 
     def _drift(self, batch: Batch) -> Array:
+        """Return B at each point of the batch."""
         import scipy.fft
 
         terms = scipy.fft.dct(batch.whitened_series(), norm="ortho")[:, :, 1:]
         return np.asarray(np.einsum("nkj,nkj->nj", terms, terms) @ self._weights)
 
     def _in_large_samples(self, drift: Array) -> Array:
-        """B, with the mean and variance that it has in the limit."""
+        """Return B, shifted and rescaled to have the mean and variance of its limit."""
         covariance = self.source.covariance()
         k = self._moments
         (weights, counts) = self._limit
@@ -128,10 +143,10 @@ class QLLTest(JointTest):
 
 
 def _drift_moments(weights: Array, moments: int, degrees_of_freedom: float) -> tuple[float, float]:
-    """The mean and variance of `sum weights_j |d_j|^2`, over the whitened cosine terms of so many moments.
+    """Return the mean and variance of `sum weights_j |d_j|^2`, where each whitened term d_j has `moments` entries.
 
-    The covariance is taken to be the mean of the first `degrees_of_freedom` terms. Whitened, those are a random
-    projection, and the later ones are too large, as in Hotelling's distribution.
+    The covariance is taken to be the mean outer product of the first `degrees_of_freedom` cosine terms. After
+    whitening, those terms form a random projection, and the later terms are too large, as in Hotelling's distribution.
     """
     count = min(max(round(degrees_of_freedom), moments + 2), len(weights))
     inside = weights[:count]
@@ -144,6 +159,6 @@ def _drift_moments(weights: Array, moments: int, degrees_of_freedom: float) -> t
 
 
 def _squared_products(series: Array) -> float:
-    """The mean of `(u_s' u_t)^2` over pairs of different periods."""
+    """Return the mean of `(u_s' u_t)^2` over pairs of different periods."""
     count = series.shape[1]
     return float(np.sum((series @ series.T) ** 2) - np.sum(np.sum(series**2, axis=0) ** 2)) / (count * (count - 1))

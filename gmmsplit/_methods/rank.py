@@ -14,17 +14,17 @@ NO_SAMPLING_ERROR = 1e11
 
 
 def rank_roots(stats: MomentStats, jacobian: Array) -> Array:
-    """Ascending measures of how far the adjusted Jacobian is from rank deficiency: N x p.
+    """Return measures of how far the adjusted Jacobian is from rank deficiency, as N x p in ascending order.
 
-    For one parameter this is its Wald statistic. For more, they are the roots of `n D'G^-1 D` relative
-    to the Jacobian's noise given the moments, averaged over moments. That is exact under
+    For one parameter the measure is the Jacobian's Wald statistic. For more, the measures are the eigenvalues of `n
+    D'G^-1 D` relative to the Jacobian's variance given the moments, averaged over moments. That is exact under
     homoskedasticity, and never depends on units, order or the instruments' basis.
     """
     count, moments, parameters = jacobian.shape
     if isinstance(stats, KroneckerStats):
         explained, noise = _pencil(stats)
-        # The combinations that are uncorrelated with the residual, from a Householder reflection. Regressing
-        # on the residual instead would lose every digit where the reduced form is nearly singular.
+        # A Householder reflection gives the combinations that are uncorrelated with the residual. Regressing on the
+        # residual instead would lose every digit where the reduced form is nearly singular.
         normal = noise[:, :, :1] / np.linalg.norm(noise[:, :, :1], axis=1, keepdims=True)
         normal[:, 0] += 1
         basis = np.eye(1 + parameters)[:, 1:] - normal * transpose(normal[:, 1:] / normal[:, :1])
@@ -39,7 +39,8 @@ def rank_roots(stats: MomentStats, jacobian: Array) -> Array:
         total = np.einsum("njalb,nab->njl", variance, gram(whitener))
         noise = total - np.einsum("njab,nlab->njl", cross, cross)
         signal = stats.n * gram(whitened)
-        # The noise is a difference. Where it and the signal are both lost in its rounding, nothing measures the rank.
+        # The noise is a difference of variances. Where both it and the signal are below the rounding error of that
+        # difference, the rank cannot be measured.
         condition = np.max(np.sum(factor**2, axis=2) / np.einsum("nii->ni", factor) ** 2, axis=1, keepdims=True)
         is_lost = np.einsum("nii->ni", signal + noise) < _NO_NOISE * condition * np.einsum("nii->ni", total)
         signal[is_lost.any(axis=1)] = np.nan
@@ -58,12 +59,12 @@ def rank_roots(stats: MomentStats, jacobian: Array) -> Array:
 
 
 def joint_roots(stats: KroneckerStats) -> Array:
-    """The roots of the moments and the Jacobian together. In linear IV the least is S at LIML."""
+    """Return the eigenvalues for the moments and the Jacobian together. In linear IV the least is S at LIML."""
     return np.minimum(relative_eigenvalues(*_pencil(stats)), LARGEST_ROOT)
 
 
 def _pencil(stats: KroneckerStats) -> tuple[Array, Array]:
-    """The explained cross-products and the error covariance of the residual and its derivatives, rescaled."""
+    """Return the explained cross-products and the error covariance of the residual and its derivatives, rescaled."""
     explained = stats.n * gram(np.concatenate([stats.mean, stats.jacobian], axis=2))
     cross = stats.errors("q", "f")
     noise = np.block([[stats.variance, transpose(cross)], [cross, stats.errors("q", "q")]])

@@ -16,7 +16,7 @@ from .qll import QLLTest
 from .s import STest
 from .split import SplitTest
 
-# In the order in which summaries show them.
+# The tests are listed in the order in which summaries show them.
 TESTS: list[type[JointTest]] = [STest, KTest, CLRTest, SplitTest, CSSTest, KJTest, LCTest, QLLTest, JackknifeTest]
 VARIANTS: list[type[JointTest]] = [
     BootstrapS,

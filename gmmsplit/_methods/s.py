@@ -18,6 +18,8 @@ from .base import Capabilities, Evaluation, JointTest, PlugInTest, QuadraticRati
 
 
 class STest(JointTest):
+    """The S test, which uses every moment and so also tests the overidentifying restrictions."""
+
     name = "s"
     label = "S"
     capabilities = Capabilities(
@@ -27,10 +29,10 @@ class STest(JointTest):
         in_default_summary=always,
     )
     fitted: int = 0
-    """The number of degrees of freedom that its distribution has lost to estimates."""
+    """The number of degrees of freedom that the statistic has lost to estimated parameters."""
 
     def at_minimum(self, fitted: int) -> Self:
-        """Return the test with the distribution of the minimum over so many strongly identified parameters."""
+        """Return the test with the distribution that S has at its minimum over `fitted` well identified parameters."""
         test = copy.copy(self)
         test.fitted = fitted
         return test
@@ -42,7 +44,11 @@ class STest(JointTest):
         return self.calibrated(batch, self.score(batch), self.source.moments - self.fitted)
 
     def exact_models(self) -> Callable[[Batch], Quadratics] | None:
-        """The derivatives are those of S itself, in the whole sample."""
+        """Return a function that gives S with its exact derivatives.
+
+        Those are the derivatives of the plain S in the whole sample. So there is no such function for a split sample,
+        or if the calibration changes from point to point.
+        """
         if self.capabilities.uses_split or self.calibration(0).varies:
             return None
         return lambda batch: batch.for_criterion(WHOLE).criterion()
@@ -56,7 +62,7 @@ class STest(JointTest):
 
 
 class PartOfS(PlugInTest):
-    """A test that is S under exact identification, and plugs in the estimate that minimises S: CUE, or LIML."""
+    """A test that equals S under exact identification. Its plug-in estimate is the minimiser of S: CUE, or LIML."""
 
     criterion_class: type[STest] = STest
 
@@ -71,7 +77,7 @@ class PartOfS(PlugInTest):
         return LARGE_SAMPLE if self.leaves_terms_out else calibration
 
     def leave_one_out_score(self, batch: Batch, order: list[int], paths: Array | None = None) -> Array:
-        """Return what stands in for K's score where it `leaves_terms_out`. It needs no F distribution."""
+        """Return the score that replaces K's when `leaves_terms_out` is true. It needs no F distribution."""
         moments, derivatives = batch.independent_terms(paths)
         strong = derivatives.shape[1] - len(order)
         in_order = [*range(strong), *(strong + j for j in order)]
@@ -81,8 +87,11 @@ class PartOfS(PlugInTest):
         return None if self.overidentified else self.criterion.ratio(order, split)
 
     def accepted_shares(self, least: float, most: float, alpha: float) -> tuple[float, float] | None:
-        """For one homoskedastic parameter, if the test depends on it only through S, which runs from `least` to
-        `most`: the shares of that range that it accepts next to each of the two."""
+        """Return the shares of S's range that the test accepts next to its minimum `least` and its maximum `most`.
+
+        This gives a closed-form set for one parameter under homoskedasticity, if the test depends on the parameter only
+        through S. Otherwise the result is None.
+        """
         return None
 
     def estimating_score(self, batch: Batch, order: list[int], nuisance: int) -> Array:

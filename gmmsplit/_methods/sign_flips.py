@@ -16,16 +16,21 @@ from .._sources.moment_source import MomentSource
 from .._sources.source import Source
 from .._types import Array
 
+# With up to this number of clusters, every pattern of signs is used. That takes at most 2,048 draws, about as many as
+# are otherwise drawn at random.
 MOST_ENUMERATED = 12
-# With the data's own signs these make 2,000, so that the usual levels are met exactly.
+# With the data's own signs, this number of random draws makes 2,000, so that the usual levels are met exactly.
 _DRAWS = 1999
+# The residuals at this number of fixed points decide the order of clusters that are otherwise alike.
 _POINTS_FOR_TIES = 2
-# Arrays of about so many numbers are formed at once, and a linear model keeps at most the second number (400 MB).
+# Arrays of about this number of entries are formed at once, which limits the memory used.
 _BLOCK_ENTRIES = 2_000_000
+# An array that is kept for reuse, such as a linear model's cross-products, has at most this number of entries (400 MB).
 _MOST_KEPT = 50_000_000
 
 
 def why_no_sign_flips(source: Source) -> str | None:
+    """Return the reason that the wild bootstrap does not apply to this model, or None if it does."""
     if source.covariance().independent_clusters is None:
         return (
             "it flips the signs of clusters that are independent of each other, so it needs cov=Cluster(...) with one "
@@ -40,9 +45,9 @@ def why_no_sign_flips(source: Source) -> str | None:
 
 
 def signs_for(clusters: int) -> Array:
-    """Return draws x clusters, beginning with the data's own signs.
+    """Return the signs as draws x clusters, beginning with the data's own.
 
-    Reversing all the signs changes nothing, so an enumeration holds the first cluster's fixed.
+    Reversing all the signs changes nothing, so an enumeration keeps the first cluster's sign fixed.
     """
     if clusters <= MOST_ENUMERATED:
         return np.asarray(1.0 - 2 * ((2 * np.arange(2 ** (clusters - 1))[:, None] >> np.arange(clusters)) & 1))
@@ -50,6 +55,8 @@ def signs_for(clusters: int) -> Array:
 
 
 class SignFlips:
+    """The bootstrap draws of S for one model, at any parameter values."""
+
     def __init__(self, source: MomentSource) -> None:
         from scipy.sparse import csr_array
 
@@ -84,7 +91,11 @@ class SignFlips:
         return found
 
     def _linear_products(self) -> tuple[Array, Array, Array] | None:
-        """A linear model's residuals combine the columns [y, X], so their products serve every point."""
+        """Return the cross-products of [y, X] under each draw, or None if the model is not linear or is too large.
+
+        A linear model's residuals are combinations of those columns, so their products serve every point. Stacked
+        replications also give None.
+        """
         source = self._source
         columns = 1 + len(self._source.space)
         moments = self._source.moments
@@ -102,7 +113,10 @@ class SignFlips:
         return triangle, totals.reshape(columns, -1), grams.reshape(columns**2, -1)
 
     def _sums(self, design: SampleDesign, series: Array, draws: int) -> Array:
-        """From series of batch x (draws columns m) x n, return the moments' sums: batch x draws x (columns k) x C."""
+        """Return the moments' sums within the C clusters, as batch x draws x (columns k) x C.
+
+        `series` is batch x (draws columns m) x n, for m residuals, k moments and n rows.
+        """
         sums = design.instruments.cluster_sums(series, self._membership)
         sums = sums.reshape(len(sums), -1, design.residuals * design.instruments.size, sums.shape[3])
         if design.selection is not None:
@@ -121,13 +135,13 @@ class SignFlips:
         """Yield `sum s` and `sum s s'` for blocks of draws, each with the leading axes batch x draws."""
         (draws, clusters) = self.signs.shape
         own = self._sums(design, series, 1)
-        if not design.partialled:  # the signs then cancel in the squares
+        if not design.partialled:  # Without controls to partial out, the signs cancel in the squares.
             grams = own @ transpose(own)
             yield self.signs @ transpose(own[:, 0]), np.broadcast_to(grams, (len(own), draws, *grams.shape[2:]))
             return
         if clusters**2 * own.shape[2] > _MOST_KEPT or clusters >= draws:
             blocks = self._refitted(design, series, self.signs)
-        else:  # the sums are linear in the signs, so one fit for each cluster gives them all
+        else:  # The sums are linear in the signs, so one fit for each cluster gives them all.
             each = np.concatenate(list(self._refitted(design, series, np.eye(clusters))), axis=1)
             flat = each.reshape(len(own), clusters, -1)
             parts = np.array_split(self.signs, min(1 + draws * own.size // _BLOCK_ENTRIES, draws))
@@ -136,6 +150,7 @@ class SignFlips:
             yield sums.sum(axis=3), sums @ transpose(sums)
 
     def _at(self, points: Array, replication: Array) -> Iterator[tuple[Array, Array]]:
+        """Yield the sums of `_products` at these points, from the stored cross-products if the model has them."""
         if self._linear is None:
             design = self._design.take(replication)
             if design.selection is not None:
@@ -149,7 +164,7 @@ class SignFlips:
         yield (weights @ totals).reshape(shape), (pairs @ grams).reshape(*shape, -1)
 
     def at(self, points: Array, replication: Array) -> tuple[Array, Array]:
-        """Return the data's whitened sum of moments, and S under each of the other draws. NaN is undefined."""
+        """Return the data's whitened sum of moments, and S under each of the other draws. An undefined value is NaN."""
         moments = self._source.moments
         scores = []
         draws = []

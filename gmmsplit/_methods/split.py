@@ -21,17 +21,20 @@ class CrossWeighted(JointTest):
     """A test on the moments of one side of a split, weighted by the other."""
 
     def cross_score(self, batch: Batch, tested: Role, weighted: Role, whitened: Array) -> tuple[Array, Array]:
-        """g and its variance. `whitened` spans the whitened Jacobian of the `weighted` side."""
+        """Return the score g and its variance. `whitened` spans the whitened Jacobian of the `weighted` side."""
         testing = batch.stats(tested)
         weights = batch.carry(batch.stats(weighted).as_weights(whitened), weighted, tested)
         score = np.sqrt(testing.n) * multiply(transpose(weights), testing.mean)
         return score, self.variance(batch, tested, weights, whitened)
 
     def variance(self, batch: Batch, tested: Role, weights: Array, whitened: Array) -> Array:
+        """Return the score's variance `W' G1 W`, with the covariance of the `tested` side."""
         return multiply(transpose(weights), batch.stats(tested).times_covariance(weights))
 
 
 class SplitTest(CrossWeighted, ScoreTest):
+    """The split-sample score test, whose weights come from the weighting sample."""
+
     name = "split"
     label = "Split-sample"
     capabilities = Capabilities(

@@ -22,15 +22,20 @@ _STRAY_PIECES = "K can be zero far from any good fit, so a piece may be spurious
 
 
 def _score_along(stats: MomentStats, weights: Array) -> Array:
+    """Return `sqrt(n) weights' f`, whitened by its own variance."""
     variance = multiply(transpose(weights), stats.times_covariance(weights))
     return solve_triangular(cholesky(variance), np.sqrt(stats.n) * multiply(transpose(weights), stats.mean))[:, :, 0]
 
 
 class SunS(STest):
+    """The usual S test, listed so that the variant accepts it."""
+
     variant = VARIANT
 
 
 class SunK(KTest):
+    """K with the weights of 2SLS."""
+
     variant = VARIANT
     capabilities = replace(
         KTest.capabilities,
@@ -45,6 +50,8 @@ class SunK(KTest):
 
 
 class SunLC(LCTest):
+    """LC with the weights of 2SLS."""
+
     variant = VARIANT
     has_efficient_weights = False
 

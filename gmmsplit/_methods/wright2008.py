@@ -26,6 +26,8 @@ VARIANT = "wright2008"
 
 
 class _WrightsVariance(CrossWeighted):
+    """The base of the split-sample tests that use Wright's variance of the score."""
+
     variant = VARIANT
 
     def __init__(self, source: Source) -> None:
@@ -42,13 +44,16 @@ class _WrightsVariance(CrossWeighted):
 
     @property
     def ceiling(self) -> float:
-        return np.inf  # his variance does not grow with the testing sample's mean
+        # Wright's variance does not grow with the testing sample's mean, so the statistic has no upper bound.
+        return np.inf
 
     def calibration(self, split: int, role: Role | None = None) -> Calibration:
         return super().calibration(split, WHOLE if self.source.kronecker else role)
 
 
 class WrightSplit(_WrightsVariance, SplitTest):
+    """The split-sample test with Wright's variance."""
+
     def score_ratio(self, order: list[int], split: int) -> QuadraticRatio | None:
         ratio = super().score_ratio(order, split)
         whole = closed_form_basis(self.source, WHOLE, split)
@@ -56,17 +61,25 @@ class WrightSplit(_WrightsVariance, SplitTest):
 
 
 class WrightCSS(_WrightsVariance, CSSTest):
+    """CSS with Wright's variance, and without the scaling matrix A."""
+
     def scaling(self, whole: MomentStats) -> Array:
         return np.eye(len(self.in_order))[None]
 
 
 class WrightS(STest):
+    """The usual S test, listed so that the variant accepts it."""
+
     variant = VARIANT
 
 
 class WrightK(KTest):
+    """The usual K test, which never uses the leave-one-out score."""
+
     variant = VARIANT
 
 
 class WrightCLR(CLRTest):
+    """The usual CLR test, which never uses the leave-one-out score."""
+
     variant = VARIANT
