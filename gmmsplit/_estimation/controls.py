@@ -1,7 +1,7 @@
 """The coefficients of the controls that a linear model has partialled out, and their standard errors.
 
-With the controls' moments `f_w` and the instruments' `f_z`, they set `f_w - B f_z` to zero. B is zero for 2SLS, LIML,
-Fuller and USSIV. For efficient GMM it is `G_wz G_zz^-1`, which gives GMM on all the moments together.
+With the controls' moments `f_w` and the instruments' `f_z`, the coefficients set `f_w - B f_z` to zero. B is zero for
+2SLS, LIML, Fuller and USSIV. For efficient GMM it is `G_wz G_zz^-1`, which gives GMM on all the moments together.
 """
 
 from collections.abc import Sequence
@@ -16,7 +16,7 @@ from .gmm import Estimate
 
 
 def partialled_controls(estimate: Estimate) -> list[tuple[str, float, float]]:
-    """Each independent control's name, estimate and variance."""
+    """Return the name, estimate and variance of each control that is not redundant."""
     names, values, covariance = _beside_parameters(estimate)
     return list(zip(names, values, np.diag(covariance)[len(estimate.params) :], strict=True))
 
@@ -28,7 +28,10 @@ def with_controls(estimate: Estimate, terms: Sequence[str]) -> Estimate:
 
 
 def _beside_parameters(estimate: Estimate, terms: Sequence[str] | None = None) -> tuple[list[str], Array, Array]:
-    """Return the names and estimates of some `terms` or of all, and the covariance of the parameters and those."""
+    """Return the controls' names and estimates, and the joint covariance of the parameters and those controls.
+
+    `terms` selects the controls. The default is every control that is not redundant.
+    """
     source = estimate.source
     assert source.linear_equation is not None
     sample = source.whole
@@ -61,7 +64,9 @@ def _beside_parameters(estimate: Estimate, terms: Sequence[str] | None = None) -
 
     def joint(form: Form) -> Array:
         own = estimate.covariance
-        if sample.covariance.counts_cells_twice:  # the estimate's covariance has combined the forms already
+        # The estimate's own covariance has already combined the forms of a two-way covariance, so it is computed again
+        # in this one form.
+        if sample.covariance.counts_cells_twice:
             of_moments = covariance(estimate.params, np.zeros(count), form)[count:, count:]
             own = factor * estimate.influence.T @ of_moments @ estimate.influence
         spread = factor * combine @ covariance(estimate.params, moments[:count] - coefficients, form)

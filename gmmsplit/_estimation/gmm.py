@@ -1,4 +1,7 @@
-"""Two-step, iterated and continuously updated GMM."""
+"""Two-step, iterated and continuously updated GMM.
+
+The minimisations start from the model's pool, which is a cache of rough estimates by several objectives.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -17,40 +20,52 @@ from .._sources.moment_stats import MomentStats
 from .._sources.source import WHOLE, Batch
 from .._types import Array
 
+# Iterated GMM gives up after this number of updates of its weights.
 _MOST_ITERATIONS = 1000
-# In standard errors: how far a further step may promise to move an estimate that counts as converged.
+# An estimate has converged if a further step would move it by less than this number of standard errors.
 _CONVERGED = 1e-4
-# As a share of the bounds' width.
+# A finite-difference step is at most this share of the bounds' width, so that it stays where the objective is nearly
+# quadratic.
 _LONGEST_DIFFERENCE = 1e-6
 _ADVICE = "The robust tests and confidence sets need no estimate, and still apply."
-# Also in standard errors: a move that ends the iteration, a step for a difference of gradients, and rounding.
+# Iterated GMM stops when a round moves each parameter by no more than this number of standard errors.
 _SETTLED = 1e-7
+# The Hessian is a finite difference of gradients, over a step of this number of standard errors.
 _CURVATURE_STEP = 1e-5
+# Newton's method stops within this number of standard errors of the optimum, because the rest is rounding.
 _EXACT = 1e-10
-# A Jacobian's column with less than this share of its own leaves fewer than four digits.
+# The Jacobian is singular if the earlier columns leave less than this share of some column's length. Fewer than four
+# digits would then be right.
 _SINGULAR = 1e-12
-# An optimum is located to about this, so a Jacobian this close to losing rank may do so exactly there.
+# This looser tolerance applies on a bound. An optimum is located only to about this accuracy, so a Jacobian this close
+# to losing rank may lose it exactly at the true optimum.
 _NEARLY_SINGULAR = 1e-7
-# This close to a face of the cube, which stands for infinity, an estimate is 100,000 times the data's scale.
+# A search without bounds runs in a unit cube whose faces stand for infinity. An estimate this close to a face is
+# 100,000 times the data's scale, and is treated as infinite.
 _AT_INFINITY = 1e-7
 
 
 @dataclass(frozen=True)
 class Estimate:
+    """An estimate of the parameters, with its covariance and its J statistic."""
+
     source: MomentSource
-    """Its whole sample is the one that was used."""
+    """The source whose whole sample gave the estimate. For USSIV, that is the split's testing sample."""
     params: Array
     covariance: Array
     influence: Array
-    """k x p. To first order, the estimate's error is `-influence' f` at the truth."""
+    """A k x p matrix such that, to first order, the estimate's error is `-influence' f` at the true parameters."""
     j_statistic: float | None
     on_bound: Array | None = None
     weighted_at: Array | None = None
-    """If its weights came from the estimated covariance: the point at which that was taken."""
+    """The point at which the covariance was evaluated for the weights, or None if the weights did not use it."""
 
 
 class Estimator:
-    """Weights are given by a whitener H, for the objective `n |H f|^2`; None means continuous updating."""
+    """The GMM estimators of one model.
+
+    Weights are given by a whitener H, for the objective `n |H f|^2`. A whitener of None means continuous updating.
+    """
 
     def __init__(self, source: MomentSource, anchors: Mapping[str, float] | None = None) -> None:
         """`anchors` are the values at which the first step holds some strong parameters."""
@@ -65,7 +80,7 @@ class Estimator:
 
     @cached_property
     def one_step(self) -> Array:
-        """With orthonormal instruments, equal weights give two-stage least squares."""
+        """The estimate with equal weights, which on orthonormal instruments is two-stage least squares."""
         return self._minimize(
             self._pool.equal_weights[0] if self.source.space.bounded else self._identity,
             lambda: self._pool.one_step,
@@ -76,7 +91,8 @@ class Estimator:
     def first_step(self) -> Array:
         """The point at which two-step GMM takes its weights.
 
-        With equal weights, many moments could pull a factor's mean far from the one moment that determines it.
+        It is the one-step estimate, but with any anchored parameters, such as a factor's mean, held at their values.
+        With equal weights, many moments could otherwise pull that mean far from the one moment that determines it.
         """
         if not self._held:
             return self.one_step
@@ -119,7 +135,7 @@ class Estimator:
         return self.report(params, params)
 
     def report(self, params: Array, weighted_at: Array | None) -> Estimate:
-        """Without a point for the weights, they are equal."""
+        """Return the `Estimate` at `params`, with the efficient weights at `weighted_at`, or equal weights if None."""
         stats = self.at(params)
         whitener = self._identity if weighted_at is None else self._whitener(weighted_at)
         j_statistic = stats.n * np.sum((whitener @ stats.mean[0]) ** 2)
@@ -129,12 +145,15 @@ class Estimator:
         except NumericalError:
             if not on_bound.any():
                 raise
-            # On a bound they would not apply anyway.
+            # Standard errors would not apply on a bound anyway, so they are NaN and no error is raised.
             covariance, influence = (np.full((rows, self._size), np.nan) for rows in (self._size, len(whitener)))
         return Estimate(self.source, params, covariance, influence, float(j_statistic), on_bound, weighted_at)
 
     def _sandwich(self, stats: MomentStats, whitener: Array, singular: float) -> tuple[Array, Array]:
-        """The sandwich, which is `(n D'G^-1 D)^-1` when the weights are those of the estimate itself."""
+        """Return the sandwich covariance and the influence matrix.
+
+        The covariance is `(n D'G^-1 D)^-1` when the weights are evaluated at the estimate itself.
+        """
         basis, triangle = np.linalg.qr(whitener @ stats.jacobian[0])
         lengths = np.linalg.norm(triangle, axis=0)
         if not (np.abs(np.diag(triangle)) > singular * lengths).all():
@@ -156,7 +175,11 @@ class Estimator:
     def _minimize(
         self, whitener: Array | None, starts: Callable[[], Array], name: str, near: Array | None = None
     ) -> Array:
-        """The best minimum from the pool's `starts`, unless there is one `near` a given point."""
+        """Return the parameters that minimise the objective.
+
+        A linear model without bounds has a closed form for fixed weights. Otherwise Newton's method starts from `near`,
+        if that is given. If it is not, or does not converge, the best local minimum from the pool's `starts` is used.
+        """
         space = self.source.space
         if whitener is not None and not space.bounded:
             stats = self.at(np.zeros(self._size))
@@ -177,7 +200,9 @@ class Estimator:
         )
 
     def _best(self, whitener: Array | None, starts: Array, name: str) -> Array:
-        if whitener is not None:  # the pool's fits are rough, and its weights may differ a little
+        """Return the best local minimum from the `starts`, and refuse one that is undefined or at infinity."""
+        # The pool's estimates are rough, and its weights may differ a little from these, so they are refined.
+        if whitener is not None:
             objective = SumOfSquares.of_moments(self.source, whitener[None])
             everything = list(range(self._size))
             starts = objective.fit(starts, np.arange(1), everything, 6, EXACT).starts
@@ -198,7 +223,7 @@ class Estimator:
         return self.source.map(read, points)[0]
 
     def _newton(self, whitener: Array | None, params: Array) -> tuple[Array, bool]:
-        """Finish with Newton steps on the exact gradient, and say whether that is then zero."""
+        """Refine a minimum by Newton steps on the exact gradient, and return it and whether it has converged."""
 
         def gradient(stats: MomentStats) -> Array:
             if whitener is None:
@@ -229,7 +254,8 @@ class Estimator:
                 steps[:, free] = _CURVATURE_STEP * solve_triangular(information, np.eye(len(steps))[None])[0]
                 longest = _LONGEST_DIFFERENCE * (space.high - space.low)
                 if space.bounded and not (np.abs(steps) <= longest).all():
-                    # The Jacobian has nearly lost rank, and a standard error reaches far beyond the quadratic part.
+                    # The Jacobian has nearly lost rank, so a standard error reaches far beyond the range in which the
+                    # objective is quadratic.
                     steps = np.diag(longest)[free]
                 curvature = (
                     (self._map(gradient, params + steps) - slope) @ steps.T
@@ -239,7 +265,8 @@ class Estimator:
                 convex = np.isfinite(curvature).all() and np.linalg.eigvalsh(curvature + curvature.T)[0] > 0
                 shares = np.linalg.solve(curvature.T, steps @ slope) if convex else None
                 if shares is not None and whitener is None:
-                    # S can curve where its Jacobian says that it is flat, so the gain that Newton promises counts too.
+                    # S can have curvature where its Jacobian suggests that it is flat, so the decrease that a Newton
+                    # step predicts also measures the distance to the optimum.
                     distance = np.fmin(distance, np.sqrt(stats.n * abs(shares @ steps @ slope)))
                 if not distance < least:
                     break
@@ -252,7 +279,10 @@ class Estimator:
 
 
 def sandwich(stats: MomentStats, weights: Array, bread: Array, source: MomentSource) -> tuple[Array, Array]:
-    """The covariance and influence of an estimate that sets `weights' f` to zero, whose derivative is `bread`."""
+    """Return the covariance and the influence matrix of an estimate that sets `weights' f` to zero.
+
+    `bread` is the derivative of `weights' f` with respect to the parameters.
+    """
     influence = np.linalg.solve(bread, weights.T).T[None]
     covariance = source.covariance().of_estimates(lambda form: stats.covariance_of(influence, form)[0] / stats.n)
     if not (np.isfinite(covariance).all() and (np.diag(covariance) > 0).all()):

@@ -11,12 +11,12 @@ from .._search.invertible import is_invertible
 from .._sources.source import TESTING, WHOLE
 from .gmm import Estimate, Estimator, sandwich
 
-# Past this, fewer than four digits of the estimate are right.
+# If the condition number exceeds this, fewer than four digits of the estimate are right.
 _LARGEST_CONDITION = 1e12
 
 
 def two_stage_least_squares(estimator: Estimator) -> Estimate:
-    """The J statistic is the efficient one: Sargan's under homoskedasticity, and otherwise Hansen's."""
+    """Return the 2SLS estimate. Its J is the efficient one: Sargan's under homoskedasticity, or else Hansen's."""
     estimate = estimator.report(estimator.one_step, None)
     try:
         return replace(estimate, j_statistic=estimator.two_step().j_statistic)
@@ -25,7 +25,10 @@ def two_stage_least_squares(estimator: Estimator) -> Estimate:
 
 
 def liml(estimator: Estimator, fuller: float = 0.0) -> Estimate:
-    """Fuller (1977) lowers LIML's kappa by a constant over the degrees of freedom, which gives it moments."""
+    """Return the LIML estimate, or Fuller's (1977) if `fuller` is not zero.
+
+    Fuller lowers LIML's kappa by `fuller` divided by the degrees of freedom, which gives the estimator finite moments.
+    """
     source = estimator.source
     basis = source.fixed_basis(source.whole)
     # In the basis's coordinates the total sum of squares is the identity.
@@ -43,18 +46,22 @@ def liml(estimator: Estimator, fuller: float = 0.0) -> Estimate:
         raise NumericalError("The LIML estimate is infinite or not unique: the instruments explain nothing.")
     stats = estimator.at(params)
     regressors = basis.triangle[:, :, 1:]
-    # The k-class bread X'(I - kappa M)X / n, with kappa = 1 / (1 - share).
+    # The bread of a k-class estimator's sandwich is X'(I - kappa M)X / n, with kappa = 1 / (1 - share).
     bread = (gram(stats.jacobian) - share * gram(regressors))[0] / (1 - share)
     j_statistic = float(np.sum(stats.standardized_mean**2))
     covariance, influence = sandwich(stats, stats.jacobian[0], bread, source)
-    if source.kronecker:  # the classical form, sigma^2 (X'(I - kappa M)X)^-1
+    # Under homoskedasticity the covariance takes the classical form, sigma^2 (X'(I - kappa M)X)^-1.
+    if source.kronecker:
         covariance = covariance @ bread @ np.linalg.inv(gram(stats.jacobian)[0])
     has_j = np.isfinite(j_statistic) and is_invertible(source)
     return Estimate(source, params, covariance, influence, j_statistic if has_j else None)
 
 
 def ussiv(estimator: Estimator) -> Estimate:
-    """Angrist and Krueger's (1995) unbiased split-sample IV: the other sample's first stage is the instrument."""
+    """Return Angrist and Krueger's (1995) unbiased split-sample IV estimate.
+
+    The instrument in the testing sample is the fit from the other sample's first stage.
+    """
     source = estimator.source
     if not source.splits:
         raise SpecificationError(f"USSIV splits the sample, and {source.samples.why_no_split}")

@@ -2,8 +2,8 @@
 
 With regressors X, instruments Z and a weight matrix W, an estimate is `b = M Z'y` for `M = (X'Z W Z'X)^-1 X'Z W`. The
 equations' errors are F times those in levels. So the first step's W is the inverse of `Z'F F'Z`, which is efficient if
-the errors in levels are independent and homoskedastic. The second's is that of `S'S`, where each row of S is one
-cluster's sum of instruments times first-step residuals.
+the errors in levels are independent and homoskedastic. The second step's W is the inverse of `S'S`, where each row of S
+is one cluster's sum of instruments times first-step residuals.
 """
 
 from dataclasses import dataclass
@@ -17,31 +17,38 @@ from .._errors import DataError, NumericalError
 from .._numerics.linalg import independent_columns, lost_rank, triangular_factor
 from .._types import Array
 
-# With less than this share of its own, a regressor's fit leaves fewer than four digits.
+# There is no estimate if the earlier regressors' fits leave less than this share of some regressor's fit on the
+# instruments. Fewer than four digits would then be right.
 _SINGULAR = 1e-12
 
 
 @dataclass(frozen=True)
 class PanelEstimate:
+    """A dynamic panel's coefficients and their covariance."""
+
     params: Array
     covariance: Array
     gain: Array
-    """M, in the basis of the estimator's instruments."""
+    """The matrix M of the module's docstring, in the orthonormal basis of the instruments."""
 
 
 @dataclass(frozen=True, eq=False)
 class PanelEstimator:
-    """The variables are the outcome and then the regressors, in levels and over all the table's rows."""
+    """The one-step and two-step estimators of a dynamic panel.
+
+    `variables` holds the outcome and then the regressors, in levels and over all the table's rows.
+    """
 
     variables: Any
     transform: Any
-    """F."""
+    """The matrix F, which turns the rows in levels into the equations."""
     instruments: Any
-    """Independent columns, with a row for each equation."""
+    """The matrix Z, with linearly independent columns and a row for each equation."""
     to_orthonormal: Array
-    """Multiplying by it makes them orthonormal, so that large means cost no digits."""
+    """The matrix that makes the instruments orthonormal when they are multiplied by it, so large means cost no digits.
+    """
     clusters: Array
-    """Each equation's, numbered from 0."""
+    """The cluster of each equation, numbered from 0."""
 
     @cached_property
     def _transformed(self) -> Array:
@@ -49,7 +56,7 @@ class PanelEstimator:
 
     @cached_property
     def _products(self) -> Array:
-        """`Z'[y, X]`."""
+        """The cross-products `Z'[y, X]`, in the orthonormal basis of the instruments."""
         return np.asarray(self.to_orthonormal.T @ (self.instruments.T @ self._transformed))
 
     def _by_cluster(self, values: Array) -> Any:
@@ -75,7 +82,7 @@ class PanelEstimator:
 
     @cached_property
     def one_step(self) -> PanelEstimate:
-        """Its covariance is robust to any dependence within clusters."""
+        """The one-step estimate, whose covariance is robust to any dependence within clusters."""
         spread = triangular_factor(dense(self.transform.T @ self.instruments) @ self.to_orthonormal)
         # In a system, instruments that are independent by row can still give the same sum of errors in levels.
         kept = independent_columns(spread, np.full(spread.shape[1], np.linalg.norm(spread, axis=0).max()))
@@ -86,7 +93,7 @@ class PanelEstimator:
 
     @cached_property
     def has_weights(self) -> bool:
-        """Whether `S'S` has an inverse. It holds the exogenous regressors' moments too, which the tests leave out."""
+        """Whether `S'S` has an inverse. It includes the exogenous regressors' moments, which the tests leave out."""
         sums = self._sums(self.one_step.params)
         return lost_rank(sums.T @ sums, same_units=True) == 0
 
@@ -104,7 +111,11 @@ class PanelEstimator:
 
     @cached_property
     def two_step(self) -> PanelEstimate:
-        """The usual covariance takes W as known. Windmeijer adds the first step's error, through D = db / db_1."""
+        """The two-step estimate, with Windmeijer's covariance.
+
+        The usual covariance takes W as known. Windmeijer adds the effect of the first step's error, through the
+        derivative D = db / db_1 of the two-step estimate with respect to the one-step estimate.
+        """
         params = (gain := self._gain(self._whitener)) @ self._products[:, 0]
         first = self._sums(self.one_step.params)
         regressors = self._transformed[:, 1:]
@@ -123,9 +134,10 @@ class PanelEstimator:
         return float(np.sum((self._whitener @ self._products @ np.r_[1, -self.two_step.params]) ** 2))
 
     def serial_correlation(self, estimate: PanelEstimate, now: Any, before: Any, clusters: Array) -> float:
-        """Return the z statistic that two differenced errors are uncorrelated, or NaN if it is undefined.
+        """Return the z statistic for the null that two differenced errors are uncorrelated, or NaN if undefined.
 
-        The matrices give pairs of differences from the rows in levels, and `clusters` has one entry for each pair.
+        The matrices `now` and `before` turn the rows in levels into the later and the earlier difference of each pair.
+        `clusters` has one entry for each pair.
         """
         errors = self.variables @ np.r_[1, -estimate.params]
         lagged = before @ errors

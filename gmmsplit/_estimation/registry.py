@@ -12,14 +12,16 @@ from .gmm import Estimate, Estimator
 
 @dataclass(frozen=True)
 class EstimatorChoice:
+    """One choice for `estimator=`, with the function that runs it."""
+
     name: str
     label: str
     run: Callable[[Estimator], Estimate]
     uses_split: bool = False
     keeps_first_step: bool = False
-    """Whether it depends on the first step's weights."""
+    """Whether the estimate depends on the first step's weights."""
     is_plain_iv: bool = True
-    """Whether it is the IV estimate where there is just one instrument."""
+    """Whether the estimator reduces to the simple IV estimator when there is just one instrument."""
 
 
 # A model's default is the first of its list.
@@ -35,7 +37,7 @@ IV_ESTIMATORS = (
     EstimatorChoice("ussiv", "USSIV", iv.ussiv, uses_split=True, is_plain_iv=False),
     *GMM_ESTIMATORS,
 )
-# A dynamic panel has its own first step, and so runs these itself.
+# A dynamic panel has its own first step, and so computes these estimates itself. It does not call their `run`.
 PANEL_ESTIMATORS = (GMM_ESTIMATORS[0], EstimatorChoice("one-step", "One-step GMM", iv.two_stage_least_squares))
 ESTIMATORS = (*IV_ESTIMATORS, *PANEL_ESTIMATORS[1:])
 EstimatorName = Literal["2sls", "liml", "fuller", "ussiv", "two-step", "iterated", "cue", "one-step"]

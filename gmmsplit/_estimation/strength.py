@@ -13,11 +13,15 @@ from . import effective_f
 
 # A noise variance below this share of the fit is the rounding of their cross-products.
 _EXACT_FIT = 1e-13
+# A negative eigenvalue is only rounding if its size is below this share of the largest eigenvalue.
 _ROUNDING = 1e-10
 
 
 class FirstStage:
-    """A combination of the endogenous regressors is a vector of weights on them."""
+    """The first-stage statistics of one linear equation.
+
+    A linear combination of the endogenous regressors is given by its `coordinates` in an orthonormal basis of them.
+    """
 
     def __init__(self, equation: LinearEquation) -> None:
         sample = equation.samples.whole.with_residuals(reduced_form=True)
@@ -33,14 +37,17 @@ class FirstStage:
         return np.einsum("a,b,abij->ij", coordinates, coordinates, self._basis.covariance(False)[0])
 
     def _wald(self, coordinates: Array, directions: Array | None = None) -> float:
-        """The Wald statistic for the first-stage coefficients of a combination, along some directions."""
+        """Return the Wald statistic for the first-stage coefficients of a combination of the regressors.
+
+        With `directions`, only those linear combinations of the coefficients are tested.
+        """
         directions = np.eye(self._instruments) if directions is None else directions
         if self._basis.sample.covariance.inverse_problem(directions.shape[1]):
             return np.nan
         mean = directions.T @ self._explained @ coordinates
         covariance = directions.T @ self._covariance(coordinates) @ directions
         if np.abs(covariance).sum() < _EXACT_FIT * mean @ mean:
-            return np.inf  # the instruments fit this combination exactly
+            return np.inf  # The instruments fit this combination exactly.
         if lost_rank(covariance, same_units=True):
             return np.nan
         with np.errstate(all="ignore"):
@@ -49,7 +56,7 @@ class FirstStage:
             )
 
     def why_undefined(self) -> str:
-        """The cause of a NaN, which is a singular covariance of the first-stage coefficients."""
+        """Return the reason that an F is NaN, by explaining why the first-stage covariance is singular."""
         sample = self._basis.sample
         if sample.covariance.inverse_problem(self._instruments):
             held = sample.covariance.describe_sample()
@@ -71,7 +78,7 @@ class FirstStage:
         return self._wald(self._triangle[:, regressor]) / self._instruments
 
     def conditional_f(self, regressor: int) -> float:
-        """Sanderson and Windmeijer (2016): the F for what is left after 2SLS on the other regressors."""
+        """Return Sanderson and Windmeijer's (2016) F, for a regressor's residual from 2SLS on the other regressors."""
         own = self._triangle[:, regressor]
         others = np.delete(self._triangle, regressor, axis=1)
         others = others / np.linalg.norm(others, axis=0)
@@ -84,7 +91,11 @@ class FirstStage:
         return float(self._basis.sample.n * roots[0, 0] / self._instruments)
 
     def kleibergen_paap_f(self) -> float:
-        """The rk Wald statistic for the least explained combination, where the others explain nothing."""
+        """Return the rk Wald statistic in F form.
+
+        It tests the least explained combination of the regressors, along the directions of the instruments that explain
+        nothing of the other combinations.
+        """
         if self._regressors == 1:
             return self.first_stage_f(0)
         with np.errstate(all="ignore"):
@@ -94,7 +105,7 @@ class FirstStage:
         return self._wald(weakest, directions) / self._instruments
 
     def effective_f(self) -> float | None:
-        """Montiel Olea and Pflueger (2013), which is defined for one regressor."""
+        """Return Montiel Olea and Pflueger's (2013) effective F, or None if there is more than one regressor."""
         if self._regressors > 1:
             return None
         if not np.isfinite(first_stage_f := self.first_stage_f(0)) and self._is_indefinite:
@@ -105,12 +116,15 @@ class FirstStage:
 
     @property
     def _is_indefinite(self) -> bool:
-        """Which only a two-way covariance can be, beyond rounding."""
+        """Whether the first-stage covariance is indefinite beyond rounding, which only a two-way covariance can be."""
         values = np.linalg.eigvalsh(self._covariance(np.ones(1)))
         return bool(values[0] < -_ROUNDING * np.abs(values).max())
 
     def effective_f_critical_values(self) -> dict[float, float]:
-        """By worst-case bias. They are for one regressor, and need a first stage that has noise."""
+        """Return the effective F's critical values, by the share of the worst-case bias that is tolerated.
+
+        There are none unless the model has one regressor, and its effective F is finite.
+        """
         if self._regressors > 1 or not np.isfinite(self.effective_f() or np.nan):
             return {}
         # The regressor goes first, so that the outcome is measured net of it.
