@@ -104,7 +104,7 @@ def _load(name: str) -> object:
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
-if not _typing.TYPE_CHECKING:  # a checker would take it to mean that every name exists
+if not _typing.TYPE_CHECKING:  # A type checker would take a module's `__getattr__` to mean that every name exists.
     __getattr__ = _load
 
 

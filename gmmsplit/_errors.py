@@ -97,7 +97,7 @@ def listing(names: Iterable[object], most: int = 12) -> str:
 
 
 def unknown_name(kind: str, name: object, known: Iterable[str]) -> SpecificationError:
-    """The error for a name that is not among `known`, with the nearest one as a suggestion."""
+    """Return the error for a name that is not among `known`, with the nearest known name as a suggestion."""
     choices = list(known)
     by_lower_case = {choice.lower(): choice for choice in choices}
     close = difflib.get_close_matches(str(name).lower()[:100], by_lower_case, n=1)
@@ -106,14 +106,14 @@ def unknown_name(kind: str, name: object, known: Iterable[str]) -> Specification
 
 
 def check_fraction(name: str, value: object) -> float:
-    """`value` as a float strictly between 0 and 1."""
+    """Return `value` as a float, and refuse it unless it is strictly between 0 and 1."""
     if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
         raise SpecificationError(f"{name} must be a number strictly between 0 and 1, not {value!r}.")
     return float(value)
 
 
 def check_count(name: str, value: object, least: int) -> int:
-    """`value` as a whole number no smaller than `least`."""
+    """Return `value` as an int, and refuse it unless it is a whole number no smaller than `least`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise SpecificationError(f"{name} must be a whole number, at least {least}, not {value!r}.")
     return int(value)

@@ -5,14 +5,16 @@ from enum import IntEnum
 
 
 class Role(IntEnum):
+    """The purpose of a note. Notes are printed in the order of these values."""
+
     CAVEAT = 0
-    """It changes how a number should be read, and is always printed."""
+    """A caveat changes how a number should be read, and is always printed."""
     ASIDE = 1
-    """It says more about what the numbers already show. A table prints it only if there is room."""
+    """An aside says more about what the numbers already show. A table prints it only if there is room."""
     REPEAT = 2
-    """Another note of the same table has made its point."""
+    """A repeat makes a point that another note of the same table has already made."""
     DETAIL = 3
-    """It says how a result was computed, and is printed with the provenance."""
+    """A detail says how a result was computed, and is printed with the provenance."""
 
 
 class Note(str):
@@ -21,7 +23,7 @@ class Note(str):
     role: Role
     topic: str | None
     plain: str | None = None
-    """If it advises the reader to report a set: the same facts without that advice."""
+    """For a note that advises the reader to report a set, this text gives the same facts without that advice."""
 
     def __new__(cls, text: str, role: Role = Role.CAVEAT, topic: str | None = None, plain: str | None = None) -> "Note":
         note = super().__new__(cls, text)
@@ -54,11 +56,12 @@ def with_role(notes: Iterable[str], *roles: Role) -> list[str]:
 
 
 def prefixed(prefix: str, note: str) -> str:
+    """Return the note with `prefix` in front of it, and with the same role and topic."""
     return Note(prefix + note, note.role, note.topic) if isinstance(note, Note) else prefix + note
 
 
 def in_order_of_weight(notes: Iterable[str]) -> tuple[str, ...]:
-    """Return the notes by role, where each one whose topic has come up already is a repeat."""
+    """Return the notes sorted by role. A note whose topic has already come up gets the role `REPEAT`."""
     first: dict[str, str] = {}
     topics = [(note, note.topic if isinstance(note, Note) else None) for note in with_role(notes, *Role)]
     found = [

@@ -10,7 +10,11 @@ Interval = tuple[float, float]
 
 
 class Frame(Protocol):
-    """A pandas or Polars frame. Naming those classes would accept anything wherever their types are not installed."""
+    """A pandas or Polars frame.
+
+    This is a protocol because a type checker would accept any value for those classes if their types were not
+    installed.
+    """
 
     @property
     def columns(self) -> Any: ...
@@ -19,11 +23,14 @@ class Frame(Protocol):
 
 
 class SymPyExpression(Protocol):
+    """A SymPy expression, described by a protocol so that this module need not import SymPy."""
+
     @property
     def free_symbols(self) -> Any: ...
 
 
-Data = Frame | Mapping[str, Any]  # a checker takes a dict of unlike columns to hold plain objects
+# The values are `Any` because a type checker infers `object` for a dict whose columns have different types.
+Data = Frame | Mapping[str, Any]
 Column = str | ArrayLike
 """A column's name, or one value for each row."""
 Columns = Column | Sequence[Column] | Frame
