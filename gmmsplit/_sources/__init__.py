@@ -1,1 +1,4 @@
-"""Batches of moment summaries: all that a statistic may know about the rows."""
+"""Sources, which turn a model's rows into the moments' mean, Jacobian and covariance at any parameter values.
+
+A test reads only these summaries, and never the rows. `source.py` explains the words that this folder uses.
+"""

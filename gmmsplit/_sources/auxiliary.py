@@ -13,7 +13,10 @@ from .source import WEIGHTING, WHOLE, Role
 
 
 class AuxiliarySource(MomentSource):
-    """The whole sample tests. `first_stage` is the other's coefficients, as weights on the whole sample's moments."""
+    """A source whose testing side is the whole sample.
+
+    `first_stage` holds the second data set's first-stage coefficients, as weights on the whole sample's moments.
+    """
 
     two_sided = False
 
@@ -33,6 +36,8 @@ class AuxiliarySource(MomentSource):
 
 
 class _AuxiliaryBatch(MomentBatch):
+    """A batch whose weighting side has the given first stage as its Jacobian, and no mean of the moments."""
+
     def stats(self, role: Role) -> MomentStats:
         if role != WEIGHTING:
             return super().stats(WHOLE)

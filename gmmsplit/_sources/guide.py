@@ -1,4 +1,8 @@
-"""What a search can know about a model before it computes any statistic. None of it depends on the covariance."""
+"""What a search can know about a model before it computes any statistic.
+
+A `Guide` tells the search where the residuals are small and which parameters enter linearly. A `Cost` tells it how much
+work one point takes. Neither is used to compute a statistic, and a guide does not depend on the covariance.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
@@ -17,10 +21,12 @@ from .pilot import PilotEstimate, find_pilot
 from .reparametrization import Geometry, SystemGeometry
 from .store import Store
 
+# Points are evaluated in pieces, which are batches of bounded memory. No piece has more points than this.
 MOST_POINTS_IN_PIECE = 4096
 # Arrays of about this many numbers stay near the processor's cache.
 _PIECE_ENTRIES = 375_000
-# This is above the error of a numerical derivative of a linear term.
+# Two derivatives count as equal if they differ by less than this share of their size. The tolerance is above the error
+# of a numerical derivative of a linear term.
 _SAME_SLOPE = 1e-7
 
 
@@ -29,36 +35,43 @@ class Cost:
     """What it takes to compute the moments' statistics at one point."""
 
     entries: int = 1
-    """The number of residuals that it passes over."""
+    """The number of residual values that the computation passes over."""
     parameters: tuple[int, ...] = ()
     """The parameters that cost a pass over the rows to change, if the others do not."""
     is_fitted: bool = False
-    """Whether it needs a fit of its own."""
+    """Whether each point needs a fit of its own, such as that of an index."""
     calls_function: bool = False
-    """Whether it calls the user's function, which may be slow."""
+    """Whether each point calls the user's function, which may be slow."""
     noise: float = 0.0
-    """About how much error a fit or a numerical derivative adds to the root of a statistic."""
+    """The approximate error that a fit or a numerical derivative adds to the square root of a statistic."""
     piece_size: int = MOST_POINTS_IN_PIECE
-    """How many points fit in one batch."""
+    """The number of points that fit in one batch."""
 
     @property
     def has_exact_slopes(self) -> bool:
-        """Whether a descent should use the Jacobian.
+        """Whether a descent should take its gradients from the moments' Jacobian.
 
-        A called function's costs more than differences of the scores do.
+        It should not if the statistics are noisy. Nor should it if the user's function is called, since the Jacobian
+        then costs more than finite differences of the scores do.
         """
         return not (self.noise or self.calls_function)
 
 
 class Guide(ABC):
-    """The defaults suit concentrated moments, whose residuals a search cannot read."""
+    """What a search knows about where to look in a model's parameter space.
+
+    The defaults suit moments with strong parameters concentrated out, whose residuals a search cannot read.
+    """
 
     entries: int = 1
-    """The number of residuals in all the rows. With more than one, `residuals` and `residual_models` apply."""
+    """The number of residual values in all the rows.
+
+    The methods `residuals` and `residual_models` are available only if this exceeds one.
+    """
     linear_parameters: tuple[int, ...] = ()
-    """Given the others, the moments are linear in these together."""
+    """The parameters in which the moments are jointly linear, when the other parameters are held fixed."""
     settled_parameters: tuple[int, ...] = ()
-    """These are about right at the `safe_point`, whatever the others are, so no scan need cover them."""
+    """The parameters that are about right at the `safe_point` whatever the others are, so no scan need cover them."""
 
     def __init__(self, space: Space) -> None:
         self.space = space
@@ -67,15 +80,15 @@ class Guide(ABC):
     @cached_property
     @abstractmethod
     def geometry(self) -> Geometry | None:
-        """Linear moments have one."""
+        """The cross-products that set the scale of a search without bounds, or None unless the moments are linear."""
 
     @cached_property
     @abstractmethod
     def pilot(self) -> PilotEstimate:
-        """Parameters with bounds have one."""
+        """The residuals' least-squares point and the scale around it. It exists only if the parameters have bounds."""
 
     def pilot_from(self, point: Array) -> PilotEstimate:
-        """Return the pilot estimate next to a better point than it could find by itself."""
+        """Return the pilot estimate that starts from `point`, which fits better than the guide's own starts do."""
         return self.pilot
 
     @property
@@ -93,10 +106,11 @@ class Guide(ABC):
 
 
 class RowGuide(Guide):
-    """The guide to a model with rows.
+    """The guide to a model whose residuals can be read row by row.
 
-    In a product such as `b * (p0 + p1 * z)`, the `strong` parameters count as linear. If each point `is_fitted`, no
-    search is made for linear parameters, since that would cost several fits.
+    In a product such as `b * (p0 + p1 * z)`, either factor's parameters could count as linear, and the `strong` ones
+    are preferred. If each point needs a fit (`is_fitted`), linear parameters are not looked for, since that would cost
+    several fits.
     """
 
     def __init__(
@@ -138,7 +152,10 @@ class RowGuide(Guide):
 
     @cached_property
     def linear_parameters(self) -> tuple[int, ...]:  # type: ignore[override]
-        """A parameter is added to these if moving it and the earlier ones changes none of their derivatives."""
+        """The parameters in which the residuals are jointly linear.
+
+        A parameter is added to the list if moving it and the earlier members changes none of their derivatives.
+        """
         if self._residuals.linear:
             return tuple(range(len(self.space)))
         linear: list[int] = []

@@ -17,17 +17,23 @@ from .._numerics.linalg import TINY
 from .._types import Array
 from .source import Source
 
-# Beyond so many distinct rows, the P_ij^2 in w's denominator is left out, which needs no pairs. That changes V by less
-# than the square of the largest leverage, so it is done sooner where that is small.
+# With more distinct rows than this, the P_ij^2 in w's denominator is left out, so that V needs no sum over pairs.
 _MOST_CELLS = 20_000
+# That approximation changes V by less than the square of the largest leverage. So it starts at this lower number of
+# distinct rows if every leverage is small.
 _MOST_CELLS_IF_SMALL = 4_000
+# A leverage below this counts as small, since the approximation then changes V by less than 0.1%.
 _SMALL_LEVERAGE = 0.03
+# This number of cells is paired with all the later cells at a time, which bounds the memory.
 _BLOCK = 200
 
 
 @dataclass(frozen=True)
 class Jackknife:
-    """Polynomials in `t = (b - centre) / scale`, lowest power first. Each array has a leading axis of replications."""
+    """Q (the `numerator`) and V (the `variance`) as polynomials in `t = (b - centre) / scale`.
+
+    The lowest power comes first. Each array has a leading axis of replications.
+    """
 
     centre: Array
     scale: Array
@@ -36,7 +42,7 @@ class Jackknife:
     bias: float
     """The statistic's mean under a true null, in standard deviations, that comes from partialling out the controls."""
     free_rows: int
-    """The rows less the controls and instruments."""
+    """The number of rows, less the number of controls and instruments."""
 
     @property
     def first_stage_f(self) -> float:
@@ -45,6 +51,7 @@ class Jackknife:
 
 
 def why_no_jackknife(source: Source) -> str | None:
+    """Return what the jackknife needs and this model lacks, or None if the jackknife applies."""
     if source.linear_equation is None or len(source.space) > 1:
         return "one linear equation with one endogenous regressor"
     design = source.whole.design
@@ -71,6 +78,7 @@ def _jackknife(source: Source) -> Jackknife:
 
 
 def _sums(design: SampleDesign, columns: Array, cell: Array | None) -> tuple[float, float, Array, Array]:
+    """Return one replication's centre and scale, and the coefficients of Q and of V."""
     basis = design.instruments
     (y, x) = design.prepare(columns)[0]
     centre = x @ y / (x @ x)
@@ -84,14 +92,15 @@ def _sums(design: SampleDesign, columns: Array, cell: Array | None) -> tuple[flo
 
 
 def _by_power(matrix: Array) -> Array:
-    """The coefficients of `sum matrix[i, j] t^(i + j)`."""
+    """Return the coefficients of the polynomial `sum matrix[i, j] t^(i + j)`."""
     return np.bincount(np.add.outer(*[np.arange(len(matrix))] * 2).ravel(), matrix.ravel())
 
 
 def _over_pairs(basis: OrthonormalBasis, series: Array, leverage: Array, cell: Array | None) -> Array:
-    """`sum w_ij a_i b_j` for each two of the series."""
+    """Return `sum w_ij a_i b_j` over the pairs of rows i != j, for each two series a and b."""
     rows = len(leverage)
-    kept = np.where(1 - leverage > FITTED_EXACTLY, 1 - leverage, np.inf)  # a row that is fitted exactly has no pairs
+    # A row that is fitted exactly has P_ij = 0 with every other row, so it adds nothing.
+    kept = np.where(1 - leverage > FITTED_EXACTLY, 1 - leverage, np.inf)
     _, first, cell = np.unique(np.arange(rows) if cell is None else cell, return_index=True, return_inverse=True)
     if len(first) > (_MOST_CELLS_IF_SMALL if leverage.max() < _SMALL_LEVERAGE else _MOST_CELLS):
         grams = basis.weighted_grams((series / kept)[None])[0].reshape(len(series), -1)
@@ -111,7 +120,11 @@ def _over_pairs(basis: OrthonormalBasis, series: Array, leverage: Array, cell: A
 
 
 def jackknife_bias(source: Source) -> float:
-    """Under homoskedasticity, Q's mean sums each row's leverage on the instruments times that on the controls."""
+    """Return the statistic's mean under a true null, in standard deviations, that is due to the controls.
+
+    Under homoskedasticity, Q's mean is proportional to the sum of each row's leverage on the instruments times its
+    leverage on the controls.
+    """
     design = source.whole.design
     own = design.instruments.leverage()[0]
     others = design.controls.leverage()[0] + (0 if design.absorber is None else design.absorber.leverage)

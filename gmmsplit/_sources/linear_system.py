@@ -1,7 +1,7 @@
 """Several residuals that are linear in the parameters, as in a factor model's pricing errors.
 
-They are one combination of the 1 + p columns [y, X], each of which has a series for every residual. So a point's
-covariance is a sum of (1 + p)^2 fixed matrices, however many series there are.
+The residuals are one combination of the 1 + p columns [y, X], each of which has a series for every equation. So a
+point's covariance is a weighted sum of (1 + p)^2 fixed matrices, however many equations there are.
 """
 
 import numpy as np
@@ -21,7 +21,8 @@ class LinearSystem:
         (count, _, self.residuals, _) = columns.shape
         series = sample.design.prepare(columns.reshape(count, -1, columns.shape[3]))
         series = series.reshape(len(series), -1, self.residuals, sample.rows)
-        # As for one residual, the columns are orthonormalised first, with each residual in units of its own.
+        # As in `ResidualBasis`, the columns are orthonormalised first, so that cross-products lose few digits. Each
+        # equation is scaled by the size of its own outcome for that step.
         size = np.sqrt(np.mean(series[:, :1] ** 2, axis=3, keepdims=True))
         size = np.where(size > TINY, size, 1.0)
         basis, self.triangle = np.linalg.qr(transpose((series / size).reshape(*series.shape[:2], -1)))
@@ -35,7 +36,7 @@ class LinearSystem:
         self._covariances: dict[Form, Array] = {}
 
     def covariance(self, form: Form) -> Array:
-        """Replications x columns x columns x k x k."""
+        """Return the covariances between the columns' moments, as replications x columns x columns x k x k."""
         if form not in self._covariances:
             blocks = self.sample.blocks(self._noise, self._noise, form)
             moments = self.means.shape[2]
@@ -47,7 +48,7 @@ class LinearSystem:
 
 
 class SystemTerms:
-    """`paths` and `pivot` are as in `SeparableTerms`."""
+    """The `Terms` of a linear system at a batch of points. `paths` and `pivot` are as in `SeparableTerms`."""
 
     def __init__(
         self, system: LinearSystem, points: Array, replication: Array, paths: Array | None, pivot: list[int] | None
@@ -66,10 +67,10 @@ class SystemTerms:
         self._weights = {"f": transpose(weights[:, :, :1]), "q": transpose(weights[:, :, 1:])}
 
     def _times(self, rows: Array, matrices: Array) -> Array:
-        """Rows (points x any x r) times each point's replication of `matrices` (r x c)."""
+        """Multiply `rows` (points x any x r) by the matrix (r x c) that belongs to each point's replication."""
         if len(matrices) > 1:
             return np.asarray(rows @ matrices[self._replication])
-        # Computed with the points last, which is how small matrices are then factored.
+        # The product is computed with the points on the last axis, the layout in which small matrices are factored.
         product = matrices[0].T @ np.ascontiguousarray(rows.transpose(1, 2, 0))
         return batch_first(product)
 

@@ -1,4 +1,9 @@
-"""The source for a model with rows: residuals times instruments, in pieces of bounded memory."""
+"""The source for a model with rows: residuals times instruments, in pieces of bounded memory.
+
+Where the residuals are sums of `coefficient(theta) * basis(row)`, they are said to separate. Points then share the
+cross-products of that basis, and need no pass over the rows. The basis may depend on some "outer" parameters. A tile is
+a run of points that share a basis, because they have the same outer parameters and the same replication.
+"""
 
 import copy
 from collections.abc import Callable, Iterator, Sequence
@@ -29,18 +34,25 @@ from .vanishing import LEAST_SHARE, LEAST_SHARE_FOR_SCORE, VanishingResiduals
 
 # Arrays of about this many numbers stay near the processor's cache.
 _PIECE_ENTRIES = 1_500_000
+# Points are sorted into tiles in blocks of this size, which bounds the memory that sorting takes.
 _POINTS_GROUPED_AT_ONCE = 1 << 17
 # A basis costs about this many passes over the rows, so fewer points cannot repay it.
 _LEAST_POINTS_PER_BASIS = 6
+# A basis that depends on the parameters is built again for each tile, so it is used only up to this size.
 _LARGEST_VARYING_BASIS = 40
-# A larger basis is always used below the first number of cross-products, and never above the second (300 MB).
+# A basis of at most this number of series is always cheap enough to use.
 _SMALL_BASIS = 12
+# A larger basis is always used if it has fewer cross-products than the first of these numbers, and never if it has more
+# than the second (300 MB). In between, it is used if it is cheaper than a pass over the rows.
 _BASIS_PRODUCTS = (1e6, 4e7)
-# The covariance of more products of a series and an instrument would take over 70 MB.
+# A `StableSystem` may have at most this number of products of a series and an instrument. The covariance of more would
+# take over 70 MB.
 _MOST_STABLE_PRODUCTS = 3000
 
 
 class MomentSource(Source):
+    """The source whose moments are the products of a model's residuals and its instruments."""
+
     def __init__(
         self,
         residuals: Residuals,
@@ -100,7 +112,10 @@ class MomentSource(Source):
         return changed
 
     def without_shortcuts(self, kronecker: bool = False) -> Self:
-        """For checking them: every point passes over the rows, and every subset is searched."""
+        """Return a copy in which every point passes over the rows, and every subset is searched.
+
+        This slow source serves to check the shortcuts. With `kronecker`, it keeps the homoskedastic formulas.
+        """
         plain = copy.copy(self)
         plain.separation = None
         plain.has_closed_forms = False
@@ -125,7 +140,7 @@ class MomentSource(Source):
 
     @property
     def is_plain_system(self) -> bool:
-        """Whether it is an overidentified system with a Jacobian, whose rows no fit of controls has tied together."""
+        """Whether the model is an overidentified system with a Jacobian, no fitted index and no shrinkage."""
         is_system = self.equations > 1 and self.moments > len(self.space)
         return is_system and not (self.jumps or self.cost.is_fitted) and self.whole.design.shrinkage is None
 
@@ -139,7 +154,7 @@ class MomentSource(Source):
         ]
 
     def times_instruments(self, series: Array, replication: Array) -> Array:
-        """From sets of residuals (points x (sets m) x n), return their moments by row: points x sets x k x n."""
+        """Return the moments by row (points x sets x k x n) of some sets of residuals (points x (sets m) x n)."""
         design = self.whole.design.take(replication)
         products = row_moments(design.instruments, design.prepare(series), False)
         products = products.reshape(len(products), series.shape[1] // self.equations, -1, design.n)
@@ -156,7 +171,7 @@ class MomentSource(Source):
 
     @property
     def own_moments_in_series(self) -> int:
-        """How many of the controls' own moments `whitened_series` has."""
+        """The number of moments of the controls that `whitened_series` includes beside those of the instruments."""
         return self.whole.design.controls.size * self.samples.design.controls_have_moments
 
     def correction_notes(self) -> list[str]:
@@ -167,10 +182,11 @@ class MomentSource(Source):
         return [] if shrinkage is None else covariance.describe_correction(shrinkage)
 
     def row_terms(self, sample: Sample, points: Array, evaluate: Callable[[str], Array]) -> RowTerms:
+        """Return the terms that pass over the rows. A subclass may use the `points` to compute them faster."""
         return RowTerms(sample, evaluate)
 
     def fixed_basis(self, sample: Sample) -> ResidualBasis:
-        """The basis of moments that separate fully, which serves every point."""
+        """Return the basis of residuals that separate with no outer parameters, which therefore serves every point."""
         assert self.separation is not None
         if sample not in self._bases:
             everyone = np.arange(self.replications)
@@ -192,7 +208,10 @@ class MomentSource(Source):
         return self._stable_systems[sample]
 
     def first_stage_weights(self, split: int) -> Array:
-        """For one linear residual: the other sample's first stage, as weights on the testing sample's moments."""
+        """Return the weighting sample's first stage, as weights on the testing sample's moments.
+
+        The model must have one linear residual.
+        """
         testing, weighting = self.samples.halves(split)
         coefficients = weighting.design.recipe @ self.fixed_basis(weighting).explained[:, :, 1:]
         return np.asarray(testing.design.coordinates @ coefficients)
@@ -201,7 +220,7 @@ class MomentSource(Source):
         return self._batch(points, replication, split, self._width(len(points)))
 
     def _width(self, count: int) -> int | None:
-        """Return how many of so many points share a basis whatever their values are, if any do."""
+        """Return the length of the runs of `count` points that share a basis whatever their values are, or None."""
         if not self._shares_bases or self.cost.parameters:
             return None
         return count if self.replications == 1 else 1
@@ -210,6 +229,7 @@ class MomentSource(Source):
         return MomentBatch(self, points, replication, split, width)
 
     def _points_in_piece(self, rows: int) -> int:
+        """Return the number of points in a batch, if each passes over `rows` rows (zero with a shared basis)."""
         products = self.equations * self.whole.instruments.size
         series = products * (1 + len(self.space))
         entries = series * (1 if self.kronecker else products) + rows * series // 2
@@ -257,7 +277,10 @@ class MomentSource(Source):
                 yield index, self._batch(points[index], replication[index], split, width)
 
     def _tiles(self, points: Array, replication: Array) -> Array | None:
-        """Positions, in padded rows of equal length that each share a basis; None if that cannot pay."""
+        """Return the points' positions as tiles x width, or None if sharing bases would save no work.
+
+        The points of a tile share a basis. A short tile is padded by repeating its last point.
+        """
         if self.separation is None or not self._shares_bases or len(points) < _LEAST_POINTS_PER_BASIS:
             return None
         if self.separation.outer and self.separation.size > _LARGEST_VARYING_BASIS:
@@ -281,7 +304,10 @@ class MomentSource(Source):
 
 
 def _basis_pays(size: int, residuals: int, sample: Sample) -> bool:
-    """Its cross-products grow with the square of its size, until they cost a point more than the rows themselves do."""
+    """Return whether a shared basis of `size` series is cheaper than passing over the rows.
+
+    The basis's cross-products grow with the square of its size, until they cost a point more than the rows do.
+    """
     span = sample.instruments.size
     products = (size * span) ** 2
     over_rows = sample.rows * span * residuals * (span * residuals + size)
@@ -289,13 +315,13 @@ def _basis_pays(size: int, residuals: int, sample: Sample) -> bool:
 
 
 def closed_form_basis(source: Source, role: Role, split: int) -> ResidualBasis | None:
-    """In homoskedastic linear IV, the cross-products of [y, X] in one sample."""
+    """Return the cross-products of [y, X] in one sample, or None unless the source has closed forms."""
     equation = source.linear_equation if source.has_closed_forms else None
     return None if equation is None else equation.basis(source.sample(role, split))
 
 
 class MomentBatch(Batch):
-    """With a `width`, each run of that many points shares a basis."""
+    """A batch of a `MomentSource`. With a `width`, each run of that number of points shares a basis."""
 
     def __init__(
         self, source: MomentSource, points: Array, replication: Array | None, split: int, width: int | None
@@ -306,7 +332,7 @@ class MomentBatch(Batch):
         self._faint_roles: set[Role] = set()
         """The samples in which a residual may be near vanishing, which is known once their means have been read."""
 
-        # Not a method: summaries that pointed back at the batch would keep its arrays alive in a cycle.
+        # This is not a method, because statistics that referred to the batch would keep its arrays alive in a cycle.
         @cache
         def rows(kind: str) -> Array:
             if kind == "f":
@@ -369,6 +395,7 @@ class MomentBatch(Batch):
         return multiply(for_replications(giver.transfer_to(taker), self.replication), weights)
 
     def _terms(self, sample: Sample, paths: Array | None, pivot: list[int] | None) -> Terms:
+        """Return the cheapest way to compute the means and covariances of this batch in one sample."""
         separation = self._source.separation
         if separation is None or self._width is None:
             terms = self._source.row_terms(sample.take(self.replication), self.points, self._rows)
@@ -384,7 +411,10 @@ class MomentBatch(Batch):
     def along(
         self, role: Role, paths: Array | None, order: list[int] | None, least_share: float = LEAST_SHARE
     ) -> MomentStats:
-        """A point is undefined if a residual is less than `least_share` of its terms; see `vanishing.py`."""
+        """Return one sample's statistics, as `Batch.along` describes.
+
+        A point is undefined if a residual is less than `least_share` of the size of its terms; see `vanishing.py`.
+        """
         sample = self._source.sample(role, self.split)
         replication = self.replication
         terms = self._terms(sample, paths, order)
@@ -430,7 +460,10 @@ class MomentBatch(Batch):
 
 
 class StableBatch(MomentBatch):
-    """Points of a linear system that S, K and CLR read in a basis of their own, in order to keep their digits."""
+    """A batch of points at which a linear system's usual formulas would lose their digits.
+
+    S, K and CLR read the moments there in a basis that is chosen for each point; see `stable_system.py`.
+    """
 
     def in_fixed_basis(self) -> Batch:
         return MomentBatch(self._source, self.points, self.replication, self.split, self._width)

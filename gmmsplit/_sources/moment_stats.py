@@ -1,4 +1,4 @@
-"""The narrow waist: what one sample says about the moments at a batch of N points.
+"""The moments' mean, Jacobian and covariances in one sample, at a batch of N points. Every test starts from these.
 
 With k moments and p parameters, `mean` is N x k x 1 and `jacobian` N x k x p. G is the long-run
 covariance of the moments f, V_qf that of their derivatives q with f, and V_qq that of q.
@@ -19,19 +19,25 @@ from .._numerics.steps import Quadratics
 from .._types import Array
 
 Block = Callable[[str, str, Form], Array]
-"""From two kinds ("f" or "q") and a form, an array N x (1 or p) x k x (1 or p) x k."""
+"""A function that returns one block of the covariance, as N x (1 or p) x k x (1 or p) x k.
 
-# A variance below this share of the mean square is the square of a few thousand roundings.
+Its arguments are the left kind, the right kind and the `Form`. A kind is "f" for moments or "q" for derivatives.
+"""
+
+# A residual variance below this share of the mean square marks an exact fit. Its square root is only a few thousand
+# times the machine precision.
 EXACT_FIT = 1e-24
-# Of an adjusted Jacobian's length. K then has about two digits.
+# This is the largest relative rounding error allowed in the length of the adjusted Jacobian, at which K has about two
+# correct digits. Beyond it, K is undefined.
 _MOST_ROUNDING = 3e-3
-# With a better covariance than this, the adjustment would have to cancel six digits to lose as much.
+# Rounding is checked only if the covariance's estimated condition number exceeds this. With a smaller one, the
+# adjustment of the Jacobian would have to cancel six digits to reach `_MOST_ROUNDING`.
 _ILL_CONDITIONED = 1e7
 
 
 @dataclass(frozen=True)
 class Ingredients:
-    """What a summary is made from. The callables put off the work."""
+    """The parts of a `MomentStats` that do not involve the covariance. The callables put off the work until needed."""
 
     n: int
     dof: int
@@ -41,6 +47,8 @@ class Ingredients:
 
 
 class MomentStats(ABC):
+    """The moments' mean, Jacobian and covariance blocks in one sample, at a batch of points."""
+
     def __init__(self, ingredients: Ingredients) -> None:
         self.ingredients = ingredients
         self.n = ingredients.n
@@ -60,11 +68,14 @@ class MomentStats(ABC):
         return np.sqrt(self.n) * self.whiten(self.mean)
 
     def information(self, parameters: list[int] | Array) -> Array:
-        """On those parameters, given the others: the metric in which a standard error has a length of one."""
+        """Return the information matrix of these parameters, with the others held fixed.
+
+        It is the metric in which a standard error has a length of one.
+        """
         return self.n * gram(self.whiten(self.jacobian[:, :, parameters]))
 
     def criterion(self) -> Quadratics:
-        """S with its exact gradient, `2 n f' G^-1 D` for the adjusted Jacobian D, and Gauss and Newton's Hessian."""
+        """Return S, its exact gradient `2 n f' G^-1 D` for the adjusted Jacobian D, and its Gauss-Newton Hessian."""
         slopes = np.sqrt(self.n) * self.whiten(self.adjusted_jacobian())
         return Quadratics.of(self.standardized_mean[:, :, 0], transpose(slopes))
 
@@ -76,7 +87,10 @@ class MomentStats(ABC):
 
     @property
     def for_rank(self) -> "MomentStats":
-        """The summary whose covariances of moments and derivatives are all `block`s, and so jointly semidefinite."""
+        """The statistics that a rank statistic uses.
+
+        Their G, V_qf and V_qq are all unmodified `block`s, so the joint covariance is positive semidefinite.
+        """
         return self
 
     def covariance_of(self, weights: Array, form: Form) -> Array:
@@ -85,34 +99,34 @@ class MomentStats(ABC):
 
     @abstractmethod
     def whiten(self, columns: Array) -> Array:
-        """`L^-1 columns`, where G = L L'."""
+        """Return `L^-1 columns`, where G = L L'."""
 
     @abstractmethod
     def as_weights(self, whitened: Array) -> Array:
-        """`L'^-1 whitened`, so that `as_weights(whiten(x))` is `G^-1 x`."""
+        """Return `L'^-1 whitened`, so that `as_weights(whiten(x))` is `G^-1 x`."""
 
     @abstractmethod
     def times_covariance(self, weights: Array) -> Array:
-        """`G weights`."""
+        """Return `G weights`."""
 
     @abstractmethod
     def adjusted_jacobian(self) -> Array:
-        """The Jacobian less its regression on the mean: `vec D - V_qf G^-1 f`."""
+        """Return the Jacobian less its regression on the mean: `vec D - V_qf G^-1 f`."""
 
     @abstractmethod
     def jacobian_noise(self) -> Array:
-        """The p x p matrix of `tr(G^-1 V_qq[j, l])`, with V_qq centred."""
+        """Return the p x p matrix of `tr(G^-1 V_qq[j, l])`, with V_qq centred."""
 
     @abstractmethod
     def block(self, left: str, right: str, form: Form) -> Array:
-        """See `Block`."""
+        """Return one block of the joint covariance of the moments and their derivatives; see `Block`."""
 
     @abstractmethod
     def reduce(self, moments: Array, turning: Callable[[], Array] | None = None) -> "MomentStats":
-        """The summary of `moments' f`, for orthonormal `moments`.
+        """Return the statistics of the combinations `moments' f`, where `moments` has orthonormal columns.
 
-        If those depend on the parameters, `turning` gives their transposed derivatives, N x p x kept x k. The products
-        of these with f have a mean of zero, but count in the derivatives' covariances.
+        If the combinations depend on the parameters, `turning` gives their transposed derivatives, N x p x kept x k.
+        The products of those derivatives with f have a mean of zero, but count in V_qf and V_qq.
         """
 
     def _reduced_ingredients(self, moments: Array) -> Ingredients:
@@ -121,7 +135,10 @@ class MomentStats(ABC):
 
 
 class GeneralStats(MomentStats):
-    """Any covariance, held as full blocks. `cross` may give V_qf times N x k weights without them, as N x p x k."""
+    """The statistics under any covariance, which is held as full blocks.
+
+    `cross` is an optional shortcut. It returns V_qf times weights (N x k) as N x p x k, without forming V_qf.
+    """
 
     def __init__(
         self,
@@ -170,9 +187,9 @@ class GeneralStats(MomentStats):
         return self._unless_rounding(self.jacobian - transpose(product))
 
     def _unless_rounding(self, adjusted: Array) -> Array:
-        """NaN where the adjustment has cancelled so much that what is left is the error of the covariance's inverse.
+        """Return the adjusted Jacobian, with NaN where little is left of it but the rounding error of G's inverse.
 
-        That happens far out in a linear system, if two equations share a regressor and an instrument.
+        That happens far from the fit in a linear system, if two equations share a regressor and an instrument.
         """
         condition = np.max(np.einsum("nii->ni", self._covariance) / np.einsum("nii->ni", self._factor) ** 2, axis=1)
         if (index := np.flatnonzero(condition > _ILL_CONDITIONED)).size:
@@ -212,7 +229,11 @@ class GeneralStats(MomentStats):
 
 
 class TwoWayStats(GeneralStats):
-    """The blocks are sums of two ways of clustering. G and V_qf take the same part of the cells' term from those."""
+    """The statistics under the small-sample two-way clustered covariance; see `_covariances/two_way.py`.
+
+    Each block is the sum of the two one-way covariances. G and V_qf subtract from that sum the same multiple of the
+    covariance that is clustered by cells, the intersections of the two dimensions.
+    """
 
     @cached_property
     def _weight_of_cells(self) -> Array:
@@ -234,15 +255,17 @@ def general_stats(
     covariance: CovarianceEstimator,
     cross: Callable[[Array], Array | None] | None = None,
 ) -> GeneralStats:
-    if covariance.counts_cells_twice:  # `cross` knows only the sum
+    """Return the kind of `GeneralStats` that suits the covariance."""
+    if covariance.counts_cells_twice:
+        # The shortcut `cross` is dropped, because it gives only the sum of the two one-way covariances.
         return TwoWayStats(ingredients, block, covariance.centered)
     return GeneralStats(ingredients, block, covariance.centered, cross)
 
 
 class KroneckerStats(MomentStats):
-    """One homoskedastic residual with orthonormal instruments: every block is a multiple of I.
+    """The statistics of one homoskedastic residual with orthonormal instruments, whose blocks are multiples of I.
 
-    `errors` gives those multiples, N x (1 or p) x (1 or p). No k x k matrix is needed.
+    `errors` gives those multiples, as N x (1 or p) x (1 or p). No k x k matrix is needed.
     """
 
     def __init__(
@@ -254,7 +277,7 @@ class KroneckerStats(MomentStats):
 
     @cached_property
     def variance(self) -> Array:
-        """N x 1 x 1; undefined where the instruments fit the residual exactly."""
+        """The residual's variance, as N x 1 x 1. It is NaN where the instruments fit the residual exactly."""
         variance = self.errors("f", "f")
         return np.where(variance > EXACT_FIT * self.mean_square()[:, None, None], variance, np.nan)
 

@@ -1,7 +1,7 @@
-"""Where in a box the residuals are smallest, and over what distance they change.
+"""The pilot estimate: where within the bounds the residuals are smallest, and over what distance they change.
 
-Statistics vary on that scale, near that point, however wide the user's bounds are. Scans use it to place
-their points; no result depends on it beyond that.
+Statistics vary on that scale, near that point, however wide the user's bounds are. Scans use the pilot estimate to
+place their points, and finite differences to size their steps. No result depends on it beyond that.
 """
 
 from dataclasses import dataclass
@@ -14,30 +14,36 @@ from .._moments.residuals import Residuals
 from .._numerics.linalg import symmetric_power
 from .._types import Array
 
-# Keeps a correlation matrix invertible when two parameters move the residuals alike.
+# This ridge keeps a correlation matrix invertible when two parameters move the residuals alike.
 _RIDGE = 1e-12
-# As a share of the bounds' width. An exact fit has no scale, and a finer one would be lost to rounding.
+# A parameter's scale is at least this share of the width of its bounds. An exact fit would give a scale of zero, and a
+# finer scale than this would be lost to rounding.
 _LEAST_SCALE = 1e-12
 
 SLOPE_STEP = 3e-3
-"""Of central differences of derivatives, as a share of a parameter's scale. Their error is about its square. A far
-shorter step would make a spike of each row whose residual has a kink."""
+"""The step for central differences of derivatives, as a share of a parameter's scale.
+
+The error of the differences is about the square of this. A far shorter step would make a spike of each row whose
+residual has a kink.
+"""
 
 
 @dataclass(frozen=True)
 class PilotEstimate:
+    """The least-squares point of the residuals (`centre`), and the distances over which they change."""
+
     centre: Array
     scale: Array
     """How far each parameter must move, with the others adjusting, to change the residuals by their own size."""
     root: Array | None = None
-    """Its columns are independent moves of that size, if the residuals have slopes."""
+    """A matrix whose columns are uncorrelated moves of that size, or None if the residuals have no usable slopes."""
 
     def select(self, positions: list[int]) -> "PilotEstimate":
         return PilotEstimate(self.centre[positions], self.scale[positions])
 
 
 def find_pilot(residuals: Residuals, space: Space, design: SampleDesign, starts: Array) -> PilotEstimate:
-    """Damped least squares on the residuals themselves, from the best of the starts."""
+    """Minimise the sum of the squared residuals by damped Gauss-Newton steps, from the best of the starts."""
     first = np.zeros(1, dtype=int)
     design = design.take(first)
     width = space.high - space.low

@@ -15,11 +15,13 @@ from .._numerics.linalg import cholesky, gram, multiply, orthonormalize, solve_t
 from .._types import Array
 from .pilot import PilotEstimate
 
-# How far out, in units of the residual's own size, the limit at infinity is read. It is then reached to
-# about 1 / FAR, while rounding costs about FAR * 1e-16; the two multiply when both kinds are far out.
+# The limit at infinity of a tested parameter is read at this distance, in units of the residual's own size. A statistic
+# is then within about 1 / distance of its limit, while rounding costs about distance * 1e-16.
 FAR_TESTED = 1e7
+# The limit of a nuisance parameter is read nearer, because the two distances multiply in the rounding error when both
+# kinds of parameter are far out.
 FAR_NUISANCE = 1e5
-# In a simultaneous system the losses of several equations multiply too, so the limit is read this much nearer.
+# In a simultaneous system the rounding errors of several equations multiply too, so the distances are scaled by this.
 _SYSTEM_REACH = 0.03
 # A point is far from a system's fit if some equation's residuals are this many times their least size.
 _FAR_FROM_FIT = 100
@@ -28,34 +30,39 @@ _NEARLY_COLLINEAR = 1e-3
 
 
 class Reparametrization(Protocol):
+    """A map between the unit cube and the values of some parameters."""
+
     def place(self, coordinates: Array, problem: Array | None = None) -> Array:
         """Return the parameter values at points of the cube. Each belongs to a `problem`, by default the first."""
 
     def locate(self, values: Array, problem: Array | None = None) -> Array:
-        """The inverse of `place`, clipped to the cube."""
+        """Return the points of the cube that `place` maps to these values, clipped to the cube."""
 
     # A descent works in variables of its own. In a box they are the values themselves, which keeps valleys straight.
 
     @property
-    def bounds(self) -> tuple[Array, Array]: ...
+    def bounds(self) -> tuple[Array, Array]:
+        """The lower and upper bounds of a descent's variables."""
 
-    def values(self, variables: Array, problem: Array | None = None) -> Array: ...
+    def values(self, variables: Array, problem: Array | None = None) -> Array:
+        """Return the parameter values that a descent's variables stand for."""
 
-    def variables(self, values: Array, problem: Array | None = None) -> Array: ...
+    def variables(self, values: Array, problem: Array | None = None) -> Array:
+        """Return a descent's variables at these parameter values."""
 
     def from_cube(self, coordinates: Array) -> Array:
-        """The variables at points of the cube."""
+        """Return a descent's variables at points of the cube."""
 
     def grid(self, count: int) -> Array:
-        """For one parameter, return at least so many variables that cover its whole range."""
+        """Return at least `count` values of a single parameter's variable, which cover its whole range."""
 
     def step_scale(self, variables: Array) -> Array:
-        """How far each variable moves for a unit of the cube."""
+        """Return how far each variable moves per unit of its coordinate in the cube."""
 
 
 @dataclass(frozen=True)
 class BoxReparametrization:
-    """Even within the pilot's scale of its centre, and logarithmic beyond."""
+    """The map onto a box. It is nearly linear within one scale of the pilot estimate, and logarithmic beyond."""
 
     low: Array
     high: Array
@@ -108,7 +115,10 @@ class BoxReparametrization:
 
 @dataclass(frozen=True)
 class AngleReparametrization:
-    """Values are `centre + scale x`, where (1, x) points along spherical angles. `scale` is triangular."""
+    """The map onto the whole space, whose coordinates in the cube are spherical angles.
+
+    The values are `centre + scale x`, where the vector (1, x) points along those angles. `scale` is triangular.
+    """
 
     centre: Array
     scale: Array
@@ -151,7 +161,10 @@ class AngleReparametrization:
 
 @dataclass(frozen=True)
 class Geometry:
-    """A root R (replications x any x (1 + p)) of the cross-products of linear residuals' columns [y, X]."""
+    """The cross-products of the columns [y, X] of linear residuals, which set the centre and scale of a search.
+
+    They are held as a square root R, of shape replications x any x (1 + p).
+    """
 
     root: Array
     reach: float = 1.0
@@ -159,12 +172,12 @@ class Geometry:
 
     @cached_property
     def whole(self) -> AngleReparametrization:
-        """Of all the parameters, in the first replication."""
+        """The reparametrization of all the parameters, in the first replication."""
         size = self.root.shape[2] - 1
         return self.reparametrize(np.zeros((1, size)), np.eye(size)[None], FAR_NUISANCE)
 
     def without(self, parameters: list[int]) -> "Geometry":
-        """The geometry of the other parameters, with these at their least-squares values."""
+        """Return the geometry of the other parameters, with these at their least-squares values."""
         if not parameters:
             return self
         dropped = [1 + j for j in parameters]
@@ -179,11 +192,11 @@ class Geometry:
     def reparametrize(
         self, origins: Array, directions: Array, far: float, replication: Array | None = None
     ) -> AngleReparametrization:
-        """Reparametrizations of x for the parameters `origins + directions x`, centred on least squares."""
+        """Return the reparametrizations of x for the parameters `origins + directions x`, centred on least squares."""
         root = self._root_under(origins, directions, replication)
         far = far * self.reach
         residuals = root[:, :, :1] - multiply(root[:, :, 1:], origins[:, :, None])
-        # Reversed, so that the first coordinate moves the first value without regard to the others.
+        # The columns are reversed, so that the first coordinate moves the first value without regard to the others.
         columns = multiply(root[:, :, 1:], directions)[:, :, ::-1]
         columns = np.broadcast_to(columns, (len(origins), *columns.shape[1:]))
         basis = orthonormalize(columns)
@@ -195,7 +208,7 @@ class Geometry:
 
 @dataclass(frozen=True)
 class SystemGeometry(Geometry):
-    """The geometry of equations that can go far out one at a time, as demand and supply can.
+    """The geometry of a system in which one equation alone can be far from its fit, as with demand and supply.
 
     Each equation counts in units of its own residuals. Otherwise one that is far out would set the scale of the others'
     parameters, and a search would pass over all their plausible values.
@@ -206,7 +219,7 @@ class SystemGeometry(Geometry):
 
     @classmethod
     def of(cls, columns: Array) -> "SystemGeometry":
-        """`columns` are replications x (1 + p) x m x rows. The root is a stack of the equations' own."""
+        """Build the geometry from `columns` of replications x (1 + p) x m x rows, by stacking each equation's root."""
         count, width, equations, rows = columns.shape
         roots = triangular_factor(columns.transpose(0, 2, 3, 1))
         shared = triangular_factor(transpose(columns.reshape(count, -1, rows)))

@@ -1,4 +1,8 @@
-"""One sample of rows, and the means and covariances of any series times its instruments."""
+"""One sample of rows, and the means and covariances of any series times its instruments.
+
+Partialling out the controls makes each row's residual smaller than its error. That is called shrinkage here, and a
+sample undoes it before it computes a covariance; see `_design/shrinkage.py`.
+"""
 
 import copy
 from functools import cached_property
@@ -13,7 +17,7 @@ from .._types import Array
 
 
 def by_residual(series: Array, factor: Array | None) -> Array:
-    """Series, among which the residuals take turns, times a factor of batch x (1 or residuals) x n."""
+    """Multiply series by a factor of batch x (1 or m) x n. With m equations, series j belongs to equation j mod m."""
     if factor is None:
         return series
     product = series.reshape(len(series), -1, factor.shape[1], series.shape[2]) * factor[:, None]
@@ -34,7 +38,7 @@ class Sample:
         self._scales = covariance.row_scale(self.design.shrinkage)
 
     def take(self, replication: Array) -> "Sample":
-        """The sample with one replication's instruments for each entry of the batch."""
+        """Return the sample with one replication's instruments for each entry of the batch."""
         design = self.design.take(replication)
         if design is self.design:
             return self
@@ -45,13 +49,16 @@ class Sample:
         return taken
 
     def with_residuals(self, *, reduced_form: bool) -> "Sample":
-        """The sample with covariances from reduced-form residuals, or from structural ones."""
+        """Return the sample with covariances from reduced-form residuals, or from structural ones."""
         covariance = copy.copy(self.covariance)
         covariance.reduced_form = reduced_form
         return Sample(covariance)
 
     def noise(self, h: Array) -> Array:
-        """What covariances are built from, given series that the design has prepared."""
+        """Return the series from which covariances are built, given series that the design has prepared.
+
+        A reduced-form covariance uses their residuals on the instruments, and any other uses them as they are.
+        """
         return residualize(h, self.instruments) if self.covariance.reduced_form else h
 
     @property
@@ -60,9 +67,11 @@ class Sample:
         return scale if scale is None or self._replication is None else for_replications(scale, self._replication)
 
     def weighed(self, right: Array, weights: Array) -> Array | None:
-        """A series whose mean with any moments is their covariance with `right`'s times weights (batch x right x L).
+        """Return a series that gives covariances with one combination of moments, without forming their blocks.
 
-        It has shape batch x (1 or residuals) x n, or is None if the covariance has no such shortcut.
+        The combination is that of `right` times the instruments, with `weights` (batch x right x L). The covariance of
+        any other moments with it is the mean of their product with the series returned. That series has shape batch x
+        (1 or residuals) x n, or is None if the covariance has no such shortcut.
         """
         if self.covariance.cluster_leverage is not None:
             return None
@@ -73,7 +82,10 @@ class Sample:
         return weighed if scale is None else weighed * scale
 
     def blocks(self, left: Array, right: Array, form: Form, basis: OrthonormalBasis | None = None) -> Array:
-        """The long-run covariance of noise series times the instruments, or a `basis`: batch x left x right x L x L."""
+        """Return the long-run covariance of `noise` series times the instruments, or times another `basis`.
+
+        The result has shape batch x left x right x L x L.
+        """
         first = self.corrected(left)
         second = first if right is left else self.corrected(right)
         return self.covariance.blocks_in(form, basis or self.instruments, first, second)
@@ -85,7 +97,7 @@ class Sample:
         return by_residual(series, self._row_scale)
 
     def in_time(self, whitened: Array) -> Array:
-        """Whitened moments by row, as series in the order of time whose terms have unit variance."""
+        """Return whitened moments, given by row, as series in the order of time whose terms have unit variance."""
         series = self.covariance.over_time.series(whitened)[0]
         return np.asarray(series * np.sqrt(series.shape[2] / self.n))
 

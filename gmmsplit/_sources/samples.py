@@ -68,7 +68,7 @@ class Samples:
         )
 
     def with_whole(self, sample: Sample) -> "Samples":
-        """Return the samples in which this one plays the part of the whole."""
+        """Return a copy in which `sample` takes the place of the whole sample."""
         changed = copy.copy(self)
         changed.whole = sample
         return changed
@@ -82,7 +82,8 @@ class Samples:
 
     def _bind(self, design: SampleDesign, small_sample: bool) -> Sample:
         sample = Sample(self.cov._bind(design, small_sample))
-        # One residual's instruments may be endogenous in another's equation, and so must not be taken out of it.
+        # One equation's instruments may be endogenous in another, so they must not be regressed out of its residual. A
+        # system whose equations have their own instruments therefore uses structural residuals.
         return sample if design.selection is None else sample.with_residuals(reduced_form=False)
 
     def _designs_of(self, split: int) -> tuple[SampleDesign, SampleDesign]:
@@ -98,6 +99,7 @@ class Samples:
         return self._half_designs[split]
 
     def _half_design(self, mask: Array, label: str) -> SampleDesign:
+        """Build and check the design of one side of a split, and warn of any instruments that it loses."""
         whole = self._whole_design
         design = self.design if mask.dtype == bool else replace(self.design, weights=mask)
         rows = np.flatnonzero(mask)
@@ -126,6 +128,7 @@ def whole_design(design: Design, residuals: int = 1) -> SampleDesign:
 
 
 def check_size(count: int, unit: str, moments: int, controls: int, label: str) -> None:
+    """Raise `DataError` unless the sample's `count` exceeds the number of its moments and controls."""
     # With no more rows than moments the covariance is singular, or fits the mean exactly.
     if count <= moments + controls:
         beside = f" and {controls} controls" if controls else ""
@@ -133,6 +136,7 @@ def check_size(count: int, unit: str, moments: int, controls: int, label: str) -
 
 
 def too_small(label: str, held: str, needed: int, unit: str, advice: str = "") -> DataError:
+    """Return the error for a sample that has only what `held` describes, and needs `needed` of the `unit`."""
     split = ", a more even split, or a method that does not split (s, k, clr)" if "sub" in label else ""
     return DataError(
         f"The {label} is too small: it has {held}, and needs at least {needed}. "

@@ -11,7 +11,7 @@ from .._numerics.linalg import cholesky, orthonormalize, solve_triangular, trans
 from .._types import Array
 
 TOLERABLE_BIAS = 0.25
-"""A bias of so many standard errors takes the size of a 5% test to 5.7%."""
+"""The largest bias of the score, in standard errors, that is tolerated. It takes the size of a 5% test to 5.7%."""
 
 
 def leave_one_out_score(moments: Array, derivatives: Array) -> Array:

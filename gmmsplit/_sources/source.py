@@ -1,4 +1,10 @@
-"""What a test sees of a model: a source, which gives the moments' statistics at any batch of points."""
+"""What a test sees of a model: a source, which gives the moments' statistics at any batch of points.
+
+A point is one value of all the parameters, and a `Batch` holds the statistics at several points. A `Role` names a
+sample: the whole one, or the testing or the weighting side of a split. A replication is one data set of a simulation,
+and ordinary data is replication 0. Strong parameters are nuisance parameters that the user declares to be strongly
+identified, so that they can be concentrated out.
+"""
 
 import copy
 from abc import ABC, abstractmethod
@@ -28,6 +34,7 @@ WEIGHTING: Role = "weighting"
 
 
 def no_jacobian(jumps: tuple[str, ...]) -> str:
+    """Return the sentence that explains why moments that jump in these parameters have no Jacobian."""
     return f"The moments are a step function of {listing(jumps)}, as in quantile regression, so they have none."
 
 
@@ -36,9 +43,9 @@ class Series(NamedTuple):
 
     periods: int
     moments: int
-    """This counts the moments of any strong parameters too."""
+    """The number of moments, including those of any strong parameters."""
     drift_problem: str | None
-    """If a test of their drift would miss its size, this says why."""
+    """The reason why a test of drift in the moments would have the wrong size, or None."""
 
 
 @dataclass(frozen=True)
@@ -46,12 +53,12 @@ class LinearEquation:
     """One residual `y - X b`, as in linear IV. Its controls and instruments are those of the `samples`."""
 
     columns: Array
-    """These are y and then X, as replications x (1 + p) x n."""
+    """The columns y and then X, as replications x (1 + p) x n."""
     samples: Samples
     basis: Callable[[Sample], ResidualBasis]
-    """It returns the columns' cross-products in one sample."""
+    """A function that returns the columns' cross-products in one sample."""
     first_stage_weights: Callable[[int], Array]
-    """It returns a split's first stage from the weighting sample, as weights on the testing sample's moments."""
+    """A function that returns a split's first stage, from its weighting side, as weights on the testing moments."""
 
 
 class Batch(ABC):
@@ -69,10 +76,13 @@ class Batch(ABC):
 
     @abstractmethod
     def along(self, role: Role, paths: Array | None, order: list[int] | None) -> MomentStats:
-        """Return one sample's statistics. With `paths` (points x p x any), the derivatives are taken along those.
+        """Return one sample's statistics.
 
-        With an `order`, multiples of the moments, and of the derivatives that come earlier in it, may be taken from
-        each derivative. K and CLR do not change, and far out a linear model needs that to keep any digits.
+        With `paths` (points x p x any), the derivatives are directional ones, along the columns of each point's matrix.
+
+        With an `order` of the parameters, a batch may subtract from each derivative multiples of the moments and of the
+        derivatives that come earlier in that order. K and CLR do not change, and far from the fit a linear model needs
+        this to keep any digits.
         """
 
     @abstractmethod
@@ -118,22 +128,22 @@ class Source(ABC):
     moments: int
     replications: int
     splits: int
-    """The number of splits that it offers."""
+    """The number of splits that the source offers."""
     kronecker: bool
-    """Whether its statistics are `KroneckerStats`."""
+    """Whether the model has one homoskedastic residual, so that its statistics are `KroneckerStats`."""
     jumps: tuple[str, ...]
     """The parameters in which the moments jump. With any, there is no Jacobian."""
     guide: Guide
     cost: Cost
     store: Store
     has_closed_forms: bool = False
-    """Whether it is homoskedastic linear IV without bounds, whose sets need no search."""
+    """Whether the model is homoskedastic linear IV without bounds, whose sets need no search."""
     two_sided: bool = True
     """Whether a split's weighting side has moments of its own, and not only their Jacobian."""
     unconcentrated: "tuple[Source, list[int]] | None" = None
-    """If strong parameters are concentrated out, these are the source that has them and the others' places in it."""
+    """The source before strong parameters were concentrated out, and the other parameters' positions in it; or None."""
     fallback: "Source | None" = None
-    """This source stands in at the points where a result is undefined."""
+    """Another source, if any, that is used at the points where this one gives an undefined result."""
     used_fallback: bool = False
 
     @abstractmethod
@@ -150,7 +160,7 @@ class Source(ABC):
 
     @abstractmethod
     def as_series(self) -> Series | str:
-        """Return the shape of its moments as one time series, or why they are none."""
+        """Return the shape of the moments as one time series, or the reason why they do not form one."""
 
     @abstractmethod
     def correction_notes(self) -> list[str]:
@@ -159,20 +169,23 @@ class Source(ABC):
     @property
     @abstractmethod
     def prices_assets(self) -> bool:
-        """Whether it is shaped like a discount factor's pricing errors, which are skewed.
+        """Whether the moments are shaped like a discount factor's pricing errors, which are skewed.
 
-        That is an overidentified system whose strong parameters have residuals of their own, or a linear one without
-        instruments.
+        That means an overidentified system whose strong parameters have residuals of their own, or a linear system
+        without instruments.
         """
 
     @property
     def linear_equation(self) -> LinearEquation | None:
-        """Its one linear equation, if that is all that it has."""
+        """The model's equation if the model is one linear equation, and otherwise None."""
         return None
 
     @property
     def anchors(self) -> dict[str, float]:
-        """The strong parameters that residuals of their own determine, with their values in the first replication."""
+        """The strong parameters that are determined by equations free of the other parameters, as a factor's mean is.
+
+        Each name maps to the parameter's estimate in the first replication.
+        """
         return {}
 
     def smoothed(self) -> "Source | None":
@@ -206,11 +219,12 @@ class Source(ABC):
 
     @property
     def can_leave_terms_out(self) -> bool:
-        """Whether `small_sample=True` gives it the leave-one-out score."""
+        """Whether `small_sample=True` makes tests use the leave-one-out score; see `skewness.py`."""
         return self.prices_assets and self.covariance().has_independent_terms
 
     @property
     def leaves_terms_out(self) -> bool:
+        """Whether tests use the leave-one-out score."""
         return self.can_leave_terms_out and self.covariance().small_sample
 
     def for_small_sample(self) -> Self:
@@ -218,10 +232,10 @@ class Source(ABC):
         return self.with_samples(self.samples.with_covariance(self.samples.cov, small_sample=True))
 
     def for_search(self) -> Self:
-        """Return the source for one question that searches over some parameters.
+        """Return the source for one test or set that searches over some parameters.
 
-        A search passes over points with an undefined statistic, so it would reject a true null whose covariance is
-        indefinite by chance. Such points get the sum of the two ways instead, which errs on the safe side.
+        A search skips points with an undefined statistic, so it would reject a true null whose two-way covariance is
+        indefinite by chance. Such points use the sum of the two one-way covariances instead, which is conservative.
         """
         if not self.covariance().can_be_indefinite:
             return self
@@ -232,7 +246,7 @@ class Source(ABC):
         return changed
 
     def batches(self, points: Array, replication: Array, split: int) -> Iterator[tuple[Array, Batch]]:
-        """Batches, each with the positions of its points. A position may appear more than once."""
+        """Yield batches, each with the positions of its points. A position may appear more than once."""
         for first in range(0, len(points), self.cost.piece_size):
             index = np.arange(first, min(first + self.cost.piece_size, len(points)))
             yield index, self.at(points[index], replication[index], split)
@@ -251,8 +265,8 @@ class Source(ABC):
                 return piece[0], function(piece[1])
 
         replication = or_first(replication, len(points))
-        # Calls of the user's function go to processes of their own, and count themselves.
         results: list[Array] = []
+        # A user's function is run in worker processes and counts its own calls, so it needs no threads or count here.
         calls = self.cost.calls_function
         pieces = self.batches(points, replication, split)
         for index, parts in map(read, pieces) if calls else in_threads(read, pieces):

@@ -19,7 +19,7 @@ from .._types import Array
 from .moment_stats import Ingredients, MomentStats, general_stats
 from .sample import Sample
 
-# The largest relative rounding error allowed in a moment or a derivative. Beyond it, the statistic is undefined.
+# This is the largest relative rounding error allowed in a moment or derivative. Beyond it, the statistic is undefined.
 _MOST_ROUNDING = 1e-3
 _ROUNDING = float(np.finfo(float).eps)
 
@@ -64,9 +64,10 @@ class StableSystem:
         return self._covariances[form]
 
     def stats(self, points: Array, replication: Array, paths: Array | None, order: list[int] | None) -> MomentStats:
-        """Return the statistics in a basis of each point's own. The arguments are those of `Batch.for_score`.
+        """Return the statistics in a basis of the moments that is chosen for each point.
 
-        The change of basis is triangular, so whitened vectors are the same as in the usual one.
+        The arguments are those of `Batch.for_score`. The change of basis is triangular, so whitened vectors are the
+        same as in the usual basis.
         """
         columns = for_replications(self._coefficients, replication)
         columns = np.broadcast_to(columns, (len(points), *columns.shape[1:]))

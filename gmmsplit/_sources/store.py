@@ -7,13 +7,13 @@ Found = TypeVar("Found")
 
 
 class Store:
-    """It saves work, and never changes a result."""
+    """A cache of what has been computed for one source. It saves work, and never changes a result."""
 
     def __init__(self) -> None:
         self._found: dict[Hashable, object] = {}
 
     def get(self, key: Hashable, find: Callable[[], Found]) -> Found:
-        """What `find` returned when this key was first asked for."""
+        """Return the value that is kept under `key`, calling `find` for it the first time."""
         if key not in self._found:
             self._found[key] = find()
         return cast(Found, self._found[key])

@@ -26,26 +26,30 @@ from .sample import Sample, by_residual
 
 
 class Terms(Protocol):
-    def mean(self, kind: str) -> Array: ...
+    """One way to compute the means and covariances of the moments and their derivatives."""
 
-    def covariance(self, left: str, right: str, form: Form) -> Array: ...
+    def mean(self, kind: str) -> Array:
+        """Return the means of one kind of series times the instruments."""
+
+    def covariance(self, left: str, right: str, form: Form) -> Array:
+        """Return the covariance between two kinds of series times the instruments."""
 
     def cross(self, weights: Array) -> Array | None:
-        """V_qf times weights of points x m x L, as points x (p m) x L; None if forming V_qf is as fast."""
+        """Return V_qf times weights (points x m x L) as points x (p m) x L, or None if forming V_qf is as fast."""
 
 
 class ErrorTerms(Terms, Protocol):
-    """What a single homoskedastic residual needs besides."""
+    """`Terms` with the two further quantities that a single homoskedastic residual needs."""
 
     def error_covariance(self, left: str, right: str) -> Array:
-        """The homoskedastic covariance of the series themselves: points x a x b."""
+        """Return the homoskedastic covariance of the series themselves, as points x a x b."""
 
     def mean_square(self) -> Array:
-        """The mean of the squared residuals."""
+        """Return the mean of the squared residuals."""
 
 
 class RowTerms:
-    """`evaluate` gives the series of one kind over all the model's rows."""
+    """Terms that are computed from the rows. `evaluate` gives the series of one kind over all the model's rows."""
 
     def __init__(self, sample: Sample, evaluate: Callable[[str], Array]) -> None:
         self._sample = sample
@@ -74,7 +78,7 @@ class RowTerms:
         return None if weighed is None else self._sample.instruments.means(by_residual(self._noise("q"), weighed))
 
     def along(self, paths: Array) -> "RowTerms":
-        """The terms with some combinations (points x p x any) of the derivatives in their place."""
+        """Return the terms whose derivatives are the combinations `paths` (points x p x any) of the present ones."""
 
         def evaluate(kind: str) -> Array:
             series = self._evaluate(kind)
@@ -92,10 +96,10 @@ class RowTerms:
 
 
 class ResidualBasis:
-    """ResidualBasis series (tiles x size x rows) in one sample, and their cross-products.
+    """The series (tiles x size x rows) of which the residuals are combinations, and their cross-products in one sample.
 
-    They are orthonormalised first. Large means and collinear columns then cancel in the coefficients,
-    as they would in the residuals themselves, and not in squares, which would lose twice the digits.
+    The series are orthonormalised first. Large means and collinear columns then cancel in the coefficients, as they
+    would in the residuals themselves, and not in squares, which would lose twice the digits.
     """
 
     def __init__(self, sample: Sample, series: Array) -> None:
@@ -139,10 +143,14 @@ class ResidualBasis:
 
 
 class SeparableTerms:
-    """Points come in equal tiles, each of which uses the entry of `basis` that `tile` names.
+    """Terms that are combined from the cross-products of a `ResidualBasis`, with no pass over the rows.
 
-    `table` is size x (1 + p) x m x points. With `paths`, the derivatives are taken along those. With a `pivot` order,
-    each derivative is made orthonormal to the residuals and to earlier derivatives; see `Batch.for_score`.
+    The points come in runs of equal length, called tiles, and `tile` names the entry of `basis` that each run uses.
+    `table` holds the coefficients of the residuals and their derivatives on the basis's original series, as size x (1 +
+    p) x m x points. The residuals use only the `leading` series.
+
+    With `paths`, the derivatives are taken along those directions. With a `pivot` order, each derivative is made
+    orthonormal to the residuals and to earlier derivatives; see `Batch.along`.
     """
 
     def __init__(
@@ -164,12 +172,12 @@ class SeparableTerms:
         self._width = self._count // len(tile)
 
     def _by_tile(self, table: Array) -> Array:
-        """As tiles x size x (columns m width)."""
+        """Rearrange a table of coefficients as tiles x size x (columns m width)."""
         by_tile = table.reshape(len(table), -1, len(self._tile), self._width).transpose(2, 0, 1, 3)
         return by_tile.reshape(len(self._tile), len(table), -1)
 
     def _in_basis(self, table: Array) -> Array:
-        """Its coefficients on the orthonormal basis: tiles x size x columns x m x width."""
+        """Return a table's coefficients on the orthonormal basis, as tiles x size x columns x m x width."""
         weights = self._of(self._basis.triangle)[:, : len(table), : len(table)] @ self._by_tile(table)
         return weights.reshape(len(self._tile), -1, *table.shape[1:3], self._width)
 
@@ -197,7 +205,7 @@ class SeparableTerms:
     def mean(self, kind: str) -> Array:
         means = transpose(self._of(self._basis.means))
         is_direct = kind == "q" and self._pivot is None
-        if is_direct:  # which spares the derivatives' coefficients on the orthonormal basis
+        if is_direct:  # This avoids computing the derivatives' coefficients on the orthonormal basis.
             means = means @ self._of(self._basis.triangle) @ self._by_tile(self._table[:, 1:])
         else:
             weights = self._weights(kind)
@@ -207,7 +215,7 @@ class SeparableTerms:
         return self._along_paths(means) if is_direct else means
 
     def _along_paths(self, found: Array) -> Array:
-        """From points x (p m) x L."""
+        """Combine results for each parameter (points x (p m) x L) into results along each of the paths."""
         if self._paths is None:
             return found
         combined = transpose(self._paths) @ found.reshape(*self._paths.shape[:2], -1)
@@ -245,6 +253,7 @@ class SeparableTerms:
         return np.sum(self._weights("f") ** 2, axis=1).mean(axis=1).ravel()
 
     def _combine(self, products: Array, left: str, right: str) -> Any:
+        """Return the covariance of two kinds of series, from the covariances (`products`) of the basis's series."""
         first = self._weights(left)
         second = self._weights(right)
         (tiles, size, a, width) = first.shape
@@ -252,7 +261,7 @@ class SeparableTerms:
         products = self._of(products[:, :size, :other_size])
         span = products.shape[-1]
         if runs_across_batch(self._count, span * self._weights("f").shape[2]) and a * b * size * other_size <= 1000:
-            # One matrix product for each tile, whose result already has the points last.
+            # A small problem takes one matrix product for each tile, whose result already has the points last.
             pairs = (first[:, :, None, :, None] * second[:, None, :, None]).reshape(tiles, size * other_size, -1)
             blocks = transpose(products.reshape(len(products), size * other_size, -1)) @ pairs
             blocks = blocks.reshape(tiles, span, span, a, b, width).transpose(3, 1, 4, 2, 0, 5)

@@ -16,12 +16,12 @@ LEAST_SHARE = 1e-12
 """A residual below this share of the size of its terms has fewer than four correct digits."""
 LEAST_SHARE_FOR_SCORE = 2e-7
 """Near such a point a derivative is nearly a multiple of the residual, so a score loses twice as many digits."""
-# No residual is taken to be a sum of terms that exceed its usual size by more than this factor.
+# The terms of a residual are assumed to exceed its usual size by at most this factor.
 _LARGEST_TERMS = 1e4
 
 
 class VanishingResiduals:
-    """The check for one model, which costs next to nothing at an ordinary point."""
+    """The check for residuals that are only rounding error. It costs next to nothing at an ordinary point."""
 
     def __init__(self, residuals: Residuals, space: Space) -> None:
         self._residuals = residuals
@@ -29,7 +29,10 @@ class VanishingResiduals:
 
     @cached_property
     def _usual_terms(self) -> Array:
-        """The size of each residual's terms at an ordinary point. A probe may make it vanish, or make it explode."""
+        """The size of each residual's terms at an ordinary point.
+
+        A trial point may make a residual vanish or explode, so the second smallest size among the trials is used.
+        """
         found = []
         with np.errstate(all="ignore"):
             for point in self._space.probes()[:, None]:
@@ -41,7 +44,7 @@ class VanishingResiduals:
     def shares(self, means: Array, points: Array, replication: Array, design: SampleDesign) -> Array | None:
         """Return each point's least ratio of a residual to its terms, or None if no residual is near vanishing.
 
-        `means` are the moments, as N x m x L. The rows are examined only where all of a residual's are small.
+        `means` are the moments, as N x m x L. The rows are examined only where all of one residual's moments are small.
         """
         is_small = np.abs(means) < LEAST_SHARE_FOR_SCORE * self._usual_terms[:, None]
         if not is_small.any():
