@@ -1,7 +1,8 @@
 """The source for GMM estimates in which the indices' coefficients are parameters like the others.
 
-They follow the user's own. Each index's are coordinates in an orthonormal basis of its terms, measured from the fit to
-its own moments, so they are near zero and on the index's own scale whatever the terms' units and means are.
+The coefficients come after the user's parameters. An index's coefficients are coordinates in an orthonormal basis of
+its terms, measured from the index that solves its own moments (see `own_moments.py`). So they are near zero and on the
+index's own scale, whatever the terms' units and means are.
 
 The terms X lie in the span of the instruments Z. So their columns of the Jacobian, `Z' diag(slope) X`, are one weighted
 cross-product of the instruments, and so is their covariance with any combination of the moments.
@@ -28,14 +29,17 @@ from .._types import Array
 from .index_fit import FittedIndices, IndexFit
 from .indices import Index
 
-# Of the moments by row, which is the largest array that a point may need.
+# A batch may hold this number of entries of the moments by row, which is the largest array that a point may need.
 _PIECE_ENTRIES = 6_000_000
-# The coefficients' bounds leave so many of the moves that change the residuals by their own size.
+# A coefficient's bounds lie at this multiple of the move that changes the residuals by their own size.
 _ROOM = 20
 
 
 class WithCoefficients(Residuals):
-    """The `indices` are those of the fit, written out."""
+    """The residuals as a function of the user's parameters and the indices' coefficients.
+
+    `indices` are those of the `fit`, with a column for every coefficient.
+    """
 
     def __init__(self, fit: IndexFit, indices: Sequence[Index]) -> None:
         self._fit = fit
@@ -64,7 +68,10 @@ class WithCoefficients(Residuals):
         )
 
     def _solution(self, points: Array) -> tuple[FittedIndices, FittedIndices, Array]:
-        """The state at the points; the fit at each distinct value of the user's parameters; and each point's fit."""
+        """Return the indices at the points, and the fits from which they are measured.
+
+        There is one fit for each distinct value of the user's parameters. The third result says which is each point's.
+        """
         distinct, whose = np.unique(points[:, : len(self.own)], axis=0, return_inverse=True)
         fitted = self._fit.at(distinct)
         whose = whose.ravel()
@@ -77,9 +84,10 @@ class WithCoefficients(Residuals):
         return self._solution(points)[0].residuals
 
     def slopes(self, points: Array) -> Array:
-        """The derivatives by the user's parameters, and then by each index as a whole: points x any x m x n."""
+        """Return the derivatives by the user's parameters, and then by each index as a whole: points x any x m x n."""
         here, fitted, whose = self._solution(points)
-        if self._fit.function.is_additive:  # the indices then move no derivative, which spares a callable's calls
+        # Additive indices change no derivative, so those of the fit serve, which saves calls of the user's function.
+        if self._fit.function.is_additive:
             return np.concatenate([fitted.derivatives, fitted.slopes], axis=1)[whose]
         following = np.einsum("njrt,npjt->nprt", here.slopes, fitted.paths[whose])
         return np.concatenate([here.partial_derivatives + following, here.slopes], axis=1)
@@ -91,7 +99,7 @@ class WithCoefficients(Residuals):
         return np.concatenate([slopes[:, :size], *by_term], axis=1)
 
     def coefficients(self, point: Array, covariance: Array) -> list[tuple[str, float, float]]:
-        """Each term's name, coefficient and variance, from those of all the parameters."""
+        """Return each term's name, coefficient and variance, from the estimate and covariance of all the parameters."""
         here, fitted, _ = self._solution(point[None])
         found: list[tuple[str, float, float]] = []
         for j, (index, terms, part) in enumerate(zip(self.indices, self.terms, self._parts, strict=True)):
@@ -106,7 +114,7 @@ class WithCoefficients(Residuals):
 
 
 class _CoefficientGuide(RowGuide):
-    """The coefficients are measured from their own fit, so zero is about right for them."""
+    """A guide that tells the search to start the coefficients at zero, since they are measured from a fitted index."""
 
     _residuals: WithCoefficients
     linear_parameters = ()
@@ -125,6 +133,8 @@ class _CoefficientGuide(RowGuide):
 
 
 class CoefficientSource(MomentSource):
+    """The source of a model's moments, with the indices' coefficients among its parameters."""
+
     residuals: WithCoefficients
 
     def __init__(self, residuals: WithCoefficients, samples: Samples) -> None:
@@ -144,6 +154,11 @@ class CoefficientSource(MomentSource):
 
 
 class _IndexTerms(RowTerms):
+    """Terms that compute the coefficients' columns of the Jacobian from weighted cross-products of the instruments.
+
+    `coordinates` holds each index's terms in the basis of the instruments.
+    """
+
     def __init__(
         self, sample: Sample, evaluate: Callable[[str], Array], slopes: Callable[[], Array], coordinates: list[Array]
     ) -> None:
@@ -156,7 +171,7 @@ class _IndexTerms(RowTerms):
         return self._evaluate_slopes()[..., self._sample.design.rows]
 
     def _means(self, slopes: Array) -> Array:
-        """Those of every derivative times the instruments, if the residuals had these slopes."""
+        """Return the means of every derivative times the instruments, if the residuals had these slopes."""
         instruments = self._sample.instruments
         count = len(slopes)
         own = slopes.shape[1] - len(self._coordinates)

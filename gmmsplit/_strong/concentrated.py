@@ -1,8 +1,9 @@
 """Concentrating out the strong parameters that are neither controls nor part of an index, by Neyman's C(alpha).
 
-In each sample they solve as many moments of their own, `A'f = 0`, given the other parameters. The combinations of
-moments that are kept, `N'f`, are those that they do not move: `N'D = 0` for their plain Jacobian D. What is left is an
-ordinary summary with fewer moments and parameters, so every test applies to it unchanged.
+In each sample, the strong parameters solve an equal number of "own moments", `A'f = 0`, given the other, "free"
+parameters. The "kept moments", `N'f`, are the combinations that the strong parameters do not move: `N'D = 0` for their
+unadjusted Jacobian D. What is left is an ordinary `MomentStats` with fewer moments and parameters, so every test
+applies to it unchanged.
 """
 
 from collections.abc import Hashable
@@ -28,23 +29,31 @@ from .._sources.source import WHOLE, Batch, Role, Series, Source
 from .._sources.store import Store
 from .._types import Array
 
-# The strong parameters' error adds this much to the root of a statistic, after a descent and after a linear solve.
+# After a descent, the error in the strong parameters adds about this much to the square root of a statistic.
 _NOISE = 1e-6
+# After a linear solve the error is only rounding, and adds about this much.
 _LINEAR_NOISE = 1e-10
+# The final descent runs almost to rounding, since its error goes into every statistic.
 _DESCENT = Stopping(iterations=100, tolerance=1e-14, first_damping=0.5)
+# The way from the model's estimate to a point is covered in this number of strides, with a new fit after each.
 _STRIDES = 4
+# The fits along the way only provide a start for the next one, so they stop early.
 _STRIDE = Stopping(iterations=6, tolerance=1e-2, relative=1e-3, first_damping=0.5)
-# A smaller singular value of a Jacobian with unit columns counts as zero. It is above the error of a numerical
-# derivative.
+# A singular value below this counts as zero, in a Jacobian whose columns have unit length. The tolerance is above the
+# error of a numerical derivative.
 _NO_SLOPE = 1e-7
-# This is enough for the whole sample and a split's two sides, at a few nulls.
+# The fits of this number of batches are cached, which covers the whole sample and a split's two sides at a few nulls.
 _REMEMBERED_BATCHES = 32
+# `least_s` takes this number of Gauss-Newton steps.
 _STEPS_TO_LEAST_S = 6
 
 
 @dataclass(frozen=True)
 class _Stage:
-    """Strong parameters that minimise the first-step criterion of the moments of some residuals."""
+    """A group of strong parameters that are fitted together.
+
+    They minimise the first-step GMM objective of the moments of those residuals that the mask `residuals` marks.
+    """
 
     parameters: list[int]
     residuals: Array
@@ -53,6 +62,8 @@ class _Stage:
 
 
 class _ConcentratedGuide(Guide):
+    """The search's guide to the free parameters, which is derived from the guide to all the parameters."""
+
     def __init__(self, base: Guide, strong: list[int]) -> None:
         self._base = base
         self._strong = strong
@@ -69,6 +80,8 @@ class _ConcentratedGuide(Guide):
 
 
 class ConcentratedSource(Source):
+    """The kept moments of `base`, as a function of the parameters that are not among the `strong` positions."""
+
     def __init__(self, base: MomentSource, strong: list[int]) -> None:
         self.base = base
         self.strong = strong
@@ -104,7 +117,10 @@ class ConcentratedSource(Source):
 
     @property
     def can_leave_terms_out(self) -> bool:
-        """Away from the minimum of S, the leave-one-out score has zeros at which J is small although S is large."""
+        """Whether the leave-one-out score can be used, which needs the strong parameters at the minimum of S.
+
+        Away from that minimum, the score has zeros at which J is small although S is large.
+        """
         return super().can_leave_terms_out and self._are_anchored
 
     @property
@@ -135,8 +151,9 @@ class ConcentratedSource(Source):
 
     @cached_property
     def _start(self) -> Array:
-        """Every fit starts from the model's own estimate, so none depends on what was asked before."""
-        if self._is_linear and self.base.space.bounded:  # any start will do, which spares a search
+        """The model's one-step estimate. Every fit starts there, so that none depends on what was asked before."""
+        # A linear solve gives the same answer from any start, so the search for an estimate is skipped.
+        if self._is_linear and self.base.space.bounded:
             return np.tile(self.base.guide.safe_point, (self.replications, 1))
         estimate = pool_of(self.base).one_step[:, 0]
         return np.where(np.isfinite(estimate), estimate, self.base.guide.safe_point)
@@ -146,9 +163,9 @@ class ConcentratedSource(Source):
 
     @cached_property
     def _stages(self) -> list[_Stage]:
-        """The first stage fits the parameters that are identified by residuals which hold no others.
+        """The groups of strong parameters, in the order in which they are fitted.
 
-        The second fits the rest.
+        The first group is identified by residuals that contain no other parameters. The second group is the rest.
         """
         base = self.base
         holds = np.full((len(base.space), base.equations), bool(base.jumps))
@@ -175,12 +192,13 @@ class ConcentratedSource(Source):
         return [stage for stage in stages if stage.parameters]
 
     def _used(self, stage: _Stage, role: Role, split: int) -> Array:
+        """Return a mask of the moments that belong to a stage's residuals."""
         return np.asarray(stage.residuals[self.base.sample(role, split).design.residual_of_moment])
 
     def own_moments(self, jacobian: Array, role: Role, split: int) -> Array:
-        """Return A, from the Jacobian in all the parameters.
+        """Return A, the weights of the own moments, from the Jacobian in all the parameters.
 
-        Instruments are orthonormal, so these are 2SLS's weights.
+        The instruments are orthonormal, so these are the weights of 2SLS.
         """
         own = np.concatenate(
             [jacobian[:, :, each.parameters] * self._used(each, role, split)[:, None] for each in self._stages], 2
@@ -188,7 +206,10 @@ class ConcentratedSource(Source):
         return np.asarray(own / np.linalg.norm(own, axis=1, keepdims=True))
 
     def reference(self, role: Role, split: int) -> tuple[Array, Array]:
-        """Return each replication's start, after any fixed stage, and a basis that begins with its own moments."""
+        """Return each replication's starting point, and an orthonormal basis of the moments there.
+
+        The parameters of any fixed stage are already fitted. The first columns of the basis span the own moments.
+        """
         if (role, split) not in self._references:
             start = self._start.copy()
             everyone = np.arange(self.replications)
@@ -209,17 +230,18 @@ class ConcentratedSource(Source):
             full[:, self.free] = points
             for stage in (each for each in self._stages if not each.is_fixed):
                 full = self._fitted(stage, full, replication, split, role)
-            # Replaced and never changed, since threads share it.
+            # The cache is replaced and never changed in place, since threads share it.
             self._recent = dict([*self._recent.items(), (key, full)][-_REMEMBERED_BATCHES:])
         return full
 
     def _fitted(self, stage: _Stage, full: Array, replication: Array, split: int, role: Role) -> Array:
+        """Return the points `full`, which hold all the parameters, with those of one stage fitted."""
         base = self.base
         pool = pool_of(self.base)
         own = stage.parameters
         is_linear = set(own) <= set(base.guide.linear_parameters)
         weights = np.diag(1.0 * self._used(stage, role, split))[None]
-        # A descent's tolerances suit a criterion on the scale of a statistic.
+        # The weights are rescaled, because a descent's tolerances suit an objective on the scale of a statistic.
         weights = weights if is_linear else pool.equal_weights[:, :1, :1] * weights
         criterion = SumOfSquares.of_moments(base.in_fixed_basis(), weights, role, split)
         if is_linear:
@@ -231,7 +253,8 @@ class ConcentratedSource(Source):
             landscape = replace(criterion.landscape(points, replication, own), scale=scale)
             return Descent(landscape, np.arange(len(points)), starts, Limits(), stopping).run()
 
-        # From afar a descent can fall into either of two valleys by chance, so the estimate's own is followed.
+        # From a distant start, a descent can reach either of two local minima by chance. So the minimum that holds the
+        # estimate is followed to the point in strides, each of which starts by extrapolating the last two.
         followed = origin[:, own]
         before = followed
         for stride in range(1, 0 if stage.is_fixed else _STRIDES):
@@ -243,11 +266,11 @@ class ConcentratedSource(Source):
         return full
 
     def least_s(self, full: Array, replication: Array, split: int) -> Array:
-        """Move the strong parameters from their own moments' solution towards the minimum of S.
+        """Move the strong parameters from the solution of their own moments towards the minimum of S.
 
-        The number of Gauss-Newton steps is fixed, so the result is continuous. Their curvature is too small where S is
-        large for its degrees of freedom, and full steps would leap between valleys there. So each is divided by
-        1 + S / dof.
+        The number of Gauss-Newton steps is fixed, so the result is continuous. The Gauss-Newton Hessian is too small
+        where S is large for the covariance's degrees of freedom, and full steps would leap between local minima there.
+        So each step is divided by 1 + S / dof.
         """
         strong = self.strong
         space = self.base.space
@@ -265,7 +288,8 @@ class ConcentratedSource(Source):
 
     def kept_moments(self, jacobian: Array, replication: Array, split: int, role: Role) -> Array:
         """Return N: an orthonormal basis of the combinations of moments that this Jacobian's columns do not move."""
-        # From a basis that nearly fits already, Householder's signs do not flip between neighbouring points.
+        # The QR factorisation starts from a basis that nearly fits already, so that the signs of its Householder
+        # reflections do not flip between neighbouring points.
         reference = for_replications(self.reference(role, split)[1], replication)
         turn = np.linalg.qr(transpose(reference) @ jacobian, "complete")[0]
         return np.asarray(reference @ turn[:, :, len(self.strong) :])
@@ -302,7 +326,7 @@ class _Reduction:
         self._strong_jacobian = jacobian[:, :, source.strong]
         own = source.own_moments(jacobian, role, split)
         self._influence = inverse(transpose(own) @ self._strong_jacobian) @ transpose(own)
-        """`(A'D)^-1 A'`. The strong estimate's error is minus this times the moments."""
+        """The matrix `(A'D)^-1 A'`. The error in the strong parameters' estimate is minus this times the moments."""
         # As a free parameter moves, the strong ones follow; its derivative is taken along that path.
         self._paths = np.zeros((len(points), jacobian.shape[2], len(source.free)))
         self._paths[:, source.free] = np.eye(len(source.free))
@@ -311,6 +335,7 @@ class _Reduction:
         self.kept = np.where(is_defined, source.kept_moments(self._strong_jacobian, *self._where), np.nan)
 
     def stats(self, order: list[int] | None, free_paths: Array | None = None) -> MomentStats:
+        """Return the statistics of the kept moments, with derivatives by the free parameters or along `free_paths`."""
         source = self._source
         kept = self.kept
         influence = self._influence
@@ -320,7 +345,7 @@ class _Reduction:
 
         @cache
         def turning() -> Array:
-            """N turns as a free parameter moves, which carries the strong estimate's error into the Jacobian."""
+            """Return the derivatives of N', which carry the strong parameters' estimation error into the Jacobian."""
             return np.asarray(
                 -transpose(kept)[:, None] @ source.jacobian_changes(full, paths, *where) @ influence[:, None]
             )
@@ -334,6 +359,8 @@ class _Reduction:
 
 
 class _ConcentratedBatch(Batch):
+    """A batch of the kept moments, in which the strong parameters are fitted separately in each sample."""
+
     def __init__(self, source: ConcentratedSource, points: Array, replication: Array | None, split: int) -> None:
         super().__init__(points, replication, split, source.base.residuals.linear)
         self._source = source
@@ -345,6 +372,7 @@ class _ConcentratedBatch(Batch):
 
     @cached_property
     def _at_least_s(self) -> Batch:
+        """The batch of all the moments, with the strong parameters moved towards the minimum of S."""
         source = self._source
         where = (self.replication, self.split)
         full = source.complete(self.points, *where, WHOLE)
@@ -361,7 +389,11 @@ class _ConcentratedBatch(Batch):
 
     @cached_property
     def _least_stats(self) -> MomentStats:
-        """The moments that the strong parameters' adjusted Jacobian does not move hold all of S at its minimum."""
+        """The statistics with the strong parameters at the minimum of S.
+
+        They keep the moments that are orthogonal to the strong parameters' adjusted Jacobian, which hold all of S
+        there.
+        """
         source = self._source
         batch = self._at_least_s
         slopes = batch.stats(WHOLE).adjusted_jacobian()[:, :, source.strong]

@@ -1,4 +1,7 @@
-"""A model's indices together with the residuals that hold them."""
+"""A model's indices together with the residuals that hold them.
+
+Each index is determined by its "own moments", which are the products of its terms with one residual, its own.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -15,12 +18,16 @@ from .index_fit import IndexFit
 from .indexed_residuals import IndexedFunction
 from .indices import Index
 
-# Above the error of a numerical derivative.
+# Two indices have proportional slopes if they are so to within this tolerance, which is above the error of a numerical
+# derivative.
 _SAME_SLOPE = 1e-7
 
 
 class Controls:
-    """`tested` are the positions of the parameters that are not strong, and `weights` the rows'."""
+    """The indices that `controls=` declares, each with the residual that determines it.
+
+    `tested` are the positions of the parameters that are not strong, and `weights` are the rows' weights.
+    """
 
     def __init__(
         self, function: IndexedFunction, indices: Sequence[Index], tested: list[int], weights: Array | None
@@ -29,7 +36,9 @@ class Controls:
         self._weights = np.ones(function.rows) if weights is None else weights / weights.mean()
         self.own = self._own_residuals(tested)
         """For each index, the residual whose products with its terms determine it."""
-        # Partialling out written dummies is what other programs do. A shared index's are instruments elsewhere.
+        # Categories are written out as dummies, if they are few enough, in two cases. With additive indices, the
+        # dummies are then partialled out as other programs do it. With an index that several residuals share, they
+        # serve as instruments in the other equations.
         is_shared = function.holds.sum(axis=1) > 1
         self.indices = [
             each.written_out if (function.is_additive or shared) and each.width <= _limits.INDEX_TERMS else each
@@ -39,12 +48,16 @@ class Controls:
         self._share_out_terms()
 
     def _trial(self, count: int) -> tuple[Array, Array]:
-        """Unremarkable parameters and indices, at which to see what depends on what."""
+        """Return arbitrary values of the parameters and indices, at which to see which residuals depend on which."""
         shape = count, len(self.function.names), self.function.rows
         return self.function.space.probes()[-1 : -1 - count : -1], np.random.default_rng(0).uniform(0.5, 1, shape)
 
     def _own_residuals(self, tested: list[int]) -> list[int]:
-        """Of several that hold an index: one without tested parameters, as a first stage is; else the first."""
+        """Return the position of the residual that determines each index.
+
+        Among the residuals that contain the index, one without tested parameters is preferred, such as a first stage.
+        Ties go to the residual with the fewest indices, and then to the first.
+        """
         holds = self.function.holds
         has_tested = np.zeros(self.function.count, dtype=bool)
         if (holds.sum(axis=1) > 1).any():
@@ -52,7 +65,7 @@ class Controls:
         return [int(min(np.flatnonzero(each), key=lambda r: (has_tested[r], holds[:, r].sum()))) for each in holds]
 
     def _share_out_terms(self) -> None:
-        """A term that two indices of one residual share gives them only one moment, which goes to the larger."""
+        """Give each term that two indices of one residual share to the larger index, since it yields one moment."""
         order = sorted(range(len(self.own)), key=lambda i: -self.indices[i].size)
         for place, i in enumerate(order):
             if not (earlier := [j for j in order[:place] if self.own[j] == self.own[i]]):
@@ -95,14 +108,14 @@ class Controls:
 
     @property
     def at_reference(self) -> Residuals:
-        """The residuals in the parameters alone, with the indices at a fit; or at zero, if they are additive."""
+        """The residuals as a function of the parameters, with the indices at their first fit (zero if additive)."""
         if self.function.is_additive:
             return self.function.at(np.zeros((len(self.own), self.function.rows)))
         return self.function.at(self.fit.reference[1][0])
 
     @property
     def separated(self) -> Array:
-        """A mask of residuals x rows."""
+        """A mask (residuals x rows) of the rows that are left out because an index would fit them only at infinity."""
         return (
             np.zeros((self.function.count, self.function.rows), bool)
             if self.function.is_additive

@@ -19,12 +19,12 @@ from .._types import Array
 from .indexed_source import IndexedSource
 from .orthogonal import OrthogonalMoments, products
 
-# The relative change in the weights whose effect on the leverage gives the index's variance.
+# The index's variance is a finite difference of the leverage, for which the weights change by about this share.
 _WEIGHT_STEP = 1e-6
 
 
 class Bias(NamedTuple):
-    """Both are in standard errors of the moments."""
+    """The length of the moments' estimated bias, and its noise. Both are in standard errors of the moments."""
 
     length: float
     noise: float

@@ -1,4 +1,8 @@
-"""The indices as a function of the parameters, in one sample: those that solve their own moments."""
+"""The fitted indices in one sample, as a function of the parameters.
+
+A fitted index solves its own moments: the products of its terms with one residual have a mean of zero. Rows that an
+index could fit only by going to infinity are called separated, and are left out; see `separation.py`.
+"""
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
@@ -14,23 +18,32 @@ from .newton import solve_indices
 from .own_moments import Linearized, OwnMoments
 from .separation import separated_levels, separating_combination
 
+# Newton's method gives up after this number of iterations.
 _MOST_ROUNDS = 100
+# A stride of `_follow` starts near its solution, so it is shortened if it needs more iterations than this.
 _ROUNDS_OF_A_STRIDE = 10
+# A point is undefined if `_follow` has not reached it after this number of strides.
 _MOST_STRIDES = 30
-# The solutions that are remembered, so that several tests of the same nulls share them: 64 MB at most.
+# Recent solutions are cached, so that several tests of the same nulls share them. This number of entries takes 64 MB.
 _REMEMBERED_ENTRIES = 8_000_000
+# The cache is rebuilt at each addition, so the number of batches in it is limited too.
 _REMEMBERED_BATCHES = 512
-# Of a separating combination, whose separated rows have at least 1. The linear programme's own error is 1e-7.
+# A term is not named as a cause of separation if it adds less than this to the separating combination. That combination
+# is at least 1 on separated rows, and the linear programme's own error is 1e-7.
 _NEGLIGIBLE_TERM = 1e-5
-# Values of an index at which a residual that can change its sign has done so. The widest settle most rows at once.
+# Each index is tried at plus and minus these values, to see whether a residual can change its sign. The largest comes
+# first, since it settles most rows at once.
 _SIZES = (1e100, 1.0, 30.0, 1e4, 1e9, 1e-9)
 
 
 class IndexFit:
-    """`own` is each index's residual, and `weights` are the rows', with zero for those outside the sample.
+    """The fit of a model's indices in one sample, at any values of the parameters.
+
+    `own` is the position of the residual that determines each index. `weights` are the rows' weights, with zero for
+    rows outside the sample.
 
     Separated rows are left out. Every solution starts from one `reference` fit, so none depends on what was asked
-    before. A subsample takes the reference of the `whole` one as its first start.
+    before. A subsample takes the reference fit of the `whole` sample as its first start.
     """
 
     def __init__(
@@ -63,10 +76,11 @@ class IndexFit:
 
     @property
     def _sides(self) -> Array:
+        """The sign of each residual in each row (m x n) if it can take only one sign, and otherwise 0."""
         return np.asarray(self._signs[0] * 1 - self._signs[1])
 
     def _leave_out(self, residual: int, rows: Array, terms: list[str]) -> None:
-        """An infinite index also takes its rows from any other residual that holds it."""
+        """Leave separated rows out of a residual, and out of every residual that shared indices link to it."""
         holds = self.function.holds
         self.separated[np.linalg.matrix_power(holds.T @ holds, len(holds))[residual]] |= rows
         self.separating += terms
@@ -77,6 +91,7 @@ class IndexFit:
             )
 
     def _leave_out_levels(self) -> None:
+        """Leave out the rows that the dummy of a single level separates, which needs no linear programme."""
         for index, r in zip(self.indices, self.own, strict=True):
             active = self._candidates[r] & ~self.separated[r]
             for position, levels in separated_levels(index.effects, self._sides[r], active):
@@ -85,7 +100,7 @@ class IndexFit:
         self._state_moments()
 
     def _leave_out_combinations(self) -> bool:
-        """Whether there were any."""
+        """Leave out the rows that a combination of the terms separates, and return whether there were any."""
         before = self.separated.sum()
         for index, terms, r in zip(self.indices, self.moments.terms, self.own, strict=True):
             weights = self.moments.weights[r]
@@ -106,7 +121,11 @@ class IndexFit:
         self.moments = OwnMoments(self.function, self.indices, self.own, self._weights, active)
 
     def _starts(self) -> Iterator[tuple[Array, Array]]:
-        """Parameters and indices, each as a batch of one. An index that is undefined at zero starts from one."""
+        """Yield starting values of the parameters and the indices, each as a batch of one.
+
+        Each value of the parameters is tried with indices near zero and near one, in case a residual is undefined at
+        zero.
+        """
         if self._whole is not None:
             yield self._whole.reference
         space = self.function.space
@@ -115,11 +134,13 @@ class IndexFit:
         for point in [*np.where(np.isnan(space.starts), mildest, space.starts), mildest, *space.probes()[:6]]:
             offsets = self.function.offsets(point[None])
             offsets = np.zeros(shape) if offsets is None else offsets
-            if self.function.is_stepped:  # which an outlier does not move, although it would move least squares
+            if self.function.is_stepped:
+                # An outlier does not move the fit of a step function, so it must not move this least-squares start.
                 offsets = np.clip(offsets, *np.quantile(offsets, [0.01, 0.99], axis=2, keepdims=True))
             yield from ((point[None], self.moments.fit_of(level - offsets)) for level in (0, 1))
 
     def _first_fit(self) -> tuple[Array, Array]:
+        """Return the first of the starting points at which the indices can be fitted, and the indices there."""
         may_be_separated = bool(self._sides[self.own].any())
         for point, start in self._starts():
             found = solve_indices(self.moments, point, start, _MOST_ROUNDS)
@@ -140,9 +161,10 @@ class IndexFit:
         )
 
     def _has_finite_solution(self, point: Array, indices: Array) -> bool:
-        """No row is separated if some residuals of the right signs solve the own moments (Stiemke's lemma).
+        """Return whether this fit proves that no row is separated.
 
-        Those that one more Newton step predicts do solve them, so it is enough that they keep most of their size.
+        By Stiemke's lemma, none is if some residuals of the right signs solve the own moments. The residuals that one
+        more Newton step predicts do solve them, so it is enough that those keep most of their size.
         """
         state = FittedIndices(self.moments, point, indices)
         own = state.smoothed[:, self.own]
@@ -151,18 +173,19 @@ class IndexFit:
         return bool((lost[(self._sides * self.moments.active)[self.own] != 0] < 0.5).all())
 
     def at(self, points: Array) -> "FittedIndices":
+        """Return the fitted indices at the points. They are NaN where the fit fails."""
         key = points.tobytes()
         if (indices := self._recent.get(key)) is None:
             with np.errstate(all="ignore"):
                 indices = self._solve(points)
-            # Replaced and never changed, since threads share it.
+            # The cache is replaced and never changed in place, since threads share it.
             recent = [*self._recent.items(), (key, indices)][-_REMEMBERED_BATCHES:]
             total = np.cumsum([each.size for _, each in reversed(recent)])[::-1]
             self._recent = dict(recent[np.count_nonzero(total > _REMEMBERED_ENTRIES) :])
         return FittedIndices(self.moments, points, indices)
 
     def _moved(self, indices: Array, origins: Array, points: Array) -> Array:
-        """A start at the points, from the indices at the origins."""
+        """Return starting values for the indices at the `points`, given their solution at the `origins`."""
         if (offsets := self.function.offsets(points)) is None:
             return np.broadcast_to(indices, (len(points), *indices.shape[1:])).copy()
         return np.asarray(indices - self.moments.fit_of(offsets - self.function.offsets(origins)))
@@ -175,7 +198,7 @@ class IndexFit:
         return found
 
     def _follow(self, points: Array) -> Array:
-        """Where Newton's method fails from afar, the solution is followed from the reference, in strides."""
+        """Follow the solution in strides from the reference fit to points at which Newton's method has failed."""
         (origin, reference) = self.reference
         count = len(points)
         known = np.repeat(reference, count, axis=0)
@@ -198,7 +221,10 @@ class IndexFit:
 
 
 def _signs(function: IndexedFunction) -> Array:
-    """Whether each residual can be positive, and whether negative, as an index or the parameters move: 2 x m x n."""
+    """Return whether each residual can be positive, and whether it can be negative, in each row: 2 x m x n.
+
+    The answer comes from trying a range of values of each index and of the parameters.
+    """
     space = function.space
     held = function.holds.any(axis=0)
     points = np.vstack([space.probes()[[0, -1]], *([space.low, space.high] if space.bounded else [])])
@@ -215,7 +241,7 @@ def _signs(function: IndexedFunction) -> Array:
 
 
 class FittedIndices:
-    """The indices at a batch of points, and how the residuals move there. What is not active is zero."""
+    """The indices at a batch of points, with the residuals and their derivatives, which are zero in unused rows."""
 
     def __init__(self, moments: OwnMoments, points: Array, indices: Array) -> None:
         self.moments = moments
@@ -228,10 +254,12 @@ class FittedIndices:
 
     @property
     def smoothed(self) -> Array:
+        """The residuals, with any jumps smoothed."""
         return self._evaluated[0]
 
     @property
     def slopes(self) -> Array:
+        """The smoothed residuals' derivatives by the indices: points x indices x m x n."""
         return self._evaluated[1]
 
     @cached_property
@@ -245,6 +273,7 @@ class FittedIndices:
 
     @cached_property
     def partial_derivatives(self) -> Array:
+        """The residuals' derivatives by the parameters, with the indices held fixed."""
         return self.moments.masked(self.moments.function.derivatives(self.points, self.indices))
 
     @cached_property
@@ -255,7 +284,7 @@ class FittedIndices:
 
     @cached_property
     def derivatives(self) -> Array:
-        """Those of the residuals, as the indices follow the parameters."""
+        """The residuals' total derivatives by the parameters, which include the response of the fitted indices."""
         return np.asarray(self.partial_derivatives + np.einsum("njrt,npjt->nprt", self.slopes, self.paths))
 
 

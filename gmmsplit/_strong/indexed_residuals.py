@@ -22,23 +22,29 @@ from .._moments.symbolic import Formulas, SymbolicResiduals, differentiate
 from .._types import Array
 from .smoothing import Smoothing
 
-# Of a callable's central differences, as a share of one plus the index's size. Their error is then about 1e-10.
+# A callable's slopes are central differences, whose step is this share of one plus the size of the index. Their error
+# is then about 1e-10.
 _STEP = 1e-5
-# Above that error, and above the rounding of two calls that add in different orders.
+# Two slopes count as equal within this relative tolerance, which is above the error of those differences.
 _SAME_SLOPE = 1e-7
+# A row's residual counts as unchanged within this relative tolerance, which is above the rounding difference between
+# two calls that add in different orders.
 _SAME_ROWS = 1e-11
+# A callable's structure is checked at this number of points, and with this number of random sets of rows.
 _TRIALS = 4
 
 
 class IndexedFunction(ABC):
+    """A model's residuals, as a function of its parameters and of the indices that `names` lists."""
+
     space: Space
     names: Sequence[str]
     count: int
     rows: int
     holds: Array
-    """A mask of indices x residuals."""
+    """A mask (indices x residuals) that says which residuals contain each index."""
     linear: bool
-    """In the parameters and the indices together."""
+    """Whether the residuals are linear in the parameters and the indices together."""
     is_additive: bool
     """Whether each index is simply added to one residual, so that its terms can be partialled out."""
     calls_function: bool = False
@@ -47,31 +53,34 @@ class IndexedFunction(ABC):
 
     @abstractmethod
     def values(self, points: Array, indices: Array) -> Array:
-        """An array of points x m x n."""
+        """Return the residuals, as points x m x n."""
 
     @abstractmethod
     def linearized(self, points: Array, indices: Array) -> tuple[Array, Array]:
-        """The residuals, with any jumps smoothed, and their slopes."""
+        """Return the residuals, with any jumps smoothed, and their slopes."""
 
     @abstractmethod
     def derivatives(self, points: Array, indices: Array) -> Array:
-        """Those of the smoothed residuals by the parameters: points x p x m x n."""
+        """Return the smoothed residuals' derivatives by the parameters, as points x p x m x n."""
 
     @abstractmethod
     def at(self, indices: Array) -> Residuals:
-        """The residuals in the parameters alone, for fixed indices x n."""
+        """Return the residuals as a function of the parameters alone, at fixed values of the indices (indices x n)."""
 
     def offsets(self, points: Array) -> Array | None:
-        """What is added to each index, if that is known. A fit makes up for most of it, which gives a good start."""
+        """Return what the residuals add to each index, such as `b * x` in `exp(b * x + xb)`, or None if unknown.
+
+        The fitted index cancels most of this offset, which gives Newton's method a good start.
+        """
         return None
 
     def values_or_nan(self, point: Array, indices: Array) -> Array:
-        """At one point, for checks that go where a fit never would."""
+        """Return the residuals at one point, with NaN where they fail. This serves checks at extreme values."""
         return np.asarray(self.values(point[None], indices[None])[0])
 
 
 class IndexedExpressions(IndexedFunction):
-    """In the `expressions` each index is a column. `counts` are any frequency weights."""
+    """Residuals from SymPy `expressions`, in which each index is a column. `counts` are any frequency weights."""
 
     def __init__(
         self,
@@ -137,7 +146,7 @@ class IndexedExpressions(IndexedFunction):
 
 
 def _offset(index: Any, indices: list[Any], expressions: Sequence[Any]) -> Any:
-    """The rest of the first sum that holds the index, on the index's own scale, and without the other indices."""
+    """Return the rest of the first sum that contains the index, on the index's scale and without the other indices."""
     for expression in expressions:
         for part in sympy.postorder_traversal(expression):
             if part.is_Add and (slope := differentiate(part, index)).is_Number and slope != 0:
@@ -148,9 +157,9 @@ def _offset(index: Any, indices: list[Any], expressions: Sequence[Any]) -> Any:
 
 
 class IndexedCallable(IndexedFunction):
-    """A callable that reads the indices as columns, and cannot be traced.
+    """Residuals from a callable that reads the indices as columns, and cannot be traced into SymPy.
 
-    `given` holds the indices at which it is known to be defined.
+    `given` holds values of the indices at which the callable is known to be defined.
     """
 
     calls_function = True
@@ -182,6 +191,7 @@ class IndexedCallable(IndexedFunction):
         self.is_additive = is_even and bool((self.holds.sum(axis=1) == 1).all())
 
     def _check_rows(self, point: Array, given: Array, rng: np.random.Generator) -> None:
+        """Raise `SpecificationError` if moving the indices in some rows changes the residuals of other rows."""
         before = self.values_or_nan(point, given)
         for moved in rng.random((_TRIALS, self.rows)) < 0.5:
             for rows in (moved, ~moved):
@@ -194,7 +204,7 @@ class IndexedCallable(IndexedFunction):
                     )
 
     def _is_straight(self, point: Array, given: Array, slopes: Array) -> bool:
-        """Whether the slopes also hold for indices that are negative, or large."""
+        """Return whether the same slopes also hold at negative or large values of the indices."""
         before = self.values_or_nan(point, given)
         moves = np.outer([-1, 1], [2, 1e3, 1e6]).ravel()
         return all(
@@ -222,7 +232,10 @@ class IndexedCallable(IndexedFunction):
         return np.asarray(self._reading(indices).values_or_nan(point[None])[0])
 
     def _slopes(self, points: Array, indices: Array) -> Array:
-        """Since rows do not affect each other, one pair of calls gives every row's slope."""
+        """Return the slopes by central differences.
+
+        Rows do not affect each other, so one pair of calls for each index gives every row's slope.
+        """
         slopes = []
         for axis in np.eye(len(self.names))[:, :, None]:
             steps = _STEP * (1 + np.abs(indices)) * axis

@@ -22,14 +22,17 @@ from .orthogonal import IndexedSample, OrthogonalMoments, products
 
 # Arrays of about this many numbers stay near the processor's cache.
 _PIECE_ENTRIES = 200_000
-# Newton's method leaves less than this in the root of a statistic, and so do a callable's numerical slopes.
+# The error of Newton's method, or of a callable's numerical slopes, adds less than this to the root of a statistic.
 _NOISE = 1e-8
-# A solution takes about so many passes over the rows.
+# Fitting the indices at one point takes about this number of passes over the rows.
 _PASSES = 100
 
 
 class IndexedSource(MomentSource):
-    """`samples` have the indices' terms as their controls, and so know which instruments are left beside them."""
+    """A source that fits the indices at each point, and makes the instruments orthogonal to them.
+
+    The `samples` have the indices' terms as their controls, and so know which instruments are left beside those terms.
+    """
 
     def __init__(self, fit: IndexFit, samples: Samples, jumps: tuple[str, ...]) -> None:
         self.fit = fit
@@ -58,6 +61,7 @@ class IndexedSource(MomentSource):
         return self._indexed[design]
 
     def orthogonal(self, points: Array, role: Role = WHOLE, split: int = 0) -> OrthogonalMoments:
+        """Return one sample's residuals and orthogonal instruments at the points."""
         return OrthogonalMoments(self._indexed_sample(role, split), self.sample(role, split), points, bool(self.jumps))
 
     @cached_property
@@ -102,13 +106,15 @@ class IndexedSource(MomentSource):
         return self.whole.design.has_much_leverage
 
     def correction_notes(self) -> list[str]:
-        """Every row is corrected, which is worth a note only where it matters."""
+        """Return a note on the correction for leverage. The correction is noted only if the leverage is large."""
         if not self.has_much_leverage or self.fit.function.is_stepped:
             return []
         return self.covariance().describe_correction(self.orthogonal(self.fit.reference[0]).shrinkage)
 
 
 class _IndexedBatch(Batch):
+    """A batch of an `IndexedSource`, whose instruments differ from point to point."""
+
     def __init__(self, source: IndexedSource, points: Array, replication: Array | None, split: int) -> None:
         super().__init__(points, replication, split, source.residuals.linear)
         self._source = source
@@ -163,7 +169,10 @@ class _IndexedBatch(Batch):
         return KroneckerStats(ingredients, errors, lambda: np.mean(moments.residuals**2, axis=(1, 2)))
 
     def _orthonormal_basis(self, role: Role) -> Array | None:
-        """`KroneckerStats` are for orthonormal instruments, and these are such ones times the factor returned."""
+        """Return the Cholesky factor of the instruments' second moments, or None without `KroneckerStats`.
+
+        Those statistics assume orthonormal instruments, and the actual ones are this factor times an orthonormal set.
+        """
         if not self._source.kronecker:
             return None
         instruments = self._moments(role).instruments[:, :, 0]
@@ -191,7 +200,7 @@ class _IndexedBatch(Batch):
 
 
 def _pivoted(residuals: Array, derivatives: Array, order: list[int]) -> Array:
-    """Each derivative made orthonormal to the residuals and to those before it; see `Batch.for_score`."""
+    """Make each derivative orthonormal to the residuals and to the derivatives before it; see `Batch.along`."""
     columns = np.concatenate([residuals[:, None], derivatives[:, order]], axis=1)
     basis = transpose(orthonormalize(transpose(columns.reshape(*columns.shape[:2], -1))))
     return basis[:, 1:].reshape(derivatives.shape)[:, np.argsort(order)]

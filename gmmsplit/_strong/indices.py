@@ -31,19 +31,21 @@ class Category:
     def level_names(self, levels: Array) -> list[str]:
         rows = np.unique(self.codes, return_index=True)[1][levels]
         names = (":".join(f"{label}[{values[row]}]" for label, values in self.factors.items()) for row in rows)
-        return [name.replace(".0]", "]") for name in names]  # numeric columns are held as floats
+        return [name.replace(".0]", "]") for name in names]  # Numeric columns are held as floats.
 
 
 @dataclass(frozen=True, eq=False)
 class Index:
+    """A linear index, described by its name and by the terms that it combines."""
+
     name: str
     terms: tuple[str, ...]
     columns: Array
-    """Rows x terms."""
+    """The values of the terms, as rows x terms."""
     size: int
-    """The number of its coefficients."""
+    """The number of the index's coefficients."""
     width: int
-    """About how many columns it has when it is `written_out`."""
+    """The approximate number of columns that the index has when it is `written_out`."""
     categories: tuple[Category, ...] = ()
     """Further terms, whose dummies are absorbed and never formed."""
     redundant: tuple[str, ...] = ()
@@ -52,6 +54,7 @@ class Index:
 
     @cached_property
     def effects(self) -> Array:
+        """The rows' levels in each category, as categories x rows."""
         return np.array([each.codes for each in self.categories], dtype=int).reshape(-1, len(self.columns))
 
     @cached_property

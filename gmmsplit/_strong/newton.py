@@ -5,19 +5,24 @@ import numpy as np
 from .._types import Array
 from .own_moments import Linearized, OwnMoments
 
-# A last step that moves the residuals by this share of their size leaves an error of about its square.
+# The iteration stops when a step moves the residuals by less than this share of their size. The error that is left is
+# about the square of this.
 _SOLVED = 1e-6
+# A line search gives up after shortening its step this number of times.
 _MOST_CUTS = 60
-# Of the share that a step leaves of the residuals' pull along it. Below the first it has overshot; above the second,
-# as far up an exponential, a longer step is tried; and above the third it has led away from the solution.
+# The next three constants are line-search limits on the objective's slope after a step, divided by its slope before. At
+# or below this ratio the step has overshot, and is shortened.
 _OVERSHOT = -0.5
+# Above this ratio the step has made slow progress, as it does far up an exponential, and a longer one is tried.
 _SLOW = 0.3
+# At or above this ratio the step has led away from the solution, and is shortened.
 _ASTRAY = 1.001
+# A step is lengthened to at most this multiple of the Newton step.
 _LONGEST_STEP = 4
 
 
 def solve_indices(moments: OwnMoments, points: Array, starts: Array, rounds: int) -> Array:
-    """The indices that set their own moments to zero, or NaN where that fails within so many rounds."""
+    """Return the indices that set their own moments to zero, or NaN where `rounds` iterations do not find them."""
     solved = np.full(starts.shape, np.nan)
     todo = np.arange(len(points))
     indices = starts
@@ -49,10 +54,11 @@ def solve_indices(moments: OwnMoments, points: Array, starts: Array, rounds: int
 def _line_search(
     moments: OwnMoments, points: Array, indices: Array, steps: Array, pull: Array
 ) -> tuple[Array, Array, Array]:
-    """How much of each step to take, or 0 if none will do, with the residuals and slopes there.
+    """Return the multiple of each step to take, or 0 if none will do, and the residuals and slopes there.
 
-    Where residuals are monotone in the index, the own moments are the gradient of a convex function. Their product with
-    `pull` is its derivative along the step, scaled to be 1 at the start, and so 0 at the best length.
+    Where residuals are monotone in the index, the own moments are the gradient of a convex objective. The residuals'
+    product with `pull` is that objective's derivative along the step. It is scaled to be 1 at the start, and it is 0 at
+    the best length.
     """
 
     def evaluate(which: Array | slice, lengths: Array) -> tuple[Array, Array, Array]:

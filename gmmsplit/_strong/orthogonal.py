@@ -19,7 +19,10 @@ from .own_moments import ByIndices
 
 
 class IndexedSample:
-    """A sample's fit, with its instruments before they are made orthogonal: k x m x all the model's rows."""
+    """One sample's fit of the indices, and its instruments before they are made orthogonal.
+
+    The instruments have shape k x m x all the model's rows, and are zero outside the sample.
+    """
 
     def __init__(self, fit: IndexFit, sample: Sample) -> None:
         design = sample.design
@@ -34,7 +37,7 @@ class IndexedSample:
 
     @cached_property
     def terms(self) -> Array:
-        """The indices' terms, but for categories, as instruments of their own residuals."""
+        """The indices' terms other than absorbed categories, as instruments for the residuals that determine them."""
         moments = self.fit.moments
         axes = np.eye(len(moments.active))[:, :, None] * moments.active
         return np.concatenate(
@@ -43,7 +46,10 @@ class IndexedSample:
 
 
 class OrthogonalMoments:
-    """Series are over the sample's rows, and multiplied by the roots of their weights."""
+    """The residuals, their derivatives and the orthogonal instruments in one sample, at a batch of points.
+
+    Series run over the sample's rows, and are multiplied by the square roots of the rows' weights.
+    """
 
     def __init__(self, indexed: IndexedSample, sample: Sample, points: Array, keeps_jumps: bool) -> None:
         self._keeps_jumps = keeps_jumps
@@ -53,18 +59,22 @@ class OrthogonalMoments:
         self.solution: FittedIndices = indexed.fit.at(points)
 
     def in_sample(self, series: Array) -> Array:
+        """Return the sample's rows of series over all the rows, times the square roots of their weights."""
         design = self._sample.design
         return (
             series[..., design.rows] if design.root_weights is None else series[..., design.rows] * design.root_weights
         )
 
     def _fitted(self, slopes: Array, instruments: Array) -> Array:
-        """The combinations of terms whose products with the own residuals move as the instruments' products do."""
+        """Return the part of the instruments that is subtracted to make them orthogonal to the indices.
+
+        It is the combination of the terms whose moments respond to the indices just as the instruments' moments do.
+        """
         moves = np.einsum("njrt,nkrt->nkjt", slopes * self._moments.weights, instruments)
         return self.on_own_residuals(self.solution.linearized.solve(moves, transposed=True))
 
     def on_own_residuals(self, series: Array) -> Array:
-        """From a series for each index to one for each residual."""
+        """Turn a series for each index into one for each residual, by adding up the indices that it determines."""
         found = np.zeros((*series.shape[:2], *self._moments.active.shape))
         for i, r in enumerate(self._moments.own):
             found[:, :, r] += series[:, :, i]
@@ -81,7 +91,10 @@ class OrthogonalMoments:
 
     @cached_property
     def instrument_derivatives(self) -> Array | None:
-        """Points x p x k x m x n; None if they are zero. They carry the indices' sampling error into the Jacobian."""
+        """The orthogonal instruments' derivatives by the parameters (points x p x k x m x n), or None if they are zero.
+
+        They carry the indices' sampling error into the Jacobian.
+        """
         solution = self.solution
         space = self._moments.function.space
         if self._moments.function.linear:
@@ -115,11 +128,12 @@ class OrthogonalMoments:
 
     @cached_property
     def _row_scale(self) -> Array | None:
-        # Fitting the index moves a step's place, and does not shrink it.
+        # A residual that is a step function is not corrected for leverage. Fitting the index moves the place of the
+        # step, and does not make the residual smaller.
         return self._sample.covariance.row_scale(None if self._moments.function.is_stepped else self.shrinkage)
 
     def noise(self, series: Array) -> Array:
-        """What covariances are built from. The series are points x any x m x n."""
+        """Return the series (points x any x m x n) as covariances use them, with any reduced form and corrections."""
         flat = series.reshape(len(series), -1, series.shape[3])
         sample = self._sample
         if sample.covariance.reduced_form:
@@ -127,7 +141,7 @@ class OrthogonalMoments:
         return by_residual(flat, self._row_scale).reshape(series.shape)
 
     def covariance(self, instruments: Array, form: Form) -> Array:
-        """That of some instruments' products with the residuals: points x k x k."""
+        """Return the covariance of some instruments' products with the residuals, as points x k x k."""
         noise = self.noise(self.residuals[:, None])
         if self._sample.covariance.kronecker:
             return self.homoskedastic(instruments, noise, noise)[:, 0, :, 0]
@@ -135,14 +149,20 @@ class OrthogonalMoments:
         return self.long_run(series, series, form)[:, 0, :, 0]
 
     def long_run(self, left: Array, right: Array, form: Form) -> Array:
-        """Of two sets of moments by row, each points x any x k x n. The result is points x any x k x any x k."""
+        """Return the long-run covariance of two sets of moments by row, each of shape points x any x k x n.
+
+        The result has shape points x any x k x any x k.
+        """
         first = left.reshape(len(left), -1, left.shape[3])
         second = first if right is left else right.reshape(len(right), -1, right.shape[3])
         blocks = self._sample.covariance.blocks_in(form, DenseBasis(np.ones((left.shape[3], 1))), first, second)
         return blocks.reshape(*left.shape[:3], *right.shape[1:3])
 
     def homoskedastic(self, instruments: Array, left: Array, right: Array) -> Array:
-        """The same from the series that the instruments multiply, if their covariance is the same in every row."""
+        """Return the blocks that `long_run` would, for errors whose covariance is the same in every row.
+
+        Here `left` and `right` are the series that the instruments multiply, and not their products.
+        """
         flat = [each.reshape(len(each), -1, each.shape[3]) for each in (left, right, instruments)]
         errors = self._sample.covariance.error_covariance(*flat[:2]).reshape(*left.shape[:3], *right.shape[1:3])
         grams = (flat[2] @ flat[2].swapaxes(1, 2)).reshape(*instruments.shape[:3], *instruments.shape[1:3])
@@ -150,5 +170,5 @@ class OrthogonalMoments:
 
 
 def products(instruments: Array, series: Array) -> Array:
-    """The moments by row, points x any x k x n, of series of points x any x m x n."""
+    """Multiply series (points x any x m x n) by the instruments, to give moments by row (points x any x k x n)."""
     return np.asarray(np.einsum("nkrt,nart->nakt", instruments, series))

@@ -1,7 +1,7 @@
-"""The equations that determine the indices: each one's terms X, times its own residual u, have a mean of zero.
+"""The own moments, which determine the indices: the terms X of each index, times one residual u, have a mean of zero.
 
-`OwnMoments` states them for one sample. `Linearized` solves their linear approximation at a batch of points, which is a
-weighted least-squares fit with the residual's slope as its weights.
+That residual is called the index's own. `OwnMoments` states the equations for one sample. `Linearized` solves their
+linear approximation at a batch of points, which is a least-squares fit weighted by the residual's slope.
 """
 
 import graphlib
@@ -18,12 +18,16 @@ from .._types import Array
 from .indexed_residuals import IndexedFunction
 from .indices import Index
 
-# Added to every slope, as a share of their mean, so that a category in which all are zero still has a fit.
+# This share of the mean slope is added to every slope, so that a category whose slopes are all zero still has a fit.
 _LEAST_SLOPE = 1e-12
 
 
 class OwnMoments:
-    """`own` is each index's residual. `weights` are the rows', and `active` marks those that count: m x n."""
+    """The equations that determine the indices in one sample.
+
+    `own` is the position of each index's own residual. `weights` are the rows' weights, and `active` is a mask (m x n)
+    of the rows that each residual uses.
+    """
 
     def __init__(
         self, function: IndexedFunction, indices: Sequence[Index], own: list[int], weights: Array, active: Array
@@ -40,7 +44,7 @@ class OwnMoments:
         """The number of coefficients in the residual that has most."""
         self._all_active = bool(active.all())
         self.coupled = [[j for j in np.flatnonzero(function.holds[:, r]).tolist() if j != i] for i, r in enumerate(own)]
-        """For each index, the others that its residual holds."""
+        """For each index, the other indices that its own residual contains."""
         try:
             self.order = list(graphlib.TopologicalSorter(dict(enumerate(self.coupled))).static_order())
             self.is_recursive = True
@@ -56,18 +60,18 @@ class OwnMoments:
         self._within: dict[bytes, list[IndexDesign]] = {}
 
     def masked(self, series: Array) -> Array:
-        """From any x m x n. The other rows may hold anything, NaN included."""
+        """Set series (any x m x n) to zero in the rows that are not active, where they may hold anything, even NaN."""
         return series if self._all_active else np.where(self.active, series, 0)
 
     def evaluate(self, points: Array, indices: Array) -> tuple[Array, Array]:
-        """The smoothed residuals and their slopes."""
+        """Return the smoothed residuals and their slopes."""
         residuals, slopes = map(self.masked, self.function.linearized(points, indices))
         for i, r in enumerate(self.own):
             slopes[:, i, r] += _LEAST_SLOPE * slopes[:, i, r].mean(axis=1, keepdims=True) * self.active[r]
         return residuals, slopes
 
     def fit_of(self, series: Array) -> Array:
-        """The least-squares fit of each index's series (points x indices x n) on its terms."""
+        """Return the least-squares fit of each index's series (points x indices x n) on its terms."""
         parts = [
             each.solve((self.weights[r] * series[:, i])[None])[0]
             for i, (each, r) in enumerate(zip(self._plain, self.own, strict=True))
@@ -80,7 +84,10 @@ class OwnMoments:
 
     @cached_property
     def feedback(self) -> tuple[Array, Array]:
-        """A basis of the moves of the indices without categories (any x indices x n), and its dual."""
+        """A basis of the changes in the indices that have no categories (any x indices x n), and its dual basis.
+
+        When indices depend on each other in a cycle, `Linearized.solve` solves for the feedback in this small basis.
+        """
         axes = np.eye(len(self.own))[:, :, None]
         own = self.weights[self.own]
         plain = [(each.basis[:, None] * axes[i]) for i, each in enumerate(self.terms) if each.effects is None]
@@ -88,12 +95,12 @@ class OwnMoments:
         return basis, basis * own / own.sum(axis=1, keepdims=True)
 
     def within(self, rows: Array, cluster: Array) -> list[IndexDesign]:
-        """Each index's levels that lie within single clusters. `cluster` labels the `rows` of the sample."""
+        """Return each index's categories that are nested in the clusters. `cluster` labels the `rows` of the sample."""
         if (key := cluster.tobytes()) not in self._within:
             found = []
             for index, r in zip(self.indices, self.own, strict=True):
                 effects = levels_within(index.effects, rows, cluster)
-                # A category with levels of both kinds is rare, and counting it as crossing errs on the safe side.
+                # A category with both nested and crossing levels is rare, and counting it as crossing is conservative.
                 found.append(
                     IndexDesign(index.columns[:, :0], effects[(effects[:, rows] >= 0).all(axis=1)], self.weights[r])
                 )
@@ -112,11 +119,12 @@ class Linearized:
         self._solvers = [WeightedTerms(terms, self.weights[:, i, i]) for i, terms in enumerate(moments.terms)]
 
     def solve(self, series: Array, transposed: bool = False) -> Array:
-        """`X H^-1 X' series`: the moves of the indices that change the own moments by `X' series`."""
+        """Return `X H^-1 X' series`: the moves of the indices that change the own moments by `X' series`."""
         moves = self._sweep(series, np.zeros(series.shape), transposed)
         if self._moments.is_recursive:
             return moves
-        # The solution is the point that a sweep leaves unchanged, and a sweep is linear in the moves that it reads.
+        # The solution is the fixed point of a sweep. A sweep is linear in the moves that it starts from, so that point
+        # solves a small linear system.
         basis, dual = self._moments.feedback
         if transposed not in self._responses:
             starts = np.repeat(basis[None], len(series), axis=0)
@@ -127,7 +135,10 @@ class Linearized:
         return np.asarray(moves + echoes.reshape(moves.shape))
 
     def _sweep(self, series: Array, moves: Array, transposed: bool) -> Array:
-        """Each index in turn, given the others' moves. If none depends on a later one, that is the solution."""
+        """Solve for each index in turn, given the others' moves, as in a Gauss-Seidel iteration.
+
+        If no index depends on a later one, a single sweep gives the solution.
+        """
         moments = self._moments
         weights = self.weights.swapaxes(1, 2) if transposed else self.weights
         for i in moments.order[:: -1 if transposed and moments.is_recursive else 1]:
@@ -141,7 +152,10 @@ class Linearized:
         return moves
 
     def leverage(self, terms: list[IndexDesign] | None = None) -> Array:
-        """Each row's, in each residual: points x m x n. It is on all the terms of its own indices, or on these."""
+        """Return each row's leverage in each residual, as points x m x n.
+
+        The leverage is on all the terms of the indices that the residual determines, or on `terms` if those are given.
+        """
         moments = self._moments
         found = np.zeros((len(self.weights), *moments.active.shape))
         for i, r in enumerate(moments.own):
@@ -169,7 +183,7 @@ class ByIndices(RowShrinkage):
         return share_kept(self._linearized.leverage()[..., self._rows], self._counts)
 
     def matters(self, kept: Array) -> Array:
-        """The leverages change with the point, so a correction that came and went would make the statistic jump."""
+        """Return true at every point, since a correction that came and went would make the statistic jump."""
         return np.ones(len(kept), dtype=bool)
 
     def _nested(self, cluster: Array) -> tuple[int, Array]:

@@ -14,7 +14,10 @@ from .._types import Array
 
 
 def separated_levels(effects: Array, sides: Array, active: Array) -> list[tuple[int, Array]]:
-    """Each category's position, with levels whose rows all have one side. Leaving those out can expose further ones."""
+    """Return the levels whose rows are all one-sided with the same sign, each set with its category's position.
+
+    Leaving out such levels can expose further ones, so the search repeats until it finds none.
+    """
     found: list[tuple[int, Array]] = []
     active = active.copy()
     while True:
@@ -30,7 +33,7 @@ def separated_levels(effects: Array, sides: Array, active: Array) -> list[tuple[
 
 
 def separating_combination(columns: Array, effects: Array, sides: Array, active: Array) -> Array:
-    """A combination of the terms that is at least 1 in size on every separated row, and 0 on the other active ones.
+    """Return a combination of the terms that is at least 1 in size on separated rows, and 0 on the other active ones.
 
     It solves a linear programme, which maximises the sum of `min(1, side * combination)` over the one-sided rows.
     """

@@ -19,20 +19,29 @@ from .._declaration.space import Space
 from .._moments.symbolic import Formulas, differentiate
 from .._types import Array
 
-# No parameter can have this name.
+# Bandwidths enter the expressions as parameters with this prefix, which no name of the user's can have.
 _BANDWIDTH = "`bandwidth"
+# This is the interquartile range of the standard normal distribution.
 _NORMAL_IQR = 1.349
-# The spread next to the step counts so many times, which leaves Silverman's rule in force unless it is far too wide.
-# It may be nearly zero where outcomes are tied, so it cannot narrow the bandwidth to less than the second share.
+# The spread in Silverman's rule is held to this multiple of the spread next to the step. That leaves the rule in force
+# unless it is far too wide.
 _LOCAL_ALLOWANCE = 2.0
+# The spread next to the step may be nearly zero where outcomes are tied, so it cannot narrow the bandwidth to less than
+# this share of Silverman's.
 _NARROWEST = 0.03
-# Flipping a comparison where it is tied changes a kinked residual only by rounding, and a stepped one by its size.
+# A residual jumps if flipping a comparison at its tie changes it by more than this share of the change elsewhere. A
+# residual with only a kink changes there by rounding alone.
 _LEAST_JUMP = 1e-6
+# This number of Newton steps is taken to find the index at which the two sides of a comparison are equal.
 _STEPS_TO_A_TIE = 30
 
 
 class Smoothing:
-    """`expressions` have a further parameter for each of the `bandwidths`. Without jumps they are the given ones."""
+    """The residuals' expressions, with each comparison that contains an index replaced by a smooth function.
+
+    The smoothed `expressions` have a further parameter for each of the `bandwidths`. If no residual jumps, they are the
+    given expressions.
+    """
 
     def __init__(
         self,
@@ -49,7 +58,8 @@ class Smoothing:
             each for expression in expressions for each in expression.atoms(*functions.JUMPS) if each.has(*indices)
         }
         steps = sorted((each for each in switches if not isinstance(each, functions.equals)), key=str)
-        smooth = {each: sympy.S.Zero for each in switches if each not in steps}  # a tie has no probability
+        # A test for equality is set to zero, since an exact tie has zero probability.
+        smooth = {each: sympy.S.Zero for each in switches if each not in steps}
         untied = [expression.xreplace(smooth) for expression in expressions]
         trial = _Trial(space, indices, columns, rows)
         if not any(_jumps(untied, each, trial) for each in steps):
@@ -71,9 +81,11 @@ class Smoothing:
 
     @staticmethod
     def is_in(expression: Any) -> bool:
+        """Return whether the expression contains a smoothed comparison."""
         return any(_BANDWIDTH in symbol.name for symbol in expression.free_symbols)
 
     def with_bandwidths(self, points: Array, columns: Mapping[Leaf, Array]) -> Array:
+        """Return the points with each comparison's bandwidth there as a further column."""
         if not self.bandwidths:
             return points
         differences = self._differences(points, columns, self._rows, replication=np.arange(len(points)))
@@ -82,7 +94,7 @@ class Smoothing:
 
 
 def _bandwidth(errors: Array, level: float, counts: Array | None) -> Array:
-    """For each point's errors, of which the share `level` is to lie below the step."""
+    """Return the bandwidth for each point's errors, of which the share `level` is to lie below the step."""
     size = errors.shape[1] if counts is None else counts.sum()
     levels = np.array([level / 2, level, (1 + level) / 2])
     quantiles = _quantiles(errors, np.r_[0.25, 0.75, levels] * (size - 1), counts)
@@ -90,13 +102,14 @@ def _bandwidth(errors: Array, level: float, counts: Array | None) -> Array:
     deviation = np.sqrt(np.average(centred**2, axis=1, weights=counts))
     spread = np.diff(quantiles[:, :2])[:, 0]
     spread = np.where(spread > 0, np.minimum(deviation, spread / _NORMAL_IQR), deviation)
-    # On each side, the standard deviation of a normal distribution whose quantiles are as far apart.
+    # The local spread on each side of the step is the standard deviation of a normal distribution whose quantiles are
+    # equally far apart. The smaller of the two is used.
     local = np.min(np.diff(quantiles[:, 2:]) / np.diff(special.ndtri(levels)), axis=1)
     return np.asarray(np.clip(_LOCAL_ALLOWANCE * local, _NARROWEST * spread, spread) * size**-0.2)
 
 
 def _quantiles(errors: Array, positions: Array, counts: Array | None) -> Array:
-    """At positions in the sorted observations. Rows with `counts` are taken as that many equal ones."""
+    """Return the quantiles at these positions in the sorted observations. A row is repeated as `counts` says."""
     ranks = np.r_[np.floor(positions), np.ceil(positions)].astype(int)
     if counts is None:
         ranked = np.sort(errors, axis=1)[:, ranks]
@@ -109,11 +122,12 @@ def _quantiles(errors: Array, positions: Array, counts: Array | None) -> Array:
 
 
 def _difference(switch: Any) -> Any:
+    """Return the expression at whose zero a comparison, or a sign function, has its step."""
     return switch.args[0] - sum(switch.args[1:])
 
 
 class _Trial:
-    """Evaluates expressions at unremarkable parameters, and at indices of one unless others are given."""
+    """A function that evaluates expressions at arbitrary parameter values, and by default at indices of one."""
 
     def __init__(self, space: Space, indices: list[Any], columns: Mapping[Leaf, Array], rows: int) -> None:
         self._space = space
@@ -128,7 +142,7 @@ class _Trial:
 
 
 def _sides(expressions: Sequence[Any], switch: Any) -> tuple[list[Any], list[Any]]:
-    """The residuals that hold the switch, below its step and above it."""
+    """Return the residuals that contain the comparison `switch`, as they are below its step and above it."""
     low = -sympy.S.One if isinstance(switch, functions.signum) else sympy.S.Zero
     holders = [each for each in expressions if each.has(switch)]
     return [each.xreplace({switch: low}) for each in holders], [
@@ -137,14 +151,17 @@ def _sides(expressions: Sequence[Any], switch: Any) -> tuple[list[Any], list[Any
 
 
 def _level(expressions: Sequence[Any], switch: Any, trial: _Trial) -> float:
-    """The share of the rows that must lie below the step for its first residual's mean to be zero; or else a half."""
+    """Return the share of the rows that must lie below the step for its first residual to have a mean of zero.
+
+    In quantile regression that share is the quantile. If no share gives a zero mean, the result is one half.
+    """
     with np.errstate(all="ignore"):
         below, above = (trial(side[:1]).mean() for side in _sides(expressions, switch))
         return float(above / (above - below)) if below * above < 0 else 0.5
 
 
 def _jumps(expressions: Sequence[Any], switch: Any, trial: _Trial) -> bool:
-    """Whether the residuals jump at the switch, and do not merely bend as `(y > xb) * (y - xb)` does."""
+    """Return whether the residuals jump at the comparison, and do not merely bend as `(y > xb) * (y - xb)` does."""
     index = next(leaf for leaf in leaves_of([switch]) if leaf in trial.indices)
     gaps = [above - below for below, above in zip(*_sides(expressions, switch), strict=True)]
     tie = trial.indices[index]

@@ -15,12 +15,12 @@ from .._estimation.gmm import Estimate
 from .._types import Array
 from .indexed_source import IndexedSource
 
-# Each term needs a few series of the rows' length, so they are taken so many at a time.
+# Each term needs a few series as long as the data, so only this number of terms is handled at a time.
 _TERMS_AT_ONCE = 20
 
 
 def index_coefficients(source: IndexedSource, estimate: Estimate) -> list[tuple[str, float, float]]:
-    """Each term's name, estimate and variance. Categories are left out if they are too many to be written out."""
+    """Return each term's name, estimate and variance. Categories are left out if they are too many to write out."""
     fit = source.fit
     moments = source.orthogonal(estimate.params[None])
     covariance = source.covariance()

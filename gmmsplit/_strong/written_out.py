@@ -14,15 +14,19 @@ from .._types import Array
 from .indices import Index
 
 Spanned = Callable[[Any, int], Array | None]
-"""Gives a regressor's values, if the instruments of the residual with that position span it."""
+"""A function of a regressor and a residual's position.
+
+It returns the regressor's values if that residual's instruments span it, and otherwise None.
+"""
 
 
 def as_indices(
     expressions: Sequence[Any], strong: Sequence[str], unknown: Sequence[str], indices: Sequence[str], spanned: Spanned
 ) -> tuple[list[Any], list[Index]]:
-    """The expressions with an index in place of each such sum, and those indices, whose terms are named by parameter.
+    """Replace each sum of strong parameters times regressors by an index, and return the new expressions and indices.
 
-    `unknown` names all the parameters, and `indices` those that the expressions hold already.
+    An index's terms are named after their parameters. `unknown` names all the parameters, and `indices` names the
+    indices that the expressions contain already.
     """
     rewritten = list(expressions)
     found: list[Index] = []
@@ -35,7 +39,7 @@ def as_indices(
         )
         while group := _first_group(expression, names, unknowns, position, spanned):
             sums, regressors = group
-            name = f"`index {len(found)}"  # which no column can be called
+            name = f"`index {len(found)}"  # No column can have this name.
             columns = np.column_stack([*regressors.values()])
             size = len(regressors)
             found.append(Index(name, tuple(regressors), columns, size, size))
@@ -49,7 +53,11 @@ def as_indices(
 def _first_group(
     expression: Any, names: list[str], unknowns: list[Any], position: int, spanned: Spanned
 ) -> tuple[tuple[tuple[Any, Any], ...], dict[str, Array]] | None:
-    """The sums, with their factors, in which some parameters stand in the same proportions; and their regressors."""
+    """Find the first group of parameters that can form one index, or return None.
+
+    Such parameters appear in the same sums, in the same proportions. The result holds those sums, each with the factor
+    that the index has in it, and each parameter's regressor.
+    """
     groups: dict[tuple[tuple[Any, Any], ...], dict[str, Array]] = {}
     for name in names:
         if slopes := _slopes_in_sums(expression, parameter_symbol(name), unknowns):
@@ -64,7 +72,10 @@ def _first_group(
 
 
 def _slopes_in_sums(node: Any, parameter: Any, unknowns: list[Any]) -> dict[Any, Any] | None:
-    """The outermost sums in which the parameter multiplies data alone, with those data. None if it stands elsewhere."""
+    """Return the outermost sums in which the parameter multiplies data alone, each with those data.
+
+    The result is None if the parameter also appears in any other way.
+    """
     if not node.has(parameter):
         return {}
     if node.is_Add and not any(each.has(parameter) for each in node.atoms(*JUMPS, choose)):
