@@ -12,14 +12,14 @@ from .._numerics.linalg import TINY
 from .._types import Array
 from .categories import Absorption, Categories, dummies, renumbered
 
-# Up to this many levels beside the largest effect, the projection is direct and its rank exact.
+# If the effects other than the largest have at most this number of levels, the projection is direct and its rank exact.
 _MOST_DIRECT_LEVELS = 2000
 # The iterative solver works close to rounding, since what is left of a column decides whether it is redundant.
 _SOLVER_TOLERANCE = 1e-14
-# With more levels, leverages are estimated from this many random series. A row's error is then about a fifth of its
-# leverage on the smaller effects, and it averages out over the rows.
+# The iterative absorber estimates leverages from this number of random series. A row's error is then about a fifth of
+# its leverage on the smaller effects, and it averages out over the rows.
 _PROBES = 50
-# Each of those series is solved to far within its own noise.
+# Each random series is solved to this looser tolerance, which is still far below the noise of the estimate.
 _PROBE_TOLERANCE = 1e-6
 
 
@@ -35,6 +35,8 @@ def absorber_of(effects: Array, scale: Array) -> "DirectAbsorber | IterativeAbso
 
 
 class DirectAbsorber:
+    """A function that removes fixed effects from series by solving the normal equations directly."""
+
     has_exact_leverage = True
 
     def __init__(self, effects: Array, scale: Array) -> None:
@@ -57,7 +59,7 @@ class DirectAbsorber:
 
 
 class IterativeAbsorber:
-    """The first and largest effect is removed exactly, by group means, and the others by LSMR."""
+    """A function that removes fixed effects from series: the largest by group means, and the others by LSMR."""
 
     has_exact_leverage = False
 
@@ -65,7 +67,8 @@ class IterativeAbsorber:
         self._largest, *others = (_orthonormal_dummies(codes, scale) for codes in effects)
         self._rest = scipy.sparse.hstack(others, format="csr")
         self.rank: int = self._largest.shape[1]
-        # Each connected group of levels costs one dummy. That is exact for two effects, and an upper bound for more.
+        # Each connected group of levels makes one dummy redundant. The rank is then exact for two effects, and an upper
+        # bound for more.
         for matrix in others:
             links = scipy.sparse.block_array([[None, self._largest.T @ matrix], [matrix.T @ self._largest, None]])
             self.rank += matrix.shape[1] - scipy.sparse.csgraph.connected_components(links, directed=False)[0]
@@ -77,7 +80,8 @@ class IterativeAbsorber:
     @cached_property
     def leverage(self) -> Array:
         on_largest = np.asarray(self._largest.power(2).sum(axis=1))
-        # What the largest effect leaves of a row is divided as a random series is, between its fit and its residual.
+        # The rest of a row's leverage is estimated from random series with the largest effect removed. It follows from
+        # the share of their variance in that row that the other effects explain.
         rng = np.random.default_rng(0)
         fitted = np.zeros(len(on_largest))
         left = np.zeros(len(on_largest))
@@ -86,7 +90,8 @@ class IterativeAbsorber:
             residual = self._iterate(series, _PROBE_TOLERANCE)
             fitted += (series - residual) ** 2
             left += residual**2
-        fitted *= 1 - 2 / _PROBES  # This makes the correction, a ratio of such sums, unbiased.
+        # This factor removes the bias of the correction 1 / (1 - h), which is a ratio of such sums.
+        fitted *= 1 - 2 / _PROBES
         return 1 - (1 - on_largest) * np.where(left > _PROBE_TOLERANCE, left / (fitted + left + TINY), 0)
 
     def _demean(self, columns: Array) -> Array:

@@ -14,15 +14,18 @@ import numpy as np
 from .._numerics.linalg import transpose
 from .._types import Array
 
+# A block of rows that is made dense has about this number of entries (8 MB).
 _BLOCK_ENTRIES = 1_000_000
+# Arrays of about this number of entries stay near the processor's cache.
 _CACHED_ENTRIES = 200_000
+# The rows' sparse outer products are stored only up to this number of entries, which bounds their memory.
 _MOST_PAIRS = 20_000_000
-# Cross-products lose the square of this, which leaves ten digits.
+# A sparse basis is used only if its condition number is below this. Cross-products square it, which leaves ten digits.
 _WELL_CONDITIONED = 1e3
 
 
 def row_blocks(rows: int, columns: int) -> list[slice]:
-    """Slices of rows that are small enough to hold densely."""
+    """Return slices of the rows, each of which is small enough to hold densely."""
     step = max(_BLOCK_ENTRIES // max(columns, 1), 2 * columns)
     return [slice(start, start + step) for start in range(0, rows, step)]
 
@@ -32,7 +35,7 @@ def dense(matrix: Any) -> Array:
 
 
 def times(series: Array, matrix: Any) -> Array:
-    """`series @ matrix`, as a single product when the matrix is shared by the whole batch."""
+    """Return `series @ matrix`, as a single product when the matrix is shared by the whole batch."""
     if matrix.ndim == 3:
         return np.asarray(series @ matrix)
     flat = series.reshape(math.prod(series.shape[:-1]), series.shape[-1]) @ matrix
@@ -55,33 +58,39 @@ class DenseBasis:
         return self if self.matrix.ndim == 2 else DenseBasis(self.matrix[replication])
 
     def means(self, h: Array) -> Array:
+        """Return the means of each series times each column of the basis, which are its regression coefficients."""
         return times(h, self.matrix) / h.shape[-1]
 
     def fitted(self, coefficients: Array) -> Array:
+        """Return the series that have these coefficients on the basis."""
         return times(coefficients, transpose(self.matrix))
 
     def in_rows(self, rows: Array) -> Array:
-        """Return some of its rows, as (1 or replications) x rows x L."""
+        """Return some rows of the basis, as (1 or replications) x rows x L."""
         return (self.matrix if self.matrix.ndim == 3 else self.matrix[None])[:, rows]
 
     def series(self, h: Array) -> Array:
-        """Each series times each instrument: batch x columns x L x n."""
+        """Return each series times each instrument, as batch x columns x L x n."""
         return h[:, :, None] * self._by_instrument
 
     def cluster_sums(self, h: Array, membership: Any) -> Array:
+        """Return the sums of `series(h)` within clusters. `membership` holds their dummies, as rows x clusters."""
         return np.stack([times(self.series(h[:, [j]])[:, 0], membership) for j in range(h.shape[1])], axis=1)
 
     def leverage(self, combinations: Array | None = None) -> Array:
-        """Each row's, as (1 or replications) x n: on the whole basis, or on a stack of orthonormal combinations."""
+        """Return each row's leverage, as (1 or replications) x n.
+
+        The leverage is on the whole basis, or on a stack of orthonormal `combinations` of its columns.
+        """
         basis = self.matrix if combinations is None else self.matrix @ combinations
         return np.atleast_2d(np.einsum("...j,...j->...", basis, basis)) / self.matrix.shape[-2]
 
     def prefers_grams(self, left: int, right: int) -> bool:
-        """Whether `weighted_grams` beats forming the series, for so many columns on each side."""
+        """Return whether `weighted_grams` is faster than forming the series, with these numbers on each side."""
         return self.matrix.ndim == 2 and left * right < (left + right) * self.size
 
     def weighted_grams(self, weights: Array) -> Array:
-        """The means of `weight z z'`: batch x columns x L x L."""
+        """Return the means of `weight z z'` for each series of weights, as batch x columns x L x L."""
         if self._sparse_products is not None:
             pairs, transform = self._sparse_products
             grams = times(weights, pairs).reshape(*weights.shape[:2], self.size, self.size)
@@ -101,7 +110,10 @@ class DenseBasis:
 
     @cached_property
     def _sparse_products(self) -> tuple[Any, Array] | None:
-        """Each row's outer product in a sparse basis of the same span, and the map from that to this; if they pay."""
+        """Each row's outer product in a sparse basis of the same span, and the map from that basis to this one.
+
+        It is None if the sparse basis would save no work, or would lose too many digits.
+        """
         if self.columns is None:
             return None
         from scipy.sparse import csr_array
@@ -194,11 +206,12 @@ OrthonormalBasis = DenseBasis | CellBasis
 
 
 def side_by_side(first: OrthonormalBasis, second: OrthonormalBasis) -> OrthonormalBasis:
-    """Two orthogonal bases of one sample, as one."""
+    """Join two bases of one sample, which must be orthogonal to each other."""
     if isinstance(first, CellBasis) and isinstance(second, CellBasis):
         return replace(first, transform=np.hstack([first.transform, second.transform]))
     return DenseBasis(transpose(np.concatenate([each.fitted(np.eye(each.size)) for each in (first, second)], axis=-2)))
 
 
 def residualize(h: Array, span: OrthonormalBasis) -> Array:
+    """Return the residuals of the series' regression on the basis."""
     return h - span.fitted(span.means(h))

@@ -19,13 +19,16 @@ from .._numerics.linalg import inverse
 from .._types import Array
 from .bases import dense
 
-# The dummies are scaled to unit length, so rounding leaves a pivot of about 1e-13 where a level is redundant.
+# A level is redundant if its Cholesky pivot is below this. The dummies are scaled to unit length, so rounding leaves
+# such a level a pivot of about 1e-13.
 _REDUNDANT_LEVEL = 1e-10
 # Smaller blocks are joined up to about this many levels, since each costs a turn of a Python loop.
 _LEVELS_IN_BLOCK = 100
 # Sparse products are slower than dense ones unless less than this share of the entries is filled.
 _SPARSE_SHARE = 0.05
+# Leverages are computed for only as many groups at a time as fit in a dense array of this number of entries (32 MB).
 _MOST_ENTRIES = 4_000_000
+# Up to this number of series, it is faster to multiply each by a sparse matrix separately.
 _FEW_SERIES = 8
 
 
@@ -37,7 +40,7 @@ def renumbered(codes: Array) -> Array:
 
 
 def dummies(codes: Array, levels: int | None = None) -> Any:
-    """A sparse matrix of rows x levels. A code of -1 gives a row of zeros."""
+    """Return the dummies as a sparse matrix of rows x levels. A code of -1 gives a row of zeros."""
     rows = np.flatnonzero(codes >= 0)
     shape = len(codes), codes.max() + 1 if levels is None else levels
     return scipy.sparse.csr_array((np.ones(len(rows)), (rows, codes[rows])), shape)
@@ -45,15 +48,15 @@ def dummies(codes: Array, levels: int | None = None) -> Any:
 
 @dataclass(frozen=True)
 class _LinkedLevels:
-    """Levels that share no row with those of another block."""
+    """One block of levels, which share no row with the levels of any other block."""
 
     rows: Array
     groups: Array
     """The rows' levels of the largest category, numbered within the block."""
     codes: Array
-    """Their other levels, numbered likewise, with -1 for a redundant one."""
+    """The rows' levels of the other categories, also numbered within the block, with -1 for a redundant level."""
     levels: slice
-    """Where those stand among all the other levels."""
+    """The positions of this block's levels among all the levels of the other categories."""
 
     @cached_property
     def _overlap(self) -> "_Counts":
@@ -69,7 +72,7 @@ class _LinkedLevels:
         return int(self.levels.stop - self.levels.start)
 
     def factor(self, weights: Array) -> tuple[Any, Array]:
-        """The groups' means of the other dummies, and the cross-products of what those means leave of them."""
+        """Return the other dummies' means in each group, and their cross-products after subtracting those means."""
         weights = weights[self.rows]
         overlap = self._overlap(weights)
         totals = np.bincount(self.groups + 1, weights, overlap.shape[0] + 1)[1:]
@@ -78,8 +81,8 @@ class _LinkedLevels:
         return means, dense(self._pairs(weights)) - dense(overlap.T @ means)
 
     def own_entries(self, means: Any, inverted: Array) -> Array:
-        """`x' inverted x`, for each row's dummies x less their group's means."""
-        padded = np.pad(inverted, (0, 1))  # a code of -1 reads the zeros at the end
+        """Return `x' inverted x` for each row, where x is the row's dummies less their means in its group."""
+        padded = np.pad(inverted, (0, 1))  # A code of -1 reads the zeros at the end.
         found = padded[self.codes[:, None], self.codes].sum(axis=(0, 1))
         step = max(_MOST_ENTRIES // self.size, 1)
         for start in range(0, means.shape[0], step):
@@ -93,7 +96,11 @@ class _LinkedLevels:
 
 
 class _Counts:
-    """Sums the rows' weights into a matrix, at the places that each row of `first` and `second` gives them."""
+    """A function that sums the rows' weights into a cross-tabulation of two sets of codes.
+
+    `first` and `second` have shape any x rows. They give the row and the column of the table to which a weight is
+    added.
+    """
 
     def __init__(self, first: Array, second: Array, height: int, width: int) -> None:
         kept = (first >= 0) & (second >= 0)
@@ -120,14 +127,14 @@ class _Levels:
         self._transposed = scipy.sparse.csr_array(sum(dummies(each, self._count).T for each in codes))
 
     def sums(self, series: Array) -> Array:
-        """`D' series`."""
+        """Return `D' series`, the sums of the series within each level."""
         flat = series.reshape(-1, series.shape[-1])
         # SciPy would first transpose a few long series, which takes longer than the products.
         found = [self._transposed @ each for each in flat] if len(flat) <= _FEW_SERIES else flat @ self._transposed.T
         return np.reshape(found, (*series.shape[:-1], self._count))
 
     def spread(self, values: Array) -> Array:
-        """`D values`."""
+        """Return `D values`, which gives each row the sum of its levels' values."""
         padded = np.concatenate([values, np.zeros((*values.shape[:-1], 1))], axis=-1)
         first, *others = (np.take(padded, each, axis=-1) for each in self._codes)
         return np.asarray(sum(others, first))
@@ -177,7 +184,7 @@ def _connected(codes: list[Array]) -> list[Array]:
 
 
 def _independent_levels(groups: Array, codes: Array) -> Array:
-    """The levels of all the other categories in one numbering, with -1 for those that add nothing to the rest."""
+    """Return the levels of all but the largest category in one numbering, with -1 for those that are redundant."""
     codes = renumbered(np.where(codes < 0, -1, codes * len(codes) + np.arange(len(codes))[:, None]))
     if codes.max() < 0:
         return codes
@@ -185,14 +192,15 @@ def _independent_levels(groups: Array, codes: Array) -> Array:
     lengths = np.sqrt(np.bincount(codes[codes >= 0]))
     scaled = block.factor(np.ones(len(groups)))[1] / np.outer(lengths, lengths)
     _, pivots, rank, _ = lapack.dpstrf(scaled, tol=_REDUNDANT_LEVEL)
-    rank = rank if scaled.diagonal().max() > _REDUNDANT_LEVEL else 0  # LAPACK takes any positive first pivot
+    # LAPACK accepts any positive first pivot whatever the tolerance, so that pivot is checked here.
+    rank = rank if scaled.diagonal().max() > _REDUNDANT_LEVEL else 0
     numbers = np.full(block.size + 1, -1)  # A code of -1 reads the last entry.
     numbers[np.sort(pivots[:rank] - 1)] = np.arange(rank)
     return np.asarray(numbers[codes])
 
 
 class Absorption:
-    """`D (D'WD)^-1 D'` for the dummies D of the categories."""
+    """A function that multiplies series by `D (D'WD)^-1 D'`, for the categories' dummies D and the weights W."""
 
     def __init__(self, effects: Categories, weights: Array) -> None:
         self._effects = effects
@@ -216,7 +224,7 @@ class Absorption:
         return np.asarray(fitted + rest - self._by_groups(self._weights * rest))
 
     def own_entries(self) -> Array:
-        """Its diagonal."""
+        """Return the diagonal of `D (D'WD)^-1 D'`, as points x n."""
         found = self._effects.largest.spread(self._reciprocals[:, 0])
         for block, means, inverses in zip(self._effects.blocks, self._means, self._inverses, strict=True):
             found[:, block.rows] += [block.own_entries(*pair) for pair in zip(means, inverses, strict=True)]
@@ -224,7 +232,10 @@ class Absorption:
 
 
 def _symmetric_inverse(matrix: Array) -> Array:
-    """Cholesky's method takes a third of the time, but weights that are derivatives can make the matrix indefinite."""
+    """Invert a symmetric matrix, by Cholesky's method if it is positive definite.
+
+    That method takes a third of the time, but weights that are derivatives can make the matrix indefinite.
+    """
     factor, failed = lapack.dpotrf(matrix)
     if failed:
         return np.asarray(inverse(matrix[None])[0])

@@ -1,4 +1,9 @@
-"""The part of a model that does not depend on its parameters, and its orthonormal bases by sample."""
+"""The part of a model that does not depend on its parameters, and its orthonormal bases by sample.
+
+A cell is a set of rows with equal controls and instruments, whose values are stored once. An absorber is a function
+that removes the fixed effects from series. Shrinkage is the loss of variance that partialling out causes in each row's
+residual; see `shrinkage.py`.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -19,9 +24,9 @@ from .._types import Array
 from .bases import CellBasis, DenseBasis, OrthonormalBasis, dense, residualize, row_blocks
 from .shrinkage import MUCH_LEVERAGE, ByControls, RowShrinkage, levels_within
 
-# Larger designs of more than a few columns are left as cells, or sparse.
+# A basis with more entries than this is not formed densely, unless it has only a few columns and no cells.
 MOST_DENSE_ENTRIES = 4_000_000
-# With fewer, dense products are as fast as sparse ones.
+# Sparse products are tried from this number of columns. With fewer, dense products are as fast.
 _MANY_COLUMNS = 20
 
 
@@ -30,7 +35,10 @@ class Design:
     """Controls and instruments, with the weights and fixed effects of the n rows."""
 
     columns: Any
-    """Controls, then instruments: rows or cells by columns (dense or sparse), or a stack of replications."""
+    """The values of the controls and then of the instruments.
+
+    They form a dense or sparse matrix of (rows or cells) x columns, or a stack with one matrix for each replication.
+    """
     names: tuple[str, ...]
     controls: int
     index: RowIndex
@@ -40,15 +48,15 @@ class Design:
     counted: bool = False
     """Whether the weights count observations. Otherwise their mean is one."""
     uses: Array | None = None
-    """If each residual has instruments of its own, a mask of residuals x columns, the controls among them."""
+    """A mask (residuals x columns) of each residual's controls and instruments, or None if all use the same."""
     absorbs: Array | None = None
-    """With `uses`, a mask of residuals x effects."""
+    """A mask (residuals x effects) of the fixed effects that each residual absorbs. It applies only with `uses`."""
     controls_have_moments: bool = False
     """Whether the controls stand for strong parameters, whose moments the user has declared."""
     how_to_cut: str = ""
     """A sentence on how to have fewer instruments, for a sample that is too small for them."""
     homoskedastic: bool = False
-    """Whether its covariance gives every row the same variance."""
+    """Whether the model's covariance gives every row the same variance."""
 
     @property
     def n(self) -> int:
@@ -56,7 +64,7 @@ class Design:
 
     @cached_property
     def on_all_rows(self) -> "SampleDesign":
-        """The checks of a declaration and the sources built after them share these bases."""
+        """The bases on all the rows. They are cached, since the checks of a declaration and the model both use them."""
         return _orthonormalized(self, np.arange(self.n))
 
     def observations(self, rows: Array) -> int:
@@ -79,28 +87,31 @@ class SampleDesign:
 
     index: RowIndex
     rows: slice | Array
-    """Which of the design's rows it has."""
+    """The rows of the design that are in this sample."""
     root_weights: Array | None
     controls: OrthonormalBasis
     instruments: OrthonormalBasis
     absorber: Any
     independent: Array
-    """Which of the design's columns are not combinations of earlier ones in this sample."""
+    """A mask of the design's columns that are not combinations of earlier ones in this sample."""
     transform: Array
-    """The bases of the controls and the instruments in terms of all its columns."""
+    """The coefficients that express the bases of the controls and the instruments in all the design's columns."""
     recipe: Array
-    """The basis in terms of the design's instruments: batch x instruments x L."""
+    """The coefficients that express the instruments' basis in the design's instruments: batch x instruments x L."""
     coordinates: Array
-    """The design's instruments in terms of the basis: batch x L x instruments."""
+    """The coordinates of the design's instruments in their basis: batch x L x instruments."""
     shrinkage: RowShrinkage | None = None
-    """Present where covariances must allow for the controls and effects."""
+    """The rows' loss of variance to the controls and fixed effects, or None if covariances need not correct for it."""
     share: float = 1.0
-    """Of the model's rows."""
+    """The share of the model's rows that are in this sample."""
     residuals: int = 1
     counts: Array | None = None
     """With frequency weights, the number of observations that each row stands for."""
     selection: Array | None = None
-    """With `uses`: each residual's own orthonormal instruments, among all the products. Batch x (m L) x moments."""
+    """The map from all the products of residuals and instruments to the moments: batch x (m L) x moments.
+
+    It picks an orthonormal basis of each residual's own instruments, and is None unless the design has `uses`.
+    """
     homoskedastic: bool = False
 
     @property
@@ -114,6 +125,7 @@ class SampleDesign:
 
     @property
     def residual_of_moment(self) -> Array:
+        """The position of the residual that each moment belongs to."""
         if self.selection is None:
             return np.repeat(np.arange(self.residuals), self.instruments.size)
         return np.asarray(np.abs(self.selection[0]).argmax(axis=0) // self.instruments.size)
@@ -154,29 +166,33 @@ class SampleDesign:
 
     @property
     def free_rows(self) -> int:
-        """The observations, less the controls and effects where those are allowed for."""
+        """The number of observations, less that of the controls and effects if covariances correct for those."""
         return self.observations - (0 if self.shrinkage is None else self.shrinkage.count)
 
     @property
     def dof(self) -> int:
+        """The number of observations, less the number of controls, fixed effects and instruments."""
         return self.observations - self.partialled - self.instruments.size
 
     def take(self, replication: Array) -> "SampleDesign":
-        """The design with one replication's columns for each entry of a batch."""
+        """Return the design with one replication's columns for each entry of a batch."""
         instruments = self.instruments.take(replication)
         if instruments is self.instruments:
             return self
         return replace(self, instruments=instruments, controls=self.controls.take(replication))
 
     def transfer_to(self, other: "SampleDesign") -> Array:
-        """The map from weights on its moments to weights on another sample's: (1 or replications) x theirs x own."""
+        """Return the map from weights on this sample's moments to weights on the `other` sample's.
+
+        Its shape is (1 or replications) x the other's moments x this sample's moments.
+        """
         transfer = for_each_residual(other.coordinates @ self.recipe, self.residuals)
         if self.selection is None or other.selection is None:
             return transfer
         return np.asarray(transpose(other.selection) @ transfer @ self.selection)
 
     def prepare(self, h: Array) -> Array:
-        """From series over all rows: this sample's rows, weighted, with its own controls partialled out."""
+        """Return this sample's rows of series over all the rows, weighted and with its controls partialled out."""
         h = h[..., self.rows]
         return self.partial_out(h if self.root_weights is None else h * self.root_weights)
 
@@ -184,13 +200,13 @@ class SampleDesign:
         if self.absorber is not None:
             h = self.absorber(h)
         if self.controls.size:
-            # Twice, because a large mean leaves a trace of itself after one pass.
+            # The controls are removed twice, because a large mean leaves rounding error along them after one pass.
             h = residualize(residualize(h, self.controls), self.controls)
         return h
 
 
 def for_each_residual(matrices: Array, residuals: int) -> Array:
-    """A map between bases of instruments, as a map between the moments."""
+    """Expand a map between bases of instruments to a map between the moments, with one block for each residual."""
     if residuals == 1:
         return matrices
     blocks = np.eye(residuals)[:, None, :, None] * matrices[:, None, :, None, :]
@@ -198,12 +214,16 @@ def for_each_residual(matrices: Array, residuals: int) -> Array:
 
 
 def as_index(rows: Array) -> slice | Array:
-    """Consecutive rows as a slice, which selects without copying."""
+    """Return the rows as a slice if they are consecutive, since a slice selects without copying."""
     return slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] + 1 == len(rows) else rows
 
 
 def sample_design(design: Design, rows: Array, residuals: int = 1, corrected: bool | None = None) -> SampleDesign:
-    """`corrected` says whether to allow for shrinkage. By default that is done for effects, or much leverage."""
+    """Return the design's orthonormal bases on some of its rows.
+
+    `corrected` says whether covariances are to correct for the leverage of the controls. By default they do so if there
+    are fixed effects, or if that leverage is large.
+    """
     counts = None
     if design.counted and design.weights is not None:
         counts = design.weights[rows]
@@ -222,7 +242,7 @@ def sample_design(design: Design, rows: Array, residuals: int = 1, corrected: bo
 
 
 def independent_within(coordinates: Array, uses: Array) -> Array:
-    """`uses` without the columns that are combinations of earlier ones of the same residual."""
+    """Return the mask `uses` without the columns that are combinations of earlier ones of the same residual."""
     return np.array([independent_columns(coordinates * own, np.linalg.norm(coordinates, axis=0)) for own in uses])
 
 
@@ -239,7 +259,7 @@ def _selection(coordinates: Array, uses: Array) -> Array:
 def _within_clusters(
     design: Design, rows: Array, controls: OrthonormalBasis, absorber: Any, cluster: Array
 ) -> tuple[OrthonormalBasis, Any]:
-    """The controls and the absorber, had only the levels that lie within one cluster been absorbed."""
+    """Return the controls and the absorber that result from absorbing only the levels that lie within one cluster."""
     if design.effects is None:
         return controls, absorber
     effects = levels_within(design.effects, rows, cluster)
@@ -251,6 +271,7 @@ def _within_clusters(
 
 
 def _orthonormalized(design: Design, rows: Array) -> SampleDesign:
+    """Absorb the fixed effects on these rows, drop redundant columns, and orthonormalise the rest by QR."""
     n = len(rows)
     scale = np.ones(n) if design.weights is None else np.sqrt(design.weights[rows])
     layout = design.index.take(rows), as_index(rows), None if design.weights is None else scale
@@ -276,7 +297,8 @@ def _orthonormalized(design: Design, rows: Array) -> SampleDesign:
         cells = design.columns[used]
         mass = np.sqrt(np.bincount(cell, scale**2))
     if design.effects is not None and absorber is not None:
-        norms = np.sqrt((cells * cells).T @ mass**2)  # before absorbing, which may leave only rounding
+        # The columns' lengths are taken before absorbing, which may leave only rounding error of a redundant one.
+        norms = np.sqrt((cells * cells).T @ mass**2)
         by_cell = absorber if design.cell is None else absorber_of(design.effects[:, rows[first]], mass)
         cells = (by_cell(dense(cells).T * mass) / mass).T
 
@@ -315,7 +337,7 @@ def _orthonormalized(design: Design, rows: Array) -> SampleDesign:
 def _stacked(
     layout: tuple[RowIndex, slice | Array, Array | None], columns: Array, controls: int, absorber: Any
 ) -> SampleDesign:
-    """The bases of each replication of a simulation. A singular replication gives NaN."""
+    """Return the bases of each replication of a simulation. A singular replication gives NaN."""
     _, n, width = columns.shape
     factor = cholesky(transpose(columns) @ columns / n)
     transform = transpose(solve_triangular(factor, np.eye(width)[None]))

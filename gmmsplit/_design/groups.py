@@ -6,12 +6,13 @@ from .._types import Array
 from .bases import dense
 from .design import Design, SampleDesign
 
-# Dividing a group of T rows between two samples costs a further 1 / (T - 1) of what it can tell.
+# A group of at most this number of rows counts as small. Dividing a group of T rows between two samples estimates its
+# effect twice, which loses a further 1 / (T - 1) of its information.
 _LARGEST_SMALL_GROUP = 10
 
 
 def singletons(design: Design, whole: SampleDesign) -> Array:
-    """A mask of the rows that their own effects or controls fit exactly, so that they carry no information."""
+    """Return a mask of the rows that their own effects or controls fit exactly, so that they carry no information."""
     if whole.shrinkage is None:
         return np.zeros(design.n, dtype=bool)
     if whole.shrinkage.is_exact:
@@ -29,7 +30,10 @@ def singletons(design: Design, whole: SampleDesign) -> Array:
 
 
 def small_groups(design: Design) -> Array | None:
-    """A label for each row, shared within each small group of the finest effect; None if no group is small."""
+    """Return a label for each row, or None if no group of the finest effect is small.
+
+    The rows of a small group share a label, and every other row has its own.
+    """
     partitions = [*([] if design.effects is None else design.effects), *_dummy_partitions(design)]
     if not partitions:
         return None
@@ -39,7 +43,7 @@ def small_groups(design: Design) -> Array | None:
 
 
 def _dummy_partitions(design: Design) -> list[Array]:
-    """Each run of controls that are dummies of disjoint groups, as codes. Code 0 is the level left out."""
+    """Return codes for each run of controls that are dummies of disjoint groups. Code 0 is the omitted level."""
     partitions: list[Array] = []
     controls = design.columns[:, : design.controls]
     controls = controls if isinstance(controls, np.ndarray) else controls.tocsc()

@@ -15,22 +15,26 @@ TransformName = Literal["differences", "deviations"]
 
 @dataclass(frozen=True)
 class Equations:
-    """Each equation is a combination of one unit's equations in levels."""
+    """A panel's transformed equations, each of which is a combination of one unit's equations in levels."""
 
     matrix: Any
-    """Equations x all the table's rows."""
+    """The sparse matrix of those combinations, as equations x all the table's rows."""
     rows: Array
-    """The row of the table to which each belongs."""
+    """The row of the table to which each equation belongs."""
     delay: int = 0
-    """By how many periods an equation's date follows its row's. Its instruments are lagged from that date."""
+    """The number of periods from an equation's row to its date, from which its instruments are lagged."""
 
 
 def levels(index: RowIndex, used: Array) -> Equations:
+    """Return the untransformed equations of the `used` rows."""
     return Equations(_sparse(np.ones(len(used)), np.arange(len(used)), used, len(used), len(index)), used)
 
 
 def differences(index: RowIndex, used: Array, complete: Array) -> Equations:
-    """`complete` marks the rows that have every variable. The period before a row in use need not itself be in use."""
+    """Return the first differences of the `used` rows.
+
+    `complete` marks the rows that have every variable. The period before a row in use need not itself be in use.
+    """
     before = index.source(1)[used]
     rows, before = (each[(before >= 0) & complete[before]] for each in (used, before))
     count = len(rows)
@@ -40,9 +44,10 @@ def differences(index: RowIndex, used: Array, complete: Array) -> Equations:
 
 
 def deviations(index: RowIndex, used: Array, complete: Array) -> Equations:
-    """Arellano and Bover's (1995): each row less the mean of its unit's later ones, scaled to keep its variance.
+    """Return Arellano and Bover's (1995) forward orthogonal deviations.
 
-    As in xtabond2, an equation is dated one period after its row, so that the same lags are valid as in differences.
+    Each is a row less the mean of its unit's later rows, scaled to keep its variance. As in xtabond2, an equation is
+    dated one period after its row, so that the same lags are valid as in differences.
     """
     assert index.entity is not None
     ordered = used[np.lexsort((index.time[used], index.entity[used]))]

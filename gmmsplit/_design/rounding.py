@@ -16,16 +16,17 @@ from .._types import Array
 from .bases import dense
 from .design import Design, SampleDesign, sample_design
 
-# A direction is examined if it is left over from columns this many times as long as itself.
+# A basis vector is examined if it is what remains after cancelling columns that are over this multiple of its length.
 _CANCELLATION = 300
-# Pure noise changes by about all of its length.
+# A basis vector is noise if rounding again changes it by more than this share of its length. Pure noise changes by
+# about all of its length.
 _NOISE_SHARE = 0.3
-# As a share of a column's size. A larger change is a comparison that has flipped, and not rounding.
+# A change above this share of a column's size is ignored, since it comes from a comparison that has flipped.
 _JUMP = 1e-2
 
 
 def without_noise(design: Design, whole: SampleDesign, rounded_again: Callable[[], Any]) -> tuple[Design, SampleDesign]:
-    """The design with zeros for such columns, so that they are dropped like any other that is redundant.
+    """Return the design and its bases with such columns set to zero, so that they are dropped as redundant.
 
     `rounded_again` builds the design's columns from data with new rounding errors.
     """

@@ -1,7 +1,7 @@
-"""How much partialling out the controls and fixed effects shrinks each row's residual.
+"""Shrinkage: how much partialling out the controls and fixed effects reduces the variance of each row's residual.
 
-A row's residual keeps the share `1 - h` of its variance, where h is its leverage on them. A covariance that
-ignores this is too small by half in a panel of two periods.
+A row's residual keeps the share `1 - h` of its variance, where h is its leverage on them. The code calls that share
+`kept`. A covariance that ignores this is too small by half in a panel of two periods.
 """
 
 from abc import ABC, abstractmethod
@@ -16,16 +16,22 @@ from .._types import Array
 from .bases import OrthonormalBasis
 
 MUCH_LEVERAGE = 0.02
-"""The controls' mean leverage where the instruments vary. With less, the correction would move a 5% test's size by
-about a third of a point."""
-# Leverages are good to about 1e-12, and one this near to 1 belongs to a row that is fitted exactly.
+"""The controls' mean leverage, weighted by where the instruments vary, above which covariances are corrected.
+
+With less, the correction would move a 5% test's size by at most about a third of a percentage point.
+"""
+# A row is fitted exactly if its leverage is within this of 1. Leverages are accurate to about 1e-12.
 FITTED_EXACTLY = 1e-9
-# Rounding leaves about 1e-15 here. With C clusters, a control that crosses two of them leaves at least 1 / C^2.
+# A combination of controls is nested in the clusters if less than this escapes the controls' span in `_nested`.
+# Rounding leaves about 1e-15 there. With C clusters, a control that crosses two of them leaves at least 1 / C^2.
 _STAYS_INSIDE = 1e-11
 
 
 class RowShrinkage(ABC):
-    """`count` is the number of independent controls and effects."""
+    """The share of each row's variance that is left after partialling out.
+
+    `count` is the number of independent controls and effects. `is_exact` is false if the leverages are estimated.
+    """
 
     def __init__(self, count: int, is_exact: bool = True) -> None:
         self.count = count
@@ -35,12 +41,12 @@ class RowShrinkage(ABC):
     @cached_property
     @abstractmethod
     def kept(self) -> Array:
-        """`1 - h`, as (1 or a batch) x n, or with an axis of residuals between. It is zero for an exact fit."""
+        """The share `1 - h` (zero for an exact fit), as (1 or a batch) x n or (1 or a batch) x residuals x n."""
 
     def nested(self, cluster: Array) -> tuple[int, Array]:
-        """The number of controls and effects that lie within single clusters, and the `kept` that they alone give.
+        """Return the number of controls and effects that lie within single clusters, and the `kept` from them alone.
 
-        They use up no degrees of freedom in a clustered covariance.
+        Such controls use up no degrees of freedom in a clustered covariance.
         """
         if (key := cluster.tobytes()) not in self._by_clusters:
             self._by_clusters[key] = self._nested(cluster)
@@ -54,7 +60,10 @@ class RowShrinkage(ABC):
         """Return whether a covariance must allow for rows that keep these shares, for each entry of the batch."""
 
     def beyond(self, nested: Array) -> Array | None:
-        """Return the share that each row keeps of what `nested` controls leave it, or None if that nowhere matters."""
+        """Return the share of each row's variance that is kept beyond the loss to controls nested in clusters.
+
+        `nested` is the share that those controls alone leave. The result is None if the further loss matters nowhere.
+        """
         kept = np.divide(self.kept, nested, out=np.zeros(self.kept.shape), where=nested > 0)
         matters = self.matters(np.where(nested > 0, kept, 1))
         return np.where(matters.reshape(-1, *[1] * (kept.ndim - 1)), kept, 1) if matters.any() else None
@@ -65,13 +74,13 @@ class RowShrinkage(ABC):
 
 
 def share_kept(leverage: Array, counts: Array | None) -> Array:
-    """A row's leverage is shared by the observations that it stands for."""
+    """Return `1 - h` for each row. With frequency weights, a row's leverage is divided among its observations."""
     kept = 1 - (leverage if counts is None else leverage / counts)
     return np.where(kept <= FITTED_EXACTLY, 0.0, kept)
 
 
 def levels_within(effects: Array, rows: Array, cluster: Array) -> Array:
-    """The categories' codes, with -1 for a level that crosses the clusters of these rows."""
+    """Return the categories' codes, with -1 for a level that crosses the clusters of these rows."""
     effects = effects.copy()
     for codes in effects:
         home = np.zeros(codes.max() + 1, dtype=int)
@@ -81,7 +90,9 @@ def levels_within(effects: Array, rows: Array, cluster: Array) -> Array:
 
 
 class ByControls(RowShrinkage):
-    """`within` gives the controls and absorber when only the absorbed levels inside single clusters are kept.
+    """The shrinkage that is caused by one equation's controls and absorbed fixed effects.
+
+    `within` gives the controls and absorber when only the absorbed levels inside single clusters are kept.
 
     `emphasis` gives the weights with which the rows' leverages are averaged.
     """
@@ -118,7 +129,11 @@ class ByControls(RowShrinkage):
         return self._complement(self._controls.leverage(), self._absorber)
 
     def _nested(self, cluster: Array) -> tuple[int, Array]:
-        """A combination of controls is nested if it stays in their span when each cluster gets a factor of its own."""
+        """Return what `nested` does, without its cache.
+
+        A combination of controls is nested if it stays in their span when it is multiplied by a different number in
+        each cluster.
+        """
         controls, absorber = self._within(cluster)
         count = 0 if absorber is None else absorber.rank
         inside = np.zeros((controls.size, 0))[None]

@@ -14,7 +14,10 @@ from .shrinkage import RowShrinkage
 
 @dataclass(frozen=True, eq=False)
 class SystemDesign(SampleDesign):
-    """`instruments` span those of all the equations. The controls that it counts are those of the one with most."""
+    """The design of a system in one sample, with one of the `parts` for each equation.
+
+    `instruments` span those of all the equations. Degrees of freedom count the controls of the equation that has most.
+    """
 
     parts: tuple[SampleDesign, ...] = ()
 
@@ -31,7 +34,7 @@ class SystemDesign(SampleDesign):
         return np.repeat(np.arange(self.residuals), [part.instruments.size for part in self.parts])
 
     def partial_out(self, h: Array) -> Array:
-        """The residuals take turns among the series."""
+        """Partial out each equation's own controls. With m equations, series j belongs to equation j mod m."""
         by_residual = h.reshape(len(h), -1, self.residuals, self.n)
         left = [part.partial_out(by_residual[:, :, r]) for r, part in enumerate(self.parts)]
         return np.stack(left, axis=2).reshape(h.shape)
@@ -44,7 +47,7 @@ class SystemDesign(SampleDesign):
 
 
 class _ByEquation(RowShrinkage):
-    """Each residual's own, along a further axis of `kept`."""
+    """The shrinkage of each equation by its own controls. `kept` has a further axis for the equations."""
 
     def __init__(self, parts: list[RowShrinkage]) -> None:
         super().__init__(max(part.count for part in parts), all(part.is_exact for part in parts))
@@ -64,7 +67,7 @@ class _ByEquation(RowShrinkage):
 
 
 def system_design(design: Design, rows: Array, residuals: int, corrected: bool | None) -> SampleDesign:
-    """As `sample_design`, with each residual's own controls and effects, if the design gives it any."""
+    """Return what `sample_design` does, but with each residual's own controls and effects if the design has any."""
     if design.uses is None or not (design.controls or design.effects is not None):
         return sample_design(design, rows, residuals, corrected)
     absorbs = np.zeros((residuals, 0), dtype=bool) if design.absorbs is None else design.absorbs
@@ -91,13 +94,16 @@ def system_design(design: Design, rows: Array, residuals: int, corrected: bool |
 
 
 def _one_equation(design: Design, columns: Array, effects: Array) -> Design:
-    """The other equations' columns become zeros, which count as redundant, so that all keep their positions."""
+    """Return the design of the equation that uses these columns and effects.
+
+    The other columns become zeros, which count as redundant, so that every column keeps its position.
+    """
     absorbed = design.effects[effects] if design.effects is not None and effects.any() else None
     return replace(design, columns=design.columns * columns, effects=absorbed, uses=None, absorbs=None)
 
 
 def _joint_instruments(parts: tuple[SampleDesign, ...]) -> tuple[DenseBasis, Array]:
-    """A basis that spans every equation's instruments, and the selection of each equation's own from it."""
+    """Return a basis that spans every equation's instruments, and the selection of each equation's own from it."""
     from scipy.linalg import block_diag
 
     own = [part.instruments.fitted(np.eye(part.instruments.size)).T for part in parts]

@@ -12,14 +12,14 @@ from .categories import Absorption, Categories
 
 
 class IndexDesign:
-    """Columns (n x any) and categories (any x n codes), less whatever is redundant on the rows that have `weights`."""
+    """An index's columns (n x any) and categories (any x n codes), less any that are redundant in the sample."""
 
     def __init__(self, columns: Array, effects: Array, weights: Array) -> None:
         self.effects = Categories(effects, weights > 0) if len(effects) else None
         left = columns.T[None]
         if self.effects is not None and columns.size:
             absorb = Absorption(self.effects, weights[None])
-            for _ in range(2):  # a large mean leaves a trace of itself after one pass
+            for _ in range(2):  # A large mean leaves rounding error along the dummies after one pass.
                 left = left - absorb(weights * left)
         scaled = left[0].T * np.sqrt(weights)[:, None]
         self.independent = independent_columns(triangular_factor(scaled), np.sqrt(weights @ columns**2))
@@ -30,7 +30,7 @@ class IndexDesign:
 
 
 class WeightedTerms:
-    """X'WX, factored for each point's weights."""
+    """The matrix X'WX of an index's terms, factored for each point's weights."""
 
     def __init__(self, terms: IndexDesign, weights: Array) -> None:
         self._weights = weights
@@ -41,12 +41,12 @@ class WeightedTerms:
         self._inverse = inverse((self._basis * weights[:, None]) @ transpose(self._basis))
 
     def solve(self, series: Array) -> Array:
-        """`X (X'WX)^-1 X' series`. For the weighted fit of z, pass `weights * z`."""
+        """Return `X (X'WX)^-1 X' series`. For the weighted fit of z, pass `weights * z`."""
         fitted = series @ transpose(self._basis) @ self._inverse @ self._basis
         return np.asarray(fitted if self._absorb is None else fitted + self._absorb(series))
 
     def own_entries(self) -> Array:
-        """`x'(X'WX)^-1 x`, for each point and row."""
+        """Return `x'(X'WX)^-1 x` for each point and row."""
         own = np.sum((self._inverse @ self._basis) * self._basis, axis=1)
         return np.asarray(own if self._absorb is None else own + self._absorb.own_entries())
 
