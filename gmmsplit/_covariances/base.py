@@ -1,4 +1,8 @@
-"""What every covariance offers: as the user's choice, and once it is bound to the rows of one sample."""
+"""What every covariance offers: as the user's choice, and once it is bound to the rows of one sample.
+
+A covariance's terms are the quantities whose outer products it sums, such as rows or the sums within clusters.
+Shrinkage is the loss of variance that partialling out causes in each row's residual; see `_design/shrinkage.py`.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -20,11 +24,13 @@ from .cluster_leverage import ClusterLeverage
 from .persistence import Persistence
 from .serial import OverTime
 
-# For each moment, without and with centring or a reduced form: the rows that keep a simulated 5% qLL-S test under 6.5%.
+# A simulated 5% qLL-S test rejects under 6.5% of true nulls with these numbers of rows for each moment. The first is
+# for the plain covariance, and the second for one that is centred or uses reduced-form residuals.
 _ROWS_FOR_DRIFT = (30, 100)
 
-# Independent rows need no `small_sample` if there are so many for each moment, and a 5% test has at most this size.
+# With independent rows, `small_sample` is recommended if there are fewer rows than this for each moment.
 _ROWS_FOR_A_MOMENT = 20
+# It is also recommended if the approximate true size of a 5% test exceeds this.
 _TOLERABLE_SIZE = 0.055
 
 Form = bool | Literal["first way", "cells"]
@@ -41,14 +47,15 @@ class Covariance(ABC):
     """
 
     _name: ClassVar[str]
-    """Its spelling as a string, and on the command line."""
+    """The covariance's name as a string, and on the command line."""
     _serial: ClassVar[bool] = False
     """Whether neighbouring rows are dependent, so that their order matters."""
     _kronecker: ClassVar[bool] = False
-    """Whether it is the residuals' covariance times the instruments' second moments."""
+    """Whether the moments' covariance is the residuals' covariance times the instruments' second moments."""
 
     @abstractmethod
-    def _bind(self, design: SampleDesign, small_sample: bool) -> "CovarianceEstimator": ...
+    def _bind(self, design: SampleDesign, small_sample: bool) -> "CovarianceEstimator":
+        """Return the estimator of this covariance on one sample's rows."""
 
     @property
     def _clusters(self) -> list[Column]:
@@ -57,11 +64,11 @@ class Covariance(ABC):
 
     @property
     def _needs_instruments(self) -> bool:
-        """Whether it treats residuals and instruments apart, and not only their products."""
+        """Whether the covariance needs the residuals and the instruments separately, and not only their products."""
         return self._kronecker
 
     def _check_rows(self, index: RowIndex, counted: bool) -> None:
-        """Refuse rows that it does not suit. `counted` says whether they have frequency weights."""
+        """Raise an error if the covariance does not suit the rows. `counted` says that they have frequency weights."""
         if self._serial and index.entity is not None:
             raise SpecificationError(
                 f"cov={self._name!r} is for one time series, and entity= declares a panel. Cluster by the entity, "
@@ -71,31 +78,31 @@ class Covariance(ABC):
             raise SpecificationError(f"cov={self._name!r} needs one row for each period, and so no frequency weights.")
 
     def _for_rows(self, index: RowIndex) -> "Covariance":
-        """The choice with whatever it leaves to the sample size fixed, once for the whole model."""
+        """Return the covariance with any option that depends on the sample size filled in, once for the whole model."""
         return self
 
     def _tuned(self, persistence: Callable[[], Persistence]) -> tuple["Covariance", str | None]:
-        """The choice with whatever it leaves to the moments' persistence fixed, and any warning about that."""
+        """Return the covariance with any option that depends on autocorrelation filled in, and any warning about it."""
         return self, None
 
     def _for_small_sample(self) -> "Covariance":
-        """The choice without the options that `small_sample=True` overrides."""
+        """Return the covariance without the options that `small_sample=True` overrides."""
         return self
 
     def _for_fallback(self) -> "Covariance":
-        """The choice whose small-sample form stands in at the points where this one is indefinite."""
+        """Return the covariance whose small-sample form is used at the points where this one is indefinite."""
         return self
 
     def _describe(self, index: RowIndex) -> str:
-        """What the provenance adds to its name."""
+        """Return what a result's provenance adds after the covariance's name, such as the number of clusters."""
         return ""
 
     def _split_units(self, index: RowIndex) -> Array:
-        """Numbers, from 0, what a split must keep whole."""
+        """Return each row's group, numbered from 0. A split must keep every group on one side."""
         return index.unit
 
     def _random_split_problem(self, index: RowIndex, shifted: bool) -> str | None:
-        """`shifted` says whether the model takes lags or leads."""
+        """Return why a random split would be invalid, or None. `shifted` says that the model takes lags or leads."""
         if index.ties or not (self._serial or shifted):
             return None
         return (
@@ -103,7 +110,7 @@ class Covariance(ABC):
         )
 
     def _split_problem(self, testing: Array, index: RowIndex) -> str | None:
-        """Why the two sides of the user's own mask would be dependent."""
+        """Return why the two sides of the user's own mask would be dependent, or None if they would not be."""
         if not (index.ties and np.intersect1d(index.unit[testing], index.unit[~testing]).size):
             return None
         kind = "a cluster" if index.entity is None else "an entity or a cluster"
@@ -117,18 +124,18 @@ class CovarianceEstimator(ABC):
     """
 
     kronecker: bool = False
-    """Whether it is the residuals' covariance times the instruments' second moments."""
+    """Whether the moments' covariance is the residuals' covariance times the instruments' second moments."""
     reduced_form: bool = False
-    """Whether it is built from what the instruments leave of the series."""
+    """Whether the covariance is built from the series' residuals on the instruments."""
     has_independent_rows: bool = False
     has_independent_terms: bool = False
     """Whether the rows fall into groups that are independent, or nearly so, whose sums `independent_terms` gives."""
     independent_clusters: Array | None = None
-    """If it assumes only that some clusters are independent, this gives each row's cluster, numbered from 0."""
+    """Each row's cluster, numbered from 0, if the covariance assumes only that clusters are independent; else None."""
     can_be_indefinite: bool = False
-    """Whether it can fail to be positive definite by chance, even at the true values."""
+    """Whether the covariance can fail to be positive definite by chance, even at the true values."""
     counts_cells_twice: bool = False
-    """Whether its blocks are the sum of two ways of clustering, from which some of the "cells" form is to be taken."""
+    """Whether `blocks` is the sum of two one-way covariances, so that part of the "cells" form must be subtracted."""
 
     def __init__(self, design: SampleDesign, small_sample: bool, centered: bool = False) -> None:
         self.design = design
@@ -138,28 +145,32 @@ class CovarianceEstimator(ABC):
 
     @abstractmethod
     def blocks(self, instruments: OrthonormalBasis, left: Array, right: Array, centered: bool) -> Array:
-        """The long-run covariance of series times instruments: batch x left x right x L x L."""
+        """Return the long-run covariance of series times instruments, as batch x left x right x L x L."""
 
     def blocks_in(self, form: Form, instruments: OrthonormalBasis, left: Array, right: Array) -> Array:
+        """Return the blocks in any `Form`. Only a two-way covariance has forms that `blocks` does not give."""
         return self.blocks(instruments, left, right, bool(form))
 
     def weigh(self, series: Array) -> Array | None:
-        """`A series`, if the covariance of any moments f and g is `f'Ag / n`. It spares K the blocks of V_qf."""
+        """Return `A series` if the covariance of any moments f and g is `f'Ag / n`, and otherwise None.
+
+        With this shortcut, K need not form V_qf, the covariance of the derivatives with the moments.
+        """
         return None
 
     def independent_terms(self, moments: Array) -> Array:
-        """From moments by row, return their sums in those groups. This default keeps the rows apart."""
+        """Return the sums of the moments by row within independent groups. By default each row is its own group."""
         return moments
 
     def error_covariance(self, left: Array, right: Array) -> Array:
-        """The homoskedastic covariance of the series themselves: batch x left x right."""
+        """Return the homoskedastic covariance of the series themselves, as batch x left x right."""
         divisor = self.design.dof if self.reduced_form else self.design.free_rows
         return left @ transpose(right) * (self.n / self.design.n / divisor)
 
     @property
     @abstractmethod
     def terms(self) -> tuple[int, str]:
-        """How many terms it sums, and what they are."""
+        """The number of terms that the covariance sums, and their name in a message, such as "clusters"."""
 
     @property
     @abstractmethod
@@ -172,7 +183,7 @@ class CovarianceEstimator(ABC):
         return np.inf
 
     def can_measure_strength(self, moments: int) -> bool:
-        """Return whether it has enough terms for the joint covariance of so many moments and their derivatives."""
+        """Return whether there are enough terms for the joint covariance of `moments` moments and their derivatives."""
         return self.kronecker or self.degrees_of_freedom >= 2 * moments
 
     def power_problem(self, df: int, alpha: float) -> str | None:
@@ -188,16 +199,16 @@ class CovarianceEstimator(ABC):
         return in_form(self.centered)
 
     def variance_factor(self, coefficients: float) -> float:
-        """Return the factor on the variance of estimates, with so many `coefficients` for each residual."""
+        """Return the factor on the variance of estimates, given the number of `coefficients` for each residual."""
         return 1.0
 
     @property
     def bias(self) -> float:
-        """The mean of its centred form, relative to the truth."""
+        """The expectation of the centred covariance, as a multiple of the true one."""
         return self.degrees_of_freedom / (self.degrees_of_freedom + 1)
 
     def _kept(self, shrinkage: RowShrinkage) -> Array | None:
-        """The share of each row's variance that it sees after partialling out, if that is corrected."""
+        """Return the share of each row's variance that partialling out leaves, or None if no correction is needed."""
         return shrinkage.kept
 
     @property
@@ -206,7 +217,10 @@ class CovarianceEstimator(ABC):
         return None
 
     def row_scale(self, shrinkage: RowShrinkage | None) -> Array | None:
-        """What multiplies each series before `blocks`, to undo shrinkage and bias: batch x (1 or residuals) x n."""
+        """Return the factor on each series that undoes shrinkage and bias before `blocks`, or None if none is needed.
+
+        The factor has shape batch x (1 or residuals) x n.
+        """
         if shrinkage is None or (kept := self._kept(shrinkage)) is None:
             return np.full((1, 1, 1), self.bias**-0.5) if self.small_sample else None
         variance = kept.reshape(len(kept), -1, self.design.n) * (self.bias if self.small_sample else 1)
@@ -214,6 +228,7 @@ class CovarianceEstimator(ABC):
 
     @cached_property
     def calibration(self) -> Calibration:
+        """The adjustment of the reference distributions for the estimation error in this covariance."""
         return self._hotelling if self.small_sample else LARGE_SAMPLE
 
     @cached_property
@@ -232,26 +247,29 @@ class CovarianceEstimator(ABC):
         return float(self._hotelling.reference(df).pvalue(critical * self.bias / room))
 
     def needs_small_sample(self, moments: int) -> bool:
-        """Return whether the manual recommends `small_sample=True` for so many moments."""
+        """Return whether the manual recommends `small_sample=True` for this number of moments."""
         if self.small_sample or not self.has_independent_rows:
-            return not self.small_sample  # HAR has those critical values in any case
+            return not self.small_sample  # HAR always has the small-sample critical values.
         is_short = self.design.free_rows < _ROWS_FOR_A_MOMENT * moments
         is_uneven = not self.kronecker and self.design.has_much_leverage
         return is_short or is_uneven or self.true_size(moments, 0.05) > _TOLERABLE_SIZE
 
     @property
     def groupings(self) -> list[tuple[Array | None, str]]:
-        """The groups whose sums it compares. Each entry has the rows' groups, or None for single rows, and a name."""
+        """The ways in which the covariance groups the rows into terms.
+
+        Each entry holds the rows' groups, or None for single rows, and the name of those groups.
+        """
         return [] if self.kronecker else [(None, "rows" if self.has_independent_rows else "periods")]
 
     def inverse_problem(self, moments: int) -> tuple[int, str] | None:
-        """If it has too few terms for an inverse, return how many it would need and what they are."""
+        """Return the number and name of the terms that an inverse would need, or None if there are enough."""
         count, kind = self.terms
         # With no more terms than moments the covariance is singular, or fits the mean exactly.
         return (moments + 1, kind) if count <= moments else None
 
     def describe_sample(self) -> str:
-        """Return what it is estimated from, in the words of a note."""
+        """Return a phrase for notes that says what the covariance is estimated from, such as "50 clusters"."""
         return "{:,} {}".format(*self.terms)
 
     def describe_correction(self, shrinkage: RowShrinkage) -> list[str]:
@@ -272,7 +290,7 @@ class CovarianceEstimator(ABC):
 
     @property
     def over_time(self) -> OverTime:
-        """This default looks at no lags."""
+        """What the covariance assumes about dependence over time. By default it allows for no autocorrelation."""
         index = self.design.index
         why = None
         if index.ties:
@@ -282,6 +300,7 @@ class CovarianceEstimator(ABC):
         return OverTime(lambda moments: (moments[..., index.order], index.time[index.order]), why, self._drift_problem)
 
     def _drift_problem(self, moments: int) -> str | None:
+        """Return why a test of drift in this number of moments would reject too often, or None."""
         enough = _ROWS_FOR_DRIFT[self.reduced_form or self.centered] * moments
         if self.n >= enough or (self.small_sample and not self.kronecker):
             return None
@@ -292,12 +311,15 @@ class CovarianceEstimator(ABC):
 
     @property
     def first_stage_rows(self) -> float:
-        """What stands for n in a first-stage F, as in Stata's ivreg2. `row_scale` has made up for any shrinkage."""
+        """The number that replaces n in a first-stage F statistic, as in Stata's ivreg2.
+
+        It does not count the degrees of freedom that `row_scale` has already made up for.
+        """
         return self.n * self.design.dof / self.design.free_rows
 
 
 def row_moments(instruments: OrthonormalBasis, series: Array, centered: bool) -> Array:
-    """Each series times each instrument: batch x (columns L) x n."""
+    """Return each series times each instrument, as batch x (columns L) x n."""
     moments = instruments.series(series)
     if centered:
         moments -= moments.mean(axis=-1, keepdims=True)
@@ -305,7 +327,7 @@ def row_moments(instruments: OrthonormalBasis, series: Array, centered: bool) ->
 
 
 def cross_products(first: Array, second: Array, instruments: OrthonormalBasis, divisor: float) -> Array:
-    """From two arrays of batch x (columns L) x terms, the blocks of their sum of products over `divisor`."""
+    """Return the sum of products of two arrays of batch x (columns L) x terms, over `divisor`, as L x L blocks."""
     products = first @ transpose(second) / divisor
     size = instruments.size
     return products.reshape(len(products), -1, size, second.shape[1] // size, size).swapaxes(2, 3)

@@ -65,7 +65,10 @@ class Cluster(Covariance):
 
 
 class _SumOfWays(Cluster):
-    """Where the usual two-way covariance has failed, the cells' term is too noisy for any of it to be subtracted."""
+    """The sum of the two one-way covariances, which is used where the usual two-way covariance is indefinite.
+
+    At such points the covariance that is clustered by cells is too noisy for any of it to be subtracted.
+    """
 
     def _bind(self, design: SampleDesign, small_sample: bool) -> CovarianceEstimator:
         return TwoWayEstimator(design, small_sample, keeps_sum=True)

@@ -15,8 +15,10 @@ from .._moments.residuals import for_replications
 from .._numerics.linalg import transpose
 from .._types import Array
 
-# Of the rows times the square of the controls. This takes a second or two, and beyond it rows are corrected one by one.
+# The correction is made only if the number of rows times the squared number of controls is at most this, which takes a
+# second or two. Beyond it, rows are corrected one by one.
 _MOST_OPERATIONS = 2e9
+# This number of extra random series keeps the basis of the absorbed effects well conditioned.
 _SPARE_PROBES = 5
 
 
@@ -45,13 +47,13 @@ class _Span:
             self._effects = np.linalg.svd(project(probes)[0].T, full_matrices=False)[0][:, :count]
 
     def in_rows(self, rows: Array) -> Array:
-        """Return some of its rows, as (1 or replications) x rows x columns."""
+        """Return some rows of the basis, as (1 or replications) x rows x columns."""
         controls = self._design.controls.in_rows(rows) / np.sqrt(self._design.n)
         effects = np.broadcast_to(self._effects[rows], (*controls.shape[:2], self._effects.shape[1]))
         return np.concatenate([controls, effects], axis=2)
 
     def share_lost(self, members: list[Array]) -> Array:
-        """Return the share of the moments' variance that it takes, if the errors are independent and alike.
+        """Return the share of the moments' variance that partialling out removes, if the errors are i.i.d.
 
         That is `sum of tr(H_gg P_gg) / k`, where H projects on the instruments. With a row in each cluster, it is the
         design's own `leverage_share`.
@@ -66,16 +68,16 @@ class _Span:
 
 
 class ClusterLeverage:
-    """The correction of each residual of a design. It leaves alone the replications in which it does not matter."""
+    """The correction for every equation of a design. It leaves alone the replications in which it does not matter."""
 
     def __init__(self, design: SampleDesign, cluster: Array) -> None:
         members = np.split(np.argsort(cluster, kind="stable"), np.cumsum(np.bincount(cluster))[:-1])
         self._equations = design.equations
         spans = {each: _Span(each, cluster) for each in dict.fromkeys(self._equations)}
         shares = [span.share_lost(members) for span in spans.values()]
-        # The small-sample covariance's factor C / (C - 1) restores this much already.
+        # The share 1 / C is subtracted, because the small-sample covariance's factor C / (C - 1) restores it already.
         self.matters: Array = np.max(shares, axis=0) - 1 / len(members) > MUCH_LEVERAGE
-        """A flag for each replication."""
+        """Whether the correction is applied, for each replication."""
         self.matters &= all(span.is_affordable for span in spans.values())
         self._blocks = {}
         if self.matters.any():

@@ -90,6 +90,8 @@ class DriscollKraay(Covariance):
 
 
 class _PeriodEstimator(Smoothed, OneWayEstimator):
+    """A covariance that is clustered by period, with kernel weights between the periods' sums."""
+
     group = "period"
 
     def __init__(self, design: SampleDesign, small_sample: bool, codes: Array, smoother: Smoother) -> None:
@@ -114,7 +116,7 @@ class _PeriodEstimator(Smoothed, OneWayEstimator):
 
     @cached_property
     def _shares(self) -> None:
-        return None  # the adjustment for unequal sizes is for independent terms
+        return None  # The adjustment for unequal sizes holds only for independent terms.
 
     def inverse_problem(self, moments: int) -> tuple[int, str] | None:
         if self.small_sample and self.count > moments > self.degrees_of_freedom:

@@ -53,7 +53,7 @@ class HAC(Covariance):
         return f"HAC, {self.kernel} kernel, {lags} lags" + (", centred" if self.center else "")
 
     def _for_rows(self, index: RowIndex) -> HAC:
-        """The automatic bandwidth uses no residuals, so it is the same at every parameter value."""
+        """Fill in the automatic number of lags. It uses no residuals, so it is the same at every parameter value."""
         return replace(self, lags=find_kernel(self.kernel).automatic_lags(len(index))) if self.lags is None else self
 
     def _for_small_sample(self) -> HAC:
@@ -66,6 +66,8 @@ class HAC(Covariance):
 
 
 class _KernelEstimator(Smoothed):
+    """The kernel covariance on the rows of one sample."""
+
     has_independent_terms = True
 
     def __init__(self, design: SampleDesign, small_sample: bool, smoother: Smoother, centered: bool) -> None:
@@ -94,7 +96,8 @@ class _KernelEstimator(Smoothed):
         return self._smoother.degrees_of_freedom * self.design.free_rows / self.n
 
     def inverse_problem(self, moments: int) -> tuple[int, str] | None:
-        if self.small_sample and self.degrees_of_freedom < moments:  # F would have less than one degree of freedom
+        # With fewer degrees of freedom than moments, the F distribution's denominator would have less than one.
+        if self.small_sample and self.degrees_of_freedom < moments:
             return int(np.ceil(self.n * moments / self.degrees_of_freedom)), "rows"
         return super().inverse_problem(moments)
 

@@ -1,8 +1,10 @@
 """The equal-weighted cosine covariance of Lazarus, Lewis, Stock and Watson (2018).
 
-    G = sum of c c' / terms, over the first terms of the moments' orthonormal cosine transform (DCT-II), but the mean.
+    G = sum of c c' / terms,
 
-Those terms are nearly independent and Gaussian, so statistics have F distributions with that many degrees of freedom.
+where c runs over the first `terms` coefficients of the moments' orthonormal cosine transform (DCT-II), without the
+constant. Those coefficients are nearly independent and Gaussian, so statistics have F distributions, and the covariance
+has `terms` degrees of freedom.
 """
 
 from __future__ import annotations
@@ -23,9 +25,10 @@ from .base import Covariance, CovarianceEstimator, cross_products, demeaned, row
 from .persistence import Persistence
 from .serial import OverTime, block_sums
 
-# The relative bias is about `curvature * (pi terms / n)^2 / 3`, which this holds to 5%.
+# The estimator's relative bias is about `curvature * (pi terms / n)^2 / 3`, which this bound holds to 5%.
 _THRICE_THE_BIAS = 0.15
-# At an autocorrelation of -0.5 an MA(1) has no long-run variance, and no number of terms would be few enough.
+# A negative autocorrelation is capped at this size. At -0.5 an MA(1) has a long-run variance of zero, and no number of
+# terms would be small enough.
 _MOST_NEGATIVE = 0.4
 # Up to this many entries, a product with the matrix of cosines beats the Fourier transform.
 _MOST_DENSE_ENTRIES = 150_000
@@ -76,7 +79,8 @@ class HAR(Covariance):
                 "HAR cannot choose its terms: at the first-step estimate a moment is constant or undefined. "
                 "Give HAR(terms=...)."
             )
-        wanted = _terms_for(found.worst, found.rows)  # so that each half has an inverse
+        wanted = _terms_for(found.worst, found.rows)
+        # This number of terms gives each half of a split an invertible covariance.
         least = 2 * found.moments + 2
         least = min(least, found.rows - 1)
         if wanted >= least:
@@ -89,18 +93,23 @@ class HAR(Covariance):
         )
 
     def _bind(self, design: SampleDesign, small_sample: bool) -> CovarianceEstimator:
-        # Until it is tuned it serves only the first step, which uses no covariance.
+        # Until the number of terms is chosen, only the first step is computed. That uses no covariance, so any will do.
         terms = design.n // 2 if self.terms is None else round(self.terms * design.share)
         return _CosineEstimator(design, min(terms, design.n - 1))
 
 
 def _terms_for(r: float, rows: int) -> int:
-    """The curvature of the spectrum at zero is an AR(1)'s if r is positive, and otherwise an MA(1)'s."""
+    """Return the largest number of terms that keeps the bias to 5% at autocorrelation `r`, up to half the rows.
+
+    The curvature of the spectrum at zero is taken to be an AR(1)'s if r is positive, and otherwise an MA(1)'s.
+    """
     curvature = r / (1 - r) ** 2 if r >= 0 else min(-r, _MOST_NEGATIVE) / (1 - 2 * min(-r, _MOST_NEGATIVE))
     return int(min(rows / np.pi * np.sqrt(_THRICE_THE_BIAS / (curvature + TINY)), rows / 2))
 
 
 class _CosineEstimator(CovarianceEstimator):
+    """The cosine covariance on the rows of one sample. It always uses small-sample critical values."""
+
     has_independent_terms = True
 
     def __init__(self, design: SampleDesign, terms: int) -> None:
@@ -129,12 +138,14 @@ class _CosineEstimator(CovarianceEstimator):
     def independent_terms(self, moments: Array) -> Array:
         """Return the sums over consecutive blocks, which have as many degrees of freedom as the cosine terms.
 
-        A cosine term holds every row, so leaving one out would not part a row from its own weight.
+        The cosine terms themselves would not serve a leave-one-out score. Each involves every row, so a row would still
+        affect its own weight after one term was left out.
         """
         return block_sums(moments[..., self.design.index.order], self._terms + 1)
 
     def _transform(self, instruments: OrthonormalBasis, series: Array) -> Array:
-        moments = row_moments(instruments, series, centered=self._span > self.n)  # without gaps, cosines sum to zero
+        # The moments need centring only if time has gaps, since the cosines otherwise sum to zero.
+        moments = row_moments(instruments, series, centered=self._span > self.n)
         if self._cosines is not None:
             return times(moments, self._cosines)
         import scipy.fft

@@ -29,6 +29,8 @@ class Homoskedastic(Covariance):
 
 
 class _HomoskedasticEstimator(CovarianceEstimator):
+    """The residuals' covariance times the identity, which holds the orthonormal instruments' second moments."""
+
     kronecker = True
     reduced_form = True
     has_independent_rows = True
@@ -41,7 +43,7 @@ class _HomoskedasticEstimator(CovarianceEstimator):
         return self.n, "rows"
 
     def row_scale(self, shrinkage: RowShrinkage | None) -> None:
-        return None  # its divisor already allows for the controls
+        return None  # The divisor of the error covariance already allows for the controls.
 
     @cached_property
     def calibration(self) -> Calibration:
@@ -65,8 +67,8 @@ class _HomoskedasticEstimator(CovarianceEstimator):
 
     @property
     def first_stage_rows(self) -> float:
-        return self.n  # the covariance is already divided by its degrees of freedom
+        return self.n  # The covariance is already divided by its degrees of freedom.
 
     def variance_factor(self, coefficients: float) -> float:
-        """The textbook divisor: rows less coefficients."""
+        """Return the factor that gives the residual variance its textbook divisor, the rows less the coefficients."""
         return self.design.free_rows / (self.n - self.design.partialled - coefficients)

@@ -17,11 +17,13 @@ from .serial import OverTime
 
 # Up to this many rows, one matrix product beats the Fourier transform.
 _MOST_DENSE_ROWS = 500
-# Below this angle the quadratic-spectral formula cancels, and two terms of its series are good to 1e-10.
+# Below this angle the quadratic-spectral formula loses digits, and two terms of its Taylor series are good to 1e-10.
 _SMALL_ANGLE = 1e-2
-# The quadratic-spectral matrix is singular to rounding. A frequency with less weight than this holds no data's mean.
+# The quadratic-spectral matrix is numerically singular, so `ceiling` adds this ridge to it. A frequency with less
+# weight than this is taken to carry none of the moments' mean.
 _LEAST_WEIGHT = 1e-9
-# Where the matrix is dense, the weights by distance serve only to judge persistence, which has died out by then.
+# Longer gaps in time are shortened to this for a kernel that never reaches zero, if W is held densely. The weights by
+# distance then serve only to judge autocorrelation, which has died out at this distance.
 _FAR_APART = 2000
 
 _DRIFT_PROBLEM = (
@@ -32,15 +34,17 @@ _DRIFT_PROBLEM = (
 
 @dataclass(frozen=True)
 class Kernel:
+    """A kernel, which weights each autocovariance by its lag."""
+
     name: str
     weight: Callable[[Array], Array]
-    """At a distance over `lags + 1`."""
+    """The weight as a function of the distance in time divided by `lags + 1`."""
     rate: float
     """Newey and West's (1994) rate, at which the number of lags grows with the sample."""
     is_triangle: bool = False
-    """Whether weighting is two moving sums."""
+    """Whether the kernel is Bartlett's triangle, which can be applied as two moving sums."""
     ends: bool = True
-    """Whether its weight is zero beyond the lags."""
+    """Whether the weight is zero beyond the last lag."""
 
     def automatic_lags(self, rows: int) -> int:
         return int(4 * (rows / 100) ** self.rate)
@@ -70,12 +74,16 @@ def find_kernel(name: object) -> Kernel:
 
 
 def _with_short_gaps(time: Array, longest: int) -> Array:
+    """Return the times counted from 0, with every gap shortened to at most `longest`."""
     periods, place = np.unique(time, return_inverse=True)
     return np.asarray(np.r_[0, np.cumsum(np.minimum(np.diff(periods), longest))][place])
 
 
 class Smoother:
-    """Multiplies series by W, the matrix of kernel weights. Rows keep their `time`, in any order and with any gaps."""
+    """A function that multiplies series by W, the matrix of kernel weights.
+
+    The weights follow from the rows' `time`, which may be in any order and have gaps.
+    """
 
     def __init__(self, kernel: Kernel, lags: int, time: Array) -> None:
         self.lags = lags
@@ -92,7 +100,7 @@ class Smoother:
         _limits.check_span(span, len(time))
         self._places = time - time.min()
         self.weights = np.trim_zeros(kernel.weight(np.arange(span) / self._window), "b")
-        """By distance in time, from 0."""
+        """The kernel's weight at each distance in time, starting from 0."""
         self._rows = slice(span) if (np.diff(time) == 1).all() else self._places
         self._spectrum = None
         self._length = span + min(self._window, span)
@@ -100,11 +108,11 @@ class Smoother:
             import scipy.fft
 
             self._length = scipy.fft.next_fast_len(span + len(self.weights), real=True)
-            # With both sides of the kernel, counting lag 0 once.
+            # This is the transform of the two-sided kernel, which counts lag 0 once.
             self._spectrum = 2 * scipy.fft.rfft(self.weights, self._length).real - 1
 
     def _sum_of_squares(self) -> float:
-        """Of all the entries of W."""
+        """Return the sum of the squares of all the entries of W."""
         if self._matrix is not None:
             return float(np.sum(self._matrix**2))
         pairs: Array = self._span - np.arange(len(self.weights))
@@ -129,15 +137,19 @@ class Smoother:
         return self._traces[0] ** 2 / (self._traces[1] + TINY)
 
     def share_captured(self, autocorrelation: float) -> float:
-        """Of the long-run variance of an AR(1)."""
+        """Return the share of an AR(1)'s long-run variance that the kernel captures."""
         seen = float(2 * self.weights @ autocorrelation ** np.arange(len(self.weights)) - 1)
         return seen * (1 - autocorrelation) / (1 + autocorrelation)
 
     @cached_property
     def ceiling(self) -> float:
-        """A bound on `1'W^-1 1`, which is the most that `1'f (f'Wf)^-1 f'1` can be. Infinite if none is at hand."""
+        """An upper bound on the uncentred S statistic, or infinity if none is at hand.
+
+        It bounds `1'W^-1 1`, which is the most that `1'f (f'Wf)^-1 f'1` can be.
+        """
         if self._is_triangle:
-            # W is a sum over windows, and so S is a projection of ones on those windows that hold a row.
+            # Bartlett's W is a sum over windows, so S is the squared length of a projection of a vector of ones,
+            # divided by the window's length. That vector has an entry for each window that holds a row.
             return float((np.minimum(np.diff(np.sort(self.time)), self._window).sum() + self._window) / self._window)
         if self._matrix is None:
             return np.inf
@@ -160,7 +172,7 @@ class Smoother:
         return smoothed.reshape(series.shape)
 
     def _by_moving_sums(self, padded: Array) -> Array:
-        """Bartlett's triangle is a sum over the window behind, and then over the window ahead."""
+        """Apply Bartlett's kernel, as a sum over the window behind and then a sum over the window ahead."""
         for _ in range(2):
             totals = np.cumsum(padded, axis=1)
             sums = totals.copy()
@@ -175,7 +187,7 @@ class Smoother:
 
 
 class Smoothed(CovarianceEstimator):
-    """What a covariance estimator takes from its `Smoother`, whether that weights rows or the sums of periods."""
+    """The base of the estimators that use a `Smoother`, whether it weights rows or the sums within periods."""
 
     _smoother: Smoother
 

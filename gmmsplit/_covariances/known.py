@@ -14,6 +14,8 @@ from .serial import OverTime
 
 @dataclass(frozen=True)
 class Known(Covariance):
+    """The covariance of `MinimumDistance`, whose artificial rows reproduce the covariance that the user gave."""
+
     _name = "known"
 
     def _bind(self, design: SampleDesign, small_sample: bool) -> CovarianceEstimator:
@@ -21,6 +23,8 @@ class Known(Covariance):
 
 
 class _KnownEstimator(CovarianceEstimator):
+    """The centred covariance of the artificial rows. It has no sampling error, so it needs no corrections."""
+
     def blocks(self, instruments: OrthonormalBasis, left: Array, right: Array, centered: bool) -> Array:
         first = row_moments(instruments, left, True)
         second = first if right is left else row_moments(instruments, right, True)

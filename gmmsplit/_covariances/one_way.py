@@ -14,15 +14,20 @@ from .base import CovarianceEstimator, cross_products, demeaned
 from .cluster_leverage import ClusterLeverage
 from .serial import OverTime
 
-# Clusters whose sizes vary by less than this share of their mean leave F values within a point of their level.
+# Clusters count as unequal if the standard deviation of their sizes exceeds this share of the mean. Below it, tests
+# with F critical values stay within a percentage point of their level.
 _UNEQUAL = 0.6
-# With more clusters than this, F values are close to chi-squared ones however unequal the clusters are, and the
-# leverage of whole clusters is not examined.
+# With more clusters than this, F critical values are close to chi-squared ones however unequal the clusters are, and
+# the leverage of whole clusters is not examined.
 _MOST_UNEQUAL_CLUSTERS = 200
 
 
 class OneWayEstimator(CovarianceEstimator):
-    """`codes` number the clusters from 0. `are_independent` is false if this is only a part of a covariance."""
+    """The one-way clustered covariance on one sample.
+
+    `codes` number the clusters from 0. `are_independent` is false if the clusters may depend on each other, as when
+    this is one part of a two-way or Driscoll-Kraay covariance.
+    """
 
     group = "cluster"
 
@@ -38,7 +43,7 @@ class OneWayEstimator(CovarianceEstimator):
         self._membership = csr_array((np.ones(len(codes)), codes, np.arange(len(codes) + 1)))
 
     def _smooth(self, sums: Array) -> Array:
-        """The sums times the weights between clusters."""
+        """Return the clusters' sums times any kernel weights between clusters. Independent clusters have none."""
         return sums
 
     def blocks(self, instruments: OrthonormalBasis, left: Array, right: Array, centered: bool) -> Array:
@@ -87,7 +92,10 @@ class OneWayEstimator(CovarianceEstimator):
         return found if found.matters.any() else None
 
     def _kept(self, shrinkage: RowShrinkage) -> Array | None:
-        """After the controls and effects that cross clusters, unless the correction of whole clusters has them."""
+        """Return the share of each row's variance that is left by the controls and effects that cross clusters.
+
+        No row is corrected in the replications where the correction of whole clusters already allows for them.
+        """
         count, nested = shrinkage.nested(self._cluster)
         kept = shrinkage.beyond(nested) if count < shrinkage.count else None
         if kept is None or shrinkage is not self.design.shrinkage or self.cluster_leverage is None:
@@ -103,7 +111,11 @@ class OneWayEstimator(CovarianceEstimator):
 
     @cached_property
     def _shares(self) -> tuple[float, ...] | None:
-        """A sum's variance grows at least in step with its cluster's size, so assuming that errs on the safe side."""
+        """The clusters' relative variances for the reference distribution, or None if no adjustment is needed.
+
+        They are taken to be proportional to the clusters' sizes. A sum's variance grows at least that fast, so the
+        assumption is conservative.
+        """
         shares = np.sort(self._masses / self._masses.mean())
         unequal = shares.std() > _UNEQUAL and self.count <= _MOST_UNEQUAL_CLUSTERS
         return tuple(shares.tolist()) if unequal else None
@@ -113,7 +125,10 @@ class OneWayEstimator(CovarianceEstimator):
         return Hotelling(self.degrees_of_freedom, self._shares)
 
     def power_problem(self, df: int, alpha: float) -> str | None:
-        """Under a very false null the sums are in proportion to the sizes, whose spread then counts as noise."""
+        """Return a warning if the clusters are so unequal that the test has almost no power.
+
+        Under a very false null the clusters' sums are proportional to their sizes, whose spread then counts as noise.
+        """
         limit = (self.count - 1) * self._masses.mean() ** 2
         if not self.small_sample or limit > self._masses.var() * self.calibration.reference(df).critical_value(alpha):
             return None
@@ -132,12 +147,12 @@ class OneWayEstimator(CovarianceEstimator):
 
     @property
     def over_time(self) -> OverTime:
-        """The rows' order says nothing about dependence between clusters."""
+        """The default, with no warning of autocorrelation: the rows' order says nothing about dependent clusters."""
         return replace(super().over_time, share_captured=lambda persistence: 1.0)
 
     @property
     def first_stage_rows(self) -> float:
-        made_up = 0  # degrees of freedom that are not lost, or that `row_scale` restores
+        made_up = 0  # This counts the degrees of freedom that are not lost, or that `row_scale` restores.
         if (shrinkage := self.design.shrinkage) is not None:
             made_up = shrinkage.nested(self._cluster)[0] if self._kept(shrinkage) is None else shrinkage.count
         return self.n * (self.design.dof + made_up) / (self.n - 1) * (self.count - 1) / self.count

@@ -9,23 +9,26 @@ from .._types import Array
 
 # A combination of moments with less than this share of the largest variance is rounding.
 _NO_VARIANCE = 1e-12
-# An estimated autocorrelation can reach one, at which no covariance exists.
+# Estimated autocorrelations are capped at this size. They can reach one, at which no long-run covariance exists.
 _HIGHEST = 0.99
 
 
 @dataclass(frozen=True)
 class Persistence:
-    """From the eigenvalues of the whitened moments' symmetrised first autocorrelation matrix."""
+    """The mean and the largest of the moments' first-order autocorrelations.
+
+    Those are the eigenvalues of the whitened moments' symmetrised first autocorrelation matrix.
+    """
 
     mean: float
     largest: float
-    """Less what chance adds to the largest of so many, and at least 0."""
+    """The largest eigenvalue, less what chance adds to the largest among this number of moments, and at least 0."""
     moments: int
     rows: int
 
     @classmethod
     def measure(cls, moments: Array, time: Array) -> list["Persistence"]:
-        """One for each entry of a batch x k x n array. Only rows that are adjacent in `time` are paired."""
+        """Return the persistence of each entry of a batch x k x n array. Only rows adjacent in `time` are paired."""
         _, k, n = moments.shape
         moments = moments - moments.mean(axis=2, keepdims=True)
         moments /= np.linalg.norm(moments, axis=2, keepdims=True)
@@ -52,6 +55,6 @@ class Persistence:
         return bool(self.worst > 2.5 / np.sqrt(self.rows))
 
     def spectrum(self, frequencies: Array) -> Array:
-        """That of an AR(1) with the worst autocorrelation, relative to frequency zero."""
+        """Return the spectrum of an AR(1) with the `worst` autocorrelation, relative to its value at frequency zero."""
         r = self.worst
         return np.asarray((1 - r) ** 2 / (1 - 2 * r * np.cos(frequencies) + r**2))

@@ -13,27 +13,28 @@ from .har import HAR
 from .homoskedastic import Homoskedastic
 from .robust import Robust
 
-# The first is the default.
+# The first covariance here is the default.
 COVARIANCES: dict[str, type[Covariance]] = {
     kind._name: kind for kind in (Robust, Homoskedastic, HAC, HAR, Cluster, DriscollKraay)
 }
 CovarianceName = Literal["robust", "homoskedastic", "hac", "har", "driscoll-kraay"]
-"""Those that need no options, and so can be given as a string."""
+"""The covariances that need no options, and so can be given as a string."""
 
 
 class _Default(str):
-    """Reads as "robust" in a signature, but tells a covariance that was left out from one that was asked for."""
+    """A string that reads "robust" in a signature, but tells an omitted `cov=` from one that was asked for."""
 
 
 DEFAULT: Any = _Default(Robust._name)
 
 
 def options_of(kind: Any) -> dict[str, bool]:
-    """The names of a covariance's options, and whether each must be given."""
+    """Return the names of a covariance's options, and whether each must be given."""
     return {field.name: field.default is dataclasses.MISSING for field in dataclasses.fields(kind)}
 
 
 def find_covariance(cov: object, entity: Column | None = None) -> Covariance:
+    """Return the covariance that `cov=` asks for. The default is robust, or clustered by the `entity` in a panel."""
     if cov is None or isinstance(cov, _Default):
         return Robust() if entity is None else Cluster(entity)
     if isinstance(cov, Covariance):
@@ -50,5 +51,5 @@ def find_covariance(cov: object, entity: Column | None = None) -> Covariance:
 
 
 def first_stage_label(description: str) -> str:
-    """What first-stage statistics are called, from the description of the covariance that a result stores."""
+    """Return the label of first-stage statistics, given the description of the covariance that a result stores."""
     return (Homoskedastic if description.startswith(str(Homoskedastic())) else Robust)._name

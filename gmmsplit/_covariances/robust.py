@@ -50,13 +50,16 @@ class Robust(Covariance):
 
 
 class _RobustEstimator(CovarianceEstimator):
+    """White's covariance on the rows of one sample."""
+
     has_independent_rows = True
 
     def __init__(self, design: SampleDesign, small_sample: bool, choice: Robust) -> None:
         super().__init__(design, small_sample, choice.center)
         self.reduced_form = bool(choice.reduced_form)
         self.has_independent_terms = design.counts is None
-        # A product of two moments holds a row's weight twice, but a count of equal rows belongs in it only once.
+        # A product of two moments holds a row's weight twice, but a frequency weight belongs in it only once. So the
+        # products are divided by these weights.
         self._weights = None if design.counts is None else design.counts / design.counts.mean()
 
     def blocks(self, instruments: OrthonormalBasis, left: Array, right: Array, centered: bool) -> Array:

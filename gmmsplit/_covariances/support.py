@@ -3,6 +3,8 @@
 A covariance learns an instrument's noise from the clusters, periods or rows in which it varies. If group g holds a
 share `h_g` of its sum of squares, after the controls, those are in effect `1 / sum h_g^2` in number. This is Carter,
 Schnepel and Steigerwald's (2017) effective number of clusters, for errors that are independent.
+
+An instrument is called thin here if its effective number of groups is too small.
 """
 
 from collections.abc import Callable
@@ -14,23 +16,28 @@ from .._design.design import SampleDesign
 from .._types import Array
 from .base import CovarianceEstimator
 
-# In simulations, a 95% Wald interval missed 12% of the time with a dummy for this many of 50 clusters, and 31% for two.
+# An instrument is thin if its effective number of groups is below this. In simulations, a 95% Wald interval missed 12%
+# of the time with a dummy for five of 50 clusters, and 31% with a dummy for two.
 _TOO_FEW = 5
 # A normal variable that is constant within groups draws on about this share of them, which is no cause for a note.
 _USUAL_SHARE = 1 / 3
-# Some combination of many instruments always leans on a few groups, so only one that is nearly confined to one counts.
+# A combination of instruments is thin only below this effective number of groups. Some combination of many instruments
+# always leans on a few groups, so only one that is nearly confined to a single group counts.
 _TOO_FEW_FOR_A_COMBINATION = 1.25
-# Fewer thin instruments than this share of all cost a test little, unless the first stage leans on them.
+# Thin instruments cost a test little if they are less than this share of all, unless the first stage leans on them.
 _MINOR_SHARE = 0.2
+# Instruments are expanded to the rows in blocks of about this number of entries, which bounds the memory.
 _BLOCK_ENTRIES = 2_000_000
 
 
 @dataclass(frozen=True)
 class ThinSupport:
+    """A finding that some instruments vary in too few of the `groups`, whose `kind` is clusters, periods or rows."""
+
     instruments: list[str]
-    """Those that draw on too few groups. It is empty if only a combination of them does."""
+    """The instruments that draw on too few groups. The list is empty if only a combination of instruments does."""
     effective: float
-    """The least of their effective numbers."""
+    """The smallest effective number of groups among the instruments or combinations that were examined."""
     groups: int
     kind: str
 
@@ -54,11 +61,12 @@ def thin_support(
 def _thin_support(
     design: SampleDesign, codes: Array | None, kind: str, names: Array, first_stages: Callable[[], Array] | None
 ) -> ThinSupport | None:
+    """Return the thin instruments of one equation in one grouping of the rows, or None if none matter."""
     copies = np.ones(design.n) if design.counts is None else design.counts
     codes, copies = (np.arange(design.n), copies) if codes is None else (codes, np.ones(codes.max() + 1))
     groups = int(copies.sum())
     basis = design.instruments
-    # No instrument has a larger share in a group than the group's leverage, which spares most models the rest.
+    # No instrument has a larger share in a group than the group's leverage, so most models need no further check.
     leverage = np.bincount(codes, basis.leverage()[0]) / copies
     if leverage.max() * _TOO_FEW <= 1:
         return None

@@ -7,6 +7,8 @@ and next to where it fails S is far too large. So `small_sample=True` subtracts 
 
 For one moment that is the largest of the three usual variances. Since w depends on the point, the estimator gives the
 sum and the cells' term apart, and `TwoWayStats` combines them.
+
+A way is one dimension of clustering, and a cell is the intersection of a cluster of each dimension.
 """
 
 from collections.abc import Callable
@@ -24,8 +26,10 @@ from .base import CovarianceEstimator, Form
 from .one_way import OneWayEstimator
 from .serial import OverTime
 
-# Below the larger of these, the second for each moment, simulated 5% tests reject from 0.1% to 8% of true nulls.
+# A warning is given if the coarser dimension has fewer clusters than this. Below this limit or the next, simulated 5%
+# tests reject from 0.1% to 8% of true nulls.
 _ENOUGH_CLUSTERS = 40
+# The warning is also given if there are fewer clusters than this for each moment.
 _ENOUGH_FOR_A_MOMENT = 20
 
 
@@ -36,15 +40,18 @@ def weight_of_cells(first: Array, both: Array, cells: Array) -> Array:
 
 
 class TwoWayEstimator(CovarianceEstimator):
+    """The two-way clustered covariance on the rows of one sample."""
+
     def __init__(self, design: SampleDesign, small_sample: bool, keeps_sum: bool = False) -> None:
-        """With `keeps_sum`, the small-sample covariance subtracts nothing, which errs on the safe side."""
+        """With `keeps_sum`, the small-sample covariance subtracts nothing, which is conservative."""
         super().__init__(design, small_sample)
         first, second = design.index.clusters
         self._ways = [OneWayEstimator(design, small_sample, codes) for codes in (first, second)]
         self._coarser = min(self._ways, key=lambda way: way.count)
         cells = np.unique(first * (second.max() + 1) + second, return_inverse=True)[1]
         self._parts = [(way, 1 / way.bias if small_sample else 1.0) for way in self._ways]
-        if cells.max() + 1 == max(way.count for way in self._ways):  # one lies within the other, and cancels
+        # If one dimension is nested in the other, its part cancels that of the cells, and only the coarser is left.
+        if cells.max() + 1 == max(way.count for way in self._ways):
             self._parts = [part for part in self._parts if part[0] is self._coarser]
             return
         self._cells = OneWayEstimator(design, small_sample, cells)
@@ -64,7 +71,11 @@ class TwoWayEstimator(CovarianceEstimator):
         return 1 / part.bias * part.blocks(instruments, left, right, self.centered)
 
     def of_estimates(self, in_form: Callable[[Form], Array]) -> Array:
-        """Each variance is the largest of the three usual ones, and the correlations are those of G."""
+        """Return the covariance of some estimates, given a function that computes it from any one form.
+
+        With `small_sample`, each variance is the largest of the two one-way variances and the usual two-way one. The
+        correlations are those of G.
+        """
         both = in_form(self.centered)
         if not self.counts_cells_twice:
             return both
@@ -89,7 +100,7 @@ class TwoWayEstimator(CovarianceEstimator):
 
     @property
     def bias(self) -> float:
-        return 1.0  # each part has its own
+        return 1.0  # Each part is corrected for its own bias.
 
     @property
     def degrees_of_freedom(self) -> float:
@@ -103,7 +114,10 @@ class TwoWayEstimator(CovarianceEstimator):
         return TwoWayHotelling(self.degrees_of_freedom, ways=(first, second))
 
     def _kept(self, shrinkage: RowShrinkage) -> Array | None:
-        """What is nested in one dimension shrinks the other's part and the cells' alike, and so cancels."""
+        """Return the share of each row's variance that is left by the controls that are nested in neither dimension.
+
+        A control that is nested in one dimension shrinks the other's part and the cells' part alike, and so cancels.
+        """
         (first, first_kept), (second, second_kept) = (shrinkage.nested(codes) for codes in self.design.index.clusters)
         if shrinkage.count <= first + second:
             return None
@@ -118,7 +132,7 @@ class TwoWayEstimator(CovarianceEstimator):
         return [note] if nested else []
 
     def true_size(self, df: int, alpha: float) -> float:
-        return alpha  # it can err either way, which `power_problem` says
+        return alpha  # The test can reject too often or too seldom, so `power_problem` gives the warning.
 
     def power_problem(self, df: int, alpha: float) -> str | None:
         if self.small_sample or self._coarser.count >= max(_ENOUGH_CLUSTERS, _ENOUGH_FOR_A_MOMENT * df):
