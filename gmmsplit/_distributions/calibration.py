@@ -20,17 +20,21 @@ class Calibration:
     """Large-sample theory, which takes the covariance as known. Subclasses allow for its error."""
 
     varies: ClassVar[bool] = False
-    """Whether it differs from point to point. Its `reference` is then only the scale to which scores are converted."""
+    """Whether the calibration differs from point to point.
+
+    If it does, its `reference` is only the scale to which scores are converted.
+    """
 
     def at(self, shares: Callable[[], tuple[Array, Array]]) -> "Calibration":
-        """Return the calibration at a batch of points, given each of two ways' shares of the covariance there."""
+        """Return the calibration at a batch of points, given each clustering dimension's share of the covariance."""
         return self
 
     def reference(self, df: int, beside: int = 0) -> Fixed:
-        """The distribution of the statistic over its `inflation`."""
+        """Return the distribution of the statistic divided by its `inflation`."""
         return ChiSquare(df)
 
     def inflation(self, beside_statistic: Array) -> Array | float:
+        """Return how much the covariance's error inflates a statistic, given the `beside` moments' statistic."""
         return 1.0
 
     def rank_statistic(self, roots: Array, s_statistic: Array, moments: int) -> Array:
@@ -38,7 +42,7 @@ class Calibration:
         return roots
 
     def of_estimate(self, overidentified: int, j_statistic: float | None) -> tuple[float, float | None]:
-        """A factor for an estimate's variance, and the degrees of freedom of its t ratio (None for the normal).
+        """Return a factor for an estimate's variance, and the degrees of freedom of its t ratio (None for the normal).
 
         `j_statistic` is given if the estimate's own weights came from the covariance.
         """
@@ -49,24 +53,28 @@ class Calibration:
 
     @property
     def is_negligible(self) -> bool:
-        """Whether a test with no exact small-sample distribution is left with its large-sample one."""
+        """Whether the error is so small that a test with no exact distribution keeps its large-sample one."""
         return True
 
     def describe(self) -> str:
-        """What follows the covariance's name in the provenance."""
+        """Return the text that follows the covariance's name in a result's provenance."""
         return ""
 
 
 LARGE_SAMPLE = Calibration()
 
-# With this many degrees of freedom a homoskedastic CLR test is within a few tenths of a point of its level as it is,
-# and so it keeps the values of R's ivmodel.
+# With this number of degrees of freedom, an unadjusted homoskedastic CLR test is within a few tenths of a percentage
+# point of its level. It is then left unadjusted, and so agrees with R's ivmodel.
 _AMPLE_DOF = 1000
 
 
 @dataclass(frozen=True)
 class ResidualVariance(Calibration):
-    """Only the covariance of some homoskedastic `residuals` is estimated, from `rows` less the instruments."""
+    """The calibration for homoskedastic errors, where only the covariance of the residuals is estimated.
+
+    `residuals` is their number. `rows` is the number of rows net of the controls, and `dof` is that less the
+    instruments.
+    """
 
     dof: int
     rows: int
@@ -80,7 +88,7 @@ class ResidualVariance(Calibration):
         return 1.0, self.dof + overidentified / self.residuals
 
     def j_pvalue(self, statistic: float, df: int) -> float:
-        """Sargan's statistic, turned into Basmann's."""
+        """Return the p-value of Sargan's statistic, after turning it into Basmann's."""
         return super().j_pvalue(self.dof * statistic / (self.rows - statistic / self.residuals), df)
 
     @property
@@ -93,7 +101,7 @@ class ResidualVariance(Calibration):
 
 @dataclass(frozen=True)
 class Hotelling(Calibration):
-    """The whole covariance is estimated, centred and unbiased, as if from `dof + 1` independent terms.
+    """The calibration for a covariance that is estimated, centred and unbiased, as if from `dof + 1` independent terms.
 
     These are the fixed-smoothing distributions of Martinez-Iriarte, Sun and Wang (2020). `shares` are the
     terms' variances, if they are far from equal.
@@ -111,7 +119,9 @@ class Hotelling(Calibration):
         return 1 + beside_statistic / self.dof
 
     def rank_statistic(self, roots: Array, s_statistic: Array, moments: int) -> Array:
-        """The Jacobian is adjusted by an estimated regression on the moments, which inflates its variance by 1 + S/dof.
+        """Return CLR's rank statistics (points x parameters), deflated for the error in the covariance.
+
+        The Jacobian is adjusted by an estimated regression on the moments, which inflates its variance by 1 + S/dof.
 
         With one parameter the root is a Wald statistic of k derivatives beside k moments, so it has an F distribution
         as K does. With more, the roots invert only the moments' covariance, and are scaled by that inverse's bias.
@@ -137,14 +147,16 @@ class Hotelling(Calibration):
 
 @dataclass(frozen=True)
 class TwoWayHotelling(Hotelling):
-    """The covariance is built on two, whose degrees of freedom are `ways`, and `dof` is the smaller of those.
+    """The calibration for a two-way clustered covariance.
+
+    `ways` are the degrees of freedom of its two one-way parts, and `dof` is the smaller of those.
 
     Tests estimate its degrees of freedom at each point from the two parts' shares M of it, as Krishnamoorthy and Yu
     (2004) do for two independent samples:
 
         k (k + 1) / sum of (tr(M^2) + (tr M)^2) / way.
 
-    That is held at or above `dof`, which estimates keep, since each coefficient has shares of its own.
+    The result is held at or above `dof`. Wald intervals use `dof` itself, since each coefficient has shares of its own.
     """
 
     ways: tuple[float, float] = field(kw_only=True)

@@ -14,19 +14,27 @@ from .._numerics.linalg import TINY
 from .._types import Array
 from .references import Fixed
 
-# In units of the saddle's width: the trapezoid rule's nodes, and the parabola's bend.
+# These are the trapezoid rule's nodes along the path, in units of the saddle's width.
 _NODES = np.arange(0, 20, 0.125)
+# This is added to the parabola's curvature, in the same units, so that the path is never a straight line.
 _LEAST_BEND = 0.02
+# The curvature that is taken from the path of steepest descent is capped at this.
 _MOST_BEND = 0.1
-# The integrand's logarithm may rise by this much from node to node, as it can next to the saddle.
+# The sum stops at the first node where the integrand's logarithm rises by this much. A smaller rise is allowed, since
+# it can occur next to the saddle.
 _NO_RISE = 0.05
+# This number of bisections locates the saddle point to about 1e-12 of its bracket.
 _BISECTIONS = 40
+# A critical value is found to this relative tolerance, which is well below the error of the tail probability.
 _QUANTILE_TOLERANCE = 1e-12
 
 
 @dataclass(frozen=True)
 class ChiSquareSum(Fixed):
-    """`df` is only what a result prints."""
+    """The distribution of a sum of independent chi-squared variables times `weights`.
+
+    `df` does not affect p-values. A result prints it, and `as_chi_square` converts to it.
+    """
 
     df: int
     weights: tuple[float, ...]
@@ -45,7 +53,7 @@ class ChiSquareSum(Fixed):
         weights = np.array(self.weights)
         counts = np.array(self.counts)
         upper = x > weights @ counts
-        # The pole at zero parts two saddles. That on its left gives the lower tail.
+        # There is a saddle point on each side of the pole at zero. The left one gives the lower tail.
         low = np.where(upper, 0, -(counts.sum() / 2 + 1) / x)
         high = np.where(upper, 0.5 / weights.max(), 0)
         for _ in range(_BISECTIONS):
@@ -55,7 +63,8 @@ class ChiSquareSum(Fixed):
             high = np.where(rising, saddle, high)
         slopes = weights / (1 - 2 * saddle[:, None] * weights)
         width = (2 * slopes**2 @ counts + saddle**-2) ** -0.5
-        # That of the path of steepest descent. A nearly normal sum needs none, and would grow again along more.
+        # The parabola takes its curvature from the path of steepest descent. A nearly normal sum needs none, and its
+        # integrand would grow again along a path that bent more.
         bend = np.minimum(width**3 * (4 / 3 * slopes**3 @ counts), _MOST_BEND)[:, None] + _LEAST_BEND
         path = saddle[:, None] + width[:, None] * (1j * _NODES + bend * _NODES**2)
         exponent = -np.log(1 - 2 * path[:, :, None] * weights) @ counts / 2 - path * x[:, None]

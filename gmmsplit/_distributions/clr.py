@@ -9,15 +9,16 @@ from scipy import special
 from .._types import Array
 from .references import LEAST_ROOT, Conditional, chi_square_log_density, chi_square_reach, end_clustered_nodes
 
-# After so many, a secant step gives a critical value ten digits.
+# After this number of bisections, one secant step gives a critical value to ten digits.
 _BISECTIONS = 18
 
 
 class CLRReference(Conditional):
-    """The statistic's distribution given `roots`, when K and J = S - K are independent chi-squares.
+    """The CLR statistic's distribution given `roots`, when K and J = S - K are independent chi-squares.
 
-    With one column of roots it is that of the quasi-likelihood ratio. With one for each parameter it
-    is that of Moreira's statistic, which also depends on the direction of the score.
+    The roots are the rank statistics, which measure the strength of identification. With one column of roots, this is
+    the distribution of the quasi-likelihood ratio. With a column for each parameter, it is that of Moreira's statistic,
+    which also depends on the direction of the score.
     """
 
     def __init__(self, df: int, overidentified: int, roots: Array) -> None:
@@ -30,7 +31,7 @@ class CLRReference(Conditional):
         return float(special.chdtri(self.df, alpha)), float(special.chdtri(self.df + self._extra, alpha))
 
     def tail(self, statistic: Array, index: Array) -> Array:
-        """Integrates over J along the curve on which the statistic equals z.
+        """Return the p-values, by integrating over J along the curve on which the statistic equals its value z.
 
         With direction u of the score and roots r, that curve is K = z / sum(u r / (r - x)) and
         J = x + z - K, for x from 0 to the least root.
@@ -82,10 +83,10 @@ def critical_function(df: int, overidentified: int, alpha: float) -> Callable[[A
 
 @cache
 def _directions(dimension: int) -> tuple[Array, Array]:
-    """Quadrature over the squared coordinates of a uniform unit vector: its points and their weights.
+    """Return the nodes and weights of a quadrature over the squared coordinates of a uniform unit vector.
 
-    Each coordinate takes a beta share of what the earlier ones leave. Those of the larger roots matter less
-    and less, so they get fewer nodes.
+    Each coordinate takes a beta-distributed share of what the earlier ones leave. The coordinates of the larger roots
+    matter less and less, so they get fewer nodes.
     """
     points = np.empty((1, 0))
     weights = np.ones(1)

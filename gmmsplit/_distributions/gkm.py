@@ -9,7 +9,10 @@ from .references import LARGEST_ROOT, LEAST_ROOT, Conditional, chi_square_reach,
 
 
 class GKMReference(Conditional):
-    """Their density (2.12): the chi-squared density times `sqrt(kappa - x)`, on `0 <= x <= kappa`."""
+    """The distribution with the paper's density (2.12), given the largest root kappa.
+
+    That density is proportional to the chi-squared one times `sqrt(kappa - x)`, on `0 <= x <= kappa`.
+    """
 
     def __init__(self, df: int, largest_root: Array) -> None:
         self.df = df
@@ -27,7 +30,10 @@ class GKMReference(Conditional):
         return special.expit(above - below)
 
     def _log_mass(self, low: Array, high: Array, kappa: Array) -> Array:
-        """In logs, because with hundreds of degrees of freedom the density underflows below a small kappa."""
+        """Return the log of the unnormalised probability between `low` and `high`.
+
+        Logs are needed because, with hundreds of degrees of freedom, the density underflows below a small kappa.
+        """
         nodes, weights = end_clustered_nodes(40 + 3 * int(np.sqrt(self.df)))
         # Integrating over sqrt(x) removes the pole that one degree of freedom puts at zero.
         start = np.sqrt(low)[:, None]

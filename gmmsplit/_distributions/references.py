@@ -15,14 +15,18 @@ from scipy import special
 from .._numerics.linalg import TINY
 from .._types import Array
 
-# Roots are held between these, so that their products and quotients stay finite. Neither moves a p-value.
+# The roots on which a distribution is conditioned are held above this, so that quotients of them stay finite. The limit
+# moves no p-value.
 LEAST_ROOT = 1e-200
+# Roots are held below this, so that products of them stay finite. This limit moves no p-value either.
 LARGEST_ROOT = 1e18
-# As fine as the quadrature behind a critical value.
+# A critical value is found to this relative tolerance, which is as fine as the quadrature behind it.
 _ROOT_TOLERANCE = 1e-12
 
 
 class Reference(ABC):
+    """The distribution with which a statistic is compared, at each of a batch of points."""
+
     df: int
 
     @abstractmethod
@@ -35,7 +39,7 @@ class Reference(ABC):
         return np.sqrt(statistic) - np.sqrt(self.critical_value(alpha))
 
     def excess_sign(self, statistic: Array, alpha: float) -> Array:
-        """Numbers with the sign of `excess`, which may be cheaper."""
+        """Return numbers with the sign of `excess`, which may be cheaper to compute."""
         return self.excess(statistic, alpha)
 
     def t_ratio(self, statistic: Array, alpha: float) -> Array:
@@ -54,7 +58,7 @@ class Fixed(Reference):
 
     @abstractmethod
     def as_chi_square(self, statistic: Array) -> Array:
-        """The chi-squared values with the same p-values."""
+        """Return the chi-squared values that have the same p-values as the statistics."""
 
 
 @dataclass(frozen=True)
@@ -73,7 +77,7 @@ class ChiSquare(Fixed):
 
 @dataclass(frozen=True)
 class ScaledF(Fixed):
-    """`scale` times the ratio of two chi-squares, with `numerator` and `denominator` degrees of freedom.
+    """The distribution of `scale` times a ratio of chi-squares with `numerator` and `denominator` degrees of freedom.
 
     The scale and the denominator may instead be arrays with an entry for each point, as the critical value then is.
     """
@@ -103,7 +107,7 @@ class ScaledF(Fixed):
         lower = special.betainc(self.numerator / 2, denominator / 2, statistic[small] / (scale + statistic[small]))
         result[small] = 2 * special.gammaincinv(self.df / 2, lower)
         result[~small] = special.chdtri(self.df, upper[~small])
-        # Where even that underflows, twice its negative logarithm keeps the value rising.
+        # Where the p-value underflows, about minus twice its logarithm is used, so that the result keeps rising.
         beyond = np.maximum(self.denominator * np.log1p(statistic / self.scale), special.chdtri(self.df, TINY))
         return np.where(upper < TINY, beyond, result)
 
@@ -153,11 +157,11 @@ class Conditional(Reference):
 
     @abstractmethod
     def tail(self, statistic: Array, index: Array) -> Array:
-        """P-values of finite statistics at the points that `index` names."""
+        """Return the p-values of finite statistics at the points that `index` names."""
 
     @abstractmethod
     def limits(self, alpha: float) -> tuple[float, float]:
-        """Bounds on the critical value that hold at every point."""
+        """Return bounds on the critical value that hold at every point."""
 
     def _tail_where(self, statistic: Array, wanted: Array) -> Array:
         result = np.where(statistic == np.inf, 0.0, np.nan)
@@ -193,13 +197,13 @@ class Conditional(Reference):
 
 
 def normal_score(pvalue: Array, statistic: Array) -> Array:
-    """The |z| with this two-sided p-value. Where that underflows, the statistic keeps it rising."""
+    """Return the |z| with this two-sided p-value. If the p-value underflows, the statistic's root keeps it rising."""
     return np.where(pvalue < TINY, np.maximum(np.sqrt(statistic), 37.1), -special.ndtri(pvalue / 2))
 
 
 @cache
 def end_clustered_nodes(count: int) -> tuple[Array, Array]:
-    """Quadrature on (0, 1) after the substitution x = sin^2 t, which smooths square roots at both ends."""
+    """Return nodes and weights on (0, 1) from the substitution x = sin^2 t, which smooths square roots at both ends."""
     roots, weights = np.polynomial.legendre.leggauss(count)
     angles = (roots + 1) * np.pi / 4
     return np.sin(angles) ** 2, weights * np.sin(2 * angles) * np.pi / 4
@@ -210,5 +214,5 @@ def chi_square_log_density(df: int, x: Array) -> Array:
 
 
 def chi_square_reach(start: Array | float, df: int) -> Array:
-    """A point past which the density is negligible, next to its value at `start` or at its mode."""
+    """Return a point past which the chi-squared density is negligible, beside its value at `start` or at its mode."""
     return np.asarray(np.maximum(start, df) + 10 * np.sqrt(df) + 60)

@@ -10,12 +10,15 @@ _TIE = 1e-9
 
 
 def largest_rejected_rank(alpha: float, draws: int) -> int:
-    """Among so many draws, of which the data are one, return the lowest rank from the top that a test rejects."""
+    """Return the largest rank, counted from the top, at which a test rejects. The data count as one of the `draws`."""
     return int(alpha * draws + _TIE)
 
 
 class Resampled(Reference):
-    """`others` are the draws beside the data's own: points x draws. An undefined one counts against rejection."""
+    """The distribution of a statistic's bootstrap draws.
+
+    `others` are the draws other than the data's own, as points x draws. An undefined draw counts against rejection.
+    """
 
     def __init__(self, df: int, others: Array) -> None:
         self.df = df
@@ -33,5 +36,5 @@ class Resampled(Reference):
         return self.t_ratio(statistic, alpha) - normal_score(np.array(alpha), np.array(0))
 
     def t_ratio(self, statistic: Array, alpha: float) -> Array:
-        """The p-value moves in steps, but the critical value is continuous in the parameters."""
+        """Return a t ratio built from the critical value, which unlike the p-value is continuous in the parameters."""
         return np.asarray(np.sqrt(statistic / self.critical_value(alpha)) * normal_score(np.array(alpha), np.array(0)))

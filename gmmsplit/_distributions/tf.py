@@ -16,12 +16,15 @@ from .._types import Array
 LEVELS = (0.001, 0.1)
 """The range of alpha over which the size has been checked by integration."""
 
-# The curve starts this far above its pole, relative to it, where two terms of a series give it.
+# The curve has a pole where F equals the chi-squared critical value. It is started this share above the pole, where two
+# terms of a series give it.
 _START = 2e-4
+# The first stretch of the curve has this number of points, and each later stretch is mapped from the one before.
 _POINTS = 400
 
 
 def tf_critical_values(first_stage_f: Array, alpha: float) -> Array:
+    """Return the critical value of |t| at each first-stage F. It is infinite if F is at or below the pole."""
     if not LEVELS[0] <= alpha <= LEVELS[1]:
         raise SpecificationError(f"tF critical values are for an alpha from {LEVELS[0]} to {LEVELS[1]}, not {alpha}.")
     pole = special.chdtri(1, alpha)
@@ -35,12 +38,13 @@ def tf_critical_values(first_stage_f: Array, alpha: float) -> Array:
 
 
 def _near_pole(above: Array | float, pole: float) -> Array:
+    """Return the curve c where F is just `above` the pole, from two terms of its series."""
     return np.sqrt(pole**3 / above - (3 * pole - pole**2 / 2 + pole**3 / 6))
 
 
 @lru_cache(maxsize=16)
 def _curve(alpha: float) -> tuple[Array, Array]:
-    """F less the pole, and c, up to where c becomes constant."""
+    """Return points of the curve, as F less the pole and the critical value c, up to where c becomes constant."""
     pole = special.chdtri(1, alpha)
 
     def later(f: Array, c: Array) -> tuple[Array, Array, Array]:

@@ -1,22 +1,24 @@
-"""Hotelling's distribution when the terms have unequal variances.
+"""Hotelling's distribution when the terms of the covariance, such as clusters' sums, have unequal variances.
 
-With equal ones, `x / (dof + x)` is a beta variable. With unequal ones the large terms act as if there were
-fewer of them, which makes the ratio less variable, and F values conservative. Box and Andersen (1955) meet this by
-scaling the degrees of freedom to match two moments. Here those come from Gaussian draws that never change.
+With equal variances, `x / (dof + x)` is a beta variable for the statistic x. With unequal ones, the large terms act as
+if there were fewer terms. That makes the ratio less variable, and F critical values conservative. Box and Andersen
+(1955) correct this by scaling the degrees of freedom to match the ratio's mean and variance. Here those two come from
+Gaussian draws that never change.
 """
 
 from functools import lru_cache
 
 import numpy as np
 
-# The moments are compared with those of equal terms on the same draws, so few draws are needed.
+# The ratio's mean and variance are compared with those for equal terms on the same draws, so few draws are needed.
 _DRAWS = 4000
+# The seed is fixed, so that critical values are the same in every run.
 _SEED = 1955
 
 
 @lru_cache(maxsize=256)
 def beta_shapes(shares: tuple[float, ...], df: int, beside: int) -> tuple[float, float]:
-    """The degrees of freedom of the numerator and denominator, for terms whose variances are `shares`."""
+    """Return the degrees of freedom of the numerator and the denominator, for terms whose variances are `shares`."""
     count = len(shares)
     draws = np.random.default_rng(_SEED).standard_normal((_DRAWS, count, beside + df))
     unequal, equal = (_ratios(terms, beside) for terms in (draws * np.sqrt(shares)[:, None], draws))
@@ -28,6 +30,6 @@ def beta_shapes(shares: tuple[float, ...], df: int, beside: int) -> tuple[float,
 
 
 def _ratios(terms: np.ndarray, beside: int) -> np.ndarray:
-    """Of a column of ones, the share that the last columns explain of what the first `beside` leave."""
+    """Return the partial R-squared of a column of ones on the last columns of `terms`, given the first `beside`."""
     explained = np.linalg.qr(terms)[0].sum(axis=1) ** 2
     return np.asarray(explained[:, beside:].sum(axis=1) / (terms.shape[1] - explained[:, :beside].sum(axis=1)))
