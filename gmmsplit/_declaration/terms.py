@@ -104,7 +104,7 @@ class Expansion:
 
     def _take(self) -> str:
         text = self._next
-        self._position = self._position + 1
+        self._position += 1
         return text
 
     def _refuse(self, first: int, problem: str, stop: int | None = None) -> NoReturn:
@@ -209,7 +209,7 @@ class Expansion:
     def _atom(self) -> list[Term]:
         if self._next == "(":
             opening = self._position
-            _ = self._take()
+            self._take()
             terms = self._sum()
             if self._take() != ")":
                 self._refuse(opening, "only + - * / : and ^ are operators on terms", len(self._tokens))

@@ -28,7 +28,7 @@ def tf_critical_values(first_stage_f: Array, alpha: float) -> Array:
     if not LEVELS[0] <= alpha <= LEVELS[1]:
         raise SpecificationError(f"tF critical values are for an alpha from {LEVELS[0]} to {LEVELS[1]}, not {alpha}.")
     pole = special.chdtri(1, alpha)
-    (excess, values) = _curve(alpha)
+    excess, values = _curve(alpha)
     above = first_stage_f - pole
     with np.errstate(all="ignore"):
         found = np.where(

@@ -137,7 +137,7 @@ def values_of(traced: TracedSet, axis: Reparametrization, bounded: bool) -> list
 
 def _undefined_runs(evaluator: RuleEvaluator, accepted: list[Interval]) -> Array:
     """Return the runs outside a traced set in which a search finds no point with a defined statistic."""
-    (low, high) = np.reshape(accepted, (-1, 2)).T
+    low, high = np.reshape(accepted, (-1, 2)).T
     nodes = evaluator.rule.effort.line_nodes[True]
 
     def read(_: Array, position: Array) -> Reading:

@@ -138,7 +138,7 @@ class _SimulatedTrace:
             for _ in range(_MOST_TRACES):
                 tracer = Tracer(self._scaled, self._axis)
                 found = tracer.trace(known)
-                (positions, sides, ends) = tracer.ends()
+                positions, sides, ends = tracer.ends()
                 misses = self._in_reach(tracer.near_misses)
                 error = self._surrogate.learn(ends).max(initial=0)
                 self._surrogate.learn(self._unlike_any_simulated(misses)[:4])
@@ -172,7 +172,7 @@ class _SimulatedTrace:
         if not len(points):
             return False
         positions = self._line.positions(points)
-        (low, high) = ends.reshape(-1, 2).T
+        low, high = ends.reshape(-1, 2).T
         slack = 1000 * JUST_OUTSIDE * (high - low)
         outside = ((positions[:, None] < low - slack) | (positions[:, None] > high + slack)).all(axis=1)
         (score,) = self._scaled[0].scores(points, None)

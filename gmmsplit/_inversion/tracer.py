@@ -360,7 +360,7 @@ class Tracer:
         """
         known = np.unique(np.concatenate([self._positions, *(own[:, 0] for own in paths)]))
         halfway = (known[1:] + known[:-1]) / 2
-        (low, high) = np.transpose(pieces)
+        low, high = np.transpose(pieces)
         stops = np.vstack([*self._intervals, *(own[[0, -1], 0] for own in paths)])
         # Paths that stop at the same end differ in their last digits, which is no gap.
         is_wide = np.diff(known) > SAME_VALLEY * self._axis.step_scale(halfway[:, None])[:, 0]

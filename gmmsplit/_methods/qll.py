@@ -102,7 +102,7 @@ class QLLTest(JointTest):
         blocks = np.array_split(series, min(_DRIFT, self._periods // 10), axis=1)
         variance_ratio = np.mean([_squared_products(block) for block in blocks]) / _squared_products(series)
 
-        (weights, counts) = self._limit
+        weights, counts = self._limit
         k = self._moments
         df = self.source.moments
         means = np.array([k * weights @ counts, _SHARE_OF_S * df])
@@ -137,7 +137,7 @@ class QLLTest(JointTest):
         """Return B, shifted and rescaled to have the mean and variance of its limit."""
         covariance = self.source.covariance()
         k = self._moments
-        (weights, counts) = self._limit
+        weights, counts = self._limit
         mean, variance = _drift_moments(self._weights, k, covariance.degrees_of_freedom)
         return np.maximum(k * weights @ counts + (drift - mean) * np.sqrt(2 * k * weights**2 @ counts / variance), 0)
 

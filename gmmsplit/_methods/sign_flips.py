@@ -133,7 +133,7 @@ class SignFlips:
 
     def _products(self, design: SampleDesign, series: Array) -> Iterator[tuple[Array, Array]]:
         """Yield `sum s` and `sum s s'` for blocks of draws, each with the leading axes batch x draws."""
-        (draws, clusters) = self.signs.shape
+        draws, clusters = self.signs.shape
         own = self._sums(design, series, 1)
         if not design.partialled:  # Without controls to partial out, the signs cancel in the squares.
             grams = own @ transpose(own)
@@ -157,7 +157,7 @@ class SignFlips:
                 design = replace(design, selection=for_replications(design.selection, replication))
             yield from self._products(design, design.prepare(self._source.residuals.values(points, replication)))
             return
-        (triangle, totals, grams) = self._linear
+        triangle, totals, grams = self._linear
         shape = (len(points), len(self.signs), self._source.moments)
         weights = np.column_stack([np.ones(len(points)), -points]) @ triangle.T
         pairs = (weights[:, :, None] * weights[:, None]).reshape(len(points), -1)

@@ -62,7 +62,7 @@ class Stencils:
     def __init__(self, values: Values, points: Array, first_steps: Array, width: Array) -> None:
         self._values = values
         self._points = points
-        (count, size) = points.shape
+        count, size = points.shape
         self._centre = values(np.arange(count), points)
         self.steps = np.zeros((count, size))
         self._above, self._below = (np.full((count, size, self._centre.shape[1]), np.nan) for _ in range(2))

@@ -19,6 +19,10 @@ from .._types import Array
 # A float has this number of significant binary digits.
 _BITS = np.finfo(float).nmant + 1
 
+# Two derivatives count as equal if they differ by less than this share of their size. The tolerance is above the error
+# of a numerical derivative of a linear term.
+SAME_SLOPE = 1e-7
+
 
 @dataclass(frozen=True)
 class Separation:

@@ -6,13 +6,10 @@ from .._declaration.space import Space
 from .._errors import SpecificationError, listing
 from .._numerics.linalg import TINY, independent_columns, triangular_factor
 from .._types import Array
-from .residuals import Residuals
+from .residuals import SAME_SLOPE, Residuals
 
 # Once three probes have finite residuals, probing stops if they hold more than this many numbers, to save memory.
 _MOST_ENTRIES = 5_000_000
-# Derivatives count as the same within this relative tolerance, which is above the error of a numerical derivative of a
-# linear term.
-_SAME_SLOPE = 1e-8
 
 
 class Probe:
@@ -59,7 +56,8 @@ class Probe:
         """
         slopes = self.derivatives[:, parameter]
         holders = np.flatnonzero(slopes.any(axis=(0, 2)))
-        same = len(slopes) > 1 and np.abs(slopes - slopes[0]).max() <= _SAME_SLOPE * np.abs(slopes[0]).max()
+        # A slope that is taken as fixed is never computed again, so the tolerance is a tenth of the usual one.
+        same = len(slopes) > 1 and np.abs(slopes - slopes[0]).max() <= SAME_SLOPE / 10 * np.abs(slopes[0]).max()
         return (int(holders[0]), slopes[0, holders[0]]) if same and len(holders) == 1 else None
 
     def independent_moments(self, instruments: Array, uses: Array | bool = True) -> Array:

@@ -172,7 +172,7 @@ def _blended_step(
     inverse = np.linalg.inv(np.linalg.cholesky(hessian[:, 0] + balance[:, None, None] * hessian[:, 1]))
     basis = transpose(inverse) @ np.linalg.eigh(inverse @ hessian[:, 0] @ transpose(inverse))[1]
     first, second = np.maximum(np.einsum("nmij,nij->mjn", hessian @ basis[:, None], basis), TINY)[:, :, None]
-    (slope, other_slope) = (gradient @ basis).transpose(1, 2, 0)[:, :, None]
+    slope, other_slope = (gradient @ basis).transpose(1, 2, 0)[:, :, None]
     along = (direction[:, None] @ basis).T
     has_direction = direction.any()
 

@@ -115,7 +115,7 @@ def _covariance(option: str, kind: str, config: Mapping[str, Any]) -> Covariance
         return Robust() if config["clusters"] is None else Cluster(np.squeeze(config["clusters"]))
     if config.get("kernel") not in _KERNELS:
         return Unsupported(f"{option}={kind!r}")
-    (kernel, shift) = _KERNELS[config["kernel"]]
+    kernel, shift = _KERNELS[config["kernel"]]
     bandwidth = config["bandwidth"]
     if bandwidth is None or bandwidth % 1:
         return Unsupported(f"bandwidth={bandwidth!r}")

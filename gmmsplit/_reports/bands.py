@@ -99,7 +99,7 @@ def _place(ax: "Axes", labels: Sequence[Any], is_first: bool) -> tuple[Array, fl
 
 def _draw_set(ax: "Axes", place: float, found: ConfidenceSet, bar: dict[str, Any]) -> list[Any]:
     """Draw one set's pieces, with markers for its special ends, and return the lines that were drawn."""
-    (low, high) = sorted(ax.get_ylim())
+    low, high = sorted(ax.get_ylim())
     lines = []
     signs = {low: "empty"} if found.is_empty and not found.undefined else {}
     for interval in found.intervals:

@@ -175,7 +175,7 @@ class Summary:
         'IV regression of lwage'
         """
         lines = self._grid(checked_digits(digits)).to_text(_TEXT_WIDTH)
-        (heading, beside) = self._beside(digits)
+        heading, beside = self._beside(digits)
         if beside:
             lines += [f"{heading} (standard errors)", *aligned(beside), *lines[-1:]]
         lines += [*facts_as_text(self._details(), self.notes), "", *wrapped(self._printed_notes), *self._pointer]
@@ -201,7 +201,7 @@ class Summary:
         True
         """
         table = self._grid(checked_digits(digits)).to_html()
-        (heading, beside) = self._beside(digits)
+        heading, beside = self._beside(digits)
         if beside:
             table += f"<b>{heading} (standard errors)</b>{html_rows(beside)}"
         below = facts_as_html(self._details(), self.notes) + html_notes(self._printed_notes) + "".join(self._pointer)
@@ -233,7 +233,7 @@ class Summary:
         True
         """
         grid = self._grid(checked_digits(digits))
-        (heading, beside) = self._beside(digits)
+        heading, beside = self._beside(digits)
         widest = max(
             (len(piece) for column in grid.columns for cell in column for piece in cell.split(" U ")), default=0
         )

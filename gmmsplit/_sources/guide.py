@@ -13,7 +13,7 @@ import numpy as np
 
 from .._declaration.space import Space
 from .._design.design import SampleDesign
-from .._moments.residuals import LinearResiduals, Residuals
+from .._moments.residuals import SAME_SLOPE, LinearResiduals, Residuals
 from .._numerics.linalg import independent_columns, transpose, triangular_factor
 from .._numerics.steps import Quadratics
 from .._types import Array
@@ -23,11 +23,9 @@ from .store import Store
 
 # Points are evaluated in pieces, which are batches of bounded memory. No piece has more points than this.
 MOST_POINTS_IN_PIECE = 4096
-# Arrays of about this many numbers stay near the processor's cache.
-_PIECE_ENTRIES = 375_000
-# Two derivatives count as equal if they differ by less than this share of their size. The tolerance is above the error
-# of a numerical derivative of a linear term.
-_SAME_SLOPE = 1e-7
+# A batch of points is sized so that its arrays hold about this many numbers in all, and stay near the processor's
+# cache. Each user allows for the copies that it makes.
+PIECE_ENTRIES = 1_500_000
 
 
 @dataclass(frozen=True)
@@ -167,13 +165,13 @@ class RowGuide(Guide):
                 slopes = self._residuals.derivatives(points)[:, moved]
                 change = np.abs(slopes - slopes[0]).max(axis=(0, 2, 3))
                 size = np.abs(slopes).max(axis=(0, 2, 3))
-            if (change <= _SAME_SLOPE * size).all() and np.isfinite(size).all() and size[-1] > 0:
+            if (change <= SAME_SLOPE * size).all() and np.isfinite(size).all() and size[-1] > 0:
                 linear.append(j)
         return tuple(sorted(linear))
 
     def _over_rows(self, points: Array, replication: Array, with_slopes: bool) -> Iterator[Array]:
         """Yield the residuals and then any derivatives, in pieces of points x (1 or 1 + p) x entries."""
-        step = max(_PIECE_ENTRIES // (self.entries * (1 + len(self.space))), 1)
+        step = max(PIECE_ENTRIES // (4 * self.entries * (1 + len(self.space))), 1)
         for first in range(0, len(points), step):
             where = points[first : first + step], replication[first : first + step]
             series = self._residuals.values(*where)

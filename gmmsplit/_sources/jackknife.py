@@ -80,7 +80,7 @@ def _jackknife(source: Source) -> Jackknife:
 def _sums(design: SampleDesign, columns: Array, cell: Array | None) -> tuple[float, float, Array, Array]:
     """Return one replication's centre and scale, and the coefficients of Q and of V."""
     basis = design.instruments
-    (y, x) = design.prepare(columns)[0]
+    y, x = design.prepare(columns)[0]
     centre = x @ y / (x @ x)
     scale = np.linalg.norm(y - centre * x) / np.linalg.norm(x)
     series = np.array([y - centre * x, -scale * x]) / (scale * np.linalg.norm(x))

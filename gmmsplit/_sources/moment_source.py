@@ -20,7 +20,7 @@ from .._design.design import for_each_residual
 from .._moments.residuals import LinearResiduals, Residuals, for_replications, or_first
 from .._numerics.linalg import cholesky, multiply, solve_triangular, transpose
 from .._types import Array
-from .guide import MOST_POINTS_IN_PIECE, Cost, RowGuide
+from .guide import MOST_POINTS_IN_PIECE, PIECE_ENTRIES, Cost, RowGuide
 from .linear_system import LinearSystem, SystemTerms
 from .moment_stats import Ingredients, KroneckerStats, MomentStats, general_stats
 from .reparametrization import SystemGeometry
@@ -32,8 +32,6 @@ from .store import Store
 from .terms import ErrorTerms, ResidualBasis, RowTerms, SeparableTerms, Terms
 from .vanishing import LEAST_SHARE, LEAST_SHARE_FOR_SCORE, VanishingResiduals
 
-# Arrays of about this many numbers stay near the processor's cache.
-_PIECE_ENTRIES = 1_500_000
 # Points are sorted into tiles in blocks of this size, which bounds the memory that sorting takes.
 _POINTS_GROUPED_AT_ONCE = 1 << 17
 # A basis costs about this many passes over the rows, so fewer points cannot repay it.
@@ -233,7 +231,7 @@ class MomentSource(Source):
         products = self.equations * self.whole.instruments.size
         series = products * (1 + len(self.space))
         entries = series * (1 if self.kronecker else products) + rows * series // 2
-        return int(np.clip(_PIECE_ENTRIES // entries, 1, MOST_POINTS_IN_PIECE))
+        return int(np.clip(PIECE_ENTRIES // entries, 1, MOST_POINTS_IN_PIECE))
 
     def _lose_digits(self, points: Array, replication: Array) -> Array:
         """Return which points need the arithmetic of a `StableSystem`."""

@@ -227,7 +227,7 @@ class SeparableTerms:
     def cross(self, weights: Array) -> Array | None:
         second = self._residuals
         span = weights.shape[2]
-        (tiles, leading, _, width) = second.shape
+        tiles, leading, _, width = second.shape
         covariance = self._basis.sample.covariance
         products = self._of(self._basis.covariance(covariance.centered)[:, :, :leading])
         products = products.transpose(0, 1, 3, 2, 4).reshape(len(products), -1, leading * span)
@@ -256,8 +256,8 @@ class SeparableTerms:
         """Return the covariance of two kinds of series, from the covariances (`products`) of the basis's series."""
         first = self._weights(left)
         second = self._weights(right)
-        (tiles, size, a, width) = first.shape
-        (_, other_size, b, _) = second.shape
+        tiles, size, a, width = first.shape
+        _, other_size, b, _ = second.shape
         products = self._of(products[:, :size, :other_size])
         span = products.shape[-1]
         if runs_across_batch(self._count, span * self._weights("f").shape[2]) and a * b * size * other_size <= 1000:

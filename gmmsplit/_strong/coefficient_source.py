@@ -19,7 +19,7 @@ from .._design.design import SampleDesign
 from .._design.weighted import IndexDesign
 from .._moments.residuals import Residuals
 from .._numerics.linalg import transpose
-from .._sources.guide import RowGuide
+from .._sources.guide import PIECE_ENTRIES, RowGuide
 from .._sources.moment_source import MomentSource
 from .._sources.pilot import PilotEstimate
 from .._sources.sample import Sample
@@ -29,8 +29,6 @@ from .._types import Array
 from .index_fit import FittedIndices, IndexFit
 from .indices import Index
 
-# A batch may hold this number of entries of the moments by row, which is the largest array that a point may need.
-_PIECE_ENTRIES = 6_000_000
 # A coefficient's bounds lie at this multiple of the move that changes the residuals by their own size.
 _ROOM = 20
 
@@ -144,7 +142,8 @@ class CoefficientSource(MomentSource):
         self._coordinates: dict[SampleDesign, list[Array]] = {}
 
     def _points_in_piece(self, rows: int) -> int:
-        return max(super()._points_in_piece(rows), _PIECE_ENTRIES // (self.whole.rows * self.moments))
+        # Points of one batch share their fits, which is worth more than staying near the cache.
+        return max(super()._points_in_piece(rows), 4 * PIECE_ENTRIES // (self.whole.rows * self.moments))
 
     def row_terms(self, sample: Sample, points: Array, evaluate: Callable[[str], Array]) -> RowTerms:
         if (design := sample.design) not in self._coordinates:

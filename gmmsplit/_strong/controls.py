@@ -11,16 +11,12 @@ import numpy as np
 
 from .. import _limits
 from .._design.weighted import IndexDesign
-from .._moments.residuals import Residuals
+from .._moments.residuals import SAME_SLOPE, Residuals
 from .._numerics.linalg import independent_columns
 from .._types import Array
 from .index_fit import IndexFit
 from .indexed_residuals import IndexedFunction
 from .indices import Index
-
-# Two indices have proportional slopes if they are so to within this tolerance, which is above the error of a numerical
-# derivative.
-_SAME_SLOPE = 1e-7
 
 
 class Controls:
@@ -79,7 +75,7 @@ class Controls:
             new = new[-len(index.terms) :]
             reduced = replace(index, terms=tuple(names[new]), columns=index.columns[:, new], size=int(new.sum()))
             slopes = self.function.linearized(*self._trial(1))[1][0, [*earlier, i], self.own[i]].T
-            if not independent_columns(slopes, np.linalg.norm(slopes, axis=0), _SAME_SLOPE)[-1]:
+            if not independent_columns(slopes, np.linalg.norm(slopes, axis=0), SAME_SLOPE)[-1]:
                 # The indices are simply added up, so the term is there twice.
                 reduced = replace(reduced, redundant=(*index.redundant, *names[~new]))
                 index = reduced

@@ -199,7 +199,7 @@ class IndexFit:
 
     def _follow(self, points: Array) -> Array:
         """Follow the solution in strides from the reference fit to points at which Newton's method has failed."""
-        (origin, reference) = self.reference
+        origin, reference = self.reference
         count = len(points)
         known = np.repeat(reference, count, axis=0)
         done = np.zeros(count)

@@ -17,7 +17,7 @@ from .._declaration.space import Space
 from .._errors import SpecificationError
 from .._moments.callables import CallableResiduals, agree
 from .._moments.calls import Call
-from .._moments.residuals import Residuals
+from .._moments.residuals import SAME_SLOPE, Residuals
 from .._moments.symbolic import Formulas, SymbolicResiduals, differentiate
 from .._types import Array
 from .smoothing import Smoothing
@@ -25,8 +25,6 @@ from .smoothing import Smoothing
 # A callable's slopes are central differences, whose step is this share of one plus the size of the index. Their error
 # is then about 1e-10.
 _STEP = 1e-5
-# Two slopes count as equal within this relative tolerance, which is above the error of those differences.
-_SAME_SLOPE = 1e-7
 # A row's residual counts as unchanged within this relative tolerance, which is above the rounding difference between
 # two calls that add in different orders.
 _SAME_ROWS = 1e-11
@@ -184,9 +182,9 @@ class IndexedCallable(IndexedFunction):
                 "comparison, write the moments as strings, or with NumPy's elementwise functions alone."
             )
         self._check_rows(points[0], given, rng)
-        if agree(slopes, slopes[:1], _SAME_SLOPE, 0.0) and self._is_straight(points[-1], given, slopes[0]):
+        if agree(slopes, slopes[:1], SAME_SLOPE, 0.0) and self._is_straight(points[-1], given, slopes[0]):
             self._fixed_slopes = slopes[:1]
-        is_even = self._fixed_slopes is not None and agree(slopes, slopes[..., :1], _SAME_SLOPE, 0.0)
+        is_even = self._fixed_slopes is not None and agree(slopes, slopes[..., :1], SAME_SLOPE, 0.0)
         self.linear = linear and self._fixed_slopes is not None
         self.is_additive = is_even and bool((self.holds.sum(axis=1) == 1).all())
 
@@ -208,7 +206,7 @@ class IndexedCallable(IndexedFunction):
         before = self.values_or_nan(point, given)
         moves = np.outer([-1, 1], [2, 1e3, 1e6]).ravel()
         return all(
-            agree(self.values_or_nan(point, given + move), before + move * slopes.sum(axis=0), _SAME_SLOPE, 0.0)
+            agree(self.values_or_nan(point, given + move), before + move * slopes.sum(axis=0), SAME_SLOPE, 0.0)
             for move in moves
         )
 

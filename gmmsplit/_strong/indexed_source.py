@@ -10,7 +10,7 @@ import numpy as np
 from .._covariances.base import Form
 from .._design.design import SampleDesign
 from .._numerics.linalg import cholesky, orthonormalize, solve_triangular, transpose
-from .._sources.guide import MOST_POINTS_IN_PIECE, RowGuide
+from .._sources.guide import MOST_POINTS_IN_PIECE, PIECE_ENTRIES, RowGuide
 from .._sources.moment_source import MomentSource
 from .._sources.moment_stats import Ingredients, KroneckerStats, MomentStats, general_stats
 from .._sources.samples import Samples
@@ -20,8 +20,6 @@ from .._types import Array
 from .index_fit import IndexFit, Profiled
 from .orthogonal import IndexedSample, OrthogonalMoments, products
 
-# Arrays of about this many numbers stay near the processor's cache.
-_PIECE_ENTRIES = 200_000
 # The error of Newton's method, or of a callable's numerical slopes, adds less than this to the root of a statistic.
 _NOISE = 1e-8
 # Fitting the indices at one point takes about this number of passes over the rows.
@@ -46,7 +44,7 @@ class IndexedSource(MomentSource):
 
     def _points_in_piece(self, rows: int) -> int:
         series = self.moments * (1 + len(self.space)) + sum(len(each.basis) for each in self.fit.moments.terms)
-        return int(np.clip(_PIECE_ENTRIES // (self.guide.entries * series), 1, MOST_POINTS_IN_PIECE))
+        return int(np.clip(PIECE_ENTRIES // (7.5 * self.guide.entries * series), 1, MOST_POINTS_IN_PIECE))
 
     def check_inverse(self, role: Role = WHOLE, split: int = 0) -> None:
         super().check_inverse(role, split)

@@ -130,7 +130,7 @@ class SimulatedProjection(SearchRule):
 def principal_steps(problem: Problem, slices: Slices, centres: Array) -> Array:
     """For each null, return steps along the statistic's principal axes, each long enough to raise it by a quarter."""
     landscape = problem.landscape(slices)
-    (count, dimension) = centres.shape
+    count, dimension = centres.shape
     scale = landscape.scale(centres)
     signs = np.where(landscape.high - centres < centres - landscape.low, -1, 1)
     steps = np.eye(dimension) * (_CURVATURE_STEP * signs * scale)[:, None]

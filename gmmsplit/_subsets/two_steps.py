@@ -158,7 +158,7 @@ class ConditionalSteps(TwoSteps):
 
     def _tested(self, score: Array, rest: Array, roots: Array) -> tuple[Array, Array]:
         """Return Q and its p-value."""
-        (df, overidentified) = self._degrees_of_freedom
+        df, overidentified = self._degrees_of_freedom
         lm = squared_norm(score)
         if not overidentified:
             return lm, ChiSquare(df).pvalue(lm)
