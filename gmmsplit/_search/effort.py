@@ -24,8 +24,6 @@ ALL = 1000
 _TO_AN_END = Stopping(60, 1e-8)
 # This stopping rule only finds the sign of an excess, so it can stop much earlier.
 _TO_A_SIGN = Stopping(30, 1e-7, 0.02, 1.0)
-# If a point needs fewer residuals than this, evaluating it costs less than a descent's own arithmetic.
-_CHEAP_ENTRIES = 200
 
 
 @dataclass(frozen=True)
@@ -126,8 +124,6 @@ class Effort:
 
 
 STANDARD = Effort()
-# When points are cheap, a second start under each null in a gap costs almost nothing.
-CHEAP = replace(STANDARD, gap=replace(STANDARD.gap, starts=lambda free: 2))
 # A simulation builds a pool for every replication, so each pool is smaller.
 SIMULATION = replace(
     STANDARD,
@@ -201,4 +197,4 @@ def effort_for(source: Source) -> Effort:
         return FITTED
     if source.replications > 1:
         return SIMULATION
-    return CHEAP if source.cost.entries < _CHEAP_ENTRIES else STANDARD
+    return STANDARD
