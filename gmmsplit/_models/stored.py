@@ -34,8 +34,10 @@ def snapshot(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         return value.copy(order="K")
     if type(value).__module__.startswith("pandas") and hasattr(value, "iloc"):
-        # A shallow copy is enough under the copy-on-write of pandas 3, which copies values when either side changes.
-        return value.copy(deep=False)
+        import pandas as pd
+
+        # From version 3, pandas copies shared values when either side changes, so a shallow copy is enough.
+        return value.copy(deep=int(pd.__version__.split(".")[0]) < 3)
     return value
 
 
