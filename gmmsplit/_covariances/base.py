@@ -120,7 +120,8 @@ class Covariance(ABC):
 class CovarianceEstimator(ABC):
     """A covariance on one sample. Series have shape batch x columns x n, with the controls partialled out.
 
-    A subclass must give `blocks`, `terms` and `degrees_of_freedom`. The other defaults suit independent terms.
+    A subclass must give `blocks`, `terms` and `degrees_of_freedom`. It should set
+    `has_independent_rows` if they are.
     """
 
     kronecker: bool = False
@@ -248,8 +249,10 @@ class CovarianceEstimator(ABC):
 
     def needs_small_sample(self, moments: int) -> bool:
         """Return whether the manual recommends `small_sample=True` for this number of moments."""
-        if self.small_sample or not self.has_independent_rows:
-            return not self.small_sample  # HAR always has the small-sample critical values.
+        if self.small_sample:
+            return False  # HAR always has the small-sample critical values.
+        if not self.has_independent_rows:
+            return True
         is_short = self.design.free_rows < _ROWS_FOR_A_MOMENT * moments
         is_uneven = not self.kronecker and self.design.has_much_leverage
         return is_short or is_uneven or self.true_size(moments, 0.05) > _TOLERABLE_SIZE

@@ -29,12 +29,23 @@ class HalfS(JointTest):
 class Doubled(Covariance):
     _name = "doubled"
 
+    def __str__(self):
+        return "Doubled"
+
     def _bind(self, design, small_sample):
         return DoubledEstimator(design, small_sample)
 
 
 class DoubledEstimator(CovarianceEstimator):
-    terms, degrees_of_freedom = (240, "rows"), 239
+    has_independent_rows = True
+
+    @property
+    def terms(self):
+        return self.n, "rows"
+
+    @property
+    def degrees_of_freedom(self):
+        return self.design.free_rows - 1
 
     def blocks(self, instruments, left, right, centered):
         first, second = (row_moments(instruments, series, centered) for series in (left, right))
