@@ -102,7 +102,8 @@ def for_replications(stack: Array, replication: Array | None) -> Array:
 
 def or_first(replication: Array | None, count: int) -> Array:
     """Return the replication of each of `count` points. By default they all belong to the first."""
-    return np.zeros(count, dtype=int) if replication is None else replication
+    # A view of a single zero takes no memory, however many the points are.
+    return np.broadcast_to(np.zeros(1, dtype=int), count) if replication is None else replication
 
 
 class LinearResiduals(Residuals):
