@@ -28,6 +28,8 @@ _UNEVEN_LEVERAGE = 0.09
 def thin_instruments(source: MomentSource) -> list[str]:
     """Return a note if some instrument varies in too few rows or clusters for the covariance to measure its noise."""
     design = source.samples.design
+    if source.whole.design.is_vast:
+        return []
 
     def first_stages() -> Array:
         return source.at(pool_of(source).one_step[0, :1]).stats(WHOLE).jacobian[0].T
@@ -91,7 +93,12 @@ class Doubts:
 
     @cached_property
     def about_covariance(self) -> list[str]:
-        return self.thin_covariance + self._heavy_rows() + self._too_persistent()
+        return self.thin_covariance + self.about_rows
+
+    @cached_property
+    def about_rows(self) -> list[str]:
+        """The notes that hold for any variance estimate from these rows, and not only for the model's covariance."""
+        return self._heavy_rows() + self._too_persistent()
 
     def _heavy_rows(self) -> list[str]:
         """Return a note if the weights concentrate the leverage in a few rows.

@@ -68,7 +68,8 @@ def specification_of(source: MomentSource, rows: Rows, weights: object) -> Speci
 def _check_moments(source: MomentSource) -> None:
     """Refuse a model that has too many moments, fewer moments than parameters, or collinear regressors."""
     names = source.space.names
-    _limits.check_limit("moments", source.moments, _limits.MOMENTS, "Weak-identification tests need far fewer.")
+    if not source.whole.design.is_vast:
+        _limits.check_limit("moments", source.moments, _limits.MOMENTS, "Weak-identification tests need far fewer.")
     if source.moments < len(names):
         raise SpecificationError(
             f"There are fewer moments ({source.moments}, after dropping any that are redundant) than parameters "

@@ -131,6 +131,9 @@ def build_gmm(
     indices = [] if fitted is None else fitted.indices
     own = {leaf: values[0] for leaf, values in columns.items() if leaf.column not in formulas.names}
     design, bases = _design(table, rows, listed, indices, own, row_weights)
+    in_residuals = [*leaves_of(expressions), *read]
+    if lagged := listed.lagged_outcomes(in_residuals):
+        design = replace(design, lagged_outcomes=lagged)
     effects = [codes for each in indices for codes in each.effects]
     splitting = rows.splitting(
         split,

@@ -88,6 +88,18 @@ class Instruments:
         by_period = any(column.period is not None for column in self._columns)
         return PanelLags._HOW_TO_CUT if by_period else ""
 
+    def lagged_outcomes(self, in_residuals: list[Leaf]) -> tuple[str, ...]:
+        """Return the instruments that read a column of the residuals in another period, unless it is exogenous.
+
+        A column counts as exogenous if an instrument also reads it in the period in which the residuals do.
+        """
+        endogenous = {leaf.column for leaf in in_residuals if leaf not in self.leaves}
+        return tuple(
+            column.name
+            for column in self._columns
+            if any(leaf.column in endogenous for leaf in leaves_of([column.expression]))
+        )
+
     def expand(self, table: Table, everything: RowIndex, used: Array) -> None:
         """Replace each `PanelLags` by the instruments that the rows in use have."""
         self._time = everything.time[used]

@@ -14,18 +14,20 @@ from .._declaration.formula import INTERCEPT, Formula
 from .._declaration.space import Space
 from .._design.design import Design, SampleDesign, sample_design
 from .._design.groups import singletons, small_groups
+from .._design.quiet import without_quiet_instruments
 from .._design.rounding import without_noise
 from .._errors import DataError, GmmsplitError, SpecificationError, listing
 from .._estimation.controls import partialled_controls
 from .._estimation.registry import IV_ESTIMATORS
 from .._notes import detail
+from .._reports.notes import zero_moments
 from .._reports.specification import name_of
 from .._sources.auxiliary import AuxiliarySource
 from .._sources.moment_source import MomentSource
 from .._sources.samples import check_size, whole_design
 from .._types import Array, Data
 from .finish import finish, report, specification_of
-from .iv_data import Variables, build_matrices, shift_values
+from .iv_data import Matrices, Variables, build_matrices, shift_values
 from .linear import control_names, linear_source, redundancy_notes, with_free_controls
 from .prepared import Estimation, Prepared
 from .rows import Rows, Splitting, select_rows
@@ -87,6 +89,7 @@ def build_iv(
     done = redundancy_notes(design, whole, expected=[INTERCEPT]) + row_weights.notes(whole.observations)
     if matrices.caution:
         report(done, matrices.caution)
+    has_fixed_design = True
     alone = singletons(design, whole)
     if alone.any():
         kept = np.flatnonzero(~alone)
@@ -94,6 +97,12 @@ def build_iv(
         design = design.take(kept)
         columns = columns[:, :, kept]
         whole = whole_design(design)
+    if auxiliary is None and (informative := without_quiet_instruments(design, whole, columns)) is not None:
+        before = whole.independent
+        design = informative
+        whole = whole_design(design)
+        report(done, zero_moments(np.array(design.names)[before & ~whole.independent]))
+        has_fixed_design = False
     if design.effects is not None:
         done.append(detail(f"Absorbed {whole.absorber.rank:,} fixed effects."))
 
@@ -135,7 +144,7 @@ def build_iv(
             absorbed=tuple(name or f"Absorbed {j + 1}" for j, name in enumerate(effects)),
         ),
         with_free=with_free_controls if auxiliary is None else _refuse_controls,
-        stacked=partial(_stacked, source, matrices.terms, formula.shifts, rows, splitting),
+        stacked=partial(_stacked, source, matrices, formula.shifts, rows, splitting) if has_fixed_design else lambda columns: None,
         layout=(weights, absorb, entity, time),
     )
     return prepared if estimator is None else as_read_from_fit(prepared, estimator, notes)
@@ -187,19 +196,18 @@ def _auxiliary_first_stage(design: Design, endogenous: Array, main: SampleDesign
 
 def _stacked(
     source: MomentSource,
-    terms: list[str],
+    matrices: Matrices,
     shifts: dict[str, str],
     rows: Rows,
     split: Splitting,
     columns: Mapping[str, Array],
 ) -> MomentSource | None:
-    """Return the source for many replications, if every one of the formula's `terms` is a column or a lag."""
+    """Return the source for many replications, if each term is a column or a lag, or is the same in all of them."""
     design = source.samples.design
-    is_plain = all(term in (INTERCEPT, *columns, *shifts) for term in terms)
-    # Absorbed effects make the intercept redundant in every replication. Any other column that is redundant in this
-    # replication may not be redundant in the others.
-    used = np.array([design.effects is None or name != INTERCEPT for name in design.names])
-    if not is_plain or not source.two_sided or (source.whole.design.independent != used).any():
+    terms = matrices.terms
+    cut = 1 + len(source.space)
+    is_plain = [term in (INTERCEPT, *shifts) or (term in columns and columns[term].dtype == float) for term in terms]
+    if not source.two_sided or not all(is_plain[:cut]):
         return None
 
     def values(term: str) -> Array:
@@ -211,7 +219,16 @@ def _stacked(
             found = columns[term]
         return found if design.n == found.shape[1] else found[:, rows.used]
 
-    cut = 1 + len(source.space)
+    if not all(is_plain):
+        if any(len(columns.get(name, ())) != 1 for name in matrices.exogenous_columns):
+            return None
+        endogenous = np.stack(np.broadcast_arrays(*map(values, terms[:cut])), axis=1)
+        return linear_source(endogenous, source.space, design, rows, split, source.whole.design)
+    # Absorbed effects make the intercept redundant in every replication. Any other column that is redundant in this
+    # replication may not be redundant in the others.
+    used = np.array([design.effects is None or name != INTERCEPT for name in design.names])
+    if (source.whole.design.formed.independent != used).any():
+        return None
     exogenous = np.stack(np.broadcast_arrays(*map(values, np.array(terms[cut:])[used])), axis=2)
     endogenous = np.stack(np.broadcast_arrays(*map(values, terms[:cut]), exogenous[:, :, 0])[:-1], axis=1)
     stacked = replace(

@@ -21,7 +21,7 @@ from .._declaration.formula import INTERCEPT, Formula
 from .._declaration.leaves import leaves_of
 from .._declaration.terms import factors_of
 from .._design.bases import dense
-from .._design.design import Design
+from .._design.design import MANY_INSTRUMENTS, Design
 from .._errors import SpecificationError, warn
 from .._numerics.linalg import TINY
 from .._types import Array
@@ -129,6 +129,8 @@ class Matrices:
     """A warning if some term that is taken as exogenous is built from an endogenous regressor."""
     rounded_again: Callable[[], Any]
     """A function that builds the first design's columns again, from data with other rounding errors."""
+    exogenous_columns: list[str]
+    """The columns of the data that the controls and instruments read."""
 
 
 def build_matrices(formula: Formula, parts: list[tuple[Variables, Array]]) -> Matrices:
@@ -152,7 +154,7 @@ def build_matrices(formula: Formula, parts: list[tuple[Variables, Array]]) -> Ma
     )
     distinct = factors if first is None else Factors(formula, frame.iloc[first].reset_index(drop=True))
     checked = CheckedTerms(formula, factors, distinct)
-    sparse = len(distinct.frame) >= LEAST_ROWS_FOR_CELLS
+    sparse = len(distinct.frame) >= LEAST_ROWS_FOR_CELLS or checked.least_instruments >= MANY_INSTRUMENTS
     outcome, outcome_terms = outcome_column(formula, main, main_rows)
     controls, control_terms = distinct.matrix(checked.controls.text, sparse=sparse)
     has_constant = INTERCEPT in control_terms or bool(main.effects) or _spans_constant(controls)
@@ -165,7 +167,7 @@ def build_matrices(formula: Formula, parts: list[tuple[Variables, Array]]) -> Ma
 
     endogenous, endogenous_terms = beside_controls(checked.endogenous.text, factors, False)
     instruments, instrument_terms = beside_controls(checked.instruments.text, distinct, sparse)
-    _limits.check_limit("instruments", len(instrument_terms), _limits.MOMENTS, "Use fewer.")
+    _limits.check_limit("instruments", len(instrument_terms), _limits.CATEGORY_INSTRUMENTS, "Use fewer.")
     _limits.check_limit("controls", len(control_terms), _limits.CONTROLS, "Use absorb= for fixed effects.")
     if not endogenous_terms:
         raise SpecificationError("The formula has no endogenous regressor that varies.")
@@ -180,7 +182,7 @@ def build_matrices(formula: Formula, parts: list[tuple[Variables, Array]]) -> Ma
         for j in np.flatnonzero(~np.isfinite(np.asarray(abs(matrix).sum(axis=0)).ravel())):
             check_finite(repr(names[j]), dense(matrix[:, [j]]).ravel(), where)
 
-    whole = Design(columns, tuple(labels[1 + len(endogenous_terms) :]), len(control_terms), main.index, cell)
+    whole = Design(columns, tuple(labels[1 + len(endogenous_terms) :]), len(control_terms), main.index, cell, may_defer=len(parts) == 1, lagged_outcomes=checked.lagged_outcomes(main.known))
     designs = []
     cuts = np.cumsum([0, *(len(rows) for _, rows in parts)])
     for (variables, rows), start, stop in zip(parts, cuts, cuts[1:], strict=False):
@@ -206,7 +208,7 @@ def build_matrices(formula: Formula, parts: list[tuple[Variables, Array]]) -> Ma
 
     caution = checked.exogeneity_problem(main.known)
     return Matrices(
-        outcome[:, 0], labels[0], np.split(endogenous, cuts[1:-1]), parameters, designs, terms, caution, rounded_again
+        outcome[:, 0], labels[0], np.split(endogenous, cuts[1:-1]), parameters, designs, terms, caution, rounded_again, checked.exogenous_columns(main.known)
     )
 
 

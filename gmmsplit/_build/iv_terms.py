@@ -13,6 +13,8 @@ from .._errors import listing
 from .._types import Array
 
 _FOR_EFFECTS = "Use absorb= for fixed effects."
+# With more instruments than this for each row, nearly all of them would be columns of zeros.
+_COLUMNS_FOR_A_ROW = 10
 
 
 def least_columns(factors: Factors, terms: list[Term]) -> int:
@@ -86,7 +88,30 @@ class CheckedTerms:
         self.endogenous = expand(
             endogenous, formula.endogenous, "parameters", _limits.PARAMETERS, "Use fewer.", has_categories
         )
-        self.instruments = expand(exogenous, formula.instruments, "instruments", _limits.MOMENTS, "Use fewer.")
+        # Categories stay sparse, so the lower limit counts only the columns that one row can fill.
+        self.instruments = Expansion(formula.instruments, exogenous.is_discrete, formula.label, True)
+        self.least_instruments = least_columns(exogenous, self.instruments.terms)
+        numeric = [frozenset(each for each in term if not exogenous.levels(each)) for term in self.instruments.terms]
+        _limits.check_limit("instruments", least_columns(exogenous, numeric), _limits.MOMENTS, "Use fewer.")
+        most = int(np.clip(_COLUMNS_FOR_A_ROW * len(endogenous.frame), _limits.MOMENTS, _limits.CATEGORY_INSTRUMENTS))
+        remedy = "If most combinations of some categories never occur, number those that do in one column."
+        _limits.check_limit("instruments", self.least_instruments, most, remedy)
+
+    def exogenous_columns(self, known: list[str]) -> list[str]:
+        terms = [*self.controls.terms, *self.instruments.terms]
+        return sorted({name for term in terms for name, _ in self._inputs(term, known)})
+
+    def lagged_outcomes(self, known: list[str]) -> tuple[str, ...]:
+        """Return the controls and instruments that read the outcome or an endogenous regressor in another period."""
+        if not self._formula.shifts:
+            return ()
+        terms = [frozenset(factors_of(self._formula.outcome)), *self.endogenous.terms]
+        endogenous = {each for term in terms for each in self._inputs(term, known)}
+        return tuple(
+            self._formula.label(":".join(sorted(term)))
+            for term in [*self.controls.terms, *self.instruments.terms]
+            if any(name == own and lag != other for name, lag in self._inputs(term, known) for own, other in endogenous)
+        )
 
     def exogeneity_problem(self, known: list[str]) -> str | None:
         """Return a warning if a control or an instrument uses all the columns of some endogenous term."""

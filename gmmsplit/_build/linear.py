@@ -32,13 +32,16 @@ def linear_source(
 
 def redundancy_notes(design: Design, whole: SampleDesign, expected: Collection[str]) -> list[str]:
     """Return notes that name the redundant columns, apart from the controls whose redundancy is `expected`."""
-    redundant = [(j, name) for j, name in enumerate(design.names) if not whole.independent[j]]
+    redundant = [(j, name) for j, name in enumerate(design.names[: len(whole.independent)]) if not whole.independent[j]]
     instruments = [name for j, name in redundant if j >= design.controls]
     controls = [name for j, name in redundant if j < design.controls and name not in expected]
     notes: list[str] = []
     if instruments:
         names = listing(instruments)
         report(notes, f"Dropped redundant instruments, collinear with others or with the controls: {names}.")
+    elif count := len(design.names) - design.controls - whole.instruments.size:
+        # The instruments' basis is deferred, so only the number of the redundant ones is known.
+        report(notes, f"Dropped {count:,} redundant instruments, collinear with others or with the controls.")
     if controls:
         notes.append(detail(f"Dropped redundant controls: {listing(controls)}."))
     return notes

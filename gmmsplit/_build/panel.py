@@ -105,6 +105,7 @@ def build_panel(
         (*effects, *strong, *outside, *(each.name for found, _ in lags for each in found)),
         len(effects) + len(strong),
         rows.index.repeated(equation_rows),
+        lagged_outcomes=("a dynamic panel's instruments",),
         how_to_cut=PanelLags._HOW_TO_CUT if is_by_period else "",
     )
     space = Space.declared(tested)

@@ -88,6 +88,8 @@ class OneWayEstimator(CovarianceEstimator):
     def cluster_leverage(self) -> ClusterLeverage | None:
         if not self.small_sample or self.independent_clusters is None or self.count > _MOST_UNEQUAL_CLUSTERS:
             return None
+        if self.design.is_vast:
+            return None
         found = ClusterLeverage(self.design, self._cluster)
         return found if found.matters.any() else None
 

@@ -78,8 +78,8 @@ def _thin_support(
             found += [each.sum() ** 2 / np.sum(each**2 / copies) for each in squares]
         return np.array(found)
 
-    used = design.independent[-len(names) :]
-    counts = effective(design.coordinates[0].T[used])
+    used = design.formed.independent[-len(names) :]
+    counts = effective(design.formed.coordinates[0].T[used])
     limit = min(_TOO_FEW, _USUAL_SHARE * groups)
 
     def matter(thin: Array) -> bool:

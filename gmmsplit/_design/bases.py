@@ -5,6 +5,7 @@ is the best conditioned. Series `h` have shape batch x columns x n throughout.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -202,7 +203,48 @@ class CellBasis:
         return grams / weights.shape[-1]
 
 
-OrthonormalBasis = DenseBasis | CellBasis
+@dataclass(frozen=True, eq=False)
+class DeferredBasis:
+    """The basis of very many sparse instruments, which is formed only if a method needs it.
+
+    Its size, its leverages and the projection on it are known without that.
+    """
+
+    size: int
+    row_leverage: Array
+    project: Callable[[Array], Array]
+    """A function that projects the columns of an n x any matrix on the basis."""
+    form: Callable[[], DenseBasis | CellBasis]
+
+    def take(self, replication: Array) -> "DeferredBasis":
+        return self
+
+    def leverage(self, combinations: Array | None = None) -> Array:
+        return self.row_leverage[None] if combinations is None else self.form().leverage(combinations)
+
+    def means(self, h: Array) -> Array:
+        return self.form().means(h)
+
+    def fitted(self, coefficients: Array) -> Array:
+        return self.form().fitted(coefficients)
+
+    def in_rows(self, rows: Array) -> Array:
+        return self.form().in_rows(rows)
+
+    def series(self, h: Array) -> Array:
+        return self.form().series(h)
+
+    def cluster_sums(self, h: Array, membership: Any) -> Array:
+        return self.form().cluster_sums(h, membership)
+
+    def prefers_grams(self, left: int, right: int) -> bool:
+        return self.form().prefers_grams(left, right)
+
+    def weighted_grams(self, weights: Array) -> Array:
+        return self.form().weighted_grams(weights)
+
+
+OrthonormalBasis = DenseBasis | CellBasis | DeferredBasis
 
 
 def side_by_side(first: OrthonormalBasis, second: OrthonormalBasis) -> OrthonormalBasis:

@@ -5,13 +5,16 @@ that removes the fixed effects from series. Shrinkage is the loss of variance th
 residual; see `shrinkage.py`.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import Any
+from functools import cache, cached_property, partial
+from typing import Any, cast
 
 import numpy as np
 
+from .. import _limits
 from .._data.row_index import RowIndex
+from .._errors import DataError, NumericalError, SpecificationError
 from .._numerics.linalg import (
     cholesky,
     independent_columns,
@@ -21,13 +24,21 @@ from .._numerics.linalg import (
     triangular_factor,
 )
 from .._types import Array
-from .bases import CellBasis, DenseBasis, OrthonormalBasis, dense, residualize, row_blocks
+from .bases import CellBasis, DeferredBasis, DenseBasis, OrthonormalBasis, dense, residualize, row_blocks
 from .shrinkage import MUCH_LEVERAGE, ByControls, RowShrinkage, levels_within
 
 # A basis with more entries than this is not formed densely, unless it has only a few columns and no cells.
 MOST_DENSE_ENTRIES = 4_000_000
 # Sparse products are tried from this number of columns. With fewer, dense products are as fast.
 _MANY_COLUMNS = 20
+# The basis of sparse instruments is deferred if it would have more entries than this, which is 400 MB.
+_MOST_FORMED_ENTRIES = 50_000_000
+# From this many instruments the recommended test needs no basis, so it is deferred sooner.
+MANY_INSTRUMENTS = 500
+# Instruments count as sparse if less than this share of their entries is filled.
+_SPARSE_SHARE = 0.05
+# The rows times the squared instruments measure the work of forming their basis. This much takes about a minute.
+_MOST_OPERATIONS = 5e11
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +68,10 @@ class Design:
     """A sentence on how to have fewer instruments, for a sample that is too small for them."""
     homoskedastic: bool = False
     """Whether the model's covariance gives every row the same variance."""
+    may_defer: bool = False
+    """Whether the basis of many sparse instruments may wait until a method needs it."""
+    lagged_outcomes: tuple[str, ...] = ()
+    """The controls and instruments that are lags or leads of the outcome, or of an endogenous regressor."""
 
     @property
     def n(self) -> int:
@@ -65,7 +80,11 @@ class Design:
     @cached_property
     def on_all_rows(self) -> "SampleDesign":
         """The bases on all the rows. They are cached, since the checks of a declaration and the model both use them."""
-        return _orthonormalized(self, np.arange(self.n))
+        return (self.may_defer and _deferred(self)) or _orthonormalized(self, np.arange(self.n))
+
+    def without_instruments(self) -> "Design":
+        columns = self.columns[:, :, : self.controls] if self.columns.ndim == 3 else self.columns[:, : self.controls]
+        return replace(self, columns=columns, names=self.names[: self.controls], may_defer=False)
 
     def observations(self, rows: Array) -> int:
         return int(self.weights[rows].sum()) if self.counted and self.weights is not None else len(rows)
@@ -113,6 +132,29 @@ class SampleDesign:
     It picks an orthonormal basis of each residual's own instruments, and is None unless the design has `uses`.
     """
     homoskedastic: bool = False
+    form: "Callable[[], SampleDesign] | None" = None
+    """If the instruments are a `DeferredBasis`, a function that returns the design with that basis formed.
+
+    Until then `independent` and `transform` cover only the controls, and `recipe` and `coordinates` are empty.
+    """
+    is_costly_to_form: bool = False
+    """Whether forming that basis would take minutes, or is refused."""
+
+    @property
+    def formed(self) -> "SampleDesign":
+        """The design with every column's place in the bases."""
+        if self.form is None or not isinstance(self.instruments, DeferredBasis):
+            return self
+        return replace(self.form(), shrinkage=self.shrinkage, counts=self.counts, homoskedastic=self.homoskedastic)
+
+    @property
+    def is_vast(self) -> bool:
+        """Whether it has so many instruments that a result should do without their covariance matrix."""
+        return self.is_costly_to_form and isinstance(self.instruments, DeferredBasis)
+
+    def check_can_form(self) -> None:
+        if isinstance(self.instruments, DeferredBasis):
+            _check_can_form(self.instruments.size)
 
     @property
     def moments(self) -> int:
@@ -186,7 +228,7 @@ class SampleDesign:
 
         Its shape is (1 or replications) x the other's moments x this sample's moments.
         """
-        transfer = for_each_residual(other.coordinates @ self.recipe, self.residuals)
+        transfer = for_each_residual(other.formed.coordinates @ self.formed.recipe, self.residuals)
         if self.selection is None or other.selection is None:
             return transfer
         return np.asarray(transpose(other.selection) @ transfer @ self.selection)
@@ -266,8 +308,60 @@ def _within_clusters(
     if (effects >= 0).all():
         return controls, absorber
     effects = effects[(effects[:, rows] >= 0).any(axis=1)]
-    nested = _orthonormalized(replace(design, effects=effects if len(effects) else None), rows)
+    nested = _orthonormalized(replace(design.without_instruments(), effects=effects if len(effects) else None), rows)
     return nested.controls, nested.absorber
+
+
+def _check_can_form(instruments: int) -> None:
+    if instruments > _limits.MOMENTS:
+        raise DataError(
+            f"Too many instruments for this method: {instruments:,}, and the limit is {_limits.MOMENTS:,}. Use "
+            "method='jlm' or 'jar', and the estimators 'ujive', 'fejiv', '2sls' or 'liml'."
+        )
+
+
+def _deferred(design: Design) -> SampleDesign | None:
+    """Return the design with a `DeferredBasis`, or None if its instruments are too few or too dense to need one."""
+    cells, width = design.columns.shape[-2:]
+    count = width - design.controls
+    most_entries = MOST_DENSE_ENTRIES if count >= MANY_INSTRUMENTS else _MOST_FORMED_ENTRIES
+    is_large = cells * count > most_entries or count > _limits.MOMENTS
+    if isinstance(design.columns, np.ndarray) or not is_large:
+        return None
+    if design.columns[:, design.controls :].nnz > _SPARSE_SHARE * cells * count:
+        return None
+    from .sparse_span import SparseSpan, raw_columns
+
+    rows = np.arange(design.n)
+    alone = _orthonormalized(design.without_instruments(), rows)
+    scale = np.ones(design.n) if alone.root_weights is None else alone.root_weights
+    try:
+        span = SparseSpan(
+            raw_columns(
+                design.columns, design.names, design.cell, design.controls, design.effects, scale, alone.absorber
+            )
+        )
+    except SpecificationError:
+        if count > _limits.MOMENTS:
+            raise
+        return None
+    # Cross-products can lose a control that is nearly collinear with the others, which the dense route keeps.
+    has_exact_rank = alone.absorber is None or alone.absorber.has_exact_leverage
+    if has_exact_rank and span.controls.rank != alone.partialled:
+        return None
+
+    @cache
+    def form() -> SampleDesign:
+        _check_can_form(span.instruments)
+        formed = _orthonormalized(design, rows)
+        if formed.instruments.size != span.instruments:
+            raise NumericalError("Some sparse instruments are nearly collinear. Centre any trends among them.")
+        return formed
+
+    leverage = np.maximum(span.everything.leverage() - span.controls.leverage(), 0)
+    basis = DeferredBasis(span.instruments, leverage, span.on_instruments, lambda: cast(Any, form().instruments))
+    is_costly = span.instruments > _limits.MOMENTS or cells * span.instruments**2 > _MOST_OPERATIONS
+    return replace(alone, instruments=basis, form=form, is_costly_to_form=is_costly)
 
 
 def _orthonormalized(design: Design, rows: Array) -> SampleDesign:

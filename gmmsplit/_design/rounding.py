@@ -33,16 +33,21 @@ def without_noise(design: Design, whole: SampleDesign, rounded_again: Callable[[
     columns = design.columns
 
     @cache
-    def errors() -> Array:
+    def errors(width: int) -> Array:
         again = rounded_again()
         if again.shape != columns.shape:
-            return np.zeros(columns.shape)
-        change = dense(again - columns)
-        return np.where(np.abs(change) <= _JUMP * size, change, 0)
+            return np.zeros((columns.shape[0], width))
+        change = dense(again[:, :width] - columns[:, :width])
+        return np.where(np.abs(change) <= _JUMP * size[:width], change, 0)
 
     size = np.sqrt(np.asarray((columns * columns).mean(axis=0)).ravel())
-    while (suspect := np.flatnonzero(size @ np.abs(whole.transform) > _CANCELLATION)).size:
-        changes = errors() @ whole.transform[:, suspect]
+    while True:
+        # If the instruments' basis is deferred, only the controls are examined.
+        covered = slice(len(whole.transform))
+        suspect = np.flatnonzero(size[covered] @ np.abs(whole.transform) > _CANCELLATION)
+        if not suspect.size:
+            break
+        changes = errors(covered.stop) @ whole.transform[:, suspect]
         changes = changes if design.cell is None else changes[design.cell]
         noisy = suspect[np.average(changes**2, axis=0, weights=design.weights) > _NOISE_SHARE**2]
         if not noisy.size:

@@ -93,6 +93,20 @@ def system_design(design: Design, rows: Array, residuals: int, corrected: bool |
     )
 
 
+def equation_design(design: Design, residual: int) -> Design:
+    """Return the design of one residual, without the columns and effects that only the others use."""
+    if design.uses is None:
+        return design
+    own = design.uses[residual]
+    absorbs = np.zeros(0, dtype=bool) if design.absorbs is None else design.absorbs[residual]
+    return replace(
+        _one_equation(design, own, absorbs),
+        columns=design.columns[..., own],
+        names=tuple(np.array(design.names)[own]),
+        controls=int(own[: design.controls].sum()),
+    )
+
+
 def _one_equation(design: Design, columns: Array, effects: Array) -> Design:
     """Return the design of the equation that uses these columns and effects.
 

@@ -36,7 +36,7 @@ def _beside_parameters(estimate: Estimate, terms: Sequence[str] | None = None) -
     assert source.linear_equation is not None
     sample = source.whole
     whole = source.samples.design
-    design = sample.design
+    design = sample.design.formed
     count = sample.design.controls.size
     if not count:
         return [], np.empty(0), estimate.covariance

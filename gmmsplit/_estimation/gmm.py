@@ -59,6 +59,9 @@ class Estimate:
     on_bound: Array | None = None
     weighted_at: Array | None = None
     """The point at which the covariance was evaluated for the weights, or None if the weights did not use it."""
+    notes: tuple[str, ...] = ()
+    cautions: tuple[str, ...] | None = None
+    """An estimator with a variance of its own gives its warnings here, in place of those on the model's covariance."""
 
 
 class Estimator:
@@ -73,7 +76,11 @@ class Estimator:
         self._held = {source.space.position(name): value for name, value in (anchors or {}).items()}
         self._size = len(source.space)
         self._pool = pool_of(self.source)
-        self._identity = np.eye(source.moments)
+
+    @cached_property
+    def _identity(self) -> Array:
+        self.source.whole.design.check_can_form()
+        return np.eye(self.source.moments)
 
     def at(self, params: Array) -> MomentStats:
         return self.source.at(params[None]).stats(WHOLE)

@@ -6,7 +6,7 @@ from functools import partial
 from typing import Literal
 
 from .._errors import unknown_name
-from . import iv
+from . import iv, leave_out
 from .gmm import Estimate, Estimator
 
 
@@ -35,12 +35,14 @@ IV_ESTIMATORS = (
     EstimatorChoice("liml", "LIML", iv.liml),
     EstimatorChoice("fuller", "Fuller", partial(iv.liml, fuller=1.0), is_plain_iv=False),
     EstimatorChoice("ussiv", "USSIV", iv.ussiv, uses_split=True, is_plain_iv=False),
+    EstimatorChoice("ujive", "UJIVE", leave_out.ujive, is_plain_iv=False),
+    EstimatorChoice("fejiv", "FEJIV", leave_out.fejiv, is_plain_iv=False),
     *GMM_ESTIMATORS,
 )
 # A dynamic panel has its own first step, and so computes these estimates itself. It does not call their `run`.
 PANEL_ESTIMATORS = (GMM_ESTIMATORS[0], EstimatorChoice("one-step", "One-step GMM", iv.two_stage_least_squares))
 ESTIMATORS = (*IV_ESTIMATORS, *PANEL_ESTIMATORS[1:])
-EstimatorName = Literal["2sls", "liml", "fuller", "ussiv", "two-step", "iterated", "cue", "one-step"]
+EstimatorName = Literal["2sls", "liml", "fuller", "ussiv", "ujive", "fejiv", "two-step", "iterated", "cue", "one-step"]
 
 
 def find_estimator(name: object, choices: tuple[EstimatorChoice, ...] = ESTIMATORS) -> EstimatorChoice:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._design.bases import DeferredBasis
 from .._design.shrinkage import FITTED_EXACTLY
 from .._errors import listing
 from .._numerics.linalg import cholesky, gram, lost_rank, relative_eigenvalues, solve_triangular
@@ -15,6 +16,15 @@ from . import effective_f
 _EXACT_FIT = 1e-13
 # A negative eigenvalue is only rounding if its size is below this share of the largest eigenvalue.
 _ROUNDING = 1e-10
+
+
+def cragg_donald_by_projection(equation: LinearEquation) -> float:
+    """Return Cragg and Donald's F for instruments whose basis is deferred."""
+    design = equation.samples.whole.design
+    assert isinstance(design.instruments, DeferredBasis)
+    regressors = np.linalg.qr(design.prepare(equation.columns[:1, 1:])[0].T)[0]
+    share = np.linalg.eigvalsh(regressors.T @ design.instruments.project(regressors))[0]
+    return float(share / (1 - share) * design.dof / design.instruments.size) if share < 1 else np.inf
 
 
 class FirstStage:

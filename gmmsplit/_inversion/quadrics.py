@@ -9,7 +9,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._methods.base import QuadraticRatio
-from .._methods.jar import JackknifeTest
 from .._methods.s import PartOfS, STest
 from .._subsets.closed import Ratio
 from .._subsets.procedure import Procedure
@@ -88,8 +87,8 @@ def closed_intervals(procedure: Procedure) -> list[Interval] | None:
             return [] if least > 0 else _WHOLE_LINE
         return _arc(found.coordinates, axes[:, 0], axes[:, 1], np.sqrt(-least / most))
     test = procedure.test
-    if isinstance(test, JackknifeTest):
-        return test.exact_intervals(procedure.alpha)
+    if (exact := test.exact_intervals(procedure.alpha)) is not None:
+        return exact
     if len(test.in_order) > 1 or not isinstance(test, PartOfS):
         return None
     if (s := STest(test.source).ratio(test.in_order, 0)) is None:

@@ -21,7 +21,7 @@ from .._numerics.linalg import TINY, squared_norm
 from .._numerics.steps import Quadratics
 from .._search.restriction import Restriction
 from .._sources.source import TESTING, WHOLE, Batch, Role, Source, no_jacobian
-from .._types import Array
+from .._types import Array, Interval
 
 
 @dataclass(frozen=True)
@@ -102,6 +102,9 @@ class JointTest(ABC):
     leaves_terms_out: bool = False
     """Whether the test uses the leave-one-out score, which skewed moments do not bias."""
 
+    uses_operator: bool = False
+    """Whether it leaves rows out by the operator, whose cautions then replace those on the model's covariance."""
+
     def __init__(self, source: Source) -> None:
         self.source = source
         self.in_order = list(range(len(source.space)))
@@ -172,6 +175,10 @@ class JointTest(ABC):
 
         A statistic outside the bounds needs no simulation.
         """
+        return None
+
+    def exact_intervals(self, alpha: float) -> list[Interval] | None:
+        """Return the set for a model's only parameter, if the test can compute its ends without a scan."""
         return None
 
     def ratio(self, order: list[int], split: int) -> QuadraticRatio | None:

@@ -4,10 +4,14 @@
 
 with the sums of `_sources/jackknife.py`. Leaving out each row's own term keeps the size when the instruments are a
 sizeable share of the rows, under any heteroskedasticity.
+
+With clusters or many controls, Q is `e'Ae` for the operator of `_leave_out/operator.py`, and V is twice the sum of
+`(e_g' A_gj e_j)^2` over pairs of clusters. That form is ours.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.polynomial import polynomial
@@ -15,20 +19,21 @@ from scipy import special
 
 from .._distributions.references import Fixed
 from .._errors import SpecificationError
-from .._numerics.lines import union
-from .._sources.jackknife import jackknife_of, why_no_jackknife
+from .._leave_out.requirements import check_leaving_out, why_no_leaving_out
+from .._sources.jackknife import jackknife_bias, jackknife_of, why_no_jackknife
 from .._sources.source import Batch, Source
 from .._types import Array, Interval
 from .base import Capabilities, Evaluation, JointTest
+from .polynomial_sets import PolynomialLine
+
+if TYPE_CHECKING:  # This module imports SciPy's sparse graphs, which the plain sums do not need.
+    from .._leave_out.design import LeaveOutDesign
 
 # The normal critical value is used with more than this number of instruments. With fewer, it would let a 5% test reject
 # over 5.7% of true nulls.
 _ENOUGH_FOR_NORMAL = 100
 # A bias of this number of standard deviations adds about a percentage point to the size of a 5% test.
 TOLERABLE_BIAS = 0.1
-# A polynomial's root counts as real if its imaginary part is below this share of its modulus. Rounding splits a double
-# root by about the square root of the rounding error.
-_REAL_ROOT = 1e-6
 
 
 @dataclass(frozen=True)
@@ -74,6 +79,13 @@ class Standardized(Fixed):
         return statistic - self.critical_value(alpha)
 
 
+def _needs_operator(source: Source) -> bool:
+    """Return whether Mikusheva and Sun's own sums do not apply, or would be biased by the controls."""
+    if why_no_jackknife(source) is not None or source.whole.design.is_vast:
+        return True
+    return jackknife_bias(source) > TOLERABLE_BIAS and why_no_leaving_out(source) is None
+
+
 class JackknifeTest(JointTest):
     """The jackknife Anderson-Rubin test.
 
@@ -86,16 +98,31 @@ class JackknifeTest(JointTest):
 
     def __init__(self, source: Source) -> None:
         super().__init__(source)
-        if (needed := why_no_jackknife(source)) is not None:
-            raise SpecificationError(f"The jackknife AR test needs {needed}. Use method='s'.")
-        self._sums = jackknife_of(source)
+        if source.linear_equation is None or len(source.space) > 1:
+            raise SpecificationError(
+                "The jackknife AR test needs one linear equation with one endogenous regressor. Use method='s'."
+            )
+        self._design: LeaveOutDesign | None = None
+        self._instruments = source.moments
+        if not _needs_operator(source):
+            self._sums = jackknife_of(source)
+            return
+        from .._leave_out.design import leave_out_design
+        from .._leave_out.score import jackknife_sums
+
+        check_leaving_out(source, "The jackknife AR test")
+        self.uses_operator = True
+        self._design = leave_out_design(source)
+        self._instruments = self._design.instruments
+        self._sums = jackknife_sums(source)
+        self.remark = next(iter(self._design.details()), None)
 
     def fixed_reference(self, split: int) -> Standardized:
-        moments = self.source.moments
+        count = self._instruments
         # The variance is estimated, so it is treated like the denominator of an F statistic.
         if self.source.covariance().small_sample:
-            return Standardized(moments, False, self._sums.free_rows)
-        return Standardized(moments, moments > _ENOUGH_FOR_NORMAL)
+            return Standardized(count, False, self._sums.free_rows)
+        return Standardized(count, count > _ENOUGH_FOR_NORMAL and not self.uses_operator)
 
     def _statistic(self, t: Array, replication: Array) -> Array:
         """Return the statistic at each t. It is set to zero where the estimated variance is not positive."""
@@ -110,37 +137,29 @@ class JackknifeTest(JointTest):
         statistic = self._statistic(t, replication)
         return Evaluation(statistic, statistic[:, None], self.fixed_reference(batch.split))
 
-    def _stretches(self, *polynomials: Array) -> tuple[list[Interval], Array]:
-        """Return the coefficient's intervals between the polynomials' real roots, and a value of t inside each."""
-        roots = np.concatenate([polynomial.polyroots(each) for each in polynomials])
-        roots = np.unique(roots.real[np.abs(roots.imag) <= _REAL_ROOT * np.abs(roots)])
-        padded = (
-            np.r_[-1, 1]
-            if not len(roots)
-            else np.r_[roots[0] - 2 - 2 * abs(roots[0]), roots, roots[-1] + 2 + 2 * abs(roots[-1])]
-        )
-        ends = np.r_[-np.inf, self._sums.centre[0] + self._sums.scale[0] * roots, np.inf]
-        ends = np.clip(ends, self.source.space.low, self.source.space.high).tolist()
-        return list(zip(ends, ends[1:], strict=False)), (padded[1:] + padded[:-1]) / 2
+    @property
+    def _line(self) -> PolynomialLine:
+        return PolynomialLine(self._sums.centre[0], self._sums.scale[0], self.source.space)
 
     def exact_intervals(self, alpha: float) -> list[Interval]:
-        """Return the confidence set, whose ends are roots of polynomials, so that no scan is needed."""
         critical = self.fixed_reference(0).critical_value(alpha)
         (numerator,) = self._sums.numerator
         (variance,) = self._sums.variance
-        stretches, inside = self._stretches(np.convolve(numerator, numerator) - critical**2 * variance, variance)
-        accepted = self._statistic(inside, np.zeros(len(inside), dtype=int)) <= critical
-        return union([each for each, is_in in zip(stretches, accepted, strict=True) if is_in and each[0] < each[1]])
+
+        def is_accepted(t: Array) -> Array:
+            return self._statistic(t, np.zeros(len(t), dtype=int)) <= critical
+
+        return self._line.where(is_accepted, [np.convolve(numerator, numerator) - critical**2 * variance, variance])
 
     def cautions(self, first_step: Callable[[], Batch]) -> list[str]:
-        stretches, inside = self._stretches(self._sums.variance[0])
-        signs = polynomial.polyval(inside, self._sums.variance[0])
+        variance = self._sums.variance[0]
         found = [
             f"The jackknife variance is not positive from {low:.4g} to {high:.4g}. To be safe, the statistic is taken "
             "as zero there, so those values are not rejected."
-            for (low, high), sign in zip(stretches, signs, strict=True)
-            if sign <= 0 and low < high
+            for low, high in self._line.where(lambda t: polynomial.polyval(t, variance) <= 0, [variance])
         ]
+        if self._design is not None:
+            found += self._design.cautions() + self._design.diagonal_cautions()
         if self._sums.bias > TOLERABLE_BIAS:
             size = special.ndtr(special.ndtri(0.05) + self._sums.bias)
             found.append(

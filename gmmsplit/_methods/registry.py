@@ -9,6 +9,7 @@ from .bootstrap import BootstrapS
 from .clr import CLRTest
 from .css import CSSTest
 from .jar import JackknifeTest
+from .jlm import LeaveOutTest
 from .k import KTest
 from .kj import KJTest
 from .lc import LCTest
@@ -17,7 +18,18 @@ from .s import STest
 from .split import SplitTest
 
 # The tests are listed in the order in which summaries show them.
-TESTS: list[type[JointTest]] = [STest, KTest, CLRTest, SplitTest, CSSTest, KJTest, LCTest, QLLTest, JackknifeTest]
+TESTS: list[type[JointTest]] = [
+    STest,
+    KTest,
+    CLRTest,
+    SplitTest,
+    CSSTest,
+    KJTest,
+    LCTest,
+    QLLTest,
+    JackknifeTest,
+    LeaveOutTest,
+]
 VARIANTS: list[type[JointTest]] = [
     BootstrapS,
     *(wright2008.WrightS, wright2008.WrightK, wright2008.WrightCLR, wright2008.WrightSplit, wright2008.WrightCSS),
@@ -26,7 +38,7 @@ VARIANTS: list[type[JointTest]] = [
 ]
 ALIASES: dict[str, type[JointTest]] = {"ar": STest}
 AUTO: Final = "auto"
-MethodName = Literal["auto", "s", "ar", "k", "clr", "split", "css", "kj", "lc", "qll", "jar"]
+MethodName = Literal["auto", "s", "ar", "k", "clr", "split", "css", "kj", "lc", "qll", "jar", "jlm"]
 VariantName = Literal["bootstrap", "wright2008", "crrz2007", "sun2018"]
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from .._build.prepared import Prepared
 from .._covariances.base import CovarianceEstimator
 from .._errors import warn
+from .._leave_out.requirements import why_no_leaving_out
 from .._methods.s import STest
 from .._numerics.linalg import squared_norm
 from .._reports import notes
@@ -51,7 +52,10 @@ def caveats_of(procedure: Procedure, model: Prepared) -> Caveats:
     for bias in model.doubts.biases:
         warn(bias)
     test = procedure.test
-    found = Caveats(model.doubts.all, lacks_power=bool(model.doubts.thin_covariance))
+    if test.uses_operator:
+        found = Caveats(model.doubts.biases + model.doubts.about_rows)
+    else:
+        found = Caveats(model.doubts.all, lacks_power=bool(model.doubts.thin_covariance))
     found.remarks += [procedure.origin] if procedure.origin else []
     if not procedure.size_is_guaranteed:
         found.warn(notes.PLUGIN)
@@ -99,7 +103,7 @@ def doubt_about_model(procedure: Procedure) -> list[str]:
     """
     source = procedure.test.source
     alpha = procedure.alpha
-    can_check = source.moments > len(source.space) and is_invertible(source)
+    can_check = not procedure.test.uses_operator and source.moments > len(source.space) and is_invertible(source)
     # An efficient test that also looks at J gives it little weight, and so can accept where S rejects everywhere.
     if (procedure.test.capabilities.tests_the_model and not procedure.test.capabilities.efficient) or not can_check:
         return []
@@ -117,7 +121,17 @@ def doubt_about_model(procedure: Procedure) -> list[str]:
         points = points[np.isfinite(points).all(axis=1)]
         (values,) = source.map(read, points)
     least = np.fmin.reduce(values, initial=np.inf)
-    return [notes.model_rejected(least, critical, source.space.bounded)] if critical < least < np.inf else []
+    return (
+        [notes.model_rejected(least, critical, source.space.bounded, offer_of_leave_out(source))]
+        if critical < least < np.inf
+        else []
+    )
+
+
+def offer_of_leave_out(source: Source) -> str:
+    """Return the sentence that offers the leave-out score test to a rejected model, if that model is linear IV."""
+    is_linear = source.linear_equation is not None and source.moments > len(source.space)
+    return notes.OFFER_OF_LEAVE_OUT if is_linear and why_no_leaving_out(source) is None else ""
 
 
 def _at_first_step(source: Source) -> Batch:

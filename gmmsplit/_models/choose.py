@@ -6,20 +6,25 @@ from typing import Any
 from .._build.options import UNSTATED
 from .._build.prepared import Prepared
 from .._methods.registry import find_test, is_auto
+from .._numerics.parallel import Runner
 from .._sources.source import Source
 from .._subsets.procedure import Procedure
 from .._subsets.recommended import recommend
 
 
-def choose_procedure(model: Prepared, tested: list[int], is_function: bool = False, **options: Any) -> Procedure:
+def choose_procedure(
+    model: Prepared, tested: list[int], is_function: bool = False, progress: bool = False, **options: Any
+) -> Procedure:
     """Return the procedure for the `options` of `Model.test`.
 
     With `is_function`, the null hypotheses concern a function of the `tested` parameters.
     """
     of_several = is_function and len(tested) > 1
-    options = with_recommendation(model.sources.tested, len(tested), of_several, options)
-    source = model.small_sample_source if options.get("small_sample") else model.sources.tested
-    return procedure_on(source, tested, of_several, **options)
+    # A test that leaves out clusters does most of its work when it is built.
+    with Runner(1, progress, "Preparing the test", "blocks"):
+        options = with_recommendation(model.sources.tested, len(tested), of_several, options)
+        source = model.small_sample_source if options.get("small_sample") else model.sources.tested
+        return procedure_on(source, tested, of_several, **options)
 
 
 def with_recommendation(source: Source, tested: int, of_several: bool, options: dict[str, Any]) -> dict[str, Any]:

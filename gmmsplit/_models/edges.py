@@ -169,7 +169,7 @@ def unbounded_note(procedure: Procedure, lacks_power: bool, s_accepts: Callable[
     procedure, and returns whether it does.
     """
     source = procedure.test.source
-    if lacks_power or not is_invertible(source):
+    if lacks_power or procedure.test.uses_operator or not is_invertible(source):
         return notes.UNBOUNDED_PLAIN
     s = Procedure.choose(STest(source), procedure.restriction.tested, None, procedure.alpha)
     is_same = type(procedure.test) is type(s.test) and procedure.nuisance.name == s.nuisance.name

@@ -8,7 +8,7 @@ import numpy as np
 from .._errors import listing, warn
 from .._estimation.gmm import Estimate, Estimator
 from .._estimation.registry import EstimatorChoice
-from .._estimation.strength import FirstStage
+from .._estimation.strength import FirstStage, cragg_donald_by_projection
 from .._methods.rank import NO_SAMPLING_ERROR, rank_roots
 from .._notes import aside
 from .._reports import notes
@@ -155,6 +155,15 @@ def single_instrument(source: Source) -> tuple[str, float] | None:
     """Return the regressor's name and its first-stage F if there is one regressor and one instrument, or else None."""
     stage = first_stage_of(source) if source.moments == 1 else None
     return None if stage is None else (source.space.names[0], stage.first_stage_f(0))
+
+
+def diagnose_vast(source: Source, provenance: Provenance) -> Diagnostics:
+    """Return the one first-stage statistic that needs no covariance matrix of the instruments."""
+    assert source.linear_equation is not None
+    note = (
+        "The instruments are too many for a robust first-stage F. With so many, an F near one can still be informative."
+    )
+    return Diagnostics(provenance, (note,), cragg_donald_f=cragg_donald_by_projection(source.linear_equation))
 
 
 def diagnose(source: Source, estimator: Estimator, provenance: Provenance) -> Diagnostics:

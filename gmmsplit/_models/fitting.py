@@ -18,7 +18,7 @@ from .._reports import notes
 from .._reports.results import Diagnostics, Fit
 from .._sources.moment_source import MomentSource
 from .._sources.source import no_jacobian
-from .estimates import diagnose, fit_result, single_instrument, with_least_s
+from .estimates import diagnose, diagnose_vast, fit_result, single_instrument, with_least_s
 from .guard import Guard
 
 
@@ -63,14 +63,20 @@ def fit(
     with Runner(n_jobs, progress, "Estimating"), np.errstate(all="ignore"):
         estimate = choice.run(estimator_of(model, small_sample))
     guard.confirm(model.declared, estimate.params[None, : len(model.declared)])
-    _warn_of_doubts(model)
+    if estimate.cautions is None:
+        _warn_of_doubts(model)
+        doubts = model.doubts.all
+    else:
+        doubts = [*estimate.cautions, *model.doubts.about_rows]
+        for caution in estimate.cautions:
+            warn(caution)
     found = fit_result(
         choice,
         with_controls(estimate, controls) if controls else estimate,
         names,
         guard.later(partial(estimation.controls_of, estimate)),
         model.provenance(choice.uses_split, small_sample),
-        model.doubts.all + estimation.notes(choice),
+        [*doubts, *estimate.notes, *estimation.notes(choice)],
         estimation.has_panel_lags,
     )
     if model.sources.tested.anchors and found.j_test is not None and found.j_test.df:
@@ -97,6 +103,8 @@ def _warn_of_doubts(model: Prepared) -> None:
 
 def diagnostics(model: Prepared, estimator: object = None) -> Diagnostics:
     """Return the model's diagnostics. Only those of a dynamic panel depend on the `estimator`."""
+    if model.sources.tested.whole.design.is_vast:
+        return diagnose_vast(model.sources.tested, model.provenance(False))
     estimated = model.estimation.source()
     # The rank F needs the covariance of all the derivatives, which is too large with many coefficients among them.
     is_wide = len(estimated.space) * estimated.moments > _limits.MOMENTS and estimated is not model.sources.full

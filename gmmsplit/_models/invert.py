@@ -29,7 +29,7 @@ from .._sources.reparametrization import FAR_NUISANCE, FAR_TESTED, AngleReparame
 from .._subsets.procedure import Procedure
 from .._subsets.rule import Rule
 from .._types import Array, Interval
-from .caveats import Caveats
+from .caveats import Caveats, offer_of_leave_out
 from .curves import mapped_curve, pvalue_curve, window
 from .cutoff import Wald, distortion_cutoff
 from .edges import LineEdges, region_is_unbounded, unbounded_note
@@ -377,9 +377,10 @@ class Inversion:
         )
         for doubt in doubts:
             warn(doubt)
+        offer = offer_of_leave_out(self._source) if empty and procedure.tests_the_model else ""
         shape = notes.applicable(
             {
-                notes.empty(procedure.tests_the_model, self._space.bounded): empty
+                notes.empty(procedure.tests_the_model, self._space.bounded, offer): empty
                 and not undefined
                 and not evaluator.diagnostics.in_doubt
                 and not evaluator.diagnostics.met_undefined,

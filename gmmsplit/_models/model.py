@@ -170,7 +170,7 @@ class Model:
         ----------
         null : mapping
             Values for some or all of the parameters, by name.
-        method : {"auto", "s", "k", "clr", "split", "css", "kj", "lc", "qll", "jar"}
+        method : {"auto", "s", "k", "clr", "split", "css", "kj", "lc", "qll", "jar", "jlm"}
             The test; see the notes. "ar" is another name for "s". The default, "auto", is the recommended procedure
             for this model and covariance. It also chooses `nuisance` and `small_sample`, unless you give them, and
             the result's notes say what it chose.
@@ -227,7 +227,11 @@ class Model:
             chi-squared variables.
         ``"jar"``, Mikusheva and Sun (2022)
             :math:`\sum_{i \ne j} P_{ij} e_i e_j` over its standard error, where :math:`P` projects on the instruments,
-            against a one-sided normal or standardised chi-squared value.
+            against a one-sided normal or standardised chi-squared value. With clusters or many controls,
+            the matrix :math:`A` of "jlm" takes the place of :math:`P`.
+        ``"jlm"``, the leave-out score test
+            :math:`(x' A e)^2` over its variance, against :math:`\chi^2(p)`. :math:`A` projects on the instruments, but
+            leaves each row or cluster out of its own fit. It suits many instruments, and effects that differ.
 
         Examples
         --------
@@ -244,6 +248,7 @@ class Model:
         procedure = choose_procedure(
             self._prepared,
             tested,
+            progress=progress,
             method=method,
             nuisance=nuisance,
             alpha=alpha,
@@ -296,7 +301,7 @@ class Model:
         """
         everything = list(range(len(self.params)))
         procedure = choose_procedure(
-            self._prepared, everything, method=method, variant=variant, small_sample=small_sample
+            self._prepared, everything, progress=progress, method=method, variant=variant, small_sample=small_sample
         )
         procedure.check_samples()
         grid = as_points(points, self.params, self._position)
@@ -389,6 +394,7 @@ class Model:
         procedure = choose_procedure(
             self._prepared,
             tested,
+            progress=progress,
             method=method,
             nuisance=nuisance,
             alpha=alpha,
@@ -441,8 +447,9 @@ class Model:
         Parameters
         ----------
         estimator : str, optional
-            "two-step" (the default), "iterated" or "cue". `IV` also has "2sls" (its default), "liml", "fuller" and
-            "ussiv", the split-sample estimator. `DynamicPanel` has "two-step" and "one-step".
+            "two-step" (the default), "iterated" or "cue". `IV` also has "2sls" (its default), "liml", "fuller",
+            "ussiv", the split-sample estimator, and the leave-out estimators "ujive" and "fejiv", which suit many
+            instruments. `DynamicPanel` has "two-step" and "one-step".
         small_sample : bool, default False
             Centre the covariance, and use t and F distributions for Wald intervals and J. Centring changes the weights
             of two-step GMM, and so moves its estimate a little. In a `DynamicPanel` only the Wald intervals change.
@@ -500,7 +507,8 @@ class Model:
         ----------
         methods : str or list of str, optional
             The default is "s", "k", "clr", "split" and "css" for one parameter, and "s", "k" and "split" for more,
-            less any that the model does not have. "auto" gives the recommended set, and its choice of `small_sample`
+            less any that the model does not have. It includes "jlm" where that is recommended, and is that alone where
+            the others would be slow. "auto" gives the recommended set, and its choice of `small_sample`
             then holds for the whole table.
         params : list of str, or mapping from labels, optional
             Parameters, or expressions in them, as in ``{"EIS": "1 / gamma"}``. An expression's standard error is by

@@ -45,7 +45,7 @@ def _same_layout(model: Prepared, columns: dict[str, Array]) -> bool:
     """Return whether every replication has the first one's missing values, clusters and weights.
 
     This changes `columns` in place. If the result is true, the numeric columns have been converted to floats, and the
-    others removed.
+    others removed unless they are fixed.
     """
     given = [*model.rows.cov._clusters, *(each for option in model.layout for each in several(option))]
     fixed = [name for each in given if isinstance(each, str) for name in interacted(each)]
@@ -53,7 +53,8 @@ def _same_layout(model: Prepared, columns: dict[str, Array]) -> bool:
         return False
     for name, values in list(columns.items()):
         if values.dtype.kind not in "biuf":
-            del columns[name]
+            if len(values) > 1:
+                del columns[name]
             continue
         values = values.astype(float, copy=False)
         columns[name] = values

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import DataError, NumericalError
+from .._methods.jlm import LeaveOutTest
 from .._methods.registry import TESTS, VARIANTS, find_test
 from .._notes import in_order_of_weight, prefixed, without_advice
 from .._reports.base import Provenance
@@ -14,6 +15,7 @@ from .._reports.notes import MARKED_END, applicable, contradicted_wald, rejects_
 from .._reports.results import Diagnostics, Fit
 from .._reports.sets import ConfidenceSet
 from .._sources.source import Source
+from .._subsets.recommended import is_too_slow_with_covariance, why_leave_out
 from .._subsets.registry import find_nuisance, options_for
 from .._types import Interval
 from .targets import Target
@@ -50,6 +52,11 @@ class Parts:
         possible = [test for test in TESTS if not (test.capabilities.needs_jacobian and source.jumps)]
         possible = [test for test in possible if test.name in offered or not offered]
         chosen = listed(methods) or [test.name for test in possible if test.capabilities.in_default_summary(source)]
+        if not listed(methods) and not offered and why_leave_out(source) is not None:
+            if is_too_slow_with_covariance(source):
+                self.remarks.append("The other tests' sets are left out, since they are slow with so many instruments.")
+                chosen = []
+            chosen.append(LeaveOutTest.name)
         for method, own in zip(chosen, options_for(chosen, options), strict=True):
             for label, expression in wanted.items():
                 try:

@@ -90,6 +90,7 @@ UNBOUNDED_UNLIKE_S = aside(
     "The set is unbounded, although the plain S test rejects its far values. So its reach comes from the choice of "
     "test, and does not show that the data are silent there."
 )
+OFFER_OF_LEAVE_OUT = " If effects differ across valid instruments, method='jlm' gives a set for what 2SLS estimates."
 UNBOUNDED_PLAIN = aside("The set is unbounded.")
 TOUCHES_BOUNDS_PLAIN = aside("The set reaches the edge of the search, and may go on beyond it.", "bounds")
 POLE = aside(
@@ -145,7 +146,7 @@ def unbounded_though_strong(first_stage_f: float, sample: str) -> str:
     )
 
 
-def empty(tests_fit: bool, bounded: bool) -> str:
+def empty(tests_fit: bool, bounded: bool, offer: str = "") -> str:
     where = "within the bounds " if bounded else ""
     cause = (
         "This test also checks the overidentifying restrictions, so that is evidence against the model"
@@ -154,15 +155,22 @@ def empty(tests_fit: bool, bounded: bool) -> str:
         else "The model may be misspecified" + (", or the bounds too narrow" if bounded else "")
     )
     return Note(
-        f"The set is empty: every value {where}is rejected. {cause}; it is not a precise estimate.", topic="fit"
+        f"The set is empty: every value {where}is rejected. {cause}; it is not a precise estimate.{offer}", topic="fit"
     )
 
 
-def model_rejected(least: float, critical: float, bounded: bool) -> str:
+def zero_moments(instruments: Iterable[str]) -> str:
+    return (
+        "Dropped instruments whose moments are zero at every value, since they vary only in rows where the controls "
+        f"fit the outcome and the regressors exactly: {listing(instruments)}."
+    )
+
+
+def model_rejected(least: float, critical: float, bounded: bool, offer: str) -> str:
     return Note(
         f"The S test rejects the model itself: its least value{' within the bounds' * bounded} is {least:.3g}, against "
         f"a critical value of {critical:.3g}. This result takes the model for granted, so it may look precise and be "
-        "wrong. Question the instruments, the specification, and whether the effect is the same for everyone.",
+        f"wrong. Question the instruments, the specification, and whether the effect is the same for everyone.{offer}",
         topic="fit",
     )
 

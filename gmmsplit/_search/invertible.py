@@ -31,6 +31,8 @@ def check_invertible(source: Source, role: Role = WHOLE, split: int = 0) -> None
 
 
 def is_invertible(source: Source) -> bool:
+    if source.whole.design.is_vast:
+        return False
     return not (source.covariance().inverse_problem(source.moments) or redundant_sums(source))
 
 

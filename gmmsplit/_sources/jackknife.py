@@ -88,12 +88,12 @@ def _sums(design: SampleDesign, columns: Array, cell: Array | None) -> tuple[flo
     leverage = basis.leverage()[0]
     products = series @ (series - left).T - (series * leverage) @ series.T
     powers = np.array([series[0] * left[0], series[0] * left[1] + series[1] * left[0], series[1] * left[1]])
-    return centre, float(scale), _by_power(products), 2 * _by_power(_over_pairs(basis, powers, leverage, cell))
+    return centre, float(scale), by_power(products), 2 * by_power(_over_pairs(basis, powers, leverage, cell))
 
 
-def _by_power(matrix: Array) -> Array:
-    """Return the coefficients of the polynomial `sum matrix[i, j] t^(i + j)`."""
-    return np.bincount(np.add.outer(*[np.arange(len(matrix))] * 2).ravel(), matrix.ravel())
+def by_power(sums: Array) -> Array:
+    """Return the coefficients of the polynomial in which each entry multiplies t to the sum of its indices."""
+    return np.bincount(np.indices(sums.shape).sum(axis=0).ravel(), sums.ravel())
 
 
 def _over_pairs(basis: OrthonormalBasis, series: Array, leverage: Array, cell: Array | None) -> Array:

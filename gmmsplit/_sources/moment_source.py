@@ -15,7 +15,7 @@ import numpy as np
 
 from .._covariances.base import Covariance, Form, row_moments
 from .._declaration.space import Space
-from .._design.bases import side_by_side
+from .._design.bases import DenseBasis, side_by_side
 from .._design.design import for_each_residual
 from .._moments.residuals import LinearResiduals, Residuals, for_replications, or_first
 from .._numerics.linalg import cholesky, multiply, solve_triangular, transpose
@@ -26,7 +26,7 @@ from .moment_stats import Ingredients, KroneckerStats, MomentStats, general_stat
 from .reparametrization import SystemGeometry
 from .sample import Sample
 from .samples import Samples
-from .source import WHOLE, Batch, LinearEquation, Role, Series, Source
+from .source import NEEDS_ONE_RESIDUAL, WHOLE, Batch, LinearEquation, Role, RowEquation, Series, Source
 from .stable_system import StableSystem
 from .store import Store
 from .terms import ErrorTerms, ResidualBasis, RowTerms, SeparableTerms, Terms
@@ -92,6 +92,21 @@ class MomentSource(Source):
         if not (isinstance(self.residuals, LinearResiduals) and self.equations == 1):
             return None
         return LinearEquation(self.residuals.columns[:, :, 0], self.samples, self.fixed_basis, self.first_stage_weights)
+
+    @property
+    def row_equation(self) -> RowEquation | str:
+        if self.jumps:
+            return "a Jacobian, and the moments jump. Use method='s'"
+        if self.cost.is_fitted:
+            return "controls that enter linearly. Declare the index's coefficients as parameters, or use method='clr'"
+        if self.equations > 1:
+            return NEEDS_ONE_RESIDUAL
+        return RowEquation(self.residuals, self.samples.design, self.whole.design, self.guide.store)
+
+    def with_instruments(self, instruments: Array, small_sample: bool) -> "MomentSource":
+        basis = np.linalg.qr(transpose(instruments))[0] * np.sqrt(instruments.shape[2])
+        samples = self.samples.with_instruments(DenseBasis(basis[0] if len(basis) == 1 else basis), small_sample)
+        return MomentSource(self.residuals, self.space, samples)
 
     @cached_property
     def vanishing(self) -> VanishingResiduals | None:

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._covariances.base import Covariance
+from .._design.bases import OrthonormalBasis
 from .._design.design import Design, SampleDesign
 from .._design.shrinkage import RowShrinkage
 from .._design.system import system_design
@@ -73,6 +74,13 @@ class Samples:
         changed.whole = sample
         return changed
 
+    def with_instruments(self, basis: OrthonormalBasis, small_sample: bool) -> "Samples":
+        """Return the whole sample alone, with another basis in place of its instruments."""
+        changed = copy.copy(self)
+        changed.masks = []
+        changed._whole_design = replace(self._whole_design, instruments=basis, selection=None)
+        return changed.with_covariance(self.cov, small_sample)
+
     def halves(self, split: int) -> tuple[Sample, Sample]:
         """Return a split's testing sample and weighting sample."""
         if split not in self._halves:
@@ -111,7 +119,7 @@ class Samples:
                 f"Only {half.instruments.size} instruments vary independently in the {label}: too few moments "
                 f"for {self._parameters} parameters. If the rows are sorted, use split=Split.random()."
             )
-        lost = np.flatnonzero(whole.independent & ~half.independent)
+        lost = np.flatnonzero(whole.formed.independent & ~half.independent)
         names = [self.design.names[j] for j in lost if j >= self.design.controls]
         # Repeated splits would say much the same thing many times.
         if names and not any(label in note for note in self.notes):

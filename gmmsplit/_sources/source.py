@@ -16,8 +16,9 @@ import numpy as np
 
 from .._covariances.base import CovarianceEstimator
 from .._declaration.space import Space
+from .._design.design import Design, SampleDesign
 from .._errors import listing
-from .._moments.residuals import or_first
+from .._moments.residuals import Residuals, or_first
 from .._numerics.parallel import count_work, in_threads
 from .._types import Array
 from .guide import Cost, Guide
@@ -31,6 +32,11 @@ Role = Literal["whole", "testing", "weighting"]
 WHOLE: Role = "whole"
 TESTING: Role = "testing"
 WEIGHTING: Role = "weighting"
+
+NEEDS_ONE_RESIDUAL = (
+    "one residual with its instruments, beside any that determine strong parameters alone. Write the moments in that "
+    "form, as the recipe for a misspecified discount factor does, or use method='clr'"
+)
 
 
 def no_jacobian(jumps: tuple[str, ...]) -> str:
@@ -59,6 +65,49 @@ class LinearEquation:
     """A function that returns the columns' cross-products in one sample."""
     first_stage_weights: Callable[[int], Array]
     """A function that returns a split's first stage, from its weighting side, as weights on the testing moments."""
+
+
+@dataclass(frozen=True)
+class FirstStep:
+    """Strong parameters that other residuals determine, such as a factor's mean."""
+
+    positions: list[int]
+    """Their places among all the parameters."""
+    estimates: Array
+    """Their values, as replications x strong parameters."""
+    influence: Array
+    """Each row's term in the estimates' error, as replications x strong parameters x n."""
+
+
+@dataclass(frozen=True)
+class RowEquation:
+    """The one residual that holds a model's tested parameters, for methods that need its rows."""
+
+    residuals: Residuals
+    design: Design
+    """The controls and instruments of that residual alone."""
+    whole: SampleDesign
+    store: Store
+    """The cache for what does not depend on `small_sample`."""
+    position: int = 0
+    """The residual's place among the `residuals`. Any others belong to the `first_step`."""
+    first_step: FirstStep | None = None
+
+    def series(self, points: Array, replication: Array, shift: Array | float = 0.0) -> Array:
+        """Return the residual and minus its derivatives, as points x (1 + p) x n.
+
+        The strong parameters are at their estimates, plus any `shift`.
+        """
+        is_free = np.ones(points.shape[1], dtype=bool)
+        if self.first_step is not None:
+            is_free = ~np.isin(np.arange(len(is_free) + len(self.first_step.positions)), self.first_step.positions)
+            complete = np.empty((len(points), len(is_free)))
+            complete[:, is_free] = points
+            complete[:, self.first_step.positions] = self.first_step.estimates[replication] + shift
+            points = complete
+        values = self.residuals.values(points, replication)[:, [self.position]]
+        slopes = self.residuals.derivatives(points, replication)[:, is_free, self.position]
+        return np.concatenate([values, -np.broadcast_to(slopes, (len(points), *slopes.shape[1:]))], axis=1)
 
 
 class Batch(ABC):
@@ -181,6 +230,18 @@ class Source(ABC):
         return None
 
     @property
+    @abstractmethod
+    def row_equation(self) -> RowEquation | str:
+        """The one residual that is tested, or what the model would need in order to have one, with the remedy."""
+
+    def with_instruments(self, instruments: Array, small_sample: bool) -> "Source":
+        """Return the source of one equation with other instruments, given as replications x any x n.
+
+        They must have the rows' weights, and be orthogonal to the controls.
+        """
+        raise NotImplementedError
+
+    @property
     def anchors(self) -> dict[str, float]:
         """The strong parameters that are determined by equations free of the other parameters, as a factor's mean is.
 
@@ -212,6 +273,7 @@ class Source(ABC):
         """Raise `DataError` if that sample's covariance has too few terms to be inverted."""
         sample = self.sample(role, split)
         moments = sample.design.moments
+        self.whole.design.check_can_form()
         if problem := sample.covariance.inverse_problem(moments):
             label = "sample" if sample is self.whole else f"{role} subsample"
             held = f"{sample.covariance.describe_sample()} for {moments} moments"

@@ -13,6 +13,8 @@ from typing import Self
 
 import numpy as np
 
+from .._design.design import sample_design
+from .._design.system import equation_design
 from .._moments.residuals import for_replications, or_first
 from .._numerics.descent import Descent, Stopping
 from .._numerics.linalg import TINY, inverse, squared_norm, transpose
@@ -25,7 +27,7 @@ from .._sources.moment_stats import MomentStats
 from .._sources.pilot import SLOPE_STEP, PilotEstimate
 from .._sources.reparametrization import Geometry
 from .._sources.samples import Samples
-from .._sources.source import WHOLE, Batch, Role, Series, Source
+from .._sources.source import NEEDS_ONE_RESIDUAL, WHOLE, Batch, FirstStep, Role, RowEquation, Series, Source
 from .._sources.store import Store
 from .._types import Array
 
@@ -135,6 +137,31 @@ class ConcentratedSource(Source):
     def anchors(self) -> dict[str, float]:
         fixed = [j for stage in self._stages if stage.is_fixed for j in stage.parameters]
         return {self.base.space.names[j]: float(self.reference(WHOLE, 0)[0][0, j]) for j in fixed}
+
+    @property
+    def row_equation(self) -> RowEquation | str:
+        return self.guide.store.get(RowEquation, self._row_equation)
+
+    def _row_equation(self) -> RowEquation | str:
+        base = self.base
+        if base.jumps or base.cost.is_fitted:
+            return base.row_equation
+        if not self._are_anchored:
+            return "strong parameters that are linear controls, or have residuals of their own. Leave out strong="
+        (stage,) = self._stages
+        if np.count_nonzero(~stage.residuals) != 1:
+            return NEEDS_ONE_RESIDUAL
+        position = int(stage.residuals.argmin())
+        design = equation_design(base.samples.design, position)
+        points = self.reference(WHOLE, 0)[0]
+        everyone = np.arange(self.replications)
+        used = self._used(stage, WHOLE, 0)
+        jacobian = self._jacobian(points, everyone, WHOLE, 0)[:, used][:, :, stage.parameters]
+        moments = base.row_moments(points, everyone)[:, used]
+        influence = -inverse(transpose(jacobian) @ jacobian) @ transpose(jacobian) @ moments / design.n
+        first_step = FirstStep(stage.parameters, points[:, stage.parameters], influence)
+        whole = sample_design(design, np.arange(design.n))
+        return RowEquation(base.residuals, design, whole, self.guide.store, position, first_step)
 
     def row_moments(self, points: Array, replication: Array | None = None) -> Array:
         replication = or_first(replication, len(points))

@@ -89,7 +89,8 @@ class JointRule(Rule):
             found = self._test.evaluate(batch)
             exact = self._surrogate is None
             excess = found.reference.excess(found.statistic, self._alpha) if exact else np.sqrt(found.statistic)
-            if nulls.shape[1] > 1 or self._test.capabilities.tests_the_model:
+            capabilities = self._test.capabilities
+            if nulls.shape[1] > 1 or capabilities.tests_the_model or not capabilities.uses_covariance:
                 return excess, *found.scores
             # K looks the same on both sides of a narrow dip, but the moments point in opposite directions there. So the
             # scan is given their direction too.

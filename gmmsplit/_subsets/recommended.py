@@ -8,15 +8,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._errors import GmmsplitError
+from .._leave_out.requirements import why_no_leaving_out
 from .._methods.base import JointTest
 from .._methods.clr import CLRTest
 from .._methods.jar import TOLERABLE_BIAS, JackknifeTest
+from .._methods.jlm import LeaveOutTest
 from .._methods.kj import KJTest
 from .._methods.rank import NO_SAMPLING_ERROR, rank_roots
 from .._methods.registry import VARIANTS
 from .._methods.s import STest
 from .._notes import detail
 from .._numerics.search import spread_points
+from .._search.invertible import is_invertible
 from .._sources.jackknife import jackknife_bias, why_no_jackknife
 from .._sources.source import WHOLE, Source
 from .registry import CONDITIONAL, PROJECTION, ROBINS, find_nuisance
@@ -27,6 +31,12 @@ _ROWS_FOR_CLR = 5
 # If k / sqrt(n) exceeds this, with k moments, a discount factor model gets the leave-one-out score. Below it the plain
 # score can still be biased, and the test then warns.
 _MOMENTS_FOR_ROOT_N = 0.5
+# The leave-out score test is chosen from this many instruments, since with fewer it gains little.
+_MANY_INSTRUMENTS = 20
+# Each must also have fewer rows or clusters than this. In simulations it then has 10 to 70 points more power than CLR.
+_TERMS_FOR_AN_INSTRUMENT = 10
+# With this many moments times parameters, a CLR set takes ten seconds or more, and its time grows with their cube.
+_SLOW_DERIVATIVES = 500
 
 
 @dataclass(frozen=True)
@@ -52,8 +62,12 @@ class Recommendation:
 
 def recommends_small_sample(source: Source, variant: object) -> bool:
     """Return whether to use the small-sample correction. A variant never does, since it has its own critical values."""
-    if variant is not None:
+    if variant is not None or why_leave_out(source) is not None:
         return False
+    return _needs_small_sample(source)
+
+
+def _needs_small_sample(source: Source) -> bool:
     covariance = source.covariance()
     # The bias of skewed moments' score has the order k / sqrt(n).
     is_biased = source.can_leave_terms_out and source.moments > _MOMENTS_FOR_ROOT_N * np.sqrt(covariance.n)
@@ -68,10 +82,12 @@ def recommend(
     The recommendation keeps any option that the user has chosen.
     """
     has_others = tested < len(source.space) or of_several
-    if small_sample is None:
-        small_sample = recommends_small_sample(source, variant)
-    test, rule, reason = _by_shape(source, has_others, of_several, small_sample)
     given = find_nuisance(nuisance) if nuisance is not None and has_others else None
+    if variant is None and given in (None, PROJECTION) and (why := why_leave_out(source)) is not None:
+        return Recommendation(LeaveOutTest.name, PROJECTION.name if has_others else None, bool(small_sample), why)
+    if small_sample is None:
+        small_sample = variant is None and _needs_small_sample(source)
+    test, rule, reason = _by_shape(source, has_others, of_several, small_sample)
     offered = {each.name for each in VARIANTS if each.variant == variant}
     suitable = [
         each
@@ -83,6 +99,42 @@ def recommend(
         rule = None
         reason = "to suit the other options"
     return Recommendation(test.name, given.name if given else rule if has_others else None, small_sample, reason)
+
+
+def is_too_slow_with_covariance(source: Source) -> bool:
+    """Return whether the tests that invert the moments' covariance would take minutes, or be refused for its size."""
+    if source.whole.design.is_vast:
+        return True
+    return not source.kronecker and source.moments * len(source.space) >= _SLOW_DERIVATIVES
+
+
+def why_leave_out(source: Source) -> str | None:
+    """Return the reason for which the leave-out score test is recommended, or None if it is not."""
+    if source.moments == len(source.space) or why_no_leaving_out(source) is not None:
+        return None
+    covariance = source.covariance()
+    has_alternative = False
+    if not is_too_slow_with_covariance(source) and is_invertible(source):
+        terms = covariance.degrees_of_freedom
+        is_crowded = source.moments >= _MANY_INSTRUMENTS and terms < _TERMS_FOR_AN_INSTRUMENT * source.moments
+        if not is_crowded or source.kronecker or source.linear_equation is None or len(source.space) > 1:
+            return None
+        has_alternative = True
+    elif source.linear_equation is None and is_invertible(source):
+        return None  # A nonlinear score has stray zeros, so only a refusal is a reason for it.
+    from .._leave_out.design import leave_out_design
+
+    try:
+        design = leave_out_design(source)
+        design.check_diagonal()
+    except GmmsplitError:
+        # If the other tests cannot run either, the user needs to hear why this one is refused.
+        return "because no other applies" if source.whole.design.is_vast else None
+    if has_alternative and design.has_few_clusters:
+        return None
+    if is_too_slow_with_covariance(source):
+        return f"because the {source.moments:,} instruments are too many for the other tests"
+    return f"because the {source.moments:,} instruments are many for {covariance.describe_sample()}"
 
 
 def _by_shape(

@@ -78,16 +78,19 @@ def test_it_keeps_its_size_where_the_instruments_are_a_fifth_of_the_rows():
 
 def test_a_variance_that_is_not_positive_accepts_and_says_so():
     model = next(
-        m for m in (iv(linear_data(seed, n=14, k=3)) for seed in range(50)) if np.isnan(m.diagnostics().jackknife_f)
+        m
+        for m in (iv(linear_data(seed, n=14, k=3), "0") for seed in range(50))
+        if np.isnan(m.diagnostics().jackknife_f)
     )
     with pytest.warns(gs.GmmsplitWarning) as caught:
         assert model.confidence_set("x0", method="jar").is_unbounded
     assert "variance is not positive" in str(caught[0].message)
 
 
-def test_many_controls_warn():
+def test_many_controls_warn_if_a_lagged_outcome_rules_out_the_operator():
+    data = linear_data(k=30).assign(period=lambda frame: frame.groupby("group").cumcount())
     with pytest.warns(gs.GmmsplitWarning, match="controls are too many"):
-        iv(linear_data(k=30), absorb="group").test({"x0": 1}, method="jar")
+        iv(data, "lag(y)", absorb="group", entity="group", time="period", cov="robust").test({"x0": 1}, method="jar")
 
 
 @pytest.mark.parametrize(
@@ -95,7 +98,6 @@ def test_many_controls_warn():
     [
         (lambda: iv(linear_data(p=2)), "one endogenous regressor"),
         (euler, "one linear equation"),
-        (lambda: iv(linear_data(), cov=gs.Cluster("group")), "independent rows"),
         (lambda: iv(linear_data(), cov="har"), "independent rows"),
     ],
 )

@@ -99,11 +99,13 @@ def test_more_instruments_than_clusters_still_give_2sls():
     model = iv(data, cov=gs.Cluster("group"))
     formula = f"y ~ 1 + control + [x0 ~ {' + '.join(names(data, 'z'))}]"
     peer = IV2SLS.from_formula(formula, data).fit(cov_type="clustered", clusters=data["group"])
-    summary = model.summary()
+    with pytest.warns(gs.GmmsplitWarning, match="very few clusters"):
+        summary = model.summary()
     assert_allclose(
         [summary.fit.params["x0"], summary.fit.std_errors["x0"]], [peer.params["x0"], peer.std_errors["x0"]]
     )
-    assert not summary.sets and summary.fit.j_test is None and model.fit("liml").j_test is None
+    assert [found.method for found in summary.sets] == ["jlm"]
+    assert summary.fit.j_test is None and model.fit("liml").j_test is None
     assert np.isnan(summary.diagnostics.first_stage_f["x0"]) and np.isfinite(summary.diagnostics.effective_f)
     for expected in ("There is no S set", "There is no J test: 8 clusters", "(NaN): 8 clusters are too few"):
         assert expected in " ".join(summary.notes)
