@@ -6,7 +6,18 @@ The peers come with `pip install ".[bench]"`. The exit status is 1 if a target i
 import argparse
 from pathlib import Path
 
-from benchmarks import census, files, grid, large_models, scaling, slow_functions, strong_models, subsets, workflows
+from benchmarks import (
+    census,
+    files,
+    grid,
+    judges,
+    large_models,
+    scaling,
+    slow_functions,
+    strong_models,
+    subsets,
+    workflows,
+)
 
 HEADER = "| Work | gmmsplit | Beside | Result |\n|---|---|---|---|"
 SAVED = Path(__file__).parent / "results" / "benchmark.md"
@@ -20,6 +31,7 @@ GROUPS = {
     "strong": strong_models.run,
     "rows": scaling.cost_of_a_point,
     "census": census.run,
+    "judges": judges.run,
     "files": files.run,
     "tables": workflows.tables,
     "import": workflows.imports,

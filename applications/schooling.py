@@ -7,6 +7,7 @@ import gmmsplit as gs
 CARD_CONTROLS = "black + south + smsa + smsa66 + " + " + ".join(f"reg66{region}" for region in range(1, 9))
 ANGRIST_KRUEGER = "lwage ~ 1 + C(yob) + C(sob) + [educ ~ C(qob):C(yob)]"
 MANY_INSTRUMENTS = "lwage ~ 1 + C(yob) + C(sob) + [educ ~ C(qob):C(yob) + C(qob):C(sob)]"
+SATURATED = "lwage ~ 1 | yob^sob | educ ~ C(qob):C(yob):C(sob)"
 WRIGHT_TABLE_3 = {"s": "empty", "k": "[0.026, 0.184]", "split": "[0.028, 0.160]", "css": "[0.060, 0.160]"}
 
 
@@ -33,7 +34,11 @@ def angrist_krueger(path):
         intervals = " U ".join(f"[{low:.3f}, {high:.3f}]" for low, high in found.intervals) or "empty"
         print(f"{found.method:8}{WRIGHT_TABLE_3.get(found.method, ''):18}{intervals}")
     print("His table is not reproduced by his stated model; see docs/applications.md.\n")
-    print("With 180 instruments:", gs.IV(MANY_INSTRUMENTS, data).summary("jar"), sep="\n", end="\n\n")
+    for count, formula in (("180", MANY_INSTRUMENTS), ("1,530", SATURATED)):
+        many = gs.IV(formula, data)
+        plain = many.fit("2sls")
+        print(f"With {count} instruments, 2SLS is {plain.params['educ']:.4f} ({plain.std_errors['educ']:.4f}).")
+        print(many.summary(["jar", "jlm"], estimator="ujive"), end="\n\n")
     return summary
 
 

@@ -14,6 +14,7 @@ from .timing import Row, duration, faster, peak_megabytes
 
 THIRTY = "lwage ~ 1 + C(yob) + C(sob) + [educ ~ C(qob):C(yob)]"
 HUNDRED_EIGHTY = "lwage ~ 1 + C(yob) + C(sob) + [educ ~ C(qob):C(yob) + C(qob):C(sob)]"
+SATURATED = "lwage ~ 1 | yob^sob | educ ~ C(qob):C(yob):C(sob)"
 
 
 def with_gmmsplit(formula, cov, methods):
@@ -96,4 +97,10 @@ def run(options):
     met = bool(seconds <= 10 and peak <= 1500)
     yield Row(
         "180 instruments: the jackknife AR set", f"{duration(seconds)}, {peak:.0f} MB", target="10 s, 1.5 GB", met=met
+    )
+    seconds, peak, ((found,),) = measure(options.data, with_gmmsplit, SATURATED, "robust", ["auto"])
+    np.testing.assert_allclose(found, [0.024319, 0.213663], atol=1e-6)
+    met = bool(seconds <= 15 and peak <= 1500)
+    yield Row(
+        "1,530 instruments: the default set", f"{duration(seconds)}, {peak:.0f} MB", target="15 s, 1.5 GB", met=met
     )

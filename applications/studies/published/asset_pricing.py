@@ -93,6 +93,13 @@ def sorted_portfolios(rng, assets, cov, mispricing=0.0, periods=200):
     return priced(means + factor * betas + shocks[:, 1:] @ root.T, factor, cov, widest=6)
 
 
+def mispriced_portfolios(rng, assets=25):
+    """Declare the manual's recipe for a misspecified discount factor, in which the returns are the instruments."""
+    data = sorted_portfolios(rng, assets, "robust", mispricing=0.1).data
+    options = {"instruments": [[f"r{i}" for i in range(assets)], ["1"]], "strong": "mu0"}
+    return declared(gs.GMM, ["1 - b0 * (f0 - mu0)", "f0 - mu0"], data, {"b0": (-6, 6), "mu0": (-9, 9)}, **options)
+
+
 def least_distance_price(assets, mispricing):
     """Return the price at which Hansen and Jagannathan's distance is least."""
     means, betas, root = portfolios(assets, mispricing)

@@ -62,7 +62,7 @@ def judges(label, spread=0.08, differing=0.0, common=0.0, cluster=None, absorb="
     mean_outcome = rate * effect - differing * np.exp(-(ndtri(rate) ** 2) / 2) / np.sqrt(2 * np.pi)
     leniency = within(rate, fixed[absorb])
     truth = leniency @ mean_outcome / (leniency @ rate)
-    return Design(f"Judges, {label}", draw, {"x": truth}, 0.6, LIMIT if differing else kind, sets=25)
+    return Design(f"Judges, {label}", draw, {"x": truth}, 0.6, LIMIT if differing and not cluster else kind, sets=25)
 
 
 @cache
@@ -122,6 +122,15 @@ def shift_share(rng, sectors):
     x = 0.6 * z + correlated(error, noise, 0.5)
     data = {"y": x + error, "x": x, "z": z, "state": np.arange(len(z)) % 50}
     return declared(gs.IV, "y ~ [x ~ z]", data, cov=gs.Cluster("state"))
+
+
+def by_shock(rng, sectors):
+    """The manual's recipe for those data, which has one row for each shock."""
+    shares = industry_shares(sectors)
+    regions = shift_share(rng, sectors).data
+    y, x, z = (regions[name] - regions[name].mean() for name in "yxz")
+    data = {"y": y @ shares, "x": x @ shares, "shock": np.linalg.lstsq(shares, z)[0]}
+    return declared(gs.IV, "y ~ 0 + [x ~ shock]", data)
 
 
 @cache
@@ -201,6 +210,8 @@ DESIGNS = [
     lotteries("weak, effects differ by 1", 0.1, 1.0, 1.2),
     Design("Shift-share, 20 shocks", partial(shift_share, sectors=20), {"x": 1.0}, 0.7, LIMIT),
     Design("Shift-share, 100 shocks", partial(shift_share, sectors=100), {"x": 1.0}, 0.4, LIMIT),
+    Design("Shift-share recipe, 20 shocks", partial(by_shock, sectors=20), {"x": 1.0}, 0.7),
+    Design("Shift-share recipe, 100 shocks", partial(by_shock, sectors=100), {"x": 1.0}, 0.4),
     by_leverage("40 clusters, k = 1", 0.25, units=40, k=1, clustered=True, skewed=False),
     by_leverage("40 clusters, k = 3, skewed", 0.6, units=40, k=3, clustered=True, skewed=True),
     by_leverage("150 rows, k = 1, skewed", 0.4, units=150, k=1, clustered=False, skewed=True),
