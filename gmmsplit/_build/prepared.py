@@ -107,7 +107,7 @@ class Prepared:
     def small_sample_source(self) -> Source:
         return self.sources.tested.for_small_sample()
 
-    def provenance(self, with_split: bool, small_sample: bool = False) -> Provenance:
+    def provenance(self, with_split: bool, small_sample: bool = False, is_corrected: bool = True) -> Provenance:
         moments = self.sources.tested.moments
         if self.estimates:
             notes = (*self.notes, _NO_SMALL_SAMPLE) if small_sample else self.notes
@@ -118,7 +118,9 @@ class Prepared:
         name = samples.cov._for_small_sample() if small_sample else samples.cov
         covariance = f"{name}{automatic}{samples.cov._describe(self.rows.index)}"
         covariance += source.covariance().calibration.describe()
-        remarks = [*self.notes, *source.store.get(Provenance, lambda: self._corrections(source))]
+        remarks = list(self.notes)
+        if is_corrected:
+            remarks += source.store.get(Provenance, lambda: self._corrections(source))
         if with_split:
             remarks += [self.split.caution] if self.split.caution else []
             remarks += samples.notes

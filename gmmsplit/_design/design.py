@@ -39,6 +39,8 @@ MANY_INSTRUMENTS = 500
 _SPARSE_SHARE = 0.05
 # The rows times the squared instruments measure the work of forming their basis. This much takes about a minute.
 _MOST_OPERATIONS = 5e11
+# From twice `MANY_INSTRUMENTS`, an estimate and its diagnostics take many such products, and this much takes a minute.
+_MOST_OPERATIONS_IF_WIDE = 2e10
 
 
 @dataclass(frozen=True, eq=False)
@@ -360,7 +362,8 @@ def _deferred(design: Design) -> SampleDesign | None:
 
     leverage = np.maximum(span.everything.leverage() - span.controls.leverage(), 0)
     basis = DeferredBasis(span.instruments, leverage, span.on_instruments, lambda: cast(Any, form().instruments))
-    is_costly = span.instruments > _limits.MOMENTS or cells * span.instruments**2 > _MOST_OPERATIONS
+    most_operations = _MOST_OPERATIONS if span.instruments < 2 * MANY_INSTRUMENTS else _MOST_OPERATIONS_IF_WIDE
+    is_costly = span.instruments > _limits.MOMENTS or cells * span.instruments**2 > most_operations
     return replace(alone, instruments=basis, form=form, is_costly_to_form=is_costly)
 
 

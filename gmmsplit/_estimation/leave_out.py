@@ -20,6 +20,10 @@ if TYPE_CHECKING:  # This module imports SciPy's sparse graphs, which other esti
 
 # If the condition number exceeds this, fewer than four digits of the estimate are right.
 _LARGEST_CONDITION = 1e12
+# With standard errors that are too small by this share, a 5% Wald test rejects 7% of true nulls.
+_TOLERABLE_SHORTFALL = 0.08
+# A warning is given if the controls' part of the outcome moves UJIVE by this many standard errors.
+_LARGE_MOVE = 0.5
 _ABOUT_ERRORS = "The standard errors allow for heteroskedasticity, many instruments, and effects that differ."
 
 
@@ -50,6 +54,7 @@ def ujive(estimator: Estimator) -> Estimate:
 
     check_leaving_out(estimator.source, "UJIVE")
     design = leave_out_design(estimator.source)
+    design.check_diagonal()
     operator = design.operator
     blocks = operator.blocks
     (columns,) = linear_columns(estimator.source)
@@ -66,9 +71,27 @@ def ujive(estimator: Estimator) -> Estimate:
     errors = partialled @ weights
     left_out = blocks.times(blocks.pattern.transposed(operator.ujive_blocks), raw @ weights)
     fitted_errors = errors - operator.residuals(errors + left_out)
-    terms = bread @ design.cluster_sums((instruments * errors + first_stage_errors * fitted_errors).T)
+    by_row = (instruments * errors + first_stage_errors * fitted_errors).T
+    terms, restored = (bread @ design.cluster_sums(each) for each in (by_row, by_row * design.inflation))
+    if estimator.source.covariance().small_sample:
+        terms = restored
     on_rows = design.sample.partial_out(design.by_row(instruments.T)[None])[0]
-    return _estimate(estimator, design, on_rows, params, terms @ terms.T)
+    found = _estimate(estimator, design, on_rows, params, terms @ terms.T)
+
+    cautions = design.cautions()
+    std_errors = np.linalg.norm(terms, axis=1)
+    if (shortfall := np.max(1 - std_errors / np.linalg.norm(restored, axis=1))) > _TOLERABLE_SHORTFALL:
+        cautions.append(
+            f"UJIVE's standard errors are too small by about {shortfall:.0%}, since the controls and effects are many "
+            "for the rows. small_sample=True corrects them, and FEJIV's need no correction."
+        )
+    # The controls' part of the residual is noise, which the standard errors allow for.
+    if np.max(np.abs(bread @ instruments.T @ errors[:, 0]) / std_errors) > _LARGE_MOVE:
+        cautions.append(
+            "UJIVE depends on the outcome's mean and on its fixed effects, and here they move it by over half a "
+            "standard error. FEJIV does not depend on them."
+        )
+    return replace(found, cautions=tuple(cautions))
 
 
 def _inverse(matrix: Array, name: str) -> Array:

@@ -22,6 +22,8 @@ class EstimatorChoice:
     """Whether the estimate depends on the first step's weights."""
     is_plain_iv: bool = True
     """Whether the estimator reduces to the simple IV estimator when there is just one instrument."""
+    has_own_variance: bool = False
+    """Whether its standard errors do without the model's covariance, and so without its correction for leverage."""
 
 
 # A model's default is the first of its list.
@@ -35,8 +37,8 @@ IV_ESTIMATORS = (
     EstimatorChoice("liml", "LIML", iv.liml),
     EstimatorChoice("fuller", "Fuller", partial(iv.liml, fuller=1.0), is_plain_iv=False),
     EstimatorChoice("ussiv", "USSIV", iv.ussiv, uses_split=True, is_plain_iv=False),
-    EstimatorChoice("ujive", "UJIVE", leave_out.ujive, is_plain_iv=False),
-    EstimatorChoice("fejiv", "FEJIV", leave_out.fejiv, is_plain_iv=False),
+    EstimatorChoice("ujive", "UJIVE", leave_out.ujive, is_plain_iv=False, has_own_variance=True),
+    EstimatorChoice("fejiv", "FEJIV", leave_out.fejiv, is_plain_iv=False, has_own_variance=True),
     *GMM_ESTIMATORS,
 )
 # A dynamic panel has its own first step, and so computes these estimates itself. It does not call their `run`.

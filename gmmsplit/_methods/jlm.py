@@ -15,11 +15,14 @@ from numpy.polynomial import polynomial
 from .._distributions.references import ChiSquare, Fixed, ScaledF
 from .._errors import DataError
 from .._leave_out.requirements import check_leaving_out
+from .._notes import detail
 from .._numerics.linalg import squared_norm
 from .._sources.source import Batch, Source
 from .._types import Array, Interval
 from .base import Capabilities, Evaluation, JointTest
 from .polynomial_sets import PolynomialLine
+
+_ALWAYS_ROBUST = "This test allows for heteroskedasticity, whatever the model's covariance is."
 
 
 class LeaveOutTest(JointTest):
@@ -42,7 +45,8 @@ class LeaveOutTest(JointTest):
                 f"Only {self._design.instruments} of the instruments vary in more than one {self._design.unit}, which "
                 f"is too few for {len(source.space)} parameters. Use coarser instruments."
             )
-        self.remark = next(iter(self._design.details()), None)
+        remarks = self._design.details() + ([_ALWAYS_ROBUST] if source.kronecker else [])
+        self.remark = detail(" ".join(remarks)) if remarks else None
         self._sums = score.linear_sums(source) if score.is_linear(source) else None
         if self._sums is not None:
             # A search takes its starts from the source's estimates. With these instruments they all are FEJIV.

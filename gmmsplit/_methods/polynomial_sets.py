@@ -13,6 +13,8 @@ from .._types import Array, Interval
 # A polynomial's root counts as real if its imaginary part is below this share of its modulus. Rounding splits a double
 # root by about the square root of the rounding error.
 _REAL_ROOT = 1e-6
+# A leading coefficient below this share of the largest is rounding, and would give a false end very far out.
+_ROUNDING = 1e-13
 
 
 @dataclass(frozen=True)
@@ -25,7 +27,9 @@ class PolynomialLine:
 
     def where(self, holds: Callable[[Array], Array], polynomials: Sequence[Array]) -> list[Interval]:
         """Return the coefficient's values at which a condition on t holds. It may change only at the roots."""
-        roots = np.concatenate([polynomial.polyroots(each) for each in polynomials])
+        roots = np.concatenate(
+            [polynomial.polyroots(polynomial.polytrim(each, _ROUNDING * np.abs(each).max())) for each in polynomials]
+        )
         roots = np.unique(roots.real[np.abs(roots.imag) <= _REAL_ROOT * np.abs(roots)])
         padded = np.r_[-1, 1]
         if len(roots):

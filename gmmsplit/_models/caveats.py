@@ -20,6 +20,7 @@ from .._search.invertible import is_invertible
 from .._search.pool import first_step_of, pool_of
 from .._sources.source import WHOLE, Batch, Source
 from .._subsets.procedure import Procedure
+from .._subsets.recommended import obstacle_to_leaving_out
 from .._types import Array
 from .skew import skew_of
 
@@ -57,6 +58,8 @@ def caveats_of(procedure: Procedure, model: Prepared) -> Caveats:
     else:
         found = Caveats(model.doubts.all, lacks_power=bool(model.doubts.thin_covariance))
     found.remarks += [procedure.origin] if procedure.origin else []
+    if procedure.origin and (obstacle := obstacle_to_leaving_out(model.sources.tested)):
+        found.remarks.append(f"This test has little power with so many instruments, and 'jlm' is refused. {obstacle}")
     if not procedure.size_is_guaranteed:
         found.warn(notes.PLUGIN)
     procedure.check_samples()

@@ -75,7 +75,7 @@ def fit(
         with_controls(estimate, controls) if controls else estimate,
         names,
         guard.later(partial(estimation.controls_of, estimate)),
-        model.provenance(choice.uses_split, small_sample),
+        model.provenance(choice.uses_split, small_sample, not choice.has_own_variance),
         [*doubts, *estimate.notes, *estimation.notes(choice)],
         estimation.has_panel_lags,
     )

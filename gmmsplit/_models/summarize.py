@@ -23,6 +23,8 @@ from .targets import Target
 # An efficient test contradicts a Wald interval if it rejects more than this share of the interval. Any other test does
 # so only if it accepts less than this share.
 _CONTRADICTION = 0.25
+# With this many instruments, the simulated critical values of CSS make the usual summary take about a minute.
+_SLOW_FOR_SPLITS = 200
 
 
 @dataclass
@@ -53,7 +55,7 @@ class Parts:
         possible = [test for test in possible if test.name in offered or not offered]
         chosen = listed(methods) or [test.name for test in possible if test.capabilities.in_default_summary(source)]
         if not listed(methods) and not offered and why_leave_out(source) is not None:
-            if is_too_slow_with_covariance(source):
+            if is_too_slow_with_covariance(source) or source.moments >= _SLOW_FOR_SPLITS:
                 self.remarks.append("The other tests' sets are left out, since they are slow with so many instruments.")
                 chosen = []
             chosen.append(LeaveOutTest.name)

@@ -98,7 +98,7 @@ class MomentSource(Source):
         if self.jumps:
             return "a Jacobian, and the moments jump. Use method='s'"
         if self.cost.is_fitted:
-            return "controls that enter linearly. Declare the index's coefficients as parameters, or use method='clr'"
+            return "controls that enter linearly. Make the others plain parameters, without strong= or controls="
         if self.equations > 1:
             return NEEDS_ONE_RESIDUAL
         return RowEquation(self.residuals, self.samples.design, self.whole.design, self.guide.store)

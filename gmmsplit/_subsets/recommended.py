@@ -108,33 +108,48 @@ def is_too_slow_with_covariance(source: Source) -> bool:
     return not source.kronecker and source.moments * len(source.space) >= _SLOW_DERIVATIVES
 
 
-def why_leave_out(source: Source) -> str | None:
-    """Return the reason for which the leave-out score test is recommended, or None if it is not."""
+def _would_gain_by_leaving_out(source: Source) -> bool:
+    """Return whether the other tests are refused, take minutes, or have little power with so many instruments."""
     if source.moments == len(source.space) or why_no_leaving_out(source) is not None:
+        return False
+    is_linear = source.linear_equation is not None
+    if is_linear and is_too_slow_with_covariance(source):
+        return True
+    if not is_invertible(source):
+        return True
+    # A nonlinear score has stray zeros, and a projection loses power, so neither replaces a test that can be run.
+    terms = source.covariance().degrees_of_freedom
+    is_crowded = source.moments >= _MANY_INSTRUMENTS and terms < _TERMS_FOR_AN_INSTRUMENT * source.moments
+    return is_crowded and is_linear and len(source.space) == 1 and not source.kronecker
+
+
+def obstacle_to_leaving_out(source: Source) -> str | None:
+    """Return why the leave-out score test is refused for these data, if it would otherwise be recommended."""
+    if not _would_gain_by_leaving_out(source):
         return None
-    covariance = source.covariance()
-    has_alternative = False
-    if not is_too_slow_with_covariance(source) and is_invertible(source):
-        terms = covariance.degrees_of_freedom
-        is_crowded = source.moments >= _MANY_INSTRUMENTS and terms < _TERMS_FOR_AN_INSTRUMENT * source.moments
-        if not is_crowded or source.kronecker or source.linear_equation is None or len(source.space) > 1:
-            return None
-        has_alternative = True
-    elif source.linear_equation is None and is_invertible(source):
-        return None  # A nonlinear score has stray zeros, so only a refusal is a reason for it.
     from .._leave_out.design import leave_out_design
 
     try:
-        design = leave_out_design(source)
-        design.check_diagonal()
-    except GmmsplitError:
+        leave_out_design(source).check_diagonal()
+    except GmmsplitError as error:
+        return str(error)
+    return None
+
+
+def why_leave_out(source: Source) -> str | None:
+    """Return the reason for which the leave-out score test is recommended, or None if it is not."""
+    if not _would_gain_by_leaving_out(source):
+        return None
+    from .._leave_out.design import leave_out_design
+
+    if obstacle_to_leaving_out(source) is not None:
         # If the other tests cannot run either, the user needs to hear why this one is refused.
         return "because no other applies" if source.whole.design.is_vast else None
-    if has_alternative and design.has_few_clusters:
-        return None
     if is_too_slow_with_covariance(source):
         return f"because the {source.moments:,} instruments are too many for the other tests"
-    return f"because the {source.moments:,} instruments are many for {covariance.describe_sample()}"
+    if leave_out_design(source).has_few_clusters and is_invertible(source):
+        return None
+    return f"because the {source.moments:,} instruments are many for {source.covariance().describe_sample()}"
 
 
 def _by_shape(

@@ -1,6 +1,7 @@
 """The leave-out score test, the jackknife AR test on its operator, and the leave-out estimators."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -201,6 +202,27 @@ def test_tiny_cells_stop_the_iteration_before_it_blows_up():
     model = gs.IV("y ~ 1 | unit | x ~ C(judge)", data)
     operator = leave_out_design(model._prepared.sources.tested).operator
     assert 1e-6 < operator.leftover < 0.25 and np.abs(operator.theta).max() < 1e3
+
+
+def test_ujive_warns_of_small_groups_and_small_sample_corrects_it():
+    data = courts(rows=600, judges=4).assign(pair=np.arange(600) // 2)
+    model = declare(data, formula="y ~ 1 | pair | x ~ C(judge)")
+    with pytest.warns(gs.GmmsplitWarning, match="too small by about 29%"):
+        plain = model.fit("ujive")
+    assert "is corrected" not in str(plain)
+    assert_allclose(model.fit("ujive", small_sample=True).std_errors["x"], np.sqrt(2) * plain.std_errors["x"])
+
+
+def test_ujive_warns_when_the_outcomes_mean_moves_it():
+    with pytest.warns(gs.GmmsplitWarning, match="depends on the outcome's mean"):
+        declare(courts(1).eval("y = y + 1e5")).fit("ujive")
+
+
+def test_the_default_says_what_is_wrong_with_clustering_by_judge():
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", gs.GmmsplitWarning)
+        found = declare(courts(rows=900, count=6, judges=5), "judge").test({"x": 0})
+    assert found.method == "kj" and any("level at which cases are assigned" in note for note in found.notes)
 
 
 def panel():
