@@ -5,7 +5,7 @@ that removes the fixed effects from series. Shrinkage is the loss of variance th
 residual; see `shrinkage.py`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 from typing import Any, cast
@@ -83,6 +83,11 @@ class Design:
     def on_all_rows(self) -> "SampleDesign":
         """The bases on all the rows. They are cached, since the checks of a declaration and the model both use them."""
         return (self.may_defer and _deferred(self)) or _orthonormalized(self, np.arange(self.n))
+
+    @cached_property
+    def shared(self) -> dict[Hashable, Any]:
+        """A cache for what depends on the design alone, which the replications of a simulation may share."""
+        return {}
 
     def without_instruments(self) -> "Design":
         columns = self.columns[:, :, : self.controls] if self.columns.ndim == 3 else self.columns[:, : self.controls]

@@ -227,7 +227,10 @@ def leave_out_design(source: Source, replication: int = 0) -> LeaveOutDesign:
         except DataError as error:
             return error
 
-    found = equation.store.get((LeaveOutDesign, own), build)
+    key = LeaveOutDesign, own
+    if key not in equation.design.shared:
+        equation.design.shared[key] = build()
+    found: LeaveOutDesign | DataError = equation.design.shared[key]
     if isinstance(found, DataError):
         raise DataError(*found.args)
     return found

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -34,7 +34,7 @@ from .._subsets.recommended import recommends_small_sample
 from .._types import Array, Data
 from .choose import choose_procedure, procedure_on, with_recommendation
 from .model import Model
-from .stacks import stacked_sources
+from .stacks import are_same_columns, fixed_columns, stacked_sources
 
 # The searches of this many replications share a batch.
 _SEARCHES_AT_ONCE = 250
@@ -205,6 +205,8 @@ class _Study:
     tested: list[int]
     tests: dict[str, dict[bool, dict[str, Any]]]
     nulls: Array
+    _last: list[tuple[dict[str, Array], Prepared]] = field(default_factory=list)
+    """The fixed columns and the model of the last batch, if all its replications shared one design."""
 
     def run(self, batch: tuple[np.random.SeedSequence, int]) -> Array:
         """Return the counts of rejections and of undefined tests in one batch, as 2 x tests x nulls."""
@@ -213,7 +215,9 @@ class _Study:
         signs = np.full((len(self.tests), len(self.nulls), size), np.nan)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", GmmsplitWarning)  # The user's own model has already given these warnings.
-            first = self.build(data=data_set(0))
+            fixed = fixed_columns(columns)
+            reused = next((model for known, model in self._last if are_same_columns(known, fixed)), None)
+            first = reused or self.build(data=data_set(0))
             names = first.sources.tested.space.names
             if names != self.params:
                 raise SpecificationError(
@@ -221,11 +225,14 @@ class _Study:
                 )
             for members, source in stacked_sources(first, columns, size):
                 signs[:, :, members] = self._excess_signs(source)
+                # A large design can take longer to prepare than a batch takes to test.
+                if fixed and source.samples.design is first.sources.tested.samples.design:
+                    self._last[:] = [(fixed, first)]
             # Replications are built one at a time if they could not be stacked, or if stacking gave an undefined
             # result.
             for index in np.flatnonzero(np.isnan(signs).any(axis=(0, 1))).tolist():
                 try:
-                    model = self.build(data=data_set(index)) if index else first
+                    model = self.build(data=data_set(index)) if index or reused else first
                     signs[:, :, index] = self._excess_signs(model.sources.tested)[:, :, 0]
                 except (DataError, NumericalError):
                     if not index:

@@ -41,6 +41,18 @@ def stacked_sources(model: Prepared, columns: dict[str, Array], size: int) -> li
     return found
 
 
+def fixed_columns(columns: dict[str, Array]) -> dict[str, Array]:
+    """Return the columns that are the same in every replication, or none if any other could lose a row."""
+    varying = [values for values in columns.values() if len(values) > 1]
+    if not all(values.dtype.kind in "biuf" and np.isfinite(values).all() for values in varying):
+        return {}
+    return {name: values for name, values in columns.items() if len(values) == 1}
+
+
+def are_same_columns(first: dict[str, Array], second: dict[str, Array]) -> bool:
+    return first.keys() == second.keys() and all(np.array_equal(first[name], second[name]) for name in first)
+
+
 def _same_layout(model: Prepared, columns: dict[str, Array]) -> bool:
     """Return whether every replication has the first one's missing values, clusters and weights.
 

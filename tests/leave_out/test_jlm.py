@@ -282,7 +282,8 @@ def test_it_keeps_its_size_where_effects_differ_and_is_offered_there():
 
 
 @pytest.mark.parametrize("formula", [JUDGES, "y ~ age + [x ~ other + weight]"])
-def test_a_stacked_simulation_decides_as_each_model_does(formula):
+def test_a_stacked_simulation_decides_as_each_model_does(formula, monkeypatch):
+    monkeypatch.setattr("gmmsplit._models.simulation._LARGEST_BATCH", 4)
     drawn = []
 
     def generate(rng):
