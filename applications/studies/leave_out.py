@@ -11,6 +11,8 @@ from published import asset_pricing, instruments
 from published.design import Design, columns, correlated, declared, normal_quantiles, terms
 
 import gmmsplit as gs
+from gmmsplit._estimation.gmm import Estimator
+from gmmsplit._estimation.leave_out import fejiv, ujive
 
 
 def rates(generate, model, tests, nulls, draws, vectorized=True):
@@ -85,7 +87,7 @@ def rule_row(k, ratio, size, judges, draws):
 
 def rule(options):
     """Compare the tests as the rows or clusters for each instrument fall."""
-    draws = options.draws // 2
+    draws = options.draws // 4
     print_header("Instruments", "k", "Rows or clusters", "jlm", "CLR or KJ", "jar", "auto")
     jobs = [(k, ratio, 1, judges) for judges in (False, True) for k in (12, 24, 80) for ratio in (4, 7, 12, 20)]
     jobs += [(k, ratio, 10, judges) for judges in (False, True) for k in (12, 24, 80) for ratio in (0.5, 1.5, 4, 7, 12)]
@@ -93,6 +95,27 @@ def rule(options):
     for row in Parallel(options.jobs, return_as="generator")(delayed(rule_row)(*job, draws) for job in jobs):
         print_row(*row)
     return False
+
+
+def wald_misses(design, model, draws):
+    """Return how often the 95% Wald intervals of UJIVE and FEJIV miss the truth."""
+    has_fixed_categories = "C(" in model._arguments["formula"]
+    position = model.params.index(design.name)
+    misses = []
+    for seed in range(draws if has_fixed_categories else draws // 2):
+        sample = design.draw(np.random.default_rng(seed))
+        if has_fixed_categories:
+            # Only y and x change, so the first model's operator serves every draw.
+            source = model._prepared.stacked({name: 1.0 * values[None] for name, values in sample.data.items()})
+        else:
+            source = sample.declare()._prepared.sources.tested
+        fits = [run(Estimator(source)) for run in (ujive, fejiv)]
+        errors = [
+            (fit.params[position] - design.truth[design.name]) / fit.covariance[position, position] ** 0.5
+            for fit in fits
+        ]
+        misses.append(np.abs(errors) > 1.96)
+    return 100 * np.mean(misses, axis=0)
 
 
 def design_row(design, draws):
@@ -104,12 +127,7 @@ def design_row(design, draws):
     if found is None:
         return (design.label, "refused", "", "", ""), False
     is_warned = any("in very few" in note for note in model.test(design.truth, method="jlm").notes)
-    misses = ["", ""]
-    if isinstance(model, gs.IV):
-        models = [design.draw(np.random.default_rng(seed)).declare() for seed in range(draws // 10)]
-        for j, estimator in enumerate(("ujive", "fejiv")):
-            intervals = [each.fit(estimator).wald_intervals()[design.name] for each in models]
-            misses[j] = 100 * np.mean([not low <= design.truth[design.name] <= high for low, high in intervals])
+    misses = wald_misses(design, model, draws // 2) if isinstance(model, gs.IV) else ["", ""]
     return (design.label, cell(found), "yes" if is_warned else "no", *misses), found[0] > LIMIT and not is_warned
 
 

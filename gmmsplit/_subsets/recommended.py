@@ -108,9 +108,19 @@ def is_too_slow_with_covariance(source: Source) -> bool:
     return not source.kronecker and source.moments * len(source.space) >= _SLOW_DERIVATIVES
 
 
+def _suits_jackknife(source: Source) -> bool:
+    """Return whether the rows are independent and very few for the instruments, and the controls are few."""
+    is_crowded = source.covariance().degrees_of_freedom < _ROWS_FOR_CLR * source.moments
+    if not is_crowded or why_no_jackknife(source) is not None or source.whole.design.is_vast:
+        return False
+    return jackknife_bias(source) <= TOLERABLE_BIAS
+
+
 def _would_gain_by_leaving_out(source: Source) -> bool:
     """Return whether the other tests are refused, take minutes, or have little power with so many instruments."""
     if source.moments == len(source.space) or why_no_leaving_out(source) is not None:
+        return False
+    if _suits_jackknife(source):
         return False
     is_linear = source.linear_equation is not None
     if is_linear and is_too_slow_with_covariance(source):
@@ -167,8 +177,7 @@ def _by_shape(
     if source.moments == len(source.space):
         return STest, None, "because the model is exactly identified"
     covariance = source.covariance()
-    is_crowded = covariance.degrees_of_freedom < _ROWS_FOR_CLR * source.moments
-    if is_crowded and why_no_jackknife(source) is None and jackknife_bias(source) <= TOLERABLE_BIAS:
+    if _suits_jackknife(source):
         return JackknifeTest, None, "because the instruments are many for the rows"
     has_f_references = small_sample or covariance.small_sample
     if has_f_references and len(source.space) == 1 and not covariance.can_measure_strength(source.moments):

@@ -40,6 +40,7 @@ def test_applications_on_outside_data(tmp_path, outside_data):
     assert "114 rows" in annual and "(wright2008)" in annual
     census = run(tmp_path, "schooling.py", "--data", outside_data("ak91.csv.xz"))
     assert "[0.013, 0.175]" in census and "[0.02104, 0.2089]" in census and "15.00" in census
+    assert "[0.07923, 0.1430]" in census and "[0.02432, 0.2137]" in census
 
 
 def test_quick_replication_is_within_its_simulation_error(tmp_path):

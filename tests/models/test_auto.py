@@ -31,10 +31,10 @@ MODELS = {
     "exactly identified": (lambda: iv(linear_data(k=1)), {"method": "s"}),
     "overidentified": (lambda: iv(linear_data()), {"method": "clr"}),
     "few rows": (lambda: iv(linear_data(n=60)), {"method": "clr"} | SMALL),
-    "very many instruments": (lambda: iv(linear_data(n=400, k=120), "1"), {"method": "jlm"}),
+    "very many instruments": (lambda: iv(linear_data(n=400, k=120), "1"), {"method": "jar"} | SMALL),
+    "the same with many effects": (lambda: iv(linear_data(n=400, k=120), absorb="group"), {"method": "jlm"}),
     "many instruments for the clusters": (lambda: iv(linear_data(n=900, k=25), cov=CLUSTER), {"method": "jlm"}),
     "many instruments and ample rows": (lambda: iv(linear_data(n=2400, k=25)), {"method": "clr"}),
-    "several instruments and very few rows": (lambda: iv(linear_data(n=70, k=16), "1"), {"method": "jar"} | SMALL),
     "homoskedastic subset": (
         lambda: iv(linear_data(n=900, p=2), cov="homoskedastic"),
         {"method": "s", "nuisance": "conditional"},

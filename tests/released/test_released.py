@@ -42,6 +42,8 @@ CORRECTED = {
         "GMM, discount factor: answers": ["fit"],
     },
 }
+# The jackknife AR test now takes the clusters and frequency weights for which earlier releases refused it.
+JAR_WAS_REFUSED = ["absorbed: tests", "frequency weights: tests", "linear index, clusters: tests"]
 
 pytestmark = pytest.mark.filterwarnings("ignore::gmmsplit.GmmsplitWarning")
 each_release = pytest.mark.parametrize("release", RELEASES)
@@ -101,7 +103,11 @@ def test_command_line_flags_are_kept(release):
 
 @cache
 def computed(name):
-    return third_cases.NUMBERS[name][0]()
+    found = third_cases.NUMBERS[name][0]()
+    if name in JAR_WAS_REFUSED:
+        assert not any(isinstance(found[key], str) for key in ("jar, False", "jar, True"))
+        found |= dict.fromkeys(["jar, False", "jar, True"], "SpecificationError")
+    return found
 
 
 def corrected_since(release, name):

@@ -117,7 +117,7 @@ def test_a_summary_from_an_earlier_release_claims_nothing_about_effects(models):
         ({"headings": ["One"]}, "each of the 2 models"),
         ({"digits": 0}, "positive whole number"),
         ({"labels": ["Schooling"]}, "mapping"),
-        ({"methods": "jar"}, r"In column \(1\)"),
+        ({"methods": "qll"}, r"In column \(1\)"),
     ],
 )
 def test_mistakes_are_named(models, options, cause):
